@@ -1,0 +1,170 @@
+"""The measures of Vinarskiy 2018, section V, from converged offered rates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn.kernels.arrays import CLASSICAL, LOST, FlatNetwork, Floats, Routing
+from fastqn.kernels.convolution import ADMITS, Scratch
+from fastqn.kernels.curves import Curves, ratios_of, unit_loads
+from fastqn.kernels.fixed_point import Flows
+from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.krylov import clear
+from fastqn.kernels.linear import factor, push, solve
+from fastqn.kernels.node import occupancy, queue_means
+
+# The rows of each array in `Measures`, by name and by number.
+SYSTEM_NAMES = (
+    "sojourn_time",
+    "delivered_time",
+    "throughput",
+    "loss_probability",
+    "mean_number",
+    "orbit_size",
+    "retrials_per_customer",
+    "services_per_customer",
+)
+SOJOURN, DELIVERED, THROUGHPUT, LOSS, NUMBER, ORBIT, RETRIALS, SERVICES = range(8)
+NODE_NAMES = (
+    "offered_rate",
+    "carried_rate",
+    "blocking",
+    "mean_number",
+    "mean_time",
+    "log_normalization",
+)
+OFFERED, CARRIED, BLOCKING, NODE_NUMBER, NODE_TIME, LOG_NORMALIZATION = range(6)
+QUEUE_NAMES = ("utilization", "mean_number", "mean_time")
+UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
+
+# The paper vouches for its method up to this load offered to a server, and this blocking.
+TRUSTED_LOAD = 0.8
+TRUSTED_BLOCKING = 0.05
+# Below this load a queue's mean time is its service time to the last digit.
+_IDLE = 1e-200
+
+
+class Measures(NamedTuple):
+    """Views of one flat array, `values`. `load` is the offered load of each queue's servers."""
+
+    values: Floats
+    system: Floats
+    nodes: Floats
+    queues: Floats
+    load: Floats
+
+
+def new_measures(nodes: int, queues: int) -> Measures:
+    ends = np.cumsum([len(SYSTEM_NAMES), len(NODE_NAMES) * nodes, len(QUEUE_NAMES) * queues])
+    values = np.zeros(ends[-1])
+    system, by_node, by_queue = np.split(values, ends[:-1])
+    return Measures(
+        values, system, by_node.reshape(-1, nodes), by_queue.reshape(-1, queues), np.zeros(queues)
+    )
+
+
+@step
+def measure_node(
+    network: FlatNetwork,
+    node: int,
+    rate: float,
+    load: Floats,
+    ratios: Floats,
+    scratch: Scratch,
+    out: Measures,
+) -> float:
+    """Fill in a node and its queues, whose loads at rate 1 are `load`. Returns π."""
+    first = network.nodes.first_queue[node]
+    servers = network.nodes.servers[first:]
+    state = occupancy(ratios, rate, scratch.places[ADMITS])
+    means = out.queues[QUEUE_NUMBER][first:]
+    queue_means(load, servers, ratios, rate, scratch, means)
+    carried, service_time = rate * state.admitted, 0.0
+    for queue in range(load.size):
+        busy = carried * load[queue]
+        service_time += load[queue]
+        out.load[first + queue] = rate * load[queue] / servers[queue]
+        out.queues[UTILIZATION, first + queue] = min(busy / servers[queue], 1.0)
+        slowdown = means[queue] / busy if busy > _IDLE else 1.0
+        out.queues[QUEUE_TIME, first + queue] = slowdown / network.nodes.service_rate[first + queue]
+    out.nodes[OFFERED, node] = rate
+    out.nodes[CARRIED, node] = carried
+    out.nodes[BLOCKING, node] = state.blocked
+    out.nodes[NODE_NUMBER, node] = state.mean
+    out.nodes[NODE_TIME, node] = state.mean / carried if state.mean > _IDLE else service_time
+    out.nodes[LOG_NORMALIZATION, node] = state.log_normalization
+    return state.admitted
+
+
+@step
+def measure_stream(
+    routing: Routing, flows: Flows, nodes: Floats, arrival_rate: float, wait: float, out: Floats
+) -> bool:
+    """Fill in the system measures of customers whose node measures are `nodes`.
+
+    `flows.gain` holds π, and `wait` is the mean stay in orbit, 0 where there is none.
+    """
+    throughput = blocked = served = number = 0.0
+    for node in range(flows.gain.size):
+        throughput += routing.exit[node] * nodes[CARRIED, node]
+        blocked += nodes[OFFERED, node] * nodes[BLOCKING, node]
+        served += nodes[CARRIED, node]
+        number += nodes[NODE_NUMBER, node]
+    out[THROUGHPUT] = throughput
+    out[LOSS] = 0.0 if wait else min(blocked / arrival_rate, 1.0)
+    out[RETRIALS] = blocked / arrival_rate if wait else 0.0
+    out[SERVICES] = served / arrival_rate
+    out[ORBIT] = blocked * wait
+    out[NUMBER] = number + out[ORBIT]
+    out[SOJOURN] = out[DELIVERED] = out[NUMBER] / arrival_rate
+    if wait:
+        return True
+    # Time spent flows through the network as the customers do, and is lost with them.
+    earned, arriving = flows.imbalance, flows.correction
+    clear(earned)
+    clear(arriving)
+    for node in range(earned.size):
+        push(routing, node, nodes[NODE_NUMBER, node], earned)
+    factor(routing, flows.gain, flows.linear.matrix)
+    solved = solve(routing, flows.gain, flows.linear, earned, arriving, 1e-13)
+    spent = 0.0
+    for node in range(earned.size):
+        spent += routing.exit[node] * (nodes[NODE_NUMBER, node] + flows.gain[node] * arriving[node])
+    out[DELIVERED] = spent / throughput
+    return solved and 0.0 < out[DELIVERED] < np.inf
+
+
+@step
+def orbit_wait(network: FlatNetwork, out: Measures) -> float:
+    """The mean time from blocking to retrial. A constant-rate orbit is taken as an M/M/1 queue."""
+    if network.policy == LOST:
+        return 0.0
+    spare: float = network.orbit_rate[0]
+    if network.policy != CLASSICAL:
+        for node in range(out.nodes.shape[1]):
+            spare -= out.nodes[OFFERED, node] * out.nodes[BLOCKING, node]
+    return 1.0 / spare
+
+
+@step
+def trusted(out: Measures) -> bool:
+    """Whether the measures lie in the paper's range of trust."""
+    inside = True
+    for queue in range(out.load.size):
+        inside &= out.load[queue] <= TRUSTED_LOAD
+    for node in range(out.nodes.shape[1]):
+        inside &= out.nodes[BLOCKING, node] <= TRUSTED_BLOCKING
+    return inside
+
+
+@kernel
+def measure(network: FlatNetwork, curves: Curves, flows: Flows, out: Measures) -> bool:
+    """Fill in every measure of a single-class network. False if one could not be found."""
+    for node in range(flows.offered.size):
+        load = unit_loads(network, node, curves.scratch)
+        ratios = ratios_of(network.nodes, curves, node)
+        rate = flows.offered[node]
+        flows.gain[node] = measure_node(network, node, rate, load, ratios, curves.scratch, out)
+    wait, arrival_rate = orbit_wait(network, out), network.traffic.arrival_rate[0]
+    found = measure_stream(network.routing, flows, out.nodes, arrival_rate, wait, out.system)
+    return found and 0.0 <= wait < np.inf
