@@ -1,0 +1,83 @@
+"""Fast, checked answers for queueing networks whose blocked customers are lost or try again."""
+
+from importlib import import_module as _import_module
+from pathlib import Path as _Path
+from typing import TYPE_CHECKING
+
+# In a checkout the subpackages `kernels` and `sweeps` lie beside this folder, not inside it.
+if not (_Path(__file__).parent / "kernels").is_dir():
+    __path__.append(str(_Path(__file__).parent.parent))
+
+if TYPE_CHECKING:
+    from fastqn._analytic.normalization import log_normalization
+    from fastqn._analytic.solve import solve
+    from fastqn._analytic.stability import stability
+    from fastqn._compare import compare
+    from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError
+    from fastqn._models.files import example, load
+    from fastqn._models.network import Network, Orbit
+    from fastqn._models.nodes import Node
+    from fastqn._results.comparison import Comparison
+    from fastqn._results.estimate import Estimate
+    from fastqn._results.network import Simulation, Solution
+    from fastqn._results.stability import Stability
+    from fastqn._simulation.simulate import simulate
+    from fastqn.sweeps.driver import sweep
+    from fastqn.sweeps.result import Sweep
+
+__all__ = [
+    "Comparison",
+    "ConvergenceError",
+    "Estimate",
+    "FastqnError",
+    "InputError",
+    "Network",
+    "Node",
+    "Orbit",
+    "OverloadError",
+    "Simulation",
+    "Solution",
+    "Stability",
+    "Sweep",
+    "compare",
+    "example",
+    "load",
+    "log_normalization",
+    "simulate",
+    "solve",
+    "stability",
+    "sweep",
+]
+
+# Each name is imported when first used, so that a command loads only the engine that it runs.
+_HOMES = {
+    "_analytic.normalization": ["log_normalization"],
+    "_analytic.solve": ["solve"],
+    "_analytic.stability": ["stability"],
+    "_compare": ["compare"],
+    "_errors": ["ConvergenceError", "FastqnError", "InputError", "OverloadError"],
+    "_models.files": ["example", "load"],
+    "_models.network": ["Network", "Orbit"],
+    "_models.nodes": ["Node"],
+    "_results.comparison": ["Comparison"],
+    "_results.estimate": ["Estimate"],
+    "_results.network": ["Simulation", "Solution"],
+    "_results.stability": ["Stability"],
+    "_simulation.simulate": ["simulate"],
+    "sweeps.driver": ["sweep"],
+    "sweeps.result": ["Sweep"],
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return _import_module("importlib.metadata").version("fastqn")
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(_import_module(f"fastqn.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'fastqn' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,147 @@
+"""Checks of single fields. Each returns the clean value, or raises an error naming the field."""
+
+import difflib
+import reprlib
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fastqn._errors import InputError
+from fastqn.kernels.arrays import Floats, Ints
+
+# Products and quotients of a few rates stay far inside the range of a float.
+SMALLEST_RATE, LARGEST_RATE = 1e-30, 1e30
+# Probabilities written to four places may miss 1 by this much; they are then rescaled.
+ROUNDING = 5e-4
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it: short, and as a file would spell it."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, str):
+        return f'"{reprlib.repr(value)[1:-1]}"'
+    return f"{value:.10g}" if isinstance(value, float) else reprlib.repr(value)
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word."""
+    known = list(known)
+    if close := difflib.get_close_matches(str(word), known, n=1):
+        return f'did you mean "{close[0]}"?'
+    return f"choose from {', '.join(known[:12])}{', ...' if len(known) > 12 else ''}"
+
+
+def one_of(value: Any, field: str, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{field} cannot be {shown(value)}; {suggestion(value, known)}")
+    return value
+
+
+def _holds_only_numbers(value: object, depth: int) -> bool:
+    if isinstance(value, list | tuple):
+        plain = set(map(type, value)) <= {int, float}
+        return depth > 0 and (plain or all(_holds_only_numbers(item, depth - 1) for item in value))
+    if hasattr(value, "__array__") or isinstance(value, range):
+        return np.asarray(value).dtype.kind in "iuf"
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def numbers(value: Any, field: str, dimensions: Collection[int]) -> Floats:
+    """A new array of floats with one of these numbers of dimensions."""
+    kinds = ("a number", "a list of numbers", "a matrix of numbers, its rows of equal length")
+    try:
+        if _holds_only_numbers(value, max(dimensions)):
+            array = np.array(value, np.float64, order="C")
+            if array.ndim in dimensions and array.size:
+                return array
+    except (ValueError, OverflowError):
+        pass
+    wanted = " or ".join(kinds[dimension] for dimension in dimensions)
+    raise InputError(f"{field} must be {wanted}; found {shown(value)}")
+
+
+def require(holds: Any, values: Floats, field: str, wanted: str) -> None:
+    """Name the first of `values` for which `holds` is false."""
+    if not np.all(holds):
+        place = np.unravel_index(np.argmin(holds), values.shape)
+        path = ".".join([field, *map(str, place)])
+        raise InputError(f"{path} must be {wanted}; found {shown(values[place])}")
+
+
+def rates(value: Any, field: str, dimensions: Collection[int] = (0, 1)) -> Floats:
+    array = numbers(value, field, dimensions)
+    require((array > 0) & np.isfinite(array), array, field, "a positive, finite number")
+    in_range = (array >= SMALLEST_RATE) & (array <= LARGEST_RATE)
+    require(in_range, array, field, f"between {SMALLEST_RATE:g} and {LARGEST_RATE:g}")
+    return array
+
+
+def rate(value: Any, field: str) -> float:
+    return float(rates(value, field, (0,)))
+
+
+def counts(
+    value: Any, field: str, most: int, dimensions: Collection[int] = (0, 1), least: int = 1
+) -> Ints:
+    array = numbers(value, field, dimensions)
+    whole = (array >= least) & (array <= most) & (array == np.floor(array))
+    require(whole, array, field, f"a whole number from {least:,} to {most:,}")
+    return array.astype(np.int64)
+
+
+def count(value: Any, field: str, most: int, least: int = 1) -> int:
+    return int(counts(value, field, most, (0,), least))
+
+
+def probabilities(value: Any, field: str, dimensions: Collection[int]) -> Floats:
+    array = numbers(value, field, dimensions)
+    require((array >= 0) & (array <= 1 + ROUNDING), array, field, "a probability, from 0 to 1")
+    return array
+
+
+def shares(value: Any, field: str, size: int, each: str) -> Floats:
+    """`size` probabilities, one for `each`, that sum to 1."""
+    array = probabilities(value, field, (1,))
+    same_length(array, field, size, each)
+    if abs(array.sum() - 1) > ROUNDING:
+        raise InputError(f"{field} sums to {array.sum():.6g}; its shares must sum to 1")
+    return array
+
+
+def same_length(values: Collection[Any], field: str, size: int, each: str) -> None:
+    if len(values) != size:
+        raise InputError(f"{field} has length {len(values)}; it needs {size}, one for each {each}")
+
+
+def name(value: Any, field: str) -> str:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise InputError(f"{field} must be one line of text; found {shown(value)}")
+    if value.strip().lstrip("-").isdigit():
+        raise InputError(f"{field} {shown(value)} would read as a position; add a letter to it")
+    return value
+
+
+def table(
+    value: Any, field: str, known: Collection[str], required: Iterable[str]
+) -> dict[str, Any]:
+    """A mapping with only these keys, such as a table of a file."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{field} must be a table of fields; found {shown(value)}")
+    for key in value:
+        if key not in known:
+            raise InputError(f"{field} has no field {shown(key)}; {suggestion(key, known)}")
+    for key in required:
+        if key not in value:
+            raise InputError(f'{field} needs the field "{key}"')
+    return dict(value)
+
+
+def jobs(value: Any) -> int:
+    """joblib's count of workers: −1 is every CPU that this process may use."""
+    workers = count(value, "n_jobs", 4096, least=-4096)
+    if workers == 0:
+        raise InputError("n_jobs cannot be 0; give a number of workers, or -1 for every CPU")
+    return workers

@@ -1,0 +1,1 @@
+"""The `fastqn` command."""

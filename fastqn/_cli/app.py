@@ -1,0 +1,177 @@
+"""The commands. Each imports its engine when it runs, so that `--help` starts at once."""
+
+import itertools
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+import fastqn
+from fastqn._cli.shared import (
+    AsJson,
+    Customers,
+    File,
+    Jobs,
+    Measures,
+    Out,
+    Seed,
+    Settings,
+    Vary,
+    given,
+    option,
+    read_model,
+    report,
+)
+from fastqn._cli.values import parse_axes, parse_measures
+from fastqn._errors import FastqnError, InputError, OverloadError
+from fastqn._models.files import example_path, example_paths
+
+app = typer.Typer(
+    help="Queueing networks whose blocked customers are lost or try again.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+Method = Annotated[str | None, option("--method", "NAME", "How to solve: decomposition.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"fastqn {fastqn.__version__}")  # type: ignore[attr-defined]
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def solve(
+    file: File,
+    settings: Settings = None,
+    method: Method = None,
+    algorithm: Annotated[
+        str | None, option("--algorithm", "NAME", "newton (the default) or substitution.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, option("--tolerance", "X", "Relative error of the flows (1e-10).")
+    ] = None,
+    max_iterations: Annotated[
+        int | None, option("--max-iterations", "N", "Give up after this many.")
+    ] = None,
+    history: Annotated[
+        bool, option("--history", None, "Include every iteration's offered rates.")
+    ] = False,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Calculate a model's steady state."""
+    model = read_model(file, settings, out)
+    options = given(
+        method=method, algorithm=algorithm, tolerance=tolerance, max_iterations=max_iterations
+    )
+    report(fastqn.solve(model, history=history, **options), as_json, out)
+
+
+@app.command()
+def simulate(
+    file: File,
+    settings: Settings = None,
+    customers: Customers = None,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Simulate a model, with a 95% interval on every measure."""
+    model = read_model(file, settings, out)
+    report(
+        fastqn.simulate(model, **given(customers=customers, seed=seed, n_jobs=jobs)), as_json, out
+    )
+
+
+@app.command()
+def stability(
+    file: File, settings: Settings = None, as_json: AsJson = False, out: Out = None
+) -> None:
+    """Find whether a model is stable, its load limit and its bottlenecks."""
+    report(fastqn.stability(read_model(file, settings, out)), as_json, out)
+
+
+@app.command()
+def compare(
+    file: File,
+    settings: Settings = None,
+    vary: Vary = None,
+    measures: Measures = None,
+    customers: Customers = None,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Solve and simulate a model, side by side."""
+    model, axes = read_model(file, settings, out), parse_axes(vary)
+    options = given(measures=parse_measures(measures), customers=customers, seed=seed, n_jobs=jobs)
+    if not axes:
+        return report(fastqn.compare(model, **options), as_json, out)
+    from fastqn._compare import compare_at
+
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    return report(compare_at(model, points, **options), as_json, out)
+
+
+@app.command()
+def sweep(
+    file: File,
+    vary: Vary = None,
+    settings: Settings = None,
+    method: Method = None,
+    measures: Measures = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Solve a model at every combination of some parameters' values."""
+    model, axes = read_model(file, settings, out), parse_axes(vary)
+    if not axes:
+        raise InputError("sweep needs an axis, such as --vary arrival_rate=1:4:100")
+    options = given(method=method, measures=parse_measures(measures), n_jobs=jobs)
+    report(fastqn.sweep(model, axes, **options), as_json, out)
+
+
+@app.command()
+def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
+    """List the shipped models, or print one: fastqn example ring > ring.toml."""
+    if name is not None:
+        print(example_path(name).read_text(encoding="utf-8"), end="")
+        return
+    width = max(map(len, example_paths()))
+    for known, path in example_paths().items():
+        summary = path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
+        print(f"{known:{width}}  {summary}")
+
+
+def _fail(message: object, status: int) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> None:
+    """Exits with 2 for bad input, 3 for an overloaded model, and 1 where no answer was reached."""
+    try:
+        app(prog_name="fastqn")
+    except InputError as error:
+        _fail(error, 2)
+    except OverloadError as error:
+        _fail(error, 3)
+    except FastqnError as error:
+        _fail(error, 1)
+    except MemoryError:
+        _fail("out of memory; use a smaller model, or fewer points or measures", 1)

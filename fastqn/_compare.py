@@ -1,0 +1,80 @@
+"""`compare`: the engines side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fastqn._analytic.solve import solve
+from fastqn._checks import shown
+from fastqn._models.network import Network, require_network
+from fastqn._results.comparison import Comparison, Comparisons
+from fastqn._results.selection import choose_measures
+from fastqn._simulation.simulate import CUSTOMERS, clean_seed, simulate
+from fastqn.kernels.measures import NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES
+
+_SHARED = {
+    "": SYSTEM_NAMES,
+    "nodes": [name for name in NODE_NAMES if name != "log_normalization"],
+    "queues": QUEUE_NAMES,
+}
+_NODES_SHOWN = 8
+
+
+def compare(
+    model: Network,
+    *,
+    measures: Sequence[str] | None = None,
+    customers: int = CUSTOMERS,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> Comparison:
+    """Solve and simulate a model, and line the answers up.
+
+    Args:
+        model: The network.
+        measures: The dotted paths of the measures that the table shows. By default those of the
+            system, and the blocking and mean time of the eight nodes that block most.
+        customers, seed, n_jobs, progress: As for `simulate`.
+    """
+    nodes = require_network(model)._flat.nodes
+    sizes = {"nodes": nodes.buffer.size, "queues": nodes.servers.size}
+    solution = solve(model)
+    if measures is None:
+        worst = sorted((-solution.nodes.blocking).argsort(kind="stable")[:_NODES_SHOWN].tolist())
+        by_node = (f"nodes.{node}.{name}" for name in ("blocking", "mean_time") for node in worst)
+        measures = [*SYSTEM_NAMES, *by_node]
+    paths = [
+        choice._replace(row=row).path
+        for choice in choose_measures(measures, _SHARED, model._names, sizes["queues"]).values()
+        for row in (
+            range(sizes[choice.level]) if choice.level and choice.row is None else [choice.row]
+        )
+    ]
+    simulation = simulate(model, customers=customers, seed=seed, n_jobs=n_jobs, progress=progress)
+    return Comparison(
+        solutions={solution.method: solution},
+        simulation=simulation,
+        measures=tuple(paths),
+        warnings=tuple(
+            f"{result.method}: {warning.removesuffix('; check it with simulate')}"
+            for result in (solution, simulation)
+            for warning in result.warnings
+        ),
+    )
+
+
+def compare_at(
+    model: Network, settings: Sequence[Mapping[str, Any]], **options: Any
+) -> Comparisons:
+    """`compare` at each setting of some paths, with one seed. Solves all before simulating any."""
+    models = [model.with_values(values) for values in settings]
+    for changed in models:
+        solve(changed)
+    options["seed"] = clean_seed(options.get("seed"))
+    comparisons = [compare(changed, **options) for changed in models]
+    warnings = tuple(
+        f"at {', '.join(f'{path} = {shown(value)}' for path, value in values.items())}, {warning}"
+        for values, found in zip(settings, comparisons, strict=True)
+        for warning in found.warnings
+    )
+    return Comparisons(settings=settings, comparisons=comparisons, warnings=warnings)

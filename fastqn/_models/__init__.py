@@ -1,0 +1,1 @@
+"""Models: their fields, checks, files and dotted paths."""

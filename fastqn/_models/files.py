@@ -1,0 +1,74 @@
+"""Model files: TOML or JSON, with the constructors' own field names."""
+
+import json
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from fastqn import _checks as check
+from fastqn._errors import InputError, located
+from fastqn._models.network import Network
+from fastqn._models.text import read_text
+
+# The version that a file without the field `format` has.
+FORMAT = 1
+_MODELS = {"network": Network}
+_EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def load(path: str | os.PathLike[str]) -> Network:
+    """Read a model from a TOML or JSON file.
+
+    Raises:
+        InputError: The file cannot be read, or a field is wrong. The message names both.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a TOML or JSON file; found {check.shown(path)}")
+    with located(f"{os.fspath(path)}: "):
+        table = _parse(read_text(Path(path)), Path(path).suffix.lower())
+        version = check.count(table.pop("format", FORMAT), "format", 10**6)
+        if version > FORMAT:
+            raise InputError(f"format {version} is newer than this fastqn reads; upgrade fastqn")
+        kind = check.one_of(table.pop("model", "network"), "model", _MODELS)
+        return _MODELS[kind]._from(table, "")
+
+
+def example(name: str) -> Network:
+    """One of the models shipped with fastqn; `fastqn example` lists them."""
+    return load(example_path(name))
+
+
+def example_paths() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_EXAMPLES.glob("*.toml"))}
+
+
+def example_path(name: str) -> Path:
+    paths = example_paths()
+    return paths[check.one_of(name, "the example's name", paths)]
+
+
+def _parse(text: str, suffix: str) -> dict[str, Any]:
+    is_json = suffix == ".json" or text.lstrip().startswith("{")
+    try:
+        table = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
+    except RecursionError:
+        raise InputError("is nested too deeply to be a model") from None
+    if not isinstance(table, dict):
+        raise InputError(
+            f"must hold one object with the model's fields; found {check.shown(table)}"
+        )
+    return table
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"gives the field {check.shown(key)} twice; keep one")
+        table[key] = value
+    return table

@@ -1,0 +1,98 @@
+"""The names of a network's nodes, and which nodes a word in a path or a routing table selects."""
+
+import bisect
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from typing import overload
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+
+
+class NodeNames(Sequence[str]):
+    """A name for each node, made on demand so that a million nodes need no million strings.
+
+    A node without a name goes by its position. A group "edge" of several is "edge-0", "edge-1", ...
+    """
+
+    def __init__(self, groups: Iterable[tuple[str | None, int]]) -> None:
+        groups = list(groups)
+        self._names = [name for name, _ in groups]
+        self._starts = [0, *accumulate(count for _, count in groups)]
+        self._named: dict[str, range] = {}
+        for group, name in enumerate(self._names):
+            if name in self._named:
+                raise InputError(
+                    f'nodes.{self._starts[group]}.name "{name}" is taken; '
+                    "rename it, or give one entry a count"
+                )
+            if name is not None:
+                self._named[name] = range(self._starts[group], self._starts[group + 1])
+        for name, nodes in self._named.items():
+            if self._member(name) is not None:
+                raise InputError(f'nodes.{nodes[0]}.name "{name}" is taken by a group\'s member')
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    @overload
+    def __getitem__(self, node: int) -> str: ...
+    @overload
+    def __getitem__(self, node: slice) -> list[str]: ...
+    def __getitem__(self, node: int | slice) -> str | list[str]:
+        if isinstance(node, slice):
+            return [self[position] for position in range(len(self))[node]]
+        node = range(len(self))[node]
+        group = bisect.bisect_right(self._starts, node) - 1
+        name, first = self._names[group], self._starts[group]
+        if name is None:
+            return str(node)
+        return name if self._starts[group + 1] == first + 1 else f"{name}-{node - first}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    def __repr__(self) -> str:
+        return repr(self[:]) if len(self) <= 20 else f"{repr(self[:20])[:-1]}, ...]"
+
+    def _member(self, name: str) -> int | None:
+        stem, _, number = name.rpartition("-")
+        group = self._named.get(stem, range(0))
+        if len(group) > 1 and number.isdecimal() and int(number) < len(group):
+            return group[int(number)]
+        return None
+
+    def select(self, word: str | int, field: str) -> Sequence[int]:
+        """The nodes that a position, a name or a group's name stands for."""
+        word = str(word)
+        if word.lstrip("-").isdecimal():
+            if not 0 <= int(word) < len(self):
+                last = len(self) - 1
+                raise InputError(f"{field}: there is no node {word}; they run from 0 to {last}")
+            return [int(word)]
+        if word in self._named:
+            return self._named[word]
+        if (member := self._member(word)) is not None:
+            return [member]
+        # A group whose members were changed one by one is still selected by its name.
+        members = [
+            nodes[0]
+            for name, nodes in self._named.items()
+            if name.startswith(f"{word}-") and name[len(word) + 1 :].isdecimal() and len(nodes) == 1
+        ]
+        if not members:
+            advice = check.suggestion(word, self._named) if self._named else "use its position"
+            raise InputError(f"{field}: no node is named {check.shown(word)}; {advice}")
+        return members
+
+    def one(self, word: str | int, field: str) -> int:
+        """The single node that a position or a name stands for."""
+        nodes = self.select(word, field)
+        if len(nodes) > 1:
+            raise InputError(f'{field}: "{word}" is a group; name one node, as "{self[nodes[0]]}"')
+        return nodes[0]
+
+    def quoted(self, node: int) -> str:
+        """A node as a message refers to it."""
+        name = self[node]
+        return f"node {name}" if name.isdecimal() else f'node "{name}"'

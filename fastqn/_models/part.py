@@ -1,0 +1,52 @@
+"""What models and their parts share: they are immutable, and convert to and from tables."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._errors import located
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Part:
+    """A frozen dataclass whose fields are those of its table in a model file."""
+
+    @classmethod
+    def _field_names(cls) -> list[str]:
+        return [field.name for field in fields(cls) if field.init]
+
+    @classmethod
+    def _from(cls, given: object, path: str) -> Self:
+        """`given` itself, or the part that a table at that dotted path describes."""
+        if isinstance(given, cls):
+            return given
+        required = [field.name for field in fields(cls) if field.init and field.default is MISSING]
+        table = check.table(given, path or "the model", cls._field_names(), required)
+        with located(f"{path}." if path else ""):
+            return cls(**table)
+
+    def _table(self) -> dict[str, Any]:
+        """The fields that are set."""
+        values = {name: getattr(self, name) for name in self._field_names()}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def _keep(self, name: str, value: object) -> None:
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+        object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and _same(self._table(), other._table())
+
+
+def _same(left: Any, right: Any) -> bool:
+    if isinstance(left, Mapping) and isinstance(right, Mapping):
+        return left.keys() == right.keys() and all(_same(left[key], right[key]) for key in left)
+    if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
+        return np.array_equal(left, right)
+    if isinstance(left, tuple) and isinstance(right, tuple):
+        return len(left) == len(right) and all(map(_same, left, right))
+    return bool(left == right)

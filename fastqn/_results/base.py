@@ -1,0 +1,169 @@
+"""What every result can do: print, show in a notebook, and convert."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, is_dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._results import export
+from fastqn._results.display import MOST_ROWS, Block, as_html, as_text, cell
+from fastqn._results.estimate import Estimate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def public_fields(record: Any) -> dict[str, Any]:
+    names = (field.name for field in fields(record) if not field.name.startswith("_"))
+    return {name: getattr(record, name) for name in names}
+
+
+def _unpacked(value: Any) -> Any:
+    if is_dataclass(value):
+        return {name: _unpacked(item) for name, item in public_fields(value).items()}
+    return value
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Readable(ABC):
+    """A read-only record that shows as tables."""
+
+    def __post_init__(self) -> None:
+        for value in public_fields(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    @abstractmethod
+    def _blocks(self) -> list[Block]: ...
+
+    @abstractmethod
+    def _columns(self) -> export.Columns: ...
+
+    def _warnings(self) -> Sequence[str]:
+        return getattr(self, "warnings", ())
+
+    def _layout(self) -> dict[str, Any]:
+        return dict(_unpacked(self))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain dicts, lists and numbers, as `--json` prints them: None for what is not finite."""
+        return dict(export.plain(self._layout()))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The table that a CSV file of this result holds."""
+        frame: pd.DataFrame = export.data_frame(self._columns())
+        return frame
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .json or .csv file. An old one is replaced only once the new one is whole."""
+        path = export.destination(path)
+        with export.replacing(path) as file:
+            if path.suffix.lower() == ".csv":
+                export.write_csv(file, self._columns())
+            else:
+                file.write(export.json_text({"format": export.FORMAT, **self._layout()}) + "\n")
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks(), self._warnings())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks(), self._warnings())
+
+
+def _spread(name: str, value: Any) -> dict[str, Any]:
+    if isinstance(value, Estimate):
+        return {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
+    return {name: value}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Level(Readable):
+    """Measures in columns, a row for each node, queue or class."""
+
+    _title: ClassVar[str]
+    # The fields that say which row is which, and the measure that picks a long table's rows.
+    _labels: ClassVar[tuple[str, ...]]
+    _worst_by: ClassVar[str]
+
+    def __len__(self) -> int:
+        return len(getattr(self, self._labels[0]))
+
+    def _measures(self) -> dict[str, Any]:
+        return {k: v for k, v in public_fields(self).items() if k not in self._labels}
+
+    def _row_path(self, row: int) -> str:
+        """What stands between the level and the measure in a dotted path."""
+        return str(row)
+
+    def _blocks(self) -> list[Block]:
+        title, rows = self._title, np.arange(len(self))
+        if len(self) > MOST_ROWS:
+            key = _spread("key", getattr(self, self._worst_by))["key"]
+            rows = np.argsort(-key, kind="stable")[: MOST_ROWS // 2]
+            title += f": the {rows.size} of {len(self):,} with the highest {self._worst_by}"
+        columns = public_fields(self)
+        cells = [[cell(column[row]) for column in columns.values()] for row in rows.tolist()]
+        return [Block(title, list(columns), cells, len(self._labels))]
+
+    def _columns(self) -> export.Columns:
+        columns: dict[str, Any] = {}
+        for name, value in public_fields(self).items():
+            columns |= _spread(name, list(value) if isinstance(value, Sequence) else value)
+        return columns
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Readable):
+    """An engine's answer: system measures, then levels of them."""
+
+    method: str
+    warnings: tuple[str, ...]
+
+    # Fields that describe the run rather than the system.
+    _about: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def _heading(self) -> str: ...
+
+    def _levels(self) -> dict[str, Level]:
+        return {k: v for k, v in public_fields(self).items() if isinstance(v, Level)}
+
+    def _system(self) -> dict[str, Any]:
+        skipped = {"method", "warnings", *self._about, *self._levels()}
+        return {k: v for k, v in public_fields(self).items() if k not in skipped and v is not None}
+
+    def _by_path(self) -> Iterator[tuple[str, Any]]:
+        """Every single value, under its dotted path."""
+        yield from self._system().items()
+        for prefix, level in self._levels().items():
+            for name, column in level._measures().items():
+                for row in range(len(level)):
+                    value = column[row]
+                    yield f"{prefix}.{level._row_path(row)}.{name}", _python(value)
+
+    def _blocks(self) -> list[Block]:
+        rows = [[name, cell(value)] for name, value in self._system().items()]
+        levels = (block for level in self._levels().values() for block in level._blocks())
+        return [Block(self._heading(), ["", ""], rows), *levels]
+
+    def _columns(self) -> export.Columns:
+        paths, values = zip(*self._by_path(), strict=True)
+        if not any(isinstance(value, Estimate) for value in values):
+            return {"measure": list(paths), "value": list(values)}
+        ends = {end: [getattr(value, end) for value in values] for end in ("mean", "low", "high")}
+        return {"measure": list(paths), **ends}
+
+    def __getitem__(self, path: str) -> Any:
+        """A measure by its dotted path: `"sojourn_time"`, `"nodes.blocking"`."""
+        known = self._system()
+        for prefix, level in self._levels().items():
+            known |= {f"{prefix}.{name}": column for name, column in level._measures().items()}
+        return known[check.one_of(path, "the measure", known)]
+
+
+def _python(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value

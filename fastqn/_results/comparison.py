@@ -1,0 +1,93 @@
+"""The answers of several engines, side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fastqn._results.base import Readable
+from fastqn._results.display import Block, cell
+from fastqn._results.export import Columns
+from fastqn._results.network import Simulation, Solution
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Readable):
+    """What `compare` returns. `solutions` is keyed by method; `measures` are the paths shown."""
+
+    solutions: Mapping[str, Solution]
+    simulation: Simulation
+    measures: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, method: str) -> Solution | Simulation:
+        return self.simulation if method == "simulation" else self.solutions[method]
+
+    def _layout(self) -> dict[str, Any]:
+        results: dict[str, Readable] = {**self.solutions, "simulation": self.simulation}
+        return {method: result._layout() for method, result in results.items()}
+
+    def _columns(self) -> Columns:
+        simulated = dict(self.simulation._by_path())
+        estimates = [simulated[path] for path in self.measures]
+        columns: dict[str, Any] = {"measure": list(self.measures)}
+        for method, solution in self.solutions.items():
+            solved = dict(solution._by_path())
+            columns[method] = [solved[path] for path in self.measures]
+        return columns | {
+            "simulation": [estimate.mean for estimate in estimates],
+            "simulation_low": [estimate.low for estimate in estimates],
+            "simulation_high": [estimate.high for estimate in estimates],
+        }
+
+    def _header(self) -> list[str]:
+        differences = [
+            "difference" if len(self.solutions) == 1 else f"{m} is" for m in self.solutions
+        ]
+        return ["measure", *self.solutions, "simulation", *differences]
+
+    def _rows(self) -> list[list[str]]:
+        columns, simulated, rows = self._columns(), dict(self.simulation._by_path()), []
+        for row, path in enumerate(self.measures):
+            solved = [columns[method][row] for method in self.solutions]
+            differences = [_difference(value, simulated[path].mean) for value in solved]
+            rows.append([path, *map(cell, solved), cell(simulated[path]), *differences])
+        return rows
+
+    def _blocks(self) -> list[Block]:
+        return [Block(self.simulation._heading(), self._header(), self._rows())]
+
+
+def _difference(solved: float, simulated: float) -> str:
+    return f"{solved / simulated - 1:+.1%}" if simulated and math.isfinite(simulated) else ""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparisons(Readable):
+    """A comparison at each of several settings, as `fastqn compare --vary` prints it."""
+
+    settings: Sequence[Mapping[str, Any]]
+    comparisons: Sequence[Comparison]
+    warnings: tuple[str, ...]
+
+    def _layout(self) -> dict[str, Any]:
+        pairs = zip(self.settings, self.comparisons, strict=True)
+        return {"points": [{"values": values, **found._layout()} for values, found in pairs]}
+
+    def _columns(self) -> Columns:
+        columns: dict[str, list[Any]] = {}
+        for values, found in zip(self.settings, self.comparisons, strict=True):
+            repeated = {path: [value] * len(found.measures) for path, value in values.items()}
+            for name, column in {**repeated, **found._columns()}.items():
+                columns.setdefault(name, []).extend(column)
+        return columns
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            [*(cell(value) if line == 0 else "" for value in values.values()), *row]
+            for values, found in zip(self.settings, self.comparisons, strict=True)
+            for line, row in enumerate(found._rows())
+        ]
+        paths, first = list(self.settings[0]), self.comparisons[0]
+        title = f"Solved and simulated (seed {first.simulation.seed}); 95% intervals"
+        return [Block(title, [*paths, *first._header()], rows, len(paths) + 1)]

@@ -1,0 +1,154 @@
+"""The measures of a network, under the same names from every engine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from fastqn._results.base import Level, Readable, Result
+from fastqn._results.display import MOST_ROWS, Block, cell
+from fastqn._results.estimate import Estimate
+from fastqn._results.export import Columns
+from fastqn.kernels.arrays import Floats, Ints, Nodes
+
+_One = TypeVar("_One")
+_Many = TypeVar("_Many")
+_HISTORY_NODES = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NodeMeasures(Level, Generic[_Many]):
+    """One entry for each node."""
+
+    name: Sequence[str]
+    offered_rate: _Many
+    carried_rate: _Many
+    blocking: _Many
+    mean_number: _Many
+    mean_time: _Many
+
+    _title, _labels, _worst_by = "Nodes", ("name",), "blocking"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SolvedNodes(NodeMeasures[Floats]):
+    """One entry for each node, with the logarithm of its normalization constant."""
+
+    log_normalization: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QueueMeasures(Level, Generic[_Many]):
+    """One entry for each queue of each node, in order; `node` and `queue` are their positions."""
+
+    node: Ints
+    queue: Ints
+    utilization: _Many
+    mean_number: _Many
+    mean_time: _Many
+
+    _title, _labels, _worst_by = "Queues", ("node", "queue"), "utilization"
+
+
+def queue_labels(nodes: Nodes) -> dict[str, Any]:
+    node = np.repeat(np.arange(nodes.buffer.size), np.diff(nodes.first_queue))
+    return {"node": node, "queue": np.arange(node.size) - nodes.first_queue[node]}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SystemMeasures(Result, Generic[_One]):
+    sojourn_time: _One
+    delivered_time: _One
+    throughput: _One
+    loss_probability: _One
+    mean_number: _One
+    orbit_size: _One
+    retrials_per_customer: _One
+    services_per_customer: _One
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Convergence(Readable):
+    """How the fixed point was found.
+
+    `error` estimates the relative error of the offered rates. `history`, if it was asked for, has
+    those rates at the start and after each iteration, a row each.
+    """
+
+    algorithm: str
+    iterations: int
+    error: float
+    history: Floats | None
+
+    def _blocks(self) -> list[Block]:
+        rows = [[name, cell(getattr(self, name))] for name in ("algorithm", "iterations", "error")]
+        return [Block("Convergence", ["", ""], rows)]
+
+    def _columns(self) -> Columns:
+        return {name: [getattr(self, name)] for name in ("algorithm", "iterations", "error")}
+
+
+class Distributions(Protocol):
+    def of_node(self, node: int | str) -> Floats: ...
+    def of_queue(self, node: int | str, queue: int) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(SystemMeasures[float]):
+    """What `solve` returns. `warnings` says when the method is outside its range of trust."""
+
+    nodes: SolvedNodes
+    queues: QueueMeasures[Floats]
+    convergence: Convergence
+    _distributions: Distributions
+
+    _about = ("convergence",)
+
+    def _heading(self) -> str:
+        found = self.convergence
+        return f"Solved by {self.method} ({found.algorithm}, {found.iterations:,} iterations)"
+
+    def _blocks(self) -> list[Block]:
+        blocks, history = super()._blocks(), self.convergence.history
+        if history is not None:
+            shown = history[:, :_HISTORY_NODES].tolist()
+            rows = [[str(iteration), *map(cell, rates)] for iteration, rates in enumerate(shown)]
+            header = ["iteration", *self.nodes.name[:_HISTORY_NODES]]
+            if len(rows) > 4 * MOST_ROWS:
+                rows[MOST_ROWS:-MOST_ROWS] = [["..."] * len(header)]
+            blocks.append(Block("Offered rates by iteration", header, rows))
+        return blocks
+
+    def node_distribution(self, node: int | str) -> Floats:
+        """The probabilities of 0, 1, ..., `buffer` customers in a node, by position or name."""
+        return self._distributions.of_node(node)
+
+    def queue_distribution(self, node: int | str, queue: int) -> Floats:
+        """The probabilities of 0, 1, ..., `buffer` customers in one of a node's queues."""
+        return self._distributions.of_queue(node, queue)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation(SystemMeasures[Estimate[float]]):
+    """What `simulate` returns: every measure with its 95% interval.
+
+    `customers` arrived while measures were taken, and `warmup_customers` before that, over all
+    `replications`. `seed` repeats the run.
+    """
+
+    nodes: NodeMeasures[Estimate[Floats]]
+    queues: QueueMeasures[Estimate[Floats]]
+    engine: str
+    customers: int
+    warmup_customers: int
+    replications: int
+    seed: int
+
+    _about = ("engine", "customers", "warmup_customers", "replications", "seed")
+
+    def _heading(self) -> str:
+        return (
+            f"Simulated {self.customers:,} customers ({self.engine} engine, "
+            f"{self.replications} replications, seed {self.seed}); 95% intervals"
+        )

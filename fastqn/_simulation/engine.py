@@ -1,0 +1,83 @@
+"""What the run loop needs of a simulation engine."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fastqn.kernels.arrays import Flags, FlatNetwork, Floats
+
+
+class Tally(NamedTuple):
+    """Totals since the last reset. The last axis of each runs over replications.
+
+    `arrivals`, `exits` and `losses` are by class; `offered` and `blocked` by class and node; the
+    areas are integrals over time of a number of customers.
+    """
+
+    time: Floats
+    orbit_area: Floats
+    arrivals: Floats
+    exits: Floats
+    losses: Floats
+    offered: Floats
+    blocked: Floats
+    queue_area: Floats
+    busy_area: Floats
+
+
+class Journeys(NamedTuple):
+    """Totals that need each customer followed: by class, then by class and node."""
+
+    delivered_time: Floats
+    lost_time: Floats
+    served: Floats
+    visit_time: Floats
+
+
+class Batch(Protocol):
+    """Replications that advance together, on one thread."""
+
+    def advance(self, steps: int) -> None: ...
+
+    def levels(self) -> Floats:
+        """The customers now in each node and, last, in orbit; a column a replication."""
+
+    def reset(self) -> None: ...
+
+    def tally(self) -> Tally: ...
+
+    def journeys(self) -> Journeys | None: ...
+
+
+class Engine(Protocol):
+    """A network made ready for simulation.
+
+    A batch holds `width` replications, and a run has at least `fewest_batches`. Steps are taken in
+    multiples of `stride`, `burst` at most to a call. They come at about `step_rate` per unit time,
+    and time averages see the state every `tick` units of time.
+    """
+
+    name: str
+    width: int
+    fewest_batches: int
+    stride: int
+    burst: int
+    step_rate: float
+    tick: float
+    batch_bytes: int
+
+    def start(self, seed: np.random.SeedSequence) -> Batch: ...
+
+
+def usable_servers(network: FlatNetwork) -> Floats:
+    """Each queue's servers, less any that its buffer or a lack of traffic keeps idle for ever."""
+    nodes = network.nodes
+    places = np.repeat(nodes.buffer, np.diff(nodes.first_queue))
+    return np.asarray(np.minimum(nodes.servers, places) * used_queues(network), np.float64)
+
+
+def used_queues(network: FlatNetwork) -> Flags:
+    nodes, traffic = network.nodes, network.traffic
+    reached = traffic.reached.reshape(traffic.arrival_rate.size, -1)
+    reached = np.repeat(reached, np.diff(nodes.first_queue), axis=1)
+    return np.asarray((reached & (traffic.split.reshape(reached.shape) > 0)).any(axis=0))

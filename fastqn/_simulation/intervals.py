@@ -1,0 +1,38 @@
+"""Confidence intervals for ratios of totals over independent replications."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from fastqn._results.estimate import Estimate
+from fastqn.kernels.arrays import Floats
+
+# A count of zero is still likely, at 95%, when this many were expected.
+_UNSEEN = 3.0
+
+
+def ratio(
+    top: Floats, bottom: Floats, event: ArrayLike = 0.0, most: float = np.inf
+) -> Estimate[Any]:
+    """Σ top / Σ bottom over the last axis, with Student's interval by the delta method.
+
+    `event` is what one rare event adds to `top`. The upper end allows for events that did not
+    happen to occur, which the spread between replications cannot show.
+    """
+    count, total = top.shape[-1], bottom.sum(axis=-1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        total = np.where(total > 0, total, np.nan)
+        mean = top.sum(axis=-1) / total
+        residuals = top - mean[..., None] * bottom
+        half = stdtrit(count - 1, 0.975) * np.sqrt(count) * residuals.std(axis=-1, ddof=1) / total
+        high = mean + np.hypot(half, _UNSEEN * np.asarray(event) / total)
+    ends = (np.clip(end, 0.0, most) for end in (mean, mean - half, high))
+    return Estimate(*(end if end.ndim else float(end) for end in ends))
+
+
+def known_where(known: Any, value: ArrayLike, estimate: Estimate[Floats]) -> Estimate[Floats]:
+    """The estimate, with `value` and no uncertainty where it is `known` without simulating."""
+    ends = estimate.mean, estimate.low, estimate.high
+    return Estimate(*(np.where(known, value, end) for end in ends))

@@ -1,0 +1,108 @@
+"""A network's measures, from the totals of its replications."""
+
+from typing import Any
+
+import numpy as np
+
+from fastqn._models.network import Network
+from fastqn._results.estimate import Estimate
+from fastqn._results.network import NodeMeasures, QueueMeasures, queue_labels
+from fastqn._simulation.engine import Journeys, Tally, usable_servers, used_queues
+from fastqn._simulation.intervals import known_where, ratio
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
+
+# Blocking comes in bursts, so an interval needs many blocked customers to be dependable.
+_FEW_BLOCKED = 200
+
+
+def system_measures(
+    network: FlatNetwork, tally: Tally, journeys: Journeys | None, tick: float
+) -> dict[str, Estimate[float]]:
+    lost = network.policy == LOST
+    stay = 0.0 if lost else max(1 / network.orbit_rate[0], tick)
+    arrivals, exits = tally.arrivals.sum(axis=0), tally.exits.sum(axis=0)
+    area = tally.orbit_area + tally.queue_area.sum(axis=0)
+    blocked = tally.blocked.sum(axis=(0, 1))
+    sojourn = delivered = ratio(area, arrivals, stay)
+    if lost and journeys:
+        delivered = ratio(journeys.delivered_time.sum(axis=0), exits)
+    return {
+        "sojourn_time": sojourn,
+        "delivered_time": delivered,
+        "throughput": ratio(exits, tally.time, 1.0),
+        "loss_probability": ratio(blocked * lost, exits + blocked, lost, most=1.0),
+        "mean_number": ratio(area, tally.time, stay),
+        "orbit_size": ratio(tally.orbit_area, tally.time, stay),
+        "retrials_per_customer": ratio(blocked * (not lost), arrivals, not lost),
+        "services_per_customer": ratio(tally.offered.sum(axis=(0, 1)) - blocked, arrivals, 1.0),
+    }
+
+
+def _visit(network: FlatNetwork, tick: float) -> Floats:
+    """What one visit adds to a queue's area."""
+    return np.asarray(np.maximum(1 / network.nodes.service_rate, tick) * used_queues(network))
+
+
+def _wait(network: FlatNetwork, tick: float) -> Floats:
+    """What one wait adds to a queue's area; nothing where there is no room to wait."""
+    nodes = network.nodes
+    waiting_room = np.repeat(nodes.buffer, np.diff(nodes.first_queue)) > nodes.servers
+    return np.asarray(np.maximum(1 / (nodes.service_rate * nodes.servers), tick) * waiting_room)
+
+
+def node_measures(model: Network, tally: Tally, tick: float) -> NodeMeasures[Estimate[Floats]]:
+    network = model._flat
+    nodes, starts = network.nodes, network.nodes.first_queue[:-1]
+    reached = np.logical_or.reduceat(used_queues(network), starts)
+    offered, blocked = tally.offered.sum(axis=0), tally.blocked.sum(axis=0)
+    area = np.add.reduceat(tally.queue_area, starts)
+    served = np.add.reduceat(tally.busy_area * nodes.service_rate[:, None], starts)
+    split = network.traffic.split.reshape(-1, nodes.servers.size).mean(axis=0)
+    service_time = np.add.reduceat(split / nodes.service_rate, starts)
+    visit, wait = (np.maximum.reduceat(f(network, tick), starts) for f in (_visit, _wait))
+    return NodeMeasures(
+        name=model._names,
+        offered_rate=ratio(offered, tally.time, reached),
+        carried_rate=ratio(offered - blocked, tally.time, reached),
+        blocking=known_where(~reached, 0.0, ratio(blocked, offered, 1.0, most=1.0)),
+        mean_number=ratio(area, tally.time, visit),
+        mean_time=known_where(~reached, service_time, ratio(area, served, wait)),
+    )
+
+
+def queue_measures(
+    network: FlatNetwork, tally: Tally, tick: float
+) -> QueueMeasures[Estimate[Floats]]:
+    nodes, visit = network.nodes, _visit(network, tick)
+    # Busy time gives the flow with less noise than a count of services does.
+    served = tally.busy_area * nodes.service_rate[:, None]
+    mean_time = ratio(tally.queue_area, served, _wait(network, tick))
+    return QueueMeasures(
+        **queue_labels(nodes),
+        utilization=ratio(tally.busy_area, tally.time * nodes.servers[:, None], visit, most=1.0),
+        mean_number=ratio(tally.queue_area, tally.time, visit),
+        mean_time=known_where(usable_servers(network) == 0, 1 / nodes.service_rate, mean_time),
+    )
+
+
+def rare_warnings(model: Network, tally: Tally) -> tuple[str, ...]:
+    """Say where the run saw too little for its intervals to be taken at their word."""
+    used, starts = used_queues(model._flat), model._flat.nodes.first_queue[:-1]
+    blocked = tally.blocked.sum(axis=(0, 2))
+    rare = np.logical_or.reduceat(used, starts) & (blocked < _FEW_BLOCKED)
+    unseen = np.logical_or.reduceat(used & (tally.busy_area.sum(axis=1) == 0), starts)
+    notes = []
+    if rare.any():
+        notes.append(
+            f"fewer than {_FEW_BLOCKED} customers were blocked at {_some(model, rare)}, so the "
+            "intervals for blocking there, and for the losses or retrials that it causes, are rough"
+        )
+    if unseen.any():
+        notes.append(f"no customer was seen in a queue of {_some(model, unseen)}")
+    return tuple(f"{note}; simulate more customers" for note in notes)
+
+
+def _some(model: Network, nodes: Any) -> str:
+    others = int(nodes.sum()) - 1
+    first = model._names.quoted(int(nodes.argmax()))
+    return f"{first} and {others:,} other{'s' * (others > 1)}" if others else first

@@ -1,0 +1,1 @@
+"""Parameter sweeps. Use them through `fastqn.sweep`."""

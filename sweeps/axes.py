@@ -1,0 +1,111 @@
+"""The axes of a sweep, and how each reaches the model: inside the kernel, or by rebuilding it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._models.network import Network
+from fastqn._models.nodes import LARGEST_BUFFER
+from fastqn._models.paths import parse_node_path
+from fastqn.kernels import points
+from fastqn.kernels.arrays import Ints
+
+_TARGETS = {
+    "arrival_rate": points.SET_ARRIVAL_RATE,
+    "orbit.rate": points.SET_ORBIT_RATE,
+    "nodes.buffer": points.SET_BUFFER,
+    "nodes.service_rates": points.SET_SERVICE_RATE,
+    "nodes.servers": points.SET_SERVERS,
+}
+# The most axes that NumPy allows an array, less one for nodes.
+_MOST_AXES = 31
+
+
+class Axis(NamedTuple):
+    """`target` is the array that the kernel writes to, or None if each value needs a new model."""
+
+    path: str
+    values: NDArray[Any]
+    target: int | None
+
+
+def clean_axes(model: Network, given: Mapping[str, Any]) -> list[Axis]:
+    if not isinstance(given, Mapping) or not 0 < len(given) <= _MOST_AXES:
+        raise InputError(
+            f"axes must map 1 to {_MOST_AXES} dotted paths to lists of values; "
+            f"found {check.shown(given)}"
+        )
+    values = {str(path): _values(str(path), listed) for path, listed in given.items()}
+    fields = {path: _field(model, path) for path in values}
+    # Two axes on one field must be applied in order, so if one needs a new model both do.
+    rebuilt = {fields[path] for path in values if values[path].dtype.kind == "O"}
+    axes = []
+    for path, field in fields.items():
+        target = None if field in rebuilt else _TARGETS.get(field)
+        if target in (points.SET_BUFFER, points.SET_SERVERS):
+            values[path] = check.counts(values[path], path, LARGEST_BUFFER)
+        elif target is not None:
+            check.rates(values[path], path)
+        axes.append(Axis(path, values[path], target))
+    return axes
+
+
+def _values(path: str, listed: Any) -> NDArray[Any]:
+    if isinstance(listed, str | Mapping) or not hasattr(listed, "__len__") or np.isscalar(listed):
+        raise InputError(f"{path} needs a list of values to sweep; found {check.shown(listed)}")
+    if getattr(listed, "ndim", 1) == 0 or len(listed) == 0:
+        raise InputError(f"{path} has no list of values to sweep")
+    try:
+        check.numbers(listed, path, (1,))
+    except InputError:
+        return np.fromiter(listed, object)
+    return np.array(listed)
+
+
+def _field(model: Network, path: str) -> str:
+    """The path without its choice of nodes or queue."""
+    if path.startswith("nodes."):
+        return f"nodes.{parse_node_path(path, model._names).field}"
+    return path
+
+
+def in_running_order(axes: Sequence[Axis]) -> list[int]:
+    """Positions of the axes from slowest to fastest: the costlier a change, the rarer."""
+    cost = [len(_TARGETS) if axis.target is None else axis.target for axis in axes]
+    return sorted(range(len(axes)), key=lambda position: -cost[position])
+
+
+def entries_set(model: Network, axis: Axis) -> Ints:
+    """The entries of the axis's target array that it writes to."""
+    if not axis.path.startswith("nodes."):
+        return np.zeros(1, np.int64)
+    path, nodes = parse_node_path(axis.path, model._names), model._flat.nodes
+    chosen = np.arange(nodes.buffer.size) if path.nodes is None else np.array(path.nodes)
+    if axis.target == points.SET_BUFFER:
+        return chosen
+    if path.queue is not None:
+        return nodes.first_queue[chosen] + path.queue
+    owner = np.repeat(np.arange(nodes.buffer.size), np.diff(nodes.first_queue))
+    return np.flatnonzero(np.isin(owner, chosen))
+
+
+def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[points.Axes, list[int]]:
+    """The axes as the kernel reads them, and their order there: the narrower comes last."""
+    entries = [entries_set(model, axis) for axis in axes]
+    order = sorted(range(len(axes)), key=lambda position: -entries[position].size)
+    for rank, wide in enumerate(order):
+        later = [other for other in order[rank + 1 :] if axes[other].target == axes[wide].target]
+        if later and np.isin(entries[wide], np.concatenate([entries[k] for k in later])).all():
+            raise InputError(
+                f"{axes[wide].path} would have no effect beside {axes[later[0]].path}; drop one"
+            )
+    flat = points.Axes(
+        np.array([axes[position].target for position in order], np.int64),
+        np.cumsum([0, *(entries[position].size for position in order)]),
+        np.concatenate([np.zeros(0, np.int64), *(entries[position] for position in order)]),
+    )
+    return flat, order

@@ -1,0 +1,87 @@
+"""A sweep's unit of work: consecutive points of one model, solved in one call of the kernel."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn._analytic.decomposition import TOLERANCE, WORK_PER_CALL, iteration_work
+from fastqn._models.network import Network
+from fastqn._models.nodes import require_size
+from fastqn._results.selection import Choice
+from fastqn.kernels import points as kernels
+from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
+from fastqn.kernels.curves import new_curves
+from fastqn.kernels.fixed_point import new_flows
+from fastqn.kernels.measures import NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES, new_measures
+from fastqn.sweeps.axes import Axis, kernel_axes
+
+LIMIT = "max_arrival_rate"
+MEASURES = {"": (*SYSTEM_NAMES, LIMIT), "nodes": NODE_NAMES, "queues": QUEUE_NAMES}
+_MOST_POINTS = 4096
+
+
+class Variant(NamedTuple):
+    """A model, at its largest along the axes that the kernel sets; `order` is theirs there."""
+
+    network: FlatNetwork
+    axes: kernels.Axes
+    order: list[int]
+    columns: Ints
+
+
+def new_variant(model: Network, axes: Sequence[Axis], choices: Sequence[Choice]) -> Variant:
+    flat_axes, order = kernel_axes(model, axes)
+    network = _writable(model._flat)
+    sized = {kernels.SET_BUFFER: network.nodes.buffer, kernels.SET_SERVERS: network.nodes.servers}
+    for rank, position in enumerate(order):
+        if (target := axes[position].target) in sized:
+            entries = flat_axes.entries[flat_axes.start[rank] : flat_axes.start[rank + 1]]
+            sized[target][entries] = axes[position].values.max()
+    require_size(0, 0, int(network.nodes.buffer.sum()))
+    columns = [np.zeros(0, np.int64), *(positions(network, choice) for choice in choices)]
+    return Variant(network, flat_axes, order, np.concatenate(columns))
+
+
+def _writable(network: FlatNetwork) -> FlatNetwork:
+    """A copy of the arrays that an axis can write to."""
+    return network._replace(
+        nodes=copy.deepcopy(network.nodes),
+        traffic=network.traffic._replace(arrival_rate=network.traffic.arrival_rate.copy()),
+        orbit_rate=network.orbit_rate.copy(),
+    )
+
+
+def positions(network: FlatNetwork, choice: Choice) -> Ints:
+    """Where a measure lies in `Measures.values`."""
+    first = 0
+    for level, names, rows in [
+        ("", SYSTEM_NAMES, 1),
+        ("nodes", NODE_NAMES, network.nodes.buffer.size),
+        ("queues", QUEUE_NAMES, network.nodes.servers.size),
+    ]:
+        if level == choice.level:
+            chosen = np.arange(rows) if choice.row is None else np.array([choice.row])
+            return first + names.index(choice.name) * rows + chosen
+        first += len(names) * rows
+    raise KeyError(choice)
+
+
+def chunk_size(variant: Variant) -> int:
+    nodes = variant.network.nodes
+    convolution = int(nodes.buffer @ np.diff(nodes.first_queue))
+    work = 4 * iteration_work(variant.network) + convolution + min(nodes.buffer.size, 96) ** 3 // 2
+    return min(WORK_PER_CALL // work + 1, _MOST_POINTS)
+
+
+def solve_chunk(variant: Variant, values: Floats) -> kernels.Points:
+    """Solve the points whose values, a column for each axis in the kernel's order, are given."""
+    network, count = _writable(variant.network), len(values)
+    size = network.nodes.buffer.size
+    table = np.empty((count, variant.columns.size))
+    points = kernels.Points(values, variant.columns, table, np.empty(count), np.empty(count, "u1"))
+    out = new_measures(size, network.nodes.servers.size)
+    work = new_curves(network.nodes), new_flows(size), out, kernels.new_trail(size)
+    kernels.solve_points(network, *work, variant.axes, points, TOLERANCE)
+    return points
