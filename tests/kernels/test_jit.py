@@ -1,0 +1,87 @@
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+import fastqn as fq
+from fastqn.kernels import cache, jit
+
+SCRIPT = "import fastqn; print(fastqn.log_normalization([0.5], 1))"
+
+
+def python(script, **variables):
+    command = [sys.executable, "-c", script]
+    environment = os.environ | variables
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+
+
+def test_the_first_run_compiles_only_what_it_needs_and_the_second_nothing(tmp_path):
+    first, second = (python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first.stderr.count("compiling") == 1
+    assert second.stderr == ""
+    assert first.stdout == second.stdout
+    assert [path.name.split("-")[0] for path in tmp_path.rglob("*.nbi")] == [
+        "node.log_normalization"
+    ]
+
+
+def test_a_damaged_cache_is_compiled_again(tmp_path):
+    whole = python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path))
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:100])
+    assert python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)).stdout == whole.stdout
+    assert python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)).stderr == ""
+
+
+def test_solving_loads_no_simulator_and_no_heavy_library():
+    script = "import fastqn as fq, sys; fq.solve(fq.example('ring')); print(*sys.modules)"
+    loaded = set(python(script).stdout.split())
+    assert "fastqn.kernels.fixed_point" in loaded
+    assert not loaded & {"fastqn.kernels.lanes", "joblib", "pandas", "scipy.sparse", "scipy.stats"}
+
+
+def test_reading_a_model_does_not_import_numba():
+    script = "import fastqn._cli.app, sys; fastqn.example('ring'); print('numba' in sys.modules)"
+    assert python(script).stdout == "False\n"
+
+
+def test_the_kernels_give_the_same_answer_with_the_jit_off(symmetric):
+    script = "import fastqn as fq; print(fq.solve(fq.example('symmetric')).sojourn_time)"
+    plain = float(python(script, NUMBA_DISABLE_JIT="1").stdout)
+    assert plain == pytest.approx(fq.solve(symmetric).sojourn_time, rel=1e-12)
+
+
+def test_kernels_run_where_nothing_is_writable(tmp_path, monkeypatch):
+    blocked = tmp_path / "a-file"
+    blocked.touch()
+    for name in ("FASTQN_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(blocked))
+    monkeypatch.setattr(tempfile, "tempdir", str(blocked))
+    monkeypatch.setattr(cache, "cache_folder", cache.cache_folder.__wrapped__)
+    assert cache.cache_folder() is None
+    assert jit.kernel(lambda value: value + 1)(1) == 2
+
+
+def test_a_change_to_any_kernel_file_moves_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "__file__", str(tmp_path / "jit.py"))
+    names = set()
+    for text in ("x = 1", "x = 2"):
+        Path(tmp_path, "callee.py").write_text(text)
+        names.add(cache._build_name())
+    assert len(names) == 2
+
+
+def test_every_kernel_is_called_with_one_set_of_types(symmetric):
+    for model in (symmetric, symmetric.with_values({"orbit": None}), fq.example("overflow")):
+        fq.solve(model, algorithm="substitution").queue_distribution(0, 0)
+        fq.stability(model)
+        fq.simulate(model, customers=1000, seed=1)
+        fq.sweep(model, {"arrival_rate": [1.0], "nodes.buffer": [3]})
+    modules = [module for name, module in sys.modules.items() if name.startswith("fastqn.kernels.")]
+    kernels = [value for module in modules for value in vars(module).values()]
+    counts = {k.__name__: len(k.signatures) for k in kernels if hasattr(k, "signatures")}
+    assert counts["newton"] == 1
+    assert {name for name, count in counts.items() if count > 1} == set()
