@@ -1,0 +1,1 @@
+"""What fastqn is measured against: plain implementations, and other libraries."""
