@@ -27,8 +27,8 @@ def test_the_papers_iteration_diverges_just_above_the_limit_and_not_below(seed):
         offered = np.zeros(3)
         for _ in range(3000):
             before, offered = offered, reference.substitution_step(net, offered)
-        # Each step adds what arrives less what leaves.
-        assert ((offered - before).sum() < 1e-3 * net.arrival_rate) == bounded
+        # Each step adds what arrives less what leaves, which tends to 0 or to about 3%.
+        assert ((offered - before).sum() < 0.015 * net.arrival_rate) == bounded
 
 
 @pytest.mark.parametrize("seed", range(8))
