@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.jit import step, view
+from fastqn.kernels.jit import routine, step, view
 
 _RESCALE_ABOVE = 1e100
 _NEGLIGIBLE = 1e-19
@@ -60,7 +60,7 @@ def convolve(load: Floats, servers: Ints, scratch: Scratch, ratios: Floats) -> N
             _add_pool(spare, load[queue], min(servers[queue], buffer), scratch.places, ratios)
 
 
-@step
+@routine
 def _convolve_geometric(load: Floats, servers: Ints, columns: Floats, ratios: Floats) -> None:
     """Buzen's recursion h_q(u) = h_{q−1}(u) + a_q h_q(u − 1), each column on its own scale.
 
@@ -94,7 +94,7 @@ def _convolve_geometric(load: Floats, servers: Ints, columns: Floats, ratios: Fl
                 before, value[queue] = value[queue], 1.0
 
 
-@step
+@routine
 def _add_pool(before: Floats, load: float, servers: int, places: Floats, after: Floats) -> None:
     """Convolve with a pool's polynomial, summing each coefficient outward from its largest term."""
     pool, terms = _pool_ratios(load, servers, places), places[_TERMS]
@@ -144,7 +144,7 @@ def _spread(
     return low, high, weight
 
 
-@step
+@routine
 def add_pool_means(
     load: Floats, servers: Ints, scratch: Scratch, occupancy: Floats, means: Floats
 ) -> None:

@@ -37,6 +37,11 @@ def step(function: _Function) -> _Function:
     return cast(_Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def routine(function: _Function) -> _Function:
+    """A `step` too large to copy into each of its callers, which would slow compilation."""
+    return cast(_Function, register_jitable(**_OPTIONS)(function))
+
+
 def view(function: _Function) -> _Function:
     """A `step` that returns part of an array, which Numba allows here only if it is inlined."""
     return cast(_Function, numba.njit(inline="always")(function))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import Floats
-from fastqn.kernels.jit import step
+from fastqn.kernels.jit import routine, step
 
 
 class Krylov(NamedTuple):
@@ -74,7 +74,7 @@ def start(krylov: Krylov, residual: Floats, length: float) -> None:
     krylov.target[0] = length
 
 
-@step
+@routine
 def extend(krylov: Krylov, last: int) -> float:
     """Take in `basis[last + 1]`; return the length of the best residual now within reach."""
     fresh, column = krylov.basis[last + 1], krylov.triangle[last]
@@ -97,7 +97,7 @@ def extend(krylov: Krylov, last: int) -> float:
     return abs(left)
 
 
-@step
+@routine
 def combine(krylov: Krylov, used: int, solution: Floats) -> None:
     """The best combination of the first `used` basis vectors."""
     clear(solution)

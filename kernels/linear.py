@@ -10,7 +10,7 @@ import numpy as np
 
 from fastqn.kernels import krylov as gmres
 from fastqn.kernels.arrays import Floats, Routing
-from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.jit import kernel, routine, step, variable
 from fastqn.kernels.krylov import Krylov, add_scaled, clear, new_krylov, norm, set_scaled
 
 DENSE_UP_TO = 96
@@ -58,13 +58,22 @@ def factor(routing: Routing, gain: Floats, matrix: Floats) -> None:
 
 @step
 def solve(
-    routing: Routing, gain: Floats, linear: Linear, source: Floats, flow: Floats, tolerance: float
+    routing: Routing,
+    gain: Floats,
+    linear: Linear,
+    source: Floats,
+    flow: Floats,
+    tolerance: float,
+    each_node: bool = False,
 ) -> bool:
-    """Solve for `flow`, which comes in as a guess. False if the relative tolerance was missed."""
+    """Solve for `flow`, which comes in as a guess. False if the relative tolerance was missed.
+
+    With `each_node`, for a source with no negative entry, it holds for the smallest flow too.
+    """
     matrix = linear.matrix
     size = matrix.shape[0]
     if size == 0:
-        return _iterate(routing, gain, linear.krylov, linear.vectors, source, flow, tolerance)
+        return _iterate(routing, gain, linear, source, flow, tolerance, variable(each_node))
     for row in range(size):
         total = source[row]
         for column in range(row):
@@ -87,7 +96,7 @@ def balance_flows(
     return solve(routing, gain, linear, source, flow, tolerance)
 
 
-@step
+@routine
 def _sweep(routing: Routing, gain: Floats, pending: Floats, flow: Floats) -> None:
     """Move what is pending into `flow`, node by node, there and back; the rest stays pending."""
     size = flow.size
@@ -98,17 +107,27 @@ def _sweep(routing: Routing, gain: Floats, pending: Floats, flow: Floats) -> Non
         push(routing, node, gain[node] * amount, pending)
 
 
+@step
+def _small_everywhere(pending: Floats, flow: Floats, tolerance: float) -> bool:
+    small = True
+    for node in range(flow.size):
+        flow[node] = max(flow[node], 0.0)
+        small &= abs(pending[node]) <= 10.0 * tolerance * flow[node]
+    return small
+
+
 @kernel
 def _iterate(
     routing: Routing,
     gain: Floats,
-    krylov: Krylov,
-    vectors: Floats,
+    linear: Linear,
     source: Floats,
     flow: Floats,
     tolerance: float,
+    each_node: bool,
 ) -> bool:
-    pending, work, unused = vectors[0], vectors[1], vectors[2]
+    krylov = linear.krylov
+    pending, work, unused = linear.vectors[0], linear.vectors[1], linear.vectors[2]
     for node in range(flow.size):
         pending[node] = source[node] - flow[node]
     for node in range(flow.size):
@@ -120,8 +139,12 @@ def _iterate(
         for _ in range(plain):
             _sweep(routing, gain, pending, flow)
         length = norm(pending)
-        if not length > goal:
-            return length <= goal
+        if not length < np.inf:
+            return False
+        if length <= goal:
+            if length == 0.0 or not each_node or _small_everywhere(pending, flow, tolerance):
+                return True
+            goal = 1e-2 * length
         gmres.start(krylov, pending, length)
         used, left = 0, length
         clear(unused)
@@ -136,7 +159,7 @@ def _iterate(
         add_scaled(pending, -1.0, work)
         _sweep(routing, gain, work, flow)
         add_scaled(pending, 1.0, work)
-        if left <= goal and norm(pending) <= 2.0 * goal:
+        if left <= goal and not each_node and norm(pending) <= 2.0 * goal:
             return True
         # Restarted GMRES can stall, as on a long chain out of order. Plain sweeps cannot.
         sweeps += plain + used

@@ -10,7 +10,7 @@ from fastqn.kernels.curves import Curves, ratios_of, unit_loads
 from fastqn.kernels.fixed_point import Flows
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.krylov import clear
-from fastqn.kernels.linear import factor, push, solve
+from fastqn.kernels.linear import Linear, factor, push, solve
 from fastqn.kernels.node import occupancy, queue_means
 
 # The rows of each array in `Measures`, by name and by number.
@@ -34,6 +34,8 @@ NODE_NAMES = (
     "log_normalization",
 )
 OFFERED, CARRIED, BLOCKING, NODE_NUMBER, NODE_TIME, LOG_NORMALIZATION = range(6)
+CLASS_NAMES = SYSTEM_NAMES[:4]
+CLASS_NODE_NAMES = NODE_NAMES[:5]
 QUEUE_NAMES = ("utilization", "mean_number", "mean_time")
 UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
 
@@ -45,21 +47,49 @@ _IDLE = 1e-200
 
 
 class Measures(NamedTuple):
-    """Views of one flat array, `values`. `load` is the offered load of each queue's servers."""
+    """The system's, each of several classes', the nodes' and the queues' are views of `values`.
+
+    `class_nodes` is like `nodes` for each class, and `load` is what each queue's servers are
+    offered, each.
+    """
 
     values: Floats
     system: Floats
+    classes: Floats
     nodes: Floats
     queues: Floats
+    class_nodes: Floats
     load: Floats
 
 
-def new_measures(nodes: int, queues: int) -> Measures:
-    ends = np.cumsum([len(SYSTEM_NAMES), len(NODE_NAMES) * nodes, len(QUEUE_NAMES) * queues])
+class Balance(NamedTuple):
+    """One class's routing and π, with room to solve for its flows."""
+
+    routing: Routing
+    admitted: Floats
+    linear: Linear
+    source: Floats
+    flow: Floats
+
+
+def new_measures(network: FlatNetwork) -> Measures:
+    nodes, queues = network.nodes.buffer.size, network.nodes.servers.size
+    classes = network.traffic.arrival_rate.size
+    classes *= classes > 1
+    ends = np.cumsum(
+        [len(SYSTEM_NAMES) * (1 + classes), len(NODE_NAMES) * nodes, len(QUEUE_NAMES) * queues]
+    )
     values = np.zeros(ends[-1])
-    system, by_node, by_queue = np.split(values, ends[:-1])
+    streams, by_node, by_queue = np.split(values, ends[:-1])
+    streams = streams.reshape(-1, len(SYSTEM_NAMES))
     return Measures(
-        values, system, by_node.reshape(-1, nodes), by_queue.reshape(-1, queues), np.zeros(queues)
+        values=values,
+        system=streams[0],
+        classes=streams[1:],
+        nodes=by_node.reshape(-1, nodes),
+        queues=by_queue.reshape(-1, queues),
+        class_nodes=np.zeros((classes, len(CLASS_NODE_NAMES), nodes)),
+        load=np.zeros(queues),
     )
 
 
@@ -98,14 +128,15 @@ def measure_node(
 
 @step
 def measure_stream(
-    routing: Routing, flows: Flows, nodes: Floats, arrival_rate: float, wait: float, out: Floats
+    balance: Balance, nodes: Floats, arrival_rate: float, wait: float, out: Floats
 ) -> bool:
     """Fill in the system measures of customers whose node measures are `nodes`.
 
-    `flows.gain` holds π, and `wait` is the mean stay in orbit, 0 where there is none.
+    `wait` is the mean stay in orbit, 0 where there is none.
     """
+    routing, admitted, linear, earned, arriving = balance
     throughput = blocked = served = number = 0.0
-    for node in range(flows.gain.size):
+    for node in range(admitted.size):
         throughput += routing.exit[node] * nodes[CARRIED, node]
         blocked += nodes[OFFERED, node] * nodes[BLOCKING, node]
         served += nodes[CARRIED, node]
@@ -120,16 +151,15 @@ def measure_stream(
     if wait:
         return True
     # Time spent flows through the network as the customers do, and is lost with them.
-    earned, arriving = flows.imbalance, flows.correction
     clear(earned)
     clear(arriving)
     for node in range(earned.size):
         push(routing, node, nodes[NODE_NUMBER, node], earned)
-    factor(routing, flows.gain, flows.linear.matrix)
-    solved = solve(routing, flows.gain, flows.linear, earned, arriving, 1e-13)
+    factor(routing, admitted, linear.matrix)
+    solved = solve(routing, admitted, linear, earned, arriving, 1e-13, True)
     spent = 0.0
     for node in range(earned.size):
-        spent += routing.exit[node] * (nodes[NODE_NUMBER, node] + flows.gain[node] * arriving[node])
+        spent += routing.exit[node] * (nodes[NODE_NUMBER, node] + admitted[node] * arriving[node])
     out[DELIVERED] = spent / throughput
     return solved and 0.0 < out[DELIVERED] < np.inf
 
@@ -166,5 +196,6 @@ def measure(network: FlatNetwork, curves: Curves, flows: Flows, out: Measures) -
         rate = flows.offered[node]
         flows.gain[node] = measure_node(network, node, rate, load, ratios, curves.scratch, out)
     wait, arrival_rate = orbit_wait(network, out), network.traffic.arrival_rate[0]
-    found = measure_stream(network.routing, flows, out.nodes, arrival_rate, wait, out.system)
+    balance = Balance(network.routing, flows.gain, flows.linear, flows.imbalance, flows.correction)
+    found = measure_stream(balance, out.nodes, arrival_rate, wait, out.system)
     return found and 0.0 <= wait < np.inf

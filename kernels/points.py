@@ -27,18 +27,22 @@ from fastqn.kernels.krylov import clear
 from fastqn.kernels.measures import Measures, measure, trusted
 
 # The array that an axis writes to.
-SET_ARRIVAL_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(5)
+SET_TOTAL_RATE, SET_CLASS_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(6)
 # How a point ended.
-STATUS_NAMES = ("ok", "congested", "overloaded", "unconverged")
-OK, CONGESTED, OVERLOADED, UNCONVERGED = range(4)
+STATUS_NAMES = ("ok", "congested", "metastable", "overloaded", "unconverged")
+OK, CONGESTED, METASTABLE, OVERLOADED, UNCONVERGED = range(5)
 
 
 class Axes(NamedTuple):
-    """Axis k writes its value to `entries[start[k]:start[k + 1]]` of array `target[k]`."""
+    """Axis k writes its value to `entries[start[k]:start[k + 1]]` of array `target[k]`.
+
+    A total arrival rate is shared among the classes as `class_mix` says.
+    """
 
     target: Ints
     start: Ints
     entries: Ints
+    class_mix: Floats
 
 
 class Points(NamedTuple):
@@ -70,7 +74,9 @@ def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) ->
     for axis in range(axes.target.size):
         value, target = values[point, axis], axes.target[axis]
         for index in axes.entries[axes.start[axis] : axes.start[axis + 1]]:
-            if target == SET_ARRIVAL_RATE:
+            if target == SET_TOTAL_RATE:
+                network.traffic.arrival_rate[index] = value * axes.class_mix[index]
+            elif target == SET_CLASS_RATE:
                 network.traffic.arrival_rate[index] = value
             elif target == SET_ORBIT_RATE:
                 network.orbit_rate[index] = value
@@ -82,7 +88,8 @@ def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) ->
                 network.nodes.servers[index] = value
         if point and value != values[point - 1, axis]:
             reshaped |= target >= SET_BUFFER
-            relimited |= reshaped or (target == SET_ORBIT_RATE and network.policy == CONSTANT)
+            relimited |= reshaped or target == SET_CLASS_RATE
+            relimited |= target == SET_ORBIT_RATE and network.policy == CONSTANT
     return reshaped, relimited
 
 
@@ -93,7 +100,7 @@ def record_point(points: Points, point: int, status: int, limit: float, out: Mea
     points.status[point], points.limit[point] = status, limit
     for column in range(points.columns.size):
         value = out.values[np.uint64(points.columns[column])]
-        points.table[point, column] = value if status <= CONGESTED else math.nan
+        points.table[point, column] = value if status < OVERLOADED else math.nan
 
 
 @step

@@ -1,0 +1,324 @@
+"""Solving a network with several classes: Newton's method on y, and a search along its load curve.
+
+The load curve gives the arrival rate that a rate of attempts sustains, at a fixed mix of classes.
+With one class it only rises. With several it can peak and fall, when one class's retrials crowd
+out another's customers in transit; its peak is the load limit, and its far end is the load that
+the network can still carry once flooded with retrials.
+
+These are steps, not kernels: a single solve runs them as Python, where Ctrl-C gets through, and a
+sweep compiles them into its loop.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
+from fastqn.kernels.classes import (
+    ARRIVAL_RATE,
+    ATTEMPT_RATE,
+    ITERATIONS,
+    RESIDUAL,
+    RETRIAL_RATE,
+    Mix,
+    evaluate,
+    new_mix,
+    newton_direction,
+)
+from fastqn.kernels.jit import kernel, routine, step
+
+EXACT = 1e-15
+LIMIT_TOLERANCE = 1e-13
+DAMPING = 0.25
+# A residual this small is accepted once it stops falling: what is left is rounding.
+_ROUNDING = 1e-10
+_MOST_STEPS = 200
+_LONGEST_STEP = 3.0
+_GOLDEN = (3 - math.sqrt(5)) / 2
+
+
+class Walk(NamedTuple):
+    """The iteration, and y at its last two points on the curve, whose log rates are `at`.
+
+    Each Newton step writes its offered rates to the next row of `history`, while there is one.
+    """
+
+    mix: Mix
+    at: Floats
+    past: Floats
+    saved: Floats
+    history: Floats
+
+
+class Limit(NamedTuple):
+    """The arrival rates at the curve's peak and at its end, and the attempt rates there."""
+
+    peak: float
+    peak_attempts: float
+    end: float
+    end_attempts: float
+
+
+def new_walk(network: FlatNetwork, history_rows: int = 0) -> Walk:
+    size = network.nodes.buffer.size
+    past, history = np.zeros((2, size)), np.zeros((history_rows, size))
+    return Walk(new_mix(network), np.full(2, np.nan), past, np.zeros(size), history)
+
+
+@kernel
+def start_at(walk: Walk, hindrance: float) -> None:
+    """Forget the curve, and set every node's y: 0 for an empty network."""
+    walk.at[0] = walk.at[1] = math.nan
+    for node in range(walk.saved.size):
+        walk.mix.nodes.hindrance[node] = hindrance
+
+
+@kernel
+def _save(walk: Walk) -> float:
+    """Count an iteration and keep its y. Returns the largest entry of the Newton step."""
+    mix, longest = walk.mix, 0.0
+    mix.state[ITERATIONS] += 1
+    row = int(mix.state[ITERATIONS])
+    for node in range(walk.saved.size):
+        walk.saved[node] = mix.nodes.hindrance[node]
+        longest = max(longest, abs(mix.nodes.change[node]))
+        if row < walk.history.shape[0]:
+            for kind in range(mix.classes.offered.shape[0]):
+                walk.history[row, node] += mix.classes.offered[kind, node]
+    return longest
+
+
+@kernel
+def _move(walk: Walk, start: Floats, share: float, direction: Floats) -> None:
+    for node in range(start.size):
+        walk.mix.nodes.hindrance[node] = max(start[node] + share * direction[node], 0.0)
+
+
+@routine
+def relax(network: FlatNetwork, walk: Walk, share: float, steps: int) -> float:
+    """Move y that share of the way to F(y), several times. `evaluate` must be up to date."""
+    nodes = walk.mix.nodes
+    for _ in range(steps):
+        if walk.mix.state[RESIDUAL] < math.inf:
+            _move(walk, nodes.hindrance, share, nodes.residual)
+            evaluate(network, walk.mix, EXACT)
+    return float(walk.mix.state[RESIDUAL])
+
+
+@routine
+def settle(network: FlatNetwork, walk: Walk, tolerance: float) -> bool:
+    """Newton's method from the present y, with a line search and damped substitution behind it."""
+    mix, accuracy = walk.mix, max(1e-2 * tolerance, EXACT)
+    residual = evaluate(network, mix, accuracy)
+    for _ in range(_MOST_STEPS):
+        if residual <= tolerance or residual == math.inf:
+            break
+        newton_direction(network, mix, min(max(residual, 0.1 * tolerance / residual, 1e-6), 1e-2))
+        share, before = _LONGEST_STEP / max(_save(walk), _LONGEST_STEP), residual
+        for _ in range(6):
+            _move(walk, walk.saved, share, mix.nodes.change)
+            residual = evaluate(network, mix, accuracy)
+            if residual < (1.0 - 0.25 * share) * before or residual <= _ROUNDING:
+                break
+            share *= 0.4
+        else:
+            _move(walk, walk.saved, 0.0, walk.saved)
+            evaluate(network, mix, accuracy)
+            residual = relax(network, walk, DAMPING, 12)
+        if 0.5 * before < residual <= _ROUNDING:
+            return True
+    return residual <= tolerance
+
+
+@kernel
+def _predict(walk: Walk, attempts: float) -> None:
+    """Extend y in a straight line through the last two points, in the logarithm of the rate."""
+    walk.mix.state[ATTEMPT_RATE] = attempts
+    if math.isnan(walk.at[0]):
+        return
+    reach = (math.log(attempts) - walk.at[0]) / (walk.at[0] - walk.at[1])
+    reach = reach if abs(reach) <= 4.0 else 0.0
+    for node in range(walk.saved.size):
+        guess = walk.past[0, node] + reach * (walk.past[0, node] - walk.past[1, node])
+        walk.mix.nodes.hindrance[node] = max(guess, 0.0)
+
+
+@kernel
+def _remember(walk: Walk) -> None:
+    walk.at[1], walk.at[0] = walk.at[0], math.log(walk.mix.state[ATTEMPT_RATE])
+    for node in range(walk.saved.size):
+        walk.past[1, node], walk.past[0, node] = walk.past[0, node], walk.mix.nodes.hindrance[node]
+
+
+@routine
+def sustained(network: FlatNetwork, walk: Walk, attempts: float, tolerance: float) -> float:
+    """The arrival rate at this point of the curve; NaN if the iteration fails there."""
+    goal = attempts
+    for _ in range(60):
+        _predict(walk, attempts)
+        if settle(network, walk, tolerance):
+            _remember(walk)
+            if attempts == goal:
+                return float(walk.mix.state[ARRIVAL_RATE])
+            attempts = min(max(goal, 0.25 * attempts), 4.0 * attempts)
+        elif math.isnan(walk.at[0]) or abs(math.log(attempts) - walk.at[0]) < 1e-3:
+            break
+        else:
+            attempts = math.sqrt(attempts * math.exp(walk.at[0]))
+    return math.nan
+
+
+@routine
+def cross(
+    network: FlatNetwork, walk: Walk, which: int, target: float, attempts: float, most: float
+) -> float:
+    """From `attempts`, walk to where the rate `state[which]` first equals `target`.
+
+    The walk goes up, as far as `most`, if the rate starts below the target, and otherwise down.
+    Returns an estimate of the relative error in the rate of attempts, or infinity.
+    """
+    state = walk.mix.state
+    low = high = low_gap = high_gap = slope = math.nan
+    side = 0
+    for _ in range(_MOST_STEPS):
+        if math.isnan(sustained(network, walk, attempts, EXACT)):
+            break
+        gap = float(state[which]) / target - 1.0
+        # The Illinois rule: an end of the bracket that stays put counts for half as much.
+        if gap < 0.0:
+            low, low_gap, high_gap, side = attempts, gap, high_gap * (0.5 if side < 0 else 1.0), -1
+        else:
+            high, high_gap, low_gap, side = attempts, gap, low_gap * (0.5 if side > 0 else 1.0), 1
+        if math.isnan(slope) and high > low:
+            slope = (high_gap - low_gap) / math.log(high / low)
+        noise = EXACT + float(state[RESIDUAL])
+        if abs(gap) <= noise or high - low <= 4 * EXACT * high:
+            return (abs(gap) + noise) / (slope if slope > 0.0 else 1.0)
+        if math.isnan(high):
+            if attempts >= most:
+                break
+            attempts = min(2.0 * attempts, most)
+        elif math.isnan(low):
+            attempts *= 0.5
+        else:
+            attempts = low + (high - low) * low_gap / (low_gap - high_gap)
+    return math.inf
+
+
+@kernel
+def _light_traffic(network: FlatNetwork, walk: Walk) -> float:
+    """The attempt rate at which, with no blocking, the busiest queue would be half loaded."""
+    nodes, busiest = network.nodes, 0.0
+    start_at(walk, 0.0)
+    walk.mix.state[ATTEMPT_RATE] = 1.0
+    evaluate(network, walk.mix, 1e-3)
+    for node in range(nodes.buffer.size):
+        for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
+            flow = 0.0
+            for kind in range(network.traffic.arrival_rate.size):
+                share = network.traffic.split[kind * nodes.servers.size + queue]
+                flow += share * walk.mix.classes.offered[kind, node]
+            servers = min(nodes.servers[queue], nodes.buffer[node])
+            busiest = max(busiest, flow / (servers * nodes.service_rate[queue]))
+    return 0.5 / busiest if busiest > 0.0 else math.nan
+
+
+@routine
+def _summit(
+    network: FlatNetwork, walk: Walk, low: float, best: float, high: float, tolerance: float
+) -> tuple[float, float]:
+    """The curve's highest point between two attempt rates, by golden section from `best`."""
+    top = sustained(network, walk, best, tolerance)
+    low_value = high_value = 0.0
+    while top - min(low_value, high_value) > 10 * tolerance * top and high > low * (1 + 1e-12):
+        far = high if high / best > best / low else low
+        trial = best * (far / best) ** _GOLDEN
+        value = sustained(network, walk, trial, tolerance)
+        if math.isnan(value):
+            return math.nan, math.nan
+        if value > top:
+            trial, best, value, top = best, trial, top, value
+        if trial < best:
+            low, low_value = trial, value
+        else:
+            high, high_value = trial, value
+    return top, best
+
+
+@routine
+def find_limit(network: FlatNetwork, walk: Walk, tolerance: float) -> Limit:
+    """Follow the curve from light traffic to its end: saturation, or a constant orbit's rate."""
+    state, attempts = walk.mix.state, _light_traffic(network, walk)
+    most = float(network.orbit_rate[0]) if network.policy == CONSTANT else math.inf
+    rate = sustained(network, walk, attempts, tolerance)
+    while state[RETRIAL_RATE] > min(0.05 * rate, most):
+        attempts *= 0.25
+        rate = sustained(network, walk, attempts, tolerance)
+    peak, low, best, high, end = rate, 0.5 * attempts, attempts, attempts, math.inf
+    while not math.isnan(rate):
+        growth = 2.0 if attempts < 32.0 * peak else 16.0
+        before, earlier, attempts = attempts, rate, growth * attempts
+        rate, previous_end = sustained(network, walk, attempts, tolerance), end
+        # Near saturation the curve approaches its end as 1 / attempts.
+        end = max(rate + (rate - earlier) / (growth - 1.0), 0.0)
+        ended = attempts > 1e3 * peak and abs(end - previous_end) <= 10 * tolerance * peak
+        if state[RETRIAL_RATE] >= most:
+            error = cross(network, walk, RETRIAL_RATE, most, before, attempts)
+            attempts, ended = float(state[ATTEMPT_RATE]), True
+            rate = end = float(state[ARRIVAL_RATE]) if error < math.inf else math.nan
+        if rate > peak:
+            peak, low, best = rate, before, attempts
+        if best >= before:
+            high = attempts
+        if (ended or attempts > 1e13 * peak) and not math.isnan(rate):
+            if network.policy == CONSTANT or end < peak * (1.0 - 100 * tolerance):
+                peak, best = _summit(network, walk, low, best, high, tolerance)
+            if end >= peak * (1.0 - 100 * tolerance):
+                peak, best = end, attempts
+            return Limit(peak, best, end, attempts)
+    return Limit(math.nan, math.nan, math.nan, math.nan)
+
+
+@step
+def total_rate(network: FlatNetwork) -> float:
+    total = 0.0
+    for rate in network.traffic.arrival_rate:
+        total += float(rate)
+    return total
+
+
+@kernel
+def _scramble(values: Floats, size: float) -> None:
+    """Values up to `size` that no symmetry of a network shares."""
+    for node in range(values.size):
+        values[node] = size * ((node + 1) ** 2 * _GOLDEN % 1.0)
+
+
+@routine
+def _settle_losses(network: FlatNetwork, walk: Walk) -> bool:
+    """Newton can land on the unstable balance between two stable ones; damped steps cannot."""
+    mix, settled = walk.mix, False
+    for attempt in range(2):
+        settled = settle(network, walk, EXACT)
+        if attempt or not settled:
+            break
+        _scramble(mix.nodes.residual, 1.0)
+        if not newton_direction(network, mix, 1e-4):
+            break
+        _scramble(mix.nodes.hindrance, 1e-3)
+        evaluate(network, mix, EXACT)
+        relax(network, walk, DAMPING, 300)
+    return settled
+
+
+@routine
+def find_flows(network: FlatNetwork, walk: Walk, attempts: float, most: float) -> float:
+    """Solve from the present y and rate of attempts. Returns the relative error, or infinity."""
+    if network.policy == LOST:
+        error = EXACT if _settle_losses(network, walk) else math.inf
+    else:
+        error = cross(network, walk, ARRIVAL_RATE, total_rate(network), attempts, most)
+    # Newton leaves y right in absolute terms; substitution gives a tiny y its own digits too.
+    evaluate(network, walk.mix, EXACT)
+    return max(error, relax(network, walk, 1.0, 2))
