@@ -33,6 +33,17 @@ def timed(benchmark):
 
 
 @pytest.fixture
+def seconds(benchmark):
+    """The best time of `function`, for a figure other than a ratio to a baseline."""
+
+    def run(function, rounds=3):
+        benchmark.pedantic(function, rounds=rounds, warmup_rounds=1)
+        return benchmark.stats["min"]
+
+    return run
+
+
+@pytest.fixture
 def figure():
     """Report a measured figure that is not a time."""
     return lambda group, label, text: _FIGURES[group].append((label, text))

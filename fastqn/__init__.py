@@ -14,9 +14,12 @@ if TYPE_CHECKING:
     from fastqn._analytic.stability import stability
     from fastqn._compare import compare
     from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError
+    from fastqn._models.classes import CustomerClass
     from fastqn._models.files import example, load
     from fastqn._models.network import Network, Orbit
+    from fastqn._models.node_array import NodeArray
     from fastqn._models.nodes import Node
+    from fastqn._models.topology import Topology
     from fastqn._results.comparison import Comparison
     from fastqn._results.estimate import Estimate
     from fastqn._results.network import Simulation, Solution
@@ -28,17 +31,20 @@ if TYPE_CHECKING:
 __all__ = [
     "Comparison",
     "ConvergenceError",
+    "CustomerClass",
     "Estimate",
     "FastqnError",
     "InputError",
     "Network",
     "Node",
+    "NodeArray",
     "Orbit",
     "OverloadError",
     "Simulation",
     "Solution",
     "Stability",
     "Sweep",
+    "Topology",
     "compare",
     "example",
     "load",
@@ -56,9 +62,12 @@ _HOMES = {
     "_analytic.stability": ["stability"],
     "_compare": ["compare"],
     "_errors": ["ConvergenceError", "FastqnError", "InputError", "OverloadError"],
+    "_models.classes": ["CustomerClass"],
     "_models.files": ["example", "load"],
     "_models.network": ["Network", "Orbit"],
+    "_models.node_array": ["NodeArray"],
     "_models.nodes": ["Node"],
+    "_models.topology": ["Topology"],
     "_results.comparison": ["Comparison"],
     "_results.estimate": ["Estimate"],
     "_results.network": ["Simulation", "Solution"],

@@ -102,6 +102,14 @@ def probabilities(value: Any, field: str, dimensions: Collection[int]) -> Floats
     return array
 
 
+def by_name(value: Mapping[Any, Any], field: str) -> dict[str, float]:
+    """A mapping from nodes' names to probabilities."""
+    return {
+        str(key): float(probabilities(chance, f"{field}.{key}", (0,)))
+        for key, chance in value.items()
+    }
+
+
 def shares(value: Any, field: str, size: int, each: str) -> Floats:
     """`size` probabilities, one for `each`, that sum to 1."""
     array = probabilities(value, field, (1,))

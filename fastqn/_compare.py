@@ -7,14 +7,15 @@ from fastqn._analytic.solve import solve
 from fastqn._checks import shown
 from fastqn._models.network import Network, require_network
 from fastqn._results.comparison import Comparison, Comparisons
-from fastqn._results.selection import choose_measures
+from fastqn._results.selection import choose_measures, level_sizes
 from fastqn._simulation.simulate import CUSTOMERS, clean_seed, simulate
-from fastqn.kernels.measures import NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES
+from fastqn.kernels.measures import CLASS_NAMES, NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES
 
 _SHARED = {
     "": SYSTEM_NAMES,
     "nodes": [name for name in NODE_NAMES if name != "log_normalization"],
     "queues": QUEUE_NAMES,
+    "classes": CLASS_NAMES,
 }
 _NODES_SHOWN = 8
 
@@ -33,19 +34,19 @@ def compare(
     Args:
         model: The network.
         measures: The dotted paths of the measures that the table shows. By default those of the
-            system, and the blocking and mean time of the eight nodes that block most.
+            system and of each class, and the blocking and mean time of the eight nodes that block
+            most.
         customers, seed, n_jobs, progress: As for `simulate`.
     """
-    nodes = require_network(model)._flat.nodes
-    sizes = {"nodes": nodes.buffer.size, "queues": nodes.servers.size}
+    sizes = level_sizes(require_network(model))
     solution = solve(model)
     if measures is None:
         worst = sorted((-solution.nodes.blocking).argsort(kind="stable")[:_NODES_SHOWN].tolist())
         by_node = (f"nodes.{node}.{name}" for name in ("blocking", "mean_time") for node in worst)
-        measures = [*SYSTEM_NAMES, *by_node]
+        measures = [*SYSTEM_NAMES, *by_node, *(["classes"] if model.classes else [])]
     paths = [
         choice._replace(row=row).path
-        for choice in choose_measures(measures, _SHARED, model._names, sizes["queues"]).values()
+        for choice in choose_measures(measures, _SHARED, model).values()
         for row in (
             range(sizes[choice.level]) if choice.level and choice.row is None else [choice.row]
         )

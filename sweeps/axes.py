@@ -8,14 +8,16 @@ from numpy.typing import NDArray
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.network import Network
-from fastqn._models.nodes import LARGEST_BUFFER
-from fastqn._models.paths import parse_node_path
+from fastqn._models.node_paths import parse_node_path
+from fastqn._models.paths import parse_class_path
 from fastqn.kernels import points
 from fastqn.kernels.arrays import Ints
 
 _TARGETS = {
-    "arrival_rate": points.SET_ARRIVAL_RATE,
+    "arrival_rate": points.SET_TOTAL_RATE,
+    "classes.arrival_rate": points.SET_CLASS_RATE,
     "orbit.rate": points.SET_ORBIT_RATE,
     "nodes.buffer": points.SET_BUFFER,
     "nodes.service_rates": points.SET_SERVICE_RATE,
@@ -43,6 +45,9 @@ def clean_axes(model: Network, given: Mapping[str, Any]) -> list[Axis]:
     fields = {path: _field(model, path) for path in values}
     # Two axes on one field must be applied in order, so if one needs a new model both do.
     rebuilt = {fields[path] for path in values if values[path].dtype.kind == "O"}
+    if {"arrival_rate", "classes.arrival_rate"} <= set(fields.values()):
+        # A class's rate then sets the mix, and arrival_rate the total.
+        rebuilt.add("classes.arrival_rate")
     axes = []
     for path, field in fields.items():
         target = None if field in rebuilt else _TARGETS.get(field)
@@ -70,6 +75,8 @@ def _field(model: Network, path: str) -> str:
     """The path without its choice of nodes or queue."""
     if path.startswith("nodes."):
         return f"nodes.{parse_node_path(path, model._names).field}"
+    if path.startswith("classes."):
+        return ".".join(["classes", *parse_class_path(path, model.classes or ())[1]])
     return path
 
 
@@ -81,7 +88,11 @@ def in_running_order(axes: Sequence[Axis]) -> list[int]:
 
 def entries_set(model: Network, axis: Axis) -> Ints:
     """The entries of the axis's target array that it writes to."""
-    if not axis.path.startswith("nodes."):
+    if axis.target == points.SET_TOTAL_RATE:
+        return np.arange(model._flat.traffic.arrival_rate.size)
+    if axis.target == points.SET_CLASS_RATE:
+        return np.array(parse_class_path(axis.path, model.classes or ())[0])
+    if axis.target == points.SET_ORBIT_RATE:
         return np.zeros(1, np.int64)
     path, nodes = parse_node_path(axis.path, model._names), model._flat.nodes
     chosen = np.arange(nodes.buffer.size) if path.nodes is None else np.array(path.nodes)
@@ -107,5 +118,6 @@ def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[points.Axes, list
         np.array([axes[position].target for position in order], np.int64),
         np.cumsum([0, *(entries[position].size for position in order)]),
         np.concatenate([np.zeros(0, np.int64), *(entries[position] for position in order)]),
+        model._flat.traffic.arrival_rate / model._total_rate,
     )
     return flat, order

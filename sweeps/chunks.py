@@ -7,18 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn._analytic.decomposition import TOLERANCE, WORK_PER_CALL, iteration_work
+from fastqn._models.limits import require_size
 from fastqn._models.network import Network
-from fastqn._models.nodes import require_size
 from fastqn._results.selection import Choice
 from fastqn.kernels import points as kernels
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
+from fastqn.kernels.class_points import solve_class_points
 from fastqn.kernels.curves import new_curves
 from fastqn.kernels.fixed_point import new_flows
-from fastqn.kernels.measures import NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES, new_measures
+from fastqn.kernels.load_curve import new_walk
+from fastqn.kernels.measures import CLASS_NAMES, NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES, new_measures
 from fastqn.sweeps.axes import Axis, kernel_axes
 
 LIMIT = "max_arrival_rate"
-MEASURES = {"": (*SYSTEM_NAMES, LIMIT), "nodes": NODE_NAMES, "queues": QUEUE_NAMES}
+MEASURES = {
+    "": (*SYSTEM_NAMES, LIMIT),
+    "nodes": NODE_NAMES,
+    "queues": QUEUE_NAMES,
+    "classes": CLASS_NAMES,
+}
 _MOST_POINTS = 4096
 
 
@@ -39,7 +46,7 @@ def new_variant(model: Network, axes: Sequence[Axis], choices: Sequence[Choice])
         if (target := axes[position].target) in sized:
             entries = flat_axes.entries[flat_axes.start[rank] : flat_axes.start[rank + 1]]
             sized[target][entries] = axes[position].values.max()
-    require_size(0, 0, int(network.nodes.buffer.sum()))
+    require_size("the largest buffers", int(network.nodes.buffer.sum()), "buffer places")
     columns = [np.zeros(0, np.int64), *(positions(network, choice) for choice in choices)]
     return Variant(network, flat_axes, order, np.concatenate(columns))
 
@@ -55,23 +62,27 @@ def _writable(network: FlatNetwork) -> FlatNetwork:
 
 def positions(network: FlatNetwork, choice: Choice) -> Ints:
     """Where a measure lies in `Measures.values`."""
-    first = 0
-    for level, names, rows in [
-        ("", SYSTEM_NAMES, 1),
-        ("nodes", NODE_NAMES, network.nodes.buffer.size),
-        ("queues", QUEUE_NAMES, network.nodes.servers.size),
-    ]:
-        if level == choice.level:
-            chosen = np.arange(rows) if choice.row is None else np.array([choice.row])
-            return first + names.index(choice.name) * rows + chosen
-        first += len(names) * rows
-    raise KeyError(choice)
+    classes = network.traffic.arrival_rate.size
+    streams = np.arange(classes) + (classes > 1)
+    nodes, queues = network.nodes.buffer.size, network.nodes.servers.size
+    first = len(SYSTEM_NAMES) * (streams[-1] + 1)
+    if choice.level == "nodes":
+        found = first + NODE_NAMES.index(choice.name) * nodes + np.arange(nodes)
+    elif choice.level == "queues":
+        first += len(NODE_NAMES) * nodes
+        found = first + QUEUE_NAMES.index(choice.name) * queues + np.arange(queues)
+    else:
+        rows = streams if choice.level else np.zeros(1, np.int64)
+        found = len(SYSTEM_NAMES) * rows + SYSTEM_NAMES.index(choice.name)
+    return np.asarray(found if choice.row is None else found[[choice.row]])
 
 
 def chunk_size(variant: Variant) -> int:
     nodes = variant.network.nodes
     convolution = int(nodes.buffer @ np.diff(nodes.first_queue))
     work = 4 * iteration_work(variant.network) + convolution + min(nodes.buffer.size, 96) ** 3 // 2
+    if (classes := variant.network.traffic.arrival_rate.size) > 1:
+        work *= 200 * classes
     return min(WORK_PER_CALL // work + 1, _MOST_POINTS)
 
 
@@ -81,7 +92,10 @@ def solve_chunk(variant: Variant, values: Floats) -> kernels.Points:
     size = network.nodes.buffer.size
     table = np.empty((count, variant.columns.size))
     points = kernels.Points(values, variant.columns, table, np.empty(count), np.empty(count, "u1"))
-    out = new_measures(size, network.nodes.servers.size)
-    work = new_curves(network.nodes), new_flows(size), out, kernels.new_trail(size)
-    kernels.solve_points(network, *work, variant.axes, points, TOLERANCE)
+    out = new_measures(network)
+    if network.traffic.arrival_rate.size > 1:
+        solve_class_points(network, new_walk(network), out, variant.axes, points)
+    else:
+        work = new_curves(network.nodes), new_flows(size), out, kernels.new_trail(size)
+        kernels.solve_points(network, *work, variant.axes, points, TOLERANCE)
     return points

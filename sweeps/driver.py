@@ -14,7 +14,7 @@ from fastqn._errors import InputError, located
 from fastqn._memory import require_memory
 from fastqn._models.network import Network, require_network
 from fastqn._progress import Progress
-from fastqn._results.selection import Choice, choose_measures
+from fastqn._results.selection import Choice, choose_measures, level_sizes
 from fastqn.kernels.arrays import Floats
 from fastqn.sweeps.axes import Axis, clean_axes, in_running_order
 from fastqn.sweeps.chunks import (
@@ -115,18 +115,14 @@ def _check_models(
         raise InputError(f"{paths} need {count:,} models built; the limit is {_MOST_REBUILDS:,}")
     models = _models(model, rebuilt, inner)
     first = next(models)
-    sizes = {_size(built) for built in itertools.chain([first], models)}
+    sizes = {tuple(level_sizes(built).items()) for built in itertools.chain([first], models)}
     if measures is None:
-        measures = [*MEASURES[""], *(["nodes", "queues"] if len(sizes) == 1 else [])]
-    chosen = choose_measures(measures, MEASURES, first._names, min(size[1] for size in sizes))
+        measures = [*MEASURES[""], *(level_sizes(first) if len(sizes) == 1 else [])]
+    chosen = choose_measures(measures, MEASURES, first)
     for path, choice in chosen.items():
         if choice.level and len(sizes) > 1:
             raise InputError(f"measures cannot include {path}: the axes change the network's size")
     return first, chosen
-
-
-def _size(model: Network) -> tuple[int, int]:
-    return model._flat.nodes.buffer.size, model._flat.nodes.servers.size
 
 
 def _grid_chunks(variant: Variant, axes: Sequence[Axis]) -> Iterator[Floats]:

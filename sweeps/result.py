@@ -12,10 +12,11 @@ from fastqn._results.base import Readable
 from fastqn._results.display import MOST_ROWS, Block, cell
 from fastqn._results.export import Columns
 from fastqn.kernels.arrays import Floats
-from fastqn.kernels.points import CONGESTED, OVERLOADED, STATUS_NAMES, UNCONVERGED
+from fastqn.kernels.points import CONGESTED, METASTABLE, OVERLOADED, STATUS_NAMES, UNCONVERGED
 
 _REMARKS = {
     CONGESTED: "outside the method's range of trust",
+    METASTABLE: "metastable: a retry storm, once started, would not drain",
     OVERLOADED: "overloaded, and have no measures",
     UNCONVERGED: "too close to the limit to solve, and have no measures",
 }
@@ -53,7 +54,8 @@ class Sweep(Readable):
     @property
     def status(self) -> NDArray[np.str_]:
         """For each point "ok", "congested" (solved, but outside the method's range of trust),
-        "overloaded" or "unconverged". The measures of the last two are NaN.
+        "metastable" (solved, but a retry storm would not drain), "overloaded" or "unconverged".
+        The measures of the last two are NaN.
         """
         return np.array(STATUS_NAMES)[self._status]
 

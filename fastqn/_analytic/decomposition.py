@@ -1,19 +1,25 @@
 """Runs the single-class kernels on one network, in calls short enough for Ctrl-C to get through."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from fastqn._analytic.limits import AtLimit, Limits
 from fastqn._errors import ConvergenceError
+from fastqn._models.routing import as_sparse
 from fastqn.kernels import fixed_point as kernels
-from fastqn.kernels.arrays import CLASSICAL, LOST, FlatNetwork, Floats
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats, Routing
 from fastqn.kernels.curves import convolve_nodes, new_curves
 from fastqn.kernels.fixed_point import ARRIVAL_RATE, CONVERGED, ERROR, ITERATIONS, RUNNING, STEP
+from fastqn.kernels.linear import balance_flows
+from fastqn.kernels.measures import Measures, measure, new_measures
 
 TOLERANCE = 1e-10
 # Roughly the arithmetic that one call of a kernel may do.
 WORK_PER_CALL = 20_000_000
 _LARGEST_HISTORY = 100_000_000
+_MOST_SUBSTITUTIONS = 1_000_000
 
 
 def iteration_work(network: FlatNetwork) -> int:
@@ -22,8 +28,9 @@ def iteration_work(network: FlatNetwork) -> int:
 
 def limit_is_exact(network: FlatNetwork) -> bool:
     """With every node always full, each is a closed network and no flow need be Poisson."""
-    fed = network.traffic.retrial_entry > 0
-    return network.policy == CLASSICAL and bool(np.all(fed | ~network.traffic.reached))
+    traffic = network.traffic
+    all_fed = bool(np.all((traffic.retrial_entry > 0) | ~traffic.reached))
+    return network.policy == CLASSICAL and traffic.arrival_rate.size == 1 and all_fed
 
 
 class Decomposition:
@@ -34,7 +41,7 @@ class Decomposition:
         self.network = network
         self.curves = new_curves(nodes)
         self.flows = kernels.new_flows(nodes.buffer.size)
-        self.history: list[Floats] | None = None
+        self._history: list[Floats] | None = None
         work = np.cumsum(nodes.buffer * np.diff(nodes.first_queue)) // WORK_PER_CALL
         begin = 0
         for end in [*(np.flatnonzero(np.diff(work)) + 1).tolist(), work.size]:
@@ -50,42 +57,78 @@ class Decomposition:
     def error(self) -> float:
         return float(self.flows.state[ERROR])
 
-    def capacities(self) -> Floats:
-        return 1 / self.curves.ratios.take(self.curves.start + self.network.nodes.buffer - 1)
-
-    def saturate_all(self) -> Floats:
-        """Put the flows in the state where every node is always full; returns what each carries."""
-        flows, reached = self.flows, self.network.traffic.reached
-        flows.saturated[:], flows.carried[:] = reached, self.capacities() * reached
-        flows.offered[:] = flows.gain[:] = 0.0
-        return flows.carried
-
-    def limit(self) -> float:
-        """The largest arrival rate at which the flows balance."""
-        if self.network.policy == LOST:
-            return math.inf
-        if limit_is_exact(self.network):
-            return float(self.network.routing.exit @ self.saturate_all())
-        kernels.start_saturated(self.network, self.curves, self.flows, False)
-        self._newton(kernels.FIND_LIMIT, TOLERANCE, kernels.MOST_ITERATIONS)
-        return float(self.flows.state[ARRIVAL_RATE])
+    @property
+    def history(self) -> Floats | None:
+        return np.concatenate(self._history) if self._history else None
 
     def flood(self) -> float:
         """The throughput when every node that arrivals enter is always full: equations 6 to 8."""
-        kernels.start_saturated(self.network, self.curves, self.flows, True)
-        self._newton(kernels.FIND_LIMIT, TOLERANCE, kernels.MOST_ITERATIONS)
-        return float(self.flows.state[ARRIVAL_RATE])
+        return self._saturate(flood=True)
 
-    def start_empty(self, history: bool) -> None:
-        self.flows.offered[:] = self.flows.response[:] = 0.0
+    def limits(self, precise: bool = True) -> Limits:
+        """One class has one solution at any load below the limit, and it is always precise."""
+        limit = math.inf if self.network.policy == LOST else self._saturate(flood=False)
+        return Limits(limit, limit)
+
+    def at_limit(self) -> AtLimit:
+        """Call after `limits`, or after `flood` where blocked customers are lost.
+
+        Speeding a node up adds c − λc′ to what it carries, and one adjoint solve gives the share
+        of that which exits. The limit is homogeneous in the rates, so the elasticities sum to 1,
+        with that of a constant orbit's rate.
+        """
+        network, flows = self.network, self.flows
+        reverse = as_sparse(network.routing).T.tocsr()
+        start, target = reverse.indptr.astype(np.int64), reverse.indices.astype(np.uint32)
+        routing = Routing(start, target, reverse.data, network.routing.exit)
+        exits = np.zeros(flows.gain.size)
+        if not balance_flows(routing, flows.gain, flows.linear, routing.exit, exits, 1e-12):
+            raise ConvergenceError("the bottlenecks cannot be ranked: customers almost never exit")
+        gained = exits * np.maximum(flows.carried - flows.offered * flows.gain, 0.0)
+        retrials = network.orbit_rate[0] * (network.policy == CONSTANT)
+        total = gained.sum() + retrials * (network.traffic.retrial_entry * flows.gain) @ exits
+        return AtLimit(self._capacities(), flows.carried.copy(), flows.saturated, gained / total)
+
+    def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
+        """From the empty network."""
+        self._start(0.0)
+        self._history = [self.flows.offered[None].copy()] if history else None
+        if algorithm == "newton":
+            self._newton(self._goal, tolerance, most or kernels.MOST_ITERATIONS)
+        else:
+            self._substitute(tolerance, most or _MOST_SUBSTITUTIONS)
+
+    def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
+        self._history = None
+        self._start(1e6 * self._capacities())
+        self._newton(self._goal, TOLERANCE, kernels.MOST_ITERATIONS)
+        yield "full", self.flows.offered
+
+    def measure(self) -> Measures | None:
+        out = new_measures(self.network)
+        return out if measure(self.network, self.curves, self.flows, out) else None
+
+    def _capacities(self) -> Floats:
+        return 1 / self.curves.ratios.take(self.curves.start + self.network.nodes.buffer - 1)
+
+    def _start(self, offered: float | Floats) -> None:
+        self.flows.offered[:] = offered * self.network.traffic.reached
+        self.flows.response[:] = 0.0
         self.flows.saturated[:] = False
         kernels.restart(self.flows, self.network.traffic.arrival_rate[0], 0.0)
-        self.history = [self.flows.offered[None].copy()] if history else None
 
-    def newton(self, tolerance: float, most: int) -> None:
-        self._newton(self._goal, tolerance, most)
+    def _saturate(self, flood: bool) -> float:
+        network, flows = self.network, self.flows
+        if limit_is_exact(network):
+            flows.saturated[:] = network.traffic.reached
+            flows.carried[:] = self._capacities() * flows.saturated
+            flows.offered[:] = flows.gain[:] = 0.0
+            return float(network.routing.exit @ flows.carried)
+        kernels.start_saturated(network, self.curves, flows, flood)
+        self._newton(kernels.FIND_LIMIT, TOLERANCE, kernels.MOST_ITERATIONS)
+        return float(flows.state[ARRIVAL_RATE])
 
-    def substitute(self, tolerance: float, most: int) -> None:
+    def _substitute(self, tolerance: float, most: int) -> None:
         """Iterate until a Newton step, which is not taken, shows the error to be within tolerance.
 
         The size of a substitution step says little: near the limit it is far below the error.
@@ -121,7 +164,7 @@ class Decomposition:
         budget = WORK_PER_CALL // (10 * iteration_work(self.network)) + 1
         ended = RUNNING
         while ended == RUNNING and self.iterations < most:
-            steps = 1 if self.history is not None else min(budget, most - self.iterations)
+            steps = 1 if self._history is not None else min(budget, most - self.iterations)
             ended = kernels.newton(self.network, self.curves, self.flows, goal, tolerance, steps)
             self._record(self.flows.offered[None])
         if ended == RUNNING:
@@ -136,11 +179,11 @@ class Decomposition:
             )
 
     def _record(self, iterates: Floats) -> None:
-        if self.history is None:
+        if self._history is None:
             return
         if self.iterations * iterates.shape[1] > _LARGEST_HISTORY:
             raise ConvergenceError(
                 f"the history outgrew {_LARGEST_HISTORY:,} values before the iteration converged; "
                 "solve without it"
             )
-        self.history.append(iterates.copy())
+        self._history.append(iterates.copy())

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.names import NodeNames
-from fastqn._models.nodes import LARGEST_BUFFER
 from fastqn.kernels import node as kernels
 from fastqn.kernels.arrays import Floats, Ints, Nodes
 from fastqn.kernels.convolution import ADMITS, new_scratch

@@ -1,5 +1,7 @@
 """`solve`: a network's measures by calculation."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,10 +9,12 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._analytic.decomposition import TOLERANCE
 from fastqn._analytic.normalization import ProductForm
-from fastqn._analytic.stability import require_stable
+from fastqn._analytic.stability import metastable_warnings, require_stable
 from fastqn._errors import ConvergenceError
 from fastqn._models.network import Network, require_network
 from fastqn._results.network import (
+    ClassMeasures,
+    ClassNodeMeasures,
     Convergence,
     QueueMeasures,
     Solution,
@@ -18,11 +22,10 @@ from fastqn._results.network import (
     queue_labels,
 )
 from fastqn.kernels import measures as kernels
-from fastqn.kernels.fixed_point import MOST_ITERATIONS
+from fastqn.kernels.arrays import Floats
 from fastqn.kernels.measures import BLOCKING, TRUSTED_BLOCKING, TRUSTED_LOAD, Measures
 
 METHODS = ("decomposition",)
-_ITERATIONS = {"newton": MOST_ITERATIONS, "substitution": 1_000_000}
 
 
 def solve(
@@ -33,8 +36,9 @@ def solve(
     tolerance: float = TOLERANCE,
     max_iterations: int | None = None,
     history: bool = False,
+    check_uniqueness: bool = False,
 ) -> Solution:
-    """The steady state of a network, by the decomposition of Vinarskiy 2018.
+    """The steady state of a network, by the decomposition of Vinarskiy (2017, 2018).
 
     The flow into each node is taken to be Poisson, which gives the node a product form; the rates
     of those flows are the fixed point of equation 9. It is an approximation, and the result's
@@ -43,28 +47,28 @@ def solve(
     Args:
         model: The network.
         method: "decomposition".
-        algorithm: "newton", or the paper's "substitution", which is slow near the load limit.
+        algorithm: "newton", or the paper's "substitution", which takes one class only and is
+            slow near the load limit.
         tolerance: The relative error allowed in the offered rates.
         max_iterations: By default 500 for Newton and a million for substitution.
         history: Keep every iteration's offered rates, in `convergence.history`.
+        check_uniqueness: Solve again from a full network, and say in `convergence.unique` and the
+            warnings whether the answer differs. With several classes it can.
 
     Raises:
         OverloadError: The arrival rate is not below the load limit.
         ConvergenceError: The fixed point was not reached.
     """
-    network = require_network(model)._flat
+    require_network(model)
     check.one_of(method, "method", METHODS)
-    most = _ITERATIONS[check.one_of(algorithm, "algorithm", _ITERATIONS)]
+    check.one_of(algorithm, "algorithm", ("newton", "substitution"))
     if max_iterations is not None:
-        most = check.count(max_iterations, "max_iterations", 10**12)
+        max_iterations = check.count(max_iterations, "max_iterations", 10**12)
     allowed = check.numbers(tolerance, "tolerance", (0,))
     check.require(1e-14 <= allowed <= 1e-2, allowed, "tolerance", "between 1e-14 and 0.01")
-    decomposition = require_stable(model)
-    decomposition.start_empty(history)
-    iterate = decomposition.newton if algorithm == "newton" else decomposition.substitute
-    iterate(float(allowed), most)
-    out = kernels.new_measures(network.nodes.buffer.size, network.nodes.servers.size)
-    if not kernels.measure(network, decomposition.curves, decomposition.flows, out):
+    decomposition, limits = require_stable(model)
+    decomposition.solve(algorithm, float(allowed), max_iterations, bool(history))
+    if (out := decomposition.measure()) is None:
         raise ConvergenceError(
             "the measures are beyond the range of floating point: almost no customer gets through"
         )
@@ -72,27 +76,66 @@ def solve(
         algorithm=algorithm,
         iterations=decomposition.iterations,
         error=decomposition.error,
-        history=np.concatenate(decomposition.history) if decomposition.history else None,
+        history=decomposition.history,
+        unique=None,
     )
-    return _solution(model, out, convergence)
+    warnings = metastable_warnings(model, limits)
+    if check_uniqueness:
+        differences = _differences(model, out, decomposition.other_starts(), convergence.error)
+        convergence = replace(convergence, unique=not differences)
+        warnings += differences
+    return _solution(model, out, convergence, warnings)
+
+
+def _differences(
+    model: Network, out: Measures, others: Iterable[tuple[str, Floats | None]], error: float
+) -> tuple[str, ...]:
+    offered = out.nodes[kernels.OFFERED]
+    for start, other in others:
+        if other is None:
+            return (f"not unique: started {start}, the network never drains",)
+        gap = np.abs(other - offered) / (np.maximum(other, offered) + 1e-9 * offered.max())
+        if gap[node := int(gap.argmax())] > max(1e-5, 100 * error):
+            return (
+                f"not unique: {model._names.quoted(node)} is offered {offered[node]:.6g} when the "
+                f"network starts empty, as reported, but {other[node]:.6g} when it starts {start}",
+            )
+    return ()
 
 
 def _named(names: tuple[str, ...], rows: Any) -> dict[str, Any]:
-    return dict(zip(names, rows, strict=True))
+    return dict(zip(names, rows[: len(names)], strict=True))
 
 
-def _solution(model: Network, out: Measures, convergence: Convergence) -> Solution:
+def _solution(
+    model: Network, out: Measures, convergence: Convergence, warnings: tuple[str, ...]
+) -> Solution:
     nodes = model._flat.nodes
     queues = QueueMeasures(**queue_labels(nodes), **_named(kernels.QUEUE_NAMES, out.queues))
     return Solution(
         method="decomposition",
-        warnings=_trust_warnings(model, out, queues),
+        warnings=warnings + _trust_warnings(model, out, queues),
         **_named(kernels.SYSTEM_NAMES, out.system.tolist()),
         nodes=SolvedNodes(name=model._names, **_named(kernels.NODE_NAMES, out.nodes)),
         queues=queues,
+        **_by_class(model, out),
         convergence=convergence,
         _distributions=ProductForm(nodes, model._names, out.load),
     )
+
+
+def _by_class(model: Network, out: Measures) -> dict[str, Any]:
+    if not model.classes:
+        return {"classes": None, "class_nodes": None}
+    streams, visits = out.classes, out.class_nodes
+    if not model._several_classes:
+        streams, visits = out.system[None], (out.nodes * model._flat.traffic.reached)[None]
+    names = model._class_names
+    by_node = _named(kernels.CLASS_NODE_NAMES, visits.swapaxes(0, 1))
+    return {
+        "classes": ClassMeasures(name=names, **_named(kernels.CLASS_NAMES, streams.T)),
+        "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **by_node),
+    }
 
 
 def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -> tuple[str, ...]:

@@ -68,6 +68,9 @@ def solve(
     history: Annotated[
         bool, option("--history", None, "Include every iteration's offered rates.")
     ] = False,
+    check_uniqueness: Annotated[
+        bool, option("--check-uniqueness", None, "Solve again from a full network, and compare.")
+    ] = False,
     as_json: AsJson = False,
     out: Out = None,
 ) -> None:
@@ -76,7 +79,8 @@ def solve(
     options = given(
         method=method, algorithm=algorithm, tolerance=tolerance, max_iterations=max_iterations
     )
-    report(fastqn.solve(model, history=history, **options), as_json, out)
+    found = fastqn.solve(model, history=history, check_uniqueness=check_uniqueness, **options)
+    report(found, as_json, out)
 
 
 @app.command()

@@ -31,6 +31,7 @@ def load(path: str | os.PathLike[str]) -> Network:
         if version > FORMAT:
             raise InputError(f"format {version} is newer than this fastqn reads; upgrade fastqn")
         kind = check.one_of(table.pop("model", "network"), "model", _MODELS)
+        _resolve_csv_paths(table, Path(path).parent)
         return _MODELS[kind]._from(table, "")
 
 
@@ -46,6 +47,13 @@ def example_paths() -> dict[str, Path]:
 def example_path(name: str) -> Path:
     paths = example_paths()
     return paths[check.one_of(name, "the example's name", paths)]
+
+
+def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> None:
+    classes = table.get("classes")
+    for owner in [table, *(classes if isinstance(classes, list) else ())]:
+        if isinstance(owner, dict) and isinstance(owner.get("routing"), str):
+            owner["routing"] = folder / owner["routing"]
 
 
 def _parse(text: str, suffix: str) -> dict[str, Any]:

@@ -1,12 +1,17 @@
 """The names of a network's nodes, and which nodes a word in a path or a routing table selects."""
 
 import bisect
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
-from typing import overload
+from typing import Any, TypeAlias, overload
+
+import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn.kernels.arrays import Floats, Ints
+
+Entry: TypeAlias = Sequence[float] | Floats | Mapping[str, float]
 
 
 class NodeNames(Sequence[str]):
@@ -96,3 +101,32 @@ class NodeNames(Sequence[str]):
         """A node as a message refers to it."""
         name = self[node]
         return f"node {name}" if name.isdecimal() else f'node "{name}"'
+
+
+def repeated_route(source: Ints, target: Ints, names: NodeNames) -> str:
+    """The end of a message about a route that is listed more than once."""
+    pairs, counts = np.unique(source * len(names) + target, return_counts=True)
+    start, end = map(names.quoted, divmod(int(pairs[counts.argmax()]), len(names)))
+    return f"gives the route from {start} to {end} twice; keep one"
+
+
+def clean_entry(given: Any, field: str) -> Entry | None:
+    """Shares over nodes as a model keeps them, checked as far as can be without the nodes."""
+    if isinstance(given, Mapping):
+        return check.by_name(given, field)
+    return None if given is None else check.probabilities(given, field, (1,))
+
+
+def entry_shares(given: Entry | None, field: str, names: NodeNames) -> Floats:
+    """A share for each node. A group's is spread evenly over its members."""
+    if given is None:
+        return np.full(len(names), 1 / len(names))
+    if isinstance(given, Mapping):
+        named, given = given, np.zeros(len(names))
+        for name, share in named.items():
+            nodes = np.asarray(names.select(name, field))
+            if given[nodes].any():
+                raise InputError(f"{field}.{name} gives a node a second share; keep one")
+            given[nodes] = share / nodes.size
+    shares = check.shares(given, field, len(names), "node")
+    return shares / float(shares.sum())

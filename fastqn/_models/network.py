@@ -5,17 +5,26 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
-from fastqn._models.names import NodeNames
+from fastqn._models.classes import (
+    CustomerClass,
+    Site,
+    class_names,
+    clean_classes,
+    flatten_class,
+    flatten_classes,
+)
+from fastqn._models.names import Entry, NodeNames, clean_entry, entry_shares
+from fastqn._models.node_array import NodeArray
 from fastqn._models.nodes import Node, clean_nodes, flatten_nodes, node_names
 from fastqn._models.part import Part
 from fastqn._models.paths import set_paths
-from fastqn._models.routing import clean_routing, reachable
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats, Traffic
+from fastqn._models.routing import RoutingField
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Routing, Traffic
 
+_PER_CLASS = ("arrival_rate", "entry", "routing")
 _POLICIES = {"classical": CLASSICAL, "constant": CONSTANT}
 
 
@@ -31,13 +40,12 @@ class Orbit(Part):
 
     rate: float
     policy: Literal["classical", "constant"] = "classical"
-    entry: Sequence[float] | Floats | None = None
+    entry: Entry | None = None
 
     def __post_init__(self) -> None:
         self._keep("rate", check.rate(self.rate, "rate"))
         check.one_of(self.policy, "policy", _POLICIES)
-        if self.entry is not None:
-            self._keep("entry", check.probabilities(self.entry, "entry", (1,)))
+        self._keep("entry", clean_entry(self.entry, "entry"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,43 +58,67 @@ class Network(Part):
     Args:
         nodes: The nodes, in the order that `entry` and `routing` use.
         arrival_rate: The rate of Poisson arrivals from outside (λ0).
-        entry: The share of arrivals that enters at each node (p0). Even by default.
-        routing: The probability of going from the row's node to the column's (p). What a row
-            leaves short of 1 exits the network. By default, every customer exits after one node.
+        entry: The share of arrivals that enters at each node (p0), as a list or by name. Even by
+            default.
+        routing: The probability of going from one node to another (p): a matrix, dense or sparse,
+            a mapping by name, a `Topology` or the path of a CSV file. What a row leaves short of
+            1 exits the network. By default, every customer exits after one node.
         orbit: Where blocked customers wait to retry. Without one they are lost.
+        classes: Classes of customers, in place of `arrival_rate`, `entry` and `routing`.
     """
 
-    nodes: Sequence[Node]
-    arrival_rate: float
-    entry: Sequence[float] | Floats | None = None
-    routing: ArrayLike | None = None
+    nodes: Sequence[Node | NodeArray] | NodeArray
+    arrival_rate: float | None = None
+    entry: Entry | None = None
+    routing: RoutingField = None
     orbit: Orbit | None = None
+    classes: Sequence[CustomerClass] | None = None
     _names: NodeNames = field(init=False, repr=False)
     _flat: FlatNetwork = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self._keep("nodes", clean_nodes(self.nodes))
-        self._keep("_names", node_names(self.nodes))
-        self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))
-        size = len(self._names)
-        entry = retrial_entry = np.full(size, 1 / size)
-        if self.entry is not None:
-            shares = check.shares(self.entry, "entry", size, "node")
-            self._keep("entry", shares)
-            entry = retrial_entry = shares / shares.sum()
+        self._keep("nodes", entries := clean_nodes(self.nodes))
+        self._keep("_names", names := node_names(entries))
+        policy, orbit_rate, retrial_entry = LOST, 0.0, None
         if self.orbit is not None:
-            self._keep("orbit", Orbit._from(self.orbit, "orbit"))
-            if self.orbit.entry is not None:
-                shares = check.shares(self.orbit.entry, "orbit.entry", size, "node")
-                retrial_entry = shares / shares.sum()
-        kept, routing = clean_routing(self.routing, self._names)
-        self._keep("routing", kept)
-        nodes, split = flatten_nodes(self.nodes)
-        reached = reachable(routing, (entry > 0) | (retrial_entry > 0))
-        traffic = Traffic(np.array([self.arrival_rate]), entry, retrial_entry, split, reached)
-        policy = _POLICIES[self.orbit.policy] if self.orbit else LOST
-        orbit_rate = np.array([self.orbit.rate if self.orbit else 0.0])
-        self._keep("_flat", FlatNetwork(nodes, routing, traffic, policy, orbit_rate))
+            self._keep("orbit", orbit := Orbit._from(self.orbit, "orbit"))
+            policy, orbit_rate = _POLICIES[orbit.policy], orbit.rate
+            if orbit.entry is not None:
+                retrial_entry = entry_shares(orbit.entry, "orbit.entry", names)
+        site = Site(names, *flatten_nodes(entries), policy != LOST, retrial_entry)
+        routing, traffic = self._one_class(site) if self.classes is None else self._by_class(site)
+        self._keep(
+            "_flat", FlatNetwork(site.nodes, routing, traffic, policy, np.array([orbit_rate]))
+        )
+
+    def _one_class(self, site: Site) -> tuple[Routing, Traffic]:
+        if self.arrival_rate is None:
+            raise InputError('the model needs the field "arrival_rate", or else "classes"')
+        given = CustomerClass(**{name: getattr(self, name) for name in _PER_CLASS})
+        kept, routing, traffic = flatten_class(given, site)
+        for name in _PER_CLASS:
+            self._keep(name, getattr(kept, name))
+        return routing, traffic
+
+    def _by_class(self, site: Site) -> tuple[Routing, Traffic]:
+        for name in _PER_CLASS:
+            if getattr(self, name) is not None:
+                raise InputError(f"{name} cannot stand beside classes; give it in each class")
+        kept, routing, traffic = flatten_classes(clean_classes(self.classes), site)
+        self._keep("classes", kept)
+        return routing, traffic
+
+    @property
+    def _class_names(self) -> tuple[str, ...]:
+        return class_names(self.classes or ())
+
+    @property
+    def _total_rate(self) -> float:
+        return float(self._flat.traffic.arrival_rate.sum())
+
+    @property
+    def _several_classes(self) -> bool:
+        return self._flat.traffic.arrival_rate.size > 1
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """A copy with the values at these dotted paths replaced: `{"nodes.core.buffer": 20}`."""

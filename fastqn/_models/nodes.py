@@ -2,21 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.limits import LARGEST_BUFFER, MOST_NODES, require_size
 from fastqn._models.names import NodeNames
+from fastqn._models.node_array import NodeArray
 from fastqn._models.part import Part
 from fastqn.kernels.arrays import Floats, Ints, Nodes
-
-MOST_NODES = 10_000_000
-MOST_QUEUES = 100_000_000
-LARGEST_BUFFER = 10_000_000
-MOST_PLACES = 1_000_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,62 +52,67 @@ class Node(Part):
         self._keep("count", check.count(self.count, "count", MOST_NODES))
 
 
-def clean_nodes(given: Any) -> tuple[Node, ...]:
+def clean_nodes(given: Any) -> tuple[Node | NodeArray, ...]:
     """The field `nodes`. Errors give an entry's position as paths do: counting every node."""
+    if isinstance(given, NodeArray):
+        given = [given]
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise InputError(
             f"nodes must be a list of nodes (in TOML, [[nodes]]); found {check.shown(given)}"
         )
-    nodes: list[Node] = []
-    position = 0
+    nodes: list[Node | NodeArray] = []
+    position = queues = places = 0
     for entry in given:
-        nodes.append(Node._from(entry, f"nodes.{position}"))
-        position += nodes[-1].count
+        node = (NodeArray if is_node_array(entry) else Node)._from(entry, f"nodes.{position}")
+        nodes.append(node)
+        position += node.count
+        if isinstance(node, Node):
+            queues += node.count * len(node.service_rates)
+            places += node.count * node.buffer
+        else:
+            queues += np.size(node.service_rates)
+            places += int(np.broadcast_to(node.buffer, node.count).sum())
     if not nodes:
         raise InputError("nodes is empty; a network needs at least one")
-    queues = sum(node.count * len(node.service_rates) for node in nodes)
-    require_size(position, queues, sum(node.count * node.buffer for node in nodes))
+    for found, what in ((position, "nodes"), (queues, "queues"), (places, "buffer places")):
+        require_size("nodes", found, what)
     return tuple(nodes)
 
 
-def require_size(nodes: int, queues: int, places: int) -> None:
-    for found, most, what in [
-        (nodes, MOST_NODES, "nodes"),
-        (queues, MOST_QUEUES, "queues"),
-        (places, MOST_PLACES, "buffer places"),
-    ]:
-        if found > most:
-            raise InputError(f"nodes come to {found:,} {what}; the limit is {most:,}")
+def is_node_array(entry: object) -> bool:
+    """In a file, an array of nodes is an entry whose service rates are a matrix."""
+    if not isinstance(entry, Mapping):
+        return isinstance(entry, NodeArray)
+    rates = entry.get("service_rates")
+    if isinstance(rates, list | tuple):
+        return bool(rates) and isinstance(rates[0], list | tuple | np.ndarray)
+    return getattr(rates, "ndim", 0) == 2
 
 
-def node_names(nodes: Sequence[Node]) -> NodeNames:
+def node_names(nodes: Sequence[Node | NodeArray]) -> NodeNames:
     return NodeNames((node.name, node.count) for node in nodes)
 
 
-def flatten_nodes(nodes: Sequence[Node]) -> tuple[Nodes, Floats]:
+def flatten_nodes(nodes: Sequence[Node | NodeArray]) -> tuple[Nodes, Floats]:
     """Every node's arrays, groups written out, and the queues' shares."""
-    copies = np.array([node.count for node in nodes])
-    sizes = np.array([len(node.service_rates) for node in nodes])
-    queues = np.repeat(sizes, copies)
-    first_queue = np.concatenate(([0], np.cumsum(queues)))
-    # For each queue of the network, its place among the queues of the entries.
-    shift = np.repeat(np.cumsum(sizes) - sizes, copies) - first_queue[:-1]
-    source: Ints = np.arange(first_queue[-1]) + np.repeat(shift, queues)
-
-    def by_queue(field: str) -> Floats:
-        lists = (_per_queue(getattr(node, field), len(node.service_rates)) for node in nodes)
-        return np.fromiter(chain.from_iterable(lists), np.float64)[source]
-
-    buffer = np.repeat([node.buffer for node in nodes], copies)
-    flat = Nodes(buffer, first_queue, by_queue("service_rates"), by_queue("servers").astype(int))
-    return flat, rescale_split(flat, by_queue("split"))
+    counts = [node.count for node in nodes]
+    sizes = [np.shape(node.service_rates)[-1] for node in nodes]
+    first_queue = np.concatenate(([0], np.repeat(sizes, counts).cumsum()))
+    buffer, queues = np.empty(first_queue.size - 1, np.int64), first_queue[-1]
+    flat = Nodes(buffer, first_queue, np.empty(queues), np.ones(queues, np.int64))
+    split, first = np.ones(queues), 0
+    arrays = {"service_rates": flat.service_rate, "servers": flat.servers, "split": split}
+    for node, count in zip(nodes, counts, strict=True):
+        buffer[first : first + count] = node.buffer
+        own = slice(first_queue[first], first_queue[first + count])
+        for field, array in arrays.items():
+            if (value := getattr(node, field)) is not None:
+                array[own].reshape(count, -1)[:] = value
+        first += count
+    return flat, rescale_split(flat, split)
 
 
 def rescale_split(nodes: Nodes, weights: Floats) -> Floats:
     """Weights by queue as shares that sum to 1 in each node."""
     totals = np.add.reduceat(weights, nodes.first_queue[:-1])
     return np.asarray(weights / np.repeat(totals, np.diff(nodes.first_queue)))
-
-
-def _per_queue(value: tuple[float, ...] | int | None, queues: int) -> tuple[float, ...]:
-    return value if isinstance(value, tuple) else (value or 1,) * queues

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._errors import located
+from fastqn._errors import InputError, located
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +42,24 @@ class Part:
         return type(other) is type(self) and _same(self._table(), other._table())
 
 
+def as_table(part: object, path: str) -> dict[str, Any]:
+    """A copy of a part's fields, whether it is built yet or still a table."""
+    if isinstance(part, Part):
+        return part._table()
+    if not isinstance(part, Mapping):
+        raise InputError(f"{path} must be a table of fields; found {check.shown(part)}")
+    return dict(part)
+
+
+def is_sparse(value: object) -> bool:
+    """Whether it is a SciPy sparse matrix, found without importing SciPy."""
+    return hasattr(value, "tocsr")
+
+
 def _same(left: Any, right: Any) -> bool:
+    if is_sparse(left) or is_sparse(right):
+        alike = is_sparse(left) and is_sparse(right) and left.shape == right.shape
+        return alike and not (left != right).nnz
     if isinstance(left, Mapping) and isinstance(right, Mapping):
         return left.keys() == right.keys() and all(_same(left[key], right[key]) for key in left)
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):

@@ -1,35 +1,118 @@
 """Routing between nodes: checked, and put in compressed sparse rows."""
 
-from typing import Any
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
-from fastqn._errors import InputError
-from fastqn._models.names import NodeNames
+from fastqn._errors import InputError, located
+from fastqn._models.limits import require_size
+from fastqn._models.names import NodeNames, repeated_route
+from fastqn._models.part import is_sparse
+from fastqn._models.topology import Topology
 from fastqn.kernels.arrays import Flags, Floats, Ints, Routing
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
+
+RoutingField: TypeAlias = (
+    "ArrayLike | sparray | spmatrix | Mapping[str, Any] | Topology | os.PathLike[str] | None"
+)
 # A row this close to 1 has no exit: the difference is the sum's rounding.
 _CLOSED = 1e-12
 
 
-def clean_routing(given: Any, names: NodeNames) -> tuple[Floats | None, Routing]:
+def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
     """The field `routing` as the model keeps it, and as kernels read it."""
     size = len(names)
     if given is None:
         return None, _compress(np.zeros(size + 1, np.int64), np.zeros(0, int), np.zeros(0), names)
-    matrix = check.probabilities(given, "routing", (2,))
-    if matrix.shape != (size, size):
-        rows, columns = matrix.shape
+    if isinstance(given, str | os.PathLike):
+        from fastqn._models.routing_csv import read_routing
+
+        given = read_routing(Path(given), names)
+    if is_sparse(given):
+        kept = matrix = _clean_sparse(given, size)
+    elif isinstance(given, Topology) or is_topology_table(given):
+        kept = Topology._from(given, "routing")
+        with located("routing."):
+            matrix = _clean_sparse(kept._matrix(names), size)
+    elif isinstance(given, Mapping):
+        kept, matrix = _by_name(given, names)
+    else:
+        kept = check.probabilities(given, "routing", (2,))
+        _require_square(kept.shape, size)
+        used = kept > 0
+        start = np.concatenate(([0], np.cumsum(used.sum(axis=1))))
+        target = np.broadcast_to(np.arange(size, dtype=np.uint32), used.shape)[used]
+        return kept, _compress(start, target, kept[used], names)
+    start = matrix.indptr.astype(np.int64)
+    return kept, _compress(start, matrix.indices, matrix.data.copy(), names)
+
+
+def is_topology_table(given: object) -> bool:
+    return isinstance(given, Mapping) and not isinstance(given.get("topology", {}), Mapping)
+
+
+def _require_square(shape: tuple[int, ...], size: int) -> None:
+    if shape != (size, size):
+        found = " by ".join(map(str, shape))
         raise InputError(
-            f"routing is {rows} by {columns}; it needs a row and a column for each of {size} nodes"
+            f"routing is {found}; it needs a row and a column for each of {size} nodes"
         )
-    used = matrix > 0
-    start = np.concatenate(([0], np.cumsum(used.sum(axis=1))))
-    return matrix, _compress(start, np.nonzero(used)[1], matrix[used], names)
 
 
-def _compress(start: Ints, target: Ints, probability: Floats, names: NodeNames) -> Routing:
+def _clean_sparse(given: Any, size: int) -> Any:
+    """A read-only copy in compressed rows, with no duplicates and no zeros."""
+    from scipy.sparse import csr_array
+
+    _require_square(given.shape, size)
+    require_size("routing", given.nnz, "routes")
+    if given.dtype.kind not in "iuf":
+        raise InputError(f"routing must hold real numbers; found {given.dtype}")
+    matrix = csr_array(given, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not (valid := (matrix.data > 0) & (matrix.data <= 1 + check.ROUNDING)).all():
+        at = int(valid.argmin())
+        row = np.searchsorted(matrix.indptr, at, side="right") - 1
+        check.probabilities(matrix.data[at], f"routing.{row}.{matrix.indices[at]}", (0,))
+    for array in (matrix.data, matrix.indices, matrix.indptr):
+        array.flags.writeable = False
+    return matrix
+
+
+def _by_name(given: Mapping[Any, Any], names: NodeNames) -> tuple[Any, Any]:
+    """Each member of a source group routes alike; a target group shares its probability evenly."""
+    from scipy.sparse import coo_array
+
+    kept, routes = {}, 0
+    parts: list[Any] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for name, row in given.items():
+        if not isinstance(row, Mapping):
+            raise InputError(
+                f"routing.{name} must map nodes' names to probabilities; found {check.shown(row)}"
+                ' (a standard topology needs the field "topology")'
+            )
+        kept[str(name)] = check.by_name(row, f"routing.{name}")
+        sources = names.select(name, "routing")
+        for other, chance in kept[str(name)].items():
+            targets = names.select(other, f"routing.{name}")
+            require_size("routing", routes := routes + len(sources) * len(targets), "routes")
+            source, target = np.repeat(sources, len(targets)), np.tile(targets, len(sources))
+            parts.append((np.full(source.size, chance / len(targets)), source, target))
+    chances, source, target = map(np.concatenate, zip(*parts, strict=True))
+    matrix = coo_array((chances, (source, target)), shape=(len(names),) * 2).tocsr()
+    if matrix.nnz < source.size:
+        raise InputError(f"routing {repeated_route(source, target, names)}")
+    return kept, _clean_sparse(matrix, len(names))
+
+
+def _compress(start: Ints, target: Any, probability: Floats, names: NodeNames) -> Routing:
     routes = np.diff(start)
     total = np.zeros(routes.size)
     total[routes > 0] = np.add.reduceat(probability, start[:-1][routes > 0])

@@ -24,7 +24,8 @@ def public_fields(record: Any) -> dict[str, Any]:
 
 def _unpacked(value: Any) -> Any:
     if is_dataclass(value):
-        return {name: _unpacked(item) for name, item in public_fields(value).items()}
+        items = public_fields(value).items()
+        return {name: _unpacked(item) for name, item in items if item is not None}
     return value
 
 
@@ -95,23 +96,26 @@ class Level(Readable):
     def _measures(self) -> dict[str, Any]:
         return {k: v for k, v in public_fields(self).items() if k not in self._labels}
 
+    def _flat(self) -> dict[str, Any]:
+        """Labels, then measures, each with one entry a row."""
+        return public_fields(self)
+
     def _row_path(self, row: int) -> str:
         """What stands between the level and the measure in a dotted path."""
         return str(row)
 
     def _blocks(self) -> list[Block]:
-        title, rows = self._title, np.arange(len(self))
+        title, rows, columns = self._title, np.arange(len(self)), self._flat()
         if len(self) > MOST_ROWS:
-            key = _spread("key", getattr(self, self._worst_by))["key"]
+            key = _spread("key", columns[self._worst_by])["key"]
             rows = np.argsort(-key, kind="stable")[: MOST_ROWS // 2]
             title += f": the {rows.size} of {len(self):,} with the highest {self._worst_by}"
-        columns = public_fields(self)
         cells = [[cell(column[row]) for column in columns.values()] for row in rows.tolist()]
         return [Block(title, list(columns), cells, len(self._labels))]
 
     def _columns(self) -> export.Columns:
         columns: dict[str, Any] = {}
-        for name, value in public_fields(self).items():
+        for name, value in self._flat().items():
             columns |= _spread(name, list(value) if isinstance(value, Sequence) else value)
         return columns
 
@@ -140,9 +144,10 @@ class Result(Readable):
         """Every single value, under its dotted path."""
         yield from self._system().items()
         for prefix, level in self._levels().items():
-            for name, column in level._measures().items():
+            columns = level._flat()
+            for name in level._measures():
                 for row in range(len(level)):
-                    value = column[row]
+                    value = columns[name][row]
                     yield f"{prefix}.{level._row_path(row)}.{name}", _python(value)
 
     def _blocks(self) -> list[Block]:

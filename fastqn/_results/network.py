@@ -51,6 +51,48 @@ class QueueMeasures(Level, Generic[_Many]):
     _title, _labels, _worst_by = "Queues", ("node", "queue"), "utilization"
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ClassMeasures(Level, Generic[_Many]):
+    """One entry for each class."""
+
+    name: Sequence[str]
+    sojourn_time: _Many
+    delivered_time: _Many
+    throughput: _Many
+    loss_probability: _Many
+
+    _title, _labels, _worst_by = "Classes", ("name",), "sojourn_time"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ClassNodeMeasures(Level, Generic[_Many]):
+    """Each class within each node: a row for each class and a column for each node."""
+
+    classes: Sequence[str]
+    nodes: Sequence[str]
+    offered_rate: _Many
+    carried_rate: _Many
+    blocking: _Many
+    mean_number: _Many
+    mean_time: _Many
+
+    _title, _labels, _worst_by = "Classes within nodes", ("classes", "nodes"), "mean_number"
+
+    def __len__(self) -> int:
+        return len(self.classes) * len(self.nodes)
+
+    def _flat(self) -> dict[str, Any]:
+        index = np.unravel_index(np.arange(len(self)), (len(self.classes), len(self.nodes)))
+        names = (np.array(list(names), object) for names in (self.classes, self.nodes))
+        labels = {
+            key: own[at] for key, own, at in zip(("class", "node"), names, index, strict=True)
+        }
+        return labels | {name: values[index] for name, values in self._measures().items()}
+
+    def _row_path(self, row: int) -> str:
+        return ".".join(map(str, divmod(row, len(self.nodes))))
+
+
 def queue_labels(nodes: Nodes) -> dict[str, Any]:
     node = np.repeat(np.arange(nodes.buffer.size), np.diff(nodes.first_queue))
     return {"node": node, "queue": np.arange(node.size) - nodes.first_queue[node]}
@@ -73,13 +115,15 @@ class Convergence(Readable):
     """How the fixed point was found.
 
     `error` estimates the relative error of the offered rates. `history`, if it was asked for, has
-    those rates at the start and after each iteration, a row each.
+    those rates at the start and after each iteration, a row each. `unique`, if it was checked, is
+    whether a start from the full network led to the same answer.
     """
 
     algorithm: str
     iterations: int
     error: float
     history: Floats | None
+    unique: bool | None
 
     def _blocks(self) -> list[Block]:
         rows = [[name, cell(getattr(self, name))] for name in ("algorithm", "iterations", "error")]
@@ -100,6 +144,8 @@ class Solution(SystemMeasures[float]):
 
     nodes: SolvedNodes
     queues: QueueMeasures[Floats]
+    classes: ClassMeasures[Floats] | None
+    class_nodes: ClassNodeMeasures[Floats] | None
     convergence: Convergence
     _distributions: Distributions
 
@@ -107,7 +153,9 @@ class Solution(SystemMeasures[float]):
 
     def _heading(self) -> str:
         found = self.convergence
-        return f"Solved by {self.method} ({found.algorithm}, {found.iterations:,} iterations)"
+        how = f"{found.algorithm}, {found.iterations:,} iteration{'s' * (found.iterations != 1)}"
+        agreed = "; the same from a full network" * bool(found.unique)
+        return f"Solved by {self.method} ({how}{agreed})"
 
     def _blocks(self) -> list[Block]:
         blocks, history = super()._blocks(), self.convergence.history
@@ -139,6 +187,8 @@ class Simulation(SystemMeasures[Estimate[float]]):
 
     nodes: NodeMeasures[Estimate[Floats]]
     queues: QueueMeasures[Estimate[Floats]]
+    classes: ClassMeasures[Estimate[Floats]] | None
+    class_nodes: ClassNodeMeasures[Estimate[Floats]] | None
     engine: str
     customers: int
     warmup_customers: int

@@ -12,7 +12,8 @@ class NodeLimits(Level):
     """Each node at the load limit.
 
     `capacity` is what it carries when always full, and `saturated` whether it is full at the limit.
-    `elasticity` is the per cent that the limit gains when its servers become one per cent faster.
+    `elasticity` is the per cent that the limit gains when its servers become one per cent faster;
+    with several classes it is found for the sixteen busiest nodes, and is NaN for the others.
     """
 
     name: Sequence[str]
@@ -31,8 +32,11 @@ class Stability(Result):
     Attributes:
         stable: Whether `arrival_rate` is below `max_arrival_rate`.
         max_arrival_rate: The load limit; infinite when blocked customers are lost.
+        recovery_rate: The load below which the network drains a flood of retrials. It is under
+            the limit only if one class's retrials can crowd out another class.
         max_throughput: The output under an endless flood of arrivals (Vinarskiy 2018, equations 6
-            to 8). It exceeds the limit when a node takes arrivals but no retrials.
+            to 8). It exceeds the limit when a node takes arrivals but no retrials. None for
+            several classes.
         basis: "exact", or "approximate" where the limit rests on the decomposition.
         bottlenecks: The nodes where added speed raises the limit most, best first; at most ten.
     """
@@ -40,10 +44,11 @@ class Stability(Result):
     stable: bool
     arrival_rate: float
     max_arrival_rate: float
-    max_throughput: float
+    recovery_rate: float
+    max_throughput: float | None
     basis: str
     bottlenecks: tuple[str, ...]
-    nodes: NodeLimits
+    nodes: NodeLimits | None
 
     def _heading(self) -> str:
         return f"{'Stable' if self.stable else 'Unstable'}, by {self.method}"

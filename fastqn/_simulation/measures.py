@@ -6,7 +6,13 @@ import numpy as np
 
 from fastqn._models.network import Network
 from fastqn._results.estimate import Estimate
-from fastqn._results.network import NodeMeasures, QueueMeasures, queue_labels
+from fastqn._results.network import (
+    ClassMeasures,
+    ClassNodeMeasures,
+    NodeMeasures,
+    QueueMeasures,
+    queue_labels,
+)
 from fastqn._simulation.engine import Journeys, Tally, usable_servers, used_queues
 from fastqn._simulation.intervals import known_where, ratio
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
@@ -17,7 +23,7 @@ _FEW_BLOCKED = 200
 
 def system_measures(
     network: FlatNetwork, tally: Tally, journeys: Journeys | None, tick: float
-) -> dict[str, Estimate[float]]:
+) -> dict[str, Any]:
     lost = network.policy == LOST
     stay = 0.0 if lost else max(1 / network.orbit_rate[0], tick)
     arrivals, exits = tally.arrivals.sum(axis=0), tally.exits.sum(axis=0)
@@ -83,6 +89,37 @@ def queue_measures(
         mean_number=ratio(tally.queue_area, tally.time, visit),
         mean_time=known_where(usable_servers(network) == 0, 1 / nodes.service_rate, mean_time),
     )
+
+
+def class_measures(model: Network, tally: Tally, journeys: Journeys | None) -> dict[str, Any]:
+    """The levels `classes` and `class_nodes`."""
+    if not model.classes or journeys is None:
+        return {"classes": None, "class_nodes": None}
+    network, names = model._flat, model._class_names
+    lost, left = network.policy == LOST, tally.exits + tally.losses
+    stay = 0.0 if lost else 1 / network.orbit_rate[0]
+    classes = ClassMeasures(
+        name=names,
+        sojourn_time=ratio(journeys.delivered_time + journeys.lost_time, left, stay),
+        delivered_time=ratio(journeys.delivered_time, tally.exits, stay),
+        throughput=ratio(tally.exits, tally.time, 1.0),
+        loss_probability=ratio(tally.losses, left, lost, most=1.0),
+    )
+    reached = network.traffic.reached.reshape(len(names), -1)
+    work = network.traffic.split.reshape(len(names), -1) / network.nodes.service_rate
+    service_time = np.add.reduceat(work, network.nodes.first_queue[:-1], axis=1)
+    class_nodes = ClassNodeMeasures(
+        classes=names,
+        nodes=model._names,
+        offered_rate=ratio(tally.offered, tally.time, reached),
+        carried_rate=ratio(tally.offered - tally.blocked, tally.time, reached),
+        blocking=known_where(~reached, 0.0, ratio(tally.blocked, tally.offered, 1.0, most=1.0)),
+        mean_number=ratio(journeys.visit_time, tally.time, service_time * reached),
+        mean_time=known_where(
+            ~reached, 0.0, ratio(journeys.visit_time, journeys.served, service_time)
+        ),
+    )
+    return {"classes": classes, "class_nodes": class_nodes}
 
 
 def rare_warnings(model: Network, tally: Tally) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from numbers import Integral
 
 from fastqn import _checks as check
 from fastqn._analytic.decomposition import limit_is_exact
-from fastqn._analytic.stability import require_stable
+from fastqn._analytic.stability import decompose, metastable_warnings, require_stable
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.network import Network, require_network
 from fastqn._progress import Progress
@@ -51,7 +51,8 @@ def simulate(
     customers = check.count(customers, "customers", _MOST_CUSTOMERS)
     seed, n_jobs = clean_seed(seed), check.jobs(n_jobs)
     _refuse_overload(model, certain=True)
-    engine: Engine = LaneEngine(network) if fits_lanes(network) else UniformisedEngine(network)
+    counted = fits_lanes(network) and not model.classes
+    engine: Engine = LaneEngine(network) if counted else UniformisedEngine(network)
     with Progress(progress) as report:
         run = Run(network, engine, customers, seed, n_jobs, report)
         verdict = run.warm_up()
@@ -60,13 +61,14 @@ def simulate(
     if not verdict.settled:
         _refuse_overload(model, certain=False)
         raise _unsettled(verdict, run.warmup_customers + run.arrivals())
-    tally = run.tally()
+    tally, journeys = run.tally(), run.journeys()
     return Simulation(
         method="simulation",
-        warnings=measures.rare_warnings(model, tally),
-        **measures.system_measures(network, tally, run.journeys(), engine.tick),
+        warnings=_metastable(model) + measures.rare_warnings(model, tally),
+        **measures.system_measures(network, tally, journeys, engine.tick),
         nodes=measures.node_measures(model, tally, engine.tick),
         queues=measures.queue_measures(network, tally, engine.tick),
+        **measures.class_measures(model, tally, journeys),
         engine=engine.name,
         customers=run.arrivals(),
         warmup_customers=run.warmup_customers,
@@ -88,6 +90,16 @@ def _refuse_overload(model: Network, certain: bool) -> None:
     network = model._flat
     if network.policy != LOST and limit_is_exact(network) == certain:
         require_stable(model)
+
+
+def _metastable(model: Network) -> tuple[str, ...]:
+    """A run that settled may simply not have met the storm that would never end."""
+    if not model._several_classes or model._flat.policy == LOST:
+        return ()
+    try:
+        return metastable_warnings(model, decompose(model).limits(precise=False))
+    except ConvergenceError:
+        return ("whether this mix of classes is metastable could not be found",)
 
 
 def _unsettled(verdict: Verdict, customers: int) -> ConvergenceError:

@@ -107,7 +107,7 @@ def test_paths_that_must_change_together():
         ],
         arrival_rate=1.0,
         entry=[0.2, 0.8],
-        routing=[[0, 0], [0.3, 0]],
+        routing={"b": {"0": 0.3}},
         orbit=fq.Orbit(rate=2.0),
     )
 
@@ -156,3 +156,47 @@ def test_bad_files_are_named(tmp_path, content, message):
         (tmp_path / "net.toml").write_bytes(content)
     with pytest.raises(fq.InputError, match=re.escape(f"net.toml: {message}")):
         fq.load(tmp_path / "net.toml")
+
+
+def with_classes(*classes, **fields):
+    return network(
+        arrival_rate=None, classes=[{"arrival_rate": 1.0} | k for k in classes], **fields
+    )
+
+
+@pytest.mark.parametrize(
+    ("classes", "fields", "message"),
+    [
+        ([], {}, "classes is empty"),
+        ([{}], {"entry": [1, 0]}, "entry cannot stand beside classes"),
+        ([{"name": "x"}, {"name": "x"}], {}, 'classes.1.name "x" is taken'),
+        ([{}, {"name": "x", "entry": [1]}], {}, "classes.x.entry has length 1"),
+        ([{"split": [[1, 0]]}], {}, "classes.0.split has length 1; it needs 2"),
+        ([{"split": [[1, 0], [1]]}], {}, "classes.0.split.1 has length 1"),
+        ([{"split": [[1, 0], [0, 0]]}], {}, "classes.0.split.1 must be shares that sum to 1"),
+        ([{"retrial_entry": [1, 0]}], {}, "no effect without an orbit"),
+        ([{"routing": [[1, 0], [0, 0]]}], {}, "classes.0.routing has no way out"),
+    ],
+)
+def test_bad_classes(classes, fields, message):
+    with pytest.raises(fq.InputError, match=re.escape(message)):
+        with_classes(*classes, **fields)
+
+
+def test_a_class_need_not_describe_nodes_that_it_does_not_visit():
+    splits = ([[1, 0], []], [[1, 0], [0, 0]], {"0": [1, 0]}, np.array([[1, 0], [0.5, 0.5]]))
+    found = [fq.solve(with_classes({"entry": [1, 0], "split": s}, {})).to_dict() for s in splits]
+    assert all(other == found[0] for other in found)
+
+
+def test_paths_select_classes():
+    model = with_classes({"name": "voice"}, {"arrival_rate": 3.0})
+    for values, rates in [
+        ({"arrival_rate": 8}, [2, 6]),
+        ({"classes.voice.arrival_rate": 5}, [5, 3]),
+        ({"classes.1.arrival_rate": 5}, [1, 5]),
+        ({"classes.arrival_rate": 5}, [5, 5]),
+    ]:
+        assert [kind.arrival_rate for kind in model.with_values(values).classes] == rates
+    with pytest.raises(fq.InputError, match='did you mean "voice"'):
+        model.with_values({"classes.voise.arrival_rate": 1})

@@ -6,6 +6,7 @@ import pytest
 import fastqn as fq
 from fastqn._simulation import simulate as simulation
 from tests.reference import chain
+from tests.reference.statistics import assert_near
 
 
 @pytest.fixture(params=["lanes", "uniformised"])
@@ -13,13 +14,6 @@ def engine(request, monkeypatch):
     if request.param != "lanes":
         monkeypatch.setattr(simulation, "fits_lanes", lambda network: False)
     return request.param
-
-
-def assert_near(estimate, truth, rtol, label=""):
-    """Within twice the 95% half-width, which is itself at most `rtol` of the truth."""
-    width = np.subtract(estimate.high, estimate.low)
-    assert np.all(np.abs(estimate.mean - truth) <= width + 1e-12), (label, estimate, truth)
-    assert np.all(width <= 2 * rtol * np.abs(truth)), (label, estimate, truth)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pytest
 
 import fastqn as fq
 from fastqn._analytic.decomposition import Decomposition
+from fastqn.kernels.fixed_point import FIND_RETRIALS
 from fastqn.kernels.linear import DENSE_UP_TO
 from tests.reference import decomposition as reference
 from tests.reference.networks import random_network, written_out
@@ -70,10 +71,9 @@ def test_a_long_chain_in_shuffled_order(onward):
 def test_newton_converges_from_any_start(seed):
     model = random_network(seed, buffers=(1, 200), policy="classical", load=0.97)
     decomposition = Decomposition(model._flat)
-    decomposition.start_empty(history=False)
     offered = decomposition.flows.offered
-    offered[:] = 10 ** np.random.default_rng(seed).uniform(-8, 8, offered.size)
-    decomposition.newton(1e-10, 100)
+    decomposition._start(10 ** np.random.default_rng(seed).uniform(-8, 8, offered.size))
+    decomposition._newton(FIND_RETRIALS, 1e-10, 100)
     np.testing.assert_allclose(offered, fq.solve(model).nodes.offered_rate, rtol=1e-8, atol=1e-200)
 
 

@@ -21,7 +21,8 @@ def assert_matches_solve(model, axes):
             assert np.isnan(grid["sojourn_time"][index])
             continue
         found = fq.solve(changed)
-        assert grid.status[index] == ("congested" if found.warnings else "ok")
+        status = "metastable" if limits.warnings else "congested" if found.warnings else "ok"
+        assert grid.status[index] == status
         for path in set(grid.measures) - {"max_arrival_rate"}:
             np.testing.assert_allclose(grid[path][index], found[path], rtol=1e-8, err_msg=path)
     return grid
@@ -48,6 +49,36 @@ def test_the_order_of_the_points_does_not_matter(seed):
     model = random_network(seed, size=110 if seed < 3 else None, buffers=(1, 300), load=1.0)
     shares = np.random.default_rng(seed).permutation([1e-9, 0.3, 0.3, 0.6, 0.9, 0.9999, 1.2])
     assert_matches_solve(model, {"arrival_rate": model.arrival_rate * shares})
+
+
+@pytest.mark.parametrize("name", ["classes-loss", "classes-retrial"])
+@pytest.mark.parametrize(
+    "axes",
+    [
+        {"arrival_rate": [1.0, 3.0, 9.0], "nodes.buffer": [2, 9]},
+        {"classes.voice.arrival_rate": [0.1, 1.5, 9.0]},
+    ],
+)
+def test_several_classes(cases, name, axes):
+    assert (
+        "classes.throughput" in assert_matches_solve(fq.load(cases / f"{name}.toml"), axes).measures
+    )
+
+
+def test_the_mix_and_the_total_as_two_axes(cases):
+    model = fq.load(cases / "classes-retrial.toml")
+    grid = fq.sweep(model, {"arrival_rate": [1.0, 2.0], "classes.data.arrival_rate": [1.49, 4.47]})
+    np.testing.assert_allclose(grid["classes.throughput"][..., 0], [[0.5, 0.75], [1.0, 1.5]])
+
+
+def test_a_metastable_point_is_marked():
+    grid = assert_matches_solve(fq.example("crossing"), {"arrival_rate": [0.5, 2.0]})
+    assert list(grid.status) == ["metastable", "overloaded"]
+
+
+def test_the_size_of_a_topology_can_be_swept(symmetric):
+    model = symmetric.with_values({"routing": {"topology": "ring", "exit": 0.6}})
+    assert_matches_solve(model, {"nodes.count": [3, 200], "routing.exit": [0.4, 0.9]})
 
 
 def test_workers_change_no_bit(symmetric):

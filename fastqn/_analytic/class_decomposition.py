@@ -1,0 +1,140 @@
+"""Runs the kernels for several classes on one network."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastqn._analytic.limits import AtLimit, Limits
+from fastqn._errors import ConvergenceError, InputError
+from fastqn.kernels import load_curve
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
+from fastqn.kernels.class_measures import measure_classes
+from fastqn.kernels.classes import (
+    ARRIVAL_RATE,
+    ATTEMPT_RATE,
+    ITERATIONS,
+    RETRIAL_RATE,
+    convolve_mixed,
+    evaluate,
+)
+from fastqn.kernels.fixed_point import WORST_ERROR
+from fastqn.kernels.load_curve import EXACT, LIMIT_TOLERANCE, Limit
+from fastqn.kernels.measures import Measures, new_measures
+
+# A rough limit will do, unless the load is within _NEAR of it.
+_ROUGH, _NEAR = 1e-6, 1e-3
+# y of a node that admits almost nobody, and the damped steps that keep a start in its basin.
+_FULL, _RELAXATION = 10.0, 100
+_RANKED_NODES = 16
+_SPEED_UP = 1e-5
+_HISTORY_ROWS = 1000
+
+
+class ClassDecomposition:
+    """The calls of `Decomposition`, for a network with several classes."""
+
+    def __init__(self, network: FlatNetwork) -> None:
+        self.network = network
+        self.error = math.inf
+        self.iterations = 0
+        self.history: Floats | None = None
+        self._walk = load_curve.new_walk(network)
+        self._limit = Limit(math.inf, math.inf, math.inf, math.inf)
+        self._rate = load_curve.total_rate(network)
+
+    def flood(self) -> None:
+        """Equations 6 to 8 are for one class."""
+
+    def limits(self, precise: bool = True) -> Limits:
+        if self.network.policy != LOST:
+            tolerance = LIMIT_TOLERANCE if precise else _ROUGH
+            self._limit = limit = load_curve.find_limit(self.network, self._walk, tolerance)
+            if math.isnan(limit.peak):
+                raise ConvergenceError("the load limit of this mix of classes could not be found")
+            distance = min(abs(rate / self._rate - 1) for rate in (limit.peak, limit.end))
+            if not precise and distance < _NEAR:
+                return self.limits()
+        return Limits(self._limit.peak, self._limit.end)
+
+    def at_limit(self) -> AtLimit | None:
+        """Call after `limits`. A network that loses its blocked customers has no limit."""
+        network, mix = self.network, self._walk.mix
+        if network.policy == LOST:
+            return None
+        limit = self._sustained_at_limit(network)
+        carried, saturated = (
+            mix.classes.offered.sum(axis=0) * mix.nodes.admitted,
+            mix.nodes.blocked > 0.999,
+        )
+        capacity, elasticity = np.empty(carried.size), np.full(carried.size, np.nan)
+        for node, buffer in enumerate(network.nodes.buffer):
+            convolve_mixed(network, mix, node)
+            capacity[node] = 1 / mix.ratios[buffer - 1]
+        for node in np.argsort(-(carried / capacity).round(6), kind="stable")[:_RANKED_NODES]:
+            rates = network.nodes.service_rate.copy()
+            rates[slice(*network.nodes.first_queue[node : node + 2])] *= 1 + _SPEED_UP
+            faster = network._replace(nodes=network.nodes._replace(service_rate=rates))
+            elasticity[node] = (self._sustained_at_limit(faster) / limit - 1) / _SPEED_UP
+        return AtLimit(capacity, carried, saturated, elasticity)
+
+    def _sustained_at_limit(self, network: FlatNetwork) -> float:
+        """At a peak, as at saturation, the load is flat in the attempts: they need not move."""
+        attempts, walk = self._limit.peak_attempts, self._walk
+        rate = load_curve.sustained(network, walk, attempts, LIMIT_TOLERANCE)
+        if network.policy == CONSTANT and attempts == self._limit.end_attempts:
+            most = float(network.orbit_rate[0])
+            error = load_curve.cross(network, walk, RETRIAL_RATE, most, attempts, math.inf)
+            rate = float(walk.mix.state[ARRIVAL_RATE]) if error < math.inf else math.nan
+        if math.isnan(rate):
+            raise ConvergenceError("the nodes' state at the load limit could not be found")
+        return rate
+
+    def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
+        """From the empty network. Newton's last steps are cheap, so it goes on to rounding."""
+        if algorithm != "newton":
+            raise InputError(
+                f'algorithm "{algorithm}" is proven for one class only; use "newton" for several'
+            )
+        self._walk = walk = load_curve.new_walk(self.network, _HISTORY_ROWS * history)
+        self.error = load_curve.find_flows(
+            self.network, walk, self._rate, self._limit.peak_attempts
+        )
+        self.iterations = int(walk.mix.state[ITERATIONS])
+        if history:
+            self.history = np.vstack([walk.history[1 : self.iterations + 1], self._offered()])
+        if most is not None and self.iterations > most:
+            raise ConvergenceError(f"Newton's method needs more than max_iterations = {most}")
+        if not self.error <= max(tolerance, WORST_ERROR):
+            raise ConvergenceError(
+                "the flows of these classes could not be found; the load may be too close to the "
+                "limit"
+            )
+
+    def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
+        """The offered rates reached from a full network, or None if it never drains.
+
+        Two classes that shut each other out can give answers that both ends miss, so it also
+        starts with the more congested half of the nodes full, and then with the other half.
+        """
+        network, walk = self.network, self._walk
+        if self._rate >= self._limit.end:
+            yield "full", None
+            return
+        busier = np.argsort(np.argsort(-walk.mix.nodes.hindrance)) < walk.saved.size / 2
+        for start, full in (("full", True), ("half full", busier), ("half full", ~busier)):
+            load_curve.start_at(walk, 0.0)
+            walk.mix.nodes.hindrance[:] = _FULL * full
+            attempts = walk.mix.state[ATTEMPT_RATE] = self._limit.end_attempts
+            evaluate(network, walk.mix, EXACT)
+            load_curve.relax(network, walk, load_curve.DAMPING, _RELAXATION)
+            if not load_curve.find_flows(network, walk, attempts, attempts) <= WORST_ERROR:
+                raise ConvergenceError(f"the iteration from a {start} network did not converge")
+            yield start, self._offered()
+
+    def measure(self) -> Measures | None:
+        out = new_measures(self.network)
+        return out if measure_classes(self.network, self._walk.mix, out) else None
+
+    def _offered(self) -> Floats:
+        return np.asarray(self._walk.mix.classes.offered.sum(axis=0))

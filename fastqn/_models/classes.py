@@ -1,0 +1,142 @@
+"""Classes of customers, and the traffic that they make."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastqn import _checks as check
+from fastqn._errors import InputError, located
+from fastqn._models.limits import require_size
+from fastqn._models.names import Entry, NodeNames, clean_entry, entry_shares
+from fastqn._models.nodes import rescale_split
+from fastqn._models.part import Part
+from fastqn._models.routing import RoutingField, clean_routing, reachable
+from fastqn.kernels.arrays import Flags, Floats, Nodes, Routing, Traffic
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CustomerClass(Part):
+    """Customers with their own arrivals and routes. A queue serves all classes alike, in order.
+
+    Args:
+        arrival_rate: The rate of Poisson arrivals from outside.
+        name: What results and paths call the class.
+        entry, routing: As for a `Network`.
+        split: A list of shares for each node, or a mapping from some nodes' or groups' names to
+            theirs. An empty list, like a node left out, means the node's own `split`.
+        retrial_entry: Where the class's retrials enter. By default as the orbit's `entry` says, or
+            else as its arrivals do.
+    """
+
+    arrival_rate: float
+    name: str | None = None
+    entry: Entry | None = None
+    routing: RoutingField = None
+    split: ArrayLike | Mapping[str, Sequence[float]] | None = None
+    retrial_entry: Entry | None = None
+
+    def __post_init__(self) -> None:
+        self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))
+        if self.name is not None:
+            check.name(self.name, "name")
+        for field in ("entry", "retrial_entry"):
+            self._keep(field, clean_entry(getattr(self, field), field))
+        if isinstance(self.split, Mapping):
+            rows = {str(key): _split_row(row, key) for key, row in self.split.items()}
+            self._keep("split", rows)
+        elif isinstance(self.split, np.ndarray):
+            self._keep("split", check.probabilities(self.split, "split", (2,)))
+        elif isinstance(self.split, list | tuple):
+            self._keep("split", tuple(_split_row(row, at) for at, row in enumerate(self.split)))
+        elif self.split is not None:
+            raise InputError(f"split must be a list for each node; found {check.shown(self.split)}")
+
+
+def _split_row(row: Any, node: object) -> tuple[float, ...]:
+    if isinstance(row, list | tuple) and not row:
+        return ()
+    return tuple(check.probabilities(row, f"split.{node}", (1,)).tolist())
+
+
+def clean_classes(given: Any) -> tuple[CustomerClass, ...]:
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        raise InputError(
+            f"classes must be a list of classes (in TOML, [[classes]]); found {check.shown(given)}"
+        )
+    classes = tuple(CustomerClass._from(kind, f"classes.{at}") for at, kind in enumerate(given))
+    if not classes:
+        raise InputError("classes is empty; give at least one, or remove it")
+    require_size("classes", len(classes), "classes")
+    seen = set()
+    for at, name in enumerate(class_names(classes)):
+        if name in seen:
+            raise InputError(f'classes.{at}.name "{name}" is taken; rename it')
+        seen.add(name)
+    return classes
+
+
+def class_names(classes: Sequence[CustomerClass]) -> tuple[str, ...]:
+    return tuple(kind.name or str(at) for at, kind in enumerate(classes))
+
+
+class Site(NamedTuple):
+    """What a class's traffic meets: the nodes, their own split, and the orbit's entry if set."""
+
+    names: NodeNames
+    nodes: Nodes
+    split: Floats
+    has_orbit: bool
+    retrial_entry: Floats | None
+
+
+def flatten_class(kind: CustomerClass, site: Site) -> tuple[CustomerClass, Routing, Traffic]:
+    """The class with its routing as a model keeps it, and its arrays."""
+    entry = entry_shares(kind.entry, "entry", site.names)
+    retrial_entry = entry if site.retrial_entry is None else site.retrial_entry
+    if kind.retrial_entry is not None:
+        if not site.has_orbit:
+            raise InputError("retrial_entry has no effect without an orbit; remove it, or add one")
+        retrial_entry = entry_shares(kind.retrial_entry, "retrial_entry", site.names)
+    kept, routing = clean_routing(kind.routing, site.names)
+    reached = reachable(routing, (entry > 0) | (retrial_entry > 0))
+    split = site.split if kind.split is None else _class_split(kind.split, site, reached)
+    traffic = Traffic(np.array([kind.arrival_rate]), entry, retrial_entry, split, reached)
+    return replace(kind, routing=kept), routing, traffic
+
+
+def flatten_classes(
+    classes: Sequence[CustomerClass], site: Site
+) -> tuple[tuple[CustomerClass, ...], Routing, Traffic]:
+    require_size("classes", len(classes) * site.split.size, "pairs of a class and a queue")
+    flat = []
+    for kind, name in zip(classes, class_names(classes), strict=True):
+        with located(f"classes.{name}."):
+            flat.append(flatten_class(kind, site))
+    kept, routings, traffics = zip(*flat, strict=True)
+    starts, *rest = zip(*routings, strict=True)
+    start = np.concatenate([[0], *map(np.diff, starts)]).cumsum()
+    routing = Routing(start, *map(np.concatenate, rest))
+    return kept, routing, Traffic(*map(np.concatenate, zip(*traffics, strict=True)))
+
+
+def _class_split(given: Any, site: Site, reached: Flags) -> Floats:
+    first, split = site.nodes.first_queue, site.split.copy()
+    queues = np.diff(first)
+    if not isinstance(given, Mapping):
+        check.same_length(given, "split", len(site.names), "node")
+    if isinstance(given, np.ndarray) and np.all(queues == given.shape[1]):
+        split[:] = given.ravel()
+    else:
+        for key, row in given.items() if isinstance(given, Mapping) else enumerate(given):
+            for node in site.names.select(key, "split") if len(row) else ():
+                check.same_length(row, f"split.{key}", queues[node], "queue")
+                split[first[node] : first[node + 1]] = row
+    total = np.add.reduceat(split, first[:-1])
+    # Zeros will do for a node that the class never visits.
+    unused = (total == 0) & ~reached
+    whole = unused | (abs(total - 1) <= check.ROUNDING)
+    check.require(whole, total, "split", "shares that sum to 1")
+    return rescale_split(site.nodes, np.where(np.repeat(unused, queues), site.split, split))

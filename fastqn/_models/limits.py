@@ -1,0 +1,19 @@
+"""The largest models that fastqn takes."""
+
+from fastqn._errors import InputError
+
+MOST_NODES = 10_000_000
+LARGEST_BUFFER = 10_000_000
+_MOST = {
+    "nodes": MOST_NODES,
+    "queues": 100_000_000,
+    "buffer places": 1_000_000_000,
+    "routes": 300_000_000,
+    "classes": 10_000,
+    "pairs of a class and a queue": 200_000_000,
+}
+
+
+def require_size(field: str, found: int, what: str) -> None:
+    if found > _MOST[what]:
+        raise InputError(f"{field} would make {found:,} {what}; the limit is {_MOST[what]:,}")

@@ -1,0 +1,61 @@
+"""Many unlike nodes, given as arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._models.limits import LARGEST_BUFFER
+from fastqn._models.part import Part
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NodeArray(Part):
+    """Nodes with the same number of queues, and no Python object for each.
+
+    Give it as a network's `nodes`, or list it there among other arrays and single nodes.
+
+    Args:
+        buffer: Each node's places, or one number for all.
+        service_rates: A row for each node and a column for each queue.
+        split: Shares like `service_rates`, or one row for all. Even by default.
+        servers: Servers like `service_rates`, or one row or one number for all. 1 by default.
+        name: The group's name. Its nodes are `name-0`, `name-1`, ...
+    """
+
+    buffer: ArrayLike
+    service_rates: ArrayLike
+    split: ArrayLike | None = None
+    servers: ArrayLike | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        self._keep("service_rates", check.rates(self.service_rates, "service_rates", (2,)))
+        self._keep("buffer", check.counts(self.buffer, "buffer", LARGEST_BUFFER))
+        if np.ndim(self.buffer) and np.shape(self.buffer) != (self.count,):
+            check.same_length(np.asarray(self.buffer), "buffer", self.count, "node")
+        if self.split is not None:
+            split = check.probabilities(self.split, "split", (1, 2))
+            self._keep_by_queue("split", split)
+            total = split.sum(axis=-1)
+            check.require(abs(total - 1) <= check.ROUNDING, total, "split", "shares that sum to 1")
+        if self.servers is not None:
+            servers = check.counts(self.servers, "servers", LARGEST_BUFFER, (0, 1, 2))
+            self._keep_by_queue("servers", servers)
+        if self.name is not None:
+            check.name(self.name, "name")
+
+    @property
+    def count(self) -> int:
+        """The number of nodes."""
+        return int(np.shape(self.service_rates)[0])
+
+    def _keep_by_queue(self, field: str, values: ArrayLike) -> None:
+        shape, wanted = np.shape(values), np.shape(self.service_rates)
+        if shape != wanted[2 - len(shape) :]:
+            raise InputError(
+                f"{field} has shape {shape}; it needs {wanted} like service_rates, or one such row"
+            )
+        self._keep(field, values)

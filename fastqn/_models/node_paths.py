@@ -1,0 +1,119 @@
+"""Dotted paths into a network's nodes, such as `nodes.core.service_rates.1`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._models.names import NodeNames
+from fastqn._models.node_array import NodeArray
+from fastqn._models.nodes import Node, is_node_array
+from fastqn._models.part import as_table
+
+QUEUE_FIELDS = ("service_rates", "split", "servers")
+
+
+class NodePath(NamedTuple):
+    """`nodes[.which].field[.queue]`. `nodes` is None for all of them, `queue` likewise."""
+
+    nodes: Sequence[int] | None
+    field: str
+    queue: int | None
+
+
+def parse_node_path(path: str, names: NodeNames) -> NodePath:
+    words, fields = path.split(".")[1:], Node._field_names()
+    # The field is found from the right, since a node's name may hold dots or equal a field's.
+    at = max((index for index, word in enumerate(words) if word in fields), default=None)
+    if at is None:
+        word = next((word for word in reversed(words) if not word.isdecimal()), words[-1])
+        advice = check.suggestion(word, fields)
+        raise InputError(f"{path}: a node has no field {check.shown(word)}; {advice}")
+    field, rest = words[at], words[at + 1 :]
+    if rest and not (field in QUEUE_FIELDS and len(rest) == 1 and rest[0].isdecimal()):
+        raise InputError(f'{path}: {field} has no part "{".".join(rest)}"')
+    nodes = names.select(".".join(words[:at]), path) if at else None
+    return NodePath(nodes, field, int(rest[0]) if rest else None)
+
+
+def require_queue(path: str, queue: int, queues: int) -> None:
+    if queue >= queues:
+        raise InputError(f"{path}: there is no queue {queue}; they run from 0 to {queues - 1}")
+
+
+def set_nodes(entries: Any, path: str, target: NodePath, value: Any) -> list[Any]:
+    chosen = None if target.nodes is None else np.asarray(target.nodes)
+    result, first = [], 0
+    for given in [entries] if isinstance(entries, NodeArray) else entries:
+        entry = as_table(given, "nodes")
+        if is_array := is_node_array(given):
+            count = len(entry["service_rates"])
+        else:
+            count = check.count(entry.get("count", 1), f"nodes.{first}.count", 2**31)
+        if chosen is None:
+            inside: Any = range(count)
+        else:
+            low, high = np.searchsorted(chosen, [first, first + count])
+            inside = chosen[low:high] - first
+        if len(inside) == 0:
+            result.append(given)
+        elif is_array:
+            result.append(_set_in_array(entry, path, target, np.asarray(inside), value))
+        elif len(inside) == count:
+            result.append(_set_field(entry, path, target, value))
+        else:
+            pieces = _split_group(entry, count, int(inside[0]))
+            result += [
+                _set_field(piece, path, target, value) if hit else piece for piece, hit in pieces
+            ]
+        first += count
+    return result
+
+
+def _split_group(entry: dict[str, Any], count: int, member: int) -> list[tuple[Any, bool]]:
+    """Entries for the same nodes, one of which is that member alone."""
+    if name := entry.get("name"):
+        return [({**entry, "name": f"{name}-{k}", "count": 1}, k == member) for k in range(count)]
+    runs = [(member, False), (1, True), (count - member - 1, False)]
+    return [({**entry, "count": size}, hit) for size, hit in runs if size]
+
+
+def _set_field(entry: dict[str, Any], path: str, target: NodePath, value: Any) -> dict[str, Any]:
+    queues = np.size(entry.get("service_rates", ()))
+    if target.queue is not None:
+        require_queue(path, target.queue, queues)
+        default = 1 / queues if target.field == "split" else 1
+        current = entry.get(target.field) or default
+        items = list(current) if isinstance(current, list | tuple) else [current] * queues
+        require_queue(path, target.queue, len(items))
+        items[target.queue] = value
+        value = items
+    elif target.field == "service_rates" and np.isscalar(value):
+        value = [value] * queues
+    elif isinstance(value, np.ndarray):
+        value = value.tolist()
+    return {**entry, target.field: value}
+
+
+def _set_in_array(
+    entry: dict[str, Any], path: str, target: NodePath, inside: Any, value: Any
+) -> dict[str, Any]:
+    shape = np.shape(entry["service_rates"])
+    if target.field not in NodeArray._field_names() or target.field == "name":
+        raise InputError(f"{path}: the {target.field} of an array of nodes cannot be set")
+    if target.field == "buffer":
+        shape = shape[:1]
+    index = [inside]
+    if target.queue is not None:
+        require_queue(path, target.queue, shape[1])
+        index.append(target.queue)
+    default = 1 / shape[-1] if target.field == "split" else 1
+    array = np.array(np.broadcast_to(entry.get(target.field, default), shape), np.float64)
+    given = check.numbers(value, path, range(len(shape) - len(index) + 2))
+    try:
+        array[tuple(index)] = given
+    except ValueError:
+        raise InputError(f"{path}: {check.shown(value)} does not fit these nodes' queues") from None
+    return {**entry, target.field: array}

@@ -1,0 +1,176 @@
+"""Routing from a CSV file: a matrix, with or without labels, or `from,to,probability` rows."""
+
+import csv
+import io
+import itertools
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._errors import InputError, located
+from fastqn._models.names import NodeNames, repeated_route
+from fastqn._models.text import read_text
+
+_COLUMNS = ("from", "to", "probability")
+# Title rows, and a header, are looked for this far down.
+_TOP = 20
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*%?", re.ASCII)
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class _Routes:
+    """Routes as they are read, in compact arrays."""
+
+    def __init__(self, names: NodeNames) -> None:
+        self._names = names
+        self._source, self._target, self._chance = array("q"), array("q"), array("d")
+        self.node = cache(lambda word: names.one(word, "a node"))
+
+    def add(self, source: int, target: int, cell: str) -> None:
+        if not _NUMBER.fullmatch(cell):
+            raise InputError(f"{check.shown(cell)} is not a number")
+        # A probability has no thousands, so a comma in it can only be a decimal one.
+        chance = float(cell.replace(",", ".").rstrip("%")) / (100 if cell.endswith("%") else 1)
+        if not 0 <= chance <= 1 + check.ROUNDING:
+            raise InputError(f"{cell} is not a probability, from 0 to 1")
+        self._source.append(source)
+        self._target.append(target)
+        self._chance.append(chance)
+
+    def matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        source, target = np.array(self._source), np.array(self._target)
+        matrix = csr_array(
+            (np.array(self._chance), (source, target)), shape=(len(self._names),) * 2
+        )
+        if matrix.nnz < source.size:
+            raise InputError(repeated_route(source, target, self._names))
+        return matrix
+
+
+def read_routing(path: Path, names: NodeNames) -> Any:
+    """The file's routes as a sparse matrix."""
+    with located(f"routing: {path}: "):
+        rows = _rows(read_text(path))
+        top = list(itertools.islice(rows, _TOP))
+        for at, row in enumerate(top):
+            header = [cell.lower() for cell in row.cells]
+            if set(_COLUMNS) <= set(header):
+                columns = [header.index(name) for name in _COLUMNS]
+                return _edge_list(itertools.chain(top[at + 1 :], rows), columns, len(header), names)
+        top = list(itertools.dropwhile(_is_title, top))
+        if not top:
+            raise InputError("holds no routes; give a matrix, or from,to,probability rows")
+        return _without_header(top, rows, names)
+
+
+def _is_title(row: _Row) -> bool:
+    return not any(row.cells[1:]) and not _NUMBER.fullmatch(row.cells[0])
+
+
+def _rows(text: str) -> Iterator[_Row]:
+    if declared := re.match(r"sep=(.)\n", text):
+        text = text[declared.end() - 1 :]
+    lines = [line for line in text[:100_000].split("\n", 5 * _TOP)[: 5 * _TOP] if line.strip()]
+    later = lines[len(lines) // 2 :]
+    common = (mark for mark in "\t;|" if 2 * sum(mark in line for line in later) > len(later))
+    delimiter = declared[1] if declared else next(common, ",")
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells) and not cells[0].startswith("#"):
+                yield _Row(reader.line_num, cells)
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: {error}") from None
+
+
+def _without_header(top: list[_Row], rest: Iterator[_Row], names: NodeNames) -> Any:
+    """A matrix; but three columns may be a list of routes, and for 2 or 3 nodes may be either."""
+    rows: Iterable[_Row] = itertools.chain(top, rest)
+    if len(_trimmed(top[0].cells, 3)) != 3:
+        return _matrix(list(rows), names)
+    if len(names) > 3:
+        return _edge_list(rows, [0, 1, 2], 3, names)
+    rows, readings, problem = list(rows), [], None
+    for as_matrix in (True, False):
+        try:
+            found = (
+                _matrix(list(rows), names) if as_matrix else _edge_list(rows, [0, 1, 2], 3, names)
+            )
+            readings.append(found)
+        except InputError as error:
+            problem = problem or error
+    if len(readings) == 2 and readings[1].data.all():
+        raise InputError(
+            "could be a matrix or a list of routes; add the header from,to,probability to a list, "
+            "or label a matrix's rows and columns"
+        )
+    if problem and not readings:
+        raise problem
+    return readings[0]
+
+
+def _trimmed(cells: list[str], least: int) -> list[str]:
+    """Spreadsheets pad rows with empty cells."""
+    end = len(cells)
+    while end > least and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _edge_list(rows: Iterable[_Row], columns: list[int], width: int, names: NodeNames) -> Any:
+    routes = _Routes(names)
+    for line, cells in rows:
+        try:
+            if not max(columns) < len(_trimmed(cells, width)) <= width:
+                raise InputError(f"has {len(cells)} cells where {width} are expected")
+            source, target, chance = (cells[column] for column in columns)
+            routes.add(routes.node(source), routes.node(target), chance)
+        except InputError as error:
+            raise InputError(f"line {line}: {error}") from None
+    return routes.matrix()
+
+
+def _matrix(rows: list[_Row], names: NodeNames) -> Any:
+    """Labels are names or positions. Where there are labels, an empty cell is 0."""
+    routes, size = _Routes(names), len(names)
+    targets: list[int] = list(range(size))
+    if headed := len(rows) == size + 1:
+        line, cells = rows.pop(0)
+        with located(f"line {line}, read as the header of a matrix of {size} nodes: "):
+            targets = [routes.node(label) for label in _trimmed(cells, size)[-size:]]
+            if len(set(targets)) != size:
+                raise InputError("it must name each node once")
+    if len(rows) != size:
+        raise InputError(
+            f"has {len(rows)} rows; a matrix needs one for each of {size} nodes, and a list of "
+            "routes needs the header from,to,probability"
+        )
+    widths = [len(_trimmed(cells, size)) for _, cells in rows]
+    labelled = max(widths) > size or (headed and len(_trimmed(cells, size)) > size)
+    sources = set()
+    for position, (line, cells) in enumerate(rows):
+        with located(f"line {line}: "):
+            cells = _trimmed(cells, size + labelled)
+            if len(cells) != size + labelled:
+                raise InputError(f"has {len(cells)} cells where {size + labelled} are expected")
+            source = routes.node(cells[0]) if labelled else targets[position]
+            if source in sources:
+                raise InputError(f"repeats the row of {names.quoted(source)}")
+            sources.add(source)
+            for target, cell in zip(targets, cells[labelled:], strict=True):
+                if cell != "0" and (cell or not labelled):
+                    routes.add(source, target, cell)
+    return routes.matrix()
