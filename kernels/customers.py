@@ -1,7 +1,7 @@
 """One replication's customers: where each one is, how it moves, and the totals that it leaves.
 
-Any network fits, at a constant cost a move. A customer in a node is a record in a common pool;
-those waiting form a list for each queue, and those in orbit a ring, oldest first.
+Any network fits, at a constant cost a move. Each customer is a record in a pool. Those waiting
+form a list for each queue; who is served when, and who retries when, is up to the events.
 """
 
 from typing import NamedTuple
@@ -11,69 +11,37 @@ from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import LOST, Ints
 from fastqn.kernels.jit import step
-from fastqn.kernels.sampling import Choices, Words, choose
+from fastqn.kernels.records import Record, Records, at, record
+from fastqn.kernels.sampling import Plan, Words
+from fastqn.kernels.simd import one_if
 
-EXIT = NOBODY = -1
+NOBODY = -1
+# What became of a customer offered to a node.
+SERVING, WAITING, ORBITING, GONE = range(4)
 
-CUSTOMER = np.dtype([("born", "f8"), ("entered", "f8"), ("kind", "i4"), ("next", "i4")])
-QUEUE = np.dtype(
-    [
-        ("changed", "f8"),
-        ("area", "f8"),
-        ("busy_area", "f8"),
-        ("number", "i4"),
-        ("servers", "i4"),
-        ("first_server", "i4"),
-        ("node", "i4"),
-        ("head", "i4"),
-        ("tail", "i4"),
-    ]
-)
-# For each class at each node, and for each class.
-VISITS = np.dtype([("offered", "f8"), ("blocked", "f8"), ("served", "f8"), ("time", "f8")])
-STREAM = np.dtype(
-    [(name, "f8") for name in ("arrivals", "exits", "losses", "delivered_time", "lost_time")]
-)
-SYSTEM = np.dtype(
-    [
-        ("clock", "f8"),
-        ("orbit_changed", "f8"),
-        ("orbit_area", "f8"),
-        ("orbit_size", "i8"),
-        ("orbit_head", "i8"),
-        ("free", "i8"),
-    ]
-)
-Records = NDArray[np.void]
-
-
-class Plan(NamedTuple):
-    """Where customers go. Row r of `moves` routes class r // nodes from node r % nodes; the rows
-    after those give each class's entry node, then its retrial's. `split` has the same first rows.
-    """
-
-    moves: Choices
-    split: Choices
-    classes: int
-    policy: int
+CUSTOMER = record("born entered", narrow="kind next queue retrials")
+QUEUE = record("changed area busy_area", narrow="number servers node head tail")
+# For each class at each node, for each class, and for the whole.
+VISITS = record("offered blocked served time")
+STREAM = record("arrivals exits losses delivered_time lost_time")
+SYSTEM = record("clock orbit_changed orbit_area", narrow="orbit_size orbit_head free")
 
 
 class Crowd(NamedTuple):
-    """`room` is each node's free places. `serving` names the customer at each server."""
+    """`room` is each node's free places. `orbit` is a ring, oldest first, as large as the pool."""
 
     random: Words
     system: Records
     room: Ints
     queues: Records
-    serving: NDArray[np.int32]
     customers: Records
-    orbit: Records
+    orbit: NDArray[np.int32]
     visits: Records
     streams: Records
 
 
 @step
-def _change_queue(queue: np.void, now: float, change: int) -> None:
+def _change_queue(queue: Record, now: float, change: int) -> None:
     elapsed = now - queue["changed"]
     queue["area"] += elapsed * queue["number"]
     queue["busy_area"] += elapsed * min(queue["number"], queue["servers"])
@@ -82,91 +50,92 @@ def _change_queue(queue: np.void, now: float, change: int) -> None:
 
 
 @step
-def _change_orbit(system: np.void, now: float, change: int) -> None:
+def _change_orbit(system: Record, now: float, change: int) -> None:
     system["orbit_area"] += (now - system["orbit_changed"]) * system["orbit_size"]
     system["orbit_changed"] = now
     system["orbit_size"] += change
 
 
 @step
-def entry_row(plan: Plan, crowd: Crowd, kind: int, retrial: bool) -> int:
-    return plan.classes * (crowd.room.size + retrial) + kind
+def arrive(crowd: Crowd, kind: int, now: float) -> int:
+    """Take a record from the pool, which must have one, for a new customer."""
+    system = crowd.system[0]
+    who: int = system["free"]
+    customer = crowd.customers[at(who)]
+    system["free"] = customer["next"]
+    customer["kind"], customer["born"], customer["retrials"] = kind, now, 0
+    crowd.streams[at(kind)]["arrivals"] += 1.0
+    return who
 
 
 @step
-def leave_orbit(crowd: Crowd, position: int, now: float) -> tuple[int, float]:
-    """Take out the customer so many places behind the oldest. Returns its class and birth."""
-    system, wrap = crowd.system[0], crowd.orbit.size - 1
-    oldest = crowd.orbit[system["orbit_head"]]
-    chosen = crowd.orbit[(system["orbit_head"] + position) & wrap]
-    kind, born = chosen["kind"], chosen["born"]
-    chosen["kind"], chosen["born"] = oldest["kind"], oldest["born"]
-    system["orbit_head"] = (system["orbit_head"] + 1) & wrap
-    _change_orbit(system, now, -1)
-    return kind, born
-
-
-@step
-def finish_service(crowd: Crowd, index: int, server: int, now: float) -> tuple[int, int, float]:
-    """Free the place of the customer at a queue's busy `server`, and start the next in line.
-
-    Busy servers are kept first. Returns the customer's routing row, class and birth.
-    """
-    queue, system = crowd.queues[np.uint64(index)], crowd.system[0]
-    seat = np.uint64(queue["first_server"] + server)
-    leaving = crowd.serving[seat]
-    if queue["number"] > queue["servers"]:
-        crowd.serving[seat] = queue["head"]
-        queue["head"] = crowd.customers[np.uint64(queue["head"])]["next"]
+def depart(crowd: Crowd, who: int, now: float, delivered: bool) -> None:
+    """Return a customer's record to the pool. It can be read until the next arrival."""
+    system, customer = crowd.system[0], crowd.customers[at(who)]
+    stream = crowd.streams[at(customer["kind"])]
+    if delivered:
+        stream["exits"] += 1.0
+        stream["delivered_time"] += now - customer["born"]
     else:
-        crowd.serving[seat] = crowd.serving[np.uint64(queue["first_server"] + queue["number"] - 1)]
+        stream["losses"] += 1.0
+        stream["lost_time"] += now - customer["born"]
+    customer["next"], system["free"] = system["free"], who
+
+
+@step
+def join_orbit(crowd: Crowd, who: int, now: float) -> None:
+    system = crowd.system[0]
+    crowd.orbit[at((system["orbit_head"] + system["orbit_size"]) & (crowd.orbit.size - 1))] = who
+    _change_orbit(system, now, 1)
+
+
+@step
+def leave_orbit(crowd: Crowd, now: float) -> int:
+    """Count one customer out of the orbit. Returns the oldest of the rest, if they go in order."""
+    system = crowd.system[0]
+    system["orbit_head"] = (system["orbit_head"] + 1) & (crowd.orbit.size - 1)
+    _change_orbit(system, now, -1)
+    oldest: int = crowd.orbit[at(system["orbit_head"])]
+    return oldest
+
+
+@step
+def finish_service(crowd: Crowd, queue: Record, who: int, now: float) -> int:
+    """Free a served customer's place. Returns who is served next, or NOBODY."""
+    customer, following = crowd.customers[at(who)], NOBODY
+    if queue["number"] > queue["servers"]:
+        following = queue["head"]
+        queue["head"] = crowd.customers[at(following)]["next"]
     _change_queue(queue, now, -1)
-    crowd.room[np.uint64(queue["node"])] += 1
-    customer = crowd.customers[np.uint64(leaving)]
-    customer["next"], system["free"] = system["free"], leaving
-    row = customer["kind"] * crowd.room.size + queue["node"]
-    visits = crowd.visits[np.uint64(row)]
+    crowd.room[at(queue["node"])] += 1
+    visits = crowd.visits[at(customer["kind"] * crowd.room.size + queue["node"])]
     visits["served"] += 1.0
     visits["time"] += now - customer["entered"]
-    return row, customer["kind"], customer["born"]
+    return following
 
 
 @step
-def move(plan: Plan, crowd: Crowd, row: int, kind: int, born: float, now: float) -> int:
-    """Send a customer on by a row of `plan.moves`. Returns the queue that it joined, or NOBODY."""
-    system, stream = crowd.system[0], crowd.streams[np.uint64(kind)]
-    node = choose(plan.moves, row, crowd.random)
-    if node == EXIT:
-        stream["exits"] += 1.0
-        stream["delivered_time"] += now - born
-        return NOBODY
-    row = kind * crowd.room.size + node
-    visits = crowd.visits[np.uint64(row)]
+def offer(plan: Plan, crowd: Crowd, who: int, node: int, index: int, now: float) -> int:
+    """Offer a customer to a node, in which it would join queue `index`."""
+    customer = crowd.customers[at(who)]
+    visits = crowd.visits[at(customer["kind"] * crowd.room.size + node)]
     visits["offered"] += 1.0
-    if crowd.room[np.uint64(node)] == 0:
+    if crowd.room[at(node)] == 0:
         visits["blocked"] += 1.0
         if plan.policy == LOST:
-            stream["losses"] += 1.0
-            stream["lost_time"] += now - born
-        else:
-            place = (system["orbit_head"] + system["orbit_size"]) & (crowd.orbit.size - 1)
-            crowd.orbit[place]["kind"], crowd.orbit[place]["born"] = kind, born
-            _change_orbit(system, now, 1)
-        return NOBODY
-    crowd.room[np.uint64(node)] -= 1
-    joining = system["free"]
-    customer = crowd.customers[np.uint64(joining)]
-    system["free"] = customer["next"]
-    customer["kind"], customer["born"], customer["entered"] = kind, born, now
-    index = choose(plan.split, row, crowd.random)
-    queue = crowd.queues[np.uint64(index)]
-    if queue["number"] < queue["servers"]:
-        crowd.serving[np.uint64(queue["first_server"] + queue["number"])] = joining
-    else:
-        if queue["number"] == queue["servers"]:
-            queue["head"] = joining
-        else:
-            crowd.customers[np.uint64(queue["tail"])]["next"] = joining
-        queue["tail"] = joining
+            depart(crowd, who, now, False)
+            return GONE
+        join_orbit(crowd, who, now)
+        return ORBITING
+    crowd.room[at(node)] -= 1
+    customer["entered"], customer["queue"] = now, index
+    queue = crowd.queues[at(index)]
     _change_queue(queue, now, 1)
-    return index
+    if queue["number"] <= queue["servers"]:
+        return SERVING
+    # The first in line has no one to link from, so it links from itself.
+    first = one_if(queue["number"] == queue["servers"] + 1)
+    crowd.customers[at(queue["tail"] + first * (who - queue["tail"]))]["next"] = who
+    queue["head"] += first * (who - queue["head"])
+    queue["tail"] = who
+    return WAITING

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.sampling import Words, sfc64
+from fastqn.kernels.sampling import Words, next_lanes
 from fastqn.kernels.simd import (
     Vector,
     convert,
@@ -74,13 +74,7 @@ class Totals(NamedTuple):
 @step
 def _draw(events: Events, random: Words, orbit: Vector) -> Vector:
     """The code of each lane's next event."""
-    bits, a, b, c, counter = sfc64(
-        load(random, 0), load(random, 1), load(random, 2), load(random, 3)
-    )
-    store(random, 0, a)
-    store(random, 1, b)
-    store(random, 2, c)
-    store(random, 3, counter)
+    bits = next_lanes(random)
     # u < odds × (1 − u), with 1 − u taken from the bits so that neither end loses precision.
     chance = convert(half(bits, 0) >> 1, np.int32)
     odds = convert(minimum(orbit, events.retrying), np.float32) * events.retrial_odds

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.records import Records, at, private
+from fastqn.kernels.simd import LANES, Vector, load, one_if, store, wide_product
 
 Words: TypeAlias = NDArray[np.uint64]
 
@@ -30,37 +32,74 @@ def seed_words(seed: np.random.SeedSequence) -> Words:
     return np.array(np.random.SFC64(seed).state["state"]["state"], np.uint64)
 
 
+def lane_generators(seed: np.random.SeedSequence) -> Words:
+    """The state of LANES generators, a column each."""
+    state: Words = private((4, LANES), np.uint64)
+    state[:] = np.transpose([seed_words(lane) for lane in seed.spawn(LANES)])
+    return state
+
+
 @step
-def uniform(state: Words) -> float:
-    """A number in [0, 1), on a grid of 2^-53."""
+def next_bits(state: Words) -> Any:
     bits, state[0], state[1], state[2], state[3] = sfc64(state[0], state[1], state[2], state[3])
-    return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
+    return bits
+
+
+@step
+def next_lanes(state: Words) -> Vector:
+    """64 bits from each of the `lane_generators`."""
+    bits: Vector
+    bits, a, b, c, counter = sfc64(load(state, 0), load(state, 1), load(state, 2), load(state, 3))
+    store(state, 0, a)
+    store(state, 1, b)
+    store(state, 2, c)
+    store(state, 3, counter)
+    return bits
+
+
+SLOT = np.dtype([("keep", "u8"), ("outcome", "i4"), ("alias", "i4")], align=True)
 
 
 class Choices(NamedTuple):
     """Walker's alias tables, one for each row of a ragged array of weights.
 
-    A draw picks a slot of the row evenly, then its `outcome[slot, 0]` with probability
-    `keep[slot]`, and otherwise its `outcome[slot, 1]`.
+    A draw picks a slot of the row evenly, then its outcome with probability `keep` / 2^64, and
+    otherwise its alias.
     """
 
     start: Ints
-    keep: Floats
-    outcome: NDArray[np.int32]
+    slots: Records
+
+
+class Plan(NamedTuple):
+    """Where customers go, in a network of W nodes and Q queues. Node W is the outside world.
+
+    Row (W + 1) k + i of `moves` sends class k on from node i, and the same row of `split` chooses
+    its queue there: queue Q outside. A row for each class's retrials follows, and a last one that
+    chooses among all queues by their servers' rates, and arrivals of class k as queue Q + 1 + k.
+    """
+
+    moves: Choices
+    split: Choices
+    classes: int
+    policy: int
 
 
 def new_choices(start: Ints, weights: Floats, outcomes: Ints) -> Choices:
     """Tables that draw `outcomes` in proportion to `weights`, within each row."""
-    labels = np.repeat(outcomes.astype(np.int32)[:, None], 2, axis=1)
-    choices = Choices(start.astype(np.int64), weights.astype(np.float64), labels)
-    _pair_slots(choices, np.empty(int(np.diff(start).max()), np.int64))
+    choices, keep = (
+        Choices(start.astype(np.int64), np.empty(weights.size, SLOT)),
+        weights.astype(float),
+    )
+    choices.slots["outcome"] = choices.slots["alias"] = outcomes
+    _pair_slots(choices, keep, np.empty(int(np.diff(start).max()), np.int64))
+    choices.slots["keep"] = np.minimum(keep, 1 - 2.0**-53) * 2.0**64
     return choices
 
 
 @kernel
-def _pair_slots(choices: Choices, stack: Ints) -> None:
+def _pair_slots(choices: Choices, keep: Floats, stack: Ints) -> None:
     """Vose's method: top up each light slot from a heavy one. `keep` comes in as the weights."""
-    keep, outcome = choices.keep, choices.outcome
     for row in range(choices.start.size - 1):
         begin, end = choices.start[row], choices.start[row + 1]
         total = 0.0
@@ -78,7 +117,7 @@ def _pair_slots(choices: Choices, stack: Ints) -> None:
                 stack[heavy] = slot
         while light > 0 and heavy < stack.size:
             short, donor = stack[light - 1], stack[heavy]
-            outcome[short, 1] = outcome[donor, 0]
+            choices.slots[short]["alias"] = choices.slots[donor]["outcome"]
             keep[donor] = (keep[donor] + keep[short]) - 1.0
             if keep[donor] < 1.0:
                 stack[light - 1] = donor
@@ -88,11 +127,12 @@ def _pair_slots(choices: Choices, stack: Ints) -> None:
 
 
 @step
-def choose(choices: Choices, row: int, state: Words) -> int:
-    """Draw an outcome of the row, in constant time and with no branch."""
-    begin = choices.start[np.uint64(row)]
-    position = uniform(state) * (choices.start[np.uint64(row + 1)] - begin)
-    whole = int(position)
-    slot = np.uint64(begin + whole)
-    outcome: int = choices.outcome[slot, np.uint64(position - whole >= choices.keep[slot])]
+def choose(choices: Choices, row: int, bits: Any) -> int:
+    """The outcome of the row for 64 random bits, in constant time and with no branch."""
+    begin = choices.start[at(row)]
+    whole, fraction = wide_product(bits, at(choices.start[at(row + 1)] - begin))
+    slot = choices.slots[at(begin) + whole]
+    outcome: int = slot["alias"] + one_if(fraction < slot["keep"]) * (
+        slot["outcome"] - slot["alias"]
+    )
     return outcome

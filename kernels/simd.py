@@ -1,4 +1,4 @@
-"""Vectors of LANES numbers that a kernel keeps in SIMD registers.
+"""Vectors of LANES numbers that a kernel keeps in SIMD registers, and two scalar primitives.
 
 They are LLVM's generic vector types, which it maps to whatever the processor offers. Arithmetic
 and bitwise operators work lane by lane, and a scalar operand takes the vector's type. A mask is a
@@ -72,6 +72,17 @@ def minimum(left: Vector, right: Vector | float) -> Vector:
 
 def where(mask: Vector, chosen: Vector, otherwise: Vector) -> Vector:
     return np.where(mask < 0, chosen, otherwise)
+
+
+def wide_product(left: Any, right: Any) -> tuple[Any, Any]:
+    """The high and low words of the product of two unsigned 64-bit scalars."""
+    high, low = divmod(int(left) * int(right), 2**64)
+    return np.uint64(high), np.uint64(low)
+
+
+def one_if(condition: Any) -> int:
+    """1 or 0, hidden from the optimiser, which would turn arithmetic on it back into branches."""
+    return int(condition)
 
 
 def _is_float(dtype: Any) -> bool:
@@ -218,3 +229,19 @@ def _half(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 def _where(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     mask, chosen, otherwise = arguments
     return builder.select(builder.icmp_signed("<", mask, mask.type(None)), chosen, otherwise)
+
+
+@_define(wide_product, lambda left, right: types.UniTuple(left, 2) if left == right else None)
+def _wide_product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    wide, word = ir.IntType(128), arguments[0].type
+    product = builder.mul(*(builder.zext(factor, wide) for factor in arguments))
+    words = [builder.trunc(part, word) for part in (builder.lshr(product, wide(64)), product)]
+    return context.make_tuple(builder, signature.return_type, words)
+
+
+@_define(one_if, lambda condition: types.int64 if condition == types.boolean else None)
+def _one_if(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    # An empty assembly statement emits nothing, and means the same on every processor.
+    word = ir.IntType(64)
+    value = builder.zext(arguments[0], word)
+    return builder.asm(ir.FunctionType(word, [word]), "", "=r,0", [value], side_effect=False)

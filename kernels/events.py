@@ -1,0 +1,265 @@
+"""Event-driven simulation of any network, with any distribution of its times.
+
+Durations of mean 1 come from buffers that the caller refills, one for each distinct distribution.
+The event list is a binary heap of customers' next departures or retrials, and classes' arrivals.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn.kernels.arrays import CLASSICAL, Floats, Ints
+from fastqn.kernels.customers import (
+    GONE,
+    NOBODY,
+    ORBITING,
+    SERVING,
+    Crowd,
+    arrive,
+    depart,
+    finish_service,
+    join_orbit,
+    leave_orbit,
+    offer,
+)
+from fastqn.kernels.histogram import bin_of
+from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.records import at
+from fastqn.kernels.sampling import Plan, choose, next_bits
+from fastqn.kernels.simd import one_if
+
+# No event takes more durations than this from a buffer.
+RESERVE = 3
+# Entries of `Agenda.state`: events on the heap, whether a buffer is low, and moments recorded.
+SIZE, LOW, RECORDED = range(3)
+# Rows of `Watch.histograms`.
+DELIVERED_TIMES, LOST_TIMES, RETRIALS, ORBIT_SIZES = range(4)
+# The `queue` of a customer whose event is a retrial.
+_IN_ORBIT = -1
+# Arrivals and retrials come after a departure due at the same moment, whatever the rounding.
+_JUST_AFTER = 1.0 + 2.0**-46
+
+
+class Timing(NamedTuple):
+    """The buffer and the mean time of each queue's services, each class's arrivals, the orbit."""
+
+    buffer: Ints
+    mean: Floats
+
+
+class Agenda(NamedTuple):
+    """The heap's `who` is a customer, or −1 − class. `used` counts each buffer's durations."""
+
+    state: Ints
+    time: Floats
+    who: NDArray[np.int32]
+    next_arrival: Floats
+    durations: Floats
+    used: Ints
+
+
+class Watch(NamedTuple):
+    """What to record beyond the totals. Each may be empty, but `moments` ends with infinity.
+
+    Times are binned in units of 1 / `per_unit`. `levels` gets each node's free places and the
+    orbit's size at each moment.
+    """
+
+    histograms: Floats
+    per_unit: float
+    moments: Floats
+    levels: Ints
+
+
+@step
+def _duration(timing: Timing, agenda: Agenda, source: int) -> float:
+    buffer = at(timing.buffer[at(source)])
+    used = agenda.used[buffer]
+    agenda.used[buffer] = used + 1
+    if used + RESERVE >= agenda.durations.shape[1]:
+        agenda.state[LOW] = 1
+    duration: float = agenda.durations[buffer, at(used)] * timing.mean[at(source)]
+    return duration
+
+
+@step
+def _rise(agenda: Agenda, place: int, time: float, who: int) -> None:
+    while place > 0 and time < agenda.time[at((place - 1) >> 1)]:
+        parent = (place - 1) >> 1
+        agenda.time[at(place)], agenda.who[at(place)] = (
+            agenda.time[at(parent)],
+            agenda.who[at(parent)],
+        )
+        place = parent
+    agenda.time[at(place)], agenda.who[at(place)] = time, who
+
+
+@step
+def _schedule(agenda: Agenda, time: float, who: int) -> None:
+    agenda.state[SIZE] += 1
+    _rise(agenda, agenda.state[SIZE] - 1, time, who)
+
+
+@step
+def _replace_first(agenda: Agenda, time: float, who: int) -> None:
+    """Sink the gap to a leaf, which needs no unpredictable branch, and rise from there.
+
+    Unused places hold infinity, so an only child is chosen over its missing sibling.
+    """
+    place, child = 0, 1
+    while child < agenda.state[SIZE]:
+        child += one_if(agenda.time[at(child + 1)] < agenda.time[at(child)])
+        agenda.time[at(place)], agenda.who[at(place)] = (
+            agenda.time[at(child)],
+            agenda.who[at(child)],
+        )
+        place, child = child, 2 * child + 1
+    _rise(agenda, place, time, who)
+
+
+@step
+def _remove_first(agenda: Agenda) -> None:
+    agenda.state[SIZE] -= 1
+    last = at(agenda.state[SIZE])
+    time, agenda.time[last] = agenda.time[last], math.inf
+    _replace_first(agenda, time, agenda.who[last])
+
+
+@step
+def _retry_time(timing: Timing, crowd: Crowd, agenda: Agenda, who: int, now: float) -> float:
+    crowd.customers[at(who)]["queue"] = _IN_ORBIT
+    return (now + _duration(timing, agenda, timing.mean.size - 1)) * _JUST_AFTER
+
+
+@step
+def _own_event(
+    plan: Plan, timing: Timing, crowd: Crowd, agenda: Agenda, who: int, outcome: int, now: float
+) -> float:
+    """When a customer who has just moved finishes service or retries; infinity if it must wait."""
+    if outcome == SERVING:
+        return now + _duration(timing, agenda, crowd.customers[at(who)]["queue"])
+    if outcome == ORBITING and (plan.policy == CLASSICAL or crowd.system[0]["orbit_size"] == 1):
+        return _retry_time(timing, crowd, agenda, who, now)
+    return math.inf
+
+
+@step
+def _next_mover(
+    plan: Plan, timing: Timing, crowd: Crowd, agenda: Agenda, now: float
+) -> tuple[int, int, int, float]:
+    """Carry out the first event. Returns the customer who moves and its row of moves, then whose
+    event follows from this one and when: at infinity if there is none.
+    """
+    who, system, following, time = agenda.who[0], crowd.system[0], NOBODY, math.inf
+    rows = crowd.room.size + 1
+    if who < 0:
+        kind, following = -1 - who, who
+        agenda.next_arrival[at(kind)] += _duration(timing, agenda, crowd.queues.size + kind)
+        time = agenda.next_arrival[at(kind)] * _JUST_AFTER
+        who, row = arrive(crowd, kind, now), kind * rows + rows - 1
+    elif crowd.customers[at(who)]["queue"] != _IN_ORBIT:
+        index = crowd.customers[at(who)]["queue"]
+        queue = crowd.queues[at(index)]
+        row = crowd.customers[at(who)]["kind"] * rows + queue["node"]
+        following = finish_service(crowd, queue, who, now)
+        if following != NOBODY:
+            time = now + _duration(timing, agenda, index)
+    else:
+        customer = crowd.customers[at(who)]
+        customer["retrials"] = min(customer["retrials"] + 1, 2**31 - 1)
+        row, following = plan.classes * rows + customer["kind"], leave_orbit(crowd, now)
+        if plan.policy != CLASSICAL and system["orbit_size"] > 0:
+            time = _retry_time(timing, crowd, agenda, following, now)
+    return who, row, following, time
+
+
+@step
+def _record_departure(watch: Watch, crowd: Crowd, who: int, now: float, times: int) -> None:
+    if watch.histograms.size:
+        customer = crowd.customers[at(who)]
+        watch.histograms[times, bin_of((now - customer["born"]) * watch.per_unit)] += 1.0
+        watch.histograms[RETRIALS, bin_of(float(customer["retrials"]))] += 1.0
+
+
+@step
+def _handle_first(
+    plan: Plan, timing: Timing, crowd: Crowd, agenda: Agenda, watch: Watch, now: float
+) -> None:
+    to_node, to_queue = next_bits(crowd.random), next_bits(crowd.random)
+    who, row, following, time = _next_mover(plan, timing, crowd, agenda, now)
+    node, own_time = choose(plan.moves, row, to_node), math.inf
+    if node == crowd.room.size:
+        depart(crowd, who, now, True)
+        _record_departure(watch, crowd, who, now, DELIVERED_TIMES)
+    else:
+        row = crowd.customers[at(who)]["kind"] * (crowd.room.size + 1) + node
+        outcome = offer(plan, crowd, who, node, choose(plan.split, row, to_queue), now)
+        if outcome == GONE:
+            _record_departure(watch, crowd, who, now, LOST_TIMES)
+        own_time = _own_event(plan, timing, crowd, agenda, who, outcome, now)
+    # The earlier new event takes the old one's place, which saves a removal and an insertion.
+    swap = one_if(own_time < time) * (who - following)
+    first, second = min(time, own_time), max(time, own_time)
+    if first == math.inf:
+        _remove_first(agenda)
+    else:
+        _replace_first(agenda, first, following + swap)
+    if second < math.inf:
+        _schedule(agenda, second, who - swap)
+
+
+@kernel
+def advance(
+    plan: Plan, timing: Timing, crowd: Crowd, agenda: Agenda, watch: Watch, steps: int
+) -> int:
+    """Take `steps` events. Returns how many are left if it stops first: when a buffer is low, the
+    pool of customers is used up, or the last of some moments has been recorded.
+    """
+    system, state = crowd.system[0], agenda.state
+    now, moment = system["clock"], watch.moments[state[RECORDED]]
+    while steps > 0 and not state[LOW] and system["free"] != NOBODY:
+        first = agenda.who[0]
+        time = max(now, agenda.next_arrival[at(-1 - first)] if first < 0 else agenda.time[0])
+        if time >= moment:
+            levels = watch.levels[state[RECORDED]]
+            for node in range(crowd.room.size):
+                levels[node] = crowd.room[node]
+            levels[crowd.room.size] = system["orbit_size"]
+            state[RECORDED] += 1
+            moment = watch.moments[state[RECORDED]]
+            if moment == math.inf:
+                break
+            continue
+        if watch.histograms.size:
+            watch.histograms[ORBIT_SIZES, bin_of(float(system["orbit_size"]))] += time - now
+        steps, now = steps - 1, time
+        _handle_first(plan, timing, crowd, agenda, watch, now)
+    system["clock"] = now
+    return steps
+
+
+@kernel
+def populate(
+    plan: Plan, timing: Timing, crowd: Crowd, agenda: Agenda, kinds: Ints, nodes: Ints
+) -> int:
+    """At time 0, put customers of these classes in these nodes, or in orbit for a node of −1.
+
+    Returns how many were placed, since it stops as `advance` does.
+    """
+    for placed in range(kinds.size):
+        if agenda.state[LOW] or crowd.system[0]["free"] == NOBODY:
+            return placed
+        who, node, outcome = arrive(crowd, kinds[placed], 0.0), nodes[placed], ORBITING
+        if node < 0:
+            join_orbit(crowd, who, 0.0)
+        else:
+            row = kinds[placed] * (crowd.room.size + 1) + node
+            outcome = offer(
+                plan, crowd, who, node, choose(plan.split, row, next_bits(crowd.random)), 0.0
+            )
+        time = _own_event(plan, timing, crowd, agenda, who, outcome, 0.0)
+        if time < math.inf:
+            _schedule(agenda, time, who)
+    return kinds.size
