@@ -15,16 +15,20 @@ if TYPE_CHECKING:
     from fastqn._compare import compare
     from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError
     from fastqn._models.classes import CustomerClass
+    from fastqn._models.distribution import Distribution
     from fastqn._models.files import example, load
     from fastqn._models.network import Network, Orbit
     from fastqn._models.node_array import NodeArray
     from fastqn._models.nodes import Node
+    from fastqn._models.retrial_queue import RetrialQueue
     from fastqn._models.topology import Topology
     from fastqn._results.comparison import Comparison
     from fastqn._results.estimate import Estimate
     from fastqn._results.network import Simulation, Solution
     from fastqn._results.stability import Stability
+    from fastqn._results.trace import Trace
     from fastqn._simulation.simulate import simulate
+    from fastqn._simulation.trace import trace
     from fastqn.sweeps.driver import sweep
     from fastqn.sweeps.result import Sweep
 
@@ -32,6 +36,7 @@ __all__ = [
     "Comparison",
     "ConvergenceError",
     "CustomerClass",
+    "Distribution",
     "Estimate",
     "FastqnError",
     "InputError",
@@ -40,11 +45,13 @@ __all__ = [
     "NodeArray",
     "Orbit",
     "OverloadError",
+    "RetrialQueue",
     "Simulation",
     "Solution",
     "Stability",
     "Sweep",
     "Topology",
+    "Trace",
     "compare",
     "example",
     "load",
@@ -53,6 +60,7 @@ __all__ = [
     "solve",
     "stability",
     "sweep",
+    "trace",
 ]
 
 # Each name is imported when first used, so that a command loads only the engine that it runs.
@@ -63,16 +71,20 @@ _HOMES = {
     "_compare": ["compare"],
     "_errors": ["ConvergenceError", "FastqnError", "InputError", "OverloadError"],
     "_models.classes": ["CustomerClass"],
+    "_models.distribution": ["Distribution"],
     "_models.files": ["example", "load"],
     "_models.network": ["Network", "Orbit"],
     "_models.node_array": ["NodeArray"],
     "_models.nodes": ["Node"],
+    "_models.retrial_queue": ["RetrialQueue"],
     "_models.topology": ["Topology"],
     "_results.comparison": ["Comparison"],
     "_results.estimate": ["Estimate"],
     "_results.network": ["Simulation", "Solution"],
     "_results.stability": ["Stability"],
+    "_results.trace": ["Trace"],
     "_simulation.simulate": ["simulate"],
+    "_simulation.trace": ["trace"],
     "sweeps.driver": ["sweep"],
     "sweeps.result": ["Sweep"],
 }

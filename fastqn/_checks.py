@@ -2,8 +2,9 @@
 
 import difflib
 import reprlib
+import secrets
 from collections.abc import Collection, Iterable, Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,10 @@ def shown(value: object) -> str:
     if isinstance(value, str):
         return f'"{reprlib.repr(value)[1:-1]}"'
     return f"{value:.10g}" if isinstance(value, float) else reprlib.repr(value)
+
+
+def settings(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{path} = {shown(value)}" for path, value in values.items())
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
@@ -63,7 +68,7 @@ def numbers(value: Any, field: str, dimensions: Collection[int]) -> Floats:
     raise InputError(f"{field} must be {wanted}; found {shown(value)}")
 
 
-def require(holds: Any, values: Floats, field: str, wanted: str) -> None:
+def require(holds: Any, values: Floats | Ints, field: str, wanted: str) -> None:
     """Name the first of `values` for which `holds` is false."""
     if not np.all(holds):
         place = np.unravel_index(np.argmin(holds), values.shape)
@@ -145,6 +150,15 @@ def table(
         if key not in value:
             raise InputError(f'{field} needs the field "{key}"')
     return dict(value)
+
+
+def seed(value: object) -> int:
+    """The seed given, or else a fresh one."""
+    if value is None:
+        return secrets.randbits(32)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
+        raise InputError(f"seed must be a whole number from 0 up; found {shown(value)}")
+    return int(value)
 
 
 def jobs(value: Any) -> int:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.limits import LARGEST_BUFFER
-from fastqn._models.network import Network
+from fastqn._models.model import Model
+from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._models.node_paths import parse_node_path
 from fastqn._models.paths import parse_class_path
 from fastqn.kernels import points
@@ -33,16 +34,18 @@ class Axis(NamedTuple):
     path: str
     values: NDArray[Any]
     target: int | None
+    network_path: str
 
 
-def clean_axes(model: Network, given: Mapping[str, Any]) -> list[Axis]:
+def clean_axes(model: Model, given: Mapping[str, Any]) -> list[Axis]:
     if not isinstance(given, Mapping) or not 0 < len(given) <= _MOST_AXES:
         raise InputError(
             f"axes must map 1 to {_MOST_AXES} dotted paths to lists of values; "
             f"found {check.shown(given)}"
         )
     values = {str(path): _values(str(path), listed) for path, listed in given.items()}
-    fields = {path: _field(model, path) for path in values}
+    inside = {path: _network_path(model, path) for path in values}
+    fields = {path: _field(as_network(model), inside[path]) for path in values}
     # Two axes on one field must be applied in order, so if one needs a new model both do.
     rebuilt = {fields[path] for path in values if values[path].dtype.kind == "O"}
     if {"arrival_rate", "classes.arrival_rate"} <= set(fields.values()):
@@ -55,7 +58,7 @@ def clean_axes(model: Network, given: Mapping[str, Any]) -> list[Axis]:
             values[path] = check.counts(values[path], path, LARGEST_BUFFER)
         elif target is not None:
             check.rates(values[path], path)
-        axes.append(Axis(path, values[path], target))
+        axes.append(Axis(path, values[path], target, inside[path]))
     return axes
 
 
@@ -69,6 +72,11 @@ def _values(path: str, listed: Any) -> NDArray[Any]:
     except InputError:
         return np.fromiter(listed, object)
     return np.array(listed)
+
+
+def _network_path(model: Model, path: str) -> str:
+    """The same number's path in the model's network; empty if there is none."""
+    return (model._network_path(path) or "") if isinstance(model, NetworkCase) else path
 
 
 def _field(model: Network, path: str) -> str:
@@ -91,10 +99,10 @@ def entries_set(model: Network, axis: Axis) -> Ints:
     if axis.target == points.SET_TOTAL_RATE:
         return np.arange(model._flat.traffic.arrival_rate.size)
     if axis.target == points.SET_CLASS_RATE:
-        return np.array(parse_class_path(axis.path, model.classes or ())[0])
+        return np.array(parse_class_path(axis.network_path, model.classes or ())[0])
     if axis.target == points.SET_ORBIT_RATE:
         return np.zeros(1, np.int64)
-    path, nodes = parse_node_path(axis.path, model._names), model._flat.nodes
+    path, nodes = parse_node_path(axis.network_path, model._names), model._flat.nodes
     chosen = np.arange(nodes.buffer.size) if path.nodes is None else np.array(path.nodes)
     if axis.target == points.SET_BUFFER:
         return chosen

@@ -12,7 +12,8 @@ from fastqn import _checks as check
 from fastqn._analytic.solve import METHODS
 from fastqn._errors import InputError, located
 from fastqn._memory import require_memory
-from fastqn._models.network import Network, require_network
+from fastqn._models.model import Model, require_model
+from fastqn._models.network import Network, markovian_network
 from fastqn._progress import Progress
 from fastqn._results.selection import Choice, choose_measures, level_sizes
 from fastqn.kernels.arrays import Floats
@@ -32,7 +33,7 @@ _MOST_REBUILDS = 1_000_000
 
 
 def sweep(
-    model: Network,
+    model: Model,
     axes: Mapping[str, Any],
     *,
     method: str = "decomposition",
@@ -55,7 +56,7 @@ def sweep(
         n_jobs: Threads to use; -1 for every CPU. The result does not depend on it.
         progress: Report on standard error when the run is long.
     """
-    given = clean_axes(require_network(model), axes)
+    given = clean_axes(require_model(model), axes)
     check.one_of(method, "method", METHODS)
     n_jobs = check.jobs(n_jobs)
     order = in_running_order(given)
@@ -94,20 +95,21 @@ def sweep(
     return new_sweep({axis.path: axis.values for axis in given}, on_grid(status), kept)
 
 
-def _models(model: Network, rebuilt: Sequence[Axis], inner: Sequence[Axis]) -> Iterator[Network]:
+def _models(model: Model, rebuilt: Sequence[Axis], inner: Sequence[Axis]) -> Iterator[Network]:
     """The model at each combination of the rebuilt axes, and the first value of the others."""
     for combination in itertools.product(*(axis.values.tolist() for axis in rebuilt)):
         values = {axis.path: value for axis, value in zip(rebuilt, combination, strict=True)}
-        where = ", ".join(f"{path} = {check.shown(value)}" for path, value in values.items())
+        where = check.settings(values)
         # Paths with fewer parts first, so that a choice of nodes overrides all nodes.
         values = dict(sorted(values.items(), key=lambda item: item[0].count(".")))
         with located(f"at {where}: " if where else ""):
             built = model.with_values(values | {axis.path: axis.values[0] for axis in inner})
-        yield built
+            network = markovian_network(built)
+        yield network
 
 
 def _check_models(
-    model: Network, rebuilt: Sequence[Axis], inner: Sequence[Axis], measures: Sequence[str] | None
+    model: Model, rebuilt: Sequence[Axis], inner: Sequence[Axis], measures: Sequence[str] | None
 ) -> tuple[Network, dict[str, Choice]]:
     """Build every model before solving any, so that a bad value wastes no work."""
     if (count := math.prod(len(axis.values) for axis in rebuilt)) > _MOST_REBUILDS:

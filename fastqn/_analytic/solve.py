@@ -11,7 +11,8 @@ from fastqn._analytic.decomposition import TOLERANCE
 from fastqn._analytic.normalization import ProductForm
 from fastqn._analytic.stability import metastable_warnings, require_stable
 from fastqn._errors import ConvergenceError
-from fastqn._models.network import Network, require_network
+from fastqn._models.model import Model
+from fastqn._models.network import Network, markovian_network
 from fastqn._results.network import (
     ClassMeasures,
     ClassNodeMeasures,
@@ -29,7 +30,7 @@ METHODS = ("decomposition",)
 
 
 def solve(
-    model: Network,
+    model: Model,
     method: str = "decomposition",
     *,
     algorithm: str = "newton",
@@ -59,7 +60,7 @@ def solve(
         OverloadError: The arrival rate is not below the load limit.
         ConvergenceError: The fixed point was not reached.
     """
-    require_network(model)
+    model = markovian_network(model)
     check.one_of(method, "method", METHODS)
     check.one_of(algorithm, "algorithm", ("newton", "substitution"))
     if max_iterations is not None:

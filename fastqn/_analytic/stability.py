@@ -7,7 +7,8 @@ import numpy as np
 from fastqn._analytic.decomposition import Decomposition, limit_is_exact
 from fastqn._analytic.limits import Limits
 from fastqn._errors import OverloadError
-from fastqn._models.network import Network, require_network
+from fastqn._models.model import Model
+from fastqn._models.network import Network, markovian_network
 from fastqn._results.stability import NodeLimits, Stability
 from fastqn.kernels.arrays import CONSTANT, LOST
 from fastqn.kernels.fixed_point import LIMIT_MARGIN
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _MOST_BOTTLENECKS = 10
 
 
-def stability(model: Network) -> Stability:
+def stability(model: Model) -> Stability:
     """Whether a network has a steady state, its load limit, and its bottlenecks.
 
     At the limit the orbit is endless. A classical orbit then keeps every node that retrials enter
@@ -27,7 +28,11 @@ def stability(model: Network) -> Stability:
     their present mix, at which the flows balance. A network that loses blocked customers is stable
     at any load.
     """
-    network = require_network(model)._flat
+    return _network_stability(markovian_network(model))
+
+
+def _network_stability(model: Network) -> Stability:
+    network = model._flat
     decomposition = decompose(model)
     flooded, limits = decomposition.flood(), decomposition.limits()
     nodes, bottlenecks = None, []
@@ -78,7 +83,7 @@ def metastable_warnings(model: Network, limits: Limits) -> tuple[str, ...]:
 
 
 def _overload_error(model: Network) -> OverloadError:
-    found, rate = stability(model), model._total_rate
+    found, rate = _network_stability(model), model._total_rate
     limit, worst = found.max_arrival_rate, model._names.one(found.bottlenecks[0], "bottleneck")
     remedy = f"add capacity at {model._names.quoted(worst)}"
     if model._flat.policy == CONSTANT and found.nodes and np.nansum(found.nodes.elasticity) < 0.75:

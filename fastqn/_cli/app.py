@@ -10,10 +10,12 @@ import fastqn
 from fastqn._cli.shared import (
     AsJson,
     Customers,
+    Duration,
     File,
     Jobs,
     Measures,
     Out,
+    Precision,
     Seed,
     Settings,
     Vary,
@@ -22,7 +24,7 @@ from fastqn._cli.shared import (
     read_model,
     report,
 )
-from fastqn._cli.values import parse_axes, parse_measures
+from fastqn._cli.values import parse_axes, parse_list, parse_measures
 from fastqn._errors import FastqnError, InputError, OverloadError
 from fastqn._models.files import example_path, example_paths
 
@@ -88,6 +90,17 @@ def simulate(
     file: File,
     settings: Settings = None,
     customers: Customers = None,
+    duration: Duration = None,
+    precision: Precision = None,
+    precision_of: Annotated[
+        str | None, option("--precision-of", "PATH", "The measure for --precision (sojourn_time).")
+    ] = None,
+    tails: Annotated[
+        bool, option("--tails", None, "Add quantiles, and distributions of retrials and orbit.")
+    ] = False,
+    quantiles: Annotated[
+        str | None, option("--quantiles", "P,P,...", "Which quantiles; implies --tails.")
+    ] = None,
     seed: Seed = None,
     jobs: Jobs = 1,
     as_json: AsJson = False,
@@ -95,9 +108,34 @@ def simulate(
 ) -> None:
     """Simulate a model, with a 95% interval on every measure."""
     model = read_model(file, settings, out)
-    report(
-        fastqn.simulate(model, **given(customers=customers, seed=seed, n_jobs=jobs)), as_json, out
-    )
+    stop = given(customers=customers, duration=duration, precision=precision)
+    options = given(precision_of=precision_of, quantiles=parse_list(quantiles), seed=seed)
+    report(fastqn.simulate(model, **stop, **options, tails=tails, n_jobs=jobs), as_json, out)
+
+
+@app.command()
+def trace(
+    file: File,
+    duration: Annotated[float, option("--duration", "TIME", "How long to follow the model.")],
+    settings: Settings = None,
+    points: Annotated[int | None, option("--points", "N", "Times to record (201).")] = None,
+    paths: Annotated[int | None, option("--paths", "N", "Paths to average (1).")] = None,
+    orbit_size: Annotated[
+        int | None, option("--orbit-size", "N", "Customers in orbit at the start (0).")
+    ] = None,
+    occupancy: Annotated[
+        str, option("--occupancy", "VALUE", "At the start: empty, full, a number or a list.")
+    ] = "empty",
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Follow the orbit and the nodes over time, from a chosen start."""
+    model, held = read_model(file, settings, out), parse_list(occupancy) or ["empty"]
+    start = given(orbit_size=orbit_size, occupancy=held[0] if len(held) == 1 else held)
+    options = given(points=points, paths=paths, seed=seed, n_jobs=jobs)
+    report(fastqn.trace(model, duration, **start, **options), as_json, out)
 
 
 @app.command()
@@ -115,6 +153,8 @@ def compare(
     vary: Vary = None,
     measures: Measures = None,
     customers: Customers = None,
+    duration: Duration = None,
+    precision: Precision = None,
     seed: Seed = None,
     jobs: Jobs = 1,
     as_json: AsJson = False,
@@ -123,6 +163,7 @@ def compare(
     """Solve and simulate a model, side by side."""
     model, axes = read_model(file, settings, out), parse_axes(vary)
     options = given(measures=parse_measures(measures), customers=customers, seed=seed, n_jobs=jobs)
+    options |= given(duration=duration, precision=precision)
     if not axes:
         return report(fastqn.compare(model, **options), as_json, out)
     from fastqn._compare import compare_at

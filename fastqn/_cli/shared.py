@@ -9,7 +9,7 @@ import typer
 from fastqn._cli.values import parse_settings
 from fastqn._errors import located
 from fastqn._models.files import load
-from fastqn._models.network import Network
+from fastqn._models.model import Model
 from fastqn._results import export
 from fastqn._results.base import Readable
 from fastqn._results.display import write_blocks
@@ -32,13 +32,17 @@ Measures = Annotated[
 Customers = Annotated[
     float | None, option("--customers", "N", "Arrivals to simulate after warm-up (1e6).")
 ]
+Duration = Annotated[float | None, option("--duration", "TIME", "Time to simulate instead.")]
+Precision = Annotated[
+    float | None, option("--precision", "SHARE", "Stop at this relative half-width, as 0.01.")
+]
 Seed = Annotated[int | None, option("--seed", "N", "Repeats a run; by default a fresh one.")]
 Jobs = Annotated[int, option("--jobs", "N", "Threads to use (1); -1 for every CPU.")]
 AsJson = Annotated[bool, option("--json", None, "Print one JSON object instead of tables.")]
 Out = Annotated[Path | None, option("--out", "FILE", "Also save the result as .csv or .json.")]
 
 
-def read_model(file: Path, settings: list[str] | None, out: Path | None) -> Network:
+def read_model(file: Path, settings: list[str] | None, out: Path | None) -> Model:
     """The model with `--set` applied. Checks `--out` too, so that no finished work is lost."""
     if out is not None:
         export.destination(out, keep=file)

@@ -41,6 +41,10 @@ def _split(text: str) -> list[str]:
     return parts
 
 
+def parse_list(text: str | None) -> list[Any] | None:
+    return None if text is None else [parse_value(part) for part in _split(text)]
+
+
 def _pairs(options: Sequence[str] | None, flag: str, form: str) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for option in options or ():
@@ -67,7 +71,7 @@ def parse_axes(options: Sequence[str] | None) -> dict[str, Any]:
 def _axis(path: str, text: str) -> Any:
     parts = [parse_value(part) for part in text.split(":")]
     if len(parts) == 1 or not isinstance(parts[0], int | float):
-        return [parse_value(part) for part in _split(text)]
+        return parse_list(text)
     if len(parts) != 3:
         raise InputError(f"--vary {path}={text}: write a range as start:stop:num")
     ends = check.numbers(parts[:2], f"--vary {path}: start and stop", (1,))

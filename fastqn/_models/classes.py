@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
+from fastqn._models.distribution import DistributionField, clean_distribution
 from fastqn._models.limits import require_size
 from fastqn._models.names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.nodes import rescale_split
@@ -22,9 +23,9 @@ class CustomerClass(Part):
     """Customers with their own arrivals and routes. A queue serves all classes alike, in order.
 
     Args:
-        arrival_rate: The rate of Poisson arrivals from outside.
+        arrival_rate: The rate of arrivals from outside.
         name: What results and paths call the class.
-        entry, routing: As for a `Network`.
+        entry, routing, interarrival: As for a `Network`.
         split: A list of shares for each node, or a mapping from some nodes' or groups' names to
             theirs. An empty list, like a node left out, means the node's own `split`.
         retrial_entry: Where the class's retrials enter. By default as the orbit's `entry` says, or
@@ -36,12 +37,14 @@ class CustomerClass(Part):
     entry: Entry | None = None
     routing: RoutingField = None
     split: ArrayLike | Mapping[str, Sequence[float]] | None = None
+    interarrival: DistributionField = None
     retrial_entry: Entry | None = None
 
     def __post_init__(self) -> None:
         self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))
         if self.name is not None:
             check.name(self.name, "name")
+        self._keep("interarrival", clean_distribution(self.interarrival, "interarrival"))
         for field in ("entry", "retrial_entry"):
             self._keep(field, clean_entry(getattr(self, field), field))
         if isinstance(self.split, Mapping):

@@ -8,16 +8,18 @@ from typing import Any
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
+from fastqn._models.model import Model
 from fastqn._models.network import Network
+from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.text import read_text
 
 # The version that a file without the field `format` has.
 FORMAT = 1
-_MODELS = {"network": Network}
+_MODELS: dict[str, type[Model]] = {"network": Network, "retrial-queue": RetrialQueue}
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def load(path: str | os.PathLike[str]) -> Network:
+def load(path: str | os.PathLike[str]) -> Model:
     """Read a model from a TOML or JSON file.
 
     Raises:
@@ -35,7 +37,7 @@ def load(path: str | os.PathLike[str]) -> Network:
         return _MODELS[kind]._from(table, "")
 
 
-def example(name: str) -> Network:
+def example(name: str) -> Model:
     """One of the models shipped with fastqn; `fastqn example` lists them."""
     return load(example_path(name))
 

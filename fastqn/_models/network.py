@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from fastqn._models.classes import (
     flatten_class,
     flatten_classes,
 )
+from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.model import Model, require_exponential, require_model
 from fastqn._models.names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.node_array import NodeArray
 from fastqn._models.nodes import Node, clean_nodes, flatten_nodes, node_names
@@ -24,8 +26,8 @@ from fastqn._models.paths import set_paths
 from fastqn._models.routing import RoutingField
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Routing, Traffic
 
-_PER_CLASS = ("arrival_rate", "entry", "routing")
-_POLICIES = {"classical": CLASSICAL, "constant": CONSTANT}
+_PER_CLASS = ("arrival_rate", "entry", "routing", "interarrival")
+POLICIES = {"classical": CLASSICAL, "constant": CONSTANT}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,20 +38,23 @@ class Orbit(Part):
         rate: The retrial rate (μ0).
         policy: "classical": each customer retries at `rate`. "constant": the orbit as a whole does.
         entry: The share of retrials that enters at each node (γ). By default, as arrivals do.
+        retrial: The distribution of the time to a retrial. Exponential by default.
     """
 
     rate: float
     policy: Literal["classical", "constant"] = "classical"
     entry: Entry | None = None
+    retrial: DistributionField = None
 
     def __post_init__(self) -> None:
         self._keep("rate", check.rate(self.rate, "rate"))
-        check.one_of(self.policy, "policy", _POLICIES)
+        check.one_of(self.policy, "policy", POLICIES)
         self._keep("entry", clean_entry(self.entry, "entry"))
+        self._keep("retrial", clean_distribution(self.retrial, "retrial"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Network(Part):
+class Network(Model):
     """An open network of finite shared buffers.
 
     A customer frees its place before it is routed, so one sent back to its own node is never
@@ -57,20 +62,23 @@ class Network(Part):
 
     Args:
         nodes: The nodes, in the order that `entry` and `routing` use.
-        arrival_rate: The rate of Poisson arrivals from outside (λ0).
+        arrival_rate: The rate of arrivals from outside (λ0).
         entry: The share of arrivals that enters at each node (p0), as a list or by name. Even by
             default.
         routing: The probability of going from one node to another (p): a matrix, dense or sparse,
             a mapping by name, a `Topology` or the path of a CSV file. What a row leaves short of
             1 exits the network. By default, every customer exits after one node.
+        interarrival: The distribution of the time between arrivals. Exponential by default.
         orbit: Where blocked customers wait to retry. Without one they are lost.
-        classes: Classes of customers, in place of `arrival_rate`, `entry` and `routing`.
+        classes: Classes of customers, in place of `arrival_rate`, `entry`, `routing` and
+            `interarrival`.
     """
 
     nodes: Sequence[Node | NodeArray] | NodeArray
     arrival_rate: float | None = None
     entry: Entry | None = None
     routing: RoutingField = None
+    interarrival: DistributionField = None
     orbit: Orbit | None = None
     classes: Sequence[CustomerClass] | None = None
     _names: NodeNames = field(init=False, repr=False)
@@ -82,7 +90,7 @@ class Network(Part):
         policy, orbit_rate, retrial_entry = LOST, 0.0, None
         if self.orbit is not None:
             self._keep("orbit", orbit := Orbit._from(self.orbit, "orbit"))
-            policy, orbit_rate = _POLICIES[orbit.policy], orbit.rate
+            policy, orbit_rate = POLICIES[orbit.policy], orbit.rate
             if orbit.entry is not None:
                 retrial_entry = entry_shares(orbit.entry, "orbit.entry", names)
         site = Site(names, *flatten_nodes(entries), policy != LOST, retrial_entry)
@@ -120,14 +128,50 @@ class Network(Part):
     def _several_classes(self) -> bool:
         return self._flat.traffic.arrival_rate.size > 1
 
-    def with_values(self, values: Mapping[str, Any]) -> Self:
-        """A copy with the values at these dotted paths replaced: `{"nodes.core.buffer": 20}`."""
-        return self._from(set_paths(self, self._names, values), "")
+    @property
+    def _entries(self) -> Sequence[Node | NodeArray]:
+        return [self.nodes] if isinstance(self.nodes, NodeArray) else self.nodes
+
+    def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return set_paths(self._table(), self._names, values)
+
+    def _distributions(self) -> dict[str, Any]:
+        laws = {
+            "interarrival": self.interarrival,
+            "orbit.retrial": self.orbit and self.orbit.retrial,
+        }
+        for name, kind in zip(self._class_names, self.classes or (), strict=True):
+            laws[f"classes.{name}.interarrival"] = kind.interarrival
+        position = 0
+        for node in self._entries:
+            if node.service is not None:
+                laws[f"nodes.{node.name or position}.service"] = node.service
+            position += node.count
+        return laws
 
 
-def require_network(model: object) -> Network:
-    if not isinstance(model, Network):
-        raise InputError(
-            f"model must be a Network, such as fastqn.load returns; found {check.shown(model)}"
-        )
-    return model
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NetworkCase(Model):
+    """A special case of a network, which reaches the general engines as that network."""
+
+    _network: Network = field(init=False, repr=False)
+
+    def _network_path(self, path: str) -> str | None:
+        """The network's path for the same number, if it has just one."""
+        return None
+
+
+def as_network(model: object) -> Network:
+    found = require_model(model)
+    if isinstance(found, NetworkCase):
+        return found._network
+    if not isinstance(found, Network):
+        raise InputError(f"model must be a network for this; found a {type(found).__name__}")
+    return found
+
+
+def markovian_network(model: Model) -> Network:
+    """The model as a network, for a method that needs every time to be exponential."""
+    network = as_network(model)
+    require_exponential(model)
+    return network

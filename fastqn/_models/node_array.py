@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.distribution import DistributionField, clean_distribution
 from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.part import Part
 
@@ -22,6 +23,7 @@ class NodeArray(Part):
         service_rates: A row for each node and a column for each queue.
         split: Shares like `service_rates`, or one row for all. Even by default.
         servers: Servers like `service_rates`, or one row or one number for all. 1 by default.
+        service: The distribution of service times. Exponential by default.
         name: The group's name. Its nodes are `name-0`, `name-1`, ...
     """
 
@@ -29,6 +31,7 @@ class NodeArray(Part):
     service_rates: ArrayLike
     split: ArrayLike | None = None
     servers: ArrayLike | None = None
+    service: DistributionField = None
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -44,6 +47,7 @@ class NodeArray(Part):
         if self.servers is not None:
             servers = check.counts(self.servers, "servers", LARGEST_BUFFER, (0, 1, 2))
             self._keep_by_queue("servers", servers)
+        self._keep("service", clean_distribution(self.service, "service"))
         if self.name is not None:
             check.name(self.name, "name")
 

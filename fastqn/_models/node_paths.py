@@ -16,11 +16,15 @@ QUEUE_FIELDS = ("service_rates", "split", "servers")
 
 
 class NodePath(NamedTuple):
-    """`nodes[.which].field[.queue]`. `nodes` is None for all of them, `queue` likewise."""
+    """`nodes[.which].field[.queue]`. `nodes` is None for all of them, `queue` likewise.
+
+    After the field `service` may come one of its own.
+    """
 
     nodes: Sequence[int] | None
     field: str
     queue: int | None
+    service_field: str | None = None
 
 
 def parse_node_path(path: str, names: NodeNames) -> NodePath:
@@ -32,9 +36,11 @@ def parse_node_path(path: str, names: NodeNames) -> NodePath:
         advice = check.suggestion(word, fields)
         raise InputError(f"{path}: a node has no field {check.shown(word)}; {advice}")
     field, rest = words[at], words[at + 1 :]
+    nodes = names.select(".".join(words[:at]), path) if at else None
+    if field == "service" and len(rest) == 1:
+        return NodePath(nodes, field, None, rest[0])
     if rest and not (field in QUEUE_FIELDS and len(rest) == 1 and rest[0].isdecimal()):
         raise InputError(f'{path}: {field} has no part "{".".join(rest)}"')
-    nodes = names.select(".".join(words[:at]), path) if at else None
     return NodePath(nodes, field, int(rest[0]) if rest else None)
 
 
@@ -82,7 +88,9 @@ def _split_group(entry: dict[str, Any], count: int, member: int) -> list[tuple[A
 
 def _set_field(entry: dict[str, Any], path: str, target: NodePath, value: Any) -> dict[str, Any]:
     queues = np.size(entry.get("service_rates", ()))
-    if target.queue is not None:
+    if target.service_field is not None:
+        value = as_table(entry.get("service") or {}, path) | {target.service_field: value}
+    elif target.queue is not None:
         require_queue(path, target.queue, queues)
         default = 1 / queues if target.field == "split" else 1
         current = entry.get(target.field) or default
@@ -101,8 +109,10 @@ def _set_in_array(
     entry: dict[str, Any], path: str, target: NodePath, inside: Any, value: Any
 ) -> dict[str, Any]:
     shape = np.shape(entry["service_rates"])
-    if target.field not in NodeArray._field_names() or target.field == "name":
-        raise InputError(f"{path}: the {target.field} of an array of nodes cannot be set")
+    if target.field in ("service", "name") and len(inside) == shape[0]:
+        return _set_field(entry, path, target, value)
+    if target.field not in ("buffer", *QUEUE_FIELDS):
+        raise InputError(f"{path}: {target.field} cannot be set within an array of nodes")
     if target.field == "buffer":
         shape = shape[:1]
     index = [inside]

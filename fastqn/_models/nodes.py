@@ -8,6 +8,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.distribution import DistributionField, clean_distribution
 from fastqn._models.limits import LARGEST_BUFFER, MOST_NODES, require_size
 from fastqn._models.names import NodeNames
 from fastqn._models.node_array import NodeArray
@@ -24,6 +25,7 @@ class Node(Part):
         service_rates: The rate of one server, for each queue (μ).
         split: The share of admitted customers that joins each queue (α). Even by default.
         servers: The servers of each queue, or one number for all. 1 by default.
+        service: The distribution of service times. Exponential by default.
         name: What results, paths and routing tables call the node.
         count: How many such nodes there are. They are named `name-0`, `name-1`, ...
     """
@@ -32,6 +34,7 @@ class Node(Part):
     service_rates: Sequence[float] | Floats
     split: Sequence[float] | Floats | None = None
     servers: Sequence[int] | Ints | int | None = None
+    service: DistributionField = None
     name: str | None = None
     count: int = 1
 
@@ -47,6 +50,7 @@ class Node(Part):
             if servers.ndim:
                 check.same_length(servers, "servers", rates.size, "queue")
             self._keep("servers", tuple(servers.tolist()) if servers.ndim else int(servers))
+        self._keep("service", clean_distribution(self.service, "service"))
         if self.name is not None:
             check.name(self.name, "name")
         self._keep("count", check.count(self.count, "count", MOST_NODES))

@@ -1,4 +1,4 @@
-"""Setting a model's fields by dotted path, such as `orbit.rate` or `classes.voice.entry.0`."""
+"""Setting a network's fields by dotted path, such as `orbit.rate` or `classes.voice.entry.0`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,16 +13,10 @@ from fastqn._models.node_paths import parse_node_path, set_nodes
 from fastqn._models.part import Part, as_table, is_sparse
 
 
-def set_paths(model: Part, names: NodeNames, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The model's table with these paths set, unchecked so that several can change together."""
-    if not isinstance(values, Mapping):
-        raise InputError(f"values must map dotted paths to values; found {check.shown(values)}")
-    table = model._table()
+def set_paths(table: dict[str, Any], names: NodeNames, values: Mapping[str, Any]) -> dict[str, Any]:
+    """A network's table with these paths set."""
     for path, value in values.items():
-        head, *rest = str(path).split(".")
-        if head not in model._field_names():
-            advice = check.suggestion(head, model._field_names())
-            raise InputError(f"{path}: the model has no field {check.shown(head)}; {advice}")
+        head, *rest = path.split(".")
         if path == "arrival_rate" and table.get("classes") and "classes" not in values:
             table["classes"] = _scale_classes(table["classes"], check.rate(value, path))
         elif head == "nodes" and rest:
@@ -81,11 +75,15 @@ def _set_field(
     current = table.get(field)
     if not rest:
         table[field] = value
-    elif isinstance(current, Part | Mapping) or (current is None and "routing" in path.split(".")):
+    elif isinstance(current, Part | Mapping) or (current is None and _may_be_table(path, field)):
         table[field] = _set_field(current or {}, path, rest, names, value)
     else:
         table[field] = _set_entry(current, path, rest, names, value)
     return table
+
+
+def _may_be_table(path: str, field: str) -> bool:
+    return field in ("interarrival", "retrial") or "routing" in path.split(".")
 
 
 def _set_entry(current: Any, path: str, words: list[str], names: NodeNames, value: Any) -> Any:

@@ -12,6 +12,7 @@ from fastqn import _checks as check
 from fastqn._results import export
 from fastqn._results.display import MOST_ROWS, Block, as_html, as_text, cell
 from fastqn._results.estimate import Estimate
+from fastqn.kernels.arrays import Ints
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,7 +76,7 @@ class Readable(ABC):
         return as_html(self._blocks(), self._warnings())
 
 
-def _spread(name: str, value: Any) -> dict[str, Any]:
+def spread(name: str, value: Any) -> dict[str, Any]:
     if isinstance(value, Estimate):
         return {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
     return {name: value}
@@ -104,19 +105,24 @@ class Level(Readable):
         """What stands between the level and the measure in a dotted path."""
         return str(row)
 
+    def _shown(self) -> tuple[str, Ints]:
+        """The table's title and rows: all, or the worst if they are many."""
+        if len(self) <= MOST_ROWS:
+            return self._title, np.arange(len(self))
+        key = spread("key", self._flat()[self._worst_by])["key"]
+        rows = np.argsort(-key, kind="stable")[: MOST_ROWS // 2]
+        which = f"the {rows.size} of {len(self):,} with the highest {self._worst_by}"
+        return f"{self._title}: {which}", rows
+
     def _blocks(self) -> list[Block]:
-        title, rows, columns = self._title, np.arange(len(self)), self._flat()
-        if len(self) > MOST_ROWS:
-            key = _spread("key", columns[self._worst_by])["key"]
-            rows = np.argsort(-key, kind="stable")[: MOST_ROWS // 2]
-            title += f": the {rows.size} of {len(self):,} with the highest {self._worst_by}"
+        (title, rows), columns = self._shown(), self._flat()
         cells = [[cell(column[row]) for column in columns.values()] for row in rows.tolist()]
         return [Block(title, list(columns), cells, len(self._labels))]
 
     def _columns(self) -> export.Columns:
         columns: dict[str, Any] = {}
         for name, value in self._flat().items():
-            columns |= _spread(name, list(value) if isinstance(value, Sequence) else value)
+            columns |= spread(name, list(value) if isinstance(value, Sequence) else value)
         return columns
 
 

@@ -39,7 +39,7 @@ class Estimate(Generic[_Value]):
         width = max(high - mean, mean - low)
         if math.isnan(mean):
             return "not seen"
-        if width <= 1e-9 * abs(mean):
+        if not width > 1e-9 * abs(mean):
             return f"{mean:.6g}"
         if min(high - mean, mean - low) < 0.8 * width:
             return f"{mean:.3g} ({low:.2g} to {high:.2g})"

@@ -10,6 +10,7 @@ from fastqn._results.base import Level, Readable, Result
 from fastqn._results.display import MOST_ROWS, Block, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
+from fastqn._results.tails import CountDistribution, Quantiles
 from fastqn.kernels.arrays import Floats, Ints, Nodes
 
 _One = TypeVar("_One")
@@ -181,21 +182,26 @@ class Solution(SystemMeasures[float]):
 class Simulation(SystemMeasures[Estimate[float]]):
     """What `simulate` returns: every measure with its 95% interval.
 
-    `customers` arrived while measures were taken, and `warmup_customers` before that, over all
-    `replications`. `seed` repeats the run.
+    `customers` arrived in the `duration` over which measures were taken, and `warmup_customers`
+    before that, all summed over the `replications`. `seed` repeats the run. `quantiles`,
+    `retrials` and `orbit` are there if tails were asked for.
     """
 
     nodes: NodeMeasures[Estimate[Floats]]
     queues: QueueMeasures[Estimate[Floats]]
     classes: ClassMeasures[Estimate[Floats]] | None
     class_nodes: ClassNodeMeasures[Estimate[Floats]] | None
+    quantiles: Quantiles | None
+    retrials: CountDistribution | None
+    orbit: CountDistribution | None
     engine: str
     customers: int
+    duration: float
     warmup_customers: int
     replications: int
     seed: int
 
-    _about = ("engine", "customers", "warmup_customers", "replications", "seed")
+    _about = ("engine", "customers", "duration", "warmup_customers", "replications", "seed")
 
     def _heading(self) -> str:
         return (

@@ -1,89 +1,61 @@
 """The state and totals of one replication in which every customer is followed."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-from fastqn._simulation.engine import Journeys, Tally, usable_servers
+from fastqn._simulation.engine import Journeys, Tally, require_room, usable_servers
 from fastqn.kernels import customers as kernels
-from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
-from fastqn.kernels.customers import EXIT, Crowd, Plan
-from fastqn.kernels.sampling import new_choices, seed_words
+from fastqn.kernels.arrays import FlatNetwork, Floats
+from fastqn.kernels.customers import NOBODY, Crowd
+from fastqn.kernels.records import private
+from fastqn.kernels.sampling import seed_words
 
-_FIRST_ORBIT = 1024
-
-
-def _starts(lengths: Ints) -> Ints:
-    return np.concatenate(([0], np.cumsum(lengths)))
-
-
-def new_plan(network: FlatNetwork) -> Plan:
-    nodes, routing, traffic = network.nodes, network.routing, network.traffic
-    classes = traffic.arrival_rate.size
-    entries = np.concatenate([traffic.entry, traffic.retrial_entry]).reshape(2 * classes, -1)
-    ends = routing.start[1:]
-    moves = new_choices(
-        _starts(np.concatenate([np.diff(routing.start) + 1, (entries > 0).sum(axis=1)])),
-        np.concatenate([np.insert(routing.probability, ends, routing.exit), entries[entries > 0]]),
-        np.concatenate([np.insert(routing.target.astype(int), ends, EXIT), entries.nonzero()[1]]),
-    )
-    split = new_choices(
-        _starts(np.tile(np.diff(nodes.first_queue), classes)),
-        traffic.split,
-        np.tile(np.arange(nodes.servers.size), classes),
-    )
-    return Plan(moves, split, classes, network.policy)
+# A power of two, as the orbit's ring needs.
+_FIRST_POOL = 256
 
 
 def crowd_bytes(network: FlatNetwork) -> int:
     """The memory of one replication, with its totals as they are gathered at the end."""
-    nodes = network.nodes
-    places = int(nodes.buffer.sum()) * (kernels.CUSTOMER.itemsize + 4)
-    return places + 128 * nodes.servers.size + 128 * network.traffic.entry.size
-
-
-def _private(count: int, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Zeros that share no cache line with another thread's."""
-    margin = 128 // dtype.itemsize + 1
-    return np.zeros(count + 2 * margin, dtype)[margin:-margin]
+    return 512 * network.nodes.servers.size + 128 * network.traffic.entry.size
 
 
 class FollowedBatch:
-    """One replication. An engine's subclass supplies `advance`."""
+    """One replication's pool of customers and its totals."""
 
     def __init__(self, network: FlatNetwork, seed: np.random.SeedSequence) -> None:
         nodes, servers = network.nodes, usable_servers(network).astype(np.int64)
-        self._first_queue = nodes.first_queue[:-1]
         self._buffer = nodes.buffer
         self.crowd = crowd = Crowd(
-            random=_private(4, np.dtype(np.uint64)),
-            system=_private(1, kernels.SYSTEM),
-            room=_private(nodes.buffer.size, nodes.buffer.dtype),
-            queues=_private(servers.size, kernels.QUEUE),
-            serving=_private(int(servers.sum()), np.dtype(np.int32)),
-            customers=_private(int(nodes.buffer.sum()), kernels.CUSTOMER),
-            orbit=_private(_FIRST_ORBIT, kernels.CUSTOMER),
-            visits=_private(network.traffic.entry.size, kernels.VISITS),
-            streams=_private(network.traffic.arrival_rate.size, kernels.STREAM),
+            random=private(4, np.uint64),
+            system=private(1, kernels.SYSTEM),
+            room=private(nodes.buffer.size, nodes.buffer.dtype),
+            queues=private(servers.size, kernels.QUEUE),
+            customers=private(_FIRST_POOL, kernels.CUSTOMER),
+            orbit=private(_FIRST_POOL, np.int32),
+            visits=private(network.traffic.entry.size, kernels.VISITS),
+            streams=private(network.traffic.arrival_rate.size, kernels.STREAM),
         )
         crowd.random[:], crowd.room[:] = seed_words(seed), nodes.buffer
-        crowd.queues["servers"], crowd.queues["first_server"] = servers, _starts(servers)[:-1]
+        crowd.queues["servers"] = servers
         crowd.queues["node"] = np.repeat(np.arange(nodes.buffer.size), np.diff(nodes.first_queue))
-        crowd.customers["next"] = np.arange(1, crowd.customers.size + 1)
+        crowd.customers["next"] = [*range(1, _FIRST_POOL), NOBODY]
         self._began = 0.0
 
     @property
     def now(self) -> float:
         return float(self.crowd.system["clock"][0])
 
-    def grow_orbit(self) -> None:
-        """Double the ring, which is full."""
-        orbit, system = self.crowd.orbit, self.crowd.system
-        larger = np.zeros(2 * orbit.size, orbit.dtype)
-        larger[: orbit.size] = np.roll(orbit, -system["orbit_head"][0])
-        system["orbit_head"] = 0
-        self.crowd = self.crowd._replace(orbit=larger)
+    def grow_pool(self) -> int:
+        """Double the pool of customers if it is used up. Returns the records added."""
+        crowd, size = self.crowd, self.crowd.customers.size
+        if crowd.system["free"][0] != NOBODY:
+            return 0
+        require_room(2 * size)
+        customers = np.resize(crowd.customers, 2 * size)
+        customers["next"][size:] = np.append(np.arange(size + 1, 2 * size), NOBODY)
+        orbit = np.resize(np.roll(crowd.orbit, -crowd.system["orbit_head"][0]), 2 * size)
+        crowd.system["free"], crowd.system["orbit_head"] = size, 0
+        self.crowd = crowd._replace(customers=customers, orbit=orbit)
+        return size
 
     def levels(self) -> Floats:
         held = np.append(self._buffer - self.crowd.room, self.crowd.system["orbit_size"])

@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fastqn._memory import require_memory
 from fastqn.kernels.arrays import Flags, FlatNetwork, Floats
 
 
@@ -67,6 +68,23 @@ class Engine(Protocol):
     batch_bytes: int
 
     def start(self, seed: np.random.SeedSequence) -> Batch: ...
+
+
+def require_room(customers: int) -> None:
+    """Before one of sixteen replications grows to hold this many customers at once."""
+    require_memory(16 * 64 * customers, f"{customers:,} customers at once", "lower the load")
+
+
+def uniform_rate(network: FlatNetwork) -> float:
+    """The rate of arrivals and of every server, busy or not."""
+    servers = usable_servers(network) @ network.nodes.service_rate
+    return float(network.traffic.arrival_rate.sum() + servers)
+
+
+def events_per_customer(network: FlatNetwork) -> float:
+    """A rough count of an arrival and its services, as if it met the nodes in use evenly."""
+    exits = network.routing.exit[network.traffic.reached].mean()
+    return 1 + min(1 / float(exits), 1000.0)
 
 
 def usable_servers(network: FlatNetwork) -> Floats:

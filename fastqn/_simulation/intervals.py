@@ -36,3 +36,13 @@ def known_where(known: Any, value: ArrayLike, estimate: Estimate[Floats]) -> Est
     """The estimate, with `value` and no uncertainty where it is `known` without simulating."""
     ends = estimate.mean, estimate.low, estimate.high
     return Estimate(*(np.where(known, value, end) for end in ends))
+
+
+def mean_of(origin: Any, total: Floats, squares: Floats, count: int) -> Estimate[Floats]:
+    """The mean of `count` samples, from the sums of their deviations from `origin` and squares."""
+    mean = origin + total / count
+    half = np.full(mean.shape, np.nan)
+    if count > 1:
+        variance = np.maximum(squares - total**2 / count, 0.0) / (count - 1)
+        half = stdtrit(count - 1, 0.975) * np.sqrt(variance / count)
+    return Estimate(mean, np.maximum(mean - half, 0.0), mean + half)

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fastqn._simulation.engine import Tally, usable_servers
+from fastqn._simulation.engine import Tally, uniform_rate, usable_servers
 from fastqn.kernels import lanes as kernels
-from fastqn.kernels.arrays import CLASSICAL, LOST, FlatNetwork, Floats
+from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats
 from fastqn.kernels.lanes import ARRIVALS, EXITS, ORBIT_AREA, TIME, Events, Lanes, Totals
-from fastqn.kernels.sampling import new_choices, seed_words
+from fastqn.kernels.records import private
+from fastqn.kernels.sampling import lane_generators, new_choices
 from fastqn.kernels.simd import LANES
 
 # A step costs time in proportion to the queues; beyond this many the scalar engine is as fast.
@@ -26,20 +27,12 @@ def _bits(network: FlatNetwork) -> tuple[int, int]:
     return queue_bits, 2 * queue_bits + (int(usable_servers(network).max()) - 1).bit_length()
 
 
-def _step_rate(network: FlatNetwork) -> float:
-    busy = usable_servers(network) @ network.nodes.service_rate
-    return float(network.traffic.arrival_rate[0] + busy)
-
-
 def fits_lanes(network: FlatNetwork) -> bool:
-    """Lanes only count customers: they cannot tell classes apart, nor the lost from the served."""
     return bool(
-        network.policy != LOST
-        and network.traffic.arrival_rate.size == 1
-        and network.nodes.servers.size <= _MOST_QUEUES
+        network.nodes.servers.size <= _MOST_QUEUES
         and network.nodes.buffer.max() <= _MOST_CUSTOMERS
         and _bits(network)[1] <= _MOST_CODE_BITS
-        and _ODDS_RANGE[0] < network.orbit_rate[0] / _step_rate(network) < _ODDS_RANGE[1]
+        and _ODDS_RANGE[0] < network.orbit_rate[0] / uniform_rate(network) < _ODDS_RANGE[1]
     )
 
 
@@ -63,9 +56,9 @@ def _event_rates(network: FlatNetwork, queue_bits: int, code_bits: int) -> Float
 def _event_table(rates: Floats, code_bits: int) -> NDArray[np.uint32]:
     size, levels = 1 << code_bits, 1 << (32 - code_bits)
     codes = np.tile(np.arange(size), 2)
-    choices = new_choices(np.array([0, size, 2 * size]), rates.ravel(), codes)
-    threshold = np.rint(choices.keep * levels).astype(np.int64)
-    entries = np.where(threshold < levels, threshold << code_bits | choices.outcome[:, 1], codes)
+    slots = new_choices(np.array([0, size, 2 * size]), rates.ravel(), codes).slots
+    threshold = np.rint(slots["keep"] * (levels / 2.0**64)).astype(np.int64)
+    entries = np.where(threshold < levels, threshold << code_bits | slots["alias"], codes)
     return entries.astype(np.uint32)
 
 
@@ -77,7 +70,7 @@ class LaneEngine:
     def __init__(self, network: FlatNetwork) -> None:
         nodes = network.nodes
         queue_bits, code_bits = _bits(network)
-        self.step_rate = _step_rate(network)
+        self.step_rate = uniform_rate(network)
         # The state takes a number of steps in proportion to the queues to change much.
         self.stride = min(2 * nodes.servers.size + 2, 32)
         self.tick = self.stride / self.step_rate
@@ -99,11 +92,7 @@ class LaneEngine:
 
 
 def _rows(count: int, dtype: DTypeLike) -> NDArray[Any]:
-    """Zeros, a column a lane, aligned to cache lines that no other thread's arrays share."""
-    size = count * LANES * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 256, np.uint8)
-    offset = -raw.ctypes.data % 128
-    return raw[offset : offset + size].view(dtype).reshape(count, LANES)
+    return private((count, LANES), dtype)
 
 
 class LaneBatch:
@@ -111,12 +100,11 @@ class LaneBatch:
         self._engine = engine
         nodes, queues = engine.events.buffer.size, engine.events.servers.size
         self._lanes = Lanes(
-            _rows(4, np.uint64),
+            lane_generators(seed),
             _rows(queues, np.int16),
             _rows(1, np.int32),
             _rows(2 * nodes, np.int16),
         )
-        self._lanes.random[:] = np.transpose([seed_words(lane) for lane in seed.spawn(LANES)])
         self._totals = Totals(*(_rows(n, np.float64) for n in (4, nodes, nodes, queues, queues)))
 
     def advance(self, steps: int) -> None:

@@ -21,11 +21,16 @@ from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 _FEW_BLOCKED = 200
 
 
+def orbit_stay(network: FlatNetwork, tick: float) -> float:
+    """What one stay in orbit adds to its area."""
+    return 0.0 if network.policy == LOST else max(1 / float(network.orbit_rate[0]), tick)
+
+
 def system_measures(
     network: FlatNetwork, tally: Tally, journeys: Journeys | None, tick: float
 ) -> dict[str, Any]:
     lost = network.policy == LOST
-    stay = 0.0 if lost else max(1 / network.orbit_rate[0], tick)
+    stay = orbit_stay(network, tick)
     arrivals, exits = tally.arrivals.sum(axis=0), tally.exits.sum(axis=0)
     area = tally.orbit_area + tally.queue_area.sum(axis=0)
     blocked = tally.blocked.sum(axis=(0, 1))
@@ -97,7 +102,7 @@ def class_measures(model: Network, tally: Tally, journeys: Journeys | None) -> d
         return {"classes": None, "class_nodes": None}
     network, names = model._flat, model._class_names
     lost, left = network.policy == LOST, tally.exits + tally.losses
-    stay = 0.0 if lost else 1 / network.orbit_rate[0]
+    stay = orbit_stay(network, 0.0)
     classes = ClassMeasures(
         name=names,
         sojourn_time=ratio(journeys.delivered_time + journeys.lost_time, left, stay),

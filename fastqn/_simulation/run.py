@@ -23,7 +23,8 @@ from fastqn._simulation.settling import (
     judge,
     new_snapshots,
 )
-from fastqn.kernels.arrays import LOST, FlatNetwork
+from fastqn._simulation.stopping import Stop
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 
 _Totals = TypeVar("_Totals", Tally, Journeys)
 
@@ -44,84 +45,118 @@ class Run:
         self,
         network: FlatNetwork,
         engine: Engine,
-        customers: int,
+        stop: Stop,
         seed: int,
         n_jobs: int,
         progress: Progress,
     ) -> None:
-        self._network, self._engine, self._progress = network, engine, progress
-        self._n_jobs = n_jobs
-        count = engine.fewest_batches
+        self._network, self._engine, self._stop = network, engine, stop
+        self._n_jobs, self._progress = n_jobs, progress
+        self._arrival_rate = float(network.traffic.arrival_rate.sum())
+        # Customers for each unit of the stopping rule.
+        self._unit = self._arrival_rate if stop.by_time else 1.0
+        count, customers = engine.fewest_batches, stop.amount * self._unit
         while count < _MOST_BATCHES and count * engine.width * _CUSTOMERS_EACH < customers:
             count *= 2
-        require_memory(count * engine.batch_bytes, "simulating this network", "use solve")
-        self._batches = [engine.start(child) for child in np.random.SeedSequence(seed).spawn(count)]
+        require_memory(count * engine.batch_bytes, "simulating this model", "use solve")
+        self.batches = [engine.start(child) for child in np.random.SeedSequence(seed).spawn(count)]
         self._stopped = threading.Event()
-        self._customers = customers
-        self._customers_a_step = float(network.traffic.arrival_rate.sum()) / engine.step_rate
-        self._steps = self._longest_warmup = 0
+        self._customers_a_step = self._arrival_rate / engine.step_rate
+        self._steps = 0
+        self._orbits: list[tuple[float, Floats]] = []
+        self.verdict = Verdict(False, False)
         self.replications = count * engine.width
         self.warmup_customers = 0
 
     def arrivals(self) -> int:
-        return round(sum(float(batch.tally().arrivals.sum()) for batch in self._batches))
+        return round(sum(float(batch.tally().arrivals.sum()) for batch in self.batches))
 
     def tally(self) -> Tally:
-        return _joined([batch.tally() for batch in self._batches])
+        return _joined([batch.tally() for batch in self.batches])
 
     def journeys(self) -> Journeys | None:
-        followed = [journeys for batch in self._batches if (journeys := batch.journeys())]
+        followed = [journeys for batch in self.batches if (journeys := batch.journeys())]
         return _joined(followed) if followed else None
 
-    def warm_up(self) -> Verdict:
-        """Run stretches of doubling length until one has settled, or patience is spent."""
-        network, planned = self._network, self._steps_for(self._customers)
+    def settle(self) -> bool:
+        """Warm up, and measure the amount asked for. False if the replications never settle."""
+        warmup = self._warm_up()
+        # A long run can show a slow or rare movement that the warm-up was too short to meet; it
+        # then becomes warm-up itself, once.
+        for _ in range(2 * self.verdict.settled):
+            steps = self._steps_for(self._stop.amount * self._unit)
+            self._discard()
+            if self._stretch("simulating", steps).settled or steps <= 4 * warmup:
+                self.extend(self._stop.amount)
+                return True
+        return False
+
+    def extend(self, amount: float) -> None:
+        """Go on until this many customers, or this much time, has been measured."""
+        while (missing := (amount - self._measured()) * self._unit) > 0:
+            self._stretch("simulating", self._steps_for(missing + 3 * math.sqrt(missing)))
+
+    def steady_growth(self) -> float | None:
+        """The orbit's rate of growth, if it has kept to one rate long after retrials began."""
+        if len(self._orbits) < 3:
+            return None
+        times, sizes = (np.array(part) for part in zip(*self._orbits[-3:], strict=True))
+        if np.any(np.diff(times) <= 0) or times[-1] * self._network.orbit_rate[0] < 100:
+            return None
+        earlier, later = np.diff(sizes, axis=0) / np.diff(times)[:, None]
+        clear = later.mean() > 20 * later.std() / math.sqrt(later.size)
+        return float(later.mean()) if clear and later.mean() > 0.9 * earlier.mean() else None
+
+    def _warm_up(self) -> float:
+        """Run stretches of doubling length until one settles, or patience is spent."""
+        network, stop = self._network, self._stop
         servers = int(np.minimum(network.nodes.servers, network.nodes.buffer.max()).sum())
-        patience = max(planned, _PATIENCE, _PATIENCE_A_SERVER * servers)
+        longest = stop.most * self._unit / (1 if stop.precision is None else 10)
+        patience = max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * servers)
         slowest = network.nodes.service_rate.min()
         if network.policy != LOST:
             slowest = min(slowest, network.orbit_rate[0])
-        steps = min(_SLOWEST_DELAYS * self._engine.step_rate / slowest, patience / 8)
-        steps = max(steps, _WARMUP_SHARE * planned, _SHORTEST_STRETCH)
+        steps = min(_SLOWEST_DELAYS * self._engine.step_rate / float(slowest), patience / 8)
+        share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
+        steps = max(steps, share, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)
-        while not (verdict := self._stretch("warming up", steps)).settled and steps < patience:
+        while not self._stretch("warming up", steps).settled and steps < patience:
             steps *= 2
-        self._longest_warmup = int(steps)
-        return verdict
+        return steps
 
-    def measure(self) -> Verdict:
-        """Discard the totals so far, and run until enough customers have arrived."""
-        steps = self._steps_for(self._customers)
-        self._discard()
-        verdict = self._stretch("simulating", steps)
-        while (missing := self._customers - self.arrivals()) > 0:
-            self._stretch("simulating", self._steps_for(missing + 3 * math.sqrt(missing)))
-        # A long run can show a slow or rare movement that the warm-up was too short to meet.
-        return verdict if steps > 4 * self._longest_warmup else Verdict(True, False)
+    def _measured(self) -> float:
+        if not self._stop.by_time:
+            return self.arrivals()
+        return sum(float(batch.tally().time.sum()) for batch in self.batches)
 
     def _steps_for(self, customers: float) -> float:
         return customers / (self.replications * self._customers_a_step)
 
     def _discard(self) -> None:
         self.warmup_customers += self.arrivals()
-        self._steps = 0
-        for batch in self._batches:
+        self._steps, self._orbits = 0, []
+        for batch in self.batches:
             batch.reset()
 
     def _stretch(self, stage: str, steps: float) -> Verdict:
         stride = self._engine.stride
         between = stride * math.ceil(steps / (SNAPSHOTS * stride))
         self._progress.begin(stage, SNAPSHOTS * between / self._steps_for(1), "customers")
-        tasks = (delayed(self._advance)(batch, between) for batch in self._batches)
+        tasks = (delayed(self._advance)(batch, between) for batch in self.batches)
+        # joblib looks for finished tasks every 10 ms, which is longer than a short stretch takes.
+        n_jobs = self._n_jobs if SNAPSHOTS * between > self._engine.burst / 8 else 1
         try:
-            snapshots = Parallel(self._n_jobs, require="sharedmem", batch_size=1)(tasks)
+            snapshots = Parallel(n_jobs, require="sharedmem", batch_size=1)(tasks)
         except BaseException:
             self._stopped.set()
             raise
         self._steps += SNAPSHOTS * between
-        elapsed = np.mean([batch.tally().time for batch in self._batches])
-        self._customers_a_step = self._network.traffic.arrival_rate.sum() * elapsed / self._steps
-        return judge(snapshots)
+        elapsed = float(np.mean([batch.tally().time for batch in self.batches]))
+        if elapsed > 0:
+            self._customers_a_step = self._arrival_rate * elapsed / self._steps
+        self._orbits.append((elapsed, np.concatenate([b.levels()[-1] for b in self.batches])))
+        self.verdict = judge(snapshots)
+        return self.verdict
 
     def _advance(self, batch: Batch, between: int) -> Snapshots:
         snapshots, burst = new_snapshots(batch.levels()), self._engine.burst

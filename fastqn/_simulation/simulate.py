@@ -1,114 +1,138 @@
-"""`simulate`: a network's measures by Monte Carlo."""
+"""`simulate`: a model's measures by Monte Carlo."""
 
-import secrets
-from numbers import Integral
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from fastqn import _checks as check
-from fastqn._analytic.decomposition import limit_is_exact
-from fastqn._analytic.stability import decompose, metastable_warnings, require_stable
-from fastqn._errors import ConvergenceError, InputError
-from fastqn._models.network import Network, require_network
+from fastqn._errors import located
+from fastqn._models.model import Model
+from fastqn._models.network import Network, as_network
 from fastqn._progress import Progress
 from fastqn._results.network import Simulation
-from fastqn._simulation import measures
-from fastqn._simulation.engine import Engine
+from fastqn._simulation import measures, verdicts
+from fastqn._simulation.engine import Engine, events_per_customer, uniform_rate
+from fastqn._simulation.events import EventBatch, EventEngine
 from fastqn._simulation.lanes import LaneEngine, fits_lanes
 from fastqn._simulation.run import Run
-from fastqn._simulation.settling import Verdict
-from fastqn._simulation.uniformised import UniformisedEngine
-from fastqn.kernels.arrays import LOST
+from fastqn._simulation.stopping import clean_stop, refine, relative_error
+from fastqn._simulation.tails import tail_measures
+from fastqn._simulation.uniformised import UniformisedEngine, fits_rings
+from fastqn.kernels.arrays import LOST, Floats
 
-CUSTOMERS = 1_000_000
-_MOST_CUSTOMERS = 10**14
+_QUANTILES = (0.5, 0.9, 0.95, 0.99, 0.999)
+# Idle servers fire too when uniformised. These many steps cost as much as one true event; a
+# step in lanes costs in proportion to its queues and this overhead.
+_STEPS_AN_EVENT, _LANE_QUEUE_STEPS, _LANE_OVERHEAD = 3, 300, 10
 
 
 def simulate(
-    model: Network,
+    model: Model,
     *,
-    customers: int = CUSTOMERS,
+    customers: int | None = None,
+    duration: float | None = None,
+    precision: float | None = None,
+    precision_of: str | None = None,
+    tails: bool = False,
+    quantiles: Sequence[float] | None = None,
     seed: int | None = None,
     n_jobs: int = 1,
     progress: bool = True,
 ) -> Simulation:
-    """Simulate the network itself, with no approximation, and give each measure a 95% interval.
+    """Simulate the model itself, with no approximation, and give each measure a 95% interval.
 
-    Independent replications start empty and warm up until they have forgotten it. Memory does not
-    grow with the length of the run.
+    Independent replications start empty and warm up until they have forgotten it. The fastest
+    engine that fits is used. Memory does not grow with the length of the run.
 
     Args:
-        model: The network.
-        customers: How many arrivals to measure, at least, over all replications.
+        model: The model.
+        customers: How many arrivals to measure, at least, over all replications. A million by
+            default.
+        duration: In place of `customers`, how much time to measure, over all replications.
+        precision: Stop once the interval's half-width is this share of the mean. `customers` or
+            `duration` is then the most to spend, by default a billion customers.
+        precision_of: The measure that must be that precise; "sojourn_time" by default.
+        tails: Also give quantiles of the sojourn time, and the distributions of a customer's
+            retrials and of the orbit's size.
+        quantiles: The probabilities of those quantiles. Implies `tails`.
         seed: The same seed gives the same result at any `n_jobs`. By default a fresh one, which
             the result reports.
         n_jobs: Threads to use; -1 for every CPU.
         progress: Report on standard error when the run is long.
 
     Raises:
-        OverloadError: The network is overloaded.
-        ConvergenceError: The run is too short for the network to settle.
+        OverloadError: The model is overloaded.
+        ConvergenceError: The run is too short for the model to settle.
     """
-    network = require_network(model)._flat
-    customers = check.count(customers, "customers", _MOST_CUSTOMERS)
-    seed, n_jobs = clean_seed(seed), check.jobs(n_jobs)
-    _refuse_overload(model, certain=True)
-    counted = fits_lanes(network) and not model.classes
-    engine: Engine = LaneEngine(network) if counted else UniformisedEngine(network)
+    network = as_network(model)
+    stop = clean_stop(customers, duration, precision, precision_of, network._total_rate)
+    levels = _quantile_levels(tails, quantiles)
+    seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
+    verdicts.refuse_certain_overload(network)
+    engine = choose_engine(network, levels is not None)
+
+    def result() -> Simulation:
+        return _simulation(network, engine, run, levels, seed)
+
     with Progress(progress) as report:
-        run = Run(network, engine, customers, seed, n_jobs, report)
-        verdict = run.warm_up()
-        if verdict.settled and not (verdict := run.measure()).settled:
-            verdict = run.measure()
-    if not verdict.settled:
-        _refuse_overload(model, certain=False)
-        raise _unsettled(verdict, run.warmup_customers + run.arrivals())
-    tally, journeys = run.tally(), run.journeys()
+        run = Run(network._flat, engine, stop, seed, n_jobs, report)
+        if stop.precision is not None:
+            with located("precision_of: "):
+                result()[stop.measure]
+        if not run.settle():
+            verdicts.refuse_unsettled(network, run)
+        notes = refine(stop, lambda: relative_error(result()[stop.measure]), run.extend)
+    found = result()
+    return replace(found, warnings=verdicts.model_warnings(model, network) + notes + found.warnings)
+
+
+def _quantile_levels(tails: bool, quantiles: Any) -> Floats | None:
+    if quantiles is None:
+        return np.array(_QUANTILES) if tails else None
+    levels = check.numbers(quantiles, "quantiles", (0, 1)).ravel()
+    check.require((levels > 0) & (levels < 1), levels, "quantiles", "between 0 and 1, as 0.99 is")
+    return levels
+
+
+def choose_engine(model: Network, tails: bool) -> Engine:
+    network = model._flat
+    if not tails and not model._not_exponential():
+        steps = uniform_rate(network) / (model._total_rate * events_per_customer(network))
+        lanes_pay = steps * (network.nodes.servers.size + _LANE_OVERHEAD) < _LANE_QUEUE_STEPS
+        # Counting customers tells neither classes apart, nor the lost from the delivered.
+        follows = bool(model.classes) or network.policy == LOST
+        if lanes_pay and not follows and fits_lanes(network):
+            return LaneEngine(network)
+        if steps < _STEPS_AN_EVENT and fits_rings(network, follows):
+            return UniformisedEngine(network, follows)
+    return EventEngine(model, tails)
+
+
+def _simulation(
+    model: Network, engine: Engine, run: Run, levels: Floats | None, seed: int
+) -> Simulation:
+    network, tally, journeys = model._flat, run.tally(), run.journeys()
+    tails: dict[str, Any] = dict.fromkeys(("quantiles", "retrials", "orbit"))
+    warnings = measures.rare_warnings(model, tally)
+    if levels is not None and isinstance(engine, EventEngine):
+        histograms = [b.watch.histograms for b in run.batches if isinstance(b, EventBatch)]
+        stay = measures.orbit_stay(network, 0.0)
+        tails, notes = tail_measures(histograms, levels, engine.time_unit, stay)
+        warnings += notes
     return Simulation(
         method="simulation",
-        warnings=_metastable(model) + measures.rare_warnings(model, tally),
+        warnings=warnings,
         **measures.system_measures(network, tally, journeys, engine.tick),
         nodes=measures.node_measures(model, tally, engine.tick),
         queues=measures.queue_measures(network, tally, engine.tick),
         **measures.class_measures(model, tally, journeys),
+        **tails,
         engine=engine.name,
         customers=run.arrivals(),
+        duration=float(tally.time.sum()),
         warmup_customers=run.warmup_customers,
         replications=run.replications,
         seed=seed,
-    )
-
-
-def clean_seed(seed: object) -> int:
-    if seed is None:
-        return secrets.randbits(32)
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or int(seed) < 0:
-        raise InputError(f"seed must be a whole number from 0 up; found {check.shown(seed)}")
-    return int(seed)
-
-
-def _refuse_overload(model: Network, certain: bool) -> None:
-    """Where the load limit is approximate, only a run that fails to settle may confirm it."""
-    network = model._flat
-    if network.policy != LOST and limit_is_exact(network) == certain:
-        require_stable(model)
-
-
-def _metastable(model: Network) -> tuple[str, ...]:
-    """A run that settled may simply not have met the storm that would never end."""
-    if not model._several_classes or model._flat.policy == LOST:
-        return ()
-    try:
-        return metastable_warnings(model, decompose(model).limits(precise=False))
-    except ConvergenceError:
-        return ("whether this mix of classes is metastable could not be found",)
-
-
-def _unsettled(verdict: Verdict, customers: int) -> ConvergenceError:
-    cause = (
-        "its orbit was still growing, so the network is overloaded or close to it"
-        if verdict.orbit_growing
-        else "it still remembered its start, as happens near the load limit or with slow retrials"
-    )
-    return ConvergenceError(
-        f"the simulation did not settle in {customers:,} customers: {cause}; "
-        "lower the load, or raise customers"
     )

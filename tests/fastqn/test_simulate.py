@@ -5,15 +5,36 @@ import pytest
 
 import fastqn as fq
 from fastqn._simulation import simulate as simulation
+from fastqn._simulation.events import EventEngine
+from fastqn._simulation.lanes import LaneEngine
+from fastqn._simulation.uniformised import UniformisedEngine
 from tests.reference import chain
 from tests.reference.statistics import assert_near
 
+ENGINES = {
+    "lanes": lambda model, _: LaneEngine(model._flat),
+    "counting": lambda model, _: UniformisedEngine(model._flat, follows=False),
+    "following": lambda model, _: UniformisedEngine(model._flat, follows=True),
+    "events": EventEngine,
+}
 
-@pytest.fixture(params=["lanes", "uniformised"])
+
+@pytest.fixture(params=ENGINES)
 def engine(request, monkeypatch):
-    if request.param != "lanes":
-        monkeypatch.setattr(simulation, "fits_lanes", lambda network: False)
-    return request.param
+    monkeypatch.setattr(simulation, "choose_engine", ENGINES[request.param])
+
+
+@pytest.mark.parametrize(
+    ("values", "name"),
+    [
+        ({}, "lanes"),
+        ({"orbit": None}, "uniformised"),
+        ({"nodes.count": 40, "routing": None, "arrival_rate": 50}, "uniformised"),
+        ({"nodes.0.service_rates": 1e7}, "events"),
+    ],
+)
+def test_the_engine_that_fits_is_chosen_and_named(symmetric, values, name):
+    assert fq.simulate(symmetric.with_values(values), customers=1000, seed=1).engine == name
 
 
 @pytest.mark.parametrize(
@@ -27,20 +48,22 @@ def engine(request, monkeypatch):
 def test_every_measure_matches_the_exact_chain(cases, engine, values):
     model = fq.load(cases / "small.toml").with_values(values)
     found = fq.simulate(model, customers=2_000_000, seed=1)
-    assert (found.engine, found.warnings) == (engine, ())
+    assert found.warnings == ()
     assert 2_000_000 <= found.customers < 2_100_000
     for path, truth in chain.solve(model).items():
         assert_near(found[path], truth, 0.03, path)
 
 
-def test_a_loss_network_matches_the_exact_chain(cases):
+@pytest.mark.parametrize("engine", ["following", "events"], indirect=True)
+def test_a_loss_network_matches_the_exact_chain(cases, engine):
     model = fq.load(cases / "small-loss.toml")
     found = fq.simulate(model, customers=2_000_000, seed=2)
     for path, truth in chain.solve(model).items():
         assert_near(found[path], truth, 0.02, path)
 
 
-def test_the_delivered_time_leaves_out_the_lost():
+@pytest.mark.parametrize("engine", ["following", "events"], indirect=True)
+def test_the_delivered_time_leaves_out_the_lost(engine):
     # Two single places in a row. A customer leaving the first after a time s finds the second busy
     # with probability q e^(−νs), where q is the chance that it was busy when the customer arrived.
     rate, first, second = 1.5, 2.0, 0.7

@@ -59,10 +59,11 @@ def test_identical_classes_are_one_class(seed, policy):
         np.testing.assert_allclose(several.nodes.elasticity, one.nodes.elasticity, atol=1e-4)
 
 
-def test_a_single_node_is_exact(cases):
+@pytest.mark.parametrize("tails", [False, True], ids=["uniformised", "events"])
+def test_a_single_node_is_exact(cases, tails):
     # With one node the classes merge into one Poisson stream, so the product form holds.
     model = fq.load(cases / "classes-one-node.toml")
-    found, simulated = fq.solve(model), fq.simulate(model, customers=2_000_000, seed=1)
+    found, simulated = fq.solve(model), fq.simulate(model, customers=2_000_000, seed=1, tails=tails)
     assert found.loss_probability == pytest.approx(0.22997528887781002, rel=1e-12)
     np.testing.assert_allclose(found.classes.sojourn_time, [1.5344990369550884, 1.357111802270235])
     for level in ("classes", "class_nodes"):

@@ -9,19 +9,21 @@ from tests.reference.networks import random_network
 
 
 @numba.njit
-def draw_uniforms(state, count):
-    return np.array([sampling.uniform(state) for _ in range(count)])
+def draw_bits(state, count):
+    return np.array([sampling.next_bits(state) for _ in range(count)])
 
 
 @numba.njit
 def draw_choices(choices, row, state, count):
-    return np.array([sampling.choose(choices, row, state) for _ in range(count)])
+    return np.array(
+        [sampling.choose(choices, row, sampling.next_bits(state)) for _ in range(count)]
+    )
 
 
 def test_the_generator_is_numpys_sfc64():
     seed = np.random.SeedSequence(5)
-    expected = np.random.Generator(np.random.SFC64(seed)).random(1000)
-    np.testing.assert_array_equal(draw_uniforms(sampling.seed_words(seed), 1000), expected)
+    expected = np.random.SFC64(seed).random_raw(1000)
+    np.testing.assert_array_equal(draw_bits(sampling.seed_words(seed), 1000), expected)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -31,10 +33,9 @@ def test_alias_tables_hold_the_weights(seed):
     weights[[0, 1, 20]] = 0.3
     start = np.array([0, 1, 20, 60])
     choices = sampling.new_choices(start, weights, np.arange(60))
-    shares = np.column_stack([choices.keep, 1 - choices.keep])
-    held = np.bincount(choices.outcome.ravel(), shares.ravel()) / np.repeat(
-        [1, 19, 40], [1, 19, 40]
-    )
+    keep = choices.slots["keep"] / 2.0**64
+    outcomes = np.append(choices.slots["outcome"], choices.slots["alias"])
+    held = np.bincount(outcomes, np.append(keep, 1 - keep)) / np.repeat([1, 19, 40], [1, 19, 40])
     wanted = weights / np.repeat(np.add.reduceat(weights, start[:-1]), np.diff(start))
     np.testing.assert_allclose(held, wanted, rtol=1e-6, atol=1e-14)
     assert not held[weights == 0].any()

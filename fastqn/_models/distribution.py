@@ -1,0 +1,144 @@
+"""The shape of a random time. Its mean comes from a rate, so rates can be swept whatever it is."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._models.part import Part
+from fastqn.kernels.arrays import Floats
+
+# For each family, the sets of fields that can describe it.
+_FORMS: dict[str, list[tuple[str, ...]]] = {
+    "exponential": [()],
+    "deterministic": [()],
+    "erlang": [("shape",)],
+    "gamma": [("shape",), ("cv",)],
+    "hyperexponential": [("cv",), ("probabilities", "means")],
+    "weibull": [("shape",)],
+    "pareto": [("shape",)],
+    "lognormal": [("shape",), ("cv",)],
+    "uniform": [(), ("cv",)],
+    "empirical": [("samples",)],
+}
+# Beyond these a distribution's mean lies in values too rare for any run to draw.
+_RANGES = {
+    ("erlang", "shape"): (1, 1e9),
+    ("gamma", "shape"): (1e-4, 1e9),
+    ("gamma", "cv"): (1e-4, 100),
+    ("hyperexponential", "cv"): (1, 100),
+    ("weibull", "shape"): (0.1, 1e6),
+    ("pareto", "shape"): (1.01, 1e6),
+    ("lognormal", "shape"): (1e-6, 4),
+    ("lognormal", "cv"): (1e-6, 1000),
+    ("uniform", "cv"): (0, 0.5774),
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Distribution(Part):
+    """The distribution of a time, up to its scale.
+
+    Args:
+        dist: The family.
+        shape: Erlang's phases; the shape of a gamma, Weibull or Pareto; a lognormal's σ.
+        cv: The standard deviation over the mean, for a gamma, lognormal, uniform (by default from
+            0 to twice the mean) or hyperexponential (two phases with balanced means).
+        probabilities, means: A hyperexponential's phases, in place of `cv`.
+        samples: An empirical distribution's values, each equally likely.
+    """
+
+    dist: Literal[
+        "exponential",
+        "deterministic",
+        "erlang",
+        "gamma",
+        "hyperexponential",
+        "weibull",
+        "pareto",
+        "lognormal",
+        "uniform",
+        "empirical",
+    ]
+    shape: float | None = None
+    cv: float | None = None
+    probabilities: Sequence[float] | Floats | None = None
+    means: Sequence[float] | Floats | None = None
+    samples: Sequence[float] | Floats | None = None
+
+    def __post_init__(self) -> None:
+        forms = _FORMS[check.one_of(self.dist, "dist", _FORMS)]
+        given = tuple(self._table())[1:]
+        if given not in forms:
+            wanted = ", or ".join(" and ".join(form) or "no other field" for form in forms)
+            found = " and ".join(given) or "none"
+            raise InputError(f'dist "{self.dist}" takes {wanted}; found {found}')
+        if given and (self.dist, field := given[0]) in _RANGES:
+            value, (low, high) = (
+                check.numbers(getattr(self, field), field, (0,)),
+                _RANGES[self.dist, field],
+            )
+            check.require(low <= value <= high, value, field, f"between {low:g} and {high:g}")
+            check.require(self.dist != "erlang" or value % 1 == 0, value, field, "a whole number")
+            self._keep(field, float(value))
+        if self.means is not None:
+            self._keep("means", means := check.rates(self.means, "means", (1,)))
+            shares = check.shares(self.probabilities, "probabilities", means.size, "mean")
+            self._keep("probabilities", shares)
+        if self.samples is not None:
+            samples = check.numbers(self.samples, "samples", (1,))
+            valid = (samples >= 0) & (samples <= check.LARGEST_RATE)
+            check.require(valid, samples, "samples", "a time of 0 or more")
+            if not samples.any():
+                raise InputError("samples are all 0; at least one must be positive")
+            self._keep("samples", samples)
+
+    def __hash__(self) -> int:
+        return hash((self.dist, self.shape, self.cv))
+
+
+# As a field takes it; a frozen `scipy.stats` distribution will do too.
+DistributionField: TypeAlias = Any
+
+
+def clean_distribution(given: Any, field: str) -> Any:
+    """A Distribution, a frozen SciPy distribution, or None."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        given = {"dist": given}
+    if isinstance(given, Distribution | Mapping):
+        return Distribution._from(given, field)
+    try:
+        lowest, mean = float(given.support()[0]), float(given.mean())
+        given.rvs  # noqa: B018
+    except (AttributeError, TypeError):
+        raise InputError(
+            f'{field} must be a table such as {{ dist = "weibull", shape = 2 }}, or a frozen '
+            f"scipy.stats distribution; found {check.shown(given)}"
+        ) from None
+    if not (lowest >= 0 and 0 < mean < math.inf):
+        raise InputError(
+            f"{field} must have no negative values and a finite mean; it starts at {lowest:g} and "
+            f"its mean is {mean:g}"
+        )
+    return given
+
+
+def is_exponential(law: Any) -> bool:
+    if isinstance(law, Distribution):
+        at_one = law.dist in ("erlang", "gamma", "weibull", "hyperexponential")
+        return law.dist == "exponential" or (at_one and 1 in (law.shape, law.cv))
+    return law is None or (
+        getattr(getattr(law, "dist", law), "name", "") == "expon" and law.support()[0] == 0
+    )
+
+
+def has_infinite_variance(law: Any) -> bool:
+    if isinstance(law, Distribution):
+        return law.dist == "pareto" and (law.shape or 0) <= 2
+    return law is not None and not np.isfinite(law.var())

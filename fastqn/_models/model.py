@@ -1,0 +1,69 @@
+"""What every kind of model offers the engines."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._models.distribution import is_exponential
+from fastqn._models.part import Part, as_table
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model(Part):
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """A copy with the values at these dotted paths replaced: `{"arrival_rate": 2.5}`."""
+        if not isinstance(values, Mapping):
+            raise InputError(f"values must map dotted paths to values; found {check.shown(values)}")
+        for path in values:
+            if (head := str(path).split(".")[0]) not in self._field_names():
+                advice = check.suggestion(head, self._field_names())
+                raise InputError(f"{path}: the model has no field {check.shown(head)}; {advice}")
+        return self._from(self._table_with(values), "")
+
+    def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The model's table with these paths set, unchecked so that several can change together."""
+        table = self._table()
+        for path, value in values.items():
+            table = _with_value(table, path, path.split("."), value)
+        return table
+
+    def _distributions(self) -> dict[str, Any]:
+        """The distributions that the model gives, by dotted path."""
+        return {}
+
+    def _not_exponential(self) -> list[str]:
+        return [path for path, law in self._distributions().items() if not is_exponential(law)]
+
+
+def _with_value(current: Any, path: str, words: list[str], value: Any) -> Any:
+    """One number stands for every entry of a list."""
+    is_list = isinstance(current, tuple | list) or getattr(current, "ndim", 0) == 1
+    if not words:
+        single = isinstance(value, int | float) or getattr(value, "shape", None) == ()
+        return [value] * len(current) if is_list and single else value
+    word, *rest = words
+    if not is_list:
+        table = as_table({} if current is None else current, path.rsplit(".", len(words))[0])
+        return table | {word: _with_value(table.get(word), path, rest, value)}
+    if not word.isdecimal() or int(word) >= len(current):
+        raise InputError(f"{path}: there is no entry {word}; they run from 0 to {len(current) - 1}")
+    items = list(current)
+    items[int(word)] = _with_value(items[int(word)], path, rest, value)
+    return items
+
+
+def require_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be a fastqn model, such as fastqn.load returns; found {check.shown(model)}"
+        )
+    return model
+
+
+def require_exponential(model: Model) -> None:
+    if paths := model._not_exponential():
+        raise InputError(
+            f"{paths[0]} is not exponential, as the analytic methods assume; use simulate"
+        )

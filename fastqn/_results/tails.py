@@ -1,0 +1,48 @@
+"""Quantiles and distributions from a simulation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastqn._results.base import Level
+from fastqn._results.display import MOST_ROWS
+from fastqn._results.estimate import Estimate
+from fastqn.kernels.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Quantiles(Level):
+    """The times within which these shares of customers leave: all, and those not lost."""
+
+    probability: Floats
+    sojourn_time: Estimate[Floats]
+    delivered_time: Estimate[Floats]
+
+    _labels = ("probability",)
+
+    def _shown(self) -> tuple[str, Ints]:
+        return "Quantiles", np.arange(len(self))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CountDistribution(Level):
+    """The probability of each count, and of a larger one.
+
+    Counts run 0, 1, 2, ... to the largest seen. Above 2,048 each stands for those up to the next.
+    """
+
+    count: Ints
+    probability: Estimate[Floats]
+    exceeded: Estimate[Floats]
+    _caption: str
+
+    _labels = ("count",)
+
+    def _shown(self) -> tuple[str, Ints]:
+        if len(self) <= MOST_ROWS:
+            return self._caption, np.arange(len(self))
+        rows = np.unique(np.geomspace(1, len(self), MOST_ROWS // 2).round().astype(np.int64)) - 1
+        return f"{self._caption}: {rows.size} of {len(self):,} counts", rows
+
+    def _row_path(self, row: int) -> str:
+        return str(self.count[row])

@@ -1,0 +1,58 @@
+"""A network's state over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastqn._results.base import Readable, spread
+from fastqn._results.display import MOST_ROWS, Block, cell
+from fastqn._results.estimate import Estimate
+from fastqn._results.export import Columns
+from fastqn.kernels.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Paths:
+    """Single paths: `orbit_size` by path and time, `occupancy` by path, time and node."""
+
+    orbit_size: Ints
+    occupancy: Ints
+
+    def __post_init__(self) -> None:
+        self.orbit_size.flags.writeable = self.occupancy.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Trace(Readable):
+    """What `trace` returns.
+
+    `orbit_size` and `in_nodes`, at each time, and `occupancy`, by time and node, are means over
+    `replications` paths with 95% intervals, which are NaN for a single path. `paths` has the first
+    ten paths themselves.
+    """
+
+    method: str
+    time: Floats
+    orbit_size: Estimate[Floats]
+    in_nodes: Estimate[Floats]
+    nodes: Sequence[str]
+    occupancy: Estimate[Floats]
+    paths: Paths
+    replications: int
+    seed: int
+
+    def _columns(self) -> Columns:
+        columns = {"time": self.time} | spread("orbit_size", self.orbit_size)
+        columns |= spread("in_nodes", self.in_nodes)
+        for node in range(len(self.nodes)):
+            columns |= spread(f"occupancy.{node}", self.occupancy[:, node])
+        return columns
+
+    def _blocks(self) -> list[Block]:
+        shown = np.unique(np.linspace(0, self.time.size - 1, MOST_ROWS - 3).round().astype(int))
+        columns = self.time, self.orbit_size, self.in_nodes
+        rows = [[cell(column[row]) for column in columns] for row in shown]
+        what = "One path" if self.replications == 1 else f"Mean of {self.replications:,} paths"
+        title = f"{what} (seed {self.seed}), at {shown.size} of {self.time.size:,} times"
+        return [Block(title, ["time", "orbit_size", "in_nodes"], rows, 0)]

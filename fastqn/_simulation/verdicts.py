@@ -1,0 +1,56 @@
+"""What a simulation may conclude about its model's stability, and when it must give no answer."""
+
+from typing import NoReturn
+
+from fastqn._analytic.decomposition import limit_is_exact
+from fastqn._analytic.stability import decompose, metastable_warnings, require_stable
+from fastqn._errors import ConvergenceError, OverloadError
+from fastqn._models.distribution import has_infinite_variance
+from fastqn._models.model import Model
+from fastqn._models.network import Network
+from fastqn._simulation.run import Run
+from fastqn.kernels.arrays import LOST
+
+
+def refuse_certain_overload(model: Network) -> None:
+    """A saturated queue carries the same with any distribution; a shared buffer does not."""
+    nodes = model._flat.nodes
+    insensitive = nodes.servers.size == nodes.buffer.size or not model._not_exponential()
+    if insensitive and limit_is_exact(model._flat):
+        require_stable(model)
+
+
+def refuse_unsettled(model: Network, run: Run) -> NoReturn:
+    if model._flat.policy != LOST and not model._not_exponential():
+        require_stable(model)
+    rate = model._total_rate
+    if (growth := run.steady_growth()) is not None:
+        raise OverloadError(
+            f"arrival_rate {rate:.6g} is above this model's limit: in simulation it carries about "
+            f"{rate - growth:.3g} and its orbit grows steadily; lower it, or add capacity",
+            rate - growth,
+        )
+    cause = (
+        "its orbit was still growing, so the model is overloaded or close to it"
+        if run.verdict.orbit_growing
+        else "it still remembered its start, as happens near the load limit or with slow retrials"
+    )
+    raise ConvergenceError(
+        f"the simulation did not settle in {run.warmup_customers + run.arrivals():,} customers: "
+        f"{cause}; lower the load, or ask for a longer run"
+    )
+
+
+def model_warnings(model: Model, network: Network) -> tuple[str, ...]:
+    """What a run that settled may simply not have met: a very long time, or an endless storm."""
+    notes = tuple(
+        f"{path} has infinite variance, so some means may be infinite and intervals too narrow"
+        for path, law in model._distributions().items()
+        if has_infinite_variance(law)
+    )
+    if not network._several_classes or network._flat.policy == LOST:
+        return notes
+    try:
+        return notes + metastable_warnings(network, decompose(network).limits(precise=False))
+    except ConvergenceError:
+        return (*notes, "whether this mix of classes is metastable could not be found")
