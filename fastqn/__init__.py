@@ -10,13 +10,13 @@ if not (_Path(__file__).parent / "kernels").is_dir():
 
 if TYPE_CHECKING:
     from fastqn._analytic.normalization import log_normalization
-    from fastqn._analytic.solve import solve
     from fastqn._analytic.stability import stability
     from fastqn._compare import compare
     from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError
     from fastqn._models.classes import CustomerClass
     from fastqn._models.distribution import Distribution
     from fastqn._models.files import example, load
+    from fastqn._models.finite_source import FiniteSource
     from fastqn._models.network import Network, Orbit
     from fastqn._models.node_array import NodeArray
     from fastqn._models.nodes import Node
@@ -25,10 +25,12 @@ if TYPE_CHECKING:
     from fastqn._results.comparison import Comparison
     from fastqn._results.estimate import Estimate
     from fastqn._results.network import Simulation, Solution
+    from fastqn._results.sources import SourceSimulation, SourceSolution
     from fastqn._results.stability import Stability
     from fastqn._results.trace import Trace
     from fastqn._simulation.simulate import simulate
     from fastqn._simulation.trace import trace
+    from fastqn._solve import solve
     from fastqn.sweeps.driver import sweep
     from fastqn.sweeps.result import Sweep
 
@@ -39,6 +41,7 @@ __all__ = [
     "Distribution",
     "Estimate",
     "FastqnError",
+    "FiniteSource",
     "InputError",
     "Network",
     "Node",
@@ -48,6 +51,8 @@ __all__ = [
     "RetrialQueue",
     "Simulation",
     "Solution",
+    "SourceSimulation",
+    "SourceSolution",
     "Stability",
     "Sweep",
     "Topology",
@@ -66,13 +71,13 @@ __all__ = [
 # Each name is imported when first used, so that a command loads only the engine that it runs.
 _HOMES = {
     "_analytic.normalization": ["log_normalization"],
-    "_analytic.solve": ["solve"],
     "_analytic.stability": ["stability"],
     "_compare": ["compare"],
     "_errors": ["ConvergenceError", "FastqnError", "InputError", "OverloadError"],
     "_models.classes": ["CustomerClass"],
     "_models.distribution": ["Distribution"],
     "_models.files": ["example", "load"],
+    "_models.finite_source": ["FiniteSource"],
     "_models.network": ["Network", "Orbit"],
     "_models.node_array": ["NodeArray"],
     "_models.nodes": ["Node"],
@@ -81,10 +86,12 @@ _HOMES = {
     "_results.comparison": ["Comparison"],
     "_results.estimate": ["Estimate"],
     "_results.network": ["Simulation", "Solution"],
+    "_results.sources": ["SourceSimulation", "SourceSolution"],
     "_results.stability": ["Stability"],
     "_results.trace": ["Trace"],
     "_simulation.simulate": ["simulate"],
     "_simulation.trace": ["trace"],
+    "_solve": ["solve"],
     "sweeps.driver": ["sweep"],
     "sweeps.result": ["Sweep"],
 }

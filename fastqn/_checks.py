@@ -107,6 +107,18 @@ def probabilities(value: Any, field: str, dimensions: Collection[int]) -> Floats
     return array
 
 
+def times(value: Any, field: str) -> Floats:
+    array = numbers(value, field, (0, 1))
+    require(array >= 0, array, field, "a time of 0 or more")
+    return array
+
+
+def quantile_levels(value: Any, field: str) -> Floats:
+    array = numbers(value, field, (0, 1))
+    require((array > 0) & (array < 1), array, field, "between 0 and 1, as 0.99 is")
+    return array
+
+
 def by_name(value: Mapping[Any, Any], field: str) -> dict[str, float]:
     """A mapping from nodes' names to probabilities."""
     return {
@@ -150,6 +162,12 @@ def table(
         if key not in value:
             raise InputError(f'{field} needs the field "{key}"')
     return dict(value)
+
+
+def tolerance(value: Any) -> float:
+    allowed = numbers(value, "tolerance", (0,))
+    require(1e-14 <= allowed <= 1e-2, allowed, "tolerance", "between 1e-14 and 0.01")
+    return float(allowed)
 
 
 def seed(value: object) -> int:

@@ -4,26 +4,21 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fastqn import _checks as check
-from fastqn._analytic.solve import solve
 from fastqn._models.model import Model
-from fastqn._models.network import as_network
 from fastqn._results.comparison import Comparison, Comparisons
-from fastqn._results.selection import choose_measures, level_sizes
+from fastqn._results.selection import choose_measures, level_sizes, shared_measures
 from fastqn._simulation.simulate import simulate
-from fastqn.kernels.measures import CLASS_NAMES, NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES
+from fastqn._solve import clean_method, solve
 
-_SHARED = {
-    "": SYSTEM_NAMES,
-    "nodes": [name for name in NODE_NAMES if name != "log_normalization"],
-    "queues": QUEUE_NAMES,
-    "classes": CLASS_NAMES,
-}
-_NODES_SHOWN = 8
+_ROWS_SHOWN = 8
+# The measures shown by default for a level's worst rows, which the first of them picks.
+_HEADLINES = {"nodes": ("blocking", "mean_time"), "sources": ("response_time", "blocking")}
 
 
 def compare(
     model: Model,
     *,
+    methods: Sequence[str] | str | None = None,
     measures: Sequence[str] | None = None,
     customers: int | None = None,
     duration: float | None = None,
@@ -35,21 +30,23 @@ def compare(
     """Solve and simulate a model, and line the answers up.
 
     Args:
-        model: The network.
+        model: The model.
+        methods: The methods of `solve` to show; by default, its default.
         measures: The dotted paths of the measures that the table shows. By default those of the
-            system and of each class, and the blocking and mean time of the eight nodes that block
-            most.
+            system and of each class, and two of each of the eight worst nodes or sources.
         customers, duration, precision, seed, n_jobs, progress: As for `simulate`.
     """
-    sizes = level_sizes(network := as_network(model))
-    solution = solve(model)
+    solutions = {method: solve(model, method) for method in _methods(model, methods)}
+    sizes, offered = level_sizes(model), shared_measures(model)
     if measures is None:
-        worst = sorted((-solution.nodes.blocking).argsort(kind="stable")[:_NODES_SHOWN].tolist())
-        by_node = (f"nodes.{node}.{name}" for name in ("blocking", "mean_time") for node in worst)
-        measures = [*SYSTEM_NAMES, *by_node, *(["classes"] if network.classes else [])]
-    paths = [
-        choice._replace(row=row).path
-        for choice in choose_measures(measures, _SHARED, network).values()
+        level, first = next(iter(sizes)), next(iter(solutions.values()))
+        names = _HEADLINES[level]
+        worst = sorted((-first[f"{level}.{names[0]}"]).argsort(kind="stable")[:_ROWS_SHOWN])
+        by_row = (f"{level}.{row}.{name}" for name in names for row in worst)
+        measures = [*offered[""], *by_row, *({"classes"} & set(sizes))]
+    choices = [
+        choice._replace(row=row)
+        for choice in choose_measures(measures, offered, model).values()
         for row in (
             range(sizes[choice.level]) if choice.level and choice.row is None else [choice.row]
         )
@@ -64,22 +61,28 @@ def compare(
         progress=progress,
     )
     return Comparison(
-        solutions={solution.method: solution},
+        solutions=solutions,
         simulation=simulation,
-        measures=tuple(paths),
+        _choices=tuple(choices),
         warnings=tuple(
             f"{result.method}: {warning.removesuffix('; check it with simulate')}"
-            for result in (solution, simulation)
+            for result in (*solutions.values(), simulation)
             for warning in result.warnings
         ),
     )
+
+
+def _methods(model: Model, given: Sequence[str] | str | None) -> list[str]:
+    listed: Sequence[str | None] = [given] if isinstance(given, str) else given or [None]
+    return [clean_method(model, method) for method in listed]
 
 
 def compare_at(model: Model, settings: Sequence[Mapping[str, Any]], **options: Any) -> Comparisons:
     """`compare` at each setting of some paths, with one seed. Solves all before simulating any."""
     models = [model.with_values(values) for values in settings]
     for changed in models:
-        solve(changed)
+        for method in _methods(changed, options.get("methods")):
+            solve(changed, method)
     options["seed"] = check.seed(options.get("seed"))
     comparisons = [compare(changed, **options) for changed in models]
     warnings = tuple(

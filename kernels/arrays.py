@@ -1,4 +1,4 @@
-"""A network as flat arrays: what every kernel reads. Importing this does not import Numba."""
+"""Models as flat arrays: what every kernel reads. Importing this does not import Numba."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -51,3 +51,13 @@ class FlatNetwork(NamedTuple):
     traffic: Traffic
     policy: int
     orbit_rate: Floats
+
+
+class Sources(NamedTuple):
+    """Groups of identical sources: `size` of them with each set of rates."""
+
+    request_rate: Floats
+    service_rate: Floats
+    retrial_rate: Floats
+    size: Ints
+    servers: int

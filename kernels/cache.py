@@ -5,6 +5,7 @@ import hashlib
 import logging
 import os
 import platform
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -42,7 +43,8 @@ def keep_on_disk(dispatcher: Any) -> None:
     if folder is None or numba.config.DISABLE_JIT:
         return
     # Numba reads the setting once, here; other libraries' caches stay where they were.
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    own = folder / _source_digest(dispatcher.py_func.__module__.rpartition(".")[2])
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(own)
     try:
         dispatcher._cache = _KernelCache(dispatcher.py_func)
     finally:
@@ -63,15 +65,23 @@ def cache_folder() -> Path | None:
     return None
 
 
+def _source_digest(module: str) -> str:
+    """Numba misses a change to a callee in another file, so this covers all that it imports."""
+    digest, modules = hashlib.sha256(), [module]
+    for name in modules:
+        with contextlib.suppress(OSError):
+            source = Path(__file__).with_name(f"{name}.py").read_text(encoding="utf-8")
+            digest.update(source.encode())
+            imported = re.findall(r"^from fastqn\.kernels(?:\.| import )(\w+)", source, re.M)
+            modules += [other for other in dict.fromkeys(imported) if other not in modules]
+    return digest.hexdigest()[:16]
+
+
 def _build_name() -> str:
-    # Numba misses a change to a callee in another file, so any change moves the whole cache.
-    digest = hashlib.sha256()
-    for source in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(source.read_bytes())
     processor = llvmlite.binding.get_host_cpu_name(), numba.core.codegen.get_host_cpu_features()
     host = platform.machine(), processor, numba.config.CPU_NAME
-    digest.update(repr((host, sys.version, numba.__version__, numba.config.BOUNDSCHECK)).encode())
-    return digest.hexdigest()[:16]
+    build = host, sys.version, numba.__version__, numba.config.BOUNDSCHECK
+    return hashlib.sha256(repr(build).encode()).hexdigest()[:16]
 
 
 def _cache_roots() -> Iterator[Path]:

@@ -9,13 +9,13 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from fastqn import _checks as check
-from fastqn._analytic.solve import METHODS
 from fastqn._errors import InputError, located
 from fastqn._memory import require_memory
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, markovian_network
 from fastqn._progress import Progress
 from fastqn._results.selection import Choice, choose_measures, level_sizes
+from fastqn._solve import clean_method
 from fastqn.kernels.arrays import Floats
 from fastqn.sweeps.axes import Axis, clean_axes, in_running_order
 from fastqn.sweeps.chunks import (
@@ -57,7 +57,7 @@ def sweep(
         progress: Report on standard error when the run is long.
     """
     given = clean_axes(require_model(model), axes)
-    check.one_of(method, "method", METHODS)
+    clean_method(model, method)
     n_jobs = check.jobs(n_jobs)
     order = in_running_order(given)
     rebuilt = [axis for axis in given if axis.target is None]

@@ -35,7 +35,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Method = Annotated[str | None, option("--method", "NAME", "How to solve: decomposition.")]
+Method = Annotated[str | None, option("--method", "NAME", "How to solve: decomposition or exact.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -73,6 +73,9 @@ def solve(
     check_uniqueness: Annotated[
         bool, option("--check-uniqueness", None, "Solve again from a full network, and compare.")
     ] = False,
+    variance: Annotated[
+        bool, option("--variance", None, "Include sources' waiting-time variances at any cost.")
+    ] = False,
     as_json: AsJson = False,
     out: Out = None,
 ) -> None:
@@ -81,7 +84,12 @@ def solve(
     options = given(
         method=method, algorithm=algorithm, tolerance=tolerance, max_iterations=max_iterations
     )
-    found = fastqn.solve(model, history=history, check_uniqueness=check_uniqueness, **options)
+    options |= given(history=history or None, check_uniqueness=check_uniqueness or None)
+    if variance and not isinstance(model, fastqn.FiniteSource):
+        raise InputError("--variance is for finite-source models")
+    found = fastqn.solve(model, **options)
+    if variance:
+        found.sources.waiting_time_variance  # noqa: B018
     report(found, as_json, out)
 
 
@@ -151,6 +159,9 @@ def compare(
     file: File,
     settings: Settings = None,
     vary: Vary = None,
+    methods: Annotated[
+        list[str] | None, option("--method", "NAMES", "Methods to show, as decomposition,exact.")
+    ] = None,
     measures: Measures = None,
     customers: Customers = None,
     duration: Duration = None,
@@ -163,7 +174,7 @@ def compare(
     """Solve and simulate a model, side by side."""
     model, axes = read_model(file, settings, out), parse_axes(vary)
     options = given(measures=parse_measures(measures), customers=customers, seed=seed, n_jobs=jobs)
-    options |= given(duration=duration, precision=precision)
+    options |= given(duration=duration, precision=precision, methods=parse_measures(methods))
     if not axes:
         return report(fastqn.compare(model, **options), as_json, out)
     from fastqn._compare import compare_at

@@ -8,6 +8,7 @@ from typing import Any
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
+from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network
 from fastqn._models.retrial_queue import RetrialQueue
@@ -15,7 +16,11 @@ from fastqn._models.text import read_text
 
 # The version that a file without the field `format` has.
 FORMAT = 1
-_MODELS: dict[str, type[Model]] = {"network": Network, "retrial-queue": RetrialQueue}
+_MODELS: dict[str, type[Model]] = {
+    "network": Network,
+    "retrial-queue": RetrialQueue,
+    "finite-source": FiniteSource,
+}
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 

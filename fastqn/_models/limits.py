@@ -4,12 +4,14 @@ from fastqn._errors import InputError
 
 MOST_NODES = 10_000_000
 LARGEST_BUFFER = 10_000_000
+MOST_SOURCES = 10_000_000
 _MOST = {
     "nodes": MOST_NODES,
     "queues": 100_000_000,
     "buffer places": 1_000_000_000,
     "routes": 300_000_000,
     "classes": 10_000,
+    "sources": MOST_SOURCES,
     "pairs of a class and a queue": 200_000_000,
 }
 

@@ -25,7 +25,7 @@ def public_fields(record: Any) -> dict[str, Any]:
 
 def _unpacked(value: Any) -> Any:
     if is_dataclass(value):
-        items = public_fields(value).items()
+        items = (value._fields() if isinstance(value, Readable) else public_fields(value)).items()
         return {name: _unpacked(item) for name, item in items if item is not None}
     return value
 
@@ -44,6 +44,10 @@ class Readable(ABC):
 
     @abstractmethod
     def _columns(self) -> export.Columns: ...
+
+    def _fields(self) -> dict[str, Any]:
+        """What tables and files hold."""
+        return public_fields(self)
 
     def _warnings(self) -> Sequence[str]:
         return getattr(self, "warnings", ())
@@ -95,11 +99,11 @@ class Level(Readable):
         return len(getattr(self, self._labels[0]))
 
     def _measures(self) -> dict[str, Any]:
-        return {k: v for k, v in public_fields(self).items() if k not in self._labels}
+        return {k: v for k, v in self._fields().items() if k not in self._labels}
 
     def _flat(self) -> dict[str, Any]:
         """Labels, then measures, each with one entry a row."""
-        return public_fields(self)
+        return self._fields()
 
     def _row_path(self, row: int) -> str:
         """What stands between the level and the measure in a dotted path."""
@@ -170,8 +174,13 @@ class Result(Readable):
 
     def __getitem__(self, path: str) -> Any:
         """A measure by its dotted path: `"sojourn_time"`, `"nodes.blocking"`."""
-        known = self._system()
-        for prefix, level in self._levels().items():
+        known, levels = self._system(), self._levels()
+        prefix, _, name = str(path).partition(".")
+        if not name.startswith("_") and isinstance(
+            found := getattr(levels.get(prefix), name, None), np.ndarray | Estimate
+        ):
+            return found
+        for prefix, level in levels.items():
             known |= {f"{prefix}.{name}": column for name, column in level._measures().items()}
         return known[check.one_of(path, "the measure", known)]
 

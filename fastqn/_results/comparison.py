@@ -8,19 +8,23 @@ from typing import Any
 from fastqn._results.base import Readable
 from fastqn._results.display import Block, cell
 from fastqn._results.export import Columns
-from fastqn._results.network import Simulation, Solution
+from fastqn._results.selection import Choice
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Readable):
     """What `compare` returns. `solutions` is keyed by method; `measures` are the paths shown."""
 
-    solutions: Mapping[str, Solution]
-    simulation: Simulation
-    measures: tuple[str, ...]
+    solutions: Mapping[str, Any]
+    simulation: Any
     warnings: tuple[str, ...]
+    _choices: tuple[Choice, ...]
 
-    def __getitem__(self, method: str) -> Solution | Simulation:
+    @property
+    def measures(self) -> tuple[str, ...]:
+        return tuple(choice.path for choice in self._choices)
+
+    def __getitem__(self, method: str) -> Any:
         return self.simulation if method == "simulation" else self.solutions[method]
 
     def _layout(self) -> dict[str, Any]:
@@ -28,12 +32,10 @@ class Comparison(Readable):
         return {method: result._layout() for method, result in results.items()}
 
     def _columns(self) -> Columns:
-        simulated = dict(self.simulation._by_path())
-        estimates = [simulated[path] for path in self.measures]
+        estimates = [choice.of(self.simulation) for choice in self._choices]
         columns: dict[str, Any] = {"measure": list(self.measures)}
         for method, solution in self.solutions.items():
-            solved = dict(solution._by_path())
-            columns[method] = [solved[path] for path in self.measures]
+            columns[method] = [float(choice.of(solution)) for choice in self._choices]
         return columns | {
             "simulation": [estimate.mean for estimate in estimates],
             "simulation_low": [estimate.low for estimate in estimates],
@@ -47,11 +49,12 @@ class Comparison(Readable):
         return ["measure", *self.solutions, "simulation", *differences]
 
     def _rows(self) -> list[list[str]]:
-        columns, simulated, rows = self._columns(), dict(self.simulation._by_path()), []
-        for row, path in enumerate(self.measures):
+        columns, rows = self._columns(), []
+        for row, choice in enumerate(self._choices):
+            simulated = choice.of(self.simulation)
             solved = [columns[method][row] for method in self.solutions]
-            differences = [_difference(value, simulated[path].mean) for value in solved]
-            rows.append([path, *map(cell, solved), cell(simulated[path]), *differences])
+            differences = [_difference(value, simulated.mean) for value in solved]
+            rows.append([choice.path, *map(cell, solved), cell(simulated), *differences])
         return rows
 
     def _blocks(self) -> list[Block]:

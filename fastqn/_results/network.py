@@ -179,18 +179,13 @@ class Solution(SystemMeasures[float]):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Simulation(SystemMeasures[Estimate[float]]):
-    """What `simulate` returns: every measure with its 95% interval.
+class Simulated(Result):
+    """A simulation's tails, if they were asked for, and how it ran.
 
     `customers` arrived in the `duration` over which measures were taken, and `warmup_customers`
-    before that, all summed over the `replications`. `seed` repeats the run. `quantiles`,
-    `retrials` and `orbit` are there if tails were asked for.
+    before that, all summed over the `replications`. `seed` repeats the run.
     """
 
-    nodes: NodeMeasures[Estimate[Floats]]
-    queues: QueueMeasures[Estimate[Floats]]
-    classes: ClassMeasures[Estimate[Floats]] | None
-    class_nodes: ClassNodeMeasures[Estimate[Floats]] | None
     quantiles: Quantiles | None
     retrials: CountDistribution | None
     orbit: CountDistribution | None
@@ -208,3 +203,17 @@ class Simulation(SystemMeasures[Estimate[float]]):
             f"Simulated {self.customers:,} customers ({self.engine} engine, "
             f"{self.replications} replications, seed {self.seed}); 95% intervals"
         )
+
+    def _levels(self) -> dict[str, Level]:
+        tails = Quantiles | CountDistribution
+        return dict(sorted(super()._levels().items(), key=lambda item: isinstance(item[1], tails)))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation(Simulated, SystemMeasures[Estimate[float]]):
+    """What `simulate` returns for a network: every measure with its 95% interval."""
+
+    nodes: NodeMeasures[Estimate[Floats]]
+    queues: QueueMeasures[Estimate[Floats]]
+    classes: ClassMeasures[Estimate[Floats]] | None
+    class_nodes: ClassNodeMeasures[Estimate[Floats]] | None

@@ -1,11 +1,20 @@
 """Measures by dotted path: `sojourn_time`, `nodes`, `nodes.blocking`, `nodes.2.blocking`."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import fields
+from typing import Any, NamedTuple, TypeAlias
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
-from fastqn._models.network import Network
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model
+from fastqn._models.network import as_network
+from fastqn._results.base import Result
+from fastqn._results.network import ClassMeasures, NodeMeasures, QueueMeasures, SystemMeasures
+from fastqn._results.sources import SimulatedSources, SourceSystem
+
+# The measures of each level, and under "" those of the system.
+Offer: TypeAlias = Mapping[str, Sequence[str]]
 
 
 class Choice(NamedTuple):
@@ -21,24 +30,40 @@ class Choice(NamedTuple):
             str(part) for part in (self.level, self.row, self.name) if part not in ("", None)
         )
 
+    def of(self, result: Result) -> Any:
+        value = getattr(getattr(result, self.level) if self.level else result, self.name)
+        return value if self.row is None else value[self.row]
 
-def choose_measures(
-    paths: Sequence[str] | str,
-    offered: Mapping[str, Sequence[str]],
-    model: Network,
-) -> dict[str, Choice]:
-    """What each path stands for, under its own spelling. `offered` has each level's measures."""
+
+def shared_measures(model: Model) -> Offer:
+    """What every engine reports of this kind of model."""
+    kinds: dict[str, Any] = {"": SourceSystem, "sources": SimulatedSources}
+    if not isinstance(model, FiniteSource):
+        kinds = {"": SystemMeasures, "nodes": NodeMeasures}
+        kinds |= {"queues": QueueMeasures, "classes": ClassMeasures}
+    return {
+        level: [
+            field.name
+            for field in fields(kind)
+            if field.name not in getattr(kind, "_labels", ("method", "warnings"))
+        ]
+        for level, kind in kinds.items()
+    }
+
+
+def choose_measures(paths: Sequence[str] | str, offered: Offer, model: Model) -> dict[str, Choice]:
+    """What each path stands for, under its own spelling."""
     chosen: dict[str, Choice] = {}
     for path in [paths] if isinstance(paths, str) else paths:
         level, _, rest = str(path).partition(".")
         if level not in offered or not level:
             every = [Choice(key, name).path for key in offered for name in offered[key]]
             chosen[path] = Choice("", check.one_of(path, "measures", every))
+        elif level not in level_sizes(model):
+            raise InputError(f"measures: the model has no {level}")
         elif not rest:
-            _require_level(level, model)
             chosen |= {f"{level}.{name}": Choice(level, name) for name in offered[level]}
         else:
-            _require_level(level, model)
             which, _, name = rest.rpartition(".")
             check.one_of(name, f"measures: the last part of {path}", offered[level])
             row = _row(level, which, f"measures: {path}", model) if which else None
@@ -48,23 +73,21 @@ def choose_measures(
     return chosen
 
 
-def level_sizes(model: Network) -> dict[str, int]:
+def level_sizes(model: Model) -> dict[str, int]:
     """The rows of each level that the model has."""
-    nodes = model._flat.nodes
+    if isinstance(model, FiniteSource):
+        return {"sources": model._flat.size.size}
+    network = as_network(model)
+    nodes = network._flat.nodes
     sizes = {"nodes": nodes.buffer.size, "queues": nodes.servers.size}
-    return sizes | ({"classes": len(model.classes)} if model.classes else {})
+    return sizes | ({"classes": len(network.classes)} if network.classes else {})
 
 
-def _require_level(level: str, model: Network) -> None:
-    if level not in level_sizes(model):
-        raise InputError(f"measures: the model has no {level}")
-
-
-def _row(level: str, which: str, field: str, model: Network) -> int:
+def _row(level: str, which: str, field: str, model: Model) -> int:
     if level == "nodes":
-        return model._names.one(which, field)
-    if level == "classes" and which in model._class_names:
-        return model._class_names.index(which)
+        return as_network(model)._names.one(which, field)
+    if level == "classes" and which in (names := as_network(model)._class_names):
+        return names.index(which)
     if not which.isdecimal() or int(which) >= level_sizes(model)[level]:
         last = level_sizes(model)[level] - 1
         raise InputError(f"{field}: {level} has no entry {which}; they run from 0 to {last}")

@@ -1,11 +1,11 @@
 """What the run loop needs of a simulation engine."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from fastqn._memory import require_memory
-from fastqn.kernels.arrays import Flags, FlatNetwork, Floats
+from fastqn.kernels.arrays import LOST, Flags, FlatNetwork, Floats
 
 
 class Tally(NamedTuple):
@@ -35,6 +35,23 @@ class Journeys(NamedTuple):
     visit_time: Floats
 
 
+class Pace(NamedTuple):
+    """What a run is planned from. In a `closed` model the arrival rate is a first guess."""
+
+    arrival_rate: float
+    servers: int
+    slowest_rate: float
+    orbit_rate: float
+    closed: bool = False
+
+
+def network_pace(network: FlatNetwork) -> Pace:
+    nodes, orbit_rate = network.nodes, float(network.orbit_rate[0])
+    slowest = min(nodes.service_rate.min(), np.inf if network.policy == LOST else orbit_rate)
+    servers = int(np.minimum(nodes.servers, nodes.buffer.max()).sum())
+    return Pace(float(network.traffic.arrival_rate.sum()), servers, float(slowest), orbit_rate)
+
+
 class Batch(Protocol):
     """Replications that advance together, on one thread."""
 
@@ -45,13 +62,12 @@ class Batch(Protocol):
 
     def reset(self) -> None: ...
 
-    def tally(self) -> Tally: ...
-
-    def journeys(self) -> Journeys | None: ...
+    def tally(self) -> Any:
+        """A named tuple of totals that has `time` and `arrivals`, as `Tally` does."""
 
 
 class Engine(Protocol):
-    """A network made ready for simulation.
+    """A model made ready for simulation.
 
     A batch holds `width` replications, and a run has at least `fewest_batches`. Steps are taken in
     multiples of `stride`, `burst` at most to a call. They come at about `step_rate` per unit time,

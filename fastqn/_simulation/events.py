@@ -88,8 +88,9 @@ class EventBatch(FollowedBatch):
         order = np.argsort(agenda.next_arrival)
         agenda.time[:classes], agenda.who[:classes] = agenda.next_arrival[order], -1 - order
         agenda.state[SIZE], agenda.used[:] = classes, depth
+        self.histograms = np.zeros((4 * engine.tails, BINS))
         self.watch = Watch(
-            histograms=np.zeros((4 * engine.tails, BINS)),
+            histograms=self.histograms,
             per_unit=1 / engine.time_unit,
             moments=np.append(moments, math.inf),
             levels=np.zeros((moments.size, self.crowd.room.size + 1), np.int64),
@@ -130,4 +131,4 @@ class EventBatch(FollowedBatch):
 
     def reset(self) -> None:
         super().reset()
-        self.watch.histograms[:] = 0.0
+        self.histograms[:] = 0.0

@@ -133,6 +133,3 @@ class LaneBatch:
             queue_area=totals.queue_area * tick,
             busy_area=totals.busy_area * tick,
         )
-
-    def journeys(self) -> None:
-        return None

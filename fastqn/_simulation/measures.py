@@ -18,12 +18,25 @@ from fastqn._simulation.intervals import known_where, ratio
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 
 # Blocking comes in bursts, so an interval needs many blocked customers to be dependable.
-_FEW_BLOCKED = 200
+FEW_BLOCKED = 200
 
 
 def orbit_stay(network: FlatNetwork, tick: float) -> float:
     """What one stay in orbit adds to its area."""
     return 0.0 if network.policy == LOST else max(1 / float(network.orbit_rate[0]), tick)
+
+
+def network_measures(
+    model: Network, tally: Tally, journeys: Journeys | None, tick: float
+) -> dict[str, Any]:
+    """The system's measures, every level, and the warnings."""
+    return {
+        "warnings": rare_warnings(model, tally),
+        **system_measures(model._flat, tally, journeys, tick),
+        "nodes": node_measures(model, tally, tick),
+        "queues": queue_measures(model._flat, tally, tick),
+        **class_measures(model, tally, journeys),
+    }
 
 
 def system_measures(
@@ -131,12 +144,12 @@ def rare_warnings(model: Network, tally: Tally) -> tuple[str, ...]:
     """Say where the run saw too little for its intervals to be taken at their word."""
     used, starts = used_queues(model._flat), model._flat.nodes.first_queue[:-1]
     blocked = tally.blocked.sum(axis=(0, 2))
-    rare = np.logical_or.reduceat(used, starts) & (blocked < _FEW_BLOCKED)
+    rare = np.logical_or.reduceat(used, starts) & (blocked < FEW_BLOCKED)
     unseen = np.logical_or.reduceat(used & (tally.busy_area.sum(axis=1) == 0), starts)
     notes = []
     if rare.any():
         notes.append(
-            f"fewer than {_FEW_BLOCKED} customers were blocked at {_some(model, rare)}, so the "
+            f"fewer than {FEW_BLOCKED} customers were blocked at {_some(model, rare)}, so the "
             "intervals for blocking there, and for the losses or retrials that it causes, are rough"
         )
     if unseen.any():

@@ -7,14 +7,14 @@ the seed alone, so the number of workers changes no bit of the result.
 import math
 import threading
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
 
 from fastqn._memory import require_memory
 from fastqn._progress import Progress
-from fastqn._simulation.engine import Batch, Engine, Journeys, Tally
+from fastqn._simulation.engine import Batch, Engine, Journeys, Pace
 from fastqn._simulation.settling import (
     SNAPSHOTS,
     Snapshots,
@@ -24,9 +24,7 @@ from fastqn._simulation.settling import (
     new_snapshots,
 )
 from fastqn._simulation.stopping import Stop
-from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
-
-_Totals = TypeVar("_Totals", Tally, Journeys)
+from fastqn.kernels.arrays import Floats
 
 # Longer runs get more replications, and so can use more workers.
 _CUSTOMERS_EACH = 2_000_000
@@ -43,18 +41,16 @@ _PATIENCE_A_SERVER = 1024
 class Run:
     def __init__(
         self,
-        network: FlatNetwork,
+        pace: Pace,
         engine: Engine,
         stop: Stop,
         seed: int,
         n_jobs: int,
         progress: Progress,
     ) -> None:
-        self._network, self._engine, self._stop = network, engine, stop
+        self._pace, self._engine, self._stop = pace, engine, stop
         self._n_jobs, self._progress = n_jobs, progress
-        self._arrival_rate = float(network.traffic.arrival_rate.sum())
-        # Customers for each unit of the stopping rule.
-        self._unit = self._arrival_rate if stop.by_time else 1.0
+        self._arrival_rate = pace.arrival_rate
         count, customers = engine.fewest_batches, stop.amount * self._unit
         while count < _MOST_BATCHES and count * engine.width * _CUSTOMERS_EACH < customers:
             count *= 2
@@ -68,15 +64,21 @@ class Run:
         self.replications = count * engine.width
         self.warmup_customers = 0
 
+    @property
+    def _unit(self) -> float:
+        """Customers for each unit of the stopping rule."""
+        return self._arrival_rate if self._stop.by_time else 1.0
+
     def arrivals(self) -> int:
         return round(sum(float(batch.tally().arrivals.sum()) for batch in self.batches))
 
-    def tally(self) -> Tally:
+    def tally(self) -> Any:
         return _joined([batch.tally() for batch in self.batches])
 
     def journeys(self) -> Journeys | None:
-        followed = [journeys for batch in self.batches if (journeys := batch.journeys())]
-        return _joined(followed) if followed else None
+        """From the engines that follow each customer."""
+        followed = [getattr(batch, "journeys", lambda: None)() for batch in self.batches]
+        return None if followed[0] is None else Journeys(*_joined(followed))
 
     def settle(self) -> bool:
         """Warm up, and measure the amount asked for. False if the replications never settle."""
@@ -101,7 +103,7 @@ class Run:
         if len(self._orbits) < 3:
             return None
         times, sizes = (np.array(part) for part in zip(*self._orbits[-3:], strict=True))
-        if np.any(np.diff(times) <= 0) or times[-1] * self._network.orbit_rate[0] < 100:
+        if np.any(np.diff(times) <= 0) or times[-1] * self._pace.orbit_rate < 100:
             return None
         earlier, later = np.diff(sizes, axis=0) / np.diff(times)[:, None]
         clear = later.mean() > 20 * later.std() / math.sqrt(later.size)
@@ -109,14 +111,10 @@ class Run:
 
     def _warm_up(self) -> float:
         """Run stretches of doubling length until one settles, or patience is spent."""
-        network, stop = self._network, self._stop
-        servers = int(np.minimum(network.nodes.servers, network.nodes.buffer.max()).sum())
+        pace, stop = self._pace, self._stop
         longest = stop.most * self._unit / (1 if stop.precision is None else 10)
-        patience = max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * servers)
-        slowest = network.nodes.service_rate.min()
-        if network.policy != LOST:
-            slowest = min(slowest, network.orbit_rate[0])
-        steps = min(_SLOWEST_DELAYS * self._engine.step_rate / float(slowest), patience / 8)
+        patience = max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * pace.servers)
+        steps = min(_SLOWEST_DELAYS * self._engine.step_rate / pace.slowest_rate, patience / 8)
         share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
         steps = max(steps, share, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)
@@ -153,6 +151,8 @@ class Run:
         self._steps += SNAPSHOTS * between
         elapsed = float(np.mean([batch.tally().time for batch in self.batches]))
         if elapsed > 0:
+            if self._pace.closed:
+                self._arrival_rate = (self.arrivals() + 1) / (elapsed * self.replications)
             self._customers_a_step = self._arrival_rate * elapsed / self._steps
         self._orbits.append((elapsed, np.concatenate([b.levels()[-1] for b in self.batches])))
         self.verdict = judge(snapshots)
@@ -170,6 +170,6 @@ class Run:
         return snapshots
 
 
-def _joined(parts: Sequence[_Totals]) -> _Totals:
-    columns: Any = zip(*parts, strict=True)
+def _joined(parts: Sequence[Any]) -> Any:
+    columns = zip(*parts, strict=True)
     return type(parts[0])(*(np.concatenate(column, axis=-1) for column in columns))

@@ -2,21 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._errors import located
+from fastqn._errors import InputError, located
+from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
-from fastqn._models.network import Network, as_network
+from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._progress import Progress
+from fastqn._results.estimate import Estimate
 from fastqn._results.network import Simulation
+from fastqn._results.sources import SourceSimulation
 from fastqn._simulation import measures, verdicts
-from fastqn._simulation.engine import Engine, events_per_customer, uniform_rate
+from fastqn._simulation.engine import Engine, events_per_customer, network_pace, uniform_rate
 from fastqn._simulation.events import EventBatch, EventEngine
 from fastqn._simulation.lanes import LaneEngine, fits_lanes
 from fastqn._simulation.run import Run
+from fastqn._simulation.source_measures import source_measures
+from fastqn._simulation.sources import SourceBatch, SourceEngine
 from fastqn._simulation.stopping import clean_stop, refine, relative_error
 from fastqn._simulation.tails import tail_measures
 from fastqn._simulation.uniformised import UniformisedEngine, fits_rings
@@ -28,6 +33,24 @@ _QUANTILES = (0.5, 0.9, 0.95, 0.99, 0.999)
 _STEPS_AN_EVENT, _LANE_QUEUE_STEPS, _LANE_OVERHEAD = 3, 300, 10
 
 
+class _Options(TypedDict, total=False):
+    customers: int | None
+    duration: float | None
+    precision: float | None
+    precision_of: str | None
+    tails: bool
+    quantiles: Sequence[float] | None
+    seed: int | None
+    n_jobs: int
+    progress: bool
+
+
+@overload
+def simulate(model: FiniteSource, **options: Unpack[_Options]) -> SourceSimulation: ...
+@overload
+def simulate(model: Network | NetworkCase, **options: Unpack[_Options]) -> Simulation: ...
+@overload
+def simulate(model: Model, **options: Unpack[_Options]) -> Any: ...
 def simulate(
     model: Model,
     *,
@@ -40,7 +63,7 @@ def simulate(
     seed: int | None = None,
     n_jobs: int = 1,
     progress: bool = True,
-) -> Simulation:
+) -> Any:
     """Simulate the model itself, with no approximation, and give each measure a 95% interval.
 
     Independent replications start empty and warm up until they have forgotten it. The fastest
@@ -62,38 +85,45 @@ def simulate(
         n_jobs: Threads to use; -1 for every CPU.
         progress: Report on standard error when the run is long.
 
+    Returns:
+        A `Simulation`; for a `FiniteSource`, a `SourceSimulation`.
+
     Raises:
         OverloadError: The model is overloaded.
         ConvergenceError: The run is too short for the model to settle.
     """
-    network = as_network(model)
-    stop = clean_stop(customers, duration, precision, precision_of, network._total_rate)
     levels = _quantile_levels(tails, quantiles)
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
-    verdicts.refuse_certain_overload(network)
-    engine = choose_engine(network, levels is not None)
+    engine: Engine
+    if isinstance(model, FiniteSource):
+        engine = SourceEngine(model._flat, levels is not None)
+        pace = engine.pace
+    else:
+        network = as_network(model)
+        engine, pace = choose_engine(network, levels is not None), network_pace(network._flat)
+    stop = clean_stop(customers, duration, precision, precision_of, pace.arrival_rate)
+    verdicts.refuse_certain_overload(model)
 
-    def result() -> Simulation:
-        return _simulation(network, engine, run, levels, seed)
+    def result() -> Simulation | SourceSimulation:
+        return _simulation(model, engine, run, levels, seed)
 
     with Progress(progress) as report:
-        run = Run(network._flat, engine, stop, seed, n_jobs, report)
+        run = Run(pace, engine, stop, seed, n_jobs, report)
         if stop.precision is not None:
             with located("precision_of: "):
-                result()[stop.measure]
+                if not isinstance(result()[stop.measure], Estimate):
+                    raise InputError(f"{stop.measure} is a label, not a measure")
         if not run.settle():
-            verdicts.refuse_unsettled(network, run)
+            verdicts.refuse_unsettled(model, run)
         notes = refine(stop, lambda: relative_error(result()[stop.measure]), run.extend)
     found = result()
-    return replace(found, warnings=verdicts.model_warnings(model, network) + notes + found.warnings)
+    return replace(found, warnings=verdicts.model_warnings(model) + notes + found.warnings)
 
 
 def _quantile_levels(tails: bool, quantiles: Any) -> Floats | None:
     if quantiles is None:
         return np.array(_QUANTILES) if tails else None
-    levels = check.numbers(quantiles, "quantiles", (0, 1)).ravel()
-    check.require((levels > 0) & (levels < 1), levels, "quantiles", "between 0 and 1, as 0.99 is")
-    return levels
+    return check.quantile_levels(quantiles, "quantiles").ravel()
 
 
 def choose_engine(model: Network, tails: bool) -> Engine:
@@ -111,24 +141,27 @@ def choose_engine(model: Network, tails: bool) -> Engine:
 
 
 def _simulation(
-    model: Network, engine: Engine, run: Run, levels: Floats | None, seed: int
-) -> Simulation:
-    network, tally, journeys = model._flat, run.tally(), run.journeys()
-    tails: dict[str, Any] = dict.fromkeys(("quantiles", "retrials", "orbit"))
-    warnings = measures.rare_warnings(model, tally)
-    if levels is not None and isinstance(engine, EventEngine):
-        histograms = [b.watch.histograms for b in run.batches if isinstance(b, EventBatch)]
-        stay = measures.orbit_stay(network, 0.0)
-        tails, notes = tail_measures(histograms, levels, engine.time_unit, stay)
-        warnings += notes
-    return Simulation(
+    model: Model, engine: Engine, run: Run, levels: Floats | None, seed: int
+) -> Simulation | SourceSimulation:
+    tally = run.tally()
+    if isinstance(model, FiniteSource):
+        found, stay = source_measures(model, tally), float(1 / model._flat.retrial_rate.max())
+    else:
+        network = as_network(model)
+        found = measures.network_measures(network, tally, run.journeys(), engine.tick)
+        stay = measures.orbit_stay(network._flat, 0.0)
+    found |= dict.fromkeys(("quantiles", "retrials", "orbit"))
+    if levels is not None and isinstance(engine, EventEngine | SourceEngine):
+        followed = [b.histograms for b in run.batches if isinstance(b, EventBatch | SourceBatch)]
+        tails, notes = tail_measures(followed, levels, engine.time_unit, stay)
+        found |= tails | {"warnings": found["warnings"] + notes}
+    kind: Any = Simulation
+    if isinstance(model, FiniteSource):
+        # Retrials that fail are never drawn.
+        kind, found["retrials"] = SourceSimulation, None
+    simulation: Simulation | SourceSimulation = kind(
         method="simulation",
-        warnings=warnings,
-        **measures.system_measures(network, tally, journeys, engine.tick),
-        nodes=measures.node_measures(model, tally, engine.tick),
-        queues=measures.queue_measures(network, tally, engine.tick),
-        **measures.class_measures(model, tally, journeys),
-        **tails,
+        **found,
         engine=engine.name,
         customers=run.arrivals(),
         duration=float(tally.time.sum()),
@@ -136,3 +169,4 @@ def _simulation(
         replications=run.replications,
         seed=seed,
     )
+    return simulation

@@ -6,21 +6,34 @@ from fastqn._analytic.decomposition import limit_is_exact
 from fastqn._analytic.stability import decompose, metastable_warnings, require_stable
 from fastqn._errors import ConvergenceError, OverloadError
 from fastqn._models.distribution import has_infinite_variance
+from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
-from fastqn._models.network import Network
+from fastqn._models.network import as_network
 from fastqn._simulation.run import Run
 from fastqn.kernels.arrays import LOST
 
 
-def refuse_certain_overload(model: Network) -> None:
+def refuse_certain_overload(given: Model) -> None:
     """A saturated queue carries the same with any distribution; a shared buffer does not."""
+    if isinstance(given, FiniteSource):
+        return
+    model = as_network(given)
     nodes = model._flat.nodes
     insensitive = nodes.servers.size == nodes.buffer.size or not model._not_exponential()
     if insensitive and limit_is_exact(model._flat):
         require_stable(model)
 
 
-def refuse_unsettled(model: Network, run: Run) -> NoReturn:
+def refuse_unsettled(given: Model, run: Run) -> NoReturn:
+    unsettled = (
+        f"the simulation did not settle in {run.warmup_customers + run.arrivals():,} customers"
+    )
+    if isinstance(given, FiniteSource):
+        raise ConvergenceError(
+            f"{unsettled}: it still remembered its start, as happens with slow retrials; ask for "
+            "a longer run"
+        )
+    model = as_network(given)
     if model._flat.policy != LOST and not model._not_exponential():
         require_stable(model)
     rate = model._total_rate
@@ -35,19 +48,19 @@ def refuse_unsettled(model: Network, run: Run) -> NoReturn:
         if run.verdict.orbit_growing
         else "it still remembered its start, as happens near the load limit or with slow retrials"
     )
-    raise ConvergenceError(
-        f"the simulation did not settle in {run.warmup_customers + run.arrivals():,} customers: "
-        f"{cause}; lower the load, or ask for a longer run"
-    )
+    raise ConvergenceError(f"{unsettled}: {cause}; lower the load, or ask for a longer run")
 
 
-def model_warnings(model: Model, network: Network) -> tuple[str, ...]:
+def model_warnings(model: Model) -> tuple[str, ...]:
     """What a run that settled may simply not have met: a very long time, or an endless storm."""
     notes = tuple(
         f"{path} has infinite variance, so some means may be infinite and intervals too narrow"
         for path, law in model._distributions().items()
         if has_infinite_variance(law)
     )
+    if isinstance(model, FiniteSource):
+        return notes
+    network = as_network(model)
     if not network._several_classes or network._flat.policy == LOST:
         return notes
     try:

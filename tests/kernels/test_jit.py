@@ -65,12 +65,14 @@ def test_kernels_run_where_nothing_is_writable(tmp_path, monkeypatch):
     assert jit.kernel(lambda value: value + 1)(1) == 2
 
 
-def test_a_change_to_any_kernel_file_moves_the_cache(tmp_path, monkeypatch):
+def test_a_change_to_a_callees_callee_moves_the_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "__file__", str(tmp_path / "jit.py"))
+    Path(tmp_path, "caller.py").write_text("from fastqn.kernels.middle import a")
+    Path(tmp_path, "middle.py").write_text("from fastqn.kernels import callee as b")
     names = set()
     for text in ("x = 1", "x = 2"):
         Path(tmp_path, "callee.py").write_text(text)
-        names.add(cache._build_name())
+        names.add(cache._source_digest("caller"))
     assert len(names) == 2
 
 

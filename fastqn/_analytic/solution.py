@@ -1,4 +1,4 @@
-"""`solve`: a network's measures by calculation."""
+"""A network's solution by decomposition."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -26,49 +26,22 @@ from fastqn.kernels import measures as kernels
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.measures import BLOCKING, TRUSTED_BLOCKING, TRUSTED_LOAD, Measures
 
-METHODS = ("decomposition",)
 
-
-def solve(
-    model: Model,
-    method: str = "decomposition",
-    *,
+def solve_decomposed(
+    given: Model,
     algorithm: str = "newton",
     tolerance: float = TOLERANCE,
     max_iterations: int | None = None,
     history: bool = False,
     check_uniqueness: bool = False,
 ) -> Solution:
-    """The steady state of a network, by the decomposition of Vinarskiy (2017, 2018).
-
-    The flow into each node is taken to be Poisson, which gives the node a product form; the rates
-    of those flows are the fixed point of equation 9. It is an approximation, and the result's
-    `warnings` say when the network is too congested for it.
-
-    Args:
-        model: The network.
-        method: "decomposition".
-        algorithm: "newton", or the paper's "substitution", which takes one class only and is
-            slow near the load limit.
-        tolerance: The relative error allowed in the offered rates.
-        max_iterations: By default 500 for Newton and a million for substitution.
-        history: Keep every iteration's offered rates, in `convergence.history`.
-        check_uniqueness: Solve again from a full network, and say in `convergence.unique` and the
-            warnings whether the answer differs. With several classes it can.
-
-    Raises:
-        OverloadError: The arrival rate is not below the load limit.
-        ConvergenceError: The fixed point was not reached.
-    """
-    model = markovian_network(model)
-    check.one_of(method, "method", METHODS)
+    model = markovian_network(given)
     check.one_of(algorithm, "algorithm", ("newton", "substitution"))
     if max_iterations is not None:
         max_iterations = check.count(max_iterations, "max_iterations", 10**12)
-    allowed = check.numbers(tolerance, "tolerance", (0,))
-    check.require(1e-14 <= allowed <= 1e-2, allowed, "tolerance", "between 1e-14 and 0.01")
+    tolerance = check.tolerance(tolerance)
     decomposition, limits = require_stable(model)
-    decomposition.solve(algorithm, float(allowed), max_iterations, bool(history))
+    decomposition.solve(algorithm, tolerance, max_iterations, bool(history))
     if (out := decomposition.measure()) is None:
         raise ConvergenceError(
             "the measures are beyond the range of floating point: almost no customer gets through"

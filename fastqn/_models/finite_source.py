@@ -1,0 +1,52 @@
+"""A few sources that share some servers, and retry when all are busy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._models.limits import MOST_SOURCES, require_size
+from fastqn._models.model import Model
+from fastqn.kernels.arrays import Floats, Ints, Sources
+
+_RATES = ("request_rates", "service_rates", "retrial_rates")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FiniteSource(Model):
+    """A retrial queue with finitely many unlike sources (Almási, Bolch and Sztrik).
+
+    A source makes a request, and makes no other until that one is served. A request that finds
+    every server busy retries from an orbit. All times are exponential. Each list has an entry for
+    each kind of source; one number stands for all entries.
+
+    Args:
+        request_rates: The rate at which a free source makes a request (λ).
+        service_rates: The rate at which a server serves it (μ).
+        retrial_rates: The rate at which it retries (ν).
+        counts: How many identical sources each entry stands for. 1 by default.
+        servers: The number of servers.
+    """
+
+    request_rates: Sequence[float] | Floats | float
+    service_rates: Sequence[float] | Floats | float
+    retrial_rates: Sequence[float] | Floats | float
+    counts: Sequence[int] | Ints | int = 1
+    servers: int = 1
+    _flat: Sources = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        rates = [check.rates(getattr(self, name), name) for name in _RATES]
+        counts = check.counts(self.counts, "counts", MOST_SOURCES)
+        given = dict(zip((*_RATES, "counts"), (*rates, counts), strict=True))
+        first = next((name for name, values in given.items() if values.ndim), _RATES[0])
+        size = given[first].size
+        for name, values in given.items():
+            if values.ndim:
+                check.same_length(values, name, size, f"entry of {first}")
+            self._keep(name, np.full(size, values))
+        self._keep("servers", check.count(self.servers, "servers", MOST_SOURCES))
+        request, service, retrial, counts = (np.array(getattr(self, name)) for name in given)
+        require_size("counts", total := int(counts.sum()), "sources")
+        self._keep("_flat", Sources(request, service, retrial, counts, min(self.servers, total)))

@@ -1,0 +1,69 @@
+"""`solve`: a model's measures by calculation, by the method that suits it or the one asked for."""
+
+import inspect
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, overload
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model, require_model
+from fastqn._models.network import Network, NetworkCase
+from fastqn._results.network import Solution
+from fastqn._results.sources import SourceSolution
+
+# For each kind of model, its methods' modules and functions; the first is its default.
+_SOLVERS: dict[type[Model], dict[str, str]] = {
+    FiniteSource: {"exact": "_finite.solve:solve_sources"},
+    Model: {"decomposition": "_analytic.solution:solve_decomposed"},
+}
+
+
+def methods(model: Model) -> dict[str, str]:
+    return next(known for kind, known in _SOLVERS.items() if isinstance(model, kind))
+
+
+def clean_method(model: Model, method: str | None) -> str:
+    known = methods(require_model(model))
+    return next(iter(known)) if method is None else check.one_of(method, "method", known)
+
+
+@overload
+def solve(model: FiniteSource, method: str | None = None) -> SourceSolution: ...
+@overload
+def solve(model: Network | NetworkCase, method: str | None = None, **options: Any) -> Solution: ...
+@overload
+def solve(model: Model, method: str | None = None, **options: Any) -> Any: ...
+def solve(model: Model, method: str | None = None, **options: Any) -> Any:
+    """The steady state of a model whose times are exponential.
+
+    Args:
+        model: The model.
+        method: "decomposition" (Vinarskiy 2017, 2018), the default for networks, takes the flow
+            into each node to be Poisson. It is an approximation, and the result's `warnings` say
+            when the network is too congested for it. "exact" solves the Markov chain itself.
+        **options: Those of the method, which refuses any other.
+
+    Options of the decomposition:
+        algorithm: "newton", or the paper's "substitution", which takes one class only and is
+            slow near the load limit.
+        tolerance: The relative error allowed in the offered rates (1e-10).
+        max_iterations: By default 500 for Newton and a million for substitution.
+        history: Keep every iteration's offered rates, in `convergence.history`.
+        check_uniqueness: Solve again from a full network, and say in `convergence.unique` and the
+            warnings whether the answer differs. With several classes it can.
+
+    Raises:
+        OverloadError: The arrival rate is not below the load limit.
+        ConvergenceError: The answer was not reached.
+    """
+    method = clean_method(model, method)
+    module, _, name = methods(model)[method].partition(":")
+    solver: Callable[..., Any] = getattr(import_module(f"fastqn.{module}"), name)
+    _, *known = inspect.signature(solver).parameters
+    for option in options:
+        if option not in known:
+            advice = check.suggestion(option, known) if known else "it takes none"
+            raise InputError(f'{option} is no option of the method "{method}"; {advice}')
+    return solver(model, **options)
