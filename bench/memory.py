@@ -1,21 +1,26 @@
-"""The peak memory of a piece of code, run in a process of its own."""
+"""The time and peak memory of a piece of code, run in a process of its own."""
 
 import subprocess
 import sys
 from pathlib import Path
 
 # On Linux getrusage would count the parent's memory at the time of the fork.
-_REPORT = """
-import pathlib, re, resource
-status = pathlib.Path("/proc/self/status")
+_SCRIPT = """
+{setup}
+import pathlib, re, resource, time
+began = time.perf_counter()
+value = {expression}
+taken, status = time.perf_counter() - began, pathlib.Path("/proc/self/status")
 if status.exists():
-    print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
+    peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
 else:
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print(taken, peak / 1e9, float(value))
 """
 
 
-def peak_gigabytes(code):
-    command, root = [sys.executable, "-c", code + _REPORT], Path(__file__).parents[1]
-    done = subprocess.run(command, cwd=root, capture_output=True, check=True)
-    return int(done.stdout.split()[-1]) / 1e9
+def measured(setup, expression):
+    """The seconds that the expression takes, the process's peak in GB, and the number it gives."""
+    command = [sys.executable, "-c", _SCRIPT.format(setup=setup, expression=expression)]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, check=True)
+    return tuple(map(float, done.stdout.split()[-3:]))

@@ -41,3 +41,10 @@ def many_classes(size, classes, orbit):
         for seed in range(classes)
     ]
     return fq.Network(nodes=unlike_nodes(size), classes=kinds, orbit=orbit)
+
+
+def unlike_sources(size):
+    at = np.arange(size)
+    return fq.FiniteSource(
+        request_rates=0.05 + 0.01 * at, service_rates=2 + 0.25 * at, retrial_rates=0.3 + 0.1 * at
+    )

@@ -4,7 +4,7 @@ import pytest
 
 import fastqn as fq
 from bench.baselines import substitution
-from bench.memory import peak_gigabytes
+from bench.memory import measured
 from bench.models import large_network, many_classes
 
 HUNDRED_THOUSAND = "solve, 100,000 unlike nodes at 95% of the limit"
@@ -31,9 +31,8 @@ def test_solve_by_substitution(timed):
 def test_growth_with_nodes(seconds, figure, size):
     model = large_network(size)
     taken = seconds(lambda: fq.solve(model))
-    peak = peak_gigabytes(
-        f"import fastqn, bench.models as m; fastqn.solve(m.large_network({size}))"
-    )
+    setup = "import fastqn, bench.models as m"
+    _, peak, _ = measured(setup, f"fastqn.solve(m.large_network({size})).throughput")
     text = f"{taken:.3g} s, {1e6 * taken / size:.2f} µs a node; {peak:.2f} GB with the model"
     figure("solve, by nodes (target: linear, and a million in 4 GB)", f"{size:,}", text)
     assert fq.solve(model).throughput == pytest.approx(model.arrival_rate)

@@ -36,10 +36,12 @@ RESERVE = 3
 SIZE, LOW, RECORDED = range(3)
 # Rows of `Watch.histograms`.
 DELIVERED_TIMES, LOST_TIMES, RETRIALS, ORBIT_SIZES = range(4)
-# The `queue` of a customer whose event is a retrial.
-_IN_ORBIT = -1
-# Arrivals and retrials come after a departure due at the same moment, whatever the rounding.
-_JUST_AFTER = 1.0 + 2.0**-46
+# The `queue` of a customer whose event is a retrial; less k for one about to enter node k. Such an
+# event is due at the customer's `entered`.
+_IN_ORBIT, _IN_TRANSIT = -1, -2
+# Whatever the rounding, departures due at one moment free their places first; then those customers
+# move on, and then come arrivals and retrials. Only the heap sees these shifts in time.
+_MOVE_ON, _JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
 
 
 class Timing(NamedTuple):
@@ -129,8 +131,9 @@ def _remove_first(agenda: Agenda) -> None:
 
 @step
 def _retry_time(timing: Timing, crowd: Crowd, agenda: Agenda, who: int, now: float) -> float:
-    crowd.customers[at(who)]["queue"] = _IN_ORBIT
-    return (now + _duration(timing, agenda, timing.mean.size - 1)) * _JUST_AFTER
+    customer, due = crowd.customers[at(who)], now + _duration(timing, agenda, timing.mean.size - 1)
+    customer["queue"], customer["entered"] = _IN_ORBIT, due
+    return due * _JUST_AFTER
 
 
 @step
@@ -149,8 +152,9 @@ def _own_event(
 def _next_mover(
     plan: Plan, timing: Timing, crowd: Crowd, agenda: Agenda, now: float
 ) -> tuple[int, int, int, float]:
-    """Carry out the first event. Returns the customer who moves and its row of moves, then whose
-    event follows from this one and when: at infinity if there is none.
+    """Carry out the first event. Returns the customer who moves and its row of moves (its `queue`
+    if in transit), then whose event
+    follows from this one and when: at infinity if there is none.
     """
     who, system, following, time = agenda.who[0], crowd.system[0], NOBODY, math.inf
     rows = crowd.room.size + 1
@@ -159,13 +163,15 @@ def _next_mover(
         agenda.next_arrival[at(kind)] += _duration(timing, agenda, crowd.queues.size + kind)
         time = agenda.next_arrival[at(kind)] * _JUST_AFTER
         who, row = arrive(crowd, kind, now), kind * rows + rows - 1
-    elif crowd.customers[at(who)]["queue"] != _IN_ORBIT:
+    elif crowd.customers[at(who)]["queue"] >= 0:
         index = crowd.customers[at(who)]["queue"]
         queue = crowd.queues[at(index)]
         row = crowd.customers[at(who)]["kind"] * rows + queue["node"]
         following = finish_service(crowd, queue, who, now)
         if following != NOBODY:
             time = now + _duration(timing, agenda, index)
+    elif crowd.customers[at(who)]["queue"] <= _IN_TRANSIT:
+        row = crowd.customers[at(who)]["queue"]
     else:
         customer = crowd.customers[at(who)]
         customer["retrials"] = min(customer["retrials"] + 1, 2**31 - 1)
@@ -189,10 +195,16 @@ def _handle_first(
 ) -> None:
     to_node, to_queue = next_bits(crowd.random), next_bits(crowd.random)
     who, row, following, time = _next_mover(plan, timing, crowd, agenda, now)
-    node, own_time = choose(plan.moves, row, to_node), math.inf
+    node = choose(plan.moves, row, to_node) if row >= 0 else _IN_TRANSIT - row
+    own_time = math.inf
+    # Only a departure's place in the heap is its own time.
+    tied = min(agenda.time[1], agenda.time[2]) < now * _MOVE_ON and agenda.time[0] == now
     if node == crowd.room.size:
         depart(crowd, who, now, True)
         _record_departure(watch, crowd, who, now, DELIVERED_TIMES)
+    elif tied and crowd.room[at(node)] == 0:
+        customer, own_time = crowd.customers[at(who)], now * _MOVE_ON
+        customer["queue"], customer["entered"] = _IN_TRANSIT - node, now
     else:
         row = crowd.customers[at(who)]["kind"] * (crowd.room.size + 1) + node
         outcome = offer(plan, crowd, who, node, choose(plan.split, row, to_queue), now)
@@ -221,7 +233,9 @@ def advance(
     now, moment = system["clock"], watch.moments[state[RECORDED]]
     while steps > 0 and not state[LOW] and system["free"] != NOBODY:
         first = agenda.who[0]
-        time = max(now, agenda.next_arrival[at(-1 - first)] if first < 0 else agenda.time[0])
+        time = agenda.next_arrival[at(-1 - first)] if first < 0 else agenda.time[0]
+        if first >= 0 and crowd.customers[at(first)]["queue"] < 0:
+            time = crowd.customers[at(first)]["entered"]
         if time >= moment:
             levels = watch.levels[state[RECORDED]]
             for node in range(crowd.room.size):
@@ -233,7 +247,9 @@ def advance(
                 break
             continue
         if watch.histograms.size:
-            watch.histograms[ORBIT_SIZES, bin_of(float(system["orbit_size"]))] += time - now
+            watch.histograms[ORBIT_SIZES, bin_of(float(system["orbit_size"]))] += max(
+                time - now, 0.0
+            )
         steps, now = steps - 1, time
         _handle_first(plan, timing, crowd, agenda, watch, now)
     system["clock"] = now

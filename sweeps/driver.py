@@ -100,8 +100,6 @@ def _models(model: Model, rebuilt: Sequence[Axis], inner: Sequence[Axis]) -> Ite
     for combination in itertools.product(*(axis.values.tolist() for axis in rebuilt)):
         values = {axis.path: value for axis, value in zip(rebuilt, combination, strict=True)}
         where = check.settings(values)
-        # Paths with fewer parts first, so that a choice of nodes overrides all nodes.
-        values = dict(sorted(values.items(), key=lambda item: item[0].count(".")))
         with located(f"at {where}: " if where else ""):
             built = model.with_values(values | {axis.path: axis.values[0] for axis in inner})
             network = markovian_network(built)

@@ -27,6 +27,7 @@ def cli(capsys, monkeypatch):
     """Run the command in this process."""
 
     def run(*arguments):
+        capsys.readouterr()
         monkeypatch.setattr(sys, "argv", ["fastqn", *map(str, arguments)])
         with pytest.raises(SystemExit) as ended:
             main()

@@ -47,7 +47,7 @@ def _network_stability(model: Network) -> Stability:
         stable=not limits.exceeded_by(model._total_rate),
         arrival_rate=model._total_rate,
         max_arrival_rate=limits.peak,
-        recovery_rate=limits.recovery,
+        recovery_rate=_recovery_rate(limits),
         max_throughput=flooded,
         basis="exact" if network.policy == LOST or limit_is_exact(network) else "approximate",
         bottlenecks=tuple(bottlenecks),
@@ -72,10 +72,14 @@ def require_stable(model: Network) -> tuple["Decomposition | ClassDecomposition"
     return decomposition, limits
 
 
+def _recovery_rate(limits: Limits) -> float:
+    return limits.recovery if limits.recovery >= 1e-5 * limits.peak else 0.0
+
+
 def metastable_warnings(model: Network, limits: Limits) -> tuple[str, ...]:
     if model._total_rate < limits.recovery or limits.exceeded_by(model._total_rate):
         return ()
-    recovery = limits.recovery if limits.recovery > 1e-5 * limits.peak else 0.0
+    recovery = _recovery_rate(limits)
     return (
         "metastable: this state holds only until a retry storm starts, since the network flooded "
         f"with retrials carries {recovery:.4g}, less than the {model._total_rate:.6g} that arrive",

@@ -1,5 +1,6 @@
 """The commands. Each imports its engine when it runs, so that `--help` starts at once."""
 
+import io
 import itertools
 import sys
 from typing import Annotated, NoReturn
@@ -221,6 +222,8 @@ def _fail(message: object, status: int) -> NoReturn:
 
 def main() -> None:
     """Exits with 2 for bad input, 3 for an overloaded model, and 1 where no answer was reached."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="fastqn")
     except InputError as error:

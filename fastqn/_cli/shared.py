@@ -8,7 +8,7 @@ import typer
 
 from fastqn._cli.values import parse_settings
 from fastqn._errors import located
-from fastqn._models.files import load
+from fastqn._models.files import read_model_file
 from fastqn._models.model import Model
 from fastqn._results import export
 from fastqn._results.base import Readable
@@ -44,9 +44,9 @@ Out = Annotated[Path | None, option("--out", "FILE", "Also save the result as .c
 
 def read_model(file: Path, settings: list[str] | None, out: Path | None) -> Model:
     """The model with `--set` applied. Checks `--out` too, so that no finished work is lost."""
+    (model, files), values = read_model_file(file), parse_settings(settings)
     if out is not None:
-        export.destination(out, keep=file)
-    model, values = load(file), parse_settings(settings)
+        export.destination(out, [*files, *(Path(v) for v in values.values() if isinstance(v, str))])
     with located(f"{file} with --set: "):
         return model.with_values(values) if values else model
 

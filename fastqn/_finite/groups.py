@@ -16,8 +16,8 @@ _VECTORS = 28
 _GOAL, _WORST = 1e-11, 2e-10
 _MOST_ROUNDS = 60
 _MOST_STEPS = 3000
-# Up to this size GMRES keeps every vector; from that one BiCGSTAB, which keeps none, is faster.
-_SMALL, _LARGE = 600, 40_000
+# Up to this size the matrix is inverted; from that one BiCGSTAB is faster than GMRES.
+_SMALL, _LARGE = 400, 40_000
 
 
 class _Corrector:
@@ -25,9 +25,21 @@ class _Corrector:
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self._hasty = layout, layout.open_states > _LARGE
+        self._inverse: Floats | None = None
+
+    def _invert(self) -> Floats:
+        unit = np.eye(self._layout.open_states)
+        matrix = unit - np.array([self._layout.completions(row) for row in unit]).T
+        # Without a rate of loss the equations leave the total free; this holds it.
+        matrix[0] += not self._layout.kill
+        return np.asarray(np.linalg.inv(matrix), np.float64)
 
     def __call__(self, residual: Floats, weight: Floats | float, error: float) -> Floats:
         """Aims to take `error` to the goal, in a norm relative to `weight`. Spoils `residual`."""
+        if residual.size <= _SMALL:
+            if self._inverse is None:
+                self._inverse = self._invert()
+            return self._inverse @ residual
         from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
 
         def apply(scaled: Any) -> Floats:
@@ -47,8 +59,9 @@ class _Corrector:
                 found, failed = bicgstab(operator, residual, rtol=accuracy, maxiter=150)
                 self._hasty = not failed
             if not self._hasty:
-                depth = size if size <= _SMALL else min(max(2**27 // size, 8), 36)
-                cycles, kept = min(_MOST_STEPS // depth, size), min(depth // 3 + 1, 12)
+                # Asked for more than rounding allows, it can break down.
+                accuracy, depth = max(accuracy, 1e-8), min(max(2**27 // size, 8), 36)
+                cycles, kept = _MOST_STEPS // depth, depth // 3 + 1
                 found, _ = gcrotmk(
                     operator, residual, rtol=accuracy, m=depth, k=kept, maxiter=cycles
                 )
@@ -135,7 +148,9 @@ class _TaggedGroups:
 
     def occupy(self, inflow: Floats, shift: float) -> Floats:
         layout, inflow = self._layout, inflow.copy()
-        layout.set_shift(shift)
+        if shift != layout.shift:
+            layout.set_shift(shift)
+            self._correct = _Corrector(layout)
         size, flow = np.abs(inflow).sum(), np.zeros(layout.open_states)
         given = inflow[: flow.size].copy()
         residual = layout.completions(inflow)

@@ -44,7 +44,7 @@ class Layout:
 
     def __init__(self, sources: Sources, kill: float, whole: bool) -> None:
         busy, below = _busy_servers(sources)
-        self.sources, self.lengths, self._kill = sources, sources.size - busy + 1, kill
+        self.sources, self.lengths, self.kill = sources, sources.size - busy + 1, kill
         size, first_full = self.lengths.prod(axis=1), int((busy.sum(1) < sources.servers).sum())
         start = size.cumsum() - size
         self.open_states = int(start[first_full])
@@ -56,7 +56,7 @@ class Layout:
         self.slabs = Slabs(sources, busy, below, start, size, first_full)
         self.state = np.empty((start + size).max())
         self._room = kernels.new_room(self.slabs)
-        self._shift, self.stay = -1.0, np.empty(self.open_states)
+        self.stay = np.empty(self.open_states)
         self.set_shift(0.0)
 
     def slab(self, values: Floats, slab: int, group: int) -> Floats:
@@ -67,12 +67,10 @@ class Layout:
 
     def set_shift(self, shift: float) -> None:
         """Lose probability at this further rate from every state."""
-        if shift == self._shift:
-            return
-        self._shift, sources = shift, self.sources
+        self.shift, sources = shift, self.sources
         for slab in range(self.slabs.first_full):
             orbits = [np.arange(length) for length in self.lengths[slab]]
-            rate = _outer_sum(sources.retrial_rate, orbits) + (self._kill + shift)
+            rate = _outer_sum(sources.retrial_rate, orbits) + (self.kill + shift)
             if sources.servers > 1:
                 rate += _outer_sum(sources.request_rate, [orbit[::-1] for orbit in orbits])
                 rate += sources.service_rate @ self.slabs.busy[slab]
@@ -86,7 +84,7 @@ class Layout:
         for slab in range(1, len(self.lengths)):
             group = int(self.slabs.busy[slab].argmax())
             free = [np.arange(length)[::-1] for length in self.lengths[slab]]
-            others = _outer_sum(sources.request_rate, free) + self._shift
+            others = _outer_sum(sources.request_rate, free) + self.shift
             others /= others + sources.service_rate[group]
             before = self.slab(rate, 0, group)[:, :-1]
             requests = sources.request_rate[group] * (free[group][:, None] + 1)
@@ -95,7 +93,7 @@ class Layout:
     def _sweeps(self, inflow: Floats, outflow: Floats, ends: list[int]) -> Iterator[Any]:
         for part in pairwise(ends):
             arrays = inflow, self.state, outflow
-            kernels.sweep(self.slabs, self._room, self.stay, self._shift, *arrays, *part)
+            kernels.sweep(self.slabs, self._room, self.stay, self.shift, *arrays, *part)
             yield part
 
     def completions(self, inflow: Floats) -> Floats:

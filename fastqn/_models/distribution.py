@@ -112,6 +112,10 @@ def clean_distribution(given: Any, field: str) -> Any:
     if isinstance(given, str):
         given = {"dist": given}
     if isinstance(given, Distribution | Mapping):
+        if isinstance(given, Mapping) and (scale := {"mean", "scale", "rate"} & set(given)):
+            raise InputError(
+                f"{field}.{min(scale)} cannot be given; the model's rate sets the mean"
+            )
         return Distribution._from(given, field)
     try:
         lowest, mean = float(given.support()[0]), float(given.mean())
@@ -138,7 +142,24 @@ def is_exponential(law: Any) -> bool:
     )
 
 
-def has_infinite_variance(law: Any) -> bool:
-    if isinstance(law, Distribution):
-        return law.dist == "pareto" and (law.shape or 0) <= 2
-    return law is not None and not np.isfinite(law.var())
+def hyperexponential_phases(law: Distribution) -> tuple[Floats, Floats]:
+    """The phases' probabilities and means, at an overall mean of 1."""
+    if law.cv is None:
+        chances, means = np.asarray(law.probabilities), np.asarray(law.means)
+        chances = chances / chances.sum()
+        return chances, means / (chances @ means)
+    lean = math.sqrt((law.cv**2 - 1) / (law.cv**2 + 1))
+    chances = np.array([1 + lean, 1 - lean]) / 2
+    return chances, 0.5 / chances
+
+
+def standard_shape(law: Distribution) -> float:
+    """`shape`, also for a gamma or lognormal given by its `cv`."""
+    if law.shape is not None or not law.cv:
+        return law.shape or 0.0
+    return math.sqrt(math.log1p(law.cv**2)) if law.dist == "lognormal" else law.cv**-2
+
+
+def uniform_reach(law: Distribution) -> float:
+    """How far a uniform distribution of mean 1 extends to each side."""
+    return 1.0 if law.cv is None else min(law.cv * math.sqrt(3), 1.0)

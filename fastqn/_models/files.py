@@ -30,6 +30,11 @@ def load(path: str | os.PathLike[str]) -> Model:
     Raises:
         InputError: The file cannot be read, or a field is wrong. The message names both.
     """
+    return read_model_file(path)[0]
+
+
+def read_model_file(path: str | os.PathLike[str]) -> tuple[Model, list[Path]]:
+    """The model, and every file that it was read from."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a TOML or JSON file; found {check.shown(path)}")
     with located(f"{os.fspath(path)}: "):
@@ -38,8 +43,8 @@ def load(path: str | os.PathLike[str]) -> Model:
         if version > FORMAT:
             raise InputError(f"format {version} is newer than this fastqn reads; upgrade fastqn")
         kind = check.one_of(table.pop("model", "network"), "model", _MODELS)
-        _resolve_csv_paths(table, Path(path).parent)
-        return _MODELS[kind]._from(table, "")
+        routings = _resolve_csv_paths(table, Path(path).parent)
+        return _MODELS[kind]._from(table, ""), [Path(path), *routings]
 
 
 def example(name: str) -> Model:
@@ -56,11 +61,13 @@ def example_path(name: str) -> Path:
     return paths[check.one_of(name, "the example's name", paths)]
 
 
-def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> None:
-    classes = table.get("classes")
+def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> list[Path]:
+    classes, paths = table.get("classes"), []
     for owner in [table, *(classes if isinstance(classes, list) else ())]:
         if isinstance(owner, dict) and isinstance(owner.get("routing"), str):
             owner["routing"] = folder / owner["routing"]
+            paths.append(owner["routing"])
+    return paths
 
 
 def _parse(text: str, suffix: str) -> dict[str, Any]:

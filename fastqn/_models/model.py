@@ -20,7 +20,10 @@ class Model(Part):
             if (head := str(path).split(".")[0]) not in self._field_names():
                 advice = check.suggestion(head, self._field_names())
                 raise InputError(f"{path}: the model has no field {check.shown(head)}; {advice}")
-        return self._from(self._table_with(values), "")
+        heads = [str(path).split(".")[0] for path in values]
+        # Within one field, a narrower path comes later and so overrides a wider one.
+        order = sorted(values, key=lambda path: (heads.index(path.split(".")[0]), path.count(".")))
+        return self._from(self._table_with({path: values[path] for path in order}), "")
 
     def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The model's table with these paths set, unchecked so that several can change together."""

@@ -20,6 +20,10 @@ from fastqn._models.text import read_text
 _COLUMNS = ("from", "to", "probability")
 # Title rows, and a header, are looked for this far down.
 _TOP = 20
+_NO_ROUTES = (
+    "holds no routes; give a matrix, or from,to,probability rows, with commas, semicolons or tabs "
+    "between the cells"
+)
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*%?", re.ASCII)
 
 
@@ -47,9 +51,11 @@ class _Routes:
         self._target.append(target)
         self._chance.append(chance)
 
-    def matrix(self) -> Any:
+    def matrix(self, listed: bool = False) -> Any:
         from scipy.sparse import csr_array
 
+        if listed and not self._source:
+            raise InputError(_NO_ROUTES)
         source, target = np.array(self._source), np.array(self._target)
         matrix = csr_array(
             (np.array(self._chance), (source, target)), shape=(len(self._names),) * 2
@@ -65,14 +71,32 @@ def read_routing(path: Path, names: NodeNames) -> Any:
         rows = _rows(read_text(path))
         top = list(itertools.islice(rows, _TOP))
         for at, row in enumerate(top):
-            header = [cell.lower() for cell in row.cells]
+            header = _header(row.cells)
             if set(_COLUMNS) <= set(header):
                 columns = [header.index(name) for name in _COLUMNS]
-                return _edge_list(itertools.chain(top[at + 1 :], rows), columns, len(header), names)
+                # Sorting a sheet can leave routes above their header.
+                above = [row for row in top[:at] if _is_route(row, columns)]
+                listed = itertools.chain(above, top[at + 1 :], rows)
+                return _edge_list(listed, columns, len(header), names)
         top = list(itertools.dropwhile(_is_title, top))
         if not top:
-            raise InputError("holds no routes; give a matrix, or from,to,probability rows")
+            raise InputError(_NO_ROUTES)
         return _without_header(top, rows, names)
+
+
+def _header(cells: list[str]) -> list[str]:
+    return [cell.lstrip("# ").lower() for cell in cells]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A mark alone may be a table's corner, and one before a word a spreadsheet's error."""
+    marked = cells[0].startswith("# ") or (cells[0].startswith("#") and not any(cells[1:]))
+    return marked and not set(_COLUMNS) <= set(_header(cells))
+
+
+def _is_route(row: _Row, columns: list[int]) -> bool:
+    cells = [row.cells[column] for column in columns if column < len(row.cells)]
+    return len(cells) == 3 and all(cells) and bool(_NUMBER.fullmatch(cells[2]))
 
 
 def _is_title(row: _Row) -> bool:
@@ -90,7 +114,7 @@ def _rows(text: str) -> Iterator[_Row]:
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
-            if any(cells) and not cells[0].startswith("#"):
+            if any(cells) and not _is_comment(cells):
                 yield _Row(reader.line_num, cells)
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}") from None
@@ -132,15 +156,22 @@ def _trimmed(cells: list[str], least: int) -> list[str]:
 
 def _edge_list(rows: Iterable[_Row], columns: list[int], width: int, names: NodeNames) -> Any:
     routes = _Routes(names)
-    for line, cells in rows:
+    for position, (line, cells) in enumerate(rows):
+        unknown_header = position == 0 and not any(map(_NUMBER.fullmatch, cells))
+        advice = "; a header must be from,to,probability" * unknown_header
         try:
             if not max(columns) < len(_trimmed(cells, width)) <= width:
                 raise InputError(f"has {len(cells)} cells where {width} are expected")
             source, target, chance = (cells[column] for column in columns)
+            after = columns[2] + 1
+            if chance == "0" and after not in columns and "".join(cells[after:][:1]).isdecimal():
+                raise InputError(
+                    f"0,{cells[after]} may have a decimal comma; separate the cells by semicolons"
+                )
             routes.add(routes.node(source), routes.node(target), chance)
         except InputError as error:
-            raise InputError(f"line {line}: {error}") from None
-    return routes.matrix()
+            raise InputError(f"line {line}: {error}{advice}") from None
+    return routes.matrix(listed=True)
 
 
 def _matrix(rows: list[_Row], names: NodeNames) -> Any:
@@ -153,9 +184,9 @@ def _matrix(rows: list[_Row], names: NodeNames) -> Any:
             targets = [routes.node(label) for label in _trimmed(cells, size)[-size:]]
             if len(set(targets)) != size:
                 raise InputError("it must name each node once")
-    if len(rows) != size:
+    if (count := len(rows) - (not headed and not rows[0].cells[0])) != size:
         raise InputError(
-            f"has {len(rows)} rows; a matrix needs one for each of {size} nodes, and a list of "
+            f"has {count} rows; a matrix needs one for each of {size} nodes, and a list of "
             "routes needs the header from,to,probability"
         )
     widths = [len(_trimmed(cells, size)) for _, cells in rows]
@@ -167,6 +198,8 @@ def _matrix(rows: list[_Row], names: NodeNames) -> Any:
             if len(cells) != size + labelled:
                 raise InputError(f"has {len(cells)} cells where {size + labelled} are expected")
             source = routes.node(cells[0]) if labelled else targets[position]
+            if source != position and not headed:
+                raise InputError("rows are out of the nodes' order, so label the columns too")
             if source in sources:
                 raise InputError(f"repeats the row of {names.quoted(source)}")
             sources.add(source)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._errors import InputError
 from fastqn._results import export
 from fastqn._results.display import MOST_ROWS, Block, as_html, as_text, cell
 from fastqn._results.estimate import Estimate
@@ -109,6 +110,17 @@ class Level(Readable):
         """What stands between the level and the measure in a dotted path."""
         return str(row)
 
+    def _row(self, which: str, path: str) -> Any:
+        """The row that a dotted path names, or gives the position of."""
+        labels = getattr(self, self._labels[0])
+        if which.isdecimal() and int(which) < len(labels):
+            return int(which)
+        if which not in (names := [name for name in labels if isinstance(name, str)]):
+            raise InputError(
+                f"{path}: there is no row {which}; they run from 0 to {len(labels) - 1}"
+            )
+        return names.index(which)
+
     def _shown(self) -> tuple[str, Ints]:
         """The table's title and rows: all, or the worst if they are many."""
         if len(self) <= MOST_ROWS:
@@ -173,13 +185,14 @@ class Result(Readable):
         return {"measure": list(paths), **ends}
 
     def __getitem__(self, path: str) -> Any:
-        """A measure by its dotted path: `"sojourn_time"`, `"nodes.blocking"`."""
+        """A measure by its dotted path: `sojourn_time`, `nodes.blocking`, `nodes.2.blocking`."""
         known, levels = self._system(), self._levels()
-        prefix, _, name = str(path).partition(".")
-        if not name.startswith("_") and isinstance(
-            found := getattr(levels.get(prefix), name, None), np.ndarray | Estimate
-        ):
-            return found
+        prefix, _, rest = str(path).partition(".")
+        which, _, name = rest.rpartition(".")
+        if prefix in levels and name not in levels[prefix]._labels and not name.startswith("_"):
+            column = getattr(levels[prefix], name, None)
+            if isinstance(column, np.ndarray | Estimate):
+                return _python(column[levels[prefix]._row(which, path)]) if which else column
         for prefix, level in levels.items():
             known |= {f"{prefix}.{name}": column for name, column in level._measures().items()}
         return known[check.one_of(path, "the measure", known)]

@@ -29,7 +29,8 @@ class Comparison(Readable):
 
     def _layout(self) -> dict[str, Any]:
         results: dict[str, Readable] = {**self.solutions, "simulation": self.simulation}
-        return {method: result._layout() for method, result in results.items()}
+        layout = {method: result._layout() for method, result in results.items()}
+        return layout | {"table": self._columns()}
 
     def _columns(self) -> Columns:
         estimates = [choice.of(self.simulation) for choice in self._choices]

@@ -40,13 +40,15 @@ def json_text(table: Mapping[str, Any]) -> str:
     return json.dumps(plain(table), allow_nan=False)
 
 
-def destination(path: str | os.PathLike[str], keep: Path | None = None) -> Path:
+def destination(path: str | os.PathLike[str], keep: Sequence[Path] = ()) -> Path:
     """Check where a result is to go, before any work is spent on it."""
     path = Path(path)
     if path.suffix.lower() not in (".json", ".csv"):
         raise InputError(f"{path}: the name of a result file must end in .json or .csv")
-    if keep is not None and path.resolve() == keep.resolve():
-        raise InputError(f"{path}: the result would replace the model; choose another name")
+    if path.resolve() in [kept.resolve() for kept in keep]:
+        raise InputError(
+            f"{path}: the result would replace a file of the model; choose another name"
+        )
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist")
     if path.is_dir() or not os.access(path.parent, os.W_OK):

@@ -1,6 +1,6 @@
 """The measures of a network, under the same names from every engine."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -168,6 +168,12 @@ class Solution(SystemMeasures[float]):
                 rows[MOST_ROWS:-MOST_ROWS] = [["..."] * len(header)]
             blocks.append(Block("Offered rates by iteration", header, rows))
         return blocks
+
+    def _by_path(self) -> Iterator[tuple[str, Any]]:
+        yield from super()._by_path()
+        if self.convergence.history is not None:
+            for (iteration, node), rate in np.ndenumerate(self.convergence.history):
+                yield f"convergence.history.{iteration}.{node}", float(rate)
 
     def node_distribution(self, node: int | str) -> Floats:
         """The probabilities of 0, 1, ..., `buffer` customers in a node, by position or name."""

@@ -6,7 +6,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastqn._models.distribution import Distribution, is_exponential
+from fastqn._models.distribution import (
+    Distribution,
+    hyperexponential_phases,
+    is_exponential,
+    standard_shape,
+    uniform_reach,
+)
 from fastqn.kernels.arrays import Floats
 
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
@@ -18,23 +24,21 @@ def sampler(law: Any) -> Sampler:
     if not isinstance(law, Distribution):
         mean = float(law.mean())
         return lambda random, count: law.rvs(size=count, random_state=random) / mean
-    shape, cv = law.shape or 0.0, law.cv or 0.0
+    shape = standard_shape(law)
     match law.dist:
         case "erlang" | "gamma":
-            shape = shape or cv**-2
             return lambda random, count: random.gamma(shape, 1 / shape, count)
         case "hyperexponential":
-            chances, means = _phases(law)
+            chances, means = hyperexponential_phases(law)
             return lambda random, count: random.exponential(random.choice(means, count, p=chances))
         case "weibull":
             return lambda random, count: random.weibull(shape, count) / math.gamma(1 + 1 / shape)
         case "pareto":
             return lambda random, count: (1 + random.pareto(shape, count)) * (1 - 1 / shape)
         case "lognormal":
-            sigma = shape or math.sqrt(math.log1p(cv**2))
-            return lambda random, count: random.lognormal(-0.5 * sigma**2, sigma, count)
+            return lambda random, count: random.lognormal(-0.5 * shape**2, shape, count)
         case "uniform":
-            reach = 1.0 if law.cv is None else min(cv * math.sqrt(3), 1.0)
+            reach = uniform_reach(law)
             return lambda random, count: random.uniform(1 - reach, 1 + reach, count)
         case "empirical":
             samples = np.asarray(law.samples) / np.asarray(law.samples).mean()
@@ -43,11 +47,28 @@ def sampler(law: Any) -> Sampler:
             return lambda _, count: np.ones(count)
 
 
-def _phases(law: Distribution) -> tuple[Floats, Floats]:
-    if law.cv is None:
-        chances, means = np.asarray(law.probabilities), np.asarray(law.means)
-        chances = chances / chances.sum()
-        return chances, means / (chances @ means)
-    lean = math.sqrt((law.cv**2 - 1) / (law.cv**2 + 1))
-    chances = np.array([1 + lean, 1 - lean]) / 2
-    return chances, 0.5 / chances
+def tail_share(law: Any, rarest: float) -> float:
+    """The share of the mean square that lies in this share of the values, the longest."""
+    from scipy import special
+
+    if is_exponential(law):
+        return 0.0
+    if not isinstance(law, Distribution):
+        shares = np.geomspace(rarest, 1, 2000)
+        common = np.trapezoid(law.isf(shares) ** 2, shares)
+        return float(1 - common / np.nan_to_num(law.var() + law.mean() ** 2, nan=np.inf))
+    shape = standard_shape(law)
+    match law.dist:
+        case "gamma":
+            return float(special.gammaincc(shape + 2, float(special.gammainccinv(shape, rarest))))
+        case "hyperexponential":
+            chances, means = hyperexponential_phases(law)
+            return float((chances * means**2) @ (chances < rarest) / (chances @ means**2))
+        case "weibull":
+            return float(special.gammaincc(1 + 2 / shape, -math.log(rarest)))
+        case "pareto":
+            return float(rarest ** max(1 - 2 / shape, 0.0))
+        case "lognormal":
+            return float(special.ndtr(2 * shape + special.ndtri(rarest)))
+        case _:
+            return 0.0

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from fastqn._errors import ConvergenceError
 from fastqn._memory import require_memory
 from fastqn.kernels.arrays import LOST, Flags, FlatNetwork, Floats
 
@@ -89,6 +90,15 @@ class Engine(Protocol):
 def require_room(customers: int) -> None:
     """Before one of sixteen replications grows to hold this many customers at once."""
     require_memory(16 * 64 * customers, f"{customers:,} customers at once", "lower the load")
+
+
+def require_resolution(clock: float, shortest: float) -> None:
+    """Stop before the clock rounds the shortest mean time by one part in 10,000."""
+    if clock > 5e11 * shortest:
+        raise ConvergenceError(
+            f"at time {clock:.2g} the clock no longer resolves times of {shortest:.2g}; the rates "
+            "lie too far apart for a run this long"
+        )
 
 
 def uniform_rate(network: FlatNetwork) -> float:

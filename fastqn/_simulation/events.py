@@ -9,7 +9,7 @@ from fastqn._models.distribution import is_exponential
 from fastqn._models.network import Network
 from fastqn._simulation.crowd import FollowedBatch, crowd_bytes
 from fastqn._simulation.durations import sampler
-from fastqn._simulation.engine import events_per_customer
+from fastqn._simulation.engine import events_per_customer, require_resolution
 from fastqn._simulation.plan import new_plan
 from fastqn.kernels import events as kernels
 from fastqn.kernels.arrays import Floats, Ints
@@ -54,6 +54,7 @@ class EventEngine:
         self.plan = new_plan(network)
         self.tails = tails
         self.time_unit = float(np.median(mean[: network.nodes.servers.size]))
+        self.shortest = float(mean.min())
         self.depth = min(max(_BUFFERED // len(laws), _FEWEST), _MOST)
         self.step_rate = model._total_rate * events_per_customer(network)
         self.batch_bytes = crowd_bytes(network) + 8 * (self.depth * len(laws) + 8 * BINS * tails)
@@ -126,8 +127,9 @@ class EventBatch(FollowedBatch):
         plan, timing, moments = self._engine.plan, self._engine.timing, len(self.watch.levels)
         while steps := kernels.advance(plan, timing, self.crowd, self._agenda, self.watch, steps):
             if 0 < moments == self.recorded:
-                return
+                break
             self._supply()
+        require_resolution(self.now, self._engine.shortest)
 
     def reset(self) -> None:
         super().reset()

@@ -113,12 +113,16 @@ class Run:
         """Run stretches of doubling length until one settles, or patience is spent."""
         pace, stop = self._pace, self._stop
         longest = stop.most * self._unit / (1 if stop.precision is None else 10)
-        patience = max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * pace.servers)
-        steps = min(_SLOWEST_DELAYS * self._engine.step_rate / pace.slowest_rate, patience / 8)
+
+        def patience() -> float:
+            """Grows as the run shows how many steps a customer takes."""
+            return max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * pace.servers)
+
+        steps = min(_SLOWEST_DELAYS * self._engine.step_rate / pace.slowest_rate, patience() / 8)
         share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
         steps = max(steps, share, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)
-        while not self._stretch("warming up", steps).settled and steps < patience:
+        while not self._stretch("warming up", steps).settled and steps < patience():
             steps *= 2
         return steps
 
@@ -148,7 +152,7 @@ class Run:
         except BaseException:
             self._stopped.set()
             raise
-        self._steps += SNAPSHOTS * between
+        self._steps += SNAPSHOTS * between + (stride == 1) * sum(range(SNAPSHOTS))
         elapsed = float(np.mean([batch.tally().time for batch in self.batches]))
         if elapsed > 0:
             if self._pace.closed:
@@ -161,10 +165,12 @@ class Run:
     def _advance(self, batch: Batch, between: int) -> Snapshots:
         snapshots, burst = new_snapshots(batch.levels()), self._engine.burst
         for index in range(SNAPSHOTS):
-            for done in range(0, between, burst):
+            # Unequal gaps keep the snapshots out of step with a model that runs like a clock.
+            gap = between + index * (self._engine.stride == 1)
+            for done in range(0, gap, burst):
                 if self._stopped.is_set():
                     return snapshots
-                batch.advance(steps := min(burst, between - done))
+                batch.advance(steps := min(burst, gap - done))
                 self._progress.add(steps * self._engine.width * self._customers_a_step)
             add_snapshot(snapshots, index, batch.levels())
         return snapshots

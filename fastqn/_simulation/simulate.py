@@ -7,12 +7,11 @@ from typing import Any, TypedDict, Unpack, overload
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._errors import InputError, located
+from fastqn._errors import located
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._progress import Progress
-from fastqn._results.estimate import Estimate
 from fastqn._results.network import Simulation
 from fastqn._results.sources import SourceSimulation
 from fastqn._simulation import measures, verdicts
@@ -111,13 +110,14 @@ def simulate(
         run = Run(pace, engine, stop, seed, n_jobs, report)
         if stop.precision is not None:
             with located("precision_of: "):
-                if not isinstance(result()[stop.measure], Estimate):
-                    raise InputError(f"{stop.measure} is a label, not a measure")
+                result()[stop.measure]
         if not run.settle():
             verdicts.refuse_unsettled(model, run)
         notes = refine(stop, lambda: relative_error(result()[stop.measure]), run.extend)
     found = result()
-    return replace(found, warnings=verdicts.model_warnings(model) + notes + found.warnings)
+    return replace(
+        found, warnings=verdicts.model_warnings(model, found.customers) + notes + found.warnings
+    )
 
 
 def _quantile_levels(tails: bool, quantiles: Any) -> Floats | None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn._simulation.engine import Pace
+from fastqn._simulation.engine import Pace, require_resolution
 from fastqn.kernels import source_events as kernels
 from fastqn.kernels.arrays import Floats, Sources
 from fastqn.kernels.histogram import BINS
@@ -75,7 +75,9 @@ class SourceBatch:
         self._began = 0.0
 
     def advance(self, steps: int) -> None:
-        kernels.advance(self._engine.sources, self._people, steps)
+        sources = self._engine.sources
+        kernels.advance(sources, self._people, steps)
+        require_resolution(self._people.whole["clock"][0], 1 / sources.service_rate.max())
 
     def levels(self) -> Floats:
         whole, orbits = self._people.whole, self._people.groups["orbit"]

@@ -5,12 +5,15 @@ from typing import NoReturn
 from fastqn._analytic.decomposition import limit_is_exact
 from fastqn._analytic.stability import decompose, metastable_warnings, require_stable
 from fastqn._errors import ConvergenceError, OverloadError
-from fastqn._models.distribution import has_infinite_variance
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
+from fastqn._simulation.durations import tail_share
 from fastqn._simulation.run import Run
 from fastqn.kernels.arrays import LOST
+
+# A tail is too heavy if this share of the mean square rests on this few of a run's values.
+_HEAVY, _FEW_VALUES = 0.15, 100
 
 
 def refuse_certain_overload(given: Model) -> None:
@@ -34,29 +37,31 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
             "a longer run"
         )
     model = as_network(given)
-    if model._flat.policy != LOST and not model._not_exponential():
-        require_stable(model)
     rate = model._total_rate
     if (growth := run.steady_growth()) is not None:
+        storm = "; with several classes a retry storm can cause this below the limit"
         raise OverloadError(
-            f"arrival_rate {rate:.6g} is above this model's limit: in simulation it carries about "
-            f"{rate - growth:.3g} and its orbit grows steadily; lower it, or add capacity",
+            f"arrival_rate {rate:.6g} overloads this model: in simulation it carries about "
+            f"{rate - growth:.3g} and its orbit grows steadily{storm * model._several_classes}; "
+            "lower it, or add capacity",
             rate - growth,
         )
     cause = (
-        "its orbit was still growing, so the model is overloaded or close to it"
-        if run.verdict.orbit_growing
-        else "it still remembered its start, as happens near the load limit or with slow retrials"
+        "its orbit was still growing" if run.verdict.orbit_growing else "it remembered its start"
     )
-    raise ConvergenceError(f"{unsettled}: {cause}; lower the load, or ask for a longer run")
+    raise ConvergenceError(
+        f"{unsettled}: {cause}, as happens near or above the load limit, or with slow retrials; "
+        "lower the load, or ask for a longer run"
+    )
 
 
-def model_warnings(model: Model) -> tuple[str, ...]:
+def model_warnings(model: Model, customers: int) -> tuple[str, ...]:
     """What a run that settled may simply not have met: a very long time, or an endless storm."""
     notes = tuple(
-        f"{path} has infinite variance, so some means may be infinite and intervals too narrow"
+        f"{path} has a tail too heavy for this run to sample, so means may be too low, or even "
+        "infinite, and intervals too narrow"
         for path, law in model._distributions().items()
-        if has_infinite_variance(law)
+        if tail_share(law, min(_FEW_VALUES / customers, 1e-3)) > _HEAVY
     )
     if isinstance(model, FiniteSource):
         return notes

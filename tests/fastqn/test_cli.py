@@ -103,3 +103,13 @@ def test_every_example_is_listed_and_runs(cli, tmp_path, name):
     assert name in cli("example").out
     (tmp_path / "model.toml").write_text(cli("example", name).out)
     assert strict(cli("stability", tmp_path / "model.toml", "--json").out)["stable"]
+
+
+def test_a_result_never_replaces_the_models_routing(cli, tmp_path):
+    routes, model = tmp_path / "routes.csv", tmp_path / "net.toml"
+    routes.write_text("0.5\n")
+    model.write_text(
+        'arrival_rate = 1\nrouting = "routes.csv"\nnodes = [{buffer = 3, service_rates = [4]}]'
+    )
+    assert cli("solve", model, "--out", routes).status == 2
+    assert routes.read_text() == "0.5\n"

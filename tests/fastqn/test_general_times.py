@@ -120,7 +120,7 @@ def test_analytic_methods_refuse_other_distributions(symmetric, path):
 
 def test_infinite_variance_is_flagged():
     model = loss_node(arrival_rate=0.5, node={"service": {"dist": "pareto", "shape": 1.9}})
-    assert "nodes.0.service has infinite variance" in fq.simulate(model, seed=1).warnings[0]
+    assert "nodes.0.service has a tail too heavy" in fq.simulate(model, seed=1).warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_infinite_variance_is_flagged():
         ({"dist": "gamma", "shape": 2, "cv": 1}, "takes shape, or cv"),
         ({"dist": "pareto", "shape": 1}, "service.shape must be between 1.01"),
         ({"dist": "erlang", "shape": 2.5}, "a whole number"),
-        ({"dist": "weibull", "shape": 2, "scale": 3}, 'no field "scale"'),
+        ({"dist": "weibull", "shape": 2, "scale": 3}, "scale cannot be given"),
         ({"dist": "empirical", "samples": [1, -1]}, "service.samples.1"),
         (stats.norm(5), "no negative values"),
         (stats.pareto(0.5), "finite mean"),
@@ -142,3 +142,41 @@ def test_infinite_variance_is_flagged():
 def test_bad_distributions(law, message):
     with pytest.raises(fq.InputError, match=re.escape(message)):
         fq.RetrialQueue(arrival_rate=1, service_rate=2, retrial_rate=3, service=law)
+
+
+def test_departures_due_together_free_their_places_first():
+    nodes = [fq.Node(buffer=size, service_rates=[1], service="deterministic") for size in (5, 1, 1)]
+    line = fq.Network(nodes=nodes, arrival_rate=0.5, entry=[1, 0, 0], routing=np.eye(3, k=1))
+    found = fq.simulate(line, customers=200_000, seed=1)
+    assert found.nodes.blocking.mean[0] > 0
+    assert not found.nodes.blocking.mean[1:].any()
+
+
+@pytest.mark.parametrize(("servers", "rate", "loss"), [(3, 3, 0.0), (7, 7, 0.0), (1, 10, 0.9)])
+def test_a_model_that_runs_like_a_clock(servers, rate, loss):
+    node = fq.Node(buffer=servers, servers=servers, service_rates=[1], service="deterministic")
+    model = fq.Network(nodes=[node], arrival_rate=rate, interarrival="deterministic")
+    found = fq.simulate(model, customers=500_000, seed=1).loss_probability.mean
+    assert found == pytest.approx(loss, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("service", "heavy"),
+    [
+        ({"dist": "lognormal", "shape": 2}, True),
+        ({"dist": "pareto", "shape": 2.1}, True),
+        (stats.lognorm(2), True),
+        ({"dist": "lognormal", "cv": 1}, False),
+        (stats.gamma(0.5), False),
+    ],
+)
+def test_a_tail_too_heavy_for_the_run_is_reported(service, heavy):
+    node = fq.Node(buffer=5, servers=5, service_rates=[1], service=service)
+    found = fq.simulate(fq.Network(nodes=[node], arrival_rate=3), customers=300_000, seed=1)
+    assert any("too heavy" in warning for warning in found.warnings) == heavy
+
+
+def test_times_that_the_clock_cannot_resolve_are_refused():
+    model = fq.Network(nodes=[fq.Node(buffer=3, service_rates=[1])], arrival_rate=1e-12)
+    with pytest.raises(fq.ConvergenceError, match="no longer resolves"):
+        fq.simulate(model, seed=1)

@@ -200,3 +200,8 @@ def test_paths_select_classes():
         assert [kind.arrival_rate for kind in model.with_values(values).classes] == rates
     with pytest.raises(fq.InputError, match='did you mean "voice"'):
         model.with_values({"classes.voise.arrival_rate": 1})
+
+
+def test_the_narrower_path_wins_in_any_order(symmetric):
+    values = {"nodes.2.buffer": 3, "nodes.buffer": 20}
+    assert symmetric.with_values(values)._flat.nodes.buffer.tolist() == [20, 20, 3, 20, 20]

@@ -78,3 +78,10 @@ def test_a_failed_save_keeps_the_old_file(results, tmp_path, monkeypatch):
 
 def test_every_public_name_resolves():
     assert all(getattr(fq, name).__name__ == name for name in fq.__all__)
+
+
+def test_a_path_can_pick_one_node():
+    found = fq.solve(fq.example("call-centre"))
+    assert found["nodes.agents.blocking"] == found["nodes.1.blocking"] == found.nodes.blocking[1]
+    with pytest.raises(fq.InputError, match="no row 2"):
+        found["nodes.2.blocking"]

@@ -64,6 +64,20 @@ def test_csv_files_beside_the_model(tmp_path, text):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "#,1,0\n1,0,0\n0,0.6,0\n",
+        "0,1,0.6\nfrom,to,probability\n",
+        "# a note, in passing\n# to,from,probability\n1,0,0.6\n",
+    ],
+)
+def test_rows_that_look_like_titles_or_comments_are_read(tmp_path, text):
+    (tmp_path / "routes.csv").write_text(text)
+    found = matrix_of(tmp_path / "routes.csv", plain_nodes(2))
+    np.testing.assert_array_equal(found, [[0, 0.6], [0, 0]])
+
+
+@pytest.mark.parametrize(
     ("size", "text", "message"),
     [
         (4, "from,to,probability\n0,1,0.5\n0,1,0.2\n", "from node 0 to node 1 twice"),
@@ -75,6 +89,11 @@ def test_csv_files_beside_the_model(tmp_path, text):
         (4, PLAIN[:-10], "has 3 rows"),
         (3, "0,0,0.5\n0,1,0.1\n1,0,0.0001\n", "could be a matrix or a list"),
         (2, "", "holds no routes"),
+        (4, "from,to,probability\n", "holds no routes"),
+        (4, "from,to,probability,note\n0,1,0,6\n", "0,6 may have a decimal comma"),
+        (4, "from,to,probability\n#REF!,1,0.6\n", "#REF!"),
+        (4, "source,target,p\n0,1,0.6\n", "a header must be from,to,probability"),
+        (4, "1,0,0,0,0\n0,0.6,0,0,0\n2,0,0,0,0\n3,0,0,0,0\n", "label the columns too"),
     ],
 )
 def test_bad_csv_files(tmp_path, size, text, message):

@@ -132,3 +132,9 @@ def test_nothing_is_kept_for_each_customer(symmetric, engine):
 def test_bad_options_are_named(symmetric, options):
     with pytest.raises(fq.InputError, match=next(iter(options))):
         fq.simulate(symmetric, **options)
+
+
+def test_fast_retrials_are_given_time_to_settle():
+    model = fq.RetrialQueue(arrival_rate=0.8, service_rate=1, retrial_rate=500, policy="classical")
+    found = fq.simulate(model, customers=200_000, seed=1)
+    assert_near(found.sojourn_time, 1 + 0.8 * (1 + 1 / 500) / 0.2, 0.1)
