@@ -21,16 +21,19 @@ if TYPE_CHECKING:
     from fastqn._models.node_array import NodeArray
     from fastqn._models.nodes import Node
     from fastqn._models.retrial_queue import RetrialQueue
+    from fastqn._models.tandem import Tandem
     from fastqn._models.topology import Topology
     from fastqn._results.comparison import Comparison
     from fastqn._results.estimate import Estimate
     from fastqn._results.network import Simulation, Solution
     from fastqn._results.sources import SourceSimulation, SourceSolution
     from fastqn._results.stability import Stability
+    from fastqn._results.tandem import TandemSolution
     from fastqn._results.trace import Trace
     from fastqn._simulation.simulate import simulate
     from fastqn._simulation.trace import trace
     from fastqn._solve import solve
+    from fastqn._tandem.design import allocate_capacity, best_order
     from fastqn.sweeps.driver import sweep
     from fastqn.sweeps.result import Sweep
 
@@ -55,8 +58,12 @@ __all__ = [
     "SourceSolution",
     "Stability",
     "Sweep",
+    "Tandem",
+    "TandemSolution",
     "Topology",
     "Trace",
+    "allocate_capacity",
+    "best_order",
     "compare",
     "example",
     "load",
@@ -82,16 +89,19 @@ _HOMES = {
     "_models.node_array": ["NodeArray"],
     "_models.nodes": ["Node"],
     "_models.retrial_queue": ["RetrialQueue"],
+    "_models.tandem": ["Tandem"],
     "_models.topology": ["Topology"],
     "_results.comparison": ["Comparison"],
     "_results.estimate": ["Estimate"],
     "_results.network": ["Simulation", "Solution"],
     "_results.sources": ["SourceSimulation", "SourceSolution"],
     "_results.stability": ["Stability"],
+    "_results.tandem": ["TandemSolution"],
     "_results.trace": ["Trace"],
     "_simulation.simulate": ["simulate"],
     "_simulation.trace": ["trace"],
     "_solve": ["solve"],
+    "_tandem.design": ["allocate_capacity", "best_order"],
     "sweeps.driver": ["sweep"],
     "sweeps.result": ["Sweep"],
 }

@@ -10,13 +10,22 @@ from fastqn._errors import InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, NetworkCase
+from fastqn._models.tandem import Tandem
 from fastqn._results.network import Solution
 from fastqn._results.sources import SourceSolution
 
 # For each kind of model, its methods' modules and functions; the first is its default.
 _SOLVERS: dict[type[Model], dict[str, str]] = {
     FiniteSource: {"exact": "_finite.solve:solve_sources"},
-    Model: {"decomposition": "_analytic.solution:solve_decomposed"},
+    Tandem: {
+        "decomposition": "_tandem.solve:solve_fixed_point",
+        "mean-value": "_tandem.solve:solve_mean_values",
+        "exact": "_tandem.solve:solve_exactly",
+    },
+    Model: {
+        "decomposition": "_analytic.solution:solve_decomposed",
+        "exact": "_exact.solve:solve_exact",
+    },
 }
 
 
@@ -32,6 +41,8 @@ def clean_method(model: Model, method: str | None) -> str:
 @overload
 def solve(model: FiniteSource, method: str | None = None) -> SourceSolution: ...
 @overload
+def solve(model: Tandem, method: str | None = None, **options: Any) -> Any: ...
+@overload
 def solve(model: Network | NetworkCase, method: str | None = None, **options: Any) -> Solution: ...
 @overload
 def solve(model: Model, method: str | None = None, **options: Any) -> Any: ...
@@ -42,7 +53,8 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
         model: The model.
         method: "decomposition" (Vinarskiy 2017, 2018), the default for networks, takes the flow
             into each node to be Poisson. It is an approximation, and the result's `warnings` say
-            when the network is too congested for it. "exact" solves the Markov chain itself.
+            when the network is too congested for it. "exact" solves the Markov chain itself, if it
+            is small enough. For a tandem, "mean-value" takes fixed blocking probabilities.
         **options: Those of the method, which refuses any other.
 
     Options of the decomposition:
@@ -53,6 +65,10 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
         history: Keep every iteration's offered rates, in `convergence.history`.
         check_uniqueness: Solve again from a full network, and say in `convergence.unique` and the
             warnings whether the answer differs. With several classes it can.
+
+    Options of the others:
+        tolerance: For "exact" with a classical orbit, the relative error allowed for cutting it.
+        blocking: For "mean-value", each stage's blocking probability; by default the exact ones.
 
     Raises:
         OverloadError: The arrival rate is not below the load limit.

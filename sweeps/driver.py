@@ -102,7 +102,7 @@ def _models(model: Model, rebuilt: Sequence[Axis], inner: Sequence[Axis]) -> Ite
         where = check.settings(values)
         with located(f"at {where}: " if where else ""):
             built = model.with_values(values | {axis.path: axis.values[0] for axis in inner})
-            network = markovian_network(built)
+            network = markovian_network(built, means_only=True)
         yield network
 
 

@@ -35,7 +35,7 @@ def solve_decomposed(
     history: bool = False,
     check_uniqueness: bool = False,
 ) -> Solution:
-    model = markovian_network(given)
+    model = markovian_network(given, means_only=True)
     check.one_of(algorithm, "algorithm", ("newton", "substitution"))
     if max_iterations is not None:
         max_iterations = check.count(max_iterations, "max_iterations", 10**12)

@@ -36,7 +36,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Method = Annotated[str | None, option("--method", "NAME", "How to solve: decomposition or exact.")]
+Method = Annotated[
+    str | None, option("--method", "NAME", "decomposition, exact, or for a tandem mean-value.")
+]
 
 
 def _print_version(asked: bool) -> None:
@@ -74,6 +76,9 @@ def solve(
     check_uniqueness: Annotated[
         bool, option("--check-uniqueness", None, "Solve again from a full network, and compare.")
     ] = False,
+    blocking: Annotated[
+        str | None, option("--blocking", "P,P,...", "A tandem's blocking, for mean-value.")
+    ] = None,
     variance: Annotated[
         bool, option("--variance", None, "Include sources' waiting-time variances at any cost.")
     ] = False,
@@ -86,6 +91,7 @@ def solve(
         method=method, algorithm=algorithm, tolerance=tolerance, max_iterations=max_iterations
     )
     options |= given(history=history or None, check_uniqueness=check_uniqueness or None)
+    options |= given(blocking=parse_list(blocking))
     if variance and not isinstance(model, fastqn.FiniteSource):
         raise InputError("--variance is for finite-source models")
     found = fastqn.solve(model, **options)

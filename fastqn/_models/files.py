@@ -12,12 +12,14 @@ from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network
 from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._models.tandem import Tandem
 from fastqn._models.text import read_text
 
 # The version that a file without the field `format` has.
 FORMAT = 1
 _MODELS: dict[str, type[Model]] = {
     "network": Network,
+    "tandem": Tandem,
     "retrial-queue": RetrialQueue,
     "finite-source": FiniteSource,
 }

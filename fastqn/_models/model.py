@@ -36,6 +36,10 @@ class Model(Part):
         """The distributions that the model gives, by dotted path."""
         return {}
 
+    def _insensitive(self, path: str) -> bool:
+        """Whether the decomposition needs no more of this distribution than its mean."""
+        return False
+
     def _not_exponential(self) -> list[str]:
         return [path for path, law in self._distributions().items() if not is_exponential(law)]
 
@@ -65,8 +69,7 @@ def require_model(model: object) -> Model:
     return model
 
 
-def require_exponential(model: Model) -> None:
-    if paths := model._not_exponential():
-        raise InputError(
-            f"{paths[0]} is not exponential, as the analytic methods assume; use simulate"
-        )
+def require_exponential(model: Model, means_only: bool = False) -> None:
+    for path in model._not_exponential():
+        if not (means_only and model._insensitive(path)):
+            raise InputError(f"{path} is not exponential, as this method assumes; use simulate")

@@ -170,8 +170,11 @@ def as_network(model: object) -> Network:
     return found
 
 
-def markovian_network(model: Model) -> Network:
-    """The model as a network, for a method that needs every time to be exponential."""
+def markovian_network(model: Model, means_only: bool = False) -> Network:
+    """The model as a network, for a method that needs every time to be exponential.
+
+    With `means_only`, times are let through that the decomposition is insensitive to.
+    """
     network = as_network(model)
-    require_exponential(model)
+    require_exponential(model, means_only)
     return network

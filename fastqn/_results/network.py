@@ -34,9 +34,14 @@ class NodeMeasures(Level, Generic[_Many]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SolvedNodes(NodeMeasures[Floats]):
-    """One entry for each node, with the logarithm of its normalization constant."""
+    """One entry for each node, with the logarithm of its normalization constant where the
+    method has one.
+    """
 
-    log_normalization: Floats
+    log_normalization: Floats | None
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._fields().items() if value is not None}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -113,18 +118,18 @@ class SystemMeasures(Result, Generic[_One]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Convergence(Readable):
-    """How the fixed point was found.
+    """How the answer was found.
 
-    `error` estimates the relative error of the offered rates. `history`, if it was asked for, has
-    those rates at the start and after each iteration, a row each. `unique`, if it was checked, is
+    `error` estimates the method's own relative error. `history`, if it was asked for, has the
+    offered rates at the start and after each iteration, a row each. `unique`, if it was checked, is
     whether a start from the full network led to the same answer.
     """
 
     algorithm: str
     iterations: int
     error: float
-    history: Floats | None
-    unique: bool | None
+    history: Floats | None = None
+    unique: bool | None = None
 
     def _blocks(self) -> list[Block]:
         rows = [[name, cell(getattr(self, name))] for name in ("algorithm", "iterations", "error")]
@@ -154,9 +159,11 @@ class Solution(SystemMeasures[float]):
 
     def _heading(self) -> str:
         found = self.convergence
-        how = f"{found.algorithm}, {found.iterations:,} iteration{'s' * (found.iterations != 1)}"
+        how, unit = found.algorithm, "level" if found.algorithm == "truncation" else "iteration"
+        how += f", {found.iterations:,} {unit}s" * (found.iterations > 1)
         agreed = "; the same from a full network" * bool(found.unique)
-        return f"Solved by {self.method} ({how}{agreed})"
+        by = "exactly" if self.method == "exact" else f"by {self.method}"
+        return f"Solved {by} ({how}{agreed})"
 
     def _blocks(self) -> list[Block]:
         blocks, history = super()._blocks(), self.convergence.history

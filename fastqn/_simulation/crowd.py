@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastqn._simulation.engine import Journeys, Tally, require_room, usable_servers
+from fastqn._models.usage import usable_servers
+from fastqn._simulation.engine import Journeys, Tally, require_room
 from fastqn.kernels import customers as kernels
 from fastqn.kernels.arrays import FlatNetwork, Floats
 from fastqn.kernels.customers import NOBODY, Crowd

@@ -6,7 +6,8 @@ import numpy as np
 
 from fastqn._errors import ConvergenceError
 from fastqn._memory import require_memory
-from fastqn.kernels.arrays import LOST, Flags, FlatNetwork, Floats
+from fastqn._models.usage import usable_servers
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 
 
 class Tally(NamedTuple):
@@ -111,17 +112,3 @@ def events_per_customer(network: FlatNetwork) -> float:
     """A rough count of an arrival and its services, as if it met the nodes in use evenly."""
     exits = network.routing.exit[network.traffic.reached].mean()
     return 1 + min(1 / float(exits), 1000.0)
-
-
-def usable_servers(network: FlatNetwork) -> Floats:
-    """Each queue's servers, less any that its buffer or a lack of traffic keeps idle for ever."""
-    nodes = network.nodes
-    places = np.repeat(nodes.buffer, np.diff(nodes.first_queue))
-    return np.asarray(np.minimum(nodes.servers, places) * used_queues(network), np.float64)
-
-
-def used_queues(network: FlatNetwork) -> Flags:
-    nodes, traffic = network.nodes, network.traffic
-    reached = traffic.reached.reshape(traffic.arrival_rate.size, -1)
-    reached = np.repeat(reached, np.diff(nodes.first_queue), axis=1)
-    return np.asarray((reached & (traffic.split.reshape(reached.shape) > 0)).any(axis=0))

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fastqn._simulation.engine import Tally, uniform_rate, usable_servers
+from fastqn._models.usage import usable_servers
+from fastqn._simulation.engine import Tally, uniform_rate
 from fastqn.kernels import lanes as kernels
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats
 from fastqn.kernels.lanes import ARRIVALS, EXITS, ORBIT_AREA, TIME, Events, Lanes, Totals

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastqn._models.network import Network
+from fastqn._models.usage import usable_servers, used_queues
 from fastqn._results.estimate import Estimate
 from fastqn._results.network import (
     ClassMeasures,
@@ -13,7 +14,7 @@ from fastqn._results.network import (
     QueueMeasures,
     queue_labels,
 )
-from fastqn._simulation.engine import Journeys, Tally, usable_servers, used_queues
+from fastqn._simulation.engine import Journeys, Tally
 from fastqn._simulation.intervals import known_where, ratio
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 

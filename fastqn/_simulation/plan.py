@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._simulation.engine import usable_servers
+from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import FlatNetwork, Ints
 from fastqn.kernels.sampling import Plan, new_choices
 

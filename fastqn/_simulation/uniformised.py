@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fastqn._simulation.engine import Journeys, Tally, require_room, uniform_rate, usable_servers
+from fastqn._models.usage import usable_servers
+from fastqn._simulation.engine import Journeys, Tally, require_room, uniform_rate
 from fastqn._simulation.plan import new_plan, starts
 from fastqn.kernels import uniformised as kernels
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints

@@ -1,0 +1,108 @@
+"""Expectations under a distribution of mean 1."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from fastqn._models.distribution import (
+    Distribution,
+    hyperexponential_phases,
+    is_exponential,
+    standard_shape,
+    uniform_reach,
+)
+from fastqn.kernels.arrays import Floats
+
+# The rule leaves out this many e-folds of probability at each end.
+_REACH = 80
+_MOST_VALUES = 2**22
+
+
+def second_moment(law: Any) -> float:
+    if is_exponential(law):
+        return 2.0
+    if not isinstance(law, Distribution):
+        return float(np.nan_to_num(1 + law.var() / law.mean() ** 2, nan=math.inf))
+    shape = standard_shape(law)
+    match law.dist:
+        case "erlang" | "gamma":
+            return 1 + 1 / shape
+        case "weibull":
+            return math.gamma(1 + 2 / shape) / math.gamma(1 + 1 / shape) ** 2
+        case "pareto":
+            return (shape - 1) ** 2 / (shape * (shape - 2)) if shape > 2 else math.inf
+        case "lognormal":
+            return math.exp(shape**2)
+        case _:
+            values, weights = quadrature(law, 16)
+            return float(weights @ values**2)
+
+
+def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
+    """Values and their probabilities, such that sums over them stand for expectations.
+
+    A continuous distribution gets the tanh-sinh rule on its quantiles, with `fineness` steps to
+    the unit, which copes with any scale and with singular ends. A discrete one is listed whole.
+    """
+    if isinstance(law, Distribution) and law.dist in ("deterministic", "empirical"):
+        values, counts = np.unique(
+            [1.0] if law.samples is None else law.samples, return_counts=True
+        )
+        return values / np.average(values, weights=counts), counts / counts.sum()
+    if hasattr(law, "pmf") and not hasattr(law, "pdf"):
+        listed = getattr(getattr(law, "dist", law), "xk", None)
+        first, last = law.support()[0], law.isf(1e-16)
+        if listed is None:
+            listed = np.arange(min(last - first + 1, _MOST_VALUES))
+        values = listed - listed.min() + first
+        return values / law.mean(), law.pmf(values)
+    reach = math.ceil(fineness * math.asinh(_REACH / math.pi))
+    steps = np.arange(-reach, reach + 1) / fineness
+    odds = math.pi * np.sinh(steps)
+    below, above = special.expit(odds), special.expit(-odds)
+    weights = below * above * np.cosh(steps)
+    weights /= weights.sum()
+    if isinstance(law, Distribution) and law.dist == "hyperexponential":
+        chances, means = hyperexponential_phases(law)
+        return np.outer(means, np.logaddexp(0, odds)).ravel(), np.outer(chances, weights).ravel()
+    return np.minimum(_quantiles(law, below, above), 1e200), weights
+
+
+def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
+    """The values with these shares below and above them; the smaller share has all its digits."""
+    lower = below < above
+    hazard = np.where(lower, -np.log1p(-np.minimum(below, 0.5)), -np.log(above))
+    if is_exponential(law):
+        return hazard
+    if not isinstance(law, Distribution):
+        inside = np.maximum(np.minimum(below, above), 1e-15)
+        return np.where(lower, law.ppf(inside), law.isf(inside)) / law.mean()
+    shape = standard_shape(law)
+    match law.dist:
+        case "erlang" | "gamma":
+            ends = special.gammaincinv(shape, below), special.gammainccinv(shape, above)
+            return np.where(lower, *ends) / shape
+        case "weibull":
+            return hazard ** (1 / shape) / math.gamma(1 + 1 / shape)
+        case "pareto":
+            return np.exp(hazard / shape) * (1 - 1 / shape)
+        case "lognormal":
+            normal = np.where(lower, special.ndtri(below), -special.ndtri(above))
+            return np.exp(shape * normal - shape**2 / 2)
+        case _:
+            return 1 + uniform_reach(law) * (below - above)
+
+
+def transform(law: Any, points: Any, fineness: int) -> Any:
+    """E exp(−sX) at each s, real or complex."""
+    points = np.asarray(points)
+    if is_exponential(law):
+        return 1 / (1 + points)
+    if isinstance(law, Distribution) and law.dist in ("erlang", "gamma"):
+        return np.exp(-standard_shape(law) * special.log1p(points / standard_shape(law)))
+    values, weights = quadrature(law, fineness)
+    parts = np.array_split(points.ravel(), points.size * values.size // _MOST_VALUES + 1)
+    found = np.concatenate([np.exp(-np.outer(part, values)) @ weights for part in parts])
+    return found.reshape(points.shape)

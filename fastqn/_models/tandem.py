@@ -1,0 +1,89 @@
+"""Queues in a line, with no waiting room and a common orbit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.limits import LARGEST_BUFFER
+from fastqn._models.network import Network, NetworkCase, Orbit
+from fastqn._models.nodes import Node
+from fastqn.kernels.arrays import Floats, Ints
+
+_MOST_STAGES = 100_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Tandem(NetworkCase):
+    """M/G/K/K queues in a line (Avrachenkov and Yechiali 2010).
+
+    A customer who finds a stage's servers all busy goes to the orbit, and then starts again from
+    the first stage.
+
+    Args:
+        arrival_rate: The rate of Poisson arrivals (λ).
+        service_rates: The rate of one server at each stage (μ).
+        servers: The servers of each stage (K), or one number for all. 1 by default.
+        service: The distribution of service times, or a list with one for each stage.
+        orbit: The common orbit. Without one, blocked customers are lost.
+    """
+
+    arrival_rate: float
+    service_rates: Sequence[float] | Floats
+    servers: Sequence[int] | Ints | int = 1
+    service: DistributionField = None
+    orbit: Orbit | None = None
+
+    def __post_init__(self) -> None:
+        from scipy.sparse import eye_array
+
+        self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))
+        self._keep("service_rates", rates := check.rates(self.service_rates, "service_rates", (1,)))
+        check.count(rates.size, "the length of service_rates", _MOST_STAGES)
+        if (servers := check.counts(self.servers, "servers", LARGEST_BUFFER)).ndim:
+            check.same_length(servers, "servers", rates.size, "stage")
+        self._keep("servers", servers := np.full(rates.size, servers))
+        if isinstance(self.service, list | tuple):
+            check.same_length(self.service, "service", rates.size, "stage")
+            laws = (clean_distribution(law, f"service.{at}") for at, law in enumerate(self.service))
+            self._keep("service", tuple(laws))
+        else:
+            self._keep("service", clean_distribution(self.service, "service"))
+        if self.orbit is not None:
+            self._keep("orbit", orbit := Orbit._from(self.orbit, "orbit"))
+            if orbit.entry is not None:
+                raise InputError("orbit.entry cannot be set in a tandem; use a network")
+        nodes = [
+            Node(buffer=count, servers=count, service_rates=[rate], service=law)
+            for rate, count, law in zip(rates, servers.tolist(), self._services, strict=True)
+        ]
+        routing = eye_array(rates.size, k=1, format="csr")
+        traffic: Mapping[str, Any] = {"entry": np.eye(1, rates.size)[0], "routing": routing}
+        network = Network(nodes=nodes, arrival_rate=self.arrival_rate, orbit=self.orbit, **traffic)
+        self._keep("_network", network)
+
+    @property
+    def _services(self) -> Sequence[Any]:
+        if isinstance(self.service, tuple):
+            return self.service
+        return [self.service] * len(self.service_rates)
+
+    def _distributions(self) -> dict[str, Any]:
+        laws = {"service": self.service}
+        if isinstance(self.service, tuple):
+            laws = {f"service.{stage}": law for stage, law in enumerate(self.service)}
+        return laws | {"orbit.retrial": self.orbit and self.orbit.retrial}
+
+    def _insensitive(self, path: str) -> bool:
+        # Erlang's formula needs only the mean, and so does an orbit in which nobody queues.
+        return path != "orbit.retrial" or self.orbit is None or self.orbit.policy == "classical"
+
+    def _network_path(self, path: str) -> str | None:
+        head, _, stage = path.partition(".")
+        if head == "service_rates" and (stage.isdecimal() or not stage):
+            return f"nodes.{stage}.service_rates" if stage else "nodes.service_rates"
+        return path if path in ("arrival_rate", "orbit.rate") else None
