@@ -10,7 +10,6 @@ if not (_Path(__file__).parent / "kernels").is_dir():
 
 if TYPE_CHECKING:
     from fastqn._analytic.normalization import log_normalization
-    from fastqn._analytic.stability import stability
     from fastqn._compare import compare
     from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError
     from fastqn._models.classes import CustomerClass
@@ -28,13 +27,16 @@ if TYPE_CHECKING:
     from fastqn._results.network import Simulation, Solution
     from fastqn._results.sources import SourceSimulation, SourceSolution
     from fastqn._results.stability import Stability
+    from fastqn._results.stability_map import StabilityMap
     from fastqn._results.tandem import TandemSolution
     from fastqn._results.trace import Trace
     from fastqn._simulation.simulate import simulate
     from fastqn._simulation.trace import trace
     from fastqn._solve import solve
+    from fastqn._stability.stability import stability
     from fastqn._tandem.design import allocate_capacity, best_order
     from fastqn.sweeps.driver import sweep
+    from fastqn.sweeps.maps import stability_map
     from fastqn.sweeps.result import Sweep
 
 __all__ = [
@@ -57,6 +59,7 @@ __all__ = [
     "SourceSimulation",
     "SourceSolution",
     "Stability",
+    "StabilityMap",
     "Sweep",
     "Tandem",
     "TandemSolution",
@@ -71,6 +74,7 @@ __all__ = [
     "simulate",
     "solve",
     "stability",
+    "stability_map",
     "sweep",
     "trace",
 ]
@@ -78,7 +82,6 @@ __all__ = [
 # Each name is imported when first used, so that a command loads only the engine that it runs.
 _HOMES = {
     "_analytic.normalization": ["log_normalization"],
-    "_analytic.stability": ["stability"],
     "_compare": ["compare"],
     "_errors": ["ConvergenceError", "FastqnError", "InputError", "OverloadError"],
     "_models.classes": ["CustomerClass"],
@@ -96,13 +99,16 @@ _HOMES = {
     "_results.network": ["Simulation", "Solution"],
     "_results.sources": ["SourceSimulation", "SourceSolution"],
     "_results.stability": ["Stability"],
+    "_results.stability_map": ["StabilityMap"],
     "_results.tandem": ["TandemSolution"],
     "_results.trace": ["Trace"],
     "_simulation.simulate": ["simulate"],
     "_simulation.trace": ["trace"],
     "_solve": ["solve"],
+    "_stability.stability": ["stability"],
     "_tandem.design": ["allocate_capacity", "best_order"],
     "sweeps.driver": ["sweep"],
+    "sweeps.maps": ["stability_map"],
     "sweeps.result": ["Sweep"],
 }
 

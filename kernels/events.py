@@ -41,7 +41,7 @@ DELIVERED_TIMES, LOST_TIMES, RETRIALS, ORBIT_SIZES = range(4)
 _IN_ORBIT, _IN_TRANSIT = -1, -2
 # Whatever the rounding, departures due at one moment free their places first; then those customers
 # move on, and then come arrivals and retrials. Only the heap sees these shifts in time.
-_MOVE_ON, _JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
+_MOVE_ON, JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
 
 
 class Timing(NamedTuple):
@@ -76,7 +76,7 @@ class Watch(NamedTuple):
 
 
 @step
-def _duration(timing: Timing, agenda: Agenda, source: int) -> float:
+def draw_duration(timing: Timing, agenda: Agenda, source: int) -> float:
     buffer = at(timing.buffer[at(source)])
     used = agenda.used[buffer]
     agenda.used[buffer] = used + 1
@@ -99,13 +99,13 @@ def _rise(agenda: Agenda, place: int, time: float, who: int) -> None:
 
 
 @step
-def _schedule(agenda: Agenda, time: float, who: int) -> None:
+def schedule(agenda: Agenda, time: float, who: int) -> None:
     agenda.state[SIZE] += 1
     _rise(agenda, agenda.state[SIZE] - 1, time, who)
 
 
 @step
-def _replace_first(agenda: Agenda, time: float, who: int) -> None:
+def replace_first(agenda: Agenda, time: float, who: int) -> None:
     """Sink the gap to a leaf, which needs no unpredictable branch, and rise from there.
 
     Unused places hold infinity, so an only child is chosen over its missing sibling.
@@ -126,23 +126,26 @@ def _remove_first(agenda: Agenda) -> None:
     agenda.state[SIZE] -= 1
     last = at(agenda.state[SIZE])
     time, agenda.time[last] = agenda.time[last], math.inf
-    _replace_first(agenda, time, agenda.who[last])
+    replace_first(agenda, time, agenda.who[last])
 
 
 @step
 def _retry_time(timing: Timing, crowd: Crowd, agenda: Agenda, who: int, now: float) -> float:
-    customer, due = crowd.customers[at(who)], now + _duration(timing, agenda, timing.mean.size - 1)
+    customer, due = (
+        crowd.customers[at(who)],
+        now + draw_duration(timing, agenda, timing.mean.size - 1),
+    )
     customer["queue"], customer["entered"] = _IN_ORBIT, due
-    return due * _JUST_AFTER
+    return due * JUST_AFTER
 
 
 @step
-def _own_event(
+def own_event(
     plan: Plan, timing: Timing, crowd: Crowd, agenda: Agenda, who: int, outcome: int, now: float
 ) -> float:
     """When a customer who has just moved finishes service or retries; infinity if it must wait."""
     if outcome == SERVING:
-        return now + _duration(timing, agenda, crowd.customers[at(who)]["queue"])
+        return now + draw_duration(timing, agenda, crowd.customers[at(who)]["queue"])
     if outcome == ORBITING and (plan.policy == CLASSICAL or crowd.system[0]["orbit_size"] == 1):
         return _retry_time(timing, crowd, agenda, who, now)
     return math.inf
@@ -160,8 +163,8 @@ def _next_mover(
     rows = crowd.room.size + 1
     if who < 0:
         kind, following = -1 - who, who
-        agenda.next_arrival[at(kind)] += _duration(timing, agenda, crowd.queues.size + kind)
-        time = agenda.next_arrival[at(kind)] * _JUST_AFTER
+        agenda.next_arrival[at(kind)] += draw_duration(timing, agenda, crowd.queues.size + kind)
+        time = agenda.next_arrival[at(kind)] * JUST_AFTER
         who, row = arrive(crowd, kind, now), kind * rows + rows - 1
     elif crowd.customers[at(who)]["queue"] >= 0:
         index = crowd.customers[at(who)]["queue"]
@@ -169,7 +172,7 @@ def _next_mover(
         row = crowd.customers[at(who)]["kind"] * rows + queue["node"]
         following = finish_service(crowd, queue, who, now)
         if following != NOBODY:
-            time = now + _duration(timing, agenda, index)
+            time = now + draw_duration(timing, agenda, index)
     elif crowd.customers[at(who)]["queue"] <= _IN_TRANSIT:
         row = crowd.customers[at(who)]["queue"]
     else:
@@ -190,7 +193,7 @@ def _record_departure(watch: Watch, crowd: Crowd, who: int, now: float, times: i
 
 
 @step
-def _handle_first(
+def handle_first(
     plan: Plan, timing: Timing, crowd: Crowd, agenda: Agenda, watch: Watch, now: float
 ) -> None:
     to_node, to_queue = next_bits(crowd.random), next_bits(crowd.random)
@@ -210,16 +213,26 @@ def _handle_first(
         outcome = offer(plan, crowd, who, node, choose(plan.split, row, to_queue), now)
         if outcome == GONE:
             _record_departure(watch, crowd, who, now, LOST_TIMES)
-        own_time = _own_event(plan, timing, crowd, agenda, who, outcome, now)
+        own_time = own_event(plan, timing, crowd, agenda, who, outcome, now)
     # The earlier new event takes the old one's place, which saves a removal and an insertion.
     swap = one_if(own_time < time) * (who - following)
     first, second = min(time, own_time), max(time, own_time)
     if first == math.inf:
         _remove_first(agenda)
     else:
-        _replace_first(agenda, first, following + swap)
+        replace_first(agenda, first, following + swap)
     if second < math.inf:
-        _schedule(agenda, second, who - swap)
+        schedule(agenda, second, who - swap)
+
+
+@step
+def first_time(crowd: Crowd, agenda: Agenda) -> float:
+    """When the first event is due, without its shift in the heap."""
+    first = agenda.who[0]
+    time: float = agenda.next_arrival[at(-1 - first)] if first < 0 else agenda.time[0]
+    if first >= 0 and crowd.customers[at(first)]["queue"] < 0:
+        time = crowd.customers[at(first)]["entered"]
+    return time
 
 
 @kernel
@@ -232,10 +245,7 @@ def advance(
     system, state = crowd.system[0], agenda.state
     now, moment = system["clock"], watch.moments[state[RECORDED]]
     while steps > 0 and not state[LOW] and system["free"] != NOBODY:
-        first = agenda.who[0]
-        time = agenda.next_arrival[at(-1 - first)] if first < 0 else agenda.time[0]
-        if first >= 0 and crowd.customers[at(first)]["queue"] < 0:
-            time = crowd.customers[at(first)]["entered"]
+        time = first_time(crowd, agenda)
         if time >= moment:
             levels = watch.levels[state[RECORDED]]
             for node in range(crowd.room.size):
@@ -251,7 +261,7 @@ def advance(
                 time - now, 0.0
             )
         steps, now = steps - 1, time
-        _handle_first(plan, timing, crowd, agenda, watch, now)
+        handle_first(plan, timing, crowd, agenda, watch, now)
     system["clock"] = now
     return steps
 
@@ -275,7 +285,7 @@ def populate(
             outcome = offer(
                 plan, crowd, who, node, choose(plan.split, row, next_bits(crowd.random)), 0.0
             )
-        time = _own_event(plan, timing, crowd, agenda, who, outcome, 0.0)
+        time = own_event(plan, timing, crowd, agenda, who, outcome, 0.0)
         if time < math.inf:
-            _schedule(agenda, time, who)
+            schedule(agenda, time, who)
     return kinds.size

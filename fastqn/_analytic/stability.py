@@ -7,8 +7,7 @@ import numpy as np
 from fastqn._analytic.decomposition import Decomposition, limit_is_exact
 from fastqn._analytic.limits import Limits
 from fastqn._errors import OverloadError
-from fastqn._models.model import Model
-from fastqn._models.network import Network, markovian_network
+from fastqn._models.network import Network
 from fastqn._results.stability import NodeLimits, Stability
 from fastqn.kernels.arrays import CONSTANT, LOST
 from fastqn.kernels.fixed_point import LIMIT_MARGIN
@@ -19,19 +18,7 @@ if TYPE_CHECKING:
 _MOST_BOTTLENECKS = 10
 
 
-def stability(model: Model) -> Stability:
-    """Whether a network has a steady state, its load limit, and its bottlenecks.
-
-    At the limit the orbit is endless. A classical orbit then keeps every node that retrials enter
-    full, and a constant one sends its whole rate; the limit is the arrival rate that equals the
-    network's output in that state. With several classes it is the largest total arrival rate, at
-    their present mix, at which the flows balance. A network that loses blocked customers is stable
-    at any load.
-    """
-    return _network_stability(markovian_network(model))
-
-
-def _network_stability(model: Network) -> Stability:
+def decomposed_stability(model: Network) -> Stability:
     network = model._flat
     decomposition = decompose(model)
     flooded, limits = decomposition.flood(), decomposition.limits()
@@ -50,6 +37,7 @@ def _network_stability(model: Network) -> Stability:
         recovery_rate=_recovery_rate(limits),
         max_throughput=flooded,
         basis="exact" if network.policy == LOST or limit_is_exact(network) else "approximate",
+        criterion="decomposition",
         bottlenecks=tuple(bottlenecks),
         nodes=nodes,
     )
@@ -87,8 +75,11 @@ def metastable_warnings(model: Network, limits: Limits) -> tuple[str, ...]:
 
 
 def _overload_error(model: Network) -> OverloadError:
-    found, rate = _network_stability(model), model._total_rate
-    limit, worst = found.max_arrival_rate, model._names.one(found.bottlenecks[0], "bottleneck")
+    found, rate = decomposed_stability(model), model._total_rate
+    limit, worst = (
+        found.max_arrival_rate,
+        model._names.one((found.bottlenecks or "0")[0], "bottleneck"),
+    )
     remedy = f"add capacity at {model._names.quoted(worst)}"
     if model._flat.policy == CONSTANT and found.nodes and np.nansum(found.nodes.elasticity) < 0.75:
         remedy = f"raise orbit.rate, or {remedy}"
@@ -96,9 +87,10 @@ def _overload_error(model: Network) -> OverloadError:
     if rate > limit * (1 + LIMIT_MARGIN):
         relation = "above"
         digits = next(n for n in range(5, 18) if f"{limit:.{n}g}" != f"{rate:.{n}g}")
+    how = "" if found.basis == "exact" else " by decomposition"
     whose = "the classes' total " if model.classes else ""
     return OverloadError(
         f"{whose}arrival_rate {rate:.{max(digits, 6)}g} is {relation} this network's limit "
-        f"of {limit:.{digits}g}; lower it, or {remedy}",
+        f"of {limit:.{digits}g}{how}; lower it, or {remedy}",
         limit,
     )

@@ -155,10 +155,31 @@ def trace(
 
 @app.command()
 def stability(
-    file: File, settings: Settings = None, as_json: AsJson = False, out: Out = None
+    file: File,
+    settings: Settings = None,
+    methods: Annotated[
+        list[str] | None, option("--method", "NAMES", "decomposition, exact, nbu or simulation.")
+    ] = None,
+    vary: Vary = None,
+    customers: Annotated[
+        float | None, option("--customers", "N", "The most to simulate in one run (2e7).")
+    ] = None,
+    precision: Annotated[
+        float | None, option("--precision", "SHARE", "Of a simulated limit or boundary (0.005).")
+    ] = None,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
 ) -> None:
-    """Find whether a model is stable, its load limit and its bottlenecks."""
-    report(fastqn.stability(read_model(file, settings, out)), as_json, out)
+    """Find whether a model is stable and its load limit, or with two --vary map where it is."""
+    model, axes, chosen = read_model(file, settings, out), parse_axes(vary), parse_measures(methods)
+    options = given(customers=customers, precision=precision, seed=seed, n_jobs=jobs)
+    if axes:
+        return report(fastqn.stability_map(model, axes, chosen, **options), as_json, out)
+    if chosen and len(chosen) > 1:
+        raise InputError("--method takes several names only for a map; add two --vary")
+    return report(fastqn.stability(model, chosen[0] if chosen else None, **options), as_json, out)
 
 
 @app.command()

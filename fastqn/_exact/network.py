@@ -1,12 +1,12 @@
 """A small network's chain, whether it is small enough, and its exact load limit."""
 
 import math
-from functools import cache, reduce
+from functools import reduce
 
 import numpy as np
 from scipy import sparse, special
 
-from fastqn._errors import InputError, OverloadError
+from fastqn._errors import InputError
 from fastqn._exact.markov import stationary
 from fastqn._exact.orbits import Chain, ClassicalOrbit, ConstantOrbit, Losses
 from fastqn._exact.phases import Blocks, Phases, log_phases, queues_in_use
@@ -18,7 +18,7 @@ from fastqn.kernels.arrays import CLASSICAL, LOST, FlatNetwork
 MOST_WITH_ORBIT = 5000
 # Without one, sparse factors fill up to about phases × the most phases with one total.
 _MOST_PHASES, _MOST_FILL, _MOST_ENTRIES = 2_000_000, 200_000_000, 50_000_000
-_MARGIN = 1e-9
+_RELAXED_FROM = 64
 
 
 def size_problem(network: FlatNetwork, dense: bool) -> str | None:
@@ -50,7 +50,6 @@ class SmallNetwork:
         self.phases = Phases(flat)
         self._blocks = Blocks(self.phases)
         self.arrival_rate = self.model._total_rate
-        self.saturated_output = cache(self._saturated_output)
 
     def _saturated_output(self, arrival_rate: float) -> float:
         """The throughput while the orbit is endless. Above the arrival rate, it drains."""
@@ -67,36 +66,8 @@ class SmallNetwork:
         kept = np.flatnonzero(admits == 0)
         return float(stationary(((level + up)[kept] @ filled)[:, kept]) @ output[kept])
 
-    def is_stable(self) -> bool:
-        rate = self.arrival_rate
-        return self.flat.policy == LOST or rate < self.saturated_output(rate) * (1 - 1e-13)
-
-    def limit(self) -> float:
-        """The arrival rate at which the orbit's drift is zero."""
-        from scipy.optimize import brentq
-
-        if self.flat.policy == LOST:
-            return math.inf
-
-        def spare(rate: float) -> float:
-            return self.saturated_output(rate) / rate - 1
-
-        low = high = self.arrival_rate
-        while spare(low) <= 0:
-            low, high = min(low, self.saturated_output(low)) / 2, low
-        while spare(high) > 0:
-            low, high = high, 2 * self.saturated_output(high)
-        return float(brentq(spare, low, high, xtol=1e-14 * low, rtol=1e-13))
-
-    def require_stable(self) -> None:
-        if not self.is_stable():
-            rate, limit = self.arrival_rate, self.limit()
-            relation = "above" if rate > limit * (1 + _MARGIN) else "at"
-            raise OverloadError(
-                f"arrival_rate {rate:.9g} is {relation} this model's exact limit of {limit:.9g}; "
-                "lower it, or add capacity",
-                limit,
-            )
+    def margin(self, arrival_rate: float) -> float:
+        return self._saturated_output(arrival_rate) / arrival_rate - 1
 
     def chain(self, tolerance: float) -> Chain:
         level, up = self._blocks.at(self.arrival_rate)
@@ -104,5 +75,10 @@ class SmallNetwork:
             return Losses(level + up)
         blocks = level, up, self._blocks.down, float(self.flat.orbit_rate[0])
         if self.flat.policy == CLASSICAL:
+            if self.phases.size >= _RELAXED_FROM:
+                from fastqn._exact.relaxation import RelaxedOrbit
+
+                if (relaxed := RelaxedOrbit(self.phases, self._blocks, tolerance)).converged:
+                    return relaxed
             return ClassicalOrbit(*blocks, self.arrival_rate, tolerance)
         return ConstantOrbit(*blocks)

@@ -89,6 +89,21 @@ class ConstantOrbit:
         return Means(self._empty @ columns + waiting, self._rate * waiting, self._orbit_size)
 
 
+def tail_error(
+    chance: float, decay: float, top: int, orbit_size: float, tolerance: float
+) -> tuple[float, int]:
+    """The relative error of cutting at `top`, and the levels to add if it is over the tolerance.
+
+    It is taken as ten times the mean that lies beyond a level a little lower, which the cut barely
+    disturbs, and which has this chance and rate of decay.
+    """
+    length = 1 / (1 - decay) if decay < 1 else math.inf
+    error = 10 * chance * length * (top + length) / max(orbit_size, 1e-300) if chance else 0.0
+    if error <= tolerance:
+        return error, 0
+    return error, int(min(1.1 * length * math.log(error / tolerance) + 8, 3 * top))
+
+
 class ClassicalOrbit:
     """The orbit is cut at a size beyond which its tail would change its mean by under `tolerance`.
 
@@ -131,13 +146,10 @@ class ClassicalOrbit:
             plain, retrying = np.split(np.array(sums), 2)
             orbit_size = retrying[-1]
             decay = (near / far) ** (1 / (marks[0] - marks[1])) if near > NEGLIGIBLE else 0.0
-            length = 1 / (1 - decay) if decay < 1 else math.inf
-            # Ten times the mean that lies beyond the higher mark, which the cut barely disturbs.
-            self.error = 10 * near * length * (top + length) / orbit_size if near else 0.0
-            if self.error <= self._tolerance:
+            self.error, more = tail_error(near, decay, top, orbit_size, self._tolerance)
+            if not more:
                 return Means(plain[:-1], self._rate * retrying[:-1], float(orbit_size))
-            more = length * math.log(self.error / self._tolerance)
-            self.iterations += int(min(1.2 * more + 8, 3 * top))
+            self.iterations += more
 
     def _sums(self, columns: Floats, top: int, marks: tuple[int, int]) -> Floats:
         """Means of the columns, the last all ones; of them × the orbit; and each mark's mass."""

@@ -126,15 +126,18 @@ class Phases:
 
 
 class Blocks:
-    """The rates between phases that leave the orbit as it is, add to it, and take from it."""
+    """The rates between phases that leave the orbit as it is, add to it, and take from it.
+
+    `parts` has the first two of those, each for arrivals at rate 1 and for services.
+    """
 
     def __init__(self, phases: Phases) -> None:
-        self._parts = [
+        self.parts = [
             (phases.rates([ARRIVAL], blocked), phases.rates(None, blocked))
             for blocked in (False, True)
         ]
         self.down = phases.rates([RETRIAL], blocked=False)
 
     def at(self, arrival_rate: float) -> tuple[Any, Any]:
-        level, up = (arrival_rate * arrivals + services for arrivals, services in self._parts)
+        level, up = (arrival_rate * arrivals + services for arrivals, services in self.parts)
         return level, up

@@ -12,6 +12,7 @@ from fastqn._models.model import Model
 from fastqn._models.node_paths import require_queue
 from fastqn._results.flows import SteadyFlows, measures_of
 from fastqn._results.network import Convergence, Solution
+from fastqn._stability.roots import require_margin
 from fastqn.kernels.arrays import Floats, Ints
 
 _WORST_ERROR = 1e-7
@@ -62,7 +63,8 @@ def _flows(small: SmallNetwork, chain: Chain) -> SteadyFlows:
 def solve_exact(model: Model, tolerance: float = 1e-10) -> Solution:
     tolerance = check.tolerance(tolerance)
     small = SmallNetwork(model, solving=True)
-    small.require_stable()
+    if small.model.orbit is not None:
+        require_margin(small.margin, small.arrival_rate)
     chain = small.chain(tolerance)
     measures = measures_of(small.model, _flows(small, chain))
     leaving = measures["throughput"] / small.arrival_rate + measures["loss_probability"]

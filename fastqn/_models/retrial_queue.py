@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from fastqn import _checks as check
-from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.distribution import DistributionField, clean_distribution, is_exponential
 from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.network import POLICIES, Network, NetworkCase, Orbit
 from fastqn._models.nodes import Node
@@ -58,6 +58,12 @@ class RetrialQueue(NetworkCase):
             "interarrival": self.interarrival,
         }
         self._keep("_network", Network(nodes=[node], orbit=orbit, **arrivals))
+
+    @property
+    def _is_bare_server(self) -> bool:
+        """GI/G/1/0 with Poisson retrials at a constant rate."""
+        constant = self.policy == "constant" and is_exponential(self.retrial)
+        return constant and self.servers + self.waiting_room == 1
 
     def _distributions(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _TIMES}

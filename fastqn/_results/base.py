@@ -28,7 +28,7 @@ def _unpacked(value: Any) -> Any:
     if is_dataclass(value):
         items = (value._fields() if isinstance(value, Readable) else public_fields(value)).items()
         return {name: _unpacked(item) for name, item in items if item is not None}
-    return value
+    return {k: _unpacked(v) for k, v in value.items()} if isinstance(value, dict) else value
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,9 +1,12 @@
-"""Whether a network has a steady state, and what limits it."""
+"""Whether a model has a steady state, and what limits it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from fastqn._results.base import Level, Result
+from fastqn._results.display import Block, cell
+from fastqn._results.estimate import Estimate
 from fastqn.kernels.arrays import Flags, Floats
 
 
@@ -27,28 +30,75 @@ class NodeLimits(Level):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stability(Result):
-    """What `stability` returns.
+    """What `stability` returns. A field that the model or the method does not have is None.
 
     Attributes:
-        stable: Whether `arrival_rate` is below `max_arrival_rate`.
-        max_arrival_rate: The load limit; infinite when blocked customers are lost.
+        stable: Whether there is a steady state; None if the method cannot decide.
+        verdict: The same in a word: "stable", "unstable" or "undecided".
+        basis: "exact"; "approximate" where it rests on the decomposition; "sufficient" for a
+            condition that can prove stability but not its lack; or "statistical".
+        criterion: What decided it.
+        max_arrival_rate: The load limit; infinite if no load is too much. A sufficient condition
+            gives a lower bound.
+        decomposition_limit: The decomposition's limit, beside one by another method.
         recovery_rate: The load below which the network drains a flood of retrials. It is under
             the limit only if one class's retrials can crowd out another class.
         max_throughput: The output under an endless flood of arrivals (Vinarskiy 2018, equations 6
-            to 8). It exceeds the limit when a node takes arrivals but no retrials. None for
-            several classes.
-        basis: "exact", or "approximate" where the limit rests on the decomposition.
+            to 8). It exceeds the limit when a node takes arrivals but no retrials.
+        drain_rate: The rate at which an endless orbit shrinks (Γ); negative if it grows.
+        saturated_loss, saturated_utilization: In a `RetrialQueue` whose orbit is endless, the
+            share of arrivals and retrials blocked (P_loss), and of servers busy (P_b⁽⁰⁾).
+        renewed_idle_time, renewed_utilization, renewed_loss: Eγ, P_b⁽¹⁾ and L of one server with
+            no waiting room, if each departure started the time to an arrival afresh.
+        nbu_bound: L, where the arrivals are new better than used, so that it bounds
+            `saturated_loss`.
         bottlenecks: The nodes where added speed raises the limit most, best first; at most ten.
+        intervals: 95% intervals of the values that were simulated, by name.
+        events, seed: The events simulated, and what repeats them.
     """
 
-    stable: bool
-    arrival_rate: float
-    max_arrival_rate: float
-    recovery_rate: float
-    max_throughput: float | None
+    warnings: tuple[str, ...] = ()
+    stable: bool | None
+    verdict: str = field(init=False)
     basis: str
-    bottlenecks: tuple[str, ...]
-    nodes: NodeLimits | None
+    criterion: str
+    arrival_rate: float | None = None
+    max_arrival_rate: float
+    decomposition_limit: float | None = None
+    recovery_rate: float | None = None
+    max_throughput: float | None = None
+    drain_rate: float | None = None
+    saturated_loss: float | None = None
+    saturated_utilization: float | None = None
+    renewed_idle_time: float | None = None
+    renewed_utilization: float | None = None
+    renewed_loss: float | None = None
+    nbu_bound: float | None = None
+    bottlenecks: tuple[str, ...] | None = None
+    nodes: NodeLimits | None = None
+    intervals: Mapping[str, Estimate[float]] | None = None
+    events: int | None = None
+    seed: int | None = None
+
+    _about = ("verdict", "intervals")
+
+    def __post_init__(self) -> None:
+        verdict = {True: "stable", False: "unstable", None: "undecided"}[self.stable]
+        object.__setattr__(self, "verdict", verdict)
 
     def _heading(self) -> str:
-        return f"{'Stable' if self.stable else 'Unstable'}, by {self.method}"
+        return f"{self.verdict.capitalize()}, by {self.criterion}"
+
+    def _layout(self) -> dict[str, Any]:
+        return {"stable": self.stable} | super()._layout()
+
+    def _by_path(self) -> Iterator[tuple[str, Any]]:
+        yield "verdict", self.verdict
+        yield from super()._by_path()
+        for name, estimate in (self.intervals or {}).items():
+            yield from {f"{name}_low": estimate.low, f"{name}_high": estimate.high}.items()
+
+    def _blocks(self) -> list[Block]:
+        values = self._system() | dict(self.intervals or {})
+        rows = [[name, cell(value)] for name, value in values.items() if name != "criterion"]
+        return [Block(self._heading(), ["", ""], rows), *super()._blocks()[1:]]

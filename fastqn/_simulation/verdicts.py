@@ -1,5 +1,6 @@
 """What a simulation may conclude about its model's stability, and when it must give no answer."""
 
+import math
 from typing import NoReturn
 
 from fastqn._analytic.decomposition import limit_is_exact
@@ -8,23 +9,35 @@ from fastqn._errors import ConvergenceError, OverloadError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
+from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._simulation.durations import tail_share
 from fastqn._simulation.run import Run
+from fastqn._stability.criteria import always_stable, criterion, exact_for_queue
+from fastqn._stability.roots import require_margin
 from fastqn.kernels.arrays import LOST
 
 # A tail is too heavy if this share of the mean square rests on this few of a run's values.
 _HEAVY, _FEW_VALUES = 0.15, 100
+_FEW_STATES = 300
 
 
 def refuse_certain_overload(given: Model) -> None:
-    """A saturated queue carries the same with any distribution; a shared buffer does not."""
-    if isinstance(given, FiniteSource):
+    """Where an exact limit comes cheaply."""
+    if always_stable(given):
         return
     model = as_network(given)
-    nodes = model._flat.nodes
-    insensitive = nodes.servers.size == nodes.buffer.size or not model._not_exponential()
-    if insensitive and limit_is_exact(model._flat):
+    nodes, markovian = model._flat.nodes, not model._not_exponential()
+    # A saturated queue carries the same with any distribution; a shared buffer does not.
+    if limit_is_exact(model._flat) and (markovian or nodes.servers.size == nodes.buffer.size):
         require_stable(model)
+    elif isinstance(given, RetrialQueue) and nodes.buffer[0] <= _FEW_STATES:
+        if found := exact_for_queue(given):
+            require_margin(found.margin, model._total_rate)
+    elif markovian and not model._several_classes and nodes.buffer.sum() <= _FEW_STATES:
+        from fastqn._exact.phases import log_phases
+
+        if log_phases(model._flat) <= math.log(_FEW_STATES):
+            require_margin(criterion(model, "exact").margin, model._total_rate)
 
 
 def refuse_unsettled(given: Model, run: Run) -> NoReturn:
@@ -43,7 +56,7 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
         raise OverloadError(
             f"arrival_rate {rate:.6g} overloads this model: in simulation it carries about "
             f"{rate - growth:.3g} and its orbit grows steadily{storm * model._several_classes}; "
-            "lower it, or add capacity",
+            'lower it, or add capacity. stability by the method "simulation" finds the limit',
             rate - growth,
         )
     cause = (
@@ -55,14 +68,18 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
     )
 
 
-def model_warnings(model: Model, customers: int) -> tuple[str, ...]:
-    """What a run that settled may simply not have met: a very long time, or an endless storm."""
-    notes = tuple(
+def tail_warnings(model: Model, customers: int) -> tuple[str, ...]:
+    return tuple(
         f"{path} has a tail too heavy for this run to sample, so means may be too low, or even "
         "infinite, and intervals too narrow"
         for path, law in model._distributions().items()
         if tail_share(law, min(_FEW_VALUES / customers, 1e-3)) > _HEAVY
     )
+
+
+def model_warnings(model: Model, customers: int) -> tuple[str, ...]:
+    """What a run that settled may simply not have met: a very long time, or an endless storm."""
+    notes = tail_warnings(model, customers)
     if isinstance(model, FiniteSource):
         return notes
     network = as_network(model)

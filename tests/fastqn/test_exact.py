@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn._exact import delivery
+from fastqn._exact import delivery, network
 from tests.reference import chain
 from tests.reference.coverage import classical_queue
 from tests.reference.statistics import assert_near
@@ -64,6 +64,20 @@ def test_a_classical_orbit_is_cut_to_the_stated_error(load, rate, tolerance):
     found = fq.solve(model, "exact", tolerance=tolerance)
     assert found.convergence.error <= tolerance
     assert found.orbit_size == pytest.approx(truth["orbit_size"], rel=tolerance, abs=0)
+
+
+@pytest.mark.parametrize("share", [1e-3, 0.6, 0.95])
+@pytest.mark.parametrize("seed", range(6))
+def test_iteration_agrees_with_elimination(seed, share, monkeypatch):
+    model = small_network(seed, "classical", share)
+    if seed < 2:
+        model = fq.Tandem(arrival_rate=share, service_rates=[7.0] * 7, orbit={"rate": 9.0**-seed})
+    answers = []
+    for fewest in (0, math.inf):
+        monkeypatch.setattr(network, "_RELAXED_FROM", fewest)
+        answers.append(fq.solve(model, "exact"))
+    for path in ("orbit_size", "nodes.blocking", "queues.mean_number"):
+        np.testing.assert_allclose(answers[0][path], answers[1][path], rtol=3e-10, err_msg=path)
 
 
 @pytest.mark.parametrize("share", [1e-6, 0.5, 0.99999])

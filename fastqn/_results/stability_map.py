@@ -1,0 +1,103 @@
+"""Where a model is stable, over two parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn import _checks as check
+from fastqn._results.base import Readable, spread
+from fastqn._results.display import MOST_ROWS, Block, cell
+from fastqn._results.estimate import Estimate
+from fastqn._results.export import Columns
+from fastqn.kernels.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Boundary:
+    """One method's curve, with an entry for each value of the first axis.
+
+    `value` is where stability changes along the second axis, between `low` and `high`; for a whole
+    number, it is the last stable one. `stable_side` is "above" or "below", or else "all", "none" or
+    "undecided" where the range holds no boundary and the rest are NaN.
+    """
+
+    value: Floats
+    low: Floats
+    high: Floats
+    stable_side: NDArray[np.str_]
+    events: int
+
+    @classmethod
+    def _between(cls, stable: Floats, unstable: Floats, whole: bool, events: float) -> Self:
+        seen = [stable > unstable, stable < unstable, np.isfinite(stable), np.isfinite(unstable)]
+        low, high = np.minimum(stable, unstable), np.maximum(stable, unstable)
+        value = stable + 0 * unstable if whole else (low + high) / 2
+        side = np.select(seen, ["above", "below", "all", "none"], "undecided")
+        for array in (value, low, high, side):
+            array.flags.writeable = False
+        return cls(value=value, low=low, high=high, stable_side=side, events=int(events))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StabilityMap(Readable):
+    """What `stability_map` returns. `boundaries` has each method's curve."""
+
+    axes: Mapping[str, Floats]
+    boundaries: Mapping[str, Boundary]
+    seed: int | None
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, method: str) -> Boundary:
+        return self.boundaries[check.one_of(method, "the method", self.boundaries)]
+
+    def region(self, method: str | None = None) -> NDArray[np.str_]:
+        """The verdict, in a word, on the grid of both axes; by default the first method's."""
+        method = next(iter(self.boundaries)) if method is None else method
+        curve, across = self[method], list(self.axes.values())[1]
+        side = curve.stable_side[:, None]
+        above, below = across >= curve.high[:, None], across <= curve.low[:, None]
+        stable = (side == "all") | np.where(side == "above", above, below)
+        unstable = (side == "none") | np.where(side == "above", below, above)
+        # A sufficient condition that fails proves nothing.
+        return np.select(
+            [stable, unstable & (method != "nbu")], ["stable", "unstable"], "undecided"
+        )
+
+    def _estimate(self, method: str) -> Any:
+        curve = self[method]
+        return (
+            Estimate(curve.value, curve.low, curve.high) if method == "simulation" else curve.value
+        )
+
+    def _columns(self) -> Columns:
+        path, across = self.axes
+        columns: dict[str, Any] = {path: self.axes[path]}
+        for method, curve in self.boundaries.items():
+            columns |= spread(f"{method}.{across}", self._estimate(method))
+            columns[f"{method}.stable_side"] = curve.stable_side
+        return columns
+
+    def _blocks(self) -> list[Block]:
+        path, across = self.axes
+
+        def text(method: str, row: int) -> str:
+            side = str(self[method].stable_side[row])
+            return (
+                f"{side} {cell(self._estimate(method)[row])}"
+                if side in ("above", "below")
+                else side
+            )
+
+        shown = np.unique(np.linspace(0, self.axes[path].size - 1, MOST_ROWS).round().astype(int))
+        rows = [
+            [cell(self.axes[path][row]), *(text(m, row) for m in self.boundaries)] for row in shown
+        ]
+        seed = f" (seed {self.seed})" * (self.seed is not None)
+        return [
+            Block(
+                f"The values of {across} shown to be stable{seed}", [path, *self.boundaries], rows
+            )
+        ]

@@ -1,0 +1,124 @@
+"""`stability_map`: where a model is stable, over two parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from fastqn import _checks as check
+from fastqn._errors import InputError, located
+from fastqn._models.model import Model, require_model
+from fastqn._progress import Progress
+from fastqn._results.stability_map import Boundary, StabilityMap
+from fastqn._stability.criteria import criterion, strongest_method
+from fastqn._stability.stability import METHODS, require_unused, simulation_options
+from fastqn.kernels.arrays import Floats
+from fastqn.sweeps import boundary
+from fastqn.sweeps.boundary import Crossing, Span
+
+_MOST_VALUES = 1_000_000
+_COLUMNS_A_TASK = 4096
+
+
+def stability_map(
+    model: Model,
+    axes: Mapping[str, Any],
+    methods: Sequence[str] | str | None = None,
+    *,
+    customers: int | None = None,
+    precision: float | None = None,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> StabilityMap:
+    """The boundary of stability over two parameters, by root finding rather than a full grid.
+
+    Args:
+        model: The model.
+        axes: Two dotted paths and their values. For each value of the first, the boundary is sought
+            between the least and the greatest of the second.
+        methods: The methods of `stability`, each of which gives a curve. By default the strongest
+            that gives the boundary itself.
+        customers, precision, seed: For simulation, as for `stability`.
+        n_jobs: Workers to use; -1 for every CPU. The result does not depend on it.
+        progress: Report on standard error when the run is long.
+    """
+    if not isinstance(axes, Mapping) or len(axes) != 2:
+        raise InputError(f"axes must map two dotted paths to values; found {check.shown(axes)}")
+    (path, values), (across, range_) = ((k, _values(k, v)) for k, v in axes.items())
+    if range_.min() == range_.max():
+        raise InputError(f"{across} needs two different values, between which to search")
+    span = Span(across, float(range_.min()), float(range_.max()))
+    for pick in (np.min, np.max):
+        corner = {path: pick(values), across: pick(range_)}
+        with located(f"at {check.settings(corner)}: "):
+            built = require_model(model).with_values(corner)
+    if methods is None:
+        methods = strongest_method(built).replace("nbu", "simulation")
+    chosen = [
+        check.one_of(m, "methods", METHODS) for m in dict.fromkeys(np.ravel(methods).tolist())
+    ]
+    given = {"customers": customers, "precision": precision, "seed": seed}
+    require_unused(given, chosen)
+    options, n_jobs = simulation_options(**given), check.jobs(n_jobs)
+    if "nbu" in chosen:
+        criterion(built, "nbu")
+    boundaries = {}
+    with Progress(progress) as report:
+        for method in chosen:
+            report.begin(f"mapping by {method}", values.size, "points")
+            # A formula is over before a process could start.
+            quick = boundary.has_formula(model, (path, across), method)
+            parts = np.array_split(
+                values, values.size // _COLUMNS_A_TASK + 1 if quick else values.size
+            )
+            tasks = (delayed(_search)(model, path, part, span, method, options) for part in parts)
+            prefer, found = "threads" if quick else "processes", []
+            for columns in Parallel(n_jobs, prefer=prefer, return_as="generator", max_nbytes=None)(
+                tasks
+            ):
+                found.append(columns)
+                report.add(columns.shape[1])
+            boundaries[method] = Crossing(*np.hstack(found))
+    return StabilityMap(
+        axes={path: values, across: range_},
+        boundaries={
+            method: Boundary._between(found.stable, found.unstable, span.whole, found.events.sum())
+            for method, found in boundaries.items()
+        },
+        seed=options[0] if "simulation" in chosen else None,
+        warnings=tuple(
+            f"by {method}, stability changes more than once along {across} at {count:,} values of "
+            f"{path}, and only the lowest change is given; narrow the range"
+            for method, found in boundaries.items()
+            if (count := np.count_nonzero(found.crossings > 1))
+        ),
+    )
+
+
+def _values(path: str, given: Any) -> Floats:
+    values = check.numbers(given, path, (1,))
+    check.require(np.isfinite(values), values, path, "finite")
+    check.count(values.size, f"the number of values of {path}", _MOST_VALUES)
+    return values
+
+
+def _search(
+    model: Model,
+    path: str,
+    values: Floats,
+    span: Span,
+    method: str,
+    options: tuple[int, int, float],
+) -> Floats:
+    if boundary.has_formula(model, (path, span.path), method):
+        found = boundary.by_formula(model, path, values, span, method)
+    elif method == "simulation":
+        seed = [options[0], int(values.view(np.uint64)[0])]
+        found = boundary.by_simulation(
+            model.with_values({path: values[0]}), span, seed, *options[1:]
+        )
+    else:
+        found = boundary.by_criterion(model.with_values({path: values[0]}), span, method)
+    return np.array([np.broadcast_to(part, values.size) for part in found], np.float64)
