@@ -9,6 +9,7 @@ if not (_Path(__file__).parent / "kernels").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
 if TYPE_CHECKING:
+    __version__: str
     from fastqn._analytic.normalization import log_normalization
     from fastqn._compare import compare
     from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from fastqn._models.node_array import NodeArray
     from fastqn._models.nodes import Node
     from fastqn._models.retrial_queue import RetrialQueue
+    from fastqn._models.saving import save
     from fastqn._models.tandem import Tandem
     from fastqn._models.topology import Topology
     from fastqn._results.comparison import Comparison
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from fastqn._stability.stability import stability
     from fastqn._tandem.design import allocate_capacity, best_order
     from fastqn.sweeps.driver import sweep
+    from fastqn.sweeps.loading import load_sweep
     from fastqn.sweeps.maps import stability_map
     from fastqn.sweeps.result import Sweep
 
@@ -70,7 +73,9 @@ __all__ = [
     "compare",
     "example",
     "load",
+    "load_sweep",
     "log_normalization",
+    "save",
     "simulate",
     "solve",
     "stability",
@@ -92,6 +97,7 @@ _HOMES = {
     "_models.node_array": ["NodeArray"],
     "_models.nodes": ["Node"],
     "_models.retrial_queue": ["RetrialQueue"],
+    "_models.saving": ["save"],
     "_models.tandem": ["Tandem"],
     "_models.topology": ["Topology"],
     "_results.comparison": ["Comparison"],
@@ -108,6 +114,7 @@ _HOMES = {
     "_stability.stability": ["stability"],
     "_tandem.design": ["allocate_capacity", "best_order"],
     "sweeps.driver": ["sweep"],
+    "sweeps.loading": ["load_sweep"],
     "sweeps.maps": ["stability_map"],
     "sweeps.result": ["Sweep"],
 }

@@ -1,6 +1,7 @@
 """Checks of single fields. Each returns the clean value, or raises an error naming the field."""
 
 import difflib
+import os
 import reprlib
 import secrets
 from collections.abc import Collection, Iterable, Mapping
@@ -16,6 +17,8 @@ from fastqn.kernels.arrays import Floats, Ints
 SMALLEST_RATE, LARGEST_RATE = 1e-30, 1e30
 # Probabilities written to four places may miss 1 by this much; they are then rescaled.
 ROUNDING = 5e-4
+# Where Slurm, Grid Engine, PBS and LSF say how many CPUs a job has.
+_GRANTED_CPUS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
 
 
 def shown(value: object) -> str:
@@ -180,8 +183,13 @@ def seed(value: object) -> int:
 
 
 def jobs(value: Any) -> int:
-    """joblib's count of workers: −1 is every CPU that this process may use."""
+    """A number of workers, where −1 is every CPU that this process, or its batch job, was given."""
     workers = count(value, "n_jobs", 4096, least=-4096)
     if workers == 0:
         raise InputError("n_jobs cannot be 0; give a number of workers, or -1 for every CPU")
-    return workers
+    if workers > 0:
+        return workers
+    from joblib import cpu_count
+
+    granted = [int(n) for name in _GRANTED_CPUS if (n := os.environ.get(name, "")).isdecimal()]
+    return max(min([int(cpu_count()), *granted]) + 1 + workers, 1)

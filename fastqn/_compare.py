@@ -46,7 +46,7 @@ def compare(
         measures = [*offered[""], *by_row, *({"classes"} & set(sizes))]
     choices = [
         choice._replace(row=row)
-        for choice in choose_measures(measures, offered, model).values()
+        for choice in choose_measures(measures, offered, model, sizes).values()
         for row in (
             range(sizes[choice.level]) if choice.level and choice.row is None else [choice.row]
         )

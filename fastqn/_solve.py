@@ -1,7 +1,7 @@
 """`solve`: a model's measures by calculation, by the method that suits it or the one asked for."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import import_module
 from typing import Any, overload
 
@@ -74,7 +74,11 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
         OverloadError: The arrival rate is not below the load limit.
         ConvergenceError: The answer was not reached.
     """
-    method = clean_method(model, method)
+    return solver_for(model, clean_method(model, method), options)(model, **options)
+
+
+def solver_for(model: Model, method: str, options: Iterable[str]) -> Callable[..., Any]:
+    """The method's function, if it takes all these options."""
     module, _, name = methods(model)[method].partition(":")
     solver: Callable[..., Any] = getattr(import_module(f"fastqn.{module}"), name)
     _, *known = inspect.signature(solver).parameters
@@ -82,4 +86,4 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
         if option not in known:
             advice = check.suggestion(option, known) if known else "it takes none"
             raise InputError(f'{option} is no option of the method "{method}"; {advice}')
-    return solver(model, **options)
+    return solver

@@ -1,4 +1,4 @@
-"""The axes of a sweep, and how each reaches the model: inside the kernel, or by rebuilding it."""
+"""How each axis reaches the decomposition: inside the kernel, or by rebuilding the model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -24,8 +24,6 @@ _TARGETS = {
     "nodes.service_rates": points.SET_SERVICE_RATE,
     "nodes.servers": points.SET_SERVERS,
 }
-# The most axes that NumPy allows an array, less one for nodes.
-_MOST_AXES = 31
 
 
 class Axis(NamedTuple):
@@ -37,13 +35,7 @@ class Axis(NamedTuple):
     network_path: str
 
 
-def clean_axes(model: Model, given: Mapping[str, Any]) -> list[Axis]:
-    if not isinstance(given, Mapping) or not 0 < len(given) <= _MOST_AXES:
-        raise InputError(
-            f"axes must map 1 to {_MOST_AXES} dotted paths to lists of values; "
-            f"found {check.shown(given)}"
-        )
-    values = {str(path): _values(str(path), listed) for path, listed in given.items()}
+def kernel_roles(model: Model, values: Mapping[str, NDArray[Any]]) -> list[Axis]:
     inside = {path: _network_path(model, path) for path in values}
     fields = {path: _field(as_network(model), inside[path]) for path in values}
     # Two axes on one field must be applied in order, so if one needs a new model both do.
@@ -55,23 +47,11 @@ def clean_axes(model: Model, given: Mapping[str, Any]) -> list[Axis]:
     for path, field in fields.items():
         target = None if field in rebuilt else _TARGETS.get(field)
         if target in (points.SET_BUFFER, points.SET_SERVERS):
-            values[path] = check.counts(values[path], path, LARGEST_BUFFER)
+            check.counts(values[path], path, LARGEST_BUFFER)
         elif target is not None:
             check.rates(values[path], path)
         axes.append(Axis(path, values[path], target, inside[path]))
     return axes
-
-
-def _values(path: str, listed: Any) -> NDArray[Any]:
-    if isinstance(listed, str | Mapping) or not hasattr(listed, "__len__") or np.isscalar(listed):
-        raise InputError(f"{path} needs a list of values to sweep; found {check.shown(listed)}")
-    if getattr(listed, "ndim", 1) == 0 or len(listed) == 0:
-        raise InputError(f"{path} has no list of values to sweep")
-    try:
-        check.numbers(listed, path, (1,))
-    except InputError:
-        return np.fromiter(listed, object)
-    return np.array(listed)
 
 
 def _network_path(model: Model, path: str) -> str:

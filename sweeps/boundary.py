@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastqn._models.distribution import is_exponential
-from fastqn._models.model import Model
+from fastqn._models.model import Model, is_whole
 from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._stability.criteria import always_stable, criterion, nbu_margin
@@ -17,7 +17,6 @@ from fastqn._stability.roots import narrow, roots
 from fastqn.kernels.arrays import Floats
 
 _RATES = ("arrival_rate", "service_rate", "retrial_rate")
-_WHOLE = {"buffer", "servers", "waiting_room", "count", "counts", "degree"}
 _SCANNED, _TOLERANCE = 5, 1e-10
 
 
@@ -26,7 +25,7 @@ class Span:
 
     def __init__(self, path: str, low: float, high: float) -> None:
         self.path, self.low, self.high = path, low, high
-        self.whole = bool(_WHOLE & set(path.split(".")))
+        self.whole = is_whole(path)
         self._log = low > 0 and not self.whole
         self.ends = np.log([low, high]) if self._log else np.array([low, high])
         self.unit = 1.0 if self._log else high - low

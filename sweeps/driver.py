@@ -1,137 +1,197 @@
-"""`sweep`: a model solved over a grid of parameters."""
+"""`sweep`: a task run at many values of a model's parameters."""
 
-import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
+import fastqn
 from fastqn import _checks as check
-from fastqn._errors import InputError, located
+from fastqn._errors import InputError
 from fastqn._memory import require_memory
+from fastqn._models.files import read_model_file
 from fastqn._models.model import Model, require_model
-from fastqn._models.network import Network, markovian_network
 from fastqn._progress import Progress
-from fastqn._results.selection import Choice, choose_measures, level_sizes
-from fastqn._solve import clean_method
-from fastqn.kernels.arrays import Floats
-from fastqn.sweeps.axes import Axis, clean_axes, in_running_order
-from fastqn.sweeps.chunks import (
-    LIMIT,
-    MEASURES,
-    Variant,
-    chunk_size,
-    new_variant,
-    positions,
-    solve_chunk,
-)
-from fastqn.sweeps.result import Sweep, new_sweep
-
-_MOST_REBUILDS = 1_000_000
+from fastqn._results.export import SUFFIXES
+from fastqn.sweeps.design import DESIGNS, SAMPLED, Design, clean_axes
+from fastqn.sweeps.loading import load_sweep
+from fastqn.sweeps.points_csv import read_points
+from fastqn.sweeps.result import Sweep
+from fastqn.sweeps.rows import INVALID, Block, width
+from fastqn.sweeps.study import Study
+from fastqn.sweeps.study_file import sweep_arguments
+from fastqn.sweeps.workers import Job, run_parts
 
 
 def sweep(
-    model: Model,
-    axes: Mapping[str, Any],
+    model: Model | str | os.PathLike[str],
+    axes: Mapping[str, Any] | str | os.PathLike[str] | None = None,
     *,
-    method: str = "decomposition",
+    task: str | None = None,
+    method: str | None = None,
+    design: str | None = None,
+    samples: int | None = None,
     measures: Sequence[str] | None = None,
+    seed: int | None = None,
+    common_random_numbers: bool | None = None,
+    out: str | os.PathLike[str] | None = None,
+    shard: str | None = None,
+    scheduler: Any = None,
     n_jobs: int = 1,
     progress: bool = True,
+    **options: Any,
 ) -> Sweep:
-    """Solve a model at every combination of some parameters' values.
+    """Run a task at many values of a model's parameters.
 
-    Arrival, retrial and service rates, buffers and servers change inside the kernel, at no cost in
-    Python. Any other path works too, at the cost of building a model for each of its values. A
-    point that is overloaded is marked, and its measures are NaN; the rest go on.
+    A point that fails is marked, with the reason, and its measures are NaN; the rest go on.
 
     Args:
-        model: The network.
-        axes: The values of each dotted path: `{"arrival_rate": [1, 2], "nodes.buffer": [5, 10]}`.
-        method: As for `solve`.
-        measures: The dotted paths of the measures to keep. By default all, or those of the system
-            if the axes change the number of nodes or queues.
-        n_jobs: Threads to use; -1 for every CPU. The result does not depend on it.
+        model: The model, or the path of a study file, whose table `sweep` supplies the arguments
+            that are not given.
+        axes: Each dotted path's values: a list, or a table of `start`, `stop`, `num` and perhaps
+            `scale="log"`. Or the path of a CSV file of points.
+        task: "solve" (the default), "simulate" or "stability".
+        method: As for that task.
+        design: "grid" (the default) for every combination, "zip" for the lists side by side, or
+            "sobol" or "latin-hypercube" for a sample. A sample covers each range or pair of
+            numbers, and chooses from any other list.
+        samples: The points of a sample.
+        measures: The dotted paths of the measures to keep. By default all but the costly.
+        seed: For the sample and the simulations. A point's own seed follows from this and from its
+            values. By default that of `out`, or else a fresh one.
+        common_random_numbers: Give every point the same seed.
+        out: A folder to stream the results to, as Parquet. What it holds is not computed again.
+        shard: "i/n" computes that share of the study, into `out`.
+        scheduler: The address of a Dask scheduler, or a client, to run on.
+        n_jobs: Local workers; -1 for every CPU. The result does not depend on them.
         progress: Report on standard error when the run is long.
+        **options: Those of the task, such as `customers`.
     """
-    given = clean_axes(require_model(model), axes)
-    clean_method(model, method)
-    n_jobs = check.jobs(n_jobs)
-    order = in_running_order(given)
-    rebuilt = [axis for axis in given if axis.target is None]
-    inner = [given[position] for position in order[len(rebuilt) :]]
-    first, chosen = _check_models(model, rebuilt, inner, measures)
-    choices = [choice for choice in chosen.values() if choice.name != LIMIT]
-    widths = [positions(first._flat, choice).size for choice in choices]
-    shape = [len(given[position].values) for position in order]
-    count = math.prod(shape)
-    remedy = "keep fewer measures, or sweep fewer points"
-    require_memory(count * (8 * sum(widths) + 9), f"a sweep of {count:,} points", remedy)
-    table, limit, status = np.empty((count, sum(widths))), np.empty(count), np.empty(count, "u1")
-    variants = (new_variant(built, inner, choices) for built in _models(model, rebuilt, inner))
-    tasks = (
-        delayed(solve_chunk)(variant, values)
-        for variant in variants
-        for values in _grid_chunks(variant, inner)
-    )
-    with Progress(progress) as report:
-        report.begin("sweeping", count, "points")
-        done = 0
-        for points in Parallel(n_jobs, prefer="threads", return_as="generator")(tasks):
-            rows = slice(done, done := done + points.status.size)
-            table[rows], limit[rows], status[rows] = points.table, points.limit, points.status
-            report.add(points.status.size)
-
-    def on_grid(column: Any) -> Any:
-        return np.moveaxis(column.reshape(*shape, *column.shape[1:]), range(len(order)), order)
-
-    blocks = iter(np.split(table, np.cumsum(widths)[:-1], axis=1))
-    kept = {}
-    for path, choice in chosen.items():
-        block = limit[:, None] if choice.name == LIMIT else next(blocks)
-        kept[path] = on_grid(block if choice.level and choice.row is None else block[:, 0])
-    return new_sweep({axis.path: axis.values for axis in given}, on_grid(status), kept)
+    given: dict[str, Any] = {
+        "axes": axes,
+        "task": task,
+        "method": method,
+        "design": design,
+        "samples": samples,
+    }
+    given |= {"measures": measures, "seed": seed, "common_random_numbers": common_random_numbers}
+    arguments = {name: value for name, value in (given | options).items() if value is not None}
+    if isinstance(model, str | os.PathLike):
+        file = read_model_file(model)
+        model, arguments = file.model, sweep_arguments(file) | arguments
+    if scheduler is not None and n_jobs != 1:
+        raise InputError("n_jobs has no effect beside scheduler, whose workers are used; drop it")
+    if shard is not None and out is None:
+        raise InputError("shard needs out, the folder that the shards share")
+    running = check.jobs(n_jobs), scheduler, progress
+    if out is None:
+        return _in_memory(_new_study(require_model(model), False, None, **arguments), *running)
+    return _in_folder(require_model(model), arguments, Path(out), _shard(shard), *running)
 
 
-def _models(model: Model, rebuilt: Sequence[Axis], inner: Sequence[Axis]) -> Iterator[Network]:
-    """The model at each combination of the rebuilt axes, and the first value of the others."""
-    for combination in itertools.product(*(axis.values.tolist() for axis in rebuilt)):
-        values = {axis.path: value for axis, value in zip(rebuilt, combination, strict=True)}
-        where = check.settings(values)
-        with located(f"at {where}: " if where else ""):
-            built = model.with_values(values | {axis.path: axis.values[0] for axis in inner})
-            network = markovian_network(built, means_only=True)
-        yield network
+def _new_study(
+    model: Model,
+    stored: bool,
+    stored_seed: int | None,
+    axes: Any = None,
+    task: str = "solve",
+    method: str | None = None,
+    design: str | None = None,
+    samples: int | None = None,
+    measures: Sequence[str] | None = None,
+    seed: int | None = None,
+    common_random_numbers: bool = False,
+    **options: Any,
+) -> Study:
+    if axes is None:
+        raise InputError("sweep needs an axis, such as --vary arrival_rate=1:4:100")
+    if isinstance(axes, str | os.PathLike):
+        axes, design = (
+            read_points(Path(axes), model),
+            check.one_of(design or "zip", "design, for a file of points,", ["zip"]),
+        )
+    kind = check.one_of(design or "grid", "design", DESIGNS)
+    chosen = check.seed(stored_seed if seed is None else seed)
+    points = Design(kind, clean_axes(axes, kind, samples, chosen), ())
+    study = Study(model, points, (task, method, options), measures, stored)
+    random = study.task.simulated or kind in SAMPLED
+    if common_random_numbers not in (False, True):
+        raise InputError("common_random_numbers must be true or false")
+    if (seed is not None and not random) or (common_random_numbers and not study.task.simulated):
+        unused = "common_random_numbers" if common_random_numbers else "seed"
+        raise InputError(f"{unused} has no effect where nothing is simulated; drop it")
+    study.seed, study.common_random_numbers = chosen * random, bool(common_random_numbers)
+    return study
 
 
-def _check_models(
-    model: Model, rebuilt: Sequence[Axis], inner: Sequence[Axis], measures: Sequence[str] | None
-) -> tuple[Network, dict[str, Choice]]:
-    """Build every model before solving any, so that a bad value wastes no work."""
-    if (count := math.prod(len(axis.values) for axis in rebuilt)) > _MOST_REBUILDS:
-        paths = ", ".join(axis.path for axis in rebuilt)
-        raise InputError(f"{paths} need {count:,} models built; the limit is {_MOST_REBUILDS:,}")
-    models = _models(model, rebuilt, inner)
-    first = next(models)
-    sizes = {tuple(level_sizes(built).items()) for built in itertools.chain([first], models)}
-    if measures is None:
-        measures = [*MEASURES[""], *(level_sizes(first) if len(sizes) == 1 else [])]
-    chosen = choose_measures(measures, MEASURES, first)
-    for path, choice in chosen.items():
-        if choice.level and len(sizes) > 1:
-            raise InputError(f"measures cannot include {path}: the axes change the network's size")
-    return first, chosen
+def _shard(shard: str | None) -> tuple[int, int]:
+    """Shards may be numbered from 0 or from 1: shard n is shard 0."""
+    found = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", "0/1" if shard is None else str(shard))
+    if not found or not int(found[1]) <= int(found[2]) > 0:
+        raise InputError(f'shard must be "i/n", with i at most n; found {check.shown(shard)}')
+    return int(found[1]) % int(found[2]), int(found[2])
 
 
-def _grid_chunks(variant: Variant, axes: Sequence[Axis]) -> Iterator[Floats]:
-    """The grid's points a chunk at a time, the last axis changing fastest."""
-    shape = [len(axis.values) for axis in axes] or [1]
-    count, size = math.prod(shape), chunk_size(variant)
-    for first in range(0, count, size):
-        index = np.unravel_index(np.arange(first, min(first + size, count)), shape)
-        values = np.empty((index[0].size, len(axes)))
-        for column, position in enumerate(variant.order):
-            values[:, column] = axes[position].values[index[position]]
-        yield values
+def _run(job: Job, parts: Iterable[int], points: int, running: Any) -> Iterable[Any]:
+    n_jobs, scheduler, shown = running
+    size, part_size = job.study.design.size, job.study.part_size
+    with Progress(shown) as report:
+        report.begin("sweeping", points, "points")
+        for part, found in run_parts(job, parts, n_jobs, scheduler):
+            yield part, found
+            report.add(min(part_size, size - part * part_size))
+
+
+def _in_memory(study: Study, *running: Any) -> Sweep:
+    size, columns = study.design.size, width(study.columns)
+    remedy = "keep fewer measures, or stream them to a folder with out"
+    require_memory(size * (8 * columns + 1), f"a sweep of {size:,} points", remedy)
+    rows = Block(np.empty((size, columns)), np.empty(size, np.uint8), {})
+    for part, block in _run(Job(study), range(math.ceil(size / study.part_size)), size, running):
+        rows.put(part * study.part_size, block)
+    if np.all(rows.status == INVALID):
+        raise InputError(rows.notes[0])
+    return Sweep._of(study.description, study.design, study.columns, rows, fastqn.__version__)
+
+
+def _in_folder(
+    model: Model, arguments: dict[str, Any], out: Path, shard: tuple[int, int], *running: Any
+) -> Sweep:
+    from fastqn.sweeps import store
+
+    if out.suffix.lower() in SUFFIXES:
+        raise InputError(f"{out}: out is a folder; for one file, call save on the result")
+    index = None
+    # Tasks that start together each draw a seed; all then take that of the first to claim.
+    while index is None:
+        index = store.read_index(out)
+        study = _new_study(model, True, index["study"]["seed"] if index else None, **arguments)
+        fingerprint = store.fingerprint(description := study.description())
+        if index is None:
+            about = {"version": fastqn.__version__, "part_size": study.part_size}
+            about |= {"fingerprint": fingerprint, "study": description}
+            store.claim(out, study.design, study.columns, about)
+            if (index := store.read_index(out)) and index["study"]["seed"] != study.seed:
+                index = None
+    if index["fingerprint"] != fingerprint:
+        differing = [key for key, value in description.items() if index["study"].get(key) != value]
+        raise InputError(
+            f"{out} holds a different study: its {' and '.join(differing) or 'order'} "
+            "cannot change; choose another folder"
+        )
+    folder, study.part_size = store.Folder(out, index, study.design.size), index["part_size"]
+    own = range(shard[0], folder.parts, shard[1])
+    done = dict(folder.stored(own))
+    job = Job(study, fingerprint, None if running[1] is not None else folder.path)
+    points = min((len(own) - len(done)) * study.part_size, study.design.size)
+    for part, data in (
+        _run(job, (p for p in own if p not in done), points, running) if points else ()
+    ):
+        if data is not None:
+            store.write_part(folder.path, part, data)
+    folder.remove_drafts(own)
+    return load_sweep(out)

@@ -16,6 +16,7 @@ from fastqn._stability.stability import METHODS, require_unused, simulation_opti
 from fastqn.kernels.arrays import Floats
 from fastqn.sweeps import boundary
 from fastqn.sweeps.boundary import Crossing, Span
+from fastqn.sweeps.design import axis_values
 
 _MOST_VALUES = 1_000_000
 _COLUMNS_A_TASK = 4096
@@ -98,6 +99,8 @@ def stability_map(
 
 
 def _values(path: str, given: Any) -> Floats:
+    if isinstance(given, Mapping):
+        given = axis_values(path, {"num": 2, **given})
     values = check.numbers(given, path, (1,))
     check.require(np.isfinite(values), values, path, "finite")
     check.count(values.size, f"the number of values of {path}", _MOST_VALUES)

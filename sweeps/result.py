@@ -1,122 +1,255 @@
-"""The result of a sweep: each measure as an array over the grid."""
+"""The result of a sweep: each measure as an array over its points."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import IO, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fastqn import _checks as check
+from fastqn._memory import require_memory
+from fastqn._models.files import model_from
+from fastqn._models.model import Model
+from fastqn._results import display, export
 from fastqn._results.base import Readable
-from fastqn._results.display import MOST_ROWS, Block, cell
-from fastqn._results.export import Columns
-from fastqn.kernels.arrays import Floats
-from fastqn.kernels.points import CONGESTED, METASTABLE, OVERLOADED, STATUS_NAMES, UNCONVERGED
+from fastqn._results.display import MOST_ROWS, cell
+from fastqn._results.estimate import Estimate
+from fastqn.sweeps.design import Design
+from fastqn.sweeps.rows import REASONS, STATUS_NAMES, Column, Rows, width
 
-_REMARKS = {
-    CONGESTED: "outside the method's range of trust",
-    METASTABLE: "metastable: a retry storm, once started, would not drain",
-    OVERLOADED: "overloaded, and have no measures",
-    UNCONVERGED: "too close to the limit to solve, and have no measures",
-}
 _HEADLINE = ("sojourn_time", "throughput", "loss_probability", "orbit_size", "max_arrival_rate")
+_VALUES_AT_A_TIME = 2**21
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sweep(Readable):
-    """What `sweep` returns.
+    """What `sweep` and `load_sweep` return.
 
-    `grid["sojourn_time"]` has a dimension for each axis, in the order given, and
-    `grid["nodes.blocking"]` one more for the nodes.
+    For a grid, `found["sojourn_time"]` has a dimension for each axis, in the order given; for any
+    other design, one for the points. `found["nodes.blocking"]` has one more for the nodes. A stored
+    sweep reads a measure from its folder when that is asked for. `version` is that of the fastqn
+    that began it.
     """
 
-    method: str
-    warnings: tuple[str, ...]
-    _axes: Mapping[str, NDArray[Any]]
-    _status: NDArray[np.uint8]
-    _measures: Mapping[str, Floats]
+    version: str
+    _describe: Callable[[], dict[str, Any]]
+    _design: Design
+    _kept: Mapping[str, tuple[Column, slice]]
+    _rows: Rows
+
+    @classmethod
+    def _of(
+        cls, describe: Any, design: Design, columns: Sequence[Column], rows: Rows, version: str
+    ) -> Self:
+        ends = np.cumsum([width([column]) for column in columns]).tolist()
+        kept = {
+            c.path: (c, slice(end - width([c]), end)) for c, end in zip(columns, ends, strict=True)
+        }
+        for values in design.axes.values():
+            values.flags.writeable = False
+        return cls(version=version, _describe=describe, _design=design, _kept=kept, _rows=rows)
+
+    @cached_property
+    def _study(self) -> dict[str, Any]:
+        return self._describe()
+
+    @property
+    def model(self) -> Model:
+        """The model before the axes change it."""
+        return model_from(self._study["model"])
+
+    @property
+    def task(self) -> str:
+        return str(self._study["task"])
+
+    @property
+    def method(self) -> str:
+        """The method asked for; "strongest" where `stability` chose at each point."""
+        return str(self._study["method"] or "strongest")
+
+    @property
+    def seed(self) -> int:
+        return int(self._study["seed"])
+
+    @property
+    def design(self) -> str:
+        return self._design.kind
 
     @property
     def axes(self) -> dict[str, NDArray[Any]]:
         """The values of each swept path."""
-        return dict(self._axes)
+        return dict(self._design.axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._status.shape
+        return self._design.shape
 
     @property
     def measures(self) -> tuple[str, ...]:
-        """The paths of the measures kept."""
-        return tuple(self._measures)
+        """The paths of the measures kept, the ends of intervals and the points' seeds included."""
+        return tuple(self._kept)
 
     @property
     def status(self) -> NDArray[np.str_]:
-        """For each point "ok", "congested" (solved, but outside the method's range of trust),
-        "metastable" (solved, but a retry storm would not drain), "overloaded" or "unconverged".
-        The measures of the last two are NaN.
+        """For each point, "ok", "congested" or "metastable", which have measures; or "overloaded",
+        "unconverged", "invalid" or "missing", whose measures are NaN.
         """
-        return np.array(STATUS_NAMES)[self._status]
+        return self["status"]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The number of points with each status."""
+        return dict(zip(STATUS_NAMES, self._rows.counts().tolist(), strict=False))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        labels = [f'are "{name}": {why}' for name, why in zip(STATUS_NAMES, REASONS, strict=True)]
+        if self.method != "decomposition" or self.task != "solve":
+            labels[3:6] = [f'are "{name}"; see their reason' for name in STATUS_NAMES[3:6]]
+        counted = zip([*labels, "have a warning as their reason"], self._rows.counts(), strict=True)
+        size = self._design.size
+        return tuple(f"{n:,} of {size:,} points {label}" for label, n in list(counted)[1:] if n)
 
     def __getitem__(self, path: str) -> NDArray[Any]:
-        """A measure, "status", or an axis's value at every point."""
-        check.one_of(path, "the measure", [*self._measures, *self._axes, "status"])
-        if path in self._axes:
-            shape = [-1 if other == path else 1 for other in self._axes]
-            return np.broadcast_to(self._axes[path].reshape(shape), self.shape)
-        return self.status if path == "status" else self._measures[path]
+        """A measure, "status", "reason", or an axis's value at every point."""
+        if path in self._design.axes:
+            shape = [-1 if other == path else 1 for other in self._design.axes]
+            values = self._design.axes[path]
+            return (
+                np.broadcast_to(values.reshape(shape), self.shape)
+                if self.design == "grid"
+                else values
+            )
+        level, _, rest = str(path).partition(".")
+        row, _, name = rest.rpartition(".")
+        column, at = self._kept.get(f"{level}.{name}", (Column(""), slice(0)))
+        if path in self._kept:
+            column, at = self._kept[path]
+        elif row.isdecimal() and int(row) < (column.rows or 0):
+            column, at = Column(path), slice(at.start + int(row), at.start + int(row) + 1)
+        else:
+            check.one_of(path, "the measure", [*self._kept, *self._design.axes, "status", "reason"])
+        size = self._design.size
+        require_memory(
+            size * (8 * width([column]) + 1),
+            f"{path} at {size:,} points",
+            "read its folder with pyarrow or polars",
+        )
+        block = self._rows.read(0, size, at)
+        if path in ("status", "reason"):
+            found = np.array(STATUS_NAMES)[block.status] if path == "status" else block.reasons()
+        else:
+            found = block.table[:, 0] if column.rows is None else block.table[:]
+        found.flags.writeable = False
+        return self._design.arranged(found)
 
     def _layout(self) -> dict[str, Any]:
-        layout: dict[str, Any] = {"method": self.method, "warnings": self.warnings}
-        layout |= {"axes": self._axes, "status": self.status}
-        for path, values in self._measures.items():
+        layout: dict[str, Any] = {
+            "task": self.task,
+            "method": self.method,
+            "warnings": self.warnings,
+        }
+        layout |= {"axes": self._study["axes"], "status": self.status, "reason": self["reason"]}
+        for path in self._kept:
             level, _, name = path.partition(".")
-            (layout.setdefault(level, {}) if name else layout)[name or level] = values
-        return layout
+            (layout.setdefault(level, {}) if name else layout)[name or level] = self[path]
+        study = {key: value for key, value in self._study.items() if key != "axes"}
+        return layout | {"version": self.version, "study": study}
 
-    def _columns(self) -> Columns:
-        columns = {path: self[path].ravel() for path in [*self._axes, "status"]}
-        for path, values in self._measures.items():
-            if values.ndim == len(self.shape):
-                columns[path] = values.ravel()
-                continue
-            level, name = path.split(".")
-            for row in range(values.shape[-1]):
-                columns[f"{level}.{row}.{name}"] = values[..., row].ravel()
-        return columns
+    def _table(self, first: int, last: int) -> dict[str, Any]:
+        block = self._rows.read(first, last, slice(None))
+        names = [name for column, _ in self._kept.values() for name in column.names]
+        table = dict(
+            zip(self._design.axes, self._design.values(np.arange(first, last)), strict=True)
+        )
+        table |= {"status": np.array(STATUS_NAMES)[block.status], "reason": block.reasons()}
+        return table | dict(zip(names, block.table.T, strict=True))
 
-    def _blocks(self) -> list[Block]:
-        shown = list(self._measures)
+    @property
+    def _width(self) -> int:
+        return width([column for column, _ in self._kept.values()]) + len(self._design.axes) + 8
+
+    def _columns(self) -> export.Columns:
+        size = self._design.size
+        require_memory(
+            16 * size * self._width,
+            f"a table of {size:,} points",
+            "read its folder with pyarrow or polars",
+        )
+        return self._table(0, size)
+
+    def _write_csv(self, file: IO[str]) -> None:
+        step, size = _VALUES_AT_A_TIME // self._width + 1, self._design.size
+        for first in range(0, size, step):
+            export.write_csv(file, self._table(first, min(first + step, size)), header=not first)
+
+    def to_xarray(self) -> Any:
+        """A dataset with a dimension for each axis of a grid, or else the dimension "point"."""
+        try:
+            import xarray
+        except ImportError:
+            raise ImportError(
+                "to_xarray needs xarray; install it with: pip install xarray"
+            ) from None
+        dimensions = list(self.axes) if self.design == "grid" else ["point"]
+        labels = {
+            path: ([path] if self.design == "grid" else dimensions, display.labels(values))
+            for path, values in self.axes.items()
+        }
+        data = {path: (dimensions, self[path]) for path in ("status", "reason")}
+        for path, (column, _) in self._kept.items():
+            data[path] = (dimensions + [path.split(".")[0]] * (column.rows is not None), self[path])
+        about = {name: getattr(self, name) for name in ("task", "method", "seed", "version")}
+        return xarray.Dataset(data, labels, about)
+
+    def plot(
+        self,
+        measure: str | None = None,
+        *,
+        kind: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a measure, and return matplotlib's axes.
+
+        Args:
+            measure: By default the sojourn time, or else the first one kept.
+            kind: "curves" along the first axis, or a "map" over the first two. By default, curves
+                if there would be at most eight.
+            at: The values at which to hold some axes of a grid.
+            ax: The axes to draw on; by default, new ones.
+        """
+        from fastqn._plots.sweeps import plot_sweep
+
+        return plot_sweep(self, measure, kind, at or {}, ax)
+
+    def _cells(self, table: Mapping[str, Any], shown: Sequence[str]) -> Iterator[str]:
+        for path in shown:
+            names = self._kept[path][0].names[:6]
+            values = [table[name][0] for name in names]
+            if f"{path}_low" in self._kept:
+                values = [
+                    Estimate(*(table[name + end][0] for end in ("", "_low", "_high")))
+                    for name in names
+                ]
+            elif path == "stable" and not np.isnan(values[0]):
+                values = [bool(values[0])]
+            text = ", ".join(filter(None, map(cell, values))).replace("not seen", "")
+            yield text + ", ..." * (bool(text) and (self._kept[path][0].rows or 0) > 6)
+
+    def _blocks(self) -> list[display.Block]:
+        shown = [path for path in self._kept if not path.endswith(("_low", "_high", "seed"))]
         if len(shown) > len(_HEADLINE) + 3:
             shown = [path for path in _HEADLINE if path in shown] or shown[: len(_HEADLINE)]
-        count, rows = self._status.size, []
-        for point in np.unique(np.linspace(0, count - 1, MOST_ROWS).round().astype(np.int64)):
-            index = np.unravel_index(point, self.shape)
-            settings = [cell(self[path][index]) for path in self._axes]
-            values = [_brief(self._measures[path][index]) for path in shown]
-            rows.append([*settings, STATUS_NAMES[self._status[index]], *values])
-        title = f"Swept {count:,} points by {self.method}"
-        title += f"; {len(rows)} of them" * (len(rows) < count)
-        return [Block(title, [*self._axes, "status", *shown], rows, len(self._axes) + 1)]
-
-
-def _brief(value: Any) -> str:
-    if np.ndim(value) == 0:
-        return cell(value)
-    return "" if np.isnan(value).all() else cell(value[:6].tolist()) + ", ..." * (value.size > 6)
-
-
-def new_sweep(
-    axes: Mapping[str, NDArray[Any]], status: NDArray[np.uint8], measures: Mapping[str, Floats]
-) -> Sweep:
-    for array in (*axes.values(), status, *measures.values()):
-        array.flags.writeable = False
-    warnings = tuple(
-        f'{count:,} of {status.size:,} points are {remark} (status "{STATUS_NAMES[code]}")'
-        for code, remark in _REMARKS.items()
-        if (count := np.count_nonzero(status == code))
-    )
-    return Sweep(
-        method="decomposition", warnings=warnings, _axes=axes, _status=status, _measures=measures
-    )
+        size, labels, rows = self._design.size, [*self._design.axes, "status"], []
+        for point in np.unique(
+            np.linspace(0, size - 1, MOST_ROWS).round().astype(np.int64)
+        ).tolist():
+            table = self._table(point, point + 1)
+            rows.append([*(cell(table[label][0]) for label in labels), *self._cells(table, shown)])
+        how = f"{self.task} ({self.method})" if self.task == "stability" else self.method
+        title = f"Swept {size:,} points by {how}" + f" (seed {self.seed})" * bool(self.seed)
+        title += f"; {len(rows)} of them" * (len(rows) < size)
+        return [display.Block(title, [*labels, *shown], rows, len(labels))]

@@ -1,29 +1,10 @@
 """The values written after `--set` and `--vary`."""
 
-import json
-import tomllib
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from fastqn import _checks as check
 from fastqn._errors import InputError
-
-_MOST_VALUES = 1_000_000_000
-
-
-def parse_value(text: str) -> Any:
-    """A number, a TOML or JSON list or table, `none`, or else the text itself."""
-    text = text.strip()
-    if text.lower() in ("none", "null"):
-        return None
-    for parse in (int, float, lambda text: tomllib.loads(f"value = {text}")["value"], json.loads):
-        try:
-            return parse(text)
-        except (ValueError, RecursionError):
-            continue
-    return text
+from fastqn._models.text import parse_value
 
 
 def _split(text: str) -> list[str]:
@@ -57,10 +38,8 @@ def _pairs(options: Sequence[str] | None, flag: str, form: str) -> dict[str, str
     return pairs
 
 
-def parse_settings(options: Sequence[str] | None) -> dict[str, Any]:
-    return {
-        path: parse_value(text) for path, text in _pairs(options, "--set", "path=value").items()
-    }
+def parse_settings(options: Sequence[str] | None, flag: str = "--set") -> dict[str, Any]:
+    return {path: parse_value(text) for path, text in _pairs(options, flag, "path=value").items()}
 
 
 def parse_axes(options: Sequence[str] | None) -> dict[str, Any]:
@@ -72,11 +51,10 @@ def _axis(path: str, text: str) -> Any:
     parts = [parse_value(part) for part in text.split(":")]
     if len(parts) == 1 or not isinstance(parts[0], int | float):
         return parse_list(text)
-    if len(parts) != 3:
-        raise InputError(f"--vary {path}={text}: write a range as start:stop:num")
-    ends = check.numbers(parts[:2], f"--vary {path}: start and stop", (1,))
-    check.require(np.isfinite(ends), ends, f"--vary {path}", "finite")
-    return np.linspace(ends[0], ends[1], check.count(parts[2], f"--vary {path}: num", _MOST_VALUES))
+    scale = {"scale": parts.pop()} if isinstance(parts[-1], str) else {}
+    if not 2 <= len(parts) <= 3:
+        raise InputError(f"--vary {path}={text}: write a range as start:stop:num[:log]")
+    return dict(zip(("start", "stop", "num"), parts, strict=False)) | scale
 
 
 def parse_measures(options: Sequence[str] | None) -> list[str] | None:

@@ -3,8 +3,9 @@
 import json
 import os
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
@@ -17,7 +18,7 @@ from fastqn._models.text import read_text
 
 # The version that a file without the field `format` has.
 FORMAT = 1
-_MODELS: dict[str, type[Model]] = {
+MODELS: dict[str, type[Model]] = {
     "network": Network,
     "tandem": Tandem,
     "retrial-queue": RetrialQueue,
@@ -32,21 +33,32 @@ def load(path: str | os.PathLike[str]) -> Model:
     Raises:
         InputError: The file cannot be read, or a field is wrong. The message names both.
     """
-    return read_model_file(path)[0]
+    return read_model_file(path).model
 
 
-def read_model_file(path: str | os.PathLike[str]) -> tuple[Model, list[Path]]:
-    """The model, and every file that it was read from."""
+class ModelFile(NamedTuple):
+    """A model, every file that it was read from, and the file's table `sweep` if it has one."""
+
+    model: Model
+    files: list[Path]
+    sweep: Any
+
+
+def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a TOML or JSON file; found {check.shown(path)}")
     with located(f"{os.fspath(path)}: "):
-        table = _parse(read_text(Path(path)), Path(path).suffix.lower())
-        version = check.count(table.pop("format", FORMAT), "format", 10**6)
-        if version > FORMAT:
-            raise InputError(f"format {version} is newer than this fastqn reads; upgrade fastqn")
-        kind = check.one_of(table.pop("model", "network"), "model", _MODELS)
-        routings = _resolve_csv_paths(table, Path(path).parent)
-        return _MODELS[kind]._from(table, ""), [Path(path), *routings]
+        table = parse(read_text(Path(path)), Path(path).suffix.lower())
+        sweep, routings = table.pop("sweep", None), _resolve_csv_paths(table, Path(path).parent)
+        return ModelFile(model_from(table), [Path(path), *routings], sweep)
+
+
+def model_from(table: Mapping[str, Any]) -> Model:
+    fields = dict(table)
+    version = check.count(fields.pop("format", FORMAT), "format", 10**6)
+    if version > FORMAT:
+        raise InputError(f"format {version} is newer than this fastqn reads; upgrade fastqn")
+    return MODELS[check.one_of(fields.pop("model", "network"), "model", MODELS)]._from(fields, "")
 
 
 def example(name: str) -> Model:
@@ -72,7 +84,7 @@ def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> list[Path]:
     return paths
 
 
-def _parse(text: str, suffix: str) -> dict[str, Any]:
+def parse(text: str, suffix: str) -> dict[str, Any]:
     is_json = suffix == ".json" or text.lstrip().startswith("{")
     try:
         table = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)

@@ -73,3 +73,9 @@ def require_exponential(model: Model, means_only: bool = False) -> None:
     for path in model._not_exponential():
         if not (means_only and model._insensitive(path)):
             raise InputError(f"{path} is not exponential, as this method assumes; use simulate")
+
+
+def is_whole(path: str) -> bool:
+    """Whether the path's values are whole numbers."""
+    fields = {"buffer", "servers", "waiting_room", "count", "counts", "degree", "rows", "seed"}
+    return bool(fields & set(path.split(".")))

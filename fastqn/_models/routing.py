@@ -24,6 +24,7 @@ RoutingField: TypeAlias = (
 )
 # A row this close to 1 has no exit: the difference is the sum's rounding.
 _CLOSED = 1e-12
+ROUTE_LISTS = ("from", "to", "probability")
 
 
 def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
@@ -35,6 +36,8 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
         from fastqn._models.routing_csv import read_routing
 
         given = read_routing(Path(given), names)
+    if isinstance(given, Mapping) and isinstance(given.get("probability"), list | tuple):
+        given = _from_lists(given, names)
     if is_sparse(given):
         kept = matrix = _clean_sparse(given, size)
     elif isinstance(given, Topology) or is_topology_table(given):
@@ -56,6 +59,22 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
 
 def is_topology_table(given: object) -> bool:
     return isinstance(given, Mapping) and not isinstance(given.get("topology", {}), Mapping)
+
+
+def _from_lists(given: Mapping[str, Any], names: NodeNames) -> Any:
+    """A sparse matrix as files hold it: three lists, with an entry for each route."""
+    from scipy.sparse import csr_array
+
+    table, size = check.table(given, "routing", ROUTE_LISTS, ROUTE_LISTS), len(names)
+    if not any(table.values()):
+        return csr_array((size, size))
+    chances = check.probabilities(table["probability"], "routing.probability", (1,))
+    ends = [check.counts(table[key], f"routing.{key}", size - 1, (1,), 0) for key in ("from", "to")]
+    for key, nodes in zip(("from", "to"), ends, strict=True):
+        check.same_length(nodes, f"routing.{key}", chances.size, "probability")
+    if (matrix := csr_array((chances, (ends[0], ends[1])), shape=(size, size))).nnz < chances.size:
+        raise InputError(f"routing {repeated_route(ends[0], ends[1], names)}")
+    return matrix
 
 
 def _require_square(shape: tuple[int, ...], size: int) -> None:

@@ -1,35 +1,25 @@
 """Routing from a CSV file: a matrix, with or without labels, or `from,to,probability` rows."""
 
-import csv
-import io
 import itertools
-import re
 from array import array
 from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._models.names import NodeNames, repeated_route
+from fastqn._models.tables import NUMBER, TOP, Row, number, read_rows, trimmed
 from fastqn._models.text import read_text
 
 _COLUMNS = ("from", "to", "probability")
-# Title rows, and a header, are looked for this far down.
-_TOP = 20
 _NO_ROUTES = (
     "holds no routes; give a matrix, or from,to,probability rows, with commas, semicolons or tabs "
     "between the cells"
 )
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*%?", re.ASCII)
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 class _Routes:
@@ -41,10 +31,10 @@ class _Routes:
         self.node = cache(lambda word: names.one(word, "a node"))
 
     def add(self, source: int, target: int, cell: str) -> None:
-        if not _NUMBER.fullmatch(cell):
+        if not NUMBER.fullmatch(cell):
             raise InputError(f"{check.shown(cell)} is not a number")
         # A probability has no thousands, so a comma in it can only be a decimal one.
-        chance = float(cell.replace(",", ".").rstrip("%")) / (100 if cell.endswith("%") else 1)
+        chance = number(cell)
         if not 0 <= chance <= 1 + check.ROUNDING:
             raise InputError(f"{cell} is not a probability, from 0 to 1")
         self._source.append(source)
@@ -68,11 +58,11 @@ class _Routes:
 def read_routing(path: Path, names: NodeNames) -> Any:
     """The file's routes as a sparse matrix."""
     with located(f"routing: {path}: "):
-        rows = _rows(read_text(path))
-        top = list(itertools.islice(rows, _TOP))
+        rows = read_rows(read_text(path), _is_header)
+        top = list(itertools.islice(rows, TOP))
         for at, row in enumerate(top):
             header = _header(row.cells)
-            if set(_COLUMNS) <= set(header):
+            if _is_header(row.cells):
                 columns = [header.index(name) for name in _COLUMNS]
                 # Sorting a sheet can leave routes above their header.
                 above = [row for row in top[:at] if _is_route(row, columns)]
@@ -88,42 +78,23 @@ def _header(cells: list[str]) -> list[str]:
     return [cell.lstrip("# ").lower() for cell in cells]
 
 
-def _is_comment(cells: list[str]) -> bool:
-    """A mark alone may be a table's corner, and one before a word a spreadsheet's error."""
-    marked = cells[0].startswith("# ") or (cells[0].startswith("#") and not any(cells[1:]))
-    return marked and not set(_COLUMNS) <= set(_header(cells))
+def _is_header(cells: list[str]) -> bool:
+    return set(_COLUMNS) <= set(_header(cells))
 
 
-def _is_route(row: _Row, columns: list[int]) -> bool:
+def _is_route(row: Row, columns: list[int]) -> bool:
     cells = [row.cells[column] for column in columns if column < len(row.cells)]
-    return len(cells) == 3 and all(cells) and bool(_NUMBER.fullmatch(cells[2]))
+    return len(cells) == 3 and all(cells) and bool(NUMBER.fullmatch(cells[2]))
 
 
-def _is_title(row: _Row) -> bool:
-    return not any(row.cells[1:]) and not _NUMBER.fullmatch(row.cells[0])
+def _is_title(row: Row) -> bool:
+    return not any(row.cells[1:]) and not NUMBER.fullmatch(row.cells[0])
 
 
-def _rows(text: str) -> Iterator[_Row]:
-    if declared := re.match(r"sep=(.)\n", text):
-        text = text[declared.end() - 1 :]
-    lines = [line for line in text[:100_000].split("\n", 5 * _TOP)[: 5 * _TOP] if line.strip()]
-    later = lines[len(lines) // 2 :]
-    common = (mark for mark in "\t;|" if 2 * sum(mark in line for line in later) > len(later))
-    delimiter = declared[1] if declared else next(common, ",")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not _is_comment(cells):
-                yield _Row(reader.line_num, cells)
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}") from None
-
-
-def _without_header(top: list[_Row], rest: Iterator[_Row], names: NodeNames) -> Any:
+def _without_header(top: list[Row], rest: Iterator[Row], names: NodeNames) -> Any:
     """A matrix; but three columns may be a list of routes, and for 2 or 3 nodes may be either."""
-    rows: Iterable[_Row] = itertools.chain(top, rest)
-    if len(_trimmed(top[0].cells, 3)) != 3:
+    rows: Iterable[Row] = itertools.chain(top, rest)
+    if len(trimmed(top[0].cells, 3)) != 3:
         return _matrix(list(rows), names)
     if len(names) > 3:
         return _edge_list(rows, [0, 1, 2], 3, names)
@@ -146,21 +117,13 @@ def _without_header(top: list[_Row], rest: Iterator[_Row], names: NodeNames) -> 
     return readings[0]
 
 
-def _trimmed(cells: list[str], least: int) -> list[str]:
-    """Spreadsheets pad rows with empty cells."""
-    end = len(cells)
-    while end > least and not cells[end - 1]:
-        end -= 1
-    return cells[:end]
-
-
-def _edge_list(rows: Iterable[_Row], columns: list[int], width: int, names: NodeNames) -> Any:
+def _edge_list(rows: Iterable[Row], columns: list[int], width: int, names: NodeNames) -> Any:
     routes = _Routes(names)
     for position, (line, cells) in enumerate(rows):
-        unknown_header = position == 0 and not any(map(_NUMBER.fullmatch, cells))
+        unknown_header = position == 0 and not any(map(NUMBER.fullmatch, cells))
         advice = "; a header must be from,to,probability" * unknown_header
         try:
-            if not max(columns) < len(_trimmed(cells, width)) <= width:
+            if not max(columns) < len(trimmed(cells, width)) <= width:
                 raise InputError(f"has {len(cells)} cells where {width} are expected")
             source, target, chance = (cells[column] for column in columns)
             after = columns[2] + 1
@@ -174,14 +137,14 @@ def _edge_list(rows: Iterable[_Row], columns: list[int], width: int, names: Node
     return routes.matrix(listed=True)
 
 
-def _matrix(rows: list[_Row], names: NodeNames) -> Any:
+def _matrix(rows: list[Row], names: NodeNames) -> Any:
     """Labels are names or positions. Where there are labels, an empty cell is 0."""
     routes, size = _Routes(names), len(names)
     targets: list[int] = list(range(size))
     if headed := len(rows) == size + 1:
         line, cells = rows.pop(0)
         with located(f"line {line}, read as the header of a matrix of {size} nodes: "):
-            targets = [routes.node(label) for label in _trimmed(cells, size)[-size:]]
+            targets = [routes.node(label) for label in trimmed(cells, size)[-size:]]
             if len(set(targets)) != size:
                 raise InputError("it must name each node once")
     if (count := len(rows) - (not headed and not rows[0].cells[0])) != size:
@@ -189,12 +152,12 @@ def _matrix(rows: list[_Row], names: NodeNames) -> Any:
             f"has {count} rows; a matrix needs one for each of {size} nodes, and a list of "
             "routes needs the header from,to,probability"
         )
-    widths = [len(_trimmed(cells, size)) for _, cells in rows]
-    labelled = max(widths) > size or (headed and len(_trimmed(cells, size)) > size)
+    widths = [len(trimmed(cells, size)) for _, cells in rows]
+    labelled = max(widths) > size or (headed and len(trimmed(cells, size)) > size)
     sources = set()
     for position, (line, cells) in enumerate(rows):
         with located(f"line {line}: "):
-            cells = _trimmed(cells, size + labelled)
+            cells = trimmed(cells, size + labelled)
             if len(cells) != size + labelled:
                 raise InputError(f"has {len(cells)} cells where {size + labelled} are expected")
             source = routes.node(cells[0]) if labelled else targets[position]

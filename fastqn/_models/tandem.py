@@ -49,7 +49,10 @@ class Tandem(NetworkCase):
         self._keep("servers", servers := np.full(rates.size, servers))
         if isinstance(self.service, list | tuple):
             check.same_length(self.service, "service", rates.size, "stage")
-            laws = (clean_distribution(law, f"service.{at}") for at, law in enumerate(self.service))
+            laws = (
+                clean_distribution("exponential" if law is None else law, f"service.{at}")
+                for at, law in enumerate(self.service)
+            )
             self._keep("service", tuple(laws))
         else:
             self._keep("service", clean_distribution(self.service, "service"))

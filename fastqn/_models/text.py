@@ -1,7 +1,10 @@
-"""Reading a text file, whatever saved it."""
+"""Reading text: a file, whatever saved it, and a value written outside a model file."""
 
 import codecs
+import json
+import tomllib
 from pathlib import Path
+from typing import Any
 
 from fastqn._errors import InputError
 
@@ -32,3 +35,16 @@ def read_text(path: Path) -> str:
             "cannot be guessed; save the file as UTF-8"
         ) from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_value(text: str) -> Any:
+    """A number, a TOML or JSON list or table, `none`, or else the text itself."""
+    text = text.strip()
+    if text.lower() in ("none", "null"):
+        return None
+    for parse in (int, float, lambda text: tomllib.loads(f"value = {text}")["value"], json.loads):
+        try:
+            return parse(text)
+        except (ValueError, RecursionError):
+            continue
+    return text

@@ -4,12 +4,13 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, is_dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import IO, TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._files import destination, replacing
 from fastqn._results import export
 from fastqn._results.display import MOST_ROWS, Block, as_html, as_text, cell
 from fastqn._results.estimate import Estimate
@@ -67,12 +68,15 @@ class Readable(ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .json or .csv file. An old one is replaced only once the new one is whole."""
-        path = export.destination(path)
-        with export.replacing(path) as file:
+        path = destination(path, export.SUFFIXES)
+        with replacing(path) as file:
             if path.suffix.lower() == ".csv":
-                export.write_csv(file, self._columns())
+                self._write_csv(file)
             else:
                 file.write(export.json_text({"format": export.FORMAT, **self._layout()}) + "\n")
+
+    def _write_csv(self, file: IO[str]) -> None:
+        export.write_csv(file, self._columns())
 
     def __repr__(self) -> str:
         return as_text(self._blocks(), self._warnings())

@@ -43,6 +43,12 @@ class Comparison(Readable):
             "simulation_high": [estimate.high for estimate in estimates],
         }
 
+    def plot(self, measure: str | None = None, *, ax: Any = None) -> Any:
+        """Draw each method's difference from simulation. Returns matplotlib's axes."""
+        from fastqn._plots.results import plot_layout
+
+        return plot_layout(self._layout(), measure, ax)
+
     def _header(self) -> list[str]:
         differences = [
             "difference" if len(self.solutions) == 1 else f"{m} is" for m in self.solutions

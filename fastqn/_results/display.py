@@ -5,7 +5,7 @@ import io
 import math
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,11 @@ def cell(value: object) -> str:
     if isinstance(value, tuple | list):
         return ", ".join(map(cell, value))
     return "none" if value is None else str(value)
+
+
+def labels(values: Any) -> Any:
+    """An axis's values as they are if numbers, and otherwise as text."""
+    return np.array([cell(value) for value in values]) if values.dtype.kind == "O" else values
 
 
 def write_blocks(console: "Console", blocks: Sequence[Block]) -> None:

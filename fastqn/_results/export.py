@@ -3,19 +3,14 @@
 import csv
 import json
 import math
-import os
-import secrets
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, TextIO
+from collections.abc import Mapping, Sequence
+from typing import IO, Any
 
 import numpy as np
 
-from fastqn._errors import InputError
-
 # The layout of saved results; a saved JSON file carries it as the field `format`.
 FORMAT = 1
+SUFFIXES = (".json", ".csv")
 _ROWS_AT_A_TIME = 8192
 
 Columns = Mapping[str, Any]
@@ -40,39 +35,10 @@ def json_text(table: Mapping[str, Any]) -> str:
     return json.dumps(plain(table), allow_nan=False)
 
 
-def destination(path: str | os.PathLike[str], keep: Sequence[Path] = ()) -> Path:
-    """Check where a result is to go, before any work is spent on it."""
-    path = Path(path)
-    if path.suffix.lower() not in (".json", ".csv"):
-        raise InputError(f"{path}: the name of a result file must end in .json or .csv")
-    if path.resolve() in [kept.resolve() for kept in keep]:
-        raise InputError(
-            f"{path}: the result would replace a file of the model; choose another name"
-        )
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: the folder {path.parent} does not exist")
-    if path.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"{path}: cannot be written; choose another place")
-    return path
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """A file that takes the place of `path` only once it is whole."""
-    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("x", encoding="utf-8", newline="") as file:
-            yield file
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def write_csv(file: TextIO, columns: Columns) -> None:
+def write_csv(file: IO[str], columns: Columns, header: bool = True) -> None:
     writer = csv.writer(file)
-    writer.writerow(map(_inert, columns))
+    if header:
+        writer.writerow(map(_inert, columns))
     for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_A_TIME):
         rows = slice(first, first + _ROWS_AT_A_TIME)
         writer.writerows(zip(*(_cells(column[rows]) for column in columns.values()), strict=True))

@@ -51,7 +51,9 @@ def shared_measures(model: Model) -> Offer:
     }
 
 
-def choose_measures(paths: Sequence[str] | str, offered: Offer, model: Model) -> dict[str, Choice]:
+def choose_measures(
+    paths: Sequence[str] | str, offered: Offer, model: Model, sizes: Mapping[str, int]
+) -> dict[str, Choice]:
     """What each path stands for, under its own spelling."""
     chosen: dict[str, Choice] = {}
     for path in [paths] if isinstance(paths, str) else paths:
@@ -59,14 +61,14 @@ def choose_measures(paths: Sequence[str] | str, offered: Offer, model: Model) ->
         if level not in offered or not level:
             every = [Choice(key, name).path for key in offered for name in offered[key]]
             chosen[path] = Choice("", check.one_of(path, "measures", every))
-        elif level not in level_sizes(model):
+        elif level not in sizes:
             raise InputError(f"measures: the model has no {level}")
         elif not rest:
             chosen |= {f"{level}.{name}": Choice(level, name) for name in offered[level]}
         else:
             which, _, name = rest.rpartition(".")
             check.one_of(name, f"measures: the last part of {path}", offered[level])
-            row = _row(level, which, f"measures: {path}", model) if which else None
+            row = _row(level, which, f"measures: {path}", model, sizes[level]) if which else None
             chosen[path] = Choice(level, name, row)
     if not chosen:
         raise InputError("measures is empty; name at least one")
@@ -83,12 +85,12 @@ def level_sizes(model: Model) -> dict[str, int]:
     return sizes | ({"classes": len(network.classes)} if network.classes else {})
 
 
-def _row(level: str, which: str, field: str, model: Model) -> int:
+def _row(level: str, which: str, field: str, model: Model, size: int) -> int:
     if level == "nodes":
         return as_network(model)._names.one(which, field)
     if level == "classes" and which in (names := as_network(model)._class_names):
         return names.index(which)
-    if not which.isdecimal() or int(which) >= level_sizes(model)[level]:
-        last = level_sizes(model)[level] - 1
+    if not which.isdecimal() or int(which) >= size:
+        last = size - 1
         raise InputError(f"{field}: {level} has no entry {which}; they run from 0 to {last}")
     return int(which)

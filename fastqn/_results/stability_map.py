@@ -66,6 +66,12 @@ class StabilityMap(Readable):
             [stable, unstable & (method != "nbu")], ["stable", "unstable"], "undecided"
         )
 
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the boundaries, and shade what is stable. Returns matplotlib's axes."""
+        from fastqn._plots.results import plot_layout
+
+        return plot_layout(self._layout(), None, ax)
+
     def _estimate(self, method: str) -> Any:
         curve = self[method]
         return (

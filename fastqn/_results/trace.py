@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,12 @@ class Trace(Readable):
     paths: Paths
     replications: int
     seed: int
+
+    def plot(self, measure: str | None = None, *, ax: Any = None) -> Any:
+        """Draw "orbit_size" or "in_nodes" over time. Returns matplotlib's axes."""
+        from fastqn._plots.results import plot_layout
+
+        return plot_layout(self._layout(), measure, ax)
 
     def _columns(self) -> Columns:
         columns = {"time": self.time} | spread("orbit_size", self.orbit_size)

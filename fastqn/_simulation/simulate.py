@@ -91,7 +91,7 @@ def simulate(
         OverloadError: The model is overloaded.
         ConvergenceError: The run is too short for the model to settle.
     """
-    levels = _quantile_levels(tails, quantiles)
+    levels = quantile_levels(tails, quantiles)
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
     engine: Engine
     if isinstance(model, FiniteSource):
@@ -120,7 +120,7 @@ def simulate(
     )
 
 
-def _quantile_levels(tails: bool, quantiles: Any) -> Floats | None:
+def quantile_levels(tails: bool, quantiles: Any) -> Floats | None:
     if quantiles is None:
         return np.array(_QUANTILES) if tails else None
     return check.quantile_levels(quantiles, "quantiles").ravel()

@@ -96,11 +96,11 @@ def _limit(trials: Trials, start: float, stable: bool | None, precision: float) 
 
 
 def simulated_fields(
-    model: Model, seed: int, most: float, precision: float, n_jobs: int
+    model: Model, seed: int, most: float, precision: float, n_jobs: int, shown: bool
 ) -> dict[str, Any]:
     """The fields of a `Stability`."""
     start = math.log(as_network(model)._total_rate)
-    with Progress(True) as progress:
+    with Progress(shown) as progress:
         progress.begin("deciding", 2 + math.log2(1 + 1 / precision) * 2, "runs")
 
         def build(log: float) -> Model:

@@ -26,6 +26,7 @@ def stability(
     precision: float | None = None,
     seed: int | None = None,
     n_jobs: int = 1,
+    progress: bool = True,
 ) -> Stability:
     """Whether a model has a steady state, and the largest arrival rate at which it would.
 
@@ -41,7 +42,7 @@ def stability(
             and decides; a network the decomposition, or simulation if its times rule that out.
         customers: For simulation, the most arrivals and retrials in one run (20 million).
         precision: For simulation, the relative half-width wanted of the limit (0.005).
-        seed, n_jobs: As for `simulate`.
+        seed, n_jobs, progress: As for `simulate`.
     """
     chosen = strongest_method(require_model(model)) if method is None else method
     check.one_of(chosen, "method", METHODS)
@@ -62,7 +63,7 @@ def stability(
     if chosen == "simulation" or (method is None and found["stable"] is None):
         from fastqn._stability.simulated import simulated_fields
 
-        chosen, found = "simulation", simulated_fields(model, *options[0], options[1])
+        chosen, found = "simulation", simulated_fields(model, *options[0], options[1], progress)
     rate = as_network(model)._total_rate
     return Stability(method=chosen, arrival_rate=rate, **(_beside(model) | found))
 

@@ -61,7 +61,7 @@ def test_stability_exits_0_whatever_its_verdict(cli, model):
         (["sweep"], "needs an axis"),
         (["sweep", "--vary", "arrival_rate=1:2"], "start:stop:num"),
         (["sweep", "--vary", "arrival_rate=1:2:0"], "num must be"),
-        (["sweep", "--vary", "nodes.buffer=1:10:3"], "nodes.buffer.1 must be a whole number"),
+        (["sweep", "--vary", "nodes.buffer=1:10:3"], "num counts the values"),
         (["compare", "--measures", "nodes.blokcing"], 'did you mean "blocking"'),
     ],
 )

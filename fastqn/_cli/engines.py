@@ -1,0 +1,183 @@
+"""The commands that run one engine, or a few, on one model."""
+
+import itertools
+from typing import Annotated
+
+import fastqn
+from fastqn._cli.shared import (
+    AsJson,
+    Customers,
+    Duration,
+    File,
+    Jobs,
+    Measures,
+    Method,
+    Methods,
+    Out,
+    Plot,
+    Precision,
+    Quantiles,
+    Seed,
+    Settings,
+    Vary,
+    given,
+    option,
+    read_model,
+    report,
+    require_kept,
+)
+from fastqn._cli.values import parse_axes, parse_list, parse_measures
+from fastqn._errors import InputError
+
+
+def solve(
+    file: File,
+    settings: Settings = None,
+    method: Method = None,
+    algorithm: Annotated[
+        str | None, option("--algorithm", "NAME", "newton (the default) or substitution.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, option("--tolerance", "X", "Relative error of the flows (1e-10).")
+    ] = None,
+    max_iterations: Annotated[
+        int | None, option("--max-iterations", "N", "Give up after this many.")
+    ] = None,
+    history: Annotated[
+        bool, option("--history", None, "Include every iteration's offered rates.")
+    ] = False,
+    check_uniqueness: Annotated[
+        bool, option("--check-uniqueness", None, "Solve again from a full network, and compare.")
+    ] = False,
+    blocking: Annotated[
+        str | None, option("--blocking", "P,P,...", "A tandem's blocking, for mean-value.")
+    ] = None,
+    variance: Annotated[
+        bool, option("--variance", None, "Include sources' waiting-time variances at any cost.")
+    ] = False,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Calculate a model's steady state."""
+    model = read_model(file, settings, out)
+    options = given(
+        method=method, algorithm=algorithm, tolerance=tolerance, max_iterations=max_iterations
+    )
+    options |= given(history=history or None, check_uniqueness=check_uniqueness or None)
+    options |= given(blocking=parse_list(blocking))
+    if variance and not isinstance(model, fastqn.FiniteSource):
+        raise InputError("--variance is for finite-source models")
+    found = fastqn.solve(model, **options)
+    if variance:
+        found.sources.waiting_time_variance  # noqa: B018
+    report(found, as_json, out)
+
+
+def simulate(
+    file: File,
+    settings: Settings = None,
+    customers: Customers = None,
+    duration: Duration = None,
+    precision: Precision = None,
+    precision_of: Annotated[
+        str | None, option("--precision-of", "PATH", "The measure for --precision (sojourn_time).")
+    ] = None,
+    tails: Annotated[
+        bool, option("--tails", None, "Add quantiles, and distributions of retrials and orbit.")
+    ] = False,
+    quantiles: Quantiles = None,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Simulate a model, with a 95% interval on every measure."""
+    model = read_model(file, settings, out)
+    stop = given(customers=customers, duration=duration, precision=precision)
+    options = given(precision_of=precision_of, quantiles=parse_list(quantiles), seed=seed)
+    report(fastqn.simulate(model, **stop, **options, tails=tails, n_jobs=jobs), as_json, out)
+
+
+def trace(
+    file: File,
+    duration: Annotated[float, option("--duration", "TIME", "How long to follow the model.")],
+    settings: Settings = None,
+    points: Annotated[int | None, option("--points", "N", "Times to record (201).")] = None,
+    paths: Annotated[int | None, option("--paths", "N", "Paths to average (1).")] = None,
+    orbit_size: Annotated[
+        int | None, option("--orbit-size", "N", "Customers in orbit at the start (0).")
+    ] = None,
+    occupancy: Annotated[
+        str, option("--occupancy", "VALUE", "At the start: empty, full, a number or a list.")
+    ] = "empty",
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Follow the orbit and the nodes over time, from a chosen start."""
+    model, held = read_model(file, settings, out, plot), parse_list(occupancy) or ["empty"]
+    start = given(orbit_size=orbit_size, occupancy=held[0] if len(held) == 1 else held)
+    options = given(points=points, paths=paths, seed=seed, n_jobs=jobs)
+    report(fastqn.trace(model, duration, **start, **options), as_json, out, plot)
+
+
+def stability(
+    file: File,
+    settings: Settings = None,
+    methods: Annotated[
+        list[str] | None, option("--method", "NAMES", "decomposition, exact, nbu or simulation.")
+    ] = None,
+    vary: Vary = None,
+    customers: Annotated[
+        float | None, option("--customers", "N", "The most to simulate in one run (2e7).")
+    ] = None,
+    precision: Annotated[
+        float | None, option("--precision", "SHARE", "Of a simulated limit or boundary (0.005).")
+    ] = None,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Find whether a model is stable and its load limit, or with two --vary map where it is."""
+    model, chosen = read_model(file, settings, out, plot), parse_measures(methods)
+    require_kept(settings, axes := parse_axes(vary))
+    options = given(customers=customers, precision=precision, seed=seed, n_jobs=jobs)
+    if axes:
+        return report(fastqn.stability_map(model, axes, chosen, **options), as_json, out, plot)
+    if plot or (chosen and len(chosen) > 1):
+        raise InputError("--plot, and several names after --method, are for a map; add two --vary")
+    return report(fastqn.stability(model, chosen[0] if chosen else None, **options), as_json, out)
+
+
+def compare(
+    file: File,
+    settings: Settings = None,
+    vary: Vary = None,
+    methods: Methods = None,
+    measures: Measures = None,
+    customers: Customers = None,
+    duration: Duration = None,
+    precision: Precision = None,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    as_json: AsJson = False,
+    out: Out = None,
+    plot: Plot = None,
+) -> None:
+    """Solve and simulate a model, side by side."""
+    model = read_model(file, settings, out, plot)
+    require_kept(settings, axes := parse_axes(vary))
+    options = given(measures=parse_measures(measures), customers=customers, seed=seed, n_jobs=jobs)
+    options |= given(duration=duration, precision=precision, methods=parse_measures(methods))
+    if not axes:
+        return report(fastqn.compare(model, **options), as_json, out, plot)
+    from fastqn._compare import compare_at
+    from fastqn.sweeps.design import clean_axes
+
+    axes = {path: values.tolist() for path, values in clean_axes(axes, "grid", None, 0).items()}
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    return report(compare_at(model, points, **options), as_json, out, plot)

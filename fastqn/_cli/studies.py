@@ -1,0 +1,200 @@
+"""The commands that run a study, and look after its results."""
+
+import itertools
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import fastqn
+from fastqn import _checks as check
+from fastqn._cli.shared import (
+    AsJson,
+    Customers,
+    Duration,
+    File,
+    Jobs,
+    Measures,
+    Method,
+    Plot,
+    Precision,
+    Quantiles,
+    Seed,
+    Settings,
+    draw,
+    given,
+    option,
+    read_file,
+    report,
+    require_kept,
+)
+from fastqn._cli.values import parse_axes, parse_list, parse_measures, parse_settings
+from fastqn._errors import InputError, located
+from fastqn._files import destination
+from fastqn._models.files import parse
+from fastqn._models.text import read_text
+from fastqn._plots import style
+from fastqn._results import export as files
+from fastqn._results.display import cell
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
+_SHARDS_SHOWN = 1_000_000
+
+
+def sweep(
+    file: File,
+    vary: Annotated[
+        list[str] | None,
+        option("--vary", "PATH=VALUES", "An axis: start:stop:num[:log], or a,b,c."),
+    ] = None,
+    points: Annotated[Path | None, option("--points", "CSV", "A file of points instead.")] = None,
+    design: Annotated[
+        str | None, option("--design", "NAME", "grid (the default), zip, sobol or latin-hypercube.")
+    ] = None,
+    samples: Annotated[float | None, option("--samples", "N", "The points of a sample.")] = None,
+    settings: Settings = None,
+    task: Annotated[
+        str | None, option("--task", "NAME", "solve (the default), simulate or stability.")
+    ] = None,
+    method: Method = None,
+    measures: Measures = None,
+    customers: Customers = None,
+    duration: Duration = None,
+    precision: Precision = None,
+    quantiles: Quantiles = None,
+    options: Annotated[
+        list[str] | None, option("--option", "NAME=VALUE", "Another option of the task.")
+    ] = None,
+    seed: Seed = None,
+    common: Annotated[
+        bool, option("--common-random-numbers", None, "Give every point the same seed.")
+    ] = False,
+    jobs: Jobs = 1,
+    scheduler: Annotated[
+        str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
+    ] = None,
+    shard: Annotated[
+        str | None, option("--shard", "I/N", "Compute one share of the study.")
+    ] = None,
+    as_json: AsJson = False,
+    out: Annotated[
+        Path | None, option("--out", "DIR", "Stream to this Parquet folder; or a .csv or .json.")
+    ] = None,
+    plot: Plot = None,
+) -> None:
+    """Run a task at many values of a model's parameters. The same command resumes into --out."""
+    from fastqn.sweeps.study_file import sweep_arguments
+
+    folder, out = (None, out) if out and out.suffix.lower() in files.SUFFIXES else (out, None)
+    if vary and points:
+        raise InputError("--vary and --points both give the points; keep one")
+    study = read_file(file, settings, out, plot)
+    arguments = sweep_arguments(study) | parse_settings(options, "--option")
+    arguments |= given(axes=points or parse_axes(vary) or None, design=design, samples=samples)
+    arguments |= given(task=task, method=method, measures=parse_measures(measures), seed=seed)
+    arguments |= given(customers=customers, duration=duration, precision=precision)
+    arguments |= given(quantiles=parse_list(quantiles), common_random_numbers=common or None)
+    require_kept(settings, axes := arguments.get("axes"))
+    if out and isinstance(axes, Path):
+        destination(out, files.SUFFIXES, [axes])
+    arguments |= {"out": folder, "shard": shard, "scheduler": scheduler, "n_jobs": jobs}
+    found = fastqn.sweep(study.model, **arguments)
+    if shard is not None and not (as_json or plot):
+        # Hundreds of tasks should not each read every other's files.
+        return print(f"Shard {shard} is done; see: fastqn status {folder}")
+    return report(found, as_json, out, plot)
+
+
+def _runs(numbers: list[int]) -> str:
+    """As Slurm's --array takes them."""
+    runs = (list(run) for _, run in itertools.groupby(enumerate(numbers), lambda p: p[1] - p[0]))
+    return ",".join("-".join(map(str, sorted({run[0][1], run[-1][1]}))) for run in runs)
+
+
+def status(
+    folder: Folder,
+    shards: Annotated[
+        int | None, option("--shards", "N", "List the unfinished shards of N, from 0.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Say how much of a stored sweep is done, and what is missing."""
+    from fastqn.sweeps.store import Folder as Stored
+
+    found = fastqn.load_sweep(folder)
+    if not isinstance(rows := found._rows, Stored):
+        raise InputError(f"{folder} is a file, and so complete; give a sweep's folder")
+    missing = [part for part in range(rows.parts) if part not in rows.present]
+    state: dict[str, Any] = {
+        "complete": not missing,
+        "points": sum(found.counts.values()),
+        **found.counts,
+    }
+    state |= {"parts": rows.parts, "missing_parts": _runs(missing)}
+    if shards is not None:
+        count = check.count(shards, "--shards", _SHARDS_SHOWN)
+        state["missing_shards"] = _runs(sorted({part % count for part in missing}))
+    if as_json:
+        return print(files.json_text(state))
+    shown = (
+        f"{name:16}{cell(value)[:2000]}"
+        for name, value in state.items()
+        if value or name == "complete"
+    )
+    return print("\n".join(shown))
+
+
+def export(
+    folder: Folder, out: Annotated[Path, option("--out", "FILE", "A .csv or .json file.")]
+) -> None:
+    """Convert a stored sweep to one file."""
+    found = fastqn.load_sweep(folder)
+    if out.resolve().parent == folder.resolve():
+        raise InputError(f"{out}: readers would take it for part of the sweep; write it elsewhere")
+    found.save(out)
+    for warning in found.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _source(path: Path) -> Any:
+    if not path.is_dir():
+        with located(f"{path}: "):
+            table = parse(read_text(path), path.suffix.lower())
+        if "sweep" in table:
+            return fastqn.sweep(path)
+        if "study" not in table:
+            return table
+    return fastqn.load_sweep(path)
+
+
+def plot(
+    sources: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="SOURCE...", help="Sweeps' folders, saved JSON results, or studies."
+        ),
+    ],
+    out: Annotated[Path, option("--out", "FILE", "A .png, .pdf or .svg file.")],
+    measure: Annotated[str | None, option("--measure", "PATH", "What to draw.")] = None,
+    kind: Annotated[str | None, option("--kind", "NAME", "For a sweep: curves or map.")] = None,
+    at: Annotated[
+        list[str] | None, option("--at", "PATH=VALUE", "Hold an axis of a grid at this value.")
+    ] = None,
+    title: Annotated[str | None, option("--title", "TEXT", "A title.")] = None,
+) -> None:
+    """Draw sweeps, stability maps, traces or comparisons. Several share one pair of axes."""
+    destination(out, style.SUFFIXES)
+    figure = style.new_figure()
+    for source in map(_source, sources):
+        draw(
+            source,
+            measure,
+            figure.axes[0],
+            **given(kind=kind, at=parse_settings(at, "--at") or None),
+        )
+        for warning in getattr(source, "warnings", ()):
+            print(f"warning: {warning}", file=sys.stderr)
+    if title is not None:
+        figure.axes[0].set_title(style.text(title))
+    style.save_figure(figure, out)

@@ -1,0 +1,48 @@
+"""Writing files so that a failure loses nothing."""
+
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from fastqn._errors import InputError
+
+
+def destination(
+    path: str | os.PathLike[str], suffixes: Sequence[str], keep: Sequence[Path] = ()
+) -> Path:
+    """Check where a file is to go, before any work is spent on it."""
+    path = Path(path)
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name of this file must end in {' or '.join(suffixes)}")
+    if path.resolve() in [kept.resolve() for kept in keep]:
+        raise InputError(
+            f"{path}: the result would replace a file of the model; choose another name"
+        )
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: the folder {path.parent} does not exist")
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"{path}: cannot be written; choose another place")
+    return path
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.stem[:40]}.{secrets.token_hex(8)}.tmp")
+
+
+@contextmanager
+def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
+    """A file that takes the place of `path` only once it is whole, and on the disk."""
+    draft = draft_of(path)
+    try:
+        with draft.open("xb") if binary else draft.open("x", encoding="utf-8", newline="") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,120 @@
+"""Stability maps, traces and comparisons, drawn from their layout so that a JSON file will do."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._plots import style
+
+_NAMES = {"nbu": "NBU condition (sufficient)", "simulation": "simulation, with its band"}
+
+
+def _numbers(values: Any) -> Any:
+    return np.array(values, np.float64)
+
+
+def plot_map(layout: Mapping[str, Any], ax: Any) -> Any:
+    """The first method's stable side is shaded."""
+    ax = style.axes(ax)
+    (path, x), (across, y) = ((path, _numbers(values)) for path, values in layout["axes"].items())
+    order, ends = np.argsort(x), (y.min(), y.max())
+    for rank, (method, curve) in enumerate(layout["boundaries"].items()):
+        value, low, high = (_numbers(curve[name])[order] for name in ("value", "low", "high"))
+        if rank == 0:
+            side = np.array(curve["stable_side"])[order]
+            # Where the range is stable or unstable throughout, the edge lies at one of its ends.
+            stable_end, other = ends if "below" in side else ends[::-1]
+            edge = np.select([side == "all", side == "none"], [other, stable_end], value)
+            far = np.select([side == "above", side == "below"], [ends[1], ends[0]], stable_end)
+            ax.fill_between(
+                x[order], edge, far, color=style.COLOURS[5], alpha=0.18, lw=0, label="stable"
+            )
+        band = (low, high) if method == "simulation" else None
+        dashes = style.DASHES[rank % len(style.DASHES)]
+        style.curve(ax, x[order], value, band, label=_NAMES.get(method, method), linestyle=dashes)
+    ax.set(xlabel=style.label(path), ylabel=style.label(across), xscale=style.scale_of(x))
+    ax.set(yscale=style.scale_of(y), ylim=ends, xmargin=0)
+    style.legend(ax)
+    return ax
+
+
+def plot_trace(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
+    measure = check.one_of(measure or "orbit_size", "measure", ("orbit_size", "in_nodes"))
+    ax, time, paths = style.axes(ax), _numbers(layout["time"]), layout["replications"]
+    mean, *band = (_numbers(layout[measure][end]) for end in ("mean", "low", "high"))
+    if paths == 1:
+        ax.plot(time, mean, color=style.next_colour(ax), linewidth=0.9, drawstyle="steps-post")
+    else:
+        single = _numbers(layout["paths"]["orbit_size" if measure == "orbit_size" else "occupancy"])
+        lines = ax.plot(time, single.reshape(*single.shape[:2], -1).sum(2).T, color="0.8", lw=0.6)
+        lines[0].set_label("single paths")
+        name = f"mean of {paths:,}, with its 95% band"
+        style.curve(ax, time, mean, band, label=name, color=style.COLOURS[0])
+    ax.set(
+        xlabel="time",
+        ylabel="customers in " + ("orbit" if measure == "orbit_size" else "the nodes"),
+    )
+    ax.set(ylim=(0, None), xmargin=0)
+    style.legend(ax)
+    return ax
+
+
+def plot_comparison(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
+    """Along the first varied path; for a single setting, each measure's error."""
+    tables = [point["table"] for point in layout.get("points", [layout])]
+    paths = list(tables[0]["measure"])
+    methods = [
+        name for name in tables[0] if name != "measure" and not name.startswith("simulation")
+    ]
+    columns = {
+        name: _numbers([table[name] for table in tables]) for name in tables[0] if name != "measure"
+    }
+    mean, low, high = (columns[f"simulation{end}"] for end in ("", "_low", "_high"))
+    if "points" in layout:
+        if len(settings := layout["points"][0]["values"]) > 1:
+            raise InputError(f"a comparison is drawn along one path; found {', '.join(settings)}")
+        ax, at = style.axes(ax), paths.index(check.one_of(measure or paths[0], "measure", paths))
+        x = [
+            value if isinstance(value, int | float) else str(value)
+            for point in layout["points"]
+            for value in point["values"].values()
+        ]
+        for method in methods:
+            style.curve(ax, x, columns[method][:, at], label=method, marker="")
+        errors = [(mean - low)[:, at], (high - mean)[:, at]]
+        ax.errorbar(
+            x, mean[:, at], errors, fmt="ko", ms=3, capsize=2, label="simulation, 95% intervals"
+        )
+        ax.set(xlabel=style.label(next(iter(settings))), ylabel=style.label(paths[at]))
+    else:
+        shown = mean[0] > 0
+        if measure is not None:
+            shown &= np.array(paths) == check.one_of(measure, "measure", paths)
+        ax, names = style.axes(ax), [style.text(path) for path in np.array(paths)[shown]]
+        percent = {name: 100 * (v[0, shown] / mean[0, shown] - 1) for name, v in columns.items()}
+        ends = percent["simulation_low"], percent["simulation_high"]
+        ax.barh(
+            names, ends[1] - ends[0], left=ends[0], color="0.8", label="simulation's 95% interval"
+        )
+        for method in methods:
+            ax.plot(percent[method], names, "o", ms=4, color=style.next_colour(ax), label=method)
+        ax.set_xlabel("difference from simulation (%)")
+        ax.tick_params(axis="y", labelsize="x-small")
+        ax.invert_yaxis()
+    style.legend(ax)
+    return ax
+
+
+def plot_layout(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
+    if "boundaries" in layout:
+        if measure is not None:
+            raise InputError("measure has no effect on a stability map; drop it")
+        return plot_map(layout, ax)
+    if "paths" in layout:
+        return plot_trace(layout, measure, ax)
+    if "table" in layout or "points" in layout:
+        return plot_comparison(layout, measure, ax)
+    raise InputError("only a sweep, a stability map, a trace or a comparison can be plotted")

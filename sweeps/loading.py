@@ -1,0 +1,59 @@
+"""Opening a saved sweep."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastqn._errors import InputError, located
+from fastqn._models.files import parse
+from fastqn._models.text import read_text
+from fastqn._results import export
+from fastqn.sweeps.design import Design, axis_values
+from fastqn.sweeps.result import Sweep
+from fastqn.sweeps.rows import REASONS, STATUS_NAMES, Block, Column
+
+
+def _parts_of(study: Mapping[str, Any]) -> tuple[Any, Design, list[Column]]:
+    axes = {path: axis_values(path, values) for path, values in study["axes"].items()}
+    columns = [Column(*column) for column in study["measures"].items()]
+    return lambda: study, Design(study["design"], axes, study["order"]), columns
+
+
+def load_sweep(path: str | os.PathLike[str]) -> Sweep:
+    """Open a sweep's folder, whether or not it is complete, or its JSON file."""
+    if (path := Path(path)).is_dir():
+        from fastqn.sweeps import store
+
+        if (index := store.read_index(path)) is None:
+            raise InputError(f"{path} holds no sweep")
+        describe, design, columns = _parts_of(index["study"])
+        folder = store.Folder(path, index, design.size)
+        return Sweep._of(describe, design, columns, folder, index["version"])
+    with located(f"{path}: "):
+        layout = parse(read_text(path), ".json")
+        if layout.get("format", 1) > export.FORMAT:
+            raise InputError(f"format {layout['format']} is newer than this fastqn reads; upgrade")
+        try:
+            return _from_layout(layout)
+        except (KeyError, TypeError, ValueError):
+            raise InputError("is not a sweep's result") from None
+
+
+def _from_layout(layout: Mapping[str, Any]) -> Sweep:
+    describe, design, columns = _parts_of({**layout["study"], "axes": layout["axes"]})
+    running = np.argsort(design.arranged(np.arange(design.size)).ravel())
+
+    def rows(path: str, dtype: Any) -> Any:
+        level, _, name = path.partition(".")
+        return np.array(layout[level][name] if name else layout[level], dtype).reshape(
+            design.size, -1
+        )[running]
+
+    status = np.array([STATUS_NAMES.index(name) for name in rows("status", object).flat], np.uint8)
+    reasons = enumerate(rows("reason", object).flat)
+    notes = {row: note for row, note in reasons if note != REASONS[status[row]]}
+    block = Block(np.hstack([rows(column.path, np.float64) for column in columns]), status, notes)
+    return Sweep._of(describe, design, columns, block, layout["version"])

@@ -1,0 +1,78 @@
+"""A sweep's results as rows, in the order that its points run."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn.kernels.arrays import Floats, Ints
+
+# The kernels' own codes come first.
+STATUS_NAMES = ("ok", "congested", "metastable", "overloaded", "unconverged", "invalid", "missing")
+OK, CONGESTED, METASTABLE, OVERLOADED, UNCONVERGED, INVALID, MISSING = range(7)
+REASONS = (
+    None,
+    "outside the method's range of trust",
+    "a retry storm, once started, would not drain",
+    "the arrival rate is not below the load limit",
+    "too close to the load limit to solve",
+    "the model or the method does not allow these values",
+    "not computed yet",
+)
+
+
+class Column(NamedTuple):
+    """A measure kept. `rows` is the number of nodes or the like that it runs over, if any."""
+
+    path: str
+    rows: int | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """Its columns in a flat table."""
+        if self.rows is None:
+            return [self.path]
+        level, name = self.path.split(".")
+        return [f"{level}.{row}.{name}" for row in range(self.rows)]
+
+
+def width(columns: Sequence[Column]) -> int:
+    return sum(column.rows or 1 for column in columns)
+
+
+class Block(NamedTuple):
+    """Consecutive points. `notes` has, by row, a reason other than its status's usual one."""
+
+    table: Floats
+    status: NDArray[np.uint8]
+    notes: dict[int, str]
+
+    @classmethod
+    def missing(cls, points: int, columns: int) -> "Block":
+        return cls(np.full((points, columns), np.nan), np.full(points, MISSING, np.uint8), {})
+
+    def put(self, first: int, part: "Block") -> None:
+        rows = slice(first, first + part.status.size)
+        self.table[rows], self.status[rows] = part.table, part.status
+        self.notes.update({first + row: note for row, note in part.notes.items()})
+
+    def reasons(self) -> NDArray[np.object_]:
+        found = np.array(REASONS, object)[self.status]
+        found[list(self.notes)] = list(self.notes.values())
+        return found
+
+    def counts(self) -> Ints:
+        """The points of each status, and last those that are ok but have a note."""
+        noted = np.count_nonzero(self.status[list(self.notes)] == OK)
+        return np.append(np.bincount(self.status, minlength=len(STATUS_NAMES)), noted)
+
+    def read(self, first: int, last: int, columns: slice) -> "Block":
+        notes = {row - first: note for row, note in self.notes.items() if first <= row < last}
+        return Block(self.table[first:last, columns], self.status[first:last], notes)
+
+
+class Rows(Protocol):
+    def read(self, first: int, last: int, columns: slice) -> Block: ...
+
+    def counts(self) -> Ints: ...

@@ -1,0 +1,186 @@
+"""A sweep's folder: a Parquet dataset with a file for each part, written whole or not at all.
+
+`index.parquet` has no rows, and holds the study. Nothing else is in the folder, since some readers
+take every file there for data.
+"""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from fastqn._errors import InputError
+from fastqn._files import draft_of, replacing
+from fastqn._models.saving import as_written
+from fastqn.kernels.arrays import Ints
+from fastqn.sweeps.design import Design
+from fastqn.sweeps.rows import MISSING, REASONS, STATUS_NAMES, Block, Column
+
+FORMAT = 1
+_INDEX, _KEY = "index.parquet", b"fastqn"
+_MOST_COLUMNS = 20_000
+_TYPES = {"stable": pa.bool_(), "seed": pa.int64()}
+
+
+def fingerprint(study: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(study).encode()).hexdigest()[:32]
+
+
+def as_text(value: Any) -> str:
+    """A value of an axis that is not a number."""
+    return value if isinstance(value, str) else json.dumps(as_written(value, describe=True))
+
+
+def encode(design: Design, columns: Sequence[Column], first: int, block: Block, note: Any) -> Any:
+    """A part's Parquet file, as a buffer, with `note` in its metadata."""
+    arrays, points = {}, np.arange(first, first + block.status.size)
+    for path, values in zip(design.axes, design.values(points), strict=True):
+        listed = values.dtype.kind == "O"
+        arrays[path] = pa.array(map(as_text, values), pa.string()) if listed else pa.array(values)
+    arrays["status"] = pa.array(STATUS_NAMES).take(block.status)
+    arrays["reason"] = pa.array(REASONS).take(block.status)
+    if block.notes:
+        arrays["reason"] = pa.array(block.reasons(), pa.string())
+    repeated = list(arrays)[0 if design.kind == "grid" else -2 :]
+    names = [name for column in columns for name in column.names]
+    for name, values in zip(names, np.ascontiguousarray(block.table.T), strict=True):
+        arrays[name] = pa.array(values, from_pandas=name in _TYPES).cast(
+            _TYPES.get(name, "float64")
+        )
+    sink, table = pa.BufferOutputStream(), pa.table(arrays, metadata={_KEY: json.dumps(note)})
+    # The digits of measures do not compress, and trying would halve the speed.
+    options = {"use_dictionary": repeated, "write_statistics": repeated, "compression": "none"}
+    pq.write_table(table, sink, **options, write_page_checksum=True)
+    return sink.getvalue()
+
+
+def _note(path: Path) -> Any:
+    """None if the file is absent or damaged."""
+    try:
+        return json.loads(pq.read_schema(path).metadata[_KEY])
+    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
+        return None
+
+
+def read_index(path: Path) -> dict[str, Any] | None:
+    if not (path / _INDEX).exists():
+        return None
+    if (index := _note(path / _INDEX)) is None:
+        raise InputError(f"{path / _INDEX} is damaged, or not a sweep's; choose another folder")
+    if index["format"] > FORMAT:
+        raise InputError(
+            f"{path}: format {index['format']} is newer than this fastqn reads; upgrade"
+        )
+    return dict(index)
+
+
+def claim(path: Path, design: Design, columns: Sequence[Column], index: Mapping[str, Any]) -> None:
+    """Make the folder this study's, unless another task is first."""
+    if (count := sum(len(column.names) for column in columns)) > _MOST_COLUMNS:
+        raise InputError(f"measures would make {count:,} columns; keep at most {_MOST_COLUMNS:,}")
+    data = encode(design, columns, 0, Block.missing(0, count), {"format": FORMAT, **index})
+    draft = draft_of(path / _INDEX)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        visible = [entry.name for entry in path.iterdir() if not entry.name.startswith(".")]
+        if visible and not (path / _INDEX).exists():
+            raise InputError(
+                f"{path} holds other files, such as {visible[0]}; choose an empty folder"
+            )
+        with replacing(draft, binary=True) as file:
+            file.write(data)
+        try:
+            # Unlike a rename, a link never replaces the index of a task that came first.
+            os.link(draft, path / _INDEX)
+        except OSError:
+            if not (path / _INDEX).exists():
+                draft.replace(path / _INDEX)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def part_path(folder: Path, part: int) -> Path:
+    return folder / f"part-{part:09}.parquet"
+
+
+def write_part(folder: Path, part: int, data: Any) -> None:
+    with replacing(part_path(folder, part), binary=True) as file:
+        file.write(data)
+
+
+class Folder:
+    """The rows of a stored sweep, read as they are needed."""
+
+    def __init__(self, path: Path, index: Mapping[str, Any], points: int) -> None:
+        self.path, self.part_size, self._points = path.absolute(), index["part_size"], points
+        self.parts, self.fingerprint = math.ceil(points / self.part_size), index["fingerprint"]
+        measures = index["study"]["measures"].items()
+        self._names = [name for column in measures for name in Column(*column).names]
+
+    def span(self, part: int) -> tuple[int, int]:
+        return part * self.part_size, min((part + 1) * self.part_size, self._points)
+
+    def stored(self, among: range) -> Iterator[tuple[int, Ints]]:
+        """The whole parts among these, and their counts of each status."""
+        for path in sorted(self.path.glob("part-*.parquet")):
+            number = path.stem.removeprefix("part-")
+            if number.isdecimal() and int(number) in among and (note := _note(path)) is not None:
+                if note["fingerprint"] != self.fingerprint:
+                    raise InputError(f"{path} belongs to another study; remove it")
+                yield int(number), np.array(note["counts"])
+
+    def remove_drafts(self, among: range) -> None:
+        """Those that a killed task left of these parts, once they are done."""
+        for draft in self.path.glob(".part-*.tmp"):
+            number = draft.name.split(".")[1].removeprefix("part-")
+            if number.isdecimal() and int(number) in among:
+                draft.unlink(missing_ok=True)
+
+    @cached_property
+    def present(self) -> dict[int, Ints]:
+        return dict(self.stored(range(self.parts)))
+
+    def counts(self) -> Ints:
+        counts = sum(self.present.values(), Block.missing(0, 0).counts())
+        counts[MISSING] = self._points - counts[:-1].sum()
+        return counts
+
+    def read(self, first: int, last: int, columns: slice) -> Block:
+        names = self._names[columns]
+        block = Block.missing(last - first, len(names))
+        for part in range(first // self.part_size, math.ceil(last / self.part_size)):
+            if part in self.present:
+                begin, end = self.span(part)
+                rows = max(first - begin, 0), min(last, end) - begin
+                block.put(begin + rows[0] - first, self._part(part, names).read(*rows, slice(None)))
+        return block
+
+    def _part(self, part: int, names: list[str]) -> Block:
+        import pyarrow.compute as pc
+
+        path = part_path(self.path, part)
+        try:
+            with pq.ParquetFile(path, page_checksum_verification=True) as file:
+                table = file.read(["status", "reason", *names], use_threads=False)
+        except (OSError, pa.ArrowException) as error:
+            raise InputError(f"{path} is damaged ({error}); delete it, and sweep again") from None
+        status = pc.index_in(table["status"], pa.array(STATUS_NAMES)).to_numpy().astype(np.uint8)
+        usual = pc.equal(table["reason"], pa.array(REASONS).take(status)).fill_null(False)
+        noted = np.flatnonzero(~usual.to_numpy() & table["reason"].is_valid().to_numpy())
+        values = np.empty((status.size, len(names)))
+        for column, name in enumerate(names):
+            values[:, column] = table[name].cast("float64").to_numpy()
+        notes = table["reason"].take(noted).to_pylist()
+        return Block(values, status, dict(zip(noted.tolist(), notes, strict=True)))

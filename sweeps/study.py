@@ -1,0 +1,190 @@
+"""A study: a model, its points, the task at each and the measures kept, all checked."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._errors import InputError, located
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model
+from fastqn._models.network import markovian_network
+from fastqn._models.saving import as_written, model_table
+from fastqn._results.selection import Choice, choose_measures, level_sizes
+from fastqn.sweeps import chunks
+from fastqn.sweeps.axes import Axis, in_running_order, kernel_roles
+from fastqn.sweeps.design import Design, Values
+from fastqn.sweeps.rows import INVALID, Block, Column, width
+from fastqn.sweeps.tasks import clean_task, evaluate_point, point_seed
+
+# Up to this many models are built before any work, so that a bad value wastes none.
+_MODELS_CHECKED = 1000
+# A study is cut into about this many parts, if none is then too small or too large.
+_KERNEL_PARTS, _POINT_PARTS = 256, 4096
+_MOST_VALUES_A_PART, _MOST_POINTS_A_PART = 2**20, 64
+_MOST_BY_DEFAULT = 2000
+
+
+class Study:
+    def __init__(
+        self,
+        model: Model,
+        design: Design,
+        task: tuple[str, Any, Mapping[str, Any]],
+        measures: Sequence[str] | None,
+        stored: bool,
+    ) -> None:
+        self.model, (name, method, options) = model, task
+        self.seed, self.common_random_numbers = 0, False
+        self.in_kernel = (
+            name == "solve"
+            and method in (None, "decomposition")
+            and not (options or isinstance(model, FiniteSource))
+            and "sojourn_time_variance" not in np.ravel(measures or [])
+        )
+        self._axes = [Axis(path, values, None, "") for path, values in design.axes.items()]
+        if self.in_kernel:
+            self._axes = kernel_roles(model, design.axes)
+        self.design = design._replace(order=in_running_order(self._axes))
+        self._rebuilt = [at for at, axis in enumerate(self._axes) if axis.target is None]
+        self._inner = [at for at in self.design.order if at not in self._rebuilt]
+        self._variant: tuple[Any, chunks.Variant] | None = None
+        models = self._sample_models(task)
+        self._choose(models, measures, stored)
+        self.part_size = self._part_size(models[0])
+
+    def _build(self, values: Sequence[Any]) -> Model:
+        """The model at these values of the rebuilt axes, and the first value of the others."""
+        given = {
+            self._axes[at].path: value for at, value in zip(self._rebuilt, values, strict=True)
+        }
+        with located(f"at {check.settings(given)}: " if given else ""):
+            first = {self._axes[at].path: self._axes[at].values[0] for at in self._inner}
+            return self.model.with_values(given | first)
+
+    def _sample_models(self, task: tuple[str, Any, Mapping[str, Any]]) -> list[Model]:
+        """Check the models and the task. Keeps one of each size."""
+        rebuilt = {self._axes[at].path: self._axes[at].values for at in self._rebuilt}
+        outer = self.design._replace(axes=rebuilt, order=range(len(rebuilt)))
+        points = np.unique(np.linspace(0, outer.size - 1, _MODELS_CHECKED).round().astype(np.int64))
+        kinds: dict[Any, Model] = {}
+        for values in zip(*outer.values(points), strict=True) if rebuilt else [()]:
+            built = self._build(values)
+            kinds.setdefault((*level_sizes(built).items(), *built._not_exponential()), built)
+        self.task = clean_task(models := list(kinds.values()), *task)
+        for built in models:
+            self.task.require_fit(built)
+        return models
+
+    def _choose(self, models: list[Model], measures: Sequence[str] | None, stored: bool) -> None:
+        task, sizes = self.task, self.task.sizes(models[0])
+        offered, costly = (chunks.MEASURES, ()) if self.in_kernel else task.offered(models[0])
+        resized = any(task.sizes(other) != sizes for other in models)
+        if measures is None:
+            many = (
+                stored
+                and sum(size * len(offered[k]) for k, size in sizes.items()) > _MOST_BY_DEFAULT
+            )
+            levels = ["", *([] if resized or many else sizes)]
+            measures = [
+                Choice(k, name).path for k in levels for name in offered[k] if name not in costly
+            ]
+        self.choices = choose_measures(measures, offered, models[0], sizes)
+        self.columns = []
+        for path, choice in self.choices.items():
+            if choice.level and resized:
+                raise InputError(
+                    f"measures cannot include {path}: the axes change the network's size"
+                )
+            rows = sizes[choice.level] if choice.level and choice.row is None else None
+            ends = ("", "_low", "_high") if task.simulated and path != "stable" else ("",)
+            self.columns += [Column(path + end, rows) for end in ends]
+        self.columns += [Column("seed")] * task.simulated
+        names = [*self.design.axes, *(name for column in self.columns for name in column.names)]
+        if stored and len(set(names)) < len(names):
+            twice = next(name for at, name in enumerate(names) if name in names[:at])
+            raise InputError(f"measures gives {twice} twice; keep one")
+
+    def _part_size(self, model: Model) -> int:
+        """It depends on the study alone, so that every worker, shard and rerun cuts alike."""
+        size = self.design.size
+        if not self.in_kernel:
+            return int(np.clip(size // _POINT_PARTS, 1, _MOST_POINTS_A_PART))
+        chunk = chunks.chunk_size(self._new_variant(model))
+        most = max(min(_MOST_VALUES_A_PART // (width(self.columns) + 4), 64 * chunk), 1)
+        return min(max(size // _KERNEL_PARTS, chunk), most)
+
+    def _new_variant(self, model: Model) -> chunks.Variant:
+        choices = [choice for choice in self.choices.values() if choice.name != chunks.LIMIT]
+        inner = [self._axes[at] for at in self._inner]
+        return chunks.new_variant(markovian_network(model, means_only=True), inner, choices)
+
+    def description(self) -> dict[str, Any]:
+        """All that decides the results."""
+        return {
+            "model": model_table(self.model, describe=True),
+            "task": self.task.name,
+            "method": self.task.method,
+            "options": as_written(self.task.options),
+            "design": self.design.kind,
+            "axes": as_written(self.design.axes, describe=True),
+            "order": list(self.design.order),
+            "measures": {column.path: column.rows for column in self.columns},
+            "seed": self.seed,
+            "common_random_numbers": self.common_random_numbers,
+        }
+
+    def evaluate(self, first: int, last: int) -> Block:
+        """The points with these running numbers."""
+        points, block = np.arange(first, last), Block.missing(last - first, width(self.columns))
+        values = self.design.values(points)
+        if not self.in_kernel:
+            for row, setting in enumerate(zip(*values, strict=True)):
+                self._evaluate_point(dict(zip(self.design.axes, setting, strict=True)), block, row)
+            return block
+        positions, changes = self.design.positions(points), np.zeros(points.size - 1, np.bool_)
+        for at in self._rebuilt:
+            keys = positions[at] if values[at].dtype.kind == "O" else values[at]
+            changes |= keys[1:] != keys[:-1]
+        for begin, end in itertools.pairwise([0, *(np.flatnonzero(changes) + 1), points.size]):
+            key = [int(positions[at][begin]) for at in self._rebuilt]
+            try:
+                if (known := self._variant) is None or known[0] != key:
+                    built = self._build([values[at][begin] for at in self._rebuilt])
+                    self._variant = known = key, self._new_variant(built)
+            except InputError as error:
+                block.status[begin:end] = INVALID
+                block.notes.update(dict.fromkeys(range(begin, end), str(error)))
+                continue
+            self._solve_run(known[1], [values[at] for at in self._inner], block, begin, end)
+        return block
+
+    def _evaluate_point(self, values: dict[str, Any], block: Block, row: int) -> None:
+        seed, choices = self.seed, list(self.choices.values())
+        if self.task.simulated:
+            seed = point_seed(seed, {} if self.common_random_numbers else values)
+            block.table[row, -1] = seed
+        found, block.status[row], note = evaluate_point(
+            self.task, self.model, values, choices, seed
+        )
+        block.table[row, : block.table.shape[1] - self.task.simulated] = found
+        if note:
+            block.notes[row] = note
+
+    def _solve_run(
+        self, variant: chunks.Variant, values: list[Values], block: Block, begin: int, end: int
+    ) -> None:
+        paths = [column.path for column in self.columns]
+        at = width(self.columns[: paths.index(chunks.LIMIT)]) if chunks.LIMIT in paths else None
+        size = chunks.chunk_size(variant)
+        for first in range(begin, end, size):
+            rows = slice(first, min(first + size, end))
+            given = np.empty((rows.stop - first, len(values)))
+            for column, axis in enumerate(variant.order):
+                given[:, column] = values[axis][rows]
+            found, table = chunks.solve_chunk(variant, given), block.table[rows]
+            block.status[rows], table[:, :at] = found.status, found.table[:, :at]
+            if at is not None:
+                table[:, at], table[:, at + 1 :] = found.limit, found.table[:, at:]

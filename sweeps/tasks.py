@@ -1,0 +1,138 @@
+"""What a sweep does at each point, where that needs a model built in Python."""
+
+import hashlib
+import inspect
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import fastqn
+from fastqn import _checks as check
+from fastqn._errors import ConvergenceError, InputError, OverloadError
+from fastqn._models.model import Model, require_exponential
+from fastqn._models.saving import as_written
+from fastqn._models.tandem import Tandem
+from fastqn._results.estimate import Estimate
+from fastqn._results.selection import Choice, Offer, level_sizes, shared_measures
+from fastqn._solve import clean_method, solver_for
+from fastqn.sweeps.rows import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
+
+TASKS = ("solve", "simulate", "stability")
+_OF_QUEUE = ("saturated_loss", "saturated_utilization", "renewed_idle_time", "nbu_bound")
+_FAILURES = {OverloadError: OVERLOADED, ConvergenceError: UNCONVERGED, InputError: INVALID}
+
+
+class Task(NamedTuple):
+    """`simulated` if its measures have intervals, and each point a seed."""
+
+    name: str
+    method: str | None
+    options: Mapping[str, Any]
+    simulated: bool
+
+    def require_fit(self, model: Model) -> None:
+        """Refuse a model that the task could take at no point."""
+        if self.name == "solve" or self.method == "decomposition":
+            require_exponential(model, means_only=self.method != "exact")
+
+    def sizes(self, model: Model) -> dict[str, int]:
+        if self.name == "stability":
+            return {}
+        if self.name == "simulate":
+            from fastqn._simulation.simulate import quantile_levels
+
+            levels = quantile_levels(
+                self.options.get("tails", False), self.options.get("quantiles")
+            )
+            return level_sizes(model) | ({} if levels is None else {"quantiles": levels.size})
+        return level_sizes(model)
+
+    def offered(self, model: Model) -> tuple[Offer, Sequence[str]]:
+        """The measures, and the names of those that are kept only on request."""
+        if self.name == "stability":
+            names = ["stable", "max_arrival_rate", "drain_rate", "decomposition_limit"]
+            if is_queue := isinstance(model, fastqn.RetrialQueue):
+                names[-1:] = _OF_QUEUE
+            decomposed = self.method in (None, "decomposition") and not (is_queue or self.simulated)
+            return {"": names[:2] if decomposed else names}, ()
+        offer = dict(shared_measures(model))
+        if self.name == "simulate":
+            return offer | {"quantiles": ["sojourn_time", "delivered_time"]}, ()
+        if isinstance(model, Tandem) and model.orbit and self.method != "exact":
+            offer[""] = [*offer[""], "sojourn_time_variance"]
+        return offer, ("sojourn_time_variance", "waiting_time_variance")
+
+    def run(self, model: Model, seed: int) -> Any:
+        if self.name == "solve":
+            return fastqn.solve(model, self.method, **self.options)
+        options: dict[str, Any] = {**self.options, **({"seed": seed} if self.simulated else {})}
+        if self.name == "simulate":
+            return fastqn.simulate(model, **options, progress=False)
+        return fastqn.stability(model, self.method, **options, progress=False)
+
+
+def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping[str, Any]) -> Task:
+    if check.one_of(name, "task", TASKS) == "solve":
+        solver_for(models[0], method := clean_method(models[0], method), options)
+        check.tolerance(options.get("tolerance", 1e-10))
+        return Task(name, method, options, False)
+    known = set(inspect.signature(getattr(fastqn, name)).parameters)
+    check.table(
+        options,
+        f'the task "{name}"',
+        sorted(known - {"model", "method", "seed", "n_jobs", "progress"}),
+        (),
+    )
+    if name == "simulate":
+        from fastqn._simulation.stopping import clean_stop
+
+        check.one_of(method or "simulation", "method", ("simulation",))
+        get = options.get
+        clean_stop(get("customers"), get("duration"), get("precision"), get("precision_of"), 1.0)
+        return Task(name, "simulation", options, True)
+    from fastqn._stability import stability
+    from fastqn._stability.criteria import strongest_method
+
+    if method is None:
+        simulated = any(strongest_method(model) in ("nbu", "simulation") for model in models)
+    else:
+        simulated = check.one_of(method, "method", stability.METHODS) == "simulation"
+    stability.require_unused(dict(options), ["simulation"] * simulated)
+    stability.simulation_options(options.get("customers"), options.get("precision"), 0)
+    return Task(name, method, options, simulated)
+
+
+def point_seed(seed: int, values: Mapping[str, Any]) -> int:
+    """From the point's values alone, wherever it lies in whichever design. It fits in a float."""
+    text = json.dumps([seed, as_written(values, describe=True)], sort_keys=True)
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6], "big")
+
+
+def _measured(result: Any, choice: Choice, simulated: bool) -> list[Any]:
+    value = choice.of(result)
+    value = (getattr(result, "intervals", None) or {}).get(choice.name, value)
+    if isinstance(value, Estimate):
+        return [value.mean, value.low, value.high]
+    return [np.nan if value is None else value] * (
+        3 if simulated and choice.name != "stable" else 1
+    )
+
+
+def evaluate_point(
+    task: Task, model: Model, values: Mapping[str, Any], choices: Sequence[Choice], seed: int
+) -> tuple[Any, int, str]:
+    """The point's measures, its status and the reason for it."""
+    try:
+        result = task.run(model.with_values(values), seed)
+        measures = [
+            part for choice in choices for part in _measured(result, choice, task.simulated)
+        ]
+    except (OverloadError, ConvergenceError, InputError) as error:
+        return np.nan, _FAILURES[type(error)], str(error)
+    notes = "; ".join(result.warnings)
+    status = (
+        METASTABLE if "metastable:" in notes else CONGESTED if "range of trust" in notes else OK
+    )
+    return np.hstack(measures), status, notes

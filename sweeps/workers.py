@@ -1,0 +1,100 @@
+"""Running a study's parts through joblib: on threads, processes or a Dask cluster."""
+
+import pickle
+from collections.abc import Iterable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from joblib import Parallel, delayed, parallel_config
+
+import fastqn
+from fastqn._errors import FastqnError, InputError
+from fastqn.sweeps.study import Study
+
+
+class Job(NamedTuple):
+    """With a `fingerprint`, parts become Parquet; with a `folder` too, their worker writes them."""
+
+    study: Study
+    fingerprint: str | None = None
+    folder: Path | None = None
+
+
+def run_part(job: Job, part: int) -> tuple[int, Any]:
+    study, first = job.study, part * job.study.part_size
+    with ExitStack() as limits:
+        if not study.in_kernel and study.task.name != "simulate":
+            import scipy.linalg  # noqa: F401
+            from threadpoolctl import threadpool_limits
+
+            # One BLAS thread keeps to the CPUs given, and gives the same bits in any worker.
+            limits.enter_context(threadpool_limits(1, "blas"))
+        block = study.evaluate(first, min(first + study.part_size, study.design.size))
+    if job.fingerprint is None:
+        return part, block
+    from fastqn.sweeps import store
+
+    note = {"fingerprint": job.fingerprint, "counts": block.counts().tolist()}
+    data = store.encode(study.design, study.columns, first, block, note)
+    if job.folder is None:
+        return part, data.to_pybytes()
+    store.write_part(job.folder, part, data)
+    return part, None
+
+
+@lru_cache(maxsize=1)
+def _unpacked(version: str, packed: bytes) -> Job:
+    if version != fastqn.__version__:
+        raise InputError(f"a worker has fastqn {fastqn.__version__}; install {version} there too")
+    job: Job = pickle.loads(packed)
+    return job
+
+
+def _run_packed(version: str, packed: bytes, part: int) -> tuple[int, Any]:
+    return run_part(_unpacked(version, packed), part)
+
+
+def _client(scheduler: Any, stack: ExitStack) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("scheduler needs Dask; install it with: pip install distributed") from None
+    if not isinstance(scheduler, Client):
+        try:
+            scheduler = stack.enter_context(Client(scheduler, set_as_default=False))
+        except (OSError, TypeError, ValueError) as error:
+            raise InputError(f"scheduler cannot be reached: {error}") from None
+    scheduler.wait_for_workers(1)
+    return scheduler
+
+
+def run_parts(job: Job, parts: Iterable[int], n_jobs: int, scheduler: Any) -> Iterator[Any]:
+    """Each part's number and result, as it ends."""
+    options: dict[str, Any] = {"return_as": "generator_unordered"}
+    if scheduler is None and (n_jobs == 1 or job.study.in_kernel):
+        tasks = (delayed(run_part)(job, part) for part in parts)
+        yield from Parallel(n_jobs, prefer="threads", **options)(tasks)
+        return
+    # As bytes, joblib neither maps its arrays read-only nor leaves them on one Dask worker.
+    packed, version = pickle.dumps(job, protocol=4), fastqn.__version__
+    tasks = (delayed(_run_packed)(version, packed, part) for part in parts)
+    with ExitStack() as stack:
+        failures: tuple[type[Exception], ...] = (BrokenExecutor,)
+        if scheduler is not None:
+            client = _client(scheduler, stack)
+            from distributed import CancelledError, KilledWorker
+
+            stack.enter_context(parallel_config(backend="dask", client=client))
+            # Enough is queued for a cluster that is still growing.
+            ahead = max(min(2**27 // len(packed), 1024), 2 * sum(client.nthreads().values()))
+            options |= {"batch_size": 1, "pre_dispatch": ahead}
+            n_jobs, failures = max(ahead, 2), (CancelledError, KilledWorker, OSError)
+        try:
+            yield from Parallel(n_jobs, **options)(tasks)
+        except failures as error:
+            raise FastqnError(
+                f"a worker was lost ({type(error).__name__}); with out, the same call resumes"
+            ) from None
