@@ -11,8 +11,10 @@ if not (_Path(__file__).parent / "kernels").is_dir():
 if TYPE_CHECKING:
     __version__: str
     from fastqn._analytic.normalization import log_normalization
+    from fastqn._analytic.sensitivities import sensitivities
     from fastqn._compare import compare
-    from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError
+    from fastqn._design.optimize import optimize
+    from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError, TargetError
     from fastqn._models.classes import CustomerClass
     from fastqn._models.distribution import Distribution
     from fastqn._models.files import example, load
@@ -25,8 +27,10 @@ if TYPE_CHECKING:
     from fastqn._models.tandem import Tandem
     from fastqn._models.topology import Topology
     from fastqn._results.comparison import Comparison
+    from fastqn._results.design import Design
     from fastqn._results.estimate import Estimate
     from fastqn._results.network import Simulation, Solution
+    from fastqn._results.sensitivities import Sensitivities
     from fastqn._results.sources import SourceSimulation, SourceSolution
     from fastqn._results.stability import Stability
     from fastqn._results.stability_map import StabilityMap
@@ -46,6 +50,7 @@ __all__ = [
     "Comparison",
     "ConvergenceError",
     "CustomerClass",
+    "Design",
     "Distribution",
     "Estimate",
     "FastqnError",
@@ -57,6 +62,7 @@ __all__ = [
     "Orbit",
     "OverloadError",
     "RetrialQueue",
+    "Sensitivities",
     "Simulation",
     "Solution",
     "SourceSimulation",
@@ -66,6 +72,7 @@ __all__ = [
     "Sweep",
     "Tandem",
     "TandemSolution",
+    "TargetError",
     "Topology",
     "Trace",
     "allocate_capacity",
@@ -75,7 +82,9 @@ __all__ = [
     "load",
     "load_sweep",
     "log_normalization",
+    "optimize",
     "save",
+    "sensitivities",
     "simulate",
     "solve",
     "stability",
@@ -87,8 +96,10 @@ __all__ = [
 # Each name is imported when first used, so that a command loads only the engine that it runs.
 _HOMES = {
     "_analytic.normalization": ["log_normalization"],
+    "_analytic.sensitivities": ["sensitivities"],
     "_compare": ["compare"],
-    "_errors": ["ConvergenceError", "FastqnError", "InputError", "OverloadError"],
+    "_design.optimize": ["optimize"],
+    "_errors": ["ConvergenceError", "FastqnError", "InputError", "OverloadError", "TargetError"],
     "_models.classes": ["CustomerClass"],
     "_models.distribution": ["Distribution"],
     "_models.files": ["example", "load"],
@@ -101,8 +112,10 @@ _HOMES = {
     "_models.tandem": ["Tandem"],
     "_models.topology": ["Topology"],
     "_results.comparison": ["Comparison"],
+    "_results.design": ["Design"],
     "_results.estimate": ["Estimate"],
     "_results.network": ["Simulation", "Solution"],
+    "_results.sensitivities": ["Sensitivities"],
     "_results.sources": ["SourceSimulation", "SourceSolution"],
     "_results.stability": ["Stability"],
     "_results.stability_map": ["StabilityMap"],

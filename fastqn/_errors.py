@@ -23,6 +23,17 @@ class OverloadError(FastqnError):
         return str(self.args[0])
 
 
+class TargetError(FastqnError):
+    """No design meets the target. `best` has each measure's value in the one that comes nearest."""
+
+    def __init__(self, message: str, best: dict[str, float]) -> None:
+        super().__init__(message, best)
+        self.best = best
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class ConvergenceError(FastqnError):
     """An iteration or a simulation did not settle, so there is no answer to trust."""
 

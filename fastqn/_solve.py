@@ -20,10 +20,12 @@ _SOLVERS: dict[type[Model], dict[str, str]] = {
     Tandem: {
         "decomposition": "_tandem.solve:solve_fixed_point",
         "mean-value": "_tandem.solve:solve_mean_values",
+        "refined": "_analytic.refined:solve_refined",
         "exact": "_tandem.solve:solve_exactly",
     },
     Model: {
         "decomposition": "_analytic.solution:solve_decomposed",
+        "refined": "_analytic.refined:solve_refined",
         "exact": "_exact.solve:solve_exact",
     },
 }
@@ -53,8 +55,9 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
         model: The model.
         method: "decomposition" (Vinarskiy 2017, 2018), the default for networks, takes the flow
             into each node to be Poisson. It is an approximation, and the result's `warnings` say
-            when the network is too congested for it. "exact" solves the Markov chain itself, if it
-            is small enough. For a tandem, "mean-value" takes fixed blocking probabilities.
+            when the network is too congested for it. "refined" stays closer under congestion, for
+            one class with an orbit. "exact" solves the Markov chain itself, if it is small enough.
+            For a tandem, "mean-value" takes fixed blocking probabilities.
         **options: Those of the method, which refuses any other.
 
     Options of the decomposition:

@@ -35,7 +35,7 @@ class Task(NamedTuple):
     def require_fit(self, model: Model) -> None:
         """Refuse a model that the task could take at no point."""
         if self.name == "solve" or self.method == "decomposition":
-            require_exponential(model, means_only=self.method != "exact")
+            require_exponential(model, means_only=self.method not in ("exact", "refined"))
 
     def sizes(self, model: Model) -> dict[str, int]:
         if self.name == "stability":
@@ -60,7 +60,7 @@ class Task(NamedTuple):
         offer = dict(shared_measures(model))
         if self.name == "simulate":
             return offer | {"quantiles": ["sojourn_time", "delivered_time"]}, ()
-        if isinstance(model, Tandem) and model.orbit and self.method != "exact":
+        if isinstance(model, Tandem) and model.orbit and self.method not in ("exact", "refined"):
             offer[""] = [*offer[""], "sojourn_time_variance"]
         return offer, ("sojourn_time_variance", "waiting_time_variance")
 

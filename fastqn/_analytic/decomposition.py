@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fastqn._analytic.adjoint import balanced, reversed_routing
 from fastqn._analytic.limits import AtLimit, Limits
 from fastqn._errors import ConvergenceError
-from fastqn._models.routing import as_sparse
 from fastqn.kernels import fixed_point as kernels
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats, Routing
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats
 from fastqn.kernels.curves import convolve_nodes, new_curves
 from fastqn.kernels.fixed_point import ARRIVAL_RATE, CONVERGED, ERROR, ITERATIONS, RUNNING, STEP
-from fastqn.kernels.linear import balance_flows
 from fastqn.kernels.measures import Measures, measure, new_measures
 
 TOLERANCE = 1e-10
@@ -78,16 +77,13 @@ class Decomposition:
         with that of a constant orbit's rate.
         """
         network, flows = self.network, self.flows
-        reverse = as_sparse(network.routing).T.tocsr()
-        start, target = reverse.indptr.astype(np.int64), reverse.indices.astype(np.uint32)
-        routing = Routing(start, target, reverse.data, network.routing.exit)
-        exits = np.zeros(flows.gain.size)
-        if not balance_flows(routing, flows.gain, flows.linear, routing.exit, exits, 1e-12):
-            raise ConvergenceError("the bottlenecks cannot be ranked: customers almost never exit")
+        exits = balanced(
+            reversed_routing(network, 0), flows.gain, flows.linear, network.routing.exit
+        )
         gained = exits * np.maximum(flows.carried - flows.offered * flows.gain, 0.0)
         retrials = network.orbit_rate[0] * (network.policy == CONSTANT)
         total = gained.sum() + retrials * (network.traffic.retrial_entry * flows.gain) @ exits
-        return AtLimit(self._capacities(), flows.carried.copy(), flows.saturated, gained / total)
+        return AtLimit(self.capacities(), flows.carried.copy(), flows.saturated, gained / total)
 
     def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
         """From the empty network."""
@@ -100,15 +96,24 @@ class Decomposition:
 
     def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
         self._history = None
-        self._start(1e6 * self._capacities())
+        self._start(1e6 * self.capacities())
         self._newton(self._goal, TOLERANCE, kernels.MOST_ITERATIONS)
         yield "full", self.flows.offered
+
+    def hold_retrials(self, arrival_rate: float, retrial_rate: float, warm: bool) -> kernels.Flows:
+        """The flows if retrials came at this rate whatever was blocked."""
+        if not warm:
+            self._start(0.0)
+        kernels.restart(self.flows, arrival_rate, retrial_rate)
+        self._newton(kernels.GIVEN_INFLOW, 1e-6, kernels.MOST_ITERATIONS)
+        return self.flows
 
     def measure(self) -> Measures | None:
         out = new_measures(self.network)
         return out if measure(self.network, self.curves, self.flows, out) else None
 
-    def _capacities(self) -> Floats:
+    def capacities(self) -> Floats:
+        """What each node carries when always full."""
         return 1 / self.curves.ratios.take(self.curves.start + self.network.nodes.buffer - 1)
 
     def _start(self, offered: float | Floats) -> None:
@@ -121,7 +126,7 @@ class Decomposition:
         network, flows = self.network, self.flows
         if limit_is_exact(network):
             flows.saturated[:] = network.traffic.reached
-            flows.carried[:] = self._capacities() * flows.saturated
+            flows.carried[:] = self.capacities() * flows.saturated
             flows.offered[:] = flows.gain[:] = 0.0
             return float(network.routing.exit @ flows.carried)
         kernels.start_saturated(network, self.curves, flows, flood)

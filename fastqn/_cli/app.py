@@ -11,7 +11,7 @@ import typer
 
 import fastqn
 from fastqn import _checks as check
-from fastqn._cli import engines, studies
+from fastqn._cli import design, engines, studies
 from fastqn._cli.shared import (
     option,
 )
@@ -51,6 +51,8 @@ for _command in (
     engines.stability,
     engines.compare,
 ):
+    app.command()(_command)
+for _command in (design.sensitivities, design.optimize):
     app.command()(_command)
 for _command in (studies.sweep, studies.status, studies.export, studies.plot):
     app.command()(_command)

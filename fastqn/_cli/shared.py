@@ -46,7 +46,7 @@ Out = Annotated[Path | None, option("--out", "FILE", "Also save the result as .c
 
 Plot = Annotated[Path | None, option("--plot", "FILE", "Also draw it, as .png, .pdf or .svg.")]
 Method = Annotated[
-    str | None, option("--method", "NAME", "Such as decomposition (the default) or exact.")
+    str | None, option("--method", "NAME", "Such as decomposition, refined or exact.")
 ]
 Methods = Annotated[
     list[str] | None, option("--method", "NAMES", "Methods, as in decomposition,exact.")

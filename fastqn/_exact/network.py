@@ -9,9 +9,10 @@ from scipy import sparse, special
 from fastqn._errors import InputError
 from fastqn._exact.markov import stationary
 from fastqn._exact.orbits import Chain, ClassicalOrbit, ConstantOrbit, Losses
-from fastqn._exact.phases import Blocks, Phases, log_phases, queues_in_use
+from fastqn._exact.phases import Blocks, Phases
 from fastqn._models.model import Model
 from fastqn._models.network import markovian_network
+from fastqn._models.usage import log_phases, queues_in_use
 from fastqn.kernels.arrays import CLASSICAL, LOST, FlatNetwork
 
 # With an orbit, a dozen dense matrices over the phases must fit in 4 GB.

@@ -28,18 +28,6 @@ class Move(NamedTuple):
     rate: Floats
 
 
-def queues_in_use(network: FlatNetwork) -> Ints:
-    return np.add.reduceat(used_queues(network), network.nodes.first_queue[:-1], dtype=np.int64)
-
-
-def log_phases(network: FlatNetwork) -> float:
-    """The natural logarithm of the number of phases."""
-    from scipy.special import gammaln
-
-    places, queues = network.nodes.buffer, queues_in_use(network)
-    return float((gammaln(places + queues + 1) - gammaln(places + 1) - gammaln(queues + 1)).sum())
-
-
 class _NodeStates:
     """Every way to have up to `buffer` customers in some queues, in lexicographic order."""
 

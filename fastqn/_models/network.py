@@ -1,5 +1,6 @@
 """An open network of nodes whose blocked customers are lost, or retry from an orbit."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -131,6 +132,11 @@ class Network(Model):
     @property
     def _entries(self) -> Sequence[Node | NodeArray]:
         return [self.nodes] if isinstance(self.nodes, NodeArray) else self.nodes
+
+    def _with_flat(self, flat: FlatNetwork) -> "Network":
+        """A stand-in for the analytic engines, which read only the arrays and the names."""
+        (changed := copy.copy(self))._keep("_flat", flat)
+        return changed
 
     def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return set_paths(self._table(), self._names, values)

@@ -36,7 +36,7 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
         from fastqn._models.routing_csv import read_routing
 
         given = read_routing(Path(given), names)
-    if isinstance(given, Mapping) and isinstance(given.get("probability"), list | tuple):
+    if isinstance(given, Mapping) and not is_sparse(given) and _is_lists(given):
         given = _from_lists(given, names)
     if is_sparse(given):
         kept = matrix = _clean_sparse(given, size)
@@ -59,6 +59,10 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
 
 def is_topology_table(given: object) -> bool:
     return isinstance(given, Mapping) and not isinstance(given.get("topology", {}), Mapping)
+
+
+def _is_lists(table: Mapping[str, Any]) -> bool:
+    return isinstance(table.get("probability"), list | tuple)
 
 
 def _from_lists(given: Mapping[str, Any], names: NodeNames) -> Any:

@@ -23,7 +23,7 @@ def as_written(value: Any, describe: bool = False) -> Any:
     """
     if isinstance(value, Part):
         value = value._table()
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not is_sparse(value):
         return {str(key): as_written(item, describe) for key, item in value.items()}
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.object_:
         return [as_written(item, describe) for item in value]

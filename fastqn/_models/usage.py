@@ -1,8 +1,8 @@
-"""Which of a network's queues and servers can ever be busy."""
+"""Which of a network's queues and servers can ever be busy, and how many states they have."""
 
 import numpy as np
 
-from fastqn.kernels.arrays import Flags, FlatNetwork, Floats
+from fastqn.kernels.arrays import Flags, FlatNetwork, Floats, Ints
 
 
 def usable_servers(network: FlatNetwork) -> Floats:
@@ -17,3 +17,15 @@ def used_queues(network: FlatNetwork) -> Flags:
     reached = traffic.reached.reshape(traffic.arrival_rate.size, -1)
     reached = np.repeat(reached, np.diff(nodes.first_queue), axis=1)
     return np.asarray((reached & (traffic.split.reshape(reached.shape) > 0)).any(axis=0))
+
+
+def queues_in_use(network: FlatNetwork) -> Ints:
+    return np.add.reduceat(used_queues(network), network.nodes.first_queue[:-1], dtype=np.int64)
+
+
+def log_phases(network: FlatNetwork) -> float:
+    """The natural logarithm of the number of states that the nodes have."""
+    from scipy.special import gammaln
+
+    places, queues = network.nodes.buffer, queues_in_use(network)
+    return float((gammaln(places + queues + 1) - gammaln(places + 1) - gammaln(queues + 1)).sum())

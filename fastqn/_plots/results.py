@@ -78,7 +78,7 @@ def plot_comparison(layout: Mapping[str, Any], measure: str | None, ax: Any) -> 
             raise InputError(f"a comparison is drawn along one path; found {', '.join(settings)}")
         ax, at = style.axes(ax), paths.index(check.one_of(measure or paths[0], "measure", paths))
         x = [
-            value if isinstance(value, int | float) else str(value)
+            value if isinstance(value, int | float) else style.text(value)
             for point in layout["points"]
             for value in point["values"].values()
         ]

@@ -33,7 +33,10 @@ class _View:
                 self._index.append(_position(path, values, at.get(path, values[0])))
             else:
                 self._index.append(slice(None))
-                self.axes[path] = labels(values)
+                shown = labels(values)
+                self.axes[path] = (
+                    shown if values.dtype.kind != "O" else np.array([*map(style.text, shown)])
+                )
         self.title = style.text(check.settings(at))
 
     def __getitem__(self, path: str) -> Any:
@@ -95,11 +98,13 @@ def _curves(ax: Any, view: _View, measure: str, sweep: Any, sampled: bool) -> No
         )
     for number, index in enumerate(np.ndindex(parts[0].shape[1:])):
         mean, *band = (part[(order, *index)] for part in parts)
-        names = [f"{path} = {cell(values[index[0]])}" for path, values in others[: view.grid]]
+        names = [
+            f"{style.text(path)} = {cell(values[index[0]])}" for path, values in others[: view.grid]
+        ]
         names += [f"{measure.split('.')[0]}.{row}" for row in index[len(names) :]]
         options = {"color": style.COLOURS[number % len(style.COLOURS)]} if count > 1 else {}
         dashes = "none" if sampled else style.DASHES[drawn % len(style.DASHES)]
-        name = style.text(", ".join([*names, sweep.method]))
+        name = ", ".join([*names, sweep.method])
         marker = {"marker": "."} if sampled else {}
         style.curve(
             ax, x[order], mean, band or None, label=name, linestyle=dashes, **options, **marker
@@ -129,7 +134,9 @@ def _map(ax: Any, view: _View, measure: str) -> None:
     values, status = view[measure], view["status"]
     unstable = values == 0 if measure == "stable" else status == "overloaded"
     shown = np.ma.masked_where(unstable | ~np.isfinite(values), values)
-    colours: dict[str, Any] = {"norm": "log" if _spans_decades(values) else None}
+    # Values soar at the limit, and would leave one colour for all the rest.
+    top = np.quantile(shown.compressed(), 0.99, method="higher") if shown.count() else 1.0
+    colours: dict[str, Any] = {"norm": "log" if _spans_decades(values) else None, "vmax": top}
     if measure == "stable":
         colours = {"cmap": ListedColormap([style.COLOURS[5]])}
     if style.scale_of(y) == "log":
@@ -152,7 +159,7 @@ def _map(ax: Any, view: _View, measure: str) -> None:
     if measure == "stable":
         handles.append(Patch(label="stable", color=style.COLOURS[5]))
     else:
-        ax.figure.colorbar(drawn, ax=ax, label=style.label(measure))
+        ax.figure.colorbar(drawn, ax=ax, label=style.label(measure), extend="max")
     if unstable.any() or measure == "stable":
         style.legend(ax, handles=handles, frameon=True, loc="lower right")
     ax.set_ylabel(style.label(across))

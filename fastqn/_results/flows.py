@@ -1,9 +1,10 @@
 """A single-class solution from its flows and mean numbers, however those were found."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from fastqn._errors import InputError
 from fastqn._models.network import Network
 from fastqn._results.network import (
     ClassMeasures,
@@ -26,6 +27,16 @@ class SteadyFlows(NamedTuple):
     busy: Floats
     orbit_size: float
     delivered: float | None = None
+
+
+class NoDistributions(NamedTuple):
+    method: str
+
+    def of_node(self, node: int | str) -> NoReturn:
+        raise InputError(f'the method "{self.method}" gives no distributions; choose another')
+
+    def of_queue(self, node: int | str, queue: int) -> NoReturn:
+        self.of_node(node)
 
 
 def _per(total: Floats, flow: Floats, otherwise: Floats | float) -> Floats:

@@ -10,6 +10,7 @@ from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._models.usage import log_phases
 from fastqn._simulation.durations import tail_share
 from fastqn._simulation.run import Run
 from fastqn._stability.criteria import always_stable, criterion, exact_for_queue
@@ -33,11 +34,12 @@ def refuse_certain_overload(given: Model) -> None:
     elif isinstance(given, RetrialQueue) and nodes.buffer[0] <= _FEW_STATES:
         if found := exact_for_queue(given):
             require_margin(found.margin, model._total_rate)
-    elif markovian and not model._several_classes and nodes.buffer.sum() <= _FEW_STATES:
-        from fastqn._exact.phases import log_phases
-
-        if log_phases(model._flat) <= math.log(_FEW_STATES):
-            require_margin(criterion(model, "exact").margin, model._total_rate)
+    elif (
+        markovian
+        and not model._several_classes
+        and log_phases(model._flat) <= math.log(_FEW_STATES)
+    ):
+        require_margin(criterion(model, "exact").margin, model._total_rate)
 
 
 def refuse_unsettled(given: Model, run: Run) -> NoReturn:

@@ -1,7 +1,7 @@
 """`solve` for a tandem."""
 
 from dataclasses import fields
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from fastqn._analytic.solution import solve_decomposed
 from fastqn._errors import InputError
 from fastqn._models.model import require_exponential
 from fastqn._models.tandem import Tandem
-from fastqn._results.flows import SteadyFlows, measures_of
+from fastqn._results.flows import NoDistributions, SteadyFlows, measures_of
 from fastqn._results.network import Convergence, Solution
 from fastqn._results.tandem import TandemSolution
 from fastqn._tandem.mean_values import Journey, orbit_of, orbit_wait, passing
@@ -67,14 +67,6 @@ def clean_blocking(model: Tandem, blocking: Any) -> Floats:
     return chances
 
 
-class _NoDistributions:
-    def of_node(self, node: int | str) -> NoReturn:
-        raise InputError('the method "mean-value" gives no distribution of a node; use "exact"')
-
-    def of_queue(self, node: int | str, queue: int) -> NoReturn:
-        self.of_node(node)
-
-
 def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
     """With these blocking probabilities, or else the exact fractions blocked."""
     orbit_of(model)
@@ -96,7 +88,7 @@ def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
         ),
         **measures_of(model._network, flows),
         convergence=Convergence(algorithm=how, iterations=0, error=0.0),
-        _distributions=_NoDistributions(),
+        _distributions=NoDistributions("mean-value"),
         sojourn_time_variance=journey.variance,
         _journey=journey,
     )

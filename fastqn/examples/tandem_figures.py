@@ -18,7 +18,7 @@ def _two_queues(total: float, panels: list[Any]) -> None:
         return fq.sweep(model, axes, design="zip", **options)
 
     exact, fixed_point = split(61, method="exact"), split(61, method="decomposition")
-    simulated = split(7, task="simulate", customers=500_000, seed=1)
+    simulated = split(13, task="simulate", customers=300_000, seed=1)
     for found in (exact, fixed_point, simulated, split(61, method="mean-value")):
         found.plot("sojourn_time", ax=panels[0])
     for queue in (0, 1):
@@ -45,7 +45,7 @@ def _three_queues(colours: Any, contours: Any) -> None:
     contours.clabel(contours.tricontour(first, second, time, levels), fontsize="small")
     best = fq.allocate_capacity(model, 15, "exact").service_rates
     contours.plot(best[0], best[1], "k+", label="least: " + ", ".join(f"{r:.3f}" for r in best))
-    contours.legend(frameon=False, fontsize="small")
+    contours.legend(frameon=False, fontsize="small", loc="upper right")
     for panel in (colours, contours):
         panel.set(xlabel="μ₁", ylabel="μ₂, with μ₁ + μ₂ + μ₃ = 15")
 

@@ -113,7 +113,11 @@ def test_analytic_methods_refuse_other_distributions(symmetric, path):
     model = symmetric.with_values({f"{path}.dist": "weibull", f"{path}.shape": 1})
     assert fq.solve(model).sojourn_time == fq.solve(symmetric).sojourn_time
     model = model.with_values({f"{path}.shape": 2})
-    for engine in (fq.solve, fq.stability, lambda m: fq.sweep(m, {"arrival_rate": [1.0]})):
+    for engine in (
+        fq.solve,
+        lambda m: fq.stability(m, "decomposition"),
+        lambda m: fq.sweep(m, {"arrival_rate": [1.0]}),
+    ):
         with pytest.raises(fq.InputError, match=f"{path} is not exponential.*use simulate"):
             engine(model)
 

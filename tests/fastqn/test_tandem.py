@@ -11,6 +11,7 @@ from fastqn._models.distribution import clean_distribution
 from fastqn._simulation.durations import sampler
 from fastqn._tandem.design import lemma_blocking
 from tests.fastqn.test_general_times import LAWS
+from tests.reference import chain
 
 
 def tandem(rates, policy="constant", retrial_rate=20.0, **fields):
@@ -22,10 +23,10 @@ def tandem(rates, policy="constant", retrial_rate=20.0, **fields):
 def test_the_closed_form_for_two_queues_is_the_chains_answer(seed):
     rng = np.random.default_rng(seed)
     model = tandem(rng.uniform(3, 30, 2), retrial_rate=rng.uniform(4, 100))
-    closed, chain = fq.solve(model, "exact"), fq.solve(model._network, "exact")
+    closed, general = fq.solve(model, "exact"), fq.solve(model._network, "exact")
     assert closed.convergence.algorithm == "closed form"
     for path in ("sojourn_time", "orbit_size", "nodes.blocking", "nodes.mean_number"):
-        np.testing.assert_allclose(closed[path], chain[path], rtol=1e-10, err_msg=path)
+        np.testing.assert_allclose(closed[path], general[path], rtol=1e-10, err_msg=path)
 
 
 def test_the_papers_corrected_figures():
@@ -151,3 +152,13 @@ def test_too_little_capacity_is_overloaded():
 def test_bad_fields(values, message):
     with pytest.raises(fq.InputError, match=re.escape(message)):
         tandem([3, 7]).with_values(values)
+
+
+def test_equal_capacities_are_not_quite_best_for_three_queues():
+    best = fq.allocate_capacity(equal := tandem([5, 5, 5]), method="exact")
+    assert best.service_rates == pytest.approx([4.9972, 4.9972, 5.0056], abs=1e-4)
+    gain = (
+        chain.solve(equal._network, 40)["sojourn_time"]
+        - chain.solve(best._network, 40)["sojourn_time"]
+    )
+    assert gain == pytest.approx(1.43e-6, rel=0.01)

@@ -103,7 +103,7 @@ def test_chosen_measures(symmetric):
     grid = fq.sweep(model, {"arrival_rate": [1.0, 3.6]}, measures=measures)
     assert grid["nodes.switch-3.blocking"][1] == pytest.approx(fq.solve(model).nodes.blocking[3])
     assert len(grid.measures) == 5
-    assert grid.to_pandas().shape == (2, 2 + 2 + 30)
+    assert grid.to_pandas().shape == (2, 3 + 2 + 30)
 
 
 def test_a_sweep_over_size_keeps_the_system_measures():
@@ -126,7 +126,7 @@ def test_a_sweep_over_size_keeps_the_system_measures():
         ({"nodes.service_rates.2": [1.0]}, "there is no queue 2"),
         ({"routing.0.1": [0.1, 0.9]}, "at routing.0.1 = 0.9: routing from"),
         ({"nodes.buffer": [1], "nodes.switch.buffer": [2]}, "would have no effect"),
-        ({"arrival_rate": np.ones(10**6), "orbit.rate": np.ones(10**6)}, "would need"),
+        ({"arrival_rate": np.ones(10**6), "orbit.rate": np.ones(10**5)}, "would need"),
     ],
 )
 def test_bad_axes_are_refused_before_any_work(symmetric, axes, message):

@@ -1,0 +1,109 @@
+"""The rates of the refined method's chain, at fixed rates of retrials."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn._analytic.decomposition import Decomposition
+from fastqn.kernels import closure as kernels
+from fastqn.kernels.arrays import CLASSICAL, Floats
+from fastqn.kernels.closure import ENTERS, EXITS, FULL, OUTPUT, REFUSED, RETURNS, SPILLED, SPILLS
+
+
+class Frozen(NamedTuple):
+    """Each array has a row for each rate of retrials.
+
+    `rates` are by kind and total, `known` by kind, node and total, and `totals` is the total's
+    distribution. `drift` and `variance` are those of the orbit's growth in the chain. To the latter
+    it should add `missed`, since each node remembers its own state, and `imbalance`, since each
+    queue does, for about the time `memory`.
+    """
+
+    rates: Floats
+    known: Floats
+    totals: Floats
+    drift: Floats
+    variance: Floats
+    missed: Floats
+    imbalance: Floats
+    memory: Floats
+
+
+class Closure:
+    """For a network with no route from a node to itself."""
+
+    def __init__(self, decomposition: Decomposition) -> None:
+        self._decomposition = decomposition
+        self.network = network = decomposition.network
+        ends, routing = np.append(0, network.nodes.buffer.cumsum()), network.routing
+        size, longest = ends.size - 1, int(network.nodes.buffer.max()) + 1
+        self.width, self.routing = int(ends[-1]) + 1, np.zeros((size, size))
+        sources = np.repeat(np.arange(size), np.diff(routing.start))
+        self.routing[sources, routing.target] = routing.probability
+        before, after = np.empty((2, ends.size, self.width))
+        own, work = np.empty((size, longest)), np.empty((3, self.width))
+        self._room = kernels.Room(ends, before, after, own, work, np.empty((5, longest)))
+        self._imbalance = np.zeros((2, size))
+        kernels.imbalance_variance(network, decomposition.curves, self._room, self._imbalance)
+        self.all_fed = bool(np.all((network.traffic.retrial_entry > 0) | ~network.traffic.reached))
+
+    def frozen(self, arrival_rate: float, retrials: Floats) -> Frozen:
+        network, routing, room = self.network, self.routing, self._room
+        traffic, exits, size = network.traffic, network.routing.exit, len(routing)
+        known, totals = np.zeros((retrials.size, 4, size, self.width)), []
+        offered, carried, gain, overflow = np.empty((4, retrials.size, size))
+        for at, rate in enumerate(retrials.tolist()):
+            flows = self._decomposition.hold_retrials(arrival_rate, rate, warm=at > 0)
+            offered[at], carried[at], gain[at] = flows.offered, flows.carried, flows.gain
+            curves = self._decomposition.curves
+            kernels.condition(network, curves, routing, offered[at], room, known[at], overflow[at])
+            totals.append(room.after[0].copy())
+        rates = self._rates(arrival_rate, retrials, known, np.array(totals))
+        moving, moments = rates.copy(), np.empty((2, retrials.size))
+        moving[:, RETURNS] *= retrials[:, None]
+        kernels.drifts_and_variances(moving, room.work, moments)
+        # The linear noise approximation. One more customer out of a node, or offered to it, adds
+        # this much to the exits.
+        leaving = np.linalg.solve(np.eye(size) - routing * gain[:, None], exits)
+        offering = gain * leaving
+        inner = leaving**2 * np.maximum(overflow - (1 - gain) ** 2 * offered, 0)
+        routed = carried * (offering**2 @ routing.T + exits - leaving**2)
+        variance = arrival_rate * (1 - offering) ** 2 @ traffic.entry + (inner + routed).sum(axis=1)
+        variance += retrials * (offering**2 @ traffic.retrial_entry)
+        saturation = 1 - offered * gain / np.maximum(carried, 1e-300)
+        imbalance = (leaving * saturation) ** 2 * self._imbalance[0]
+        memory = imbalance @ self._imbalance[1] / (imbalance.sum(axis=1) + 1e-300)
+        drift, own = moments[0], moments[1] + 1e-300
+        return Frozen(
+            rates, known, np.array(totals), drift, own, variance - own, imbalance.sum(1), memory
+        )
+
+    def _rates(
+        self, arrival_rate: float, retrials: Floats, known: Floats, totals: Floats
+    ) -> Floats:
+        traffic, full = self.network.traffic, known[:, FULL].clip(0, 1)
+        rates = np.empty((retrials.size, 5, self.width))
+        rates[:, REFUSED] = arrival_rate * traffic.entry @ full
+        rates[:, ENTERS] = arrival_rate * traffic.entry @ (1 - full)
+        rates[:, EXITS] = self.network.routing.exit @ known[:, OUTPUT]
+        rates[:, SPILLS] = known[:, SPILLED].sum(axis=1)
+        rates[:, RETURNS] = traffic.retrial_entry @ (1 - full)
+        rates[:, [ENTERS, RETURNS], -1] = 0.0
+        if not self.all_fed:
+            # A place freed in a flooded node would seem to move to a node that retrials never
+            # enter, and go unfilled. So here retrials balance the product form's own totals.
+            returns, down = rates[:, RETURNS, :-1], (rates[:, EXITS] + rates[:, SPILLS])[:, 1:]
+            with np.errstate(all="ignore"):
+                needed = (down * totals[:, 1:] / totals[:, :-1] - rates[:, ENTERS, :-1]) / retrials[
+                    :, None
+                ]
+            usable = np.isfinite(needed) & (totals[:, :-1] > 1e-250)
+            returns[:] = np.where(usable, np.maximum(needed, 0.01 * returns), returns)
+        return rates
+
+    def margin(self, arrival_rate: float) -> float:
+        """The rate at which an endless orbit drains, over the arrival rate."""
+        network = self.network
+        endless = 1e8 * self._decomposition.capacities().sum()
+        rate = np.array([endless]) if network.policy == CLASSICAL else network.orbit_rate
+        return -float(self.frozen(arrival_rate, rate).drift[0]) / arrival_rate

@@ -1,0 +1,137 @@
+"""`solve` by the method "refined", for a single-class retrial network."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fastqn._analytic.closure import Closure
+from fastqn._analytic.decomposition import TOLERANCE, Decomposition, limit_is_exact
+from fastqn._analytic.stability import require_stable
+from fastqn._analytic.two_numbers import Refined, refine
+from fastqn._errors import ConvergenceError, InputError, OverloadError
+from fastqn._models.model import Model
+from fastqn._models.network import Network, markovian_network
+from fastqn._models.usage import log_phases
+from fastqn._results.flows import NoDistributions, SteadyFlows, measures_of
+from fastqn._results.network import Convergence, Solution
+from fastqn._stability.roots import load_limit
+from fastqn.kernels import measures as kernels
+from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Routing
+from fastqn.kernels.linear import balance_flows
+
+# Up to this many states of the nodes, the true chain is solved; a classical orbit allows more.
+_EXACT_UP_TO = {True: 500, False: 250}
+# The chain of two numbers costs about nodes × places² to set up.
+_MOST_WORK = 20_000_000
+# Shares of the load limit up to which the accuracy study found errors of a few per cent at most.
+_TRUSTED = {True: 0.95, False: 0.5}
+
+
+def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
+    """A customer sent back to its own node keeps its place, so the two services are as one slower
+    one. Returns that network, and the share of each node's output that does move on.
+    """
+    routing, nodes = network.routing, network.nodes
+    source = np.repeat(np.arange(nodes.buffer.size), np.diff(routing.start))
+    onward = source != routing.target
+    moving = routing.exit + np.bincount(source, routing.probability * onward, nodes.buffer.size)
+    start = np.append(0, np.bincount(source[onward], minlength=moving.size).cumsum())
+    chances = (routing.probability / moving[source])[onward]
+    slower = nodes.service_rate * np.repeat(moving, np.diff(nodes.first_queue))
+    return network._replace(
+        nodes=nodes._replace(service_rate=slower),
+        routing=Routing(start, routing.target[onward], chances, routing.exit / moving),
+    ), moving
+
+
+def solve_refined(given: Model) -> Solution:
+    model = markovian_network(given)
+    if model.orbit is None or model._several_classes:
+        raise InputError('the method "refined" needs one class and an orbit; choose another')
+    if (exact := _exactly(model)) is not None:
+        return exact
+    network, moving = without_self_loops(model._flat)
+    decomposition, limits = require_stable(model._with_flat(network))
+    assert isinstance(decomposition, Decomposition)
+    found, nodes, rate = None, network.nodes, model._total_rate
+    if nodes.buffer.size * float(nodes.buffer.sum()) ** 2 <= _MOST_WORK:
+        found = refine(closure := Closure(decomposition))
+        if found is None and not limit_is_exact(network) and closure.margin(rate) <= 0:
+            limit = load_limit(closure.margin, rate)
+            raise OverloadError(
+                f"arrival_rate {rate:.6g} is above this network's limit of {limit:.5g} by the "
+                "refined method; lower it, or add capacity",
+                limit,
+            )
+    algorithm = "chain of two numbers" if found else "decomposition without self-loops"
+    decomposition.solve("newton", TOLERANCE, None, False)
+    if (out := decomposition.measure()) is None:
+        raise ConvergenceError("the measures are beyond the range of floating point")
+    held, blocking = out.nodes[kernels.NODE_NUMBER], out.nodes[kernels.BLOCKING]
+    refined = found or Refined(
+        out.system[kernels.ORBIT], held, blocking, decomposition.iterations, decomposition.error
+    )
+    all_fed = bool(np.all((network.traffic.retrial_entry > 0) | ~network.traffic.reached))
+    doubtful = not kernels.trusted(out) and (
+        not found or rate > _TRUSTED[all_fed] * limits.peak * 1.001
+    )
+    cause = (
+        f"the load is {rate / limits.peak:.0%} of the limit"
+        + ", and retrials miss some nodes" * (not all_fed)
+        if found
+        else "the network is congested, and it or its orbit is too large for the chain"
+    )
+    return Solution(
+        method="refined",
+        warnings=(f"outside the method's range of trust: {cause}; check it with simulate",)
+        * doubtful,
+        **measures_of(model, _flows(model, decomposition, moving, refined, out)),
+        convergence=Convergence(
+            algorithm=algorithm, iterations=refined.sweeps, error=refined.error
+        ),
+        _distributions=NoDistributions("refined"),
+    )
+
+
+def _exactly(model: Network) -> Solution | None:
+    if log_phases(model._flat) > math.log(_EXACT_UP_TO[model._flat.policy == CLASSICAL]):
+        return None
+    from fastqn._exact.solve import solve_exact
+
+    try:
+        return replace(solve_exact(model, 1e-3), method="refined")
+    except InputError:
+        return None
+
+
+def _flows(
+    model: Network,
+    decomposition: Decomposition,
+    moving: Floats,
+    found: Refined,
+    out: kernels.Measures,
+) -> SteadyFlows:
+    """Flows that balance exactly at the blocking found, with the queues' shares of each node's
+    waiting customers as in the decomposition.
+    """
+    network, admitted = decomposition.network, 1 - found.blocking
+    traffic, nodes, routing = network.traffic, model._flat.nodes, network.routing
+    fresh, again = np.zeros((2, admitted.size))
+    for source, flow in (
+        (model._total_rate * traffic.entry, fresh),
+        (traffic.retrial_entry, again),
+    ):
+        if not balance_flows(routing, admitted, decomposition.flows.linear, source, flow, 1e-12):
+            raise ConvergenceError("the flows cannot be balanced: customers almost never exit")
+    offered = np.maximum(
+        fresh + again * (fresh @ found.blocking) / (again * admitted @ routing.exit), 0
+    )
+    starts, queues = nodes.first_queue[:-1], np.diff(nodes.first_queue)
+    busy = np.repeat(offered * admitted / moving, queues) * traffic.split / nodes.service_rate
+    waiting = out.queues[kernels.QUEUE_NUMBER] - out.queues[kernels.UTILIZATION] * nodes.servers
+    waiting = np.maximum(waiting, 0) * (nodes.servers < np.repeat(nodes.buffer, queues))
+    scale = np.maximum(found.number - np.add.reduceat(busy, starts), 0)
+    scale /= np.maximum(np.add.reduceat(waiting, starts), 1e-200)
+    number = busy + waiting * np.repeat(scale, queues)
+    return SteadyFlows(offered * found.blocking, number, busy, float(found.orbit_size))

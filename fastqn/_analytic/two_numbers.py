@@ -1,0 +1,132 @@
+"""Solves the chain of the orbit's size and the nodes' total, and corrects its variance."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn._analytic.closure import Closure, Frozen
+from fastqn.kernels import refined as kernels
+from fastqn.kernels.arrays import CLASSICAL, Floats
+from fastqn.kernels.closure import FULL
+from fastqn.kernels.refined import Chain, Orbits
+
+# Rates are found at orbit sizes this factor apart, and the orbit is cut where it is this rare.
+_SPACING, _RARE = 2.0, 1e-4
+_MOST_STATES, _MOST_WORK = 2_000_000, 1_000_000_000
+_TOLERANCE, _SWEEPS_A_LOOK = 1e-3, 3
+_OVERSHOOT = 0.6
+
+
+class Refined(NamedTuple):
+    """The mean orbit, and for each node its mean customers and the share of offers blocked."""
+
+    orbit_size: float
+    number: Floats
+    blocking: Floats
+    sweeps: int
+    error: float
+
+
+def _normalised(logs: Floats) -> Floats:
+    weights = np.exp(logs - logs.max())
+    return np.asarray(weights / weights.sum())
+
+
+def _survey(
+    closure: Closure, arrival_rate: float, rate: float
+) -> tuple[Floats, Frozen, Floats] | None:
+    """Some sizes of the orbit, the nodes at each, and a guess at the orbit's distribution."""
+    largest, classical = _MOST_STATES // closure.width, closure.network.policy == CLASSICAL
+    for reach in (min(1024, largest), largest):
+        steps = np.arange(math.log(reach, _SPACING) + 1 if classical else 1)
+        sizes = np.append(0, _SPACING**steps)
+        frozen = closure.frozen(arrival_rate, rate * sizes)
+        variance = frozen.variance + np.maximum(frozen.missed, 0) + frozen.imbalance
+        slope = np.interp(np.arange(reach), sizes, 2 * frozen.drift / variance)
+        height = np.maximum(slope, -1.0).cumsum()
+        rare = np.flatnonzero(height < np.maximum.accumulate(height) + math.log(_RARE))
+        if rare.size:
+            beyond = height[rare[0]] - np.arange(1, closure.width + 2)
+            return sizes, frozen, _normalised(np.append(height[: rare[0] + 1], beyond))
+    return None
+
+
+def _settle(chain: Chain, arrival_rate: float) -> tuple[Floats, int, float] | None:
+    """The distribution of all customers, the sweeps taken, and the error left in their mean."""
+    totals, start = np.arange(len(chain.shares)), (chain.shares.copy(), chain.ratio.copy())
+    looks = max(min(_MOST_WORK // chain.shares.size, 5000) // _SWEEPS_A_LOOK, 4)
+    # Over-relaxation is several times faster where it converges at all.
+    for overshoot, allowed in ((_OVERSHOOT, min(looks, 100)), (0.0, looks)):
+        chain.shares[:], chain.ratio[:] = start
+        changes, previous = [math.inf] * 2, math.inf
+        for look in range(1, allowed + 1):
+            kernels.relax(chain, arrival_rate, _SWEEPS_A_LOOK, overshoot)
+            if not 0 < chain.ratio.min() <= chain.ratio.max() < math.inf:
+                break
+            chances = _normalised(np.append(0.0, np.log(chain.ratio).cumsum()))
+            mean = float(chances @ totals)
+            changes, previous = [*changes[-2:], abs(mean - previous) / mean + 1e-300], mean
+            decay = min(max(changes[2] / changes[1], changes[1] / changes[0]), 0.99)
+            error = max(max(changes[1:]) * decay / (1 - decay), float(chances @ chain.moved))
+            if look > 3 and error < _TOLERANCE:
+                return chances, look * _SWEEPS_A_LOOK, error
+    return None
+
+
+def _reweighted(joint: Floats, flows: Floats, sizes: Floats, frozen: Frozen) -> Floats:
+    """More variance at the same drift: equal rates up and down are added at each size but 0.
+
+    Imbalance between queues needs time to build, so it counts only as far from an empty orbit as
+    the orbit wanders in that time.
+    """
+    orbits = np.arange(len(joint))
+    layer = np.interp(orbits, sizes, np.sqrt(frozen.variance * frozen.memory)) + 1e-9
+    excess = np.interp(orbits, sizes, frozen.imbalance / frozen.variance) * -np.expm1(
+        -orbits / layer
+    )
+    excess += np.interp(orbits, sizes, frozen.missed / frozen.variance)
+    mass = joint.sum(axis=1) + 1e-300
+    up, down = flows / mass + 1e-300
+    extra = np.maximum(excess * (up + down) / 2, -np.minimum(up, down) / 2)
+    # Near the cut, the chain lacks the full states from which the orbit grows.
+    extra *= (orbits > 0) & (orbits < len(joint) - joint.shape[1] - 1) & (mass > 1e-200)
+    steps = np.log(up + extra)[:-1] - np.log(down + extra)[1:]
+    steps = np.where(extra[:-1] + extra[1:] != 0, steps, np.diff(np.log(mass)))
+    return np.asarray(joint * (_normalised(np.append(0.0, steps.cumsum())) / mass)[:, None])
+
+
+def refine(closure: Closure) -> Refined | None:
+    """None if the orbit takes too many sizes, or the chain too long to settle."""
+    network, traffic = closure.network, closure.network.traffic
+    arrival_rate, rate = float(traffic.arrival_rate[0]), float(network.orbit_rate[0])
+    if (survey := _survey(closure, arrival_rate, rate)) is None:
+        return None
+    sizes, frozen, guess = survey
+    each, shape = np.arange(guess.size), (guess.size, closure.width)
+    place = np.interp(each, sizes, np.arange(sizes.size))
+    lower = np.minimum(place.astype(np.int64), sizes.size - 2)
+    retrials = np.asarray(rate * (each if network.policy == CLASSICAL else each > 0), np.float64)
+    orbits = Orbits(lower, place - lower, retrials)
+    chain = Chain(
+        np.zeros((*shape, 5)),
+        np.zeros(shape),
+        np.zeros(shape),
+        np.ones(shape[0] - 1),
+        np.zeros(shape[1]),
+        np.zeros(shape[0]),
+    )
+    kernels.prepare(chain, orbits, frozen.rates, frozen.totals, guess)
+    if (settled := _settle(chain, arrival_rate)) is None:
+        return None
+    joint, flows = np.zeros(shape), np.zeros((2, guess.size))
+    kernels.by_orbit(chain, settled[0], joint, flows)
+    chances = _reweighted(joint, flows, sizes, frozen)
+    near = np.zeros((sizes.size, guess.size))
+    near[lower, each], near[lower + 1, each] = 1 - orbits.weight, orbits.weight
+    plain, retrying = near @ chances, (near * orbits.retrials) @ chances
+    full, output, number, blocked = np.einsum("ks,kjns->jn", plain, frozen.known)
+    blocked += arrival_rate * traffic.entry * full
+    blocked += traffic.retrial_entry * np.einsum("ks,kns->n", retrying, frozen.known[:, FULL])
+    blocking = blocked / np.maximum(blocked + output, 1e-300)
+    return Refined(float(each @ chances.sum(axis=1)), number, blocking, *settled[1:])

@@ -1,0 +1,83 @@
+"""The commands that answer questions of design."""
+
+from pathlib import Path
+from typing import Annotated
+
+import fastqn
+from fastqn._cli.shared import (
+    AsJson,
+    Customers,
+    File,
+    Jobs,
+    Method,
+    Out,
+    Precision,
+    Seed,
+    Settings,
+    given,
+    option,
+    read_file,
+    read_model,
+    report,
+)
+from fastqn._cli.values import parse_settings
+from fastqn._files import destination
+
+
+def sensitivities(
+    file: File,
+    measure: Annotated[
+        str, option("--measure", "NAME", "A system measure (sojourn_time).")
+    ] = "sojourn_time",
+    settings: Settings = None,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Rank where added capacity helps most, and give a measure's derivative by every rate."""
+    report(fastqn.sensitivities(read_model(file, settings, out), measure), as_json, out)
+
+
+def optimize(
+    file: File,
+    vary: Annotated[
+        str, option("--vary", "PATH", "What to choose, as arrival_rate or nodes.buffer.")
+    ],
+    target: Annotated[
+        list[str] | None, option("--target", "MEASURE=MOST", "A bound to meet. Repeatable.")
+    ] = None,
+    total: Annotated[
+        float | None, option("--total", "AMOUNT", "Places or capacity to share instead.")
+    ] = None,
+    minimize: Annotated[
+        str | None, option("--minimize", "MEASURE", "What --total should keep low.")
+    ] = None,
+    uniform: Annotated[bool, option("--uniform", None, "Give every node the same buffer.")] = False,
+    settings: Settings = None,
+    method: Method = None,
+    confirm: Annotated[bool, option("--confirm", None, "Simulate the design too.")] = False,
+    customers: Customers = None,
+    precision: Precision = None,
+    seed: Seed = None,
+    jobs: Jobs = 1,
+    save: Annotated[
+        Path | None, option("--save", "FILE", "Write the design as a model file.")
+    ] = None,
+    as_json: AsJson = False,
+    out: Out = None,
+) -> None:
+    """Find the largest load or least buffers that meet a target, or a total's best split."""
+    source = read_file(file, settings, out)
+    if save is not None:
+        destination(save, (".toml", ".json"), [*source.files, *([out] if out else [])])
+    options = given(
+        target=parse_settings(target, "--target") or None, total=total, minimize=minimize
+    )
+    options |= given(
+        customers=customers, precision=precision, seed=seed, n_jobs=None if jobs == 1 else jobs
+    )
+    found = fastqn.optimize(
+        source.model, vary, uniform=uniform, method=method, confirm=confirm, **options
+    )
+    report(found, as_json, out)
+    if save is not None:
+        fastqn.save(found.model, save)

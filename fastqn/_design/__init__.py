@@ -1,0 +1,1 @@
+"""Choosing a model's parameters to meet a target."""

@@ -1,0 +1,200 @@
+"""`optimize`: the design that meets a target at least cost, or makes the most of a budget."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._design import search, spread
+from fastqn._design.goal import Goal
+from fastqn._errors import FastqnError, InputError, TargetError
+from fastqn._models.limits import LARGEST_BUFFER
+from fastqn._models.model import Model, is_whole, require_exponential, require_model
+from fastqn._models.network import Network, NetworkCase, as_network
+from fastqn._models.node_paths import parse_node_path
+from fastqn._results.design import Design
+from fastqn._solve import clean_method, solve
+
+_LOADS = {"arrival_rate", "request_rates", "counts"}
+_MOST_NODES = 200
+
+
+def optimize(
+    model: Model,
+    vary: str,
+    *,
+    target: Mapping[str, float] | None = None,
+    total: float | None = None,
+    minimize: str | None = None,
+    uniform: bool = False,
+    method: str | None = None,
+    confirm: bool = False,
+    **simulation: Any,
+) -> Design:
+    """Choose the values at one dotted path.
+
+    With `target`, it finds the largest load, or else the smallest value, that meets it; nodes'
+    buffers get the smallest total. With `total`, it shares that among the nodes' buffers, or among
+    the queues as service rate times servers.
+
+    Args:
+        model: The model.
+        vary: The path, such as "arrival_rate", "nodes.buffer" or "nodes.core.service_rates".
+        target: Upper bounds on measures: `{"sojourn_time": 8, "nodes.blocking": 0.01}`.
+        total: The buffer places, or the capacity, to share.
+        minimize: With `total`, the measure to keep low. By default the sojourn time, or the loss
+            probability where there is no orbit.
+        uniform: Give every node the same buffer.
+        method: As for `solve`.
+        confirm: Simulate the design too.
+        **simulation: Options of that simulation.
+
+    Raises:
+        TargetError: No design meets the target; it gives the best that was reached.
+    """
+    method = clean_method(require_model(model), method)
+    _check_options(vary, target, total, minimize, uniform, confirm, simulation)
+    if target is None:
+        lossy = isinstance(model, Network | NetworkCase) and as_network(model).orbit is None
+        goal = Goal(
+            model,
+            {minimize or ("loss_probability" if lossy else "sojourn_time"): 1},
+            "minimize",
+            method,
+        )
+    else:
+        goal = Goal(model, target, "target", method)
+    values = _search(model, vary, total, uniform, goal)
+    designed = model.with_values(values)
+    solution = solve(designed, method)
+    reached = goal.values(solution)
+    if target is not None and any(reached[path] > bound for path, bound in goal.bounds.items()):
+        raise TargetError(
+            f"no value of {vary} meets the target; the best reached is {check.settings(reached)}, "
+            f"at {check.settings(dict(list(values.items())[:4]))}; relax it, or vary another path",
+            reached,
+        )
+    simulated, warnings = None, solution.warnings
+    if confirm:
+        from fastqn._simulation.simulate import simulate
+
+        try:
+            simulated = simulate(designed, **simulation)
+            warnings = simulated.warnings + (_missed(goal, simulated) if target else ())
+        except FastqnError as error:
+            if isinstance(error, InputError):
+                raise
+            warnings = (f"simulation does not confirm the design: {error}",)
+    return Design(
+        model=designed,
+        values=values,
+        target=goal.bounds if target else None,
+        solution=solution,
+        simulation=simulated,
+        warnings=warnings,
+        _choices=goal.choices,
+    )
+
+
+def _check_options(
+    vary: Any, target: Any, total: Any, minimize: Any, uniform: bool, confirm: bool, simulation: Any
+) -> None:
+    if not isinstance(vary, str):
+        raise InputError(f"vary must be one dotted path; found {check.shown(vary)}")
+    if (target is None) == (total is None):
+        raise InputError("target and total each say what to find; give one")
+    if minimize is not None and total is None:
+        raise InputError("minimize has no effect without total")
+    if uniform and total is not None:
+        raise InputError("uniform leaves nothing to choose beside total; drop one")
+    check.table(
+        simulation,
+        "optimize",
+        ("customers", "duration", "precision", "seed", "n_jobs", "progress"),
+        (),
+    )
+    if simulation and not confirm:
+        raise InputError(f"{min(simulation)} has no effect without confirm")
+
+
+def _missed(goal: Goal, simulated: Any) -> tuple[str, ...]:
+    return tuple(
+        f"in simulation {path} is at least {low:.4g}, and misses its target {goal.bounds[path]:g}"
+        for path, choice in goal.choices.items()
+        if (low := np.max(choice.of(simulated).low)) > goal.bounds[path]
+    )
+
+
+def _search(model: Model, vary: str, total: Any, uniform: bool, goal: Goal) -> dict[str, Any]:
+    inside = model._network_path(vary) or "" if isinstance(model, NetworkCase) else vary
+    if inside.startswith("nodes.") and isinstance(model, Network | NetworkCase):
+        network = as_network(model)
+        path = parse_node_path(inside, network._names)
+        nodes = np.arange(len(network._names)) if path.nodes is None else np.array(path.nodes)
+        if path.field == "buffer" and not uniform and (total is not None or nodes.size > 1):
+            return _buffers(network, nodes, total, goal)
+        if path.field == "service_rates" and path.queue is None and total is not None:
+            return _capacity(model, nodes, check.rate(total, "total"), goal)
+    if total is not None:
+        raise InputError(f"total is shared among buffers or service rates, not {vary}")
+    largest = bool(_LOADS & set(vary.split(".")))
+
+    def cost(value: float) -> float:
+        return goal.cost(model.with_values({vary: value}))
+
+    if is_whole(vary):
+        return {vary: search.best_count(cost, int(vary != "waiting_room"), largest)}
+    rate = search.best_rate(cost, _typical_rate(model), largest)
+    if rate in (0.0, math.inf):
+        raise InputError(f"target holds at any {vary}, so none is best; tighten it")
+    return {vary: rate}
+
+
+def _typical_rate(model: Any) -> float:
+    if isinstance(model, Network | NetworkCase):
+        return as_network(model)._total_rate
+    return float(np.mean(model.request_rates))
+
+
+def _buffers(model: Network, nodes: Any, total: Any, goal: Goal) -> dict[str, Any]:
+    if nodes.size > _MOST_NODES:
+        raise InputError(
+            f"vary covers {nodes.size:,} nodes; choose at most {_MOST_NODES}, or uniform"
+        )
+    cost = spread.buffer_cost(model, nodes, goal)
+    if total is None:
+        sizes = search.smallest_sizes(cost, nodes.size)
+    else:
+        places = check.count(total, "total", LARGEST_BUFFER, least=nodes.size)
+        sizes = search.best_split(cost, places, (1,) * nodes.size)
+    return {
+        f"nodes.{model._names[node]}.buffer": size
+        for node, size in zip(nodes.tolist(), sizes, strict=True)
+    }
+
+
+def _capacity(model: Model, nodes: Any, total: float, goal: Goal) -> dict[str, Any]:
+    network = as_network(model)
+    if goal.method == "mean-value":
+        raise InputError('method cannot be "mean-value" with total; use allocate_capacity')
+    if model._not_exponential():
+        require_exponential(model, means_only=goal.method == "decomposition")
+        network = network.with_values(
+            {"nodes.service": None, "orbit.retrial": None}
+            if network.orbit
+            else {"nodes.service": None}
+        )
+    first = network._flat.nodes.first_queue
+    queues = [np.arange(first[node], first[node + 1]) for node in nodes]
+    rates = spread.best_rates(network, np.concatenate(queues), total, goal)
+    if isinstance(model, Network):
+        parts = np.split(rates, np.cumsum([own.size for own in queues])[:-1])
+        return {
+            f"nodes.{model._names[node]}.service_rates": own.tolist()
+            for node, own in zip(nodes.tolist(), parts, strict=True)
+        }
+    if "service_rate" in model._field_names():
+        return {"service_rate": float(rates[0])}
+    return {f"service_rates.{node}": rate for node, rate in zip(nodes, rates.tolist(), strict=True)}

@@ -1,0 +1,118 @@
+"""Searches over one number, and over whole numbers that share a total."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import TypeAlias
+
+import numpy as np
+
+from fastqn._design.goal import NO_ANSWER, finite
+
+Sizes: TypeAlias = tuple[int, ...]
+
+# Up to this many ways to share a total are all tried.
+_EXHAUSTIVE = 300
+_LARGEST = 100_000
+
+
+def best_rate(cost: Callable[[float], float], start: float, largest: bool) -> float:
+    """The largest or smallest value that meets the target, or else the one that comes nearest."""
+    from scipy.optimize import brentq
+
+    sign, cost = (1 if largest else -1), cache(cost)
+    # From the lenient end, within the range that rates may have.
+    exponents = [-40, -20, -10, -6, -3, -2, -1, 0, 1, 2, 3, 6, 10, 20, 40]
+    values = [min(max(start * 2.0 ** (sign * power), 1e-30), 1e30) for power in exponents]
+    at = exponents.index(0)
+    while at > 0 and cost(values[at]) > 1:
+        at -= 1
+    if cost(values[at]) > 1:
+        # Some measures rise at first, so the other side may hold an answer.
+        at = min(range(len(values)), key=lambda other: cost(values[other]))
+    while cost(values[at]) <= 1 and at + 1 < len(values) and cost(values[at + 1]) <= 1:
+        at += 1
+    if cost(values[at]) > 1:
+        return values[at]
+    if at + 1 == len(values):
+        return math.inf if largest else 0.0
+    logs = math.log(values[at]), math.log(values[at + 1])
+    root = brentq(lambda log: finite(cost(math.exp(log))), *logs, xtol=1e-11)
+    nudged = (math.exp(root - sign * step) for step in (0, 1e-10, 1e-8, 1e-6, 1e-4))
+    return next((value for value in nudged if cost(value) <= 1), values[at])
+
+
+def best_count(cost: Callable[[int], float], least: int, largest: bool) -> int:
+    """As `best_rate`. Small values are all tried, since the target may hold for a few only."""
+    cost, seen = cache(cost), list[int]()
+    for value in [
+        *range(least, 32),
+        *np.unique(np.geomspace(32, _LARGEST, 40).astype(int)).tolist(),
+    ]:
+        if (cost(value) <= 1) != largest and (seen or not largest):
+            if not seen or (largest and cost(seen[-1]) > 1):
+                return int(value)
+            low, high = seen[-1], value
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (middle, high) if (cost(middle) <= 1) == largest else (low, middle)
+            return int(low if largest else high)
+        seen.append(value)
+        settled = len(seen) > 3 and abs(cost(value) / max(cost(seen[-4]), 1e-300) - 1) < 1e-9
+        if (largest and cost(value) > 1) or (settled and not largest and cost(value) < NO_ANSWER):
+            break
+    return seen[-1] if largest else min(seen, key=cost)
+
+
+def _splits(total: int, parts: int) -> Iterator[Sizes]:
+    for cuts in itertools.combinations(range(1, total), parts - 1):
+        yield tuple(np.diff([0, *cuts, total]).tolist())
+
+
+def _shifted(sizes: Sizes, changes: dict[int, int]) -> Sizes:
+    return tuple(size + changes.get(at, 0) for at, size in enumerate(sizes))
+
+
+def best_split(cost: Callable[[Sizes], float], total: int, near: Sizes) -> Sizes:
+    """Positive whole numbers with this total, from which no exchange tried lowers the cost."""
+    parts = len(near)
+    if math.comb(total - 1, parts - 1) <= _EXHAUSTIVE:
+        return min(_splits(total, parts), key=cost)
+    spare = np.array(near) - 1.0 if max(near) > 1 else np.ones(parts)
+    ends = np.rint(np.append(0, spare.cumsum()) * (total - parts) / spare.sum()).astype(int)
+    sizes, step = tuple((1 + np.diff(ends)).tolist()), max(total // (4 * parts), 1)
+    while step:
+        # Each node's own gain and loss ranks the exchanges, of which the likeliest are tried.
+        takers = sorted(range(parts), key=lambda at: cost(_shifted(sizes, {at: step})))
+        able = [at for at in range(parts) if sizes[at] > step]
+        givers = sorted(able, key=lambda at: cost(_shifted(sizes, {at: -step})))
+        moves = [{a: step, b: -step} for a in takers[:5] for b in givers[:5] if a != b]
+        for many in 2 ** np.arange(1, max(min(len(givers), parts // 2), 1).bit_length()):
+            if not {*takers[:many]} & {*givers[:many]}:
+                moves.append(
+                    dict.fromkeys(takers[:many], step) | dict.fromkeys(givers[:many], -step)
+                )
+        best = min([sizes, *(_shifted(sizes, move) for move in moves)], key=cost)
+        sizes, step = best, step // 2 if best == sizes else step
+    return sizes
+
+
+def smallest_sizes(cost: Callable[[Sizes], float], parts: int) -> Sizes:
+    """The sizes with the least total that meet the target, or else that come nearest."""
+    sizes = (best_count(lambda size: cost((size,) * parts), 1, False),) * parts
+    while cost(sizes) > 1:
+        steps = [
+            _shifted(sizes, {at: by})
+            for at in range(parts)
+            for by in (1, -1, sizes[at])
+            if 0 < sizes[at] + by <= _LARGEST
+        ]
+        if not cost(best := min(steps, key=cost)) < cost(sizes) * (1 - 1e-6):
+            return sizes
+        sizes = best
+    low = parts - 1
+    while (high := sum(sizes)) - low > 1:
+        tried = best_split(cost, total := max((low + high) // 2, high - high // 4 - 1), sizes)
+        sizes, low = (tried, low) if cost(tried) <= 1 else (sizes, total)
+    return sizes

@@ -1,0 +1,51 @@
+"""A design that `optimize` chose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastqn._models.model import Model
+from fastqn._models.saving import model_table
+from fastqn._results.base import Readable
+from fastqn._results.display import Block, cell
+from fastqn._results.export import Columns
+from fastqn._results.selection import Choice
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Design(Readable):
+    """What `optimize` returns: the `model` with its chosen `values`, and its measures.
+
+    `simulation` is there if it was asked for and the design is stable. `warnings` then say where
+    it shows the target to be missed.
+    """
+
+    model: Model
+    values: Mapping[str, Any]
+    target: Mapping[str, float] | None
+    solution: Any
+    simulation: Any
+    warnings: tuple[str, ...]
+    _choices: Mapping[str, Choice]
+
+    def _fields(self) -> dict[str, Any]:
+        return super()._fields() | {"model": model_table(self.model, describe=True)}
+
+    def _columns(self) -> Columns:
+        return {"path": list(self.values), "value": list(self.values.values())}
+
+    def _blocks(self) -> list[Block]:
+        header = ["measure", *["target"] * bool(self.target), self.solution.method]
+        rows = []
+        for path, choice in self._choices.items():
+            row = [path, *([cell(self.target[path])] if self.target else [])]
+            row.append(cell(float(np.max(choice.of(self.solution)))))
+            if self.simulation is not None:
+                found = choice.of(self.simulation)
+                row.append(cell(found[np.argmax(found.mean)] if np.ndim(found.mean) else found))
+            rows.append(row)
+        header += ["simulation"] * (self.simulation is not None)
+        chosen = [[path, cell(value)] for path, value in self.values.items()]
+        return [Block("The design", ["", ""], chosen), Block("Its measures", header, rows)]
