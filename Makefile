@@ -15,7 +15,7 @@ tables: $(VENV)/.run
 check: lint types test
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -p no:benchmark -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -63,7 +63,8 @@ def test_accuracy(figure):
         by_warning = {"with no warning": warned[:, column] == 0, "with one": warned[:, column] == 1}
         for label, chosen in (groups | by_warning).items():
             own = size[chosen, column]
-            text = f"{own.size:3} networks: median {np.median(own):.1%}, worst {own[np.isfinite(own)].max():.1%}"
+            text = f"{own.size:3} networks: median {np.median(own):.1%}, "
+            text += f"worst {own[np.isfinite(own)].max():.1%}"
             text += f", {np.mean(own <= 0.03):.0%} within 3%, {np.isinf(own).sum()} refused"
             figure(f"Error in sojourn time, {method} (target for refined: 3%)", label, text)
     draw(loads, errors)

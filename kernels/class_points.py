@@ -46,4 +46,4 @@ def solve_class_points(
             error = find_flows(network, walk, rate, limit.peak_attempts)
             if error <= WORST_ERROR and measure_classes(network, walk.mix, out):
                 status = METASTABLE if rate >= limit.end else OK
-        record_point(points, point, status, limit.peak, out)
+        record_point(network, points, point, status, limit.peak, out)

@@ -42,6 +42,7 @@ UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
 # The paper vouches for its method up to this load offered to a server, and this blocking.
 TRUSTED_LOAD = 0.8
 TRUSTED_BLOCKING = 0.05
+_LIKELY = 0.25
 # Below this load a queue's mean time is its service time to the last digit.
 _IDLE = 1e-200
 
@@ -177,14 +178,46 @@ def orbit_wait(network: FlatNetwork, out: Measures) -> float:
 
 
 @step
-def trusted(out: Measures) -> bool:
-    """Whether the measures lie in the paper's range of trust."""
+def _returning(network: FlatNetwork, node: int) -> float:
+    """The largest share of a class's output that comes straight back, by likely routes."""
+    routing, size, most = network.routing, network.nodes.buffer.size, 0.0
+    for row in range(node, routing.exit.size, size):
+        share = 0.0
+        for route in range(routing.start[row], routing.start[row + 1]):
+            chance, there = routing.probability[route], row - node + routing.target[route]
+            if there == row:
+                share += chance
+            elif chance > _LIKELY:
+                for back in range(routing.start[there], routing.start[there + 1]):
+                    share += chance * routing.probability[back] * (routing.target[back] == node)
+        most = max(most, share)
+    return most
+
+
+@kernel
+def node_with_feedback(network: FlatNetwork, out: Measures) -> int:
+    """A node whose blocking is in doubt, or −1.
+
+    Customers who come straight back have just freed a place, yet are blocked like any others. That
+    overstates blocking by their number of returns, and its cost again by the visits lost.
+    """
+    for node in range(out.nodes.shape[1]):
+        if out.nodes[BLOCKING, node] > 1e-6:
+            share = _returning(network, node)
+            if share > _LIKELY and out.nodes[BLOCKING, node] > TRUSTED_BLOCKING * (1 - share) ** 2:
+                return node
+    return -1
+
+
+@kernel
+def trusted(network: FlatNetwork, out: Measures) -> bool:
+    """Whether the measures lie in the method's range of trust."""
     inside = True
     for queue in range(out.load.size):
         inside &= out.load[queue] <= TRUSTED_LOAD
     for node in range(out.nodes.shape[1]):
         inside &= out.nodes[BLOCKING, node] <= TRUSTED_BLOCKING
-    return inside
+    return inside and node_with_feedback(network, out) < 0
 
 
 @kernel

@@ -94,8 +94,10 @@ def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) ->
 
 
 @step
-def record_point(points: Points, point: int, status: int, limit: float, out: Measures) -> None:
-    if status == OK and not trusted(out):
+def record_point(
+    network: FlatNetwork, points: Points, point: int, status: int, limit: float, out: Measures
+) -> None:
+    if status == OK and not trusted(network, out):
         status = CONGESTED
     points.status[point], points.limit[point] = status, limit
     for column in range(points.columns.size):
@@ -169,4 +171,4 @@ def solve_points(
                 _remember(trail, flows)
         if status == UNCONVERGED or math.isnan(limit):
             clear(flows.response)
-        record_point(points, point, status, limit, out)
+        record_point(network, points, point, status, limit, out)

@@ -73,7 +73,7 @@ def solve_refined(given: Model) -> Solution:
         out.system[kernels.ORBIT], held, blocking, decomposition.iterations, decomposition.error
     )
     all_fed = bool(np.all((network.traffic.retrial_entry > 0) | ~network.traffic.reached))
-    doubtful = not kernels.trusted(out) and (
+    doubtful = not kernels.trusted(network, out) and (
         not found or rate > _TRUSTED[all_fed] * limits.peak * 1.001
     )
     cause = (

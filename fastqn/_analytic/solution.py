@@ -122,6 +122,8 @@ def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -
         causes.append(
             f"{model._names.quoted(node)} blocks {blocking:.3g} (over {TRUSTED_BLOCKING})"
         )
+    if not causes and (node := kernels.node_with_feedback(model._flat, out)) >= 0:
+        causes.append(f"much of the output of {model._names.quoted(node)} comes straight back")
     if not causes:
         return ()
     return (f"outside the method's range of trust: {' and '.join(causes)}; check it with simulate",)

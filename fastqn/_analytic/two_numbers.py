@@ -14,7 +14,7 @@ from fastqn.kernels.refined import Chain, Orbits
 # Rates are found at orbit sizes this factor apart, and the orbit is cut where it is this rare.
 _SPACING, _RARE = 2.0, 1e-4
 _MOST_STATES, _MOST_WORK = 2_000_000, 1_000_000_000
-_TOLERANCE, _SWEEPS_A_LOOK = 1e-3, 3
+_TOLERANCE, _SWEEPS_A_LOOK = 1e-3, 4
 _OVERSHOOT = 0.6
 
 
@@ -38,8 +38,8 @@ def _survey(
 ) -> tuple[Floats, Frozen, Floats] | None:
     """Some sizes of the orbit, the nodes at each, and a guess at the orbit's distribution."""
     largest, classical = _MOST_STATES // closure.width, closure.network.policy == CLASSICAL
-    for reach in (min(1024, largest), largest):
-        steps = np.arange(math.log(reach, _SPACING) + 1 if classical else 1)
+    for reach in (min(512, largest), largest):
+        steps = np.arange(math.log(reach, _SPACING) + 0.99 if classical else 1)
         sizes = np.append(0, _SPACING**steps)
         frozen = closure.frozen(arrival_rate, rate * sizes)
         variance = frozen.variance + np.maximum(frozen.missed, 0) + frozen.imbalance
@@ -108,14 +108,7 @@ def refine(closure: Closure) -> Refined | None:
     lower = np.minimum(place.astype(np.int64), sizes.size - 2)
     retrials = np.asarray(rate * (each if network.policy == CLASSICAL else each > 0), np.float64)
     orbits = Orbits(lower, place - lower, retrials)
-    chain = Chain(
-        np.zeros((*shape, 5)),
-        np.zeros(shape),
-        np.zeros(shape),
-        np.ones(shape[0] - 1),
-        np.zeros(shape[1]),
-        np.zeros(shape[0]),
-    )
+    chain = kernels.new_chain(*shape)
     kernels.prepare(chain, orbits, frozen.rates, frozen.totals, guess)
     if (settled := _settle(chain, arrival_rate)) is None:
         return None

@@ -18,6 +18,8 @@ from fastqn._models.text import read_text
 
 # The version that a file without the field `format` has.
 FORMAT = 1
+_DEEPEST = 64
+_TOO_DEEP = f"is nested too deeply to be a model; the limit is {_DEEPEST} levels"
 MODELS: dict[str, type[Model]] = {
     "network": Network,
     "tandem": Tandem,
@@ -93,11 +95,17 @@ def parse(text: str, suffix: str) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
     except RecursionError:
-        raise InputError("is nested too deeply to be a model") from None
+        raise InputError(_TOO_DEEP) from None
     if not isinstance(table, dict):
         raise InputError(
             f"must hold one object with the model's fields; found {check.shown(table)}"
         )
+    level: list[Any] = [table]
+    for _ in range(_DEEPEST):
+        items = (part.values() if isinstance(part, dict) else part for part in level)
+        level = [item for each in items for item in each if isinstance(item, dict | list)]
+    if level:
+        raise InputError(_TOO_DEEP)
     return table
 
 

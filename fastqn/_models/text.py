@@ -2,11 +2,13 @@
 
 import codecs
 import json
+import logging
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from fastqn._errors import InputError
+from fastqn._memory import require_memory
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = [
@@ -15,26 +17,49 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# Windows-1252, with a distinct letter for each byte that it leaves undefined.
+_WINDOWS = {
+    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte + 256) for byte in range(128, 160)
+}
+# Parsed, a file takes about this many times its size.
+_BYTES_A_BYTE = 12
 
 
 def read_text(path: Path) -> str:
     """The file's text, with Unix line ends. Errors leave the file's name to the caller."""
     try:
+        require_memory(
+            _BYTES_A_BYTE * path.stat().st_size, "reading it", "build the model in Python"
+        )
         data = path.read_bytes()
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError("is a workbook or an archive, not text; save it as CSV, TOML or JSON")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"line {line} is not Unicode text (byte 0x{data[error.start]:02x}), and a code page "
-            "cannot be guessed; save the file as UTF-8"
-        ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        if encoding != "utf-8-sig" or b"\0" in data:
+            raise InputError(f"is not text, from byte {error.start:,}; save it as UTF-8") from None
+        text = _from_code_page(data.removeprefix(codecs.BOM_UTF8), path)
+    # Old editors end a file with Ctrl-Z.
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def _from_code_page(data: bytes, path: Path) -> str:
+    """Numbers and fields read the same in every code page; only names can come out wrong."""
+    if any(not line.partition(b"#")[0].isascii() for line in data.splitlines()):
+        logging.getLogger("fastqn").warning(
+            "warning: %s is not Unicode, so its names are read as Windows-1252; if they look "
+            "wrong, save it as UTF-8",
+            path,
+        )
+    return data.decode("latin-1").translate(_WINDOWS)
 
 
 def parse_value(text: str) -> Any:

@@ -22,8 +22,7 @@ def load_limit(margin: Callable[[float], float], arrival_rate: float) -> float:
         near, factor = far, factor**1.5
         if not 1e-100 < near < 1e100:
             return math.inf if stable else 0.0
-    logs = math.log(near), math.log(far)
-    return math.exp(brentq(lambda log: margin(math.exp(log)), *logs, xtol=1e-14, rtol=1e-15))
+    return float(near * factor ** brentq(lambda at: margin(near * factor**at), 0, 1, xtol=1e-15))
 
 
 def roots(

@@ -87,3 +87,13 @@ def test_bad_options_are_named(symmetric, options, message):
 def test_a_path_in_place_of_a_model_points_to_load():
     with pytest.raises(fq.InputError, match=r"fastqn\.load"):
         fq.solve("net.toml")
+
+
+@pytest.mark.parametrize("routing", [[[0.9, 0], [0, 0]], [[0, 1], [0.9, 0]]])
+def test_strong_feedback_is_outside_the_range_of_trust(routing):
+    nodes = [fq.Node(buffer=5, service_rates=[1])] * 2
+    model = fq.Network(nodes=nodes, arrival_rate=0.05, entry=[1, 0], routing=routing)
+    found = fq.solve(model)
+    assert found.loss_probability > 3 * fq.solve(model, "exact").loss_probability
+    assert "comes straight back" in found.warnings[0]
+    assert fq.sweep(model, {"arrival_rate": [0.001, 0.05]}).status.tolist() == ["ok", "congested"]
