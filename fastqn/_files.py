@@ -21,6 +21,8 @@ def destination(
         raise InputError(
             f"{path}: the result would replace a file of the model; choose another name"
         )
+    if (path.parent / "index.parquet").exists():
+        raise InputError(f"{path}: readers would take it for part of the sweep; write it elsewhere")
     if not path.parent.is_dir():
         raise InputError(f"{path}: the folder {path.parent} does not exist")
     if path.is_dir() or not os.access(path.parent, os.W_OK):

@@ -14,7 +14,7 @@ class Chain(NamedTuple):
     """By all customers, those in nodes, and last the kind of event; `shares` sum to 1 by row.
 
     `ratio` is the chance of one more customer in all over that of this many, and `moved` how far
-    each row was from balance in the last sweep. A row's states below `first` are too rare to count.
+    each row was from balance in the last sweep.
     """
 
     rates: Floats
@@ -23,7 +23,6 @@ class Chain(NamedTuple):
     ratio: Floats
     fresh: Floats
     moved: Floats
-    first: Ints
 
 
 def new_chain(rows: int, width: int) -> Chain:
@@ -34,7 +33,6 @@ def new_chain(rows: int, width: int) -> Chain:
         ratio=np.ones(rows - 1),
         fresh=np.zeros(width),
         moved=np.zeros(rows),
-        first=np.zeros(rows, np.int64),
     )
 
 
@@ -72,8 +70,6 @@ def prepare(chain: Chain, orbits: Orbits, tables: Floats, totals: Floats, guess:
             mass += chain.shares[total, held]
         for held in range(width):
             chain.shares[total, held] /= mass
-            if held == chain.first[total] and chain.shares[total, held] < 1e-7:
-                chain.shares[total, held], chain.first[total] = 0.0, held + 1
         if total:
             chain.ratio[total - 1] = mass / previous
         previous = mass
@@ -87,10 +83,8 @@ def _solve_row(chain: Chain, total: int, overshoot: float) -> float:
     below, above = at(total - 1), at(min(total + 1, chain.ratio.size))
     from_below = 1.0 / chain.ratio[below]
     from_above = chain.ratio[total] if total < chain.ratio.size else 0.0
-    first, entering = chain.first[total], 0.0
-    if first:
-        entering = shares[below, at(first - 1)] * rates[below, at(first - 1), ENTERS]
-    for held in range(max(first, 0), last + 1):
+    entering = 0.0
+    for held in range(last + 1):
         inflow = (entering + shares[below, held] * rates[below, held, REFUSED]) * from_below
         entering = shares[below, held] * rates[below, held, ENTERS]
         if held + 1 < row.size:
@@ -100,7 +94,7 @@ def _solve_row(chain: Chain, total: int, overshoot: float) -> float:
         rising = pivots[held] * rates[total, held, RETURNS]
         carried = carried * rising + inflow * rising
     mass = exits = carried = moved = 0.0
-    for turn in range(last + 1 - first):
+    for turn in range(last + 1):
         held, spills = at(last - turn), rates[total, at(last - turn), SPILLS]
         share = fresh[held] + carried * pivots[held]
         carried = fresh[held] * spills + carried * (pivots[held] * spills)

@@ -98,7 +98,7 @@ def _range(path: str, table: Any, fields: Sequence[str]) -> tuple[Floats, bool]:
 def axis_values(path: str, listed: Any) -> Values:
     """From a list, or from a table of `start`, `stop`, `num` and perhaps `scale`."""
     if isinstance(listed, Mapping):
-        if "num" not in listed:
+        if "num" not in listed and set(listed) <= {"start", "stop", "scale"}:
             raise InputError(f"{path}: a range needs its number of values, as in start:stop:num")
         ends, log = _range(path, listed, ("start", "stop", "num"))
         count = check.count(listed["num"], f"{path}: num", _MOST_VALUES)

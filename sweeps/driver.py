@@ -163,8 +163,8 @@ def _in_folder(
 ) -> Sweep:
     from fastqn.sweeps import store
 
-    if out.suffix.lower() in SUFFIXES:
-        raise InputError(f"{out}: out is a folder; for one file, call save on the result")
+    if out.suffix.lower() in (*SUFFIXES, ".tsv", ".txt", ".xlsx", ".toml", ".png", ".pdf"):
+        raise InputError(f"{out}: out is a folder; a single file can be saved as .csv or .json")
     index = None
     # Tasks that start together each draw a seed; all then take that of the first to claim.
     while index is None:

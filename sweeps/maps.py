@@ -46,8 +46,10 @@ def stability_map(
         progress: Report on standard error when the run is long.
     """
     if not isinstance(axes, Mapping) or len(axes) != 2:
-        raise InputError(f"axes must map two dotted paths to values; found {check.shown(axes)}")
-    (path, values), (across, range_) = ((k, _values(k, v)) for k, v in axes.items())
+        raise InputError("axes must give two dotted paths and their values, as two --vary do")
+    (path, listed), (across, ends) = axes.items()
+    values = _values(path, listed)
+    range_ = _values(across, {"num": 2, **ends} if isinstance(ends, Mapping) else ends)
     if range_.min() == range_.max():
         raise InputError(f"{across} needs two different values, between which to search")
     span = Span(across, float(range_.min()), float(range_.max()))
@@ -100,7 +102,7 @@ def stability_map(
 
 def _values(path: str, given: Any) -> Floats:
     if isinstance(given, Mapping):
-        given = axis_values(path, {"num": 2, **given})
+        given = axis_values(path, given)
     values = check.numbers(given, path, (1,))
     check.require(np.isfinite(values), values, path, "finite")
     check.count(values.size, f"the number of values of {path}", _MOST_VALUES)

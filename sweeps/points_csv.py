@@ -9,14 +9,14 @@ from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._models.classes import CustomerClass
 from fastqn._models.distribution import Distribution
-from fastqn._models.model import Model
+from fastqn._models.model import Model, is_whole
 from fastqn._models.network import Orbit
 from fastqn._models.nodes import Node
 from fastqn._models.tables import NUMBER, TOP, number, read_rows, trimmed
 from fastqn._models.text import parse_value, read_text
 from fastqn._models.topology import Topology
 
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
@@ -49,25 +49,26 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
         columns: dict[str, list[Any]] = {dotted(cell): [] for cell in trimmed(cells[skipped:], 1)}
         if len(columns) != len(trimmed(cells[skipped:], 1)) or "" in columns:
             raise InputError("its header must name each column once")
-        decimal_commas = ";" in text[:10_000]
+        # The mark that does not start decimals in this file may group thousands.
+        decimal_commas = ";" in text[:10_000] and re.search(r"\d,\d", text)
         for line, cells in rows:
             with located(f"line {line}: "):
                 cells = trimmed(cells[skipped:], len(columns))
-                if len(cells) != len(columns) or not all(cells):
+                if len(cells) != len(columns):
                     raise InputError(
-                        f"has {sum(map(bool, cells))} values where {len(columns)} are expected; "
+                        f"has {len(cells)} cells where {len(columns)} are expected; "
                         "decimal commas need semicolons between the cells"
                     )
-                for column, cell in zip(columns.values(), cells, strict=True):
-                    column.append(_value(cell, decimal_commas))
+                for (name, column), cell in zip(columns.items(), cells, strict=True):
+                    column.append(_value(name, cell, "," if decimal_commas else "."))
         if not any(columns.values()):
             raise InputError("holds no points")
         return columns
 
 
-def _value(cell: str, decimal_commas: bool) -> Any:
-    if _MAYBE_THOUSANDS.fullmatch(cell) and not decimal_commas:
-        raise InputError(
-            f"the comma in {check.shown(cell)} may mark thousands or decimals; drop it"
-        )
+def _value(path: str, cell: str, decimal_mark: str) -> Any:
+    if not cell:
+        raise InputError(f"{path} is empty; every point needs a value in each column")
+    if _MAYBE_THOUSANDS.fullmatch(cell) and (decimal_mark not in cell or is_whole(path)):
+        raise InputError(f"{check.shown(cell)} may have thousands or decimals; write it plainly")
     return number(cell) if NUMBER.fullmatch(cell) else parse_value(cell)

@@ -108,7 +108,9 @@ class Sweep(Readable):
         labels = [f'are "{name}": {why}' for name, why in zip(STATUS_NAMES, REASONS, strict=True)]
         if self.method != "decomposition" or self.task != "solve":
             labels[3:6] = [f'are "{name}"; see their reason' for name in STATUS_NAMES[3:6]]
-        counted = zip([*labels, "have a warning as their reason"], self._rows.counts(), strict=True)
+        counted = zip(
+            [*labels, 'have a warning, in the column "reason"'], self._rows.counts(), strict=True
+        )
         size = self._design.size
         return tuple(f"{n:,} of {size:,} points {label}" for label, n in list(counted)[1:] if n)
 

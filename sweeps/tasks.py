@@ -17,6 +17,7 @@ from fastqn._models.tandem import Tandem
 from fastqn._results.estimate import Estimate
 from fastqn._results.selection import Choice, Offer, level_sizes, shared_measures
 from fastqn._solve import clean_method, solver_for
+from fastqn._stability.criteria import strongest_method
 from fastqn.sweeps.rows import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
 
 TASKS = ("solve", "simulate", "stability")
@@ -70,6 +71,8 @@ class Task(NamedTuple):
         options: dict[str, Any] = {**self.options, **({"seed": seed} if self.simulated else {})}
         if self.name == "simulate":
             return fastqn.simulate(model, **options, progress=False)
+        if self.method is None and strongest_method(model) == "decomposition":
+            options = {}
         return fastqn.stability(model, self.method, **options, progress=False)
 
 
@@ -93,7 +96,6 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
         clean_stop(get("customers"), get("duration"), get("precision"), get("precision_of"), 1.0)
         return Task(name, "simulation", options, True)
     from fastqn._stability import stability
-    from fastqn._stability.criteria import strongest_method
 
     if method is None:
         simulated = any(strongest_method(model) in ("nbu", "simulation") for model in models)

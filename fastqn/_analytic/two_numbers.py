@@ -14,7 +14,7 @@ from fastqn.kernels.refined import Chain, Orbits
 # Rates are found at orbit sizes this factor apart, and the orbit is cut where it is this rare.
 _SPACING, _RARE = 2.0, 1e-4
 _MOST_STATES, _MOST_WORK = 2_000_000, 1_000_000_000
-_TOLERANCE, _SWEEPS_A_LOOK = 1e-3, 4
+_TOLERANCE, _SWEEPS_A_LOOK = 1e-3, 3
 _OVERSHOOT = 0.6
 
 

@@ -21,6 +21,7 @@ from fastqn._cli.shared import (
     report,
 )
 from fastqn._cli.values import parse_settings
+from fastqn._errors import InputError
 from fastqn._files import destination
 
 
@@ -40,7 +41,7 @@ def sensitivities(
 def optimize(
     file: File,
     vary: Annotated[
-        str, option("--vary", "PATH", "What to choose, as arrival_rate or nodes.buffer.")
+        list[str], option("--vary", "PATH", "What to choose, as arrival_rate or nodes.buffer.")
     ],
     target: Annotated[
         list[str] | None, option("--target", "MEASURE=MOST", "A bound to meet. Repeatable.")
@@ -66,6 +67,8 @@ def optimize(
     out: Out = None,
 ) -> None:
     """Find the largest load or least buffers that meet a target, or a total's best split."""
+    if len(vary) > 1:
+        raise InputError("--vary takes one path here; choose the others in turn")
     source = read_file(file, settings, out)
     if save is not None:
         destination(save, (".toml", ".json"), [*source.files, *([out] if out else [])])
@@ -76,7 +79,7 @@ def optimize(
         customers=customers, precision=precision, seed=seed, n_jobs=None if jobs == 1 else jobs
     )
     found = fastqn.optimize(
-        source.model, vary, uniform=uniform, method=method, confirm=confirm, **options
+        source.model, vary[0], uniform=uniform, method=method, confirm=confirm, **options
     )
     report(found, as_json, out)
     if save is not None:

@@ -90,12 +90,16 @@ def sweep(
     if vary and points:
         raise InputError("--vary and --points both give the points; keep one")
     study = read_file(file, settings, out, plot)
-    arguments = sweep_arguments(study) | parse_settings(options, "--option")
-    arguments |= given(axes=points or parse_axes(vary) or None, design=design, samples=samples)
+    arguments = given(axes=points or parse_axes(vary) or None, design=design, samples=samples)
     arguments |= given(task=task, method=method, measures=parse_measures(measures), seed=seed)
     arguments |= given(customers=customers, duration=duration, precision=precision)
     arguments |= given(quantiles=parse_list(quantiles), common_random_numbers=common or None)
+    if twice := arguments.keys() & (others := parse_settings(options, "--option")).keys():
+        raise InputError(f"--option gives {min(twice)}, which has its own flag too; keep one")
+    arguments = sweep_arguments(study) | others | arguments
     require_kept(settings, axes := arguments.get("axes"))
+    if plot and folder and plot.resolve().parent == folder.resolve():
+        raise InputError(f"{plot}: readers would take it for part of the sweep; write it elsewhere")
     if out and isinstance(axes, Path):
         destination(out, files.SUFFIXES, [axes])
     arguments |= {"out": folder, "shard": shard, "scheduler": scheduler, "n_jobs": jobs}
@@ -150,14 +154,14 @@ def export(
 ) -> None:
     """Convert a stored sweep to one file."""
     found = fastqn.load_sweep(folder)
-    if out.resolve().parent == folder.resolve():
-        raise InputError(f"{out}: readers would take it for part of the sweep; write it elsewhere")
     found.save(out)
     for warning in found.warnings:
         print(f"warning: {warning}", file=sys.stderr)
 
 
 def _source(path: Path) -> Any:
+    if path.suffix.lower() == ".csv":
+        raise InputError(f"{path}: a CSV file cannot be drawn; save the result as .json")
     if not path.is_dir():
         with located(f"{path}: "):
             table = parse(read_text(path), path.suffix.lower())
@@ -186,13 +190,16 @@ def plot(
     """Draw sweeps, stability maps, traces or comparisons. Several share one pair of axes."""
     destination(out, style.SUFFIXES)
     figure = style.new_figure()
-    for source in map(_source, sources):
+    for path in sources:
+        source, across = _source(path), figure.axes[0].get_xlabel()
         draw(
             source,
             measure,
             figure.axes[0],
             **given(kind=kind, at=parse_settings(at, "--at") or None),
         )
+        if across not in ("", figure.axes[0].get_xlabel()):
+            raise InputError(f"{path} does not run along {across}; draw it on its own")
         for warning in getattr(source, "warnings", ()):
             print(f"warning: {warning}", file=sys.stderr)
     if title is not None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ def optimize(
     if target is not None and any(reached[path] > bound for path, bound in goal.bounds.items()):
         raise TargetError(
             f"no value of {vary} meets the target; the best reached is {check.settings(reached)}, "
-            f"at {check.settings(dict(list(values.items())[:4]))}; relax it, or vary another path",
+            f"at {shorten(check.settings(values), 200)}; relax it, or vary another path",
             reached,
         )
     simulated, warnings = None, solution.warnings
@@ -139,6 +140,8 @@ def _search(model: Model, vary: str, total: Any, uniform: bool, goal: Goal) -> d
             return _capacity(model, nodes, check.rate(total, "total"), goal)
     if total is not None:
         raise InputError(f"total is shared among buffers or service rates, not {vary}")
+    if {"routing", "entry", "split", "dist", "shape", "cv"} & set(vary.split(".")):
+        raise InputError(f"vary must be a rate or a count; to explore {vary}, sweep it")
     largest = bool(_LOADS & set(vary.split(".")))
 
     def cost(value: float) -> float:

@@ -90,12 +90,8 @@ class StabilityMap(Readable):
         path, across = self.axes
 
         def text(method: str, row: int) -> str:
-            side = str(self[method].stable_side[row])
-            return (
-                f"{side} {cell(self._estimate(method)[row])}"
-                if side in ("above", "below")
-                else side
-            )
+            side, edge = str(self[method].stable_side[row]), cell(self._estimate(method)[row])
+            return {"above": f"from {edge} up", "below": f"up to {edge}"}.get(side, side)
 
         shown = np.unique(np.linspace(0, self.axes[path].size - 1, MOST_ROWS).round().astype(int))
         rows = [

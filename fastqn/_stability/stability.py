@@ -48,7 +48,8 @@ def stability(
     check.one_of(chosen, "method", METHODS)
     given = {"customers": customers, "precision": precision, "seed": seed}
     options = simulation_options(**given), check.jobs(n_jobs)
-    if method not in (None, "simulation"):
+    # A retrial queue may turn out to need simulation.
+    if method is not None or not isinstance(model, RetrialQueue):
         require_unused(given, [chosen])
     if chosen == "decomposition" and not isinstance(model, FiniteSource):
         from fastqn._analytic.stability import decomposed_stability

@@ -82,3 +82,11 @@ def test_table_one_has_the_papers_simulated_losses():
     assert [float(row[6]) for row in stability_figures.table()[1:]] == pytest.approx(
         printed, abs=0.012
     )
+
+
+def test_a_plot_spoils_no_sweep_and_mixes_no_axes(symmetric, cli, tmp_path):
+    for path in ("arrival_rate", "orbit.rate"):
+        fq.sweep(symmetric, {path: [1, 2]}, out=tmp_path / path)
+    first, second = tmp_path / "arrival_rate", tmp_path / "orbit.rate"
+    assert "part of the sweep" in cli("plot", first, "--out", first / "a.png").err
+    assert "does not run along" in cli("plot", first, second, "--out", tmp_path / "a.png").err

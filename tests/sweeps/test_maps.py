@@ -53,7 +53,7 @@ def test_a_whole_number_gets_its_last_stable_value(symmetric):
     found = fq.stability_map(symmetric, {"arrival_rate": [3.9, 4.6, 5.5], "nodes.buffer": [1, 40]})
     # The limit is 5 N / (N + 1).
     np.testing.assert_array_equal(found["decomposition"].value, [4, 12, np.nan])
-    assert "above 12" in repr(found)
+    assert "from 12 up" in repr(found)
 
 
 def test_a_second_boundary_is_counted():

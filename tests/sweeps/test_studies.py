@@ -73,8 +73,10 @@ def test_points_from_a_csv_file(symmetric, tmp_path, text, encoding):
     ("text", "message"),
     [
         ("1,4\n2,6\n", "needs a header"),
-        ("arrival_rate,nodes.buffer\n1,5,4\n", "line 2: has 3 values"),
-        ("arrival_rate,nodes.buffer\n1,\n", "line 2: has 1 values"),
+        ("arrival_rate,nodes.buffer\n1,5,4\n", "line 2: has 3 cells"),
+        ("arrival_rate,nodes.buffer\n1,\n", "line 2: nodes.buffer is empty"),
+        ("arrival_rate;nodes.buffer\n2;1.000\n", "thousands or decimals"),
+        ("arrival_rate;orbit.rate\n0,5;1.200\n", "thousands or decimals"),
         ('arrival_rate,nodes.buffer\n1,"1,000"\n', "thousands or decimals"),
         ("arrival_rate,Arrival rate\n1,2\n", "each column once"),
         ("arrival_rate\n", "holds no points"),
