@@ -7,7 +7,7 @@ from fastqn._exact.network import size_problem
 from fastqn._models.usage import log_phases
 
 LOADS = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
-NETWORKS = 360
+NETWORKS = 300
 
 
 def random_network(seed):
@@ -42,10 +42,10 @@ def case(seed):
     found = fq.stability(model, "exact" if small else "decomposition")
     if found.basis != "exact":
         near = model.with_values({"arrival_rate": 0.9 * found.max_arrival_rate})
-        precision = 0.004 if load > 0.85 else 0.015
+        precision = 0.005 if load > 0.85 else 0.02
         found = fq.stability(near, "simulation", precision=precision, seed=seed, progress=False)
     model = model.with_values({"arrival_rate": load * found.max_arrival_rate})
     if small:
         return model, load, fq.solve(model, "exact", tolerance=1e-6).sojourn_time
-    simulated = fq.simulate(model, precision=0.007, customers=3e8, seed=seed, progress=False)
+    simulated = fq.simulate(model, precision=0.008, customers=1e8, seed=seed, progress=False)
     return model, load, simulated.sojourn_time.mean

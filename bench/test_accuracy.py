@@ -1,6 +1,6 @@
 """The accuracy study: each approximation against the truth, on seeded random networks.
 
-The true values take a quarter of an hour. They are kept under build/, and so is the plot.
+The true values take about ten minutes. They are kept under build/, and so is the plot.
 """
 
 from functools import partial

@@ -45,7 +45,9 @@ def drift_and_variance(rates: Floats, work: Floats) -> tuple[float, float]:
     for turn in range(size - 1):
         held = turn if turn < peak else size - 1 - (turn - peak)
         excess = rates[REFUSED, held] + rates[SPILLS, held] - rates[RETURNS, held] - drift
-        if turn < peak:
+        if chance[held] <= 1e-200 * total:
+            jump[held if turn < peak else held - 1] = below = above = 0.0
+        elif turn < peak:
             below = (excess + below * (rates[EXITS, held] + rates[SPILLS, held])) / (
                 rates[ENTERS, held] + rates[RETURNS, held]
             )

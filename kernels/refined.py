@@ -37,7 +37,7 @@ def new_chain(rows: int, width: int) -> Chain:
 
 
 class Orbits(NamedTuple):
-    """For each size of the orbit: the tables that it lies between, and its rate of retrials."""
+    """For each size of the orbit: the tables that it lies between, and a factor on its retrials."""
 
     lower: Ints
     weight: Floats

@@ -43,30 +43,41 @@ def balanced(routing: Routing, gain: Floats, linear: Linear, source: Floats) -> 
 
 
 class Worth:
-    """For one class, of which each node admits the share `gain` of any more that it is offered."""
+    """For one class. Of any more that it is offered, each node admits the share `gain` and blocks
+    the share `spill`; either may be too small to find from the other.
+    """
 
-    def __init__(self, network: FlatNetwork, kind: int, gain: Floats, linear: Linear) -> None:
-        self._routing, self._gain, self._linear = reversed_routing(network, kind), gain, linear
+    def __init__(
+        self, network: FlatNetwork, kind: int, gain: Floats, spill: Floats, linear: Linear
+    ) -> None:
+        self._routing, self._linear = reversed_routing(network, kind), linear
+        self._gain, self._spill, self._has_orbit = gain, spill, network.policy != LOST
         self._source = np.repeat(np.arange(gain.size), np.diff(self._routing.start))
         self._retrials = network.traffic.retrial_entry.reshape(-1, gain.size)[kind]
-        # The chance of exiting before the next stay in orbit, on leaving each node.
-        self._exits = None if network.policy == LOST else self.onward(self._routing.exit)
+        if self._has_orbit:
+            # The chances of a further stay in orbit, and of a retrial's exiting before one.
+            self._blocked = self._earned(spill, 0.0)
+            self._exits = 1 - self._retrials @ self._blocked[0]
+            if self._exits < 1e-3:
+                self._exits = self._retrials @ (gain * self.onward(self._routing.exit))
 
     def onward(self, earned: Floats) -> Floats:
         """What a customer earns on leaving each node, there and on leaving later ones."""
         return balanced(self._routing, self._gain, self._linear, earned)
 
+    def _earned(self, offered: Floats, carried: Floats | float) -> tuple[Floats, Floats]:
+        """Until a customer exits or is blocked: from an offer to each node, and from leaving it."""
+        routes = self._routing
+        after = np.bincount(routes.target, routes.probability * offered[self._source], offered.size)
+        leaving = self.onward(np.asarray(after + carried, np.float64))
+        return offered + self._gain * leaving, leaving
+
     def of(self, offered: Floats, carried: Floats | float, blocked: float) -> tuple[Floats, Floats]:
         """From what is earned on being offered to a node, leaving it, and being blocked: the worth
         of an offer to each node, and how much more an admission is worth than a refusal.
         """
-        direct = offered + (1 - self._gain) * blocked
-        routes = self._routing
-        earned = np.bincount(routes.target, routes.probability * direct[self._source], direct.size)
-        leaving = self.onward(np.asarray(earned + carried, np.float64))
-        offer, retry = direct + self._gain * leaving, 0.0
-        if self._exits is not None:
-            retry = self._retrials @ offer / (self._retrials @ (self._gain * self._exits))
-            offer += retry * (1 - self._gain * self._exits)
-            leaving += retry * (1 - self._exits)
-        return offer, leaving - blocked - retry
+        offer, leaving = self._earned(offered + self._spill * blocked, carried)
+        if not self._has_orbit:
+            return offer, leaving - blocked
+        retry = self._retrials @ offer / self._exits
+        return offer + retry * self._blocked[0], leaving - blocked - retry * (1 - self._blocked[1])

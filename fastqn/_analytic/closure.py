@@ -58,10 +58,17 @@ class Closure:
             curves = self._decomposition.curves
             kernels.condition(network, curves, routing, offered[at], room, known[at], overflow[at])
             totals.append(room.after[0].copy())
-        rates = self._rates(arrival_rate, retrials, known, np.array(totals))
-        moving, moments = rates.copy(), np.empty((2, retrials.size))
-        moving[:, RETURNS] *= retrials[:, None]
-        kernels.drifts_and_variances(moving, room.work, moments)
+        rates = self._rates(arrival_rate, known)
+        moments = self._moments(rates, retrials)
+        if not self.all_fed:
+            # Each form fails somewhere, and then its drift strays far from the decomposition's.
+            other, drift = (
+                _balanced(rates, retrials, np.array(totals)),
+                arrival_rate - carried @ exits,
+            )
+            second = self._moments(other, retrials)
+            closer = np.abs(second[0] - drift) < np.abs(moments[0] - drift)
+            rates[closer], moments[:, closer] = other[closer], second[:, closer]
         # The linear noise approximation. One more customer out of a node, or offered to it, adds
         # this much to the exits.
         leaving = np.linalg.solve(np.eye(size) - routing * gain[:, None], exits)
@@ -78,27 +85,21 @@ class Closure:
             rates, known, np.array(totals), drift, own, variance - own, imbalance.sum(1), memory
         )
 
-    def _rates(
-        self, arrival_rate: float, retrials: Floats, known: Floats, totals: Floats
-    ) -> Floats:
+    def _moments(self, rates: Floats, retrials: Floats) -> Floats:
+        moving, moments = rates.copy(), np.empty((2, retrials.size))
+        moving[:, RETURNS] *= retrials[:, None]
+        kernels.drifts_and_variances(moving, self._room.work, moments)
+        return moments
+
+    def _rates(self, arrival_rate: float, known: Floats) -> Floats:
         traffic, full = self.network.traffic, known[:, FULL].clip(0, 1)
-        rates = np.empty((retrials.size, 5, self.width))
+        rates = np.empty((len(known), 5, self.width))
         rates[:, REFUSED] = arrival_rate * traffic.entry @ full
         rates[:, ENTERS] = arrival_rate * traffic.entry @ (1 - full)
         rates[:, EXITS] = self.network.routing.exit @ known[:, OUTPUT]
         rates[:, SPILLS] = known[:, SPILLED].sum(axis=1)
         rates[:, RETURNS] = traffic.retrial_entry @ (1 - full)
         rates[:, [ENTERS, RETURNS], -1] = 0.0
-        if not self.all_fed:
-            # A place freed in a flooded node would seem to move to a node that retrials never
-            # enter, and go unfilled. So here retrials balance the product form's own totals.
-            returns, down = rates[:, RETURNS, :-1], (rates[:, EXITS] + rates[:, SPILLS])[:, 1:]
-            with np.errstate(all="ignore"):
-                needed = (down * totals[:, 1:] / totals[:, :-1] - rates[:, ENTERS, :-1]) / retrials[
-                    :, None
-                ]
-            usable = np.isfinite(needed) & (totals[:, :-1] > 1e-250)
-            returns[:] = np.where(usable, np.maximum(needed, 0.01 * returns), returns)
         return rates
 
     def margin(self, arrival_rate: float) -> float:
@@ -107,3 +108,17 @@ class Closure:
         endless = 1e8 * self._decomposition.capacities().sum()
         rate = np.array([endless]) if network.policy == CLASSICAL else network.orbit_rate
         return -float(self.frozen(arrival_rate, rate).drift[0]) / arrival_rate
+
+
+def _balanced(rates: Floats, retrials: Floats, totals: Floats) -> Floats:
+    """With the retrials admitted that would keep the product form's own totals.
+
+    Otherwise a place freed in a flooded node seems to move to a node that retrials never enter,
+    and goes unfilled.
+    """
+    found, down = rates.copy(), (rates[:, EXITS] + rates[:, SPILLS])[:, 1:]
+    with np.errstate(all="ignore"):
+        needed = (down * totals[:, 1:] / totals[:, :-1] - rates[:, ENTERS, :-1]) / retrials[:, None]
+    returns, usable = found[:, RETURNS, :-1], np.isfinite(needed) & (totals[:, :-1] > 1e-250)
+    returns[:] = np.where(usable, np.maximum(needed, 0.01 * returns), returns)
+    return found

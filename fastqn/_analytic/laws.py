@@ -95,14 +95,27 @@ def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
             return 1 + uniform_reach(law) * (below - above)
 
 
-def transform(law: Any, points: Any, fineness: int) -> Any:
-    """E exp(−sX) at each s, real or complex."""
+def has_transform(law: Any) -> bool:
+    """In closed form."""
+    return is_exponential(law) or (
+        isinstance(law, Distribution) and law.dist in ("erlang", "gamma")
+    )
+
+
+def least(law: Any) -> float:
+    return 0.0 if has_transform(law) else float(quadrature(law, 1)[0].min())
+
+
+def transform(law: Any, points: Any, fineness: int, less: float = 0.0) -> Any:
+    """E exp(−s (X − less)) at each s, real or complex. `less` is at most the least value."""
     points = np.asarray(points)
     if is_exponential(law):
         return 1 / (1 + points)
-    if isinstance(law, Distribution) and law.dist in ("erlang", "gamma"):
+    if has_transform(law):
         return np.exp(-standard_shape(law) * special.log1p(points / standard_shape(law)))
     values, weights = quadrature(law, fineness)
     parts = np.array_split(points.ravel(), points.size * values.size // _MOST_VALUES + 1)
-    found = np.concatenate([np.exp(-np.outer(part, values)) @ weights for part in parts])
+    found = np.concatenate(
+        [np.exp(-np.outer(part, np.maximum(values - less, 0))) @ weights for part in parts]
+    )
     return found.reshape(points.shape)

@@ -80,7 +80,7 @@ def solve_refined(given: Model) -> Solution:
         f"the load is {rate / limits.peak:.0%} of the limit"
         + ", and retrials miss some nodes" * (not all_fed)
         if found
-        else "the network is congested, and it or its orbit is too large for the chain"
+        else "the network is congested, and its chain is too large or too slow to settle"
     )
     return Solution(
         method="refined",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._analytic.adjoint import Weights, Worth, balanced
+from fastqn._analytic.adjoint import Weights, Worth, balanced, reversed_routing
 from fastqn._analytic.solution import solve_decomposed
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.model import Model
@@ -54,13 +54,19 @@ def sensitivities(model: Model, measure: str = "sojourn_time") -> Sensitivities:
     weights, by_orbit = _weights(network, found, name, admitted, linear)
     direct = weights.number * more_number + weights.admitted * more_admitted
     if rates.size == 1:
-        gain = np.clip(admitted + offered[0] * more_admitted[0], 0, 1)
-        offer, excess = Worth(flat, 0, gain, linear).of(
+        crowded = offered[0] * more_admitted[0]
+        gain, spill = (
+            np.clip(admitted + crowded, 0, 1),
+            np.clip(found.nodes.blocking - crowded, 0, 1),
+        )
+        offer, excess = Worth(flat, 0, gain, spill, linear).of(
             direct[0], np.ravel(weights.carried), weights.blocked
         )
         offers, worth = offer[None], offered[0] * excess
     else:
-        worths = [Worth(flat, kind, admitted, linear) for kind in range(rates.size)]
+        worths = [
+            Worth(flat, kind, admitted, found.nodes.blocking, linear) for kind in range(rates.size)
+        ]
         offers, worth = _coupled(worths, weights, offered, direct, more_admitted)
     by_node = np.broadcast_to(weights.number, worth.shape), worth + weights.admitted
     by_service = -(np.array(by_node)[:, found.queues.node] * slopes).sum(axis=0) * (loads > 1e-100)
@@ -102,7 +108,9 @@ def _weights(
                 "measure cannot be delivered_time with several classes; choose another"
             )
         # Time spent counts with the chance of delivery from there on.
-        delivery = Worth(flat, 0, admitted, linear).onward(exits[0]) / found.throughput
+        delivery = (
+            balanced(reversed_routing(flat, 0), admitted, linear, exits[0]) / found.throughput
+        )
         source = np.repeat(found.nodes.mean_number, np.diff(flat.routing.start))
         sent = np.bincount(flat.routing.target, flat.routing.probability * source, admitted.size)
         arriving = balanced(flat.routing, admitted, linear, sent.astype(np.float64))

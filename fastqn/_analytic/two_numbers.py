@@ -8,7 +8,7 @@ import numpy as np
 from fastqn._analytic.closure import Closure, Frozen
 from fastqn.kernels import refined as kernels
 from fastqn.kernels.arrays import CLASSICAL, Floats
-from fastqn.kernels.closure import FULL
+from fastqn.kernels.closure import FULL, RETURNS
 from fastqn.kernels.refined import Chain, Orbits
 
 # Rates are found at orbit sizes this factor apart, and the orbit is cut where it is this rare.
@@ -107,9 +107,12 @@ def refine(closure: Closure) -> Refined | None:
     place = np.interp(each, sizes, np.arange(sizes.size))
     lower = np.minimum(place.astype(np.int64), sizes.size - 2)
     retrials = np.asarray(rate * (each if network.policy == CLASSICAL else each > 0), np.float64)
-    orbits = Orbits(lower, place - lower, retrials)
+    # Retrials admitted, rather than their share, are what lies nearly on a line between sizes.
+    tables, beyond = frozen.rates.copy(), np.maximum(retrials / (rate * sizes[-1]), 1.0)
+    tables[:, RETURNS] *= rate * sizes[:, None]
+    orbits = Orbits(lower, place - lower, beyond)
     chain = kernels.new_chain(*shape)
-    kernels.prepare(chain, orbits, frozen.rates, frozen.totals, guess)
+    kernels.prepare(chain, orbits, tables, frozen.totals, guess)
     if (settled := _settle(chain, arrival_rate)) is None:
         return None
     joint, flows = np.zeros(shape), np.zeros((2, guess.size))
@@ -117,9 +120,11 @@ def refine(closure: Closure) -> Refined | None:
     chances = _reweighted(joint, flows, sizes, frozen)
     near = np.zeros((sizes.size, guess.size))
     near[lower, each], near[lower + 1, each] = 1 - orbits.weight, orbits.weight
-    plain, retrying = near @ chances, (near * orbits.retrials) @ chances
+    plain, retrying = near @ chances, (near * retrials) @ chances
     full, output, number, blocked = np.einsum("ks,kjns->jn", plain, frozen.known)
     blocked += arrival_rate * traffic.entry * full
     blocked += traffic.retrial_entry * np.einsum("ks,kns->n", retrying, frozen.known[:, FULL])
+    if not np.isfinite(blocked + number).all():
+        return None
     blocking = blocked / np.maximum(blocked + output, 1e-300)
     return Refined(float(each @ chances.sum(axis=1)), number, blocking, *settled[1:])

@@ -8,7 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fastqn._design.goal import NO_ANSWER, finite
+from fastqn._design.goal import finite
+from fastqn._errors import InputError
 
 Sizes: TypeAlias = tuple[int, ...]
 
@@ -22,19 +23,13 @@ def best_rate(cost: Callable[[float], float], start: float, largest: bool) -> fl
     from scipy.optimize import brentq
 
     sign, cost = (1 if largest else -1), cache(cost)
-    # From the lenient end, within the range that rates may have.
-    exponents = [-40, -20, -10, -6, -3, -2, -1, 0, 1, 2, 3, 6, 10, 20, 40]
+    # From the lenient end, since some measures rise and then fall again.
+    exponents = [-40, -30, -20, -15, *range(-12, 13), 15, 20, 30, 40]
     values = [min(max(start * 2.0 ** (sign * power), 1e-30), 1e30) for power in exponents]
-    at = exponents.index(0)
-    while at > 0 and cost(values[at]) > 1:
-        at -= 1
-    if cost(values[at]) > 1:
-        # Some measures rise at first, so the other side may hold an answer.
-        at = min(range(len(values)), key=lambda other: cost(values[other]))
-    while cost(values[at]) <= 1 and at + 1 < len(values) and cost(values[at + 1]) <= 1:
+    if (at := next((k for k, value in enumerate(values) if cost(value) <= 1), None)) is None:
+        return float(min(values, key=cost))
+    while at + 1 < len(values) and cost(values[at + 1]) <= 1:
         at += 1
-    if cost(values[at]) > 1:
-        return values[at]
     if at + 1 == len(values):
         return math.inf if largest else 0.0
     logs = math.log(values[at]), math.log(values[at + 1])
@@ -50,19 +45,25 @@ def best_count(cost: Callable[[int], float], least: int, largest: bool) -> int:
         *range(least, 32),
         *np.unique(np.geomspace(32, _LARGEST, 40).astype(int)).tolist(),
     ]:
-        if (cost(value) <= 1) != largest and (seen or not largest):
-            if not seen or (largest and cost(seen[-1]) > 1):
-                return int(value)
-            low, high = seen[-1], value
+        try:
+            meets = cost(value) <= 1
+        except InputError:
+            if not seen:
+                raise
+            # The method takes no larger model.
+            break
+        if meets != largest:
+            low, high = seen[-1] if seen else value, value
             while high - low > 1:
                 middle = (low + high) // 2
                 low, high = (middle, high) if (cost(middle) <= 1) == largest else (low, middle)
             return int(low if largest else high)
         seen.append(value)
-        settled = len(seen) > 3 and abs(cost(value) / max(cost(seen[-4]), 1e-300) - 1) < 1e-9
-        if (largest and cost(value) > 1) or (settled and not largest and cost(value) < NO_ANSWER):
-            break
-    return seen[-1] if largest else min(seen, key=cost)
+    if largest:
+        raise InputError(
+            f"target still holds at {seen[-1]:,}, as far as the search goes; tighten it"
+        )
+    return min(seen, key=lambda value: float(f"{cost(value):.9g}"))
 
 
 def _splits(total: int, parts: int) -> Iterator[Sizes]:

@@ -52,10 +52,16 @@ class WaitingTime:
     def _survival(self) -> Survival:
         from scipy.linalg import expm
 
-        size = self._size
-        generator = (np.eye(size) - np.linalg.inv(self._matrix[:size, :size])) / self._mean
-        sums = np.array(self._sums[:size]) / self._sums[0]
-        return lambda times: np.array([sums @ expm(time * generator)[:, 0] for time in times])
+        matrix, mean = self._matrix[: self._size, : self._size], self._mean
+        sums = np.array(self._sums[: self._size]) / self._sums[0]
+        values, vectors = np.linalg.eig(matrix)
+        if np.linalg.cond(vectors) > 1e5:
+            generator = (np.eye(self._size) - np.linalg.inv(matrix)) / mean
+            return lambda times: np.array([sums @ expm(time * generator)[:, 0] for time in times])
+        # Mode by mode, fast ones cannot spoil the digits of slow ones, as they do in the inverse.
+        weights = (sums @ vectors) * np.linalg.inv(vectors)[:, 0]
+        rates = (1 / np.where(np.abs(values) < 1e-13, 1e-13, values) - 1) / mean
+        return lambda times: (np.exp(-np.outer(times, rates)) @ weights).real
 
     def _approximations(self) -> Iterator[Survival]:
         while not self._complete and self._size < MOST_VECTORS:

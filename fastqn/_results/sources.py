@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
+from fastqn._errors import ConvergenceError
 from fastqn._results.base import Level
 from fastqn._results.estimate import Estimate
 from fastqn._results.network import Simulated, SystemMeasures
@@ -78,8 +79,13 @@ class SolvedSources(SourceMeasures[Floats]):
         return found
 
     def _fields(self) -> dict[str, Any]:
-        shown = ["waiting_time_variance"] * self._answers.cheap
-        return super()._fields() | {name: getattr(self, name) for name in shown}
+        if self._answers.cheap:
+            try:
+                return super()._fields() | {"waiting_time_variance": self.waiting_time_variance}
+            except ConvergenceError:
+                # The means stand; asking for the variance itself raises the error again.
+                self._answers.cheap = False
+        return super()._fields()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -56,5 +56,5 @@ class TandemSolution(Solution):
         return self._journey.transform(given * 1.0)
 
     def sojourn_time_cdf(self, times: ArrayLike) -> Any:
-        """The chance of leaving within each time, to 1e-6, by inverting the transform."""
+        """The chance of leaving within each time, to 1e-6 (1e-4 near a kink)."""
         return np.vectorize(self._journey.cdf)(check.times(times, "times"))[()]

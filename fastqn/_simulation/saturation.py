@@ -95,6 +95,9 @@ class Saturation:
         stop = Stop(min(FIRST_CUSTOMERS, most), False, most, None, "")
         self._run = Run(pace, _Engine(model), stop, seed, n_jobs, Progress(False))
         self._batches = [batch for batch in self._run.batches if isinstance(batch, _Batch)]
+        nodes, exits = model._flat.nodes, model._flat.routing.exit.reshape(-1, len(model._names))
+        output = np.add.reduceat(nodes.service_rate * nodes.servers, nodes.first_queue[:-1])
+        self.beyond_capacity = model._total_rate > output @ exits.max(axis=0)
         self.settled = self._run.settle()
 
     @property

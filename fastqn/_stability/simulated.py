@@ -18,6 +18,8 @@ from fastqn._stability.roots import narrow
 
 # Arrivals behind the measures reported, however soon the verdict is clear.
 _MEASURED = 400_000
+# All trials together may take this many times the customers allowed to one, in events.
+_RUNS_WORTH = 50
 
 
 class Trials:
@@ -46,8 +48,11 @@ class Trials:
         return self._runs[value]
 
     def decide(self, value: float, effort: float) -> bool | None:
+        if self.events > _RUNS_WORTH * max(self._most, _MEASURED):
+            return None
         run = self.run(value)
-        verdict = run.decide(FIRST_CUSTOMERS * 4**effort)
+        # However heavy the tails that a run has not met, servers cannot outdo their own rates.
+        verdict = False if run.beyond_capacity else run.decide(FIRST_CUSTOMERS * 4**effort)
         if run.settled:
             drain = run.drain_rate()
             self._seen[value] = drain.mean, drain.high - drain.mean, run.customers
@@ -62,6 +67,8 @@ class Trials:
         while (gap := abs(stable - unstable)) > width and failures < 6:
             low, high = sorted((stable, unstable))
             inside = [(value, *seen) for value, seen in self._seen.items() if low <= value <= high]
+            if len(inside) < 2:
+                break
             values, means, halves, customers = np.transpose(inside)
             slope, level = np.polyfit(values - low, means, 1, w=1 / halves)
             root = float(np.clip(low - level / slope, low + gap / 20, high - gap / 20))

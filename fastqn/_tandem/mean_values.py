@@ -1,15 +1,14 @@
 """Mean value analysis: a customer's journey when each stage blocks with a fixed probability."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from fastqn._analytic.laws import second_moment, transform
+from fastqn._analytic.laws import has_transform, least, quadrature, second_moment, transform
 from fastqn._errors import ConvergenceError, InputError, OverloadError
-from fastqn._models.distribution import Distribution
 from fastqn._models.network import Orbit
 from fastqn._models.tandem import Tandem
 from fastqn.kernels.arrays import Floats
@@ -74,29 +73,39 @@ class Journey:
         return np.array(means), max(square - mean**2, 0.0)
 
     def _transform(self, points: Any, fineness: int) -> Any:
-        """That of Y_r less its deterministic services, which every customer spends once."""
+        """That of Y_r less the least that its services take, where its distribution starts."""
         wait = transform(self._retrial, points * self._wait, fineness)
         reached, repeats = np.ones_like(wait), np.zeros_like(wait)
         whole = np.ones_like(wait)
         for blocked, mean, law in zip(self._blocking, self._means, self._services, strict=True):
             repeats += reached * blocked * wait
-            stage = transform(law, points * mean, fineness)
-            reached = reached * (1 - blocked) * stage
-            whole = whole * (1 - blocked) * (1 if _is_fixed(law) else stage)
+            stage = (1 - blocked) * transform(law, points * mean, fineness, least(law))
+            reached, whole = reached * stage * np.exp(-points * mean * least(law)), whole * stage
         return whole / (1 - repeats)
 
     @property
     def _fixed(self) -> float:
-        return float(self._means @ [_is_fixed(law) for law in self._services])
+        return float(self._means @ [least(law) for law in self._services])
+
+    def _levels(self, fineness: Callable[[int], int]) -> Iterator[int]:
+        """Doubling, while the terms of a series times the values of a quadrature stay bounded."""
+        laws = [law for law in (self._retrial, *self._services) if not has_transform(law)]
+        for level in (2**power for power in range(12)):
+            if level > 2 and any(
+                32 * level * quadrature(law, fineness(level))[0].size > 5e7 for law in laws
+            ):
+                return
+            yield level
 
     def transform(self, points: Any) -> Any:
-        found = _refined(lambda level: self._transform(points, 32 * level), 1e-10, "transform")
+        levels = self._levels(lambda level: 32 * level)
+        found = _refined(lambda at: self._transform(points, 32 * at), levels, 1e-10, "transform")
         return found * np.exp(-points * self._fixed)
 
     def _invert(self, time: float, level: int) -> float:
         terms = np.arange(32 * level + _AVERAGED + 1)
         points = (_DAMPING + 2j * math.pi * terms) / (2 * time)
-        series = (self._transform(points, min(64 * level, 1024)) / points).real * (-1.0) ** terms
+        series = (self._transform(points, 64 * level**2) / points).real * (-1.0) ** terms
         sums = (series.cumsum() - series[0] / 2)[-_AVERAGED - 1 :]
         weights = special.comb(_AVERAGED, np.arange(_AVERAGED + 1)) / 2**_AVERAGED
         return float(math.exp(_DAMPING / 2) / time * (weights @ sums))
@@ -106,21 +115,20 @@ class Journey:
         if time < self._fixed * (1 - 1e-12) or time > mean / _ERROR**2:
             return float(time > mean)
         rest = max(time - self._fixed, 1e-12 * mean)
-        found = _refined(lambda level: self._invert(rest, level), _ERROR, "distribution")
+        levels = self._levels(lambda level: 64 * level**2)
+        found = _refined(lambda level: self._invert(rest, level), levels, _ERROR, "distribution")
         return float(np.clip(found, 0.0, 1.0))
 
 
-def _is_fixed(law: Any) -> bool:
-    return isinstance(law, Distribution) and law.dist == "deterministic"
-
-
-def _refined(evaluate: Callable[[int], Any], error: float, what: str) -> Any:
-    previous = evaluate(1)
-    for level in 2 ** np.arange(1, 12):
-        found = evaluate(int(level))
-        if np.all(np.abs(found - previous) <= error / 4):
-            return found
-        previous = found
+def _refined(evaluate: Callable[[int], Any], levels: Iterator[int], error: float, what: str) -> Any:
+    """To `error`, or near a kink to a hundred times that."""
+    found, change = evaluate(next(levels)), math.inf
+    for level in levels:
+        previous, found = found, evaluate(level)
+        if (change := np.max(np.abs(found - previous))) <= error / 4:
+            break
+    if change <= 25 * error:
+        return found
     raise ConvergenceError(
         f"the sojourn time's {what} does not converge there, as at a jump; use simulate"
     )

@@ -161,3 +161,9 @@ def test_simulate_refuses_at_once_what_an_exact_criterion_does():
 def test_options_of_simulation_are_refused_by_other_methods():
     with pytest.raises(fq.InputError, match="seed is an option"):
         fq.stability(weibull_queue(4, 1, 5), "exact", seed=1)
+
+
+def test_a_heavy_tail_cannot_hide_an_overload():
+    service = {"dist": "pareto", "shape": 1.05}
+    model = weibull_queue(1, 10, 1 / 1.2, waiting_room=2, service=service)
+    assert fq.stability(model, seed=1, customers=1e5, precision=0.2).verdict == "unstable"

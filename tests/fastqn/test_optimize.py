@@ -129,3 +129,13 @@ def test_the_command_confirms_and_saves(cli, tmp_path):
 def test_bad_questions(symmetric, options, message):
     with pytest.raises(fq.InputError, match=message):
         fq.optimize(symmetric, "nodes.buffer", **options)
+
+
+def test_a_plateau_or_a_hump_does_not_end_the_search():
+    pool = fq.Network(nodes=[fq.Node(buffer=100, service_rates=[1.0])], arrival_rate=20.0)
+    assert fq.optimize(pool, "nodes.servers", target={"queues.utilization": 0.79}).values == {
+        "nodes.servers": 26
+    }
+    eager = fq.FiniteSource(request_rates=1e3, service_rates=1, retrial_rates=0.1, counts=10)
+    found = fq.optimize(eager, "request_rates", target={"sojourn_time": 12})
+    assert found.values["request_rates"] == pytest.approx(0.1688, abs=1e-4)

@@ -1,8 +1,10 @@
 """What holds for every valid model, whatever its kind and engine."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 from scipy import sparse, stats
 
@@ -15,6 +17,7 @@ RATES = st.floats(-2, 2).map(lambda power: 10.0**power)
 ORBITS = st.fixed_dictionaries(
     {"rate": RATES, "policy": st.sampled_from(["classical", "constant"])}
 )
+ANY_ORBIT = st.none() | ORBITS
 
 
 def shares(size, total=1.0):
@@ -23,14 +26,14 @@ def shares(size, total=1.0):
 
 
 @st.composite
-def networks(draw):
+def networks(draw, orbits=ANY_ORBIT):
     size = draw(st.integers(1, 3))
     nodes = []
     for queues in draw(st.lists(st.integers(1, 2), min_size=size, max_size=size)):
         rates = draw(st.lists(RATES, min_size=queues, max_size=queues))
         sizes = {"buffer": draw(st.integers(1, 3)), "servers": draw(st.integers(1, 2))}
         nodes.append(fq.Node(service_rates=rates, split=draw(shares(queues)), **sizes))
-    orbit = draw(st.none() | ORBITS)
+    orbit = draw(orbits)
     return fq.Network(
         nodes=nodes,
         arrival_rate=draw(RATES) / 10,
@@ -104,6 +107,17 @@ def test_results_are_finite_and_conserve_flow(model):
             inflow = arrivals * traffic.entry + retrials * traffic.retrial_entry
             inflow += found.nodes.carried_rate @ model.routing
             np.testing.assert_allclose(found.nodes.offered_rate, inflow, 2e-3, 1e-9 * arrivals)
+
+
+@given(networks(ORBITS))
+def test_the_refined_chain_is_finite_and_conserves_flow(model):
+    with mock.patch("fastqn._analytic.refined._exactly", return_value=None):
+        try:
+            found = fq.solve(model, "refined")
+        except fq.FastqnError:
+            reject()
+    assert np.isfinite([value for _, value in found._by_path()]).all()
+    assert found.throughput == pytest.approx(model.arrival_rate)
 
 
 @given(MODELS, st.sampled_from([1e-9, 1e9]))

@@ -63,7 +63,7 @@ def test_a_large_network_falls_back_and_says_so(symmetric):
     )
     found = fq.solve(model, "refined")
     assert found.sojourn_time == pytest.approx(fq.solve(model).sojourn_time)
-    assert "too large for the chain" in found.warnings[0]
+    assert "its chain is too large" in found.warnings[0]
 
 
 def test_what_it_does_not_cover_is_refused(symmetric):
@@ -71,3 +71,12 @@ def test_what_it_does_not_cover_is_refused(symmetric):
         fq.solve(symmetric.with_values({"orbit": None}), "refined")
     with pytest.raises(fq.OverloadError):
         fq.solve(symmetric.with_values({"arrival_rate": 4.6}), "refined")
+
+
+@pytest.mark.parametrize(("rate", "second"), [(1e-3, 1000.0), (1000.0, 1.0)])
+def test_a_node_that_never_blocks_behind_a_retrial_queue(rate, second):
+    model = fq.Tandem(
+        arrival_rate=0.4, service_rates=[1, second], servers=[1, 300], orbit={"rate": rate}
+    )
+    found, truth = fq.solve(model, "refined"), 1 + 0.4 * (1 + 1 / rate) / 0.6 + 1 / second
+    assert found.sojourn_time == pytest.approx(truth, rel=0.08)

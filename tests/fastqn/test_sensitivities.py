@@ -66,6 +66,7 @@ def test_a_tiny_loss_keeps_its_digits():
         "loss_probability",
     )
     assert found.queues.elasticity[0] == pytest.approx(-100 + 1 / 9)
+    assert found.arrival_rate / found.value == pytest.approx(100 - 1 / 9)
 
 
 def test_the_command_ranks_the_slow_node_first(cli, tmp_path):

@@ -159,3 +159,8 @@ def test_bad_fields(values, message):
 def test_an_option_of_another_method_is_refused():
     with pytest.raises(fq.InputError, match="algorithm is no option"):
         fq.solve(unlike(3), algorithm="newton")
+
+
+def test_the_distribution_of_a_starved_sources_wait():
+    found = fq.solve(sources([1, 1e7], [1e3, 1], [0.1, 1]))
+    assert found.waiting_time_cdf([1e7, 1e8])[0] == pytest.approx([0.547559, 0.816051], abs=1e-6)
