@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ _EXACT_UP_TO = {True: 500, False: 250}
 # The chain of two numbers costs about nodes × places² to set up.
 _MOST_WORK = 20_000_000
 # Shares of the load limit up to which the accuracy study found errors of a few per cent at most.
-_TRUSTED = {True: 0.95, False: 0.5}
+_TRUSTED = {True: 0.95, False: 0.7}
 
 
 def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
@@ -72,25 +73,40 @@ def solve_refined(given: Model) -> Solution:
     refined = found or Refined(
         out.system[kernels.ORBIT], held, blocking, decomposition.iterations, decomposition.error
     )
-    all_fed = bool(np.all((network.traffic.retrial_entry > 0) | ~network.traffic.reached))
-    doubtful = not kernels.trusted(network, out) and (
-        not found or rate > _TRUSTED[all_fed] * limits.peak * 1.001
-    )
-    cause = (
-        f"the load is {rate / limits.peak:.0%} of the limit"
-        + ", and retrials miss some nodes" * (not all_fed)
-        if found
-        else "the network is congested, and its chain is too large or too slow to settle"
-    )
+    measures = measures_of(model, _flows(model, decomposition, moving, refined, out))
+    if found is None:
+        congested = not kernels.trusted(network, out)
+        cause = (
+            "the network is congested, and its chain is too large or too slow to settle" * congested
+        )
+    else:
+        cause = _doubt(found, measures, moving, rate / limits.peak, closure.all_fed)
     return Solution(
         method="refined",
         warnings=(f"outside the method's range of trust: {cause}; check it with simulate",)
-        * doubtful,
-        **measures_of(model, _flows(model, decomposition, moving, refined, out)),
+        * bool(cause),
+        **measures,
         convergence=Convergence(
             algorithm=algorithm, iterations=refined.sweeps, error=refined.error
         ),
         _distributions=NoDistributions("refined"),
+    )
+
+
+def _doubt(
+    found: Refined, measures: dict[str, Any], moving: Floats, load: float, all_fed: bool
+) -> str:
+    """Why the chain may be more than a few per cent off, if it may."""
+    carried, number = measures["nodes"].carried_rate * moving, measures["mean_number"]
+    if load > 1.001 * _TRUSTED[all_fed]:
+        return f"the load is {load:.0%} of the limit" + ", and retrials miss some nodes" * (
+            not all_fed
+        )
+    if abs(found.corrected) > 0.1 * number:
+        return "the answer rests much on its correction of variance"
+    astray = np.abs(found.output - carried) / np.maximum(carried, 1e-300)
+    return "the chain's flows do not balance node by node" * bool(
+        astray @ found.number > 0.05 * number
     )
 
 

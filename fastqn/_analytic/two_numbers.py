@@ -19,13 +19,18 @@ _OVERSHOOT = 0.6
 
 
 class Refined(NamedTuple):
-    """The mean orbit, and for each node its mean customers and the share of offers blocked."""
+    """The mean orbit, and for each node its mean customers and the share of offers blocked.
+
+    `output` is each node's in the chain, and `corrected` the customers that the variance added.
+    """
 
     orbit_size: float
     number: Floats
     blocking: Floats
     sweeps: int
     error: float
+    output: Floats | None = None
+    corrected: float = 0.0
 
 
 def _normalised(logs: Floats) -> Floats:
@@ -127,4 +132,5 @@ def refine(closure: Closure) -> Refined | None:
     if not np.isfinite(blocked + number).all():
         return None
     blocking = blocked / np.maximum(blocked + output, 1e-300)
-    return Refined(float(each @ chances.sum(axis=1)), number, blocking, *settled[1:])
+    orbit_size, before = (float(each @ part.sum(axis=1)) for part in (chances, joint))
+    return Refined(orbit_size, number, blocking, *settled[1:], output, orbit_size - before)

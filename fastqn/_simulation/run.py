@@ -83,13 +83,16 @@ class Run:
     def settle(self) -> bool:
         """Warm up, and measure the amount asked for. False if the replications never settle."""
         warmup = self._warm_up()
+        if not self.verdict.settled:
+            return False
         # A long run can show a slow or rare movement that the warm-up was too short to meet; it
-        # then becomes warm-up itself, once.
-        for _ in range(2 * self.verdict.settled):
-            steps = self._steps_for(self._stop.amount * self._unit)
+        # then becomes warm-up itself: once, or as often as a larger allowance lets it double.
+        amount, most = self._stop.amount, self._stop.most
+        for share in [amount, *(amount * 2**k for k in range(12) if amount * 2**k <= most)]:
+            steps = self._steps_for(share * self._unit)
             self._discard()
             if self._stretch("simulating", steps).settled or steps <= 4 * warmup:
-                self.extend(self._stop.amount)
+                self.extend(amount)
                 return True
         return False
 
