@@ -41,11 +41,9 @@ def draw(loads, errors):
     jitter = np.random.default_rng(0).uniform(-0.015, 0.015, loads.size)
     for ax, method, own, colour in zip(figure.axes, METHODS, errors.T, style.COLOURS, strict=False):
         style.axes(ax).axhspan(-3, 3, color="0.9", label="within 3%")
-        ax.plot(
-            100 * (loads + jitter), 100 * own.clip(-0.7, 0.3), ".", ms=4, color=colour, alpha=0.7
-        )
-        ax.set(title=method, xlabel="load (% of the true limit)", ylim=(-72, 32))
-    figure.axes[0].set_ylabel("error in sojourn time (%), cut at +30")
+        ax.plot(100 * (loads + jitter), 100 * own, ".", ms=4, color=colour, alpha=0.7)
+        ax.set(title=method, xlabel="load (% of the true limit)", ylim=(-92, 25))
+    figure.axes[0].set_ylabel("error in sojourn time (%)")
     style.legend(figure.axes[0], loc="lower left")
     style.save_figure(figure, BUILD / "accuracy.png")
 
@@ -67,6 +65,7 @@ def test_accuracy(figure):
             text += f"worst {own[np.isfinite(own)].max():.1%}"
             text += f", {np.mean(own <= 0.03):.0%} within 3%, {np.isinf(own).sum()} refused"
             figure(f"Error in sojourn time, {method} (target for refined: 3%)", label, text)
+    assert errors.max() < 0.25, "the plot would hide a point"
     draw(loads, errors)
     assert np.median(size[loads > 0.85, 1]) < np.median(size[loads > 0.85, 0]) / 3
 

@@ -42,6 +42,8 @@ UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
 # The paper vouches for its method up to this load offered to a server, and this blocking.
 TRUSTED_LOAD = 0.8
 TRUSTED_BLOCKING = 0.05
+# The accuracy study found it wanting above this blocking where most retrials enter at one node.
+TRUSTED_AT_ONE_ENTRY = 0.01
 _LIKELY = 0.25
 # Below this load a queue's mean time is its service time to the last digit.
 _IDLE = 1e-200
@@ -210,13 +212,21 @@ def node_with_feedback(network: FlatNetwork, out: Measures) -> int:
 
 
 @kernel
+def trusted_blocking(network: FlatNetwork) -> float:
+    for share in network.traffic.retrial_entry:
+        if share > 0.5 and network.policy != LOST:
+            return TRUSTED_AT_ONE_ENTRY
+    return TRUSTED_BLOCKING
+
+
+@kernel
 def trusted(network: FlatNetwork, out: Measures) -> bool:
     """Whether the measures lie in the method's range of trust."""
-    inside = True
+    inside, most = True, trusted_blocking(network)
     for queue in range(out.load.size):
         inside &= out.load[queue] <= TRUSTED_LOAD
     for node in range(out.nodes.shape[1]):
-        inside &= out.nodes[BLOCKING, node] <= TRUSTED_BLOCKING
+        inside &= out.nodes[BLOCKING, node] <= most
     return inside and node_with_feedback(network, out) < 0
 
 

@@ -77,7 +77,7 @@ class Closure:
         routed = carried * (offering**2 @ routing.T + exits - leaving**2)
         variance = arrival_rate * (1 - offering) ** 2 @ traffic.entry + (inner + routed).sum(axis=1)
         variance += retrials * (offering**2 @ traffic.retrial_entry)
-        saturation = 1 - offered * gain / np.maximum(carried, 1e-300)
+        saturation = (carried - offered * gain) / np.maximum(carried, 1e-300)
         imbalance = (leaving * saturation) ** 2 * self._imbalance[0]
         memory = imbalance @ self._imbalance[1] / (imbalance.sum(axis=1) + 1e-300)
         drift, own = moments[0], moments[1] + 1e-300

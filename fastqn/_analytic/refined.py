@@ -40,8 +40,10 @@ def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
     start = np.append(0, np.bincount(source[onward], minlength=moving.size).cumsum())
     chances = (routing.probability / moving[source])[onward]
     slower = nodes.service_rate * np.repeat(moving, np.diff(nodes.first_queue))
+    # Places that nobody visits would only widen the chain.
+    buffer = np.where(network.traffic.reached, nodes.buffer, 1)
     return network._replace(
-        nodes=nodes._replace(service_rate=slower),
+        nodes=nodes._replace(service_rate=slower, buffer=buffer),
         routing=Routing(start, routing.target[onward], chances, routing.exit / moving),
     ), moving
 

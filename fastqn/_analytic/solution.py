@@ -24,7 +24,7 @@ from fastqn._results.network import (
 )
 from fastqn.kernels import measures as kernels
 from fastqn.kernels.arrays import Floats
-from fastqn.kernels.measures import BLOCKING, TRUSTED_BLOCKING, TRUSTED_LOAD, Measures
+from fastqn.kernels.measures import BLOCKING, TRUSTED_LOAD, Measures
 
 
 def solve_decomposed(
@@ -118,10 +118,8 @@ def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -
     if out.load[queue] > TRUSTED_LOAD:
         where = f"queue {queues.queue[queue]} of {model._names.quoted(queues.node[queue])}"
         causes.append(f"{where} is loaded to {out.load[queue]:.3g} (over {TRUSTED_LOAD})")
-    if (blocking := out.nodes[BLOCKING, node]) > TRUSTED_BLOCKING:
-        causes.append(
-            f"{model._names.quoted(node)} blocks {blocking:.3g} (over {TRUSTED_BLOCKING})"
-        )
+    if (blocking := out.nodes[BLOCKING, node]) > (most := kernels.trusted_blocking(model._flat)):
+        causes.append(f"{model._names.quoted(node)} blocks {blocking:.3g} (over {most})")
     if not causes and (node := kernels.node_with_feedback(model._flat, out)) >= 0:
         causes.append(f"much of the output of {model._names.quoted(node)} comes straight back")
     if not causes:

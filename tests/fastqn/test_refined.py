@@ -80,3 +80,11 @@ def test_a_node_that_never_blocks_behind_a_retrial_queue(rate, second):
     )
     found, truth = fq.solve(model, "refined"), 1 + 0.4 * (1 + 1 / rate) / 0.6 + 1 / second
     assert found.sojourn_time == pytest.approx(truth, rel=0.08)
+
+
+def test_nodes_that_nobody_visits_change_nothing(always_the_chain):
+    node = fq.Node(buffer=8, service_rates=[1, 1.5, 2])
+    alone = fq.Network(nodes=[node], arrival_rate=2.4, orbit={"rate": 1})
+    crowd = alone.with_values({"nodes.count": 30, "entry": np.eye(30)[0]})
+    times = [fq.solve(model, "refined").sojourn_time for model in (alone, crowd)]
+    assert times[1] == pytest.approx(times[0], rel=5e-3)
