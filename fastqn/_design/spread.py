@@ -62,12 +62,12 @@ def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats
             share = cost(logs) / first
         else:
             try:
-                found = sensitivities(
+                answer = sensitivities(
                     _with_nodes(model, "service_rate", queues, rates(logs)), measure.name
                 )
                 share, slopes = (
-                    found.value / goal.bounds[measure.name] / first,
-                    found.queues.elasticity[queues],
+                    answer.value / goal.bounds[measure.name] / first,
+                    answer.queues.elasticity[queues],
                 )
             except FastqnError:
                 share = NO_ANSWER
@@ -76,7 +76,7 @@ def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats
         return (value, slopes) if adjoint else value
 
     options: Any = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 2000}
-    found = minimize(
+    found: Any = minimize(
         loss, start, jac=True if adjoint else "3-point", method="L-BFGS-B", options=options
     )
     # The worst of several measures has corners, at which no slope vanishes.

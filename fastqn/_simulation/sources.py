@@ -38,7 +38,9 @@ class SourceEngine:
     def __init__(self, sources: Sources, tails: bool) -> None:
         self.sources, self.tails, groups = sources, tails, sources.size.size
         cycles = 1 / (1 / sources.request_rate + 1 / sources.service_rate)
-        rate = min(sources.size @ cycles, sources.servers * sources.service_rate.max())
+        rate = min(
+            float(sources.size @ cycles), sources.servers * float(sources.service_rate.max())
+        )
         slowest = min(sources.service_rate.min(), sources.retrial_rate.min())
         total = int(sources.size.sum())
         self.pace = Pace(float(rate), total, float(slowest), 0.0, closed=True)

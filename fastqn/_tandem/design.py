@@ -115,7 +115,7 @@ def _least(time: Callable[[Floats], float], start: Floats) -> Floats:
 
     if start.size == 1:
         return start
-    found = minimize(loss, np.zeros(start.size - 1), jac="3-point", options={"gtol": 1e-8})
+    found: Any = minimize(loss, np.zeros(start.size - 1), jac="3-point", options={"gtol": 1e-8})
     if np.abs(found.jac).max() > 1e-4:
         raise ConvergenceError("the best allocation was not found; try a larger total")
     return np.asarray(start * np.exp(np.append(0.0, found.x)))
