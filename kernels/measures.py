@@ -196,8 +196,8 @@ def _returning(network: FlatNetwork, node: int) -> float:
     return most
 
 
-@kernel
-def node_with_feedback(network: FlatNetwork, out: Measures) -> int:
+@step
+def _node_with_feedback(network: FlatNetwork, out: Measures) -> int:
     """A node whose blocking is in doubt, or −1.
 
     Customers who come straight back have just freed a place, yet are blocked like any others. That
@@ -211,23 +211,29 @@ def node_with_feedback(network: FlatNetwork, out: Measures) -> int:
     return -1
 
 
-@kernel
-def trusted_blocking(network: FlatNetwork) -> float:
+@step
+def _trusted_blocking(network: FlatNetwork) -> float:
     for share in network.traffic.retrial_entry:
         if share > 0.5 and network.policy != LOST:
             return TRUSTED_AT_ONE_ENTRY
     return TRUSTED_BLOCKING
 
 
-@kernel
+@step
 def trusted(network: FlatNetwork, out: Measures) -> bool:
     """Whether the measures lie in the method's range of trust."""
-    inside, most = True, trusted_blocking(network)
+    inside, most = True, _trusted_blocking(network)
     for queue in range(out.load.size):
         inside &= out.load[queue] <= TRUSTED_LOAD
     for node in range(out.nodes.shape[1]):
         inside &= out.nodes[BLOCKING, node] <= most
-    return inside and node_with_feedback(network, out) < 0
+    return inside and _node_with_feedback(network, out) < 0
+
+
+@kernel
+def trust(network: FlatNetwork, out: Measures) -> tuple[bool, float, int]:
+    """For callers in Python: `trusted`, the blocking allowed, and any node with feedback."""
+    return trusted(network, out), _trusted_blocking(network), _node_with_feedback(network, out)
 
 
 @kernel

@@ -29,7 +29,6 @@ from fastqn.kernels.measures import Measures, measure, trusted
 # The array that an axis writes to.
 SET_TOTAL_RATE, SET_CLASS_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(6)
 # How a point ended.
-STATUS_NAMES = ("ok", "congested", "metastable", "overloaded", "unconverged")
 OK, CONGESTED, METASTABLE, OVERLOADED, UNCONVERGED = range(5)
 
 
@@ -46,12 +45,13 @@ class Axes(NamedTuple):
 
 
 class Points(NamedTuple):
-    """One row a point: its values, then what comes out. `columns` picks from `Measures.values`."""
+    """One row a point: its values, then what comes out. `columns` picks from `Measures.values`,
+    or with −1 the load limit.
+    """
 
     values: Floats
     columns: Ints
     table: Floats
-    limit: Floats
     status: NDArray[np.uint8]
 
 
@@ -99,10 +99,11 @@ def record_point(
 ) -> None:
     if status == OK and not trusted(network, out):
         status = CONGESTED
-    points.status[point], points.limit[point] = status, limit
+    points.status[point] = status
     for column in range(points.columns.size):
-        value = out.values[np.uint64(points.columns[column])]
-        points.table[point, column] = value if status < OVERLOADED else math.nan
+        value = out.values[np.uint64(max(points.columns[column], 0))]
+        value = value if status < OVERLOADED else math.nan
+        points.table[point, column] = value if points.columns[column] >= 0 else limit
 
 
 @step

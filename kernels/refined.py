@@ -1,4 +1,8 @@
-"""A retrial network as a chain of two numbers: all its customers, and those in the nodes."""
+"""A retrial network as a chain of two numbers: all its customers, and those in the nodes.
+
+The states with one number of all customers are a level. Levels touch only their neighbours, so all
+even ones can be solved at once, and then all odd ones, in loops that vectorise.
+"""
 
 from typing import NamedTuple
 
@@ -6,34 +10,34 @@ import numpy as np
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.closure import ENTERS, EXITS, REFUSED, RETURNS, SPILLS
-from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.jit import kernel, routine, step
+from fastqn.kernels.krylov import clear
 from fastqn.kernels.records import at
+
+# Beside the five rates: the elimination's reciprocal pivots, and each state's share of its level.
+PIVOT, SHARE = 5, 6
+_BELOW, _ABOVE, _CARRIED, _MASS, _OUTPUT, _MOVED = range(6)
 
 
 class Chain(NamedTuple):
-    """By all customers, those in nodes, and last the kind of event; `shares` sum to 1 by row.
+    """`states` is by a level's parity, kind of value, customers in nodes, and half the level; the
+    last two have a border of zeros.
 
-    `ratio` is the chance of one more customer in all over that of this many, and `moved` how far
-    each row was from balance in the last sweep.
+    `ratio` is the chance of the next level over that of each, and `moved` how far each level was
+    from balance in the last sweep.
     """
 
-    rates: Floats
-    pivots: Floats
-    shares: Floats
+    states: Floats
     ratio: Floats
-    fresh: Floats
     moved: Floats
+    fresh: Floats
+    work: Floats
 
 
-def new_chain(rows: int, width: int) -> Chain:
-    return Chain(
-        rates=np.zeros((rows, width, 5)),
-        pivots=np.zeros((rows, width)),
-        shares=np.zeros((rows, width)),
-        ratio=np.ones(rows - 1),
-        fresh=np.zeros(width),
-        moved=np.zeros(rows),
-    )
+def new_chain(levels: int, width: int) -> Chain:
+    half = (levels + 1) // 2
+    states, work = np.zeros((2, 7, width + 2, half + 2)), np.zeros((6, half))
+    return Chain(states, np.ones(levels - 1), np.zeros(levels), np.zeros((width, half)), work)
 
 
 class Orbits(NamedTuple):
@@ -46,85 +50,117 @@ class Orbits(NamedTuple):
 
 @kernel
 def prepare(chain: Chain, orbits: Orbits, tables: Floats, totals: Floats, guess: Floats) -> None:
-    """Interpolate the rates, factor each row, and start from a `guess` at the orbit's distribution
-    and each table's distribution of `totals`.
+    """Interpolate the rates, factor each level, and start from a `guess` at the orbit's
+    distribution and each table's distribution of `totals`.
     """
-    rows, width = chain.shares.shape
     previous = 1.0
-    for total in range(rows):
-        spare = mass = 0.0
-        for held in range(min(total + 1, width)):
-            rates, lower = chain.rates[total, held], orbits.lower[at(total - held)]
-            weight = orbits.weight[at(total - held)]
-            for kind in range(5):
-                low, high = tables[at(lower), kind, held], tables[at(lower + 1), kind, held]
-                rates[kind] = low + weight * (high - low)
-            rates[RETURNS] *= orbits.retrials[at(total - held)]
-            if total == rows - 1:
-                rates[ENTERS] = rates[REFUSED] = 0.0
-            leak = rates[ENTERS] + rates[REFUSED] + rates[EXITS] + rates[SPILLS] * spare
-            chain.pivots[total, held] = 1.0 / (leak + rates[RETURNS])
-            spare = leak * chain.pivots[total, held]
-            share = (1.0 - weight) * totals[at(lower), held] + weight * totals[at(lower + 1), held]
-            chain.shares[total, held] = share * guess[at(total - held)] + 1e-200
-            mass += chain.shares[total, held]
+    for level in range(guess.size):
+        own, place = chain.states[level & 1], at(level // 2 + 1)
+        spare, mass, width = 0.0, 0.0, min(level + 1, totals.shape[1])
         for held in range(width):
-            chain.shares[total, held] /= mass
-        if total:
-            chain.ratio[total - 1] = mass / previous
+            orbit, row = at(level - held), at(held + 1)
+            lower, weight = at(orbits.lower[orbit]), orbits.weight[orbit]
+            upper = lower + at(1)
+            for kind in range(5):
+                low, high = tables[lower, kind, held], tables[upper, kind, held]
+                own[kind, row, place] = low + weight * (high - low)
+            own[RETURNS, row, place] *= orbits.retrials[orbit]
+            if level == guess.size - 1:
+                own[ENTERS, row, place] = own[REFUSED, row, place] = 0.0
+            leak = own[ENTERS, row, place] + own[REFUSED, row, place] + own[EXITS, row, place]
+            leak += own[SPILLS, row, place] * spare
+            own[PIVOT, row, place] = 1.0 / (leak + own[RETURNS, row, place])
+            spare = leak * own[PIVOT, row, place]
+            share = (1.0 - weight) * totals[lower, held] + weight * totals[upper, held]
+            own[SHARE, row, place] = share * guess[orbit] + 1e-200
+            mass += own[SHARE, row, place]
+        for held in range(width):
+            own[SHARE, at(held + 1), place] /= mass
+        if level:
+            chain.ratio[level - 1] = mass / previous
         previous = mass
 
 
 @step
-def _solve_row(chain: Chain, total: int, overshoot: float) -> float:
-    """Balance the row against its neighbours. Returns its rate of exits."""
-    shares, rates, pivots, fresh = chain.shares, chain.rates, chain.pivots[total], chain.fresh
-    row, last, carried = shares[total], min(total, shares.shape[1] - 1), 0.0
-    below, above = at(total - 1), at(min(total + 1, chain.ratio.size))
-    from_below = 1.0 / chain.ratio[below]
-    from_above = chain.ratio[total] if total < chain.ratio.size else 0.0
-    entering = 0.0
-    for held in range(last + 1):
-        inflow = (entering + shares[below, held] * rates[below, held, REFUSED]) * from_below
-        entering = shares[below, held] * rates[below, held, ENTERS]
-        if held + 1 < row.size:
-            inflow += shares[above, at(held + 1)] * rates[above, at(held + 1), EXITS] * from_above
-        fresh[held] = (inflow + carried) * pivots[held]
-        # Grouped so that each step waits on one operation of the last.
-        rising = pivots[held] * rates[total, held, RETURNS]
-        carried = carried * rising + inflow * rising
-    mass = exits = carried = moved = 0.0
-    for turn in range(last + 1):
-        held, spills = at(last - turn), rates[total, at(last - turn), SPILLS]
-        share = fresh[held] + carried * pivots[held]
-        carried = fresh[held] * spills + carried * (pivots[held] * spills)
-        moved += abs(share - row[held])
-        share = max(share + overshoot * (share - row[held]), 0.1 * share)
-        row[held] = share if share > 1e-100 else 0.0
-        mass += share
-        exits += share * rates[total, held, EXITS]
-    scale, chain.moved[total] = 1.0 / mass, moved
-    for held in range(row.size):
-        row[held] *= scale
-    return exits * scale
+def _add_product(total: Floats, first: Floats, second: Floats, third: Floats) -> None:
+    for index in range(total.size):
+        total[index] += first[index] * second[index] * third[index]
+
+
+@routine
+def _eliminate(chain: Chain, parity: int) -> None:
+    """Gather what each state gets from the levels beside it, and carry it upwards."""
+    own, other, work = chain.states[parity], chain.states[1 - parity], chain.work
+    below, above, carried = work[_BELOW], work[_ABOVE], work[_CARRIED]
+    clear(carried)
+    for held in range(chain.fresh.shape[0]):
+        fresh, row, shares = chain.fresh[held], held + 1, other[SHARE]
+        _add_product(carried, shares[row][parity:], other[REFUSED, row][parity:], below)
+        _add_product(carried, shares[held][parity:], other[ENTERS, held][parity:], below)
+        exits = other[EXITS, row + 1][parity + 1 :]
+        _add_product(carried, shares[row + 1][parity + 1 :], exits, above)
+        pivots, returns = own[PIVOT, row][1:], own[RETURNS, row][1:]
+        for place in range(fresh.size):
+            fresh[place] = carried[place] * pivots[place]
+            carried[place] = fresh[place] * returns[place]
+
+
+@routine
+def _substitute(chain: Chain, parity: int, overshoot: float) -> None:
+    own, work = chain.states[parity], chain.work
+    carried, mass, output, moved = work[_CARRIED], work[_MASS], work[_OUTPUT], work[_MOVED]
+    for row in range(_CARRIED, _MOVED + 1):
+        clear(work[row])
+    for row in range(chain.fresh.shape[0], 0, -1):
+        fresh, shares = chain.fresh[row - 1], own[SHARE, row][1:]
+        pivots, spills, exits = own[PIVOT, row][1:], own[SPILLS, row][1:], own[EXITS, row][1:]
+        for place in range(fresh.size):
+            fresh[place] += carried[place] * pivots[place]
+            carried[place] = fresh[place] * spills[place]
+        for place in range(fresh.size):
+            change = fresh[place] - shares[place]
+            moved[place] += abs(change)
+            share, floor = fresh[place] + overshoot * change, 0.1 * fresh[place]
+            share = share if share > floor else floor
+            shares[place] = share if share > 1e-100 else 0.0
+        for place in range(fresh.size):
+            mass[place] += shares[place]
+            output[place] += shares[place] * exits[place]
+    for place in range(mass.size):
+        mass[place] = 1.0 / (mass[place] + 1e-300)
+    for row in range(1, chain.fresh.shape[0] + 1):
+        shares = own[SHARE, row][1:]
+        for place in range(mass.size):
+            shares[place] *= mass[place]
 
 
 @kernel
 def relax(chain: Chain, arrival_rate: float, sweeps: int, overshoot: float) -> None:
-    """Over-relax row by row. All customers rise by arrivals and fall by exits alone, so each row's
-    rate of exits gives its chance outright.
+    """Over-relax the levels. They rise by arrivals and fall by exits alone, so each one's rate of
+    exits gives its chance outright.
     """
-    for _ in range(sweeps):
-        for total in range(1, chain.shares.shape[0]):
-            chain.ratio[total - 1] = arrival_rate / _solve_row(chain, total, overshoot)
+    work, top = chain.work, chain.ratio.size
+    for turn in range(2 * sweeps):
+        parity = turn & 1
+        for level in range(parity, top + 1, 2):
+            work[_BELOW, level // 2] = 1.0 / chain.ratio[level - 1] if level else 0.0
+            work[_ABOVE, level // 2] = chain.ratio[level] if level < top else 0.0
+        _eliminate(chain, parity)
+        _substitute(chain, parity, overshoot)
+        chain.states[0, SHARE, 1, 1] = 1.0
+        for level in range(2 - parity, top + 1, 2):
+            output = work[_OUTPUT, level // 2] * work[_MASS, level // 2]
+            chain.ratio[level - 1] = arrival_rate / output
+            chain.moved[level] = work[_MOVED, level // 2]
 
 
 @kernel
 def by_orbit(chain: Chain, chances: Floats, joint: Floats, flows: Floats) -> None:
     """Add the chances by orbit size and customers in nodes, and each size's flows up and down."""
-    for total in range(chances.size):
-        for held in range(min(total + 1, joint.shape[1])):
-            orbit, rates = at(total - held), chain.rates[total, held]
-            joint[orbit, held] = chance = chances[total] * chain.shares[total, held]
-            flows[0, orbit] += chance * (rates[REFUSED] + rates[SPILLS])
-            flows[1, orbit] += chance * rates[RETURNS]
+    for level in range(chances.size):
+        own, place = chain.states[level & 1], at(level // 2 + 1)
+        for held in range(min(level + 1, joint.shape[1])):
+            orbit, row = at(level - held), at(held + 1)
+            joint[orbit, held] = chance = chances[level] * own[SHARE, row, place]
+            flows[0, orbit] += chance * (own[REFUSED, row, place] + own[SPILLS, row, place])
+            flows[1, orbit] += chance * own[RETURNS, row, place]

@@ -131,6 +131,26 @@ def _tabulate_block(slabs: Slabs, slab: int, room: Room) -> tuple[int, int, int]
     return size, edges, outer
 
 
+@step
+def _fill_cube(rate: Floats, stay: Floats, state: Floats, rest: Floats) -> None:
+    """A block of four single sources, whose edges need no table. Their rates lead `rate`."""
+    first, second, third, fourth = rate[0], rate[1], rate[2], rate[3]
+    for low in range(0, 16, 4):
+        a = (state[low] + rest[low]) * stay[low]
+        rest[low + 1] += first * a
+        rest[low + 2] += second * a
+        b = (state[low + 1] + rest[low + 1]) * stay[low + 1]
+        c = (state[low + 2] + rest[low + 2]) * stay[low + 2]
+        rest[low + 3] += second * b + first * c
+        d = (state[low + 3] + rest[low + 3]) * stay[low + 3]
+        for stride, joining in ((4, third), (8, fourth)):
+            if not low & stride:
+                rest[low + stride] += joining * a
+                rest[low + stride + 1] += joining * b
+                rest[low + stride + 2] += joining * c
+                rest[low + stride + 3] += joining * d
+
+
 @routine
 def _fill_orbit(
     slabs: Slabs, slab: int, leaving: float, state: Floats, rest: Floats, room: Room
@@ -151,10 +171,13 @@ def _fill_orbit(
         outside = requests[outer]
         for offset in range(size):
             stay[offset] = 1.0 / (inside[offset] + outside)
-        for edge in range(edges):
-            here = at(base + origin[edge])
-            share = room.edge_rate[edge] * stay[at(origin[edge])]
-            rest[at(base + target[edge])] += share * (state[here] + rest[here])
+        if size == 16 and edges == 32:
+            _fill_cube(room.edge_rate, stay, state[base:], rest[base:])
+        else:
+            for edge in range(edges):
+                here = at(base + origin[edge])
+                share = room.edge_rate[edge] * stay[at(origin[edge])]
+                rest[at(base + target[edge])] += share * (state[here] + rest[here])
         for offset in range(size):
             here = at(base + offset)
             state[here] = (state[here] + rest[here]) * stay[offset]
@@ -167,8 +190,13 @@ def _fill_orbit(
             changed -= 1
         if changed >= 0:
             joining = rate[changed] * free[changed]
-            for offset in range(span):
-                rest[at(base + offset)] += joining * state[at(base - span + offset)]
+            done, following = state[base - span :], rest[base:]
+            if span == 16:
+                # A known length spares the tests that a vectorised loop starts with.
+                for offset in range(16):
+                    following[offset] += joining * done[offset]
+            else:
+                add_scaled(following[:span], joining, done)
             free[changed] -= 1
 
 

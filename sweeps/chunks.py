@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastqn._analytic.decomposition import TOLERANCE, WORK_PER_CALL, iteration_work
 from fastqn._models.limits import require_size
@@ -62,6 +63,8 @@ def _writable(network: FlatNetwork) -> FlatNetwork:
 
 def positions(network: FlatNetwork, choice: Choice) -> Ints:
     """Where a measure lies in `Measures.values`."""
+    if choice.name == LIMIT:
+        return np.array([-1])
     classes = network.traffic.arrival_rate.size
     streams = np.arange(classes) + (classes > 1)
     nodes, queues = network.nodes.buffer.size, network.nodes.servers.size
@@ -86,16 +89,16 @@ def chunk_size(variant: Variant) -> int:
     return min(WORK_PER_CALL // work + 1, _MOST_POINTS)
 
 
-def solve_chunk(variant: Variant, values: Floats) -> kernels.Points:
-    """Solve the points whose values, a column for each axis in the kernel's order, are given."""
-    network, count = _writable(variant.network), len(values)
+def solve_chunk(variant: Variant, values: Floats, table: Floats, status: NDArray[np.uint8]) -> None:
+    """Fill in the points whose values, a column for each axis in the kernel's order, are given."""
+    network, points = (
+        _writable(variant.network),
+        kernels.Points(values, variant.columns, table, status),
+    )
     size = network.nodes.buffer.size
-    table = np.empty((count, variant.columns.size))
-    points = kernels.Points(values, variant.columns, table, np.empty(count), np.empty(count, "u1"))
     out = new_measures(network)
     if network.traffic.arrival_rate.size > 1:
         solve_class_points(network, new_walk(network), out, variant.axes, points)
     else:
         work = new_curves(network.nodes), new_flows(size), out, kernels.new_trail(size)
         kernels.solve_points(network, *work, variant.axes, points, TOLERANCE)
-    return points

@@ -150,7 +150,7 @@ def _in_memory(study: Study, *running: Any) -> Sweep:
     size, columns = study.design.size, width(study.columns)
     remedy = "keep fewer measures, or stream them to a folder with out"
     require_memory(size * (8 * columns + 1), f"a sweep of {size:,} points", remedy)
-    rows = Block(np.empty((size, columns)), np.empty(size, np.uint8), {})
+    rows = Block.empty(size, columns)
     for part, block in _run(Job(study), range(math.ceil(size / study.part_size)), size, running):
         rows.put(part * study.part_size, block)
     if np.all(rows.status == INVALID):

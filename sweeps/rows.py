@@ -49,6 +49,10 @@ class Block(NamedTuple):
     notes: dict[int, str]
 
     @classmethod
+    def empty(cls, points: int, columns: int) -> "Block":
+        return cls(np.empty((points, columns)), np.empty(points, np.uint8), {})
+
+    @classmethod
     def missing(cls, points: int, columns: int) -> "Block":
         return cls(np.full((points, columns), np.nan), np.full(points, MISSING, np.uint8), {})
 

@@ -117,7 +117,7 @@ class Study:
         return min(max(size // _KERNEL_PARTS, chunk), most)
 
     def _new_variant(self, model: Model) -> chunks.Variant:
-        choices = [choice for choice in self.choices.values() if choice.name != chunks.LIMIT]
+        choices = list(self.choices.values())
         inner = [self._axes[at] for at in self._inner]
         return chunks.new_variant(markovian_network(model, means_only=True), inner, choices)
 
@@ -138,7 +138,7 @@ class Study:
 
     def evaluate(self, first: int, last: int) -> Block:
         """The points with these running numbers."""
-        points, block = np.arange(first, last), Block.missing(last - first, width(self.columns))
+        points, block = np.arange(first, last), Block.empty(last - first, width(self.columns))
         values = self.design.values(points)
         if not self.in_kernel:
             for row, setting in enumerate(zip(*values, strict=True)):
@@ -155,7 +155,7 @@ class Study:
                     built = self._build([values[at][begin] for at in self._rebuilt])
                     self._variant = known = key, self._new_variant(built)
             except InputError as error:
-                block.status[begin:end] = INVALID
+                block.status[begin:end], block.table[begin:end] = INVALID, np.nan
                 block.notes.update(dict.fromkeys(range(begin, end), str(error)))
                 continue
             self._solve_run(known[1], [values[at] for at in self._inner], block, begin, end)
@@ -176,15 +176,10 @@ class Study:
     def _solve_run(
         self, variant: chunks.Variant, values: list[Values], block: Block, begin: int, end: int
     ) -> None:
-        paths = [column.path for column in self.columns]
-        at = width(self.columns[: paths.index(chunks.LIMIT)]) if chunks.LIMIT in paths else None
         size = chunks.chunk_size(variant)
         for first in range(begin, end, size):
             rows = slice(first, min(first + size, end))
             given = np.empty((rows.stop - first, len(values)))
             for column, axis in enumerate(variant.order):
                 given[:, column] = values[axis][rows]
-            found, table = chunks.solve_chunk(variant, given), block.table[rows]
-            block.status[rows], table[:, :at] = found.status, found.table[:, :at]
-            if at is not None:
-                table[:, at], table[:, at + 1 :] = found.limit, found.table[:, at:]
+            chunks.solve_chunk(variant, given, block.table[rows], block.status[rows])

@@ -77,7 +77,7 @@ def solve_refined(given: Model) -> Solution:
     )
     measures = measures_of(model, _flows(model, decomposition, moving, refined, out))
     if found is None:
-        congested = not kernels.trusted(network, out)
+        congested = not kernels.trust(network, out)[0]
         cause = (
             "the network is congested, and its chain is too large or too slow to settle" * congested
         )

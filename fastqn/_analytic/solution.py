@@ -113,15 +113,16 @@ def _by_class(model: Network, out: Measures) -> dict[str, Any]:
 
 
 def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -> tuple[str, ...]:
+    inside, most, returning = kernels.trust(model._flat, out)
+    if inside:
+        return ()
     causes = []
     queue, node = int(out.load.argmax()), int(out.nodes[BLOCKING].argmax())
     if out.load[queue] > TRUSTED_LOAD:
         where = f"queue {queues.queue[queue]} of {model._names.quoted(queues.node[queue])}"
         causes.append(f"{where} is loaded to {out.load[queue]:.3g} (over {TRUSTED_LOAD})")
-    if (blocking := out.nodes[BLOCKING, node]) > (most := kernels.trusted_blocking(model._flat)):
+    if (blocking := out.nodes[BLOCKING, node]) > most:
         causes.append(f"{model._names.quoted(node)} blocks {blocking:.3g} (over {most})")
-    if not causes and (node := kernels.node_with_feedback(model._flat, out)) >= 0:
-        causes.append(f"much of the output of {model._names.quoted(node)} comes straight back")
     if not causes:
-        return ()
+        causes.append(f"much of the output of {model._names.quoted(returning)} comes straight back")
     return (f"outside the method's range of trust: {' and '.join(causes)}; check it with simulate",)

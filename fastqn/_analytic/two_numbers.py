@@ -14,7 +14,7 @@ from fastqn.kernels.refined import Chain, Orbits
 # Rates are found at orbit sizes this factor apart, and the orbit is cut where it is this rare.
 _SPACING, _RARE = 2.0, 1e-4
 _MOST_STATES, _MOST_WORK = 2_000_000, 1_000_000_000
-_TOLERANCE, _SWEEPS_A_LOOK = 1e-3, 3
+_TOLERANCE, _FIRST_SWEEPS, _SWEEPS_A_LOOK = 1e-3, 12, 4
 _OVERSHOOT = 0.6
 
 
@@ -59,12 +59,14 @@ def _survey(
 
 def _settle(chain: Chain, arrival_rate: float) -> tuple[Floats, int, float] | None:
     """The distribution of all customers, the sweeps taken, and the error left in their mean."""
-    totals, start = np.arange(len(chain.shares)), (chain.shares.copy(), chain.ratio.copy())
-    looks = max(min(_MOST_WORK // chain.shares.size, 5000) // _SWEEPS_A_LOOK, 4)
+    totals, shares = np.arange(chain.moved.size), chain.states[:, kernels.SHARE]
+    start, looks = (shares.copy(), chain.ratio.copy()), _MOST_WORK // (shares.size * _SWEEPS_A_LOOK)
+    looks = min(looks, 1500)
     # Over-relaxation is several times faster where it converges at all.
     for overshoot, allowed in ((_OVERSHOOT, min(looks, 100)), (0.0, looks)):
-        chain.shares[:], chain.ratio[:] = start
+        shares[:], chain.ratio[:] = start
         changes, previous = [math.inf] * 2, math.inf
+        kernels.relax(chain, arrival_rate, _FIRST_SWEEPS, overshoot)
         for look in range(1, allowed + 1):
             kernels.relax(chain, arrival_rate, _SWEEPS_A_LOOK, overshoot)
             if not 0 < chain.ratio.min() <= chain.ratio.max() < math.inf:
@@ -75,7 +77,7 @@ def _settle(chain: Chain, arrival_rate: float) -> tuple[Floats, int, float] | No
             decay = min(max(changes[2] / changes[1], changes[1] / changes[0]), 0.99)
             error = max(max(changes[1:]) * decay / (1 - decay), float(chances @ chain.moved))
             if look > 3 and error < _TOLERANCE:
-                return chances, look * _SWEEPS_A_LOOK, error
+                return chances, _FIRST_SWEEPS + look * _SWEEPS_A_LOOK, error
     return None
 
 

@@ -43,12 +43,13 @@ class _Corrector:
         from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
 
         def apply(scaled: Any) -> Floats:
-            flow = scaled * weight
-            flow -= self._layout.completions(flow)
-            flow /= weight
-            return np.asarray(flow)
+            weighted = isinstance(weight, np.ndarray)
+            moved = self._layout.completions(scaled * weight if weighted else scaled)
+            if weighted:
+                moved /= weight
+            return np.asarray(np.subtract(scaled, moved, out=moved))
 
-        size, accuracy = residual.size, min(0.02 * _GOAL / min(error, 1.0), 1e-3)
+        size, accuracy = residual.size, min(0.1 * _GOAL / min(error, 1.0), 1e-3)
         operator: Any = LinearOperator((size, size), matvec=apply, dtype=np.float64)
         residual /= weight
         if not (length := np.linalg.norm(residual)):

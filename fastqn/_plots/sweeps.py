@@ -152,7 +152,8 @@ def _map(ax: Any, view: _View, measure: str) -> None:
         drawn = ax.pcolormesh(x, y, shown[order].T, shading="nearest", rasterized=True, **colours)
         handles: list[Any] = [Patch(label="unstable", **_UNSTABLE)]
     else:
-        drawn = ax.scatter(x, y, c=shown, s=14, **colours)
+        seen = ~np.ma.getmaskarray(shown)
+        drawn = ax.scatter(x[seen], y[seen], c=values[seen], s=14, **colours)
         handles = [
             ax.scatter(x[unstable], y[unstable], c="0.55", marker="x", s=14, label="unstable")
         ]

@@ -62,7 +62,7 @@ def test_an_orbit_that_grows_steadily_is_an_overload():
     # Flooded, the server idles for a time of mean 1 / (λ + μ0) after each service.
     model = fq.RetrialQueue(arrival_rate=0.8, service_rate=1, retrial_rate=1, service="uniform")
     with pytest.raises(fq.OverloadError, match="grows steadily") as raised:
-        fq.simulate(model, seed=1)
+        fq.simulate(model._network, seed=1)
     assert raised.value.max_arrival_rate == pytest.approx(1 / (1 + 1 / 1.8), rel=0.01)
 
 
