@@ -20,7 +20,9 @@ def test_solve(timed):
 def test_storm(timed, figure):
     pytest.importorskip("stormpy")
     model = unlike_sources(16)
-    found = timed(SIXTEEN, "stormpy", lambda: storm.utilization(model), rounds=2, target=30)
+    found = timed(
+        SIXTEEN, "stormpy", lambda: storm.utilization(model), rounds=2, target=30, warm=False
+    )
     figure(SIXTEEN, "stormpy's relative error", f"{abs(found / UTILIZATION[16] - 1):.1g}")
     assert found == pytest.approx(UTILIZATION[16], rel=1e-2)
 

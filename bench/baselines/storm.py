@@ -21,7 +21,7 @@ def utilization(model):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "queue.sm")
         path.write_text("\n".join([*lines, "endmodule"]))
-        program = stormpy.parse_prism_program(str(path), True)
+        program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
     properties = stormpy.parse_properties("S=? [serving>0]", program)
     chain = stormpy.build_model(program, properties)
-    return stormpy.model_checking(chain, properties[0]).at(chain.initial_states[0])
+    return stormpy.model_checking(chain, properties[0]).get_value(chain.initial_states[0])
