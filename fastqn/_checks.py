@@ -17,6 +17,8 @@ from fastqn.kernels.arrays import Floats, Ints
 SMALLEST_RATE, LARGEST_RATE = 1e-30, 1e30
 # Probabilities written to four places may miss 1 by this much; they are then rescaled.
 ROUNDING = 5e-4
+# The relative error that a solver aims at unless told otherwise.
+TOLERANCE = 1e-10
 # Where Slurm, Grid Engine, PBS and LSF say how many CPUs a job has.
 _GRANTED_CPUS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
 
@@ -171,6 +173,19 @@ def tolerance(value: Any) -> float:
     allowed = numbers(value, "tolerance", (0,))
     require(1e-14 <= allowed <= 1e-2, allowed, "tolerance", "between 1e-14 and 0.01")
     return float(allowed)
+
+
+def precision(value: Any) -> float:
+    """The relative half-width wanted of a simulated interval."""
+    wanted = numbers(value, "precision", (0,))
+    require(1e-6 <= wanted < 1, wanted, "precision", "a share from 1e-06 up, such as 0.01 for 1%")
+    return float(wanted)
+
+
+def flag(value: Any, field: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{field} must be true or false; found {shown(value)}")
+    return bool(value)
 
 
 def seed(value: object) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 from fastqn import _checks as check
 from fastqn._models.model import Model
 from fastqn._results.comparison import Comparison, Comparisons
+from fastqn._results.doubts import ADVICE
 from fastqn._results.selection import choose_measures, level_sizes, shared_measures
 from fastqn._simulation.simulate import simulate
 from fastqn._solve import clean_method, solve
@@ -65,7 +66,7 @@ def compare(
         simulation=simulation,
         _choices=tuple(choices),
         warnings=tuple(
-            f"{result.method}: {warning.removesuffix('; check it with simulate')}"
+            f"{result.method}: {warning.removesuffix(ADVICE)}"
             for result in (*solutions.values(), simulation)
             for warning in result.warnings
         ),

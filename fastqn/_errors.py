@@ -7,6 +7,10 @@ from contextlib import contextmanager
 class FastqnError(Exception):
     """Base of every error that fastqn raises on purpose."""
 
+    # Further arguments are there so that an error survives pickling.
+    def __str__(self) -> str:
+        return str(self.args[0]) if self.args else ""
+
 
 class InputError(FastqnError, ValueError):
     """A model, file or option cannot be used. The message names the field."""
@@ -19,9 +23,6 @@ class OverloadError(FastqnError):
         super().__init__(message, max_arrival_rate)
         self.max_arrival_rate = max_arrival_rate
 
-    def __str__(self) -> str:
-        return str(self.args[0])
-
 
 class TargetError(FastqnError):
     """No design meets the target. `best` has each measure's value in the one that comes nearest."""
@@ -29,9 +30,6 @@ class TargetError(FastqnError):
     def __init__(self, message: str, best: dict[str, float]) -> None:
         super().__init__(message, best)
         self.best = best
-
-    def __str__(self) -> str:
-        return str(self.args[0])
 
 
 class ConvergenceError(FastqnError):

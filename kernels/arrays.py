@@ -61,3 +61,13 @@ class Sources(NamedTuple):
     retrial_rate: Floats
     size: Ints
     servers: int
+
+
+def starts_of(lengths: Ints) -> Ints:
+    """Where each of some consecutive runs begins, and then where the last one ends."""
+    return np.concatenate(([0], np.cumsum(lengths)))
+
+
+def owners(starts: Ints) -> Ints:
+    """The run that each entry lies in: a queue's node, or a route's source."""
+    return np.repeat(np.arange(starts.size - 1), np.diff(starts))

@@ -16,16 +16,8 @@ from fastqn.kernels.load_curve import (
     total_rate,
 )
 from fastqn.kernels.measures import Measures
-from fastqn.kernels.points import (
-    METASTABLE,
-    OK,
-    OVERLOADED,
-    UNCONVERGED,
-    Axes,
-    Points,
-    apply_point,
-    record_point,
-)
+from fastqn.kernels.points import Axes, Points, apply_point, record_point
+from fastqn.kernels.status import METASTABLE, OK, OVERLOADED, UNCONVERGED
 
 
 @kernel

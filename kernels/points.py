@@ -25,11 +25,10 @@ from fastqn.kernels.fixed_point import (
 from fastqn.kernels.jit import kernel, step, variable
 from fastqn.kernels.krylov import clear
 from fastqn.kernels.measures import Measures, measure, trusted
+from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
 
 # The array that an axis writes to.
 SET_TOTAL_RATE, SET_CLASS_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(6)
-# How a point ended.
-OK, CONGESTED, METASTABLE, OVERLOADED, UNCONVERGED = range(5)
 
 
 class Axes(NamedTuple):

@@ -14,7 +14,7 @@ from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._models.node_paths import parse_node_path
 from fastqn._models.paths import parse_class_path
 from fastqn.kernels import points
-from fastqn.kernels.arrays import Ints
+from fastqn.kernels.arrays import Ints, owners
 
 _TARGETS = {
     "arrival_rate": points.SET_TOTAL_RATE,
@@ -88,8 +88,7 @@ def entries_set(model: Network, axis: Axis) -> Ints:
         return chosen
     if path.queue is not None:
         return nodes.first_queue[chosen] + path.queue
-    owner = np.repeat(np.arange(nodes.buffer.size), np.diff(nodes.first_queue))
-    return np.flatnonzero(np.isin(owner, chosen))
+    return np.flatnonzero(np.isin(owners(nodes.first_queue), chosen))
 
 
 def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[points.Axes, list[int]]:

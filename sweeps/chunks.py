@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastqn._analytic.decomposition import TOLERANCE, WORK_PER_CALL, iteration_work
+from fastqn import _checks as check
+from fastqn._analytic.decomposition import WORK_PER_CALL, iteration_work
 from fastqn._models.limits import require_size
 from fastqn._models.network import Network
 from fastqn._results.selection import Choice
@@ -101,4 +102,4 @@ def solve_chunk(variant: Variant, values: Floats, table: Floats, status: NDArray
         solve_class_points(network, new_walk(network), out, variant.axes, points)
     else:
         work = new_curves(network.nodes), new_flows(size), out, kernels.new_trail(size)
-        kernels.solve_points(network, *work, variant.axes, points, TOLERANCE)
+        kernels.solve_points(network, *work, variant.axes, points, check.TOLERANCE)

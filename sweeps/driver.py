@@ -17,11 +17,12 @@ from fastqn._models.files import read_model_file
 from fastqn._models.model import Model, require_model
 from fastqn._progress import Progress
 from fastqn._results.export import SUFFIXES
+from fastqn.kernels.status import INVALID
 from fastqn.sweeps.design import DESIGNS, SAMPLED, Design, clean_axes
 from fastqn.sweeps.loading import load_sweep
 from fastqn.sweeps.points_csv import read_points
 from fastqn.sweeps.result import Sweep
-from fastqn.sweeps.rows import INVALID, Block, width
+from fastqn.sweeps.rows import Block, width
 from fastqn.sweeps.study import Study
 from fastqn.sweeps.study_file import sweep_arguments
 from fastqn.sweeps.workers import Job, run_parts
@@ -119,8 +120,7 @@ def _new_study(
     points = Design(kind, clean_axes(axes, kind, samples, chosen), ())
     study = Study(model, points, (task, method, options), measures, stored)
     random = study.task.simulated or kind in SAMPLED
-    if common_random_numbers not in (False, True):
-        raise InputError("common_random_numbers must be true or false")
+    check.flag(common_random_numbers, "common_random_numbers")
     if (seed is not None and not random) or (common_random_numbers and not study.task.simulated):
         unused = "common_random_numbers" if common_random_numbers else "seed"
         raise InputError(f"{unused} has no effect where nothing is simulated; drop it")

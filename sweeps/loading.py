@@ -11,9 +11,10 @@ from fastqn._errors import InputError, located
 from fastqn._models.files import parse
 from fastqn._models.text import read_text
 from fastqn._results import export
+from fastqn.kernels.status import STATUS_NAMES
 from fastqn.sweeps.design import Design, axis_values
 from fastqn.sweeps.result import Sweep
-from fastqn.sweeps.rows import REASONS, STATUS_NAMES, Block, Column
+from fastqn.sweeps.rows import REASONS, Block, Column
 
 
 def _parts_of(study: Mapping[str, Any]) -> tuple[Any, Design, list[Column]]:

@@ -63,7 +63,7 @@ def stability_map(
         check.one_of(m, "methods", METHODS) for m in dict.fromkeys(np.ravel(methods).tolist())
     ]
     given = {"customers": customers, "precision": precision, "seed": seed}
-    require_unused(given, chosen)
+    require_unused(given, "simulation" in chosen)
     options, n_jobs = simulation_options(**given), check.jobs(n_jobs)
     if "nbu" in chosen:
         criterion(built, "nbu")

@@ -16,8 +16,9 @@ from fastqn._results import display, export
 from fastqn._results.base import Readable
 from fastqn._results.display import MOST_ROWS, cell
 from fastqn._results.estimate import Estimate
+from fastqn.kernels.status import STATUS_NAMES
 from fastqn.sweeps.design import Design
-from fastqn.sweeps.rows import REASONS, STATUS_NAMES, Column, Rows, width
+from fastqn.sweeps.rows import REASONS, Column, Rows, width
 
 _HEADLINE = ("sojourn_time", "throughput", "loss_probability", "orbit_size", "max_arrival_rate")
 _VALUES_AT_A_TIME = 2**21

@@ -6,14 +6,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from fastqn._results.doubts import UNTRUSTED
 from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.status import MISSING, OK, STATUS_NAMES
 
-# The kernels' own codes come first.
-STATUS_NAMES = ("ok", "congested", "metastable", "overloaded", "unconverged", "invalid", "missing")
-OK, CONGESTED, METASTABLE, OVERLOADED, UNCONVERGED, INVALID, MISSING = range(7)
 REASONS = (
     None,
-    "outside the method's range of trust",
+    UNTRUSTED,
     "a retry storm, once started, would not drain",
     "the arrival rate is not below the load limit",
     "too close to the load limit to solve",

@@ -22,8 +22,9 @@ from fastqn._errors import InputError
 from fastqn._files import draft_of, replacing
 from fastqn._models.saving import as_written
 from fastqn.kernels.arrays import Ints
+from fastqn.kernels.status import MISSING, STATUS_NAMES
 from fastqn.sweeps.design import Design
-from fastqn.sweeps.rows import MISSING, REASONS, STATUS_NAMES, Block, Column
+from fastqn.sweeps.rows import REASONS, Block, Column
 
 FORMAT = 1
 _INDEX, _KEY = "index.parquet", b"fastqn"

@@ -13,10 +13,11 @@ from fastqn._models.model import Model
 from fastqn._models.network import markovian_network
 from fastqn._models.saving import as_written, model_table
 from fastqn._results.selection import Choice, choose_measures, level_sizes
+from fastqn.kernels.status import INVALID
 from fastqn.sweeps import chunks
 from fastqn.sweeps.axes import Axis, in_running_order, kernel_roles
 from fastqn.sweeps.design import Design, Values
-from fastqn.sweeps.rows import INVALID, Block, Column, width
+from fastqn.sweeps.rows import Block, Column, width
 from fastqn.sweeps.tasks import clean_task, evaluate_point, point_seed
 
 # Up to this many models are built before any work, so that a bad value wastes none.

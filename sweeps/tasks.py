@@ -14,11 +14,12 @@ from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.model import Model, require_exponential
 from fastqn._models.saving import as_written
 from fastqn._models.tandem import Tandem
+from fastqn._results import doubts
 from fastqn._results.estimate import Estimate
 from fastqn._results.selection import Choice, Offer, level_sizes, shared_measures
 from fastqn._solve import clean_method, solver_for
 from fastqn._stability.criteria import strongest_method
-from fastqn.sweeps.rows import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
+from fastqn.kernels.status import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
 
 TASKS = ("solve", "simulate", "stability")
 _OF_QUEUE = ("saturated_loss", "saturated_utilization", "renewed_idle_time", "nbu_bound")
@@ -79,7 +80,7 @@ class Task(NamedTuple):
 def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping[str, Any]) -> Task:
     if check.one_of(name, "task", TASKS) == "solve":
         solver_for(models[0], method := clean_method(models[0], method), options)
-        check.tolerance(options.get("tolerance", 1e-10))
+        check.tolerance(options.get("tolerance", check.TOLERANCE))
         return Task(name, method, options, False)
     known = set(inspect.signature(getattr(fastqn, name)).parameters)
     check.table(
@@ -101,7 +102,7 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
         simulated = any(strongest_method(model) in ("nbu", "simulation") for model in models)
     else:
         simulated = check.one_of(method, "method", stability.METHODS) == "simulation"
-    stability.require_unused(dict(options), ["simulation"] * simulated)
+    stability.require_unused(options, simulated)
     stability.simulation_options(options.get("customers"), options.get("precision"), 0)
     return Task(name, method, options, simulated)
 
@@ -133,8 +134,11 @@ def evaluate_point(
         ]
     except (OverloadError, ConvergenceError, InputError) as error:
         return np.nan, _FAILURES[type(error)], str(error)
-    notes = "; ".join(result.warnings)
-    status = (
-        METASTABLE if "metastable:" in notes else CONGESTED if "range of trust" in notes else OK
-    )
-    return np.hstack(measures), status, notes
+    return np.hstack(measures), _status(result.warnings), "; ".join(result.warnings)
+
+
+def _status(warnings: Sequence[str]) -> int:
+    kinds = {warning.partition(":")[0] for warning in warnings}
+    if doubts.METASTABLE in kinds:
+        return METASTABLE
+    return CONGESTED if doubts.UNTRUSTED in kinds else OK

@@ -5,9 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn._errors import ConvergenceError
-from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Routing
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Routing, owners
 from fastqn.kernels.derivatives import reverse
 from fastqn.kernels.linear import Linear, balance_flows
+
+# For flows that are reported as they are, or ranked by their ninth digit.
+PRECISE = 1e-12
 
 
 class Weights(NamedTuple):
@@ -35,10 +38,13 @@ def reversed_routing(network: FlatNetwork, kind: int) -> Routing:
     return turned
 
 
-def balanced(routing: Routing, gain: Floats, linear: Linear, source: Floats) -> Floats:
+def balanced(
+    routing: Routing, gain: Floats, linear: Linear, source: Floats, tolerance: float = 1e-10
+) -> Floats:
+    """The flow into each node, if each passes on the share `gain` of it."""
     flow = np.zeros(gain.size)
-    if source.any() and not balance_flows(routing, gain, linear, source, flow, 1e-10):
-        raise ConvergenceError("the derivatives cannot be found: customers almost never exit")
+    if source.any() and not balance_flows(routing, gain, linear, source, flow, tolerance):
+        raise ConvergenceError("the flows cannot be balanced: customers almost never exit")
     return flow
 
 
@@ -52,7 +58,7 @@ class Worth:
     ) -> None:
         self._routing, self._linear = reversed_routing(network, kind), linear
         self._gain, self._spill, self._has_orbit = gain, spill, network.policy != LOST
-        self._source = np.repeat(np.arange(gain.size), np.diff(self._routing.start))
+        self._source = owners(self._routing.start)
         self._retrials = network.traffic.retrial_entry.reshape(-1, gain.size)[kind]
         if self._has_orbit:
             # The chances of a further stay in orbit, and of a retrial's exiting before one.

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn._analytic.decomposition import Decomposition
+from fastqn._models.routing import as_dense
+from fastqn._models.usage import retrials_enter_all
 from fastqn.kernels import closure as kernels
-from fastqn.kernels.arrays import CLASSICAL, Floats
+from fastqn.kernels.arrays import CLASSICAL, Floats, starts_of
 from fastqn.kernels.closure import ENTERS, EXITS, FULL, OUTPUT, REFUSED, RETURNS, SPILLED, SPILLS
 
 
@@ -35,17 +37,15 @@ class Closure:
     def __init__(self, decomposition: Decomposition) -> None:
         self._decomposition = decomposition
         self.network = network = decomposition.network
-        ends, routing = np.append(0, network.nodes.buffer.cumsum()), network.routing
+        ends = starts_of(network.nodes.buffer)
         size, longest = ends.size - 1, int(network.nodes.buffer.max()) + 1
-        self.width, self.routing = int(ends[-1]) + 1, np.zeros((size, size))
-        sources = np.repeat(np.arange(size), np.diff(routing.start))
-        self.routing[sources, routing.target] = routing.probability
+        self.width, self.routing = int(ends[-1]) + 1, as_dense(network.routing)
         before, after = np.empty((2, ends.size, self.width))
         own, work = np.empty((size, longest)), np.empty((3, self.width))
         self._room = kernels.Room(ends, before, after, own, work, np.empty((5, longest)))
         self._imbalance = np.zeros((2, size))
         kernels.imbalance_variance(network, decomposition.curves, self._room, self._imbalance)
-        self.all_fed = bool(np.all((network.traffic.retrial_entry > 0) | ~network.traffic.reached))
+        self.all_fed = retrials_enter_all(network)
 
     def frozen(self, arrival_rate: float, retrials: Floats) -> Frozen:
         network, routing, room = self.network, self.routing, self._room

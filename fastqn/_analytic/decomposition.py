@@ -5,16 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastqn._analytic.adjoint import balanced, reversed_routing
+from fastqn._analytic.adjoint import PRECISE, balanced, reversed_routing
 from fastqn._analytic.limits import AtLimit, Limits
+from fastqn._checks import TOLERANCE
 from fastqn._errors import ConvergenceError
+from fastqn._models.usage import retrials_enter_all
 from fastqn.kernels import fixed_point as kernels
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats
 from fastqn.kernels.curves import convolve_nodes, new_curves
 from fastqn.kernels.fixed_point import ARRIVAL_RATE, CONVERGED, ERROR, ITERATIONS, RUNNING, STEP
 from fastqn.kernels.measures import Measures, measure, new_measures
 
-TOLERANCE = 1e-10
 # Roughly the arithmetic that one call of a kernel may do.
 WORK_PER_CALL = 20_000_000
 _LARGEST_HISTORY = 100_000_000
@@ -27,9 +28,8 @@ def iteration_work(network: FlatNetwork) -> int:
 
 def limit_is_exact(network: FlatNetwork) -> bool:
     """With every node always full, each is a closed network and no flow need be Poisson."""
-    traffic = network.traffic
-    all_fed = bool(np.all((traffic.retrial_entry > 0) | ~traffic.reached))
-    return network.policy == CLASSICAL and traffic.arrival_rate.size == 1 and all_fed
+    one_class = network.traffic.arrival_rate.size == 1
+    return network.policy == CLASSICAL and one_class and retrials_enter_all(network)
 
 
 class Decomposition:
@@ -77,9 +77,8 @@ class Decomposition:
         with that of a constant orbit's rate.
         """
         network, flows = self.network, self.flows
-        exits = balanced(
-            reversed_routing(network, 0), flows.gain, flows.linear, network.routing.exit
-        )
+        backwards = reversed_routing(network, 0)
+        exits = balanced(backwards, flows.gain, flows.linear, network.routing.exit, PRECISE)
         gained = exits * np.maximum(flows.carried - flows.offered * flows.gain, 0.0)
         retrials = network.orbit_rate[0] * (network.policy == CONSTANT)
         total = gained.sum() + retrials * (network.traffic.retrial_entry * flows.gain) @ exits

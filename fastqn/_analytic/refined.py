@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from fastqn import _checks as check
+from fastqn._analytic.adjoint import PRECISE, balanced
 from fastqn._analytic.closure import Closure
-from fastqn._analytic.decomposition import TOLERANCE, Decomposition, limit_is_exact
+from fastqn._analytic.decomposition import Decomposition, limit_is_exact
 from fastqn._analytic.stability import require_stable
 from fastqn._analytic.two_numbers import Refined, refine
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.model import Model
 from fastqn._models.network import Network, markovian_network
 from fastqn._models.usage import log_phases
+from fastqn._results.doubts import untrusted
 from fastqn._results.flows import NoDistributions, SteadyFlows, measures_of
 from fastqn._results.network import Convergence, Solution
 from fastqn._stability.roots import load_limit
 from fastqn.kernels import measures as kernels
-from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Routing
-from fastqn.kernels.linear import balance_flows
+from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Routing, owners, starts_of
 
 # Up to this many states of the nodes, the true chain is solved; a classical orbit allows more.
 _EXACT_UP_TO = {True: 500, False: 250}
@@ -34,10 +36,10 @@ def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
     one. Returns that network, and the share of each node's output that does move on.
     """
     routing, nodes = network.routing, network.nodes
-    source = np.repeat(np.arange(nodes.buffer.size), np.diff(routing.start))
+    source = owners(routing.start)
     onward = source != routing.target
     moving = routing.exit + np.bincount(source, routing.probability * onward, nodes.buffer.size)
-    start = np.append(0, np.bincount(source[onward], minlength=moving.size).cumsum())
+    start = starts_of(np.bincount(source[onward], minlength=moving.size))
     chances = (routing.probability / moving[source])[onward]
     slower = nodes.service_rate * np.repeat(moving, np.diff(nodes.first_queue))
     # Places that nobody visits would only widen the chain.
@@ -68,7 +70,7 @@ def solve_refined(given: Model) -> Solution:
                 limit,
             )
     algorithm = "chain of two numbers" if found else "decomposition without self-loops"
-    decomposition.solve("newton", TOLERANCE, None, False)
+    decomposition.solve("newton", check.TOLERANCE, None, False)
     if (out := decomposition.measure()) is None:
         raise ConvergenceError("the measures are beyond the range of floating point")
     held, blocking = out.nodes[kernels.NODE_NUMBER], out.nodes[kernels.BLOCKING]
@@ -76,17 +78,14 @@ def solve_refined(given: Model) -> Solution:
         out.system[kernels.ORBIT], held, blocking, decomposition.iterations, decomposition.error
     )
     measures = measures_of(model, _flows(model, decomposition, moving, refined, out))
-    if found is None:
-        congested = not kernels.trust(network, out)[0]
-        cause = (
-            "the network is congested, and its chain is too large or too slow to settle" * congested
-        )
-    else:
-        cause = _doubt(found, measures, moving, rate / limits.peak, closure.all_fed)
+    doubt = ""
+    if found is not None:
+        doubt = _doubt(found, measures, moving, rate / limits.peak, closure.all_fed)
+    elif not kernels.trust(network, out)[0]:
+        doubt = "the network is congested, and its chain is too large or too slow to settle"
     return Solution(
         method="refined",
-        warnings=(f"outside the method's range of trust: {cause}; check it with simulate",)
-        * bool(cause),
+        warnings=(untrusted(doubt),) if doubt else (),
         **measures,
         convergence=Convergence(
             algorithm=algorithm, iterations=refined.sweeps, error=refined.error
@@ -101,15 +100,14 @@ def _doubt(
     """Why the chain may be more than a few per cent off, if it may."""
     carried, number = measures["nodes"].carried_rate * moving, measures["mean_number"]
     if load > 1.001 * _TRUSTED[all_fed]:
-        return f"the load is {load:.0%} of the limit" + ", and retrials miss some nodes" * (
-            not all_fed
-        )
+        missed = "" if all_fed else ", and retrials miss some nodes"
+        return f"the load is {load:.0%} of the limit{missed}"
     if abs(found.corrected) > 0.1 * number:
         return "the answer rests much on its correction of variance"
     astray = np.abs(found.output - carried) / np.maximum(carried, 1e-300)
-    return "the chain's flows do not balance node by node" * bool(
-        astray @ found.number > 0.05 * number
-    )
+    if astray @ found.number > 0.05 * number:
+        return "the chain's flows do not balance node by node"
+    return ""
 
 
 def _exactly(model: Network) -> Solution | None:
@@ -135,16 +133,12 @@ def _flows(
     """
     network, admitted = decomposition.network, 1 - found.blocking
     traffic, nodes, routing = network.traffic, model._flat.nodes, network.routing
-    fresh, again = np.zeros((2, admitted.size))
-    for source, flow in (
-        (model._total_rate * traffic.entry, fresh),
-        (traffic.retrial_entry, again),
-    ):
-        if not balance_flows(routing, admitted, decomposition.flows.linear, source, flow, 1e-12):
-            raise ConvergenceError("the flows cannot be balanced: customers almost never exit")
-    offered = np.maximum(
-        fresh + again * (fresh @ found.blocking) / (again * admitted @ routing.exit), 0
+    fresh, again = (
+        balanced(routing, admitted, decomposition.flows.linear, source, PRECISE)
+        for source in (model._total_rate * traffic.entry, traffic.retrial_entry)
     )
+    retrials = fresh @ found.blocking / (again * admitted @ routing.exit)
+    offered = np.maximum(fresh + retrials * again, 0)
     starts, queues = nodes.first_queue[:-1], np.diff(nodes.first_queue)
     busy = np.repeat(offered * admitted / moving, queues) * traffic.split / nodes.service_rate
     waiting = out.queues[kernels.QUEUE_NUMBER] - out.queues[kernels.UTILIZATION] * nodes.servers

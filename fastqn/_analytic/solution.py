@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._analytic.decomposition import TOLERANCE
 from fastqn._analytic.normalization import ProductForm
 from fastqn._analytic.stability import metastable_warnings, require_stable
 from fastqn._errors import ConvergenceError
 from fastqn._models.model import Model
 from fastqn._models.network import Network, markovian_network
+from fastqn._results.doubts import untrusted
 from fastqn._results.network import (
     ClassMeasures,
     ClassNodeMeasures,
@@ -30,7 +30,7 @@ from fastqn.kernels.measures import BLOCKING, TRUSTED_LOAD, Measures
 def solve_decomposed(
     given: Model,
     algorithm: str = "newton",
-    tolerance: float = TOLERANCE,
+    tolerance: float = check.TOLERANCE,
     max_iterations: int | None = None,
     history: bool = False,
     check_uniqueness: bool = False,
@@ -40,8 +40,9 @@ def solve_decomposed(
     if max_iterations is not None:
         max_iterations = check.count(max_iterations, "max_iterations", 10**12)
     tolerance = check.tolerance(tolerance)
+    check.flag(check_uniqueness, "check_uniqueness")
     decomposition, limits = require_stable(model)
-    decomposition.solve(algorithm, tolerance, max_iterations, bool(history))
+    decomposition.solve(algorithm, tolerance, max_iterations, check.flag(history, "history"))
     if (out := decomposition.measure()) is None:
         raise ConvergenceError(
             "the measures are beyond the range of floating point: almost no customer gets through"
@@ -125,4 +126,4 @@ def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -
         causes.append(f"{model._names.quoted(node)} blocks {blocking:.3g} (over {most})")
     if not causes:
         causes.append(f"much of the output of {model._names.quoted(returning)} comes straight back")
-    return (f"outside the method's range of trust: {' and '.join(causes)}; check it with simulate",)
+    return (untrusted(" and ".join(causes)),)

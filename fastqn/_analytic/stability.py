@@ -8,6 +8,7 @@ from fastqn._analytic.decomposition import Decomposition, limit_is_exact
 from fastqn._analytic.limits import Limits
 from fastqn._errors import OverloadError
 from fastqn._models.network import Network
+from fastqn._results.doubts import METASTABLE
 from fastqn._results.stability import NodeLimits, Stability
 from fastqn.kernels.arrays import CONSTANT, LOST
 from fastqn.kernels.fixed_point import LIMIT_MARGIN
@@ -69,8 +70,9 @@ def metastable_warnings(model: Network, limits: Limits) -> tuple[str, ...]:
         return ()
     recovery = _recovery_rate(limits)
     return (
-        "metastable: this state holds only until a retry storm starts, since the network flooded "
-        f"with retrials carries {recovery:.4g}, less than the {model._total_rate:.6g} that arrive",
+        f"{METASTABLE}: this state holds only until a retry storm starts, since the network "
+        f"flooded with retrials carries {recovery:.4g}, less than the {model._total_rate:.6g} "
+        "that arrive",
     )
 
 

@@ -104,6 +104,8 @@ def _check_options(
 ) -> None:
     if not isinstance(vary, str):
         raise InputError(f"vary must be one dotted path; found {check.shown(vary)}")
+    check.flag(uniform, "uniform")
+    check.flag(confirm, "confirm")
     if (target is None) == (total is None):
         raise InputError("target and total each say what to find; give one")
     if minimize is not None and total is None:

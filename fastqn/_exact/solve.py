@@ -60,7 +60,7 @@ def _flows(small: SmallNetwork, chain: Chain) -> SteadyFlows:
     return SteadyFlows(blocked, number, busy, means.orbit_size, delivered)
 
 
-def solve_exact(model: Model, tolerance: float = 1e-10) -> Solution:
+def solve_exact(model: Model, tolerance: float = check.TOLERANCE) -> Solution:
     tolerance = check.tolerance(tolerance)
     small = SmallNetwork(model, solving=True)
     if small.model.orbit is not None:

@@ -43,6 +43,9 @@ class Model(Part):
     def _not_exponential(self) -> list[str]:
         return [path for path, law in self._distributions().items() if not is_exponential(law)]
 
+    def _decomposable(self) -> bool:
+        return all(map(self._insensitive, self._not_exponential()))
+
 
 def _with_value(current: Any, path: str, words: list[str], value: Any) -> Any:
     """One number stands for every entry of a list."""

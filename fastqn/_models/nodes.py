@@ -13,7 +13,7 @@ from fastqn._models.limits import LARGEST_BUFFER, MOST_NODES, require_size
 from fastqn._models.names import NodeNames
 from fastqn._models.node_array import NodeArray
 from fastqn._models.part import Part
-from fastqn.kernels.arrays import Floats, Ints, Nodes
+from fastqn.kernels.arrays import Floats, Ints, Nodes, starts_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +101,7 @@ def flatten_nodes(nodes: Sequence[Node | NodeArray]) -> tuple[Nodes, Floats]:
     """Every node's arrays, groups written out, and the queues' shares."""
     counts = [node.count for node in nodes]
     sizes = [np.shape(node.service_rates)[-1] for node in nodes]
-    first_queue = np.concatenate(([0], np.repeat(sizes, counts).cumsum()))
+    first_queue = starts_of(np.repeat(sizes, counts))
     buffer, queues = np.empty(first_queue.size - 1, np.int64), first_queue[-1]
     flat = Nodes(buffer, first_queue, np.empty(queues), np.ones(queues, np.int64))
     split, first = np.ones(queues), 0

@@ -14,7 +14,7 @@ from fastqn._models.limits import require_size
 from fastqn._models.names import NodeNames, repeated_route
 from fastqn._models.part import is_sparse
 from fastqn._models.topology import Topology
-from fastqn.kernels.arrays import Flags, Floats, Ints, Routing
+from fastqn.kernels.arrays import Flags, Floats, Ints, Routing, owners, starts_of
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray, spmatrix
@@ -50,7 +50,7 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
         kept = check.probabilities(given, "routing", (2,))
         _require_square(kept.shape, size)
         used = kept > 0
-        start = np.concatenate(([0], np.cumsum(used.sum(axis=1))))
+        start = starts_of(used.sum(axis=1))
         target = np.broadcast_to(np.arange(size, dtype=np.uint32), used.shape)[used]
         return kept, _compress(start, target, kept[used], names)
     start = matrix.indptr.astype(np.int64)
@@ -164,6 +164,13 @@ def as_sparse(routing: Routing) -> Any:
 
     size = routing.exit.size
     return csr_array((routing.probability, routing.target, routing.start), shape=(size, size))
+
+
+def as_dense(routing: Routing) -> Floats:
+    """One class's routing as a matrix, for a small network."""
+    matrix = np.zeros((routing.exit.size,) * 2)
+    matrix[owners(routing.start), routing.target] = routing.probability
+    return matrix
 
 
 def reachable(routing: Routing, sources: Flags, backwards: bool = False) -> Flags:

@@ -55,8 +55,8 @@ class Topology(Part):
             if value is not None and field != "wrap":
                 most, least = (2**53, 0) if field == "seed" else (MOST_NODES, 1)
                 self._keep(field, check.count(value, field, most, least))
-        if self.wrap is not None and not isinstance(self.wrap, bool | np.bool_):
-            raise InputError(f"wrap must be true or false; found {check.shown(self.wrap)}")
+        if self.wrap is not None:
+            self._keep("wrap", check.flag(self.wrap, "wrap"))
         if self.topology == "random" and self.degree is None:
             raise InputError('degree is missing; a "random" topology needs it')
 

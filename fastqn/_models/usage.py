@@ -19,6 +19,12 @@ def used_queues(network: FlatNetwork) -> Flags:
     return np.asarray((reached & (traffic.split.reshape(reached.shape) > 0)).any(axis=0))
 
 
+def retrials_enter_all(network: FlatNetwork) -> bool:
+    """Whether retrials enter every node that any traffic reaches."""
+    traffic = network.traffic
+    return bool(np.all((traffic.retrial_entry > 0) | ~traffic.reached))
+
+
 def queues_in_use(network: FlatNetwork) -> Ints:
     return np.add.reduceat(used_queues(network), network.nodes.first_queue[:-1], dtype=np.int64)
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fastqn import _checks as check
 from fastqn._results.base import Readable
 from fastqn._results.display import Block, cell
 from fastqn._results.export import Columns
@@ -25,11 +26,14 @@ class Comparison(Readable):
         return tuple(choice.path for choice in self._choices)
 
     def __getitem__(self, method: str) -> Any:
-        return self.simulation if method == "simulation" else self.solutions[method]
+        return self._results[check.one_of(method, "the method", self._results)]
+
+    @property
+    def _results(self) -> dict[str, Readable]:
+        return {**self.solutions, "simulation": self.simulation}
 
     def _layout(self) -> dict[str, Any]:
-        results: dict[str, Readable] = {**self.solutions, "simulation": self.simulation}
-        layout = {method: result._layout() for method, result in results.items()}
+        layout = {method: result._layout() for method, result in self._results.items()}
         return layout | {"table": self._columns()}
 
     def _columns(self) -> Columns:

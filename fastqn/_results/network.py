@@ -11,7 +11,7 @@ from fastqn._results.display import MOST_ROWS, Block, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
 from fastqn._results.tails import CountDistribution, Quantiles
-from fastqn.kernels.arrays import Floats, Ints, Nodes
+from fastqn.kernels.arrays import Floats, Ints, Nodes, owners
 
 _One = TypeVar("_One")
 _Many = TypeVar("_Many")
@@ -100,7 +100,7 @@ class ClassNodeMeasures(Level, Generic[_Many]):
 
 
 def queue_labels(nodes: Nodes) -> dict[str, Any]:
-    node = np.repeat(np.arange(nodes.buffer.size), np.diff(nodes.first_queue))
+    node = owners(nodes.first_queue)
     return {"node": node, "queue": np.arange(node.size) - nodes.first_queue[node]}
 
 

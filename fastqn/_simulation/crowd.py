@@ -5,7 +5,7 @@ import numpy as np
 from fastqn._models.usage import usable_servers
 from fastqn._simulation.engine import Journeys, Tally, require_room
 from fastqn.kernels import customers as kernels
-from fastqn.kernels.arrays import FlatNetwork, Floats
+from fastqn.kernels.arrays import FlatNetwork, Floats, owners
 from fastqn.kernels.customers import NOBODY, Crowd
 from fastqn.kernels.records import private
 from fastqn.kernels.sampling import seed_words
@@ -37,7 +37,7 @@ class FollowedBatch:
         )
         crowd.random[:], crowd.room[:] = seed_words(seed), nodes.buffer
         crowd.queues["servers"] = servers
-        crowd.queues["node"] = np.repeat(np.arange(nodes.buffer.size), np.diff(nodes.first_queue))
+        crowd.queues["node"] = owners(nodes.first_queue)
         crowd.customers["next"] = [*range(1, _FIRST_POOL), NOBODY]
         self._began = 0.0
 

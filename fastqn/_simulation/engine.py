@@ -67,6 +67,10 @@ class Batch(Protocol):
     def tally(self) -> Any:
         """A named tuple of totals that has `time` and `arrivals`, as `Tally` does."""
 
+    def journeys(self) -> Journeys | None:
+        """Only where each customer is followed through a network."""
+        return None
+
 
 class Engine(Protocol):
     """A model made ready for simulation.

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from fastqn._models.routing import as_dense
 from fastqn._models.usage import usable_servers
-from fastqn._simulation.engine import Tally, uniform_rate
+from fastqn._simulation.engine import Batch, Tally, uniform_rate
 from fastqn.kernels import lanes as kernels
-from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats
+from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, owners
 from fastqn.kernels.lanes import ARRIVALS, EXITS, ORBIT_AREA, TIME, Events, Lanes, Totals
 from fastqn.kernels.records import private
 from fastqn.kernels.sampling import lane_generators, new_choices
@@ -41,11 +42,8 @@ def _event_rates(network: FlatNetwork, queue_bits: int, code_bits: int) -> Float
     """Rates by (is a retrial, server, source, destination)."""
     nodes, routing, traffic = network.nodes, network.routing, network.traffic
     outside, side = nodes.servers.size, 1 << queue_bits
-    node_of = np.repeat(np.arange(nodes.buffer.size), np.diff(nodes.first_queue))
-    matrix = np.zeros((nodes.buffer.size,) * 2)
-    sources = np.repeat(np.arange(nodes.buffer.size), np.diff(routing.start))
-    matrix[sources, routing.target] = routing.probability
-    onward = np.column_stack([matrix[:, node_of] * traffic.split, routing.exit])[node_of]
+    node_of = owners(nodes.first_queue)
+    onward = np.column_stack([as_dense(routing)[:, node_of] * traffic.split, routing.exit])[node_of]
     rates = np.zeros((2, 1 << (code_bits - 2 * queue_bits), side, side))
     present = np.arange(rates.shape[1])[:, None] < usable_servers(network)
     rates[0, :, :outside, : outside + 1] = (present * nodes.service_rate)[:, :, None] * onward
@@ -96,7 +94,7 @@ def _rows(count: int, dtype: DTypeLike) -> NDArray[Any]:
     return private((count, LANES), dtype)
 
 
-class LaneBatch:
+class LaneBatch(Batch):
     def __init__(self, engine: LaneEngine, seed: np.random.SeedSequence) -> None:
         self._engine = engine
         nodes, queues = engine.events.buffer.size, engine.events.servers.size

@@ -5,12 +5,8 @@ from typing import Any
 import numpy as np
 
 from fastqn._models.usage import usable_servers
-from fastqn.kernels.arrays import FlatNetwork, Ints
+from fastqn.kernels.arrays import FlatNetwork, starts_of
 from fastqn.kernels.sampling import Plan, new_choices
-
-
-def starts(lengths: Ints) -> Ints:
-    return np.concatenate(([0], np.cumsum(lengths)))
 
 
 def new_plan(network: FlatNetwork) -> Plan:
@@ -32,8 +28,8 @@ def new_plan(network: FlatNetwork) -> Plan:
     rows.append(([np.count_nonzero(firing)], firing[firing > 0], np.flatnonzero(firing)))
     lengths, weights, outcomes = map(np.concatenate, zip(*rows, strict=True))
     split = new_choices(
-        starts(np.tile(np.append(np.diff(nodes.first_queue), 1), classes)),
+        starts_of(np.tile(np.append(np.diff(nodes.first_queue), 1), classes)),
         np.column_stack([traffic.split.reshape(classes, -1), np.ones(classes)]).ravel(),
         np.tile(np.arange(queues + 1), classes),
     )
-    return Plan(new_choices(starts(lengths), weights, outcomes), split, classes, network.policy)
+    return Plan(new_choices(starts_of(lengths), weights, outcomes), split, classes, network.policy)

@@ -76,8 +76,7 @@ class Run:
         return _joined([batch.tally() for batch in self.batches])
 
     def journeys(self) -> Journeys | None:
-        """From the engines that follow each customer."""
-        followed = [getattr(batch, "journeys", lambda: None)() for batch in self.batches]
+        followed = [batch.journeys() for batch in self.batches]
         return None if followed[0] is None else Journeys(*_joined(followed))
 
     def settle(self) -> bool:

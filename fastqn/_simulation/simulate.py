@@ -121,6 +121,7 @@ def simulate(
 
 
 def quantile_levels(tails: bool, quantiles: Any) -> Floats | None:
+    check.flag(tails, "tails")
     if quantiles is None:
         return np.array(_QUANTILES) if tails else None
     return check.quantile_levels(quantiles, "quantiles").ravel()

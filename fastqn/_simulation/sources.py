@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn._simulation.engine import Pace, require_resolution
+from fastqn._simulation.engine import Batch, Pace, require_resolution
 from fastqn.kernels import source_events as kernels
 from fastqn.kernels.arrays import Floats, Sources
 from fastqn.kernels.histogram import BINS
@@ -59,7 +59,7 @@ class SourceEngine:
         return SourceBatch(self, seed)
 
 
-class SourceBatch:
+class SourceBatch(Batch):
     def __init__(self, engine: SourceEngine, seed: np.random.SeedSequence) -> None:
         self._engine, size = engine, engine.sources.size
         self.histograms = np.zeros((4 * engine.tails, BINS))

@@ -43,10 +43,8 @@ def clean_stop(
         most = CUSTOMERS if precision is None else _GIVE_UP
     if precision is None:
         return Stop(most, by_time, most, None, "")
-    wanted = check.numbers(precision, "precision", (0,))
-    check.require(1e-7 <= wanted < 1, wanted, "precision", "a share, such as 0.01 for 1%")
     first = min(most, _FIRST_LOOK * unit)
-    return Stop(first, by_time, most, float(wanted), precision_of or "sojourn_time")
+    return Stop(first, by_time, most, check.precision(precision), precision_of or "sojourn_time")
 
 
 def relative_error(estimate: Estimate[Any]) -> float:

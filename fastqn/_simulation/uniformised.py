@@ -4,9 +4,9 @@ import numpy as np
 
 from fastqn._models.usage import usable_servers
 from fastqn._simulation.engine import Journeys, Tally, require_room, uniform_rate
-from fastqn._simulation.plan import new_plan, starts
+from fastqn._simulation.plan import new_plan
 from fastqn.kernels import uniformised as kernels
-from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints, starts_of
 from fastqn.kernels.records import private
 from fastqn.kernels.sampling import lane_generators
 from fastqn.kernels.simd import LANES
@@ -48,7 +48,7 @@ class UniformisedEngine:
         )
         self.batch_bytes = int(sizes.sum()) * CUSTOMER.itemsize + 128 * network.traffic.entry.size
         self.empty = queues = np.zeros(sizes.size, QUEUE)
-        queues["base"], queues["mask"] = starts(sizes)[:-1], sizes - 1
+        queues["base"], queues["mask"] = starts_of(sizes)[:-1], sizes - 1
         queues["servers"] = np.append(usable_servers(network), outside)
         counts = np.append(np.diff(nodes.first_queue), outside.size)
         queues["node"] = np.repeat(np.arange(counts.size), counts)

@@ -104,6 +104,6 @@ def strongest_method(model: Model) -> str:
         return "exact"
     if isinstance(model, RetrialQueue):
         return "exact" if exact_for_queue(model) else "nbu" if nbu_applies(model) else "simulation"
-    if all(map(model._insensitive, model._not_exponential())):
+    if model._decomposable():
         return "decomposition"
     return "exact" if always_stable(model) else "simulation"

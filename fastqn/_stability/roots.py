@@ -9,6 +9,8 @@ import numpy as np
 from fastqn._errors import ConvergenceError, OverloadError
 from fastqn.kernels.arrays import Floats
 
+# A margin this small cannot be told from none.
+LEAST_MARGIN = 1e-13
 _MOST_STEPS = 200
 
 
@@ -81,7 +83,7 @@ def narrow(
 
 def require_margin(margin: Callable[[float], float], arrival_rate: float) -> None:
     """Refuse a load at or above the limit that an exact margin gives."""
-    if margin(arrival_rate) <= 1e-13:
+    if margin(arrival_rate) <= LEAST_MARGIN:
         limit = load_limit(margin, arrival_rate)
         relation = "above" if arrival_rate > limit * (1 + 1e-9) else "at"
         raise OverloadError(

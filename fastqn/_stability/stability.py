@@ -1,6 +1,7 @@
 """`stability`: whether a model has a steady state, and its load limit."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from fastqn import _checks as check
@@ -12,7 +13,7 @@ from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._results.stability import Stability
 from fastqn._stability import queue
 from fastqn._stability.criteria import always_stable, criterion, strongest_method
-from fastqn._stability.roots import load_limit
+from fastqn._stability.roots import LEAST_MARGIN, load_limit
 
 METHODS = ("decomposition", "exact", "nbu", "simulation")
 PRECISION = 0.005
@@ -50,7 +51,7 @@ def stability(
     options = simulation_options(**given), check.jobs(n_jobs)
     # A retrial queue may turn out to need simulation.
     if method is not None or not isinstance(model, RetrialQueue):
-        require_unused(given, [chosen])
+        require_unused(given, chosen == "simulation")
     if chosen == "decomposition" and not isinstance(model, FiniteSource):
         from fastqn._analytic.stability import decomposed_stability
 
@@ -72,14 +73,13 @@ def stability(
 def simulation_options(customers: Any, precision: Any, seed: Any) -> tuple[int, int, float]:
     """The seed, the most customers, and the precision."""
     most = check.count(20_000_000 if customers is None else customers, "customers", 10**14, 1000)
-    wanted = check.numbers(PRECISION if precision is None else precision, "precision", (0,))
-    check.require(1e-6 <= wanted < 1, wanted, "precision", "a share, such as 0.01 for 1%")
-    return check.seed(seed), most, float(wanted)
+    return check.seed(seed), most, check.precision(PRECISION if precision is None else precision)
 
 
-def require_unused(options: dict[str, Any], methods: list[str]) -> None:
+def require_unused(options: Mapping[str, Any], simulated: bool) -> None:
+    """Refuse these options of simulation where nothing is simulated."""
     for name, value in options.items():
-        if value is not None and "simulation" not in methods:
+        if value is not None and not simulated:
             raise InputError(f'{name} is an option of the method "simulation" only')
 
 
@@ -87,7 +87,7 @@ def _analytic(model: Model, method: str) -> dict[str, Any]:
     test, rate = criterion(model, method), as_network(model)._total_rate
     margin, sufficient = test.margin(rate), method == "nbu"
     found: dict[str, Any] = {
-        "stable": margin > 1e-13 or (None if sufficient else False),
+        "stable": margin > LEAST_MARGIN or (None if sufficient else False),
         "basis": "sufficient" if sufficient else "exact",
         "criterion": test.name,
         "max_arrival_rate": load_limit(test.margin, rate),
@@ -105,7 +105,7 @@ def _beside(model: Model) -> dict[str, Any]:
     """What other methods say: equations 12, 13 and 16 for a queue, a network's decomposition."""
     try:
         if not isinstance(model, RetrialQueue):
-            if not all(map(model._insensitive, model._not_exponential())):
+            if not model._decomposable():
                 return {}
             return {"decomposition_limit": math.exp(criterion(model, "decomposition").margin(1.0))}
         if not model._is_bare_server:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,15 +78,20 @@ class Journey:
         wait = transform(self._retrial, points * self._wait, fineness)
         reached, repeats = np.ones_like(wait), np.zeros_like(wait)
         whole = np.ones_like(wait)
-        for blocked, mean, law in zip(self._blocking, self._means, self._services, strict=True):
+        stages = zip(self._blocking, self._means, self._services, self._least, strict=True)
+        for blocked, mean, law, shortest in stages:
             repeats += reached * blocked * wait
-            stage = (1 - blocked) * transform(law, points * mean, fineness, least(law))
-            reached, whole = reached * stage * np.exp(-points * mean * least(law)), whole * stage
+            stage = (1 - blocked) * transform(law, points * mean, fineness, shortest)
+            reached, whole = reached * stage * np.exp(-points * mean * shortest), whole * stage
         return whole / (1 - repeats)
+
+    @cached_property
+    def _least(self) -> list[float]:
+        return [least(law) for law in self._services]
 
     @property
     def _fixed(self) -> float:
-        return float(self._means @ [least(law) for law in self._services])
+        return float(self._means @ self._least)
 
     def _levels(self, fineness: Callable[[int], int]) -> Iterator[int]:
         """Doubling, while the terms of a series times the values of a quadrature stay bounded."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._analytic.decomposition import TOLERANCE
 from fastqn._analytic.solution import solve_decomposed
 from fastqn._errors import InputError
 from fastqn._models.model import require_exponential
@@ -22,7 +21,7 @@ from fastqn.kernels.arrays import Floats
 def solve_fixed_point(
     model: Tandem,
     algorithm: str = "newton",
-    tolerance: float = TOLERANCE,
+    tolerance: float = check.TOLERANCE,
     max_iterations: int | None = None,
     history: bool = False,
     check_uniqueness: bool = False,
@@ -36,7 +35,7 @@ def solve_fixed_point(
     return TandemSolution(**kept, sojourn_time_variance=journey.variance, _journey=journey)
 
 
-def solve_exactly(model: Tandem, tolerance: float = 1e-10) -> Solution:
+def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution:
     from fastqn._exact.solve import ChainDistributions, solve_exact
 
     tolerance = check.tolerance(tolerance)

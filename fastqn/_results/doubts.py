@@ -1,0 +1,9 @@
+"""The warnings that other code must recognise."""
+
+UNTRUSTED = "outside the method's range of trust"
+ADVICE = "; check it with simulate"
+METASTABLE = "metastable"
+
+
+def untrusted(cause: str) -> str:
+    return f"{UNTRUSTED}: {cause}{ADVICE}"
