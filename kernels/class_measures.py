@@ -5,7 +5,6 @@ import math
 from fastqn.kernels.arrays import FlatNetwork
 from fastqn.kernels.classes import Mix, convolve_mixed, linear_of, routing_of, split_of
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.krylov import add_scaled, clear, dot
 from fastqn.kernels.measures import (
     BLOCKING,
     CARRIED,
@@ -25,6 +24,7 @@ from fastqn.kernels.measures import (
     measure_stream,
     orbit_wait,
 )
+from fastqn.kernels.vectors import add_scaled, clear, dot
 
 
 @step

@@ -4,17 +4,10 @@ import math
 
 from fastqn.kernels.arrays import LOST, FlatNetwork
 from fastqn.kernels.class_measures import measure_classes
+from fastqn.kernels.class_newton import Walk, start_at
 from fastqn.kernels.fixed_point import LIMIT_MARGIN, WORST_ERROR
 from fastqn.kernels.jit import kernel
-from fastqn.kernels.load_curve import (
-    LIMIT_TOLERANCE,
-    Limit,
-    Walk,
-    find_flows,
-    find_limit,
-    start_at,
-    total_rate,
-)
+from fastqn.kernels.load_curve import LIMIT_TOLERANCE, Limit, find_flows, find_limit, total_rate
 from fastqn.kernels.measures import Measures
 from fastqn.kernels.points import Axes, Points, apply_point, record_point
 from fastqn.kernels.status import METASTABLE, OK, OVERLOADED, UNCONVERGED

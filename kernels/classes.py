@@ -18,9 +18,10 @@ from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Routing
 from fastqn.kernels.convolution import ADMITS, Scratch, convolve
 from fastqn.kernels.curves import scratch_for
 from fastqn.kernels.jit import kernel, step, view
-from fastqn.kernels.krylov import Krylov, add_scaled, clear, dot, new_krylov, norm, set_scaled
+from fastqn.kernels.krylov import Krylov, new_krylov
 from fastqn.kernels.linear import Linear, factor, new_linear, push, solve
 from fastqn.kernels.node import occupancy, queue_means
+from fastqn.kernels.vectors import add_scaled, clear, dot, norm, set_scaled
 
 # Entries of `Mix.state`: total rates, then the root mean square of F(y) − y, and a count.
 ATTEMPT_RATE, ARRIVAL_RATE, RETRIAL_RATE, RESIDUAL, ITERATIONS = range(5)

@@ -10,8 +10,8 @@ from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
 from fastqn.kernels.convolution import convolve
 from fastqn.kernels.curves import Curves, ratios_of, unit_loads
 from fastqn.kernels.jit import kernel, routine
-from fastqn.kernels.krylov import add_scaled, clear
 from fastqn.kernels.node import distribution
+from fastqn.kernels.vectors import add_scaled, clear
 
 # An arrival is admitted, or blocked; a served customer exits, or is blocked; a retrial is admitted.
 ENTERS, REFUSED, EXITS, SPILLS, RETURNS = range(5)
@@ -164,10 +164,8 @@ def condition(
                     known[kind, node, held] /= room.after[0, held]
             else:
                 # A total too rare to represent is never met; any sound rates will do.
-                known[FULL, node, held], known[NUMBER, node, held] = (
-                    held == top,
-                    buffer * held / top,
-                )
+                known[FULL, node, held] = held == top
+                known[NUMBER, node, held] = buffer * held / top
                 known[SPILLED, node, held] = 0.0
                 known[OUTPUT, node, held] = (held > 0) / ratios_of(nodes, curves, node)[buffer - 1]
 
@@ -201,10 +199,8 @@ def imbalance_variance(network: FlatNetwork, curves: Curves, room: Room, out: Fl
             excess = 0.0
             for held in range(size):
                 # Rates are in the flow through the whole node that each side could sustain.
-                mine, theirs = (
-                    min(held, nodes.servers[first + queue]) / own,
-                    1.0 / rest[size - 1 - held],
-                )
+                mine = min(held, nodes.servers[first + queue]) / own
+                theirs = 1.0 / rest[size - 1 - held]
                 surplus = share * mine + (1.0 - share) * theirs - capacity
                 excess += chance[held] * surplus
                 out[1, node] += chance[held] * surplus**2

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import LOST, Ints
+from fastqn.kernels.generators import Words
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import Record, Records, at, record
-from fastqn.kernels.sampling import Plan, Words
+from fastqn.kernels.sampling import Plan
 from fastqn.kernels.simd import one_if
 
 NOBODY = -1

@@ -33,12 +33,10 @@ def covariances(nodes: Nodes, loads: Floats, scratch: Scratch, work: Floats, out
         pools = False
         for queue in range(load.size):
             pools |= is_pool(load[queue], servers[queue], buffer)
-            each, number, with_total, with_room = (
-                load[queue] / min(servers[queue], buffer),
-                0.0,
-                0.0,
-                0.0,
-            )
+            each = load[queue] / min(servers[queue], buffer)
+            number = 0.0
+            with_total = 0.0
+            with_room = 0.0
             for held in range(buffer):
                 factor = each * ratios[held]
                 number = factor * number + factor

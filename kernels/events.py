@@ -1,15 +1,18 @@
-"""Event-driven simulation of any network, with any distribution of its times.
-
-Durations of mean 1 come from buffers that the caller refills, one for each distinct distribution.
-The event list is a binary heap of customers' next departures or retrials, and classes' arrivals.
-"""
+"""Event-driven simulation of any network, with any distribution of its times."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from fastqn.kernels.agenda import (
+    LOW,
+    RECORDED,
+    Agenda,
+    Timing,
+    draw_duration,
+    remove_first,
+    replace_first,
+    schedule,
+)
 from fastqn.kernels.arrays import CLASSICAL, Floats, Ints
 from fastqn.kernels.customers import (
     GONE,
@@ -24,42 +27,19 @@ from fastqn.kernels.customers import (
     leave_orbit,
     offer,
 )
-from fastqn.kernels.histogram import bin_of
+from fastqn.kernels.generators import next_bits
+from fastqn.kernels.histogram import DELIVERED_TIMES, LOST_TIMES, ORBIT_SIZES, RETRIALS, bin_of
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.records import at
-from fastqn.kernels.sampling import Plan, choose, next_bits
+from fastqn.kernels.sampling import Plan, choose
 from fastqn.kernels.simd import one_if
 
-# No event takes more durations than this from a buffer.
-RESERVE = 3
-# Entries of `Agenda.state`: events on the heap, whether a buffer is low, and moments recorded.
-SIZE, LOW, RECORDED = range(3)
-# Rows of `Watch.histograms`.
-DELIVERED_TIMES, LOST_TIMES, RETRIALS, ORBIT_SIZES = range(4)
 # The `queue` of a customer whose event is a retrial; less k for one about to enter node k. Such an
 # event is due at the customer's `entered`.
 _IN_ORBIT, _IN_TRANSIT = -1, -2
 # Whatever the rounding, departures due at one moment free their places first; then those customers
 # move on, and then come arrivals and retrials. Only the heap sees these shifts in time.
 _MOVE_ON, JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
-
-
-class Timing(NamedTuple):
-    """The buffer and the mean time of each queue's services, each class's arrivals, the orbit."""
-
-    buffer: Ints
-    mean: Floats
-
-
-class Agenda(NamedTuple):
-    """The heap's `who` is a customer, or −1 − class. `used` counts each buffer's durations."""
-
-    state: Ints
-    time: Floats
-    who: NDArray[np.int32]
-    next_arrival: Floats
-    durations: Floats
-    used: Ints
 
 
 class Watch(NamedTuple):
@@ -76,65 +56,9 @@ class Watch(NamedTuple):
 
 
 @step
-def draw_duration(timing: Timing, agenda: Agenda, source: int) -> float:
-    buffer = at(timing.buffer[at(source)])
-    used = agenda.used[buffer]
-    agenda.used[buffer] = used + 1
-    if used + RESERVE >= agenda.durations.shape[1]:
-        agenda.state[LOW] = 1
-    duration: float = agenda.durations[buffer, at(used)] * timing.mean[at(source)]
-    return duration
-
-
-@step
-def _rise(agenda: Agenda, place: int, time: float, who: int) -> None:
-    while place > 0 and time < agenda.time[at((place - 1) >> 1)]:
-        parent = (place - 1) >> 1
-        agenda.time[at(place)], agenda.who[at(place)] = (
-            agenda.time[at(parent)],
-            agenda.who[at(parent)],
-        )
-        place = parent
-    agenda.time[at(place)], agenda.who[at(place)] = time, who
-
-
-@step
-def schedule(agenda: Agenda, time: float, who: int) -> None:
-    agenda.state[SIZE] += 1
-    _rise(agenda, agenda.state[SIZE] - 1, time, who)
-
-
-@step
-def replace_first(agenda: Agenda, time: float, who: int) -> None:
-    """Sink the gap to a leaf, which needs no unpredictable branch, and rise from there.
-
-    Unused places hold infinity, so an only child is chosen over its missing sibling.
-    """
-    place, child = 0, 1
-    while child < agenda.state[SIZE]:
-        child += one_if(agenda.time[at(child + 1)] < agenda.time[at(child)])
-        agenda.time[at(place)], agenda.who[at(place)] = (
-            agenda.time[at(child)],
-            agenda.who[at(child)],
-        )
-        place, child = child, 2 * child + 1
-    _rise(agenda, place, time, who)
-
-
-@step
-def _remove_first(agenda: Agenda) -> None:
-    agenda.state[SIZE] -= 1
-    last = at(agenda.state[SIZE])
-    time, agenda.time[last] = agenda.time[last], math.inf
-    replace_first(agenda, time, agenda.who[last])
-
-
-@step
 def _retry_time(timing: Timing, crowd: Crowd, agenda: Agenda, who: int, now: float) -> float:
-    customer, due = (
-        crowd.customers[at(who)],
-        now + draw_duration(timing, agenda, timing.mean.size - 1),
-    )
+    customer = crowd.customers[at(who)]
+    due = now + draw_duration(timing, agenda, timing.mean.size - 1)
     customer["queue"], customer["entered"] = _IN_ORBIT, due
     return due * JUST_AFTER
 
@@ -218,7 +142,7 @@ def handle_first(
     swap = one_if(own_time < time) * (who - following)
     first, second = min(time, own_time), max(time, own_time)
     if first == math.inf:
-        _remove_first(agenda)
+        remove_first(agenda)
     else:
         replace_first(agenda, first, following + swap)
     if second < math.inf:

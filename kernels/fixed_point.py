@@ -16,9 +16,9 @@ import numpy as np
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, Flags, FlatNetwork, Floats
 from fastqn.kernels.curves import Curves, capacity, ratios_of
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.krylov import clear
 from fastqn.kernels.linear import Linear, factor, new_linear, push, solve
 from fastqn.kernels.node import admission
+from fastqn.kernels.vectors import clear
 
 # Which scalar is solved for beside the offered rates: none, R, or λ0.
 GIVEN_INFLOW, FIND_RETRIALS, FIND_LIMIT = range(3)

@@ -11,6 +11,8 @@ import numpy as np
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.jit import step
 
+# Rows of a simulation's histograms.
+DELIVERED_TIMES, LOST_TIMES, RETRIALS, ORBIT_SIZES = range(4)
 _STEPS = 1024
 _LOWEST, _HIGHEST = -24, 36
 BINS = 2 + _STEPS * (_HIGHEST - _LOWEST)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.generators import Words, next_lanes
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.sampling import Words, next_lanes
 from fastqn.kernels.simd import (
     Vector,
     convert,

@@ -11,7 +11,8 @@ import numpy as np
 from fastqn.kernels import krylov as gmres
 from fastqn.kernels.arrays import Floats, Routing
 from fastqn.kernels.jit import kernel, routine, step, variable
-from fastqn.kernels.krylov import Krylov, add_scaled, clear, new_krylov, norm, set_scaled
+from fastqn.kernels.krylov import Krylov, new_krylov
+from fastqn.kernels.vectors import add_scaled, clear, norm, set_scaled
 
 DENSE_UP_TO = 96
 _DEPTH = 24

@@ -1,54 +1,21 @@
-"""Solving a network with several classes: Newton's method on y, and a search along its load curve.
+"""The search along the load curve of a network with several classes.
 
 The load curve gives the arrival rate that a rate of attempts sustains, at a fixed mix of classes.
 With one class it only rises. With several it can peak and fall, when one class's retrials crowd
 out another's customers in transit; its peak is the load limit, and its far end is the load that
 the network can still carry once flooded with retrials.
-
-These are steps, not kernels: a single solve runs them as Python, where Ctrl-C gets through, and a
-sweep compiles them into its loop.
 """
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
-from fastqn.kernels.classes import (
-    ARRIVAL_RATE,
-    ATTEMPT_RATE,
-    ITERATIONS,
-    RESIDUAL,
-    RETRIAL_RATE,
-    Mix,
-    evaluate,
-    new_mix,
-    newton_direction,
-)
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork
+from fastqn.kernels.class_newton import EXACT, GOLDEN, Walk, relax, settle, settle_losses, start_at
+from fastqn.kernels.classes import ARRIVAL_RATE, ATTEMPT_RATE, RESIDUAL, RETRIAL_RATE, evaluate
 from fastqn.kernels.jit import kernel, routine, step
 
-EXACT = 1e-15
 LIMIT_TOLERANCE = 1e-13
-DAMPING = 0.25
-# A residual this small is accepted once it stops falling: what is left is rounding.
-_ROUNDING = 1e-10
 _MOST_STEPS = 200
-_LONGEST_STEP = 3.0
-_GOLDEN = (3 - math.sqrt(5)) / 2
-
-
-class Walk(NamedTuple):
-    """The iteration, and y at its last two points on the curve, whose log rates are `at`.
-
-    Each Newton step writes its offered rates to the next row of `history`, while there is one.
-    """
-
-    mix: Mix
-    at: Floats
-    past: Floats
-    saved: Floats
-    history: Floats
 
 
 class Limit(NamedTuple):
@@ -58,77 +25,6 @@ class Limit(NamedTuple):
     peak_attempts: float
     end: float
     end_attempts: float
-
-
-def new_walk(network: FlatNetwork, history_rows: int = 0) -> Walk:
-    size = network.nodes.buffer.size
-    past, history = np.zeros((2, size)), np.zeros((history_rows, size))
-    return Walk(new_mix(network), np.full(2, np.nan), past, np.zeros(size), history)
-
-
-@kernel
-def start_at(walk: Walk, hindrance: float) -> None:
-    """Forget the curve, and set every node's y: 0 for an empty network."""
-    walk.at[0] = walk.at[1] = math.nan
-    for node in range(walk.saved.size):
-        walk.mix.nodes.hindrance[node] = hindrance
-
-
-@kernel
-def _save(walk: Walk) -> float:
-    """Count an iteration and keep its y. Returns the largest entry of the Newton step."""
-    mix, longest = walk.mix, 0.0
-    mix.state[ITERATIONS] += 1
-    row = int(mix.state[ITERATIONS])
-    for node in range(walk.saved.size):
-        walk.saved[node] = mix.nodes.hindrance[node]
-        longest = max(longest, abs(mix.nodes.change[node]))
-        if row < walk.history.shape[0]:
-            for kind in range(mix.classes.offered.shape[0]):
-                walk.history[row, node] += mix.classes.offered[kind, node]
-    return longest
-
-
-@kernel
-def _move(walk: Walk, start: Floats, share: float, direction: Floats) -> None:
-    for node in range(start.size):
-        walk.mix.nodes.hindrance[node] = max(start[node] + share * direction[node], 0.0)
-
-
-@routine
-def relax(network: FlatNetwork, walk: Walk, share: float, steps: int) -> float:
-    """Move y that share of the way to F(y), several times. `evaluate` must be up to date."""
-    nodes = walk.mix.nodes
-    for _ in range(steps):
-        if walk.mix.state[RESIDUAL] < math.inf:
-            _move(walk, nodes.hindrance, share, nodes.residual)
-            evaluate(network, walk.mix, EXACT)
-    return float(walk.mix.state[RESIDUAL])
-
-
-@routine
-def settle(network: FlatNetwork, walk: Walk, tolerance: float) -> bool:
-    """Newton's method from the present y, with a line search and damped substitution behind it."""
-    mix, accuracy = walk.mix, max(1e-2 * tolerance, EXACT)
-    residual = evaluate(network, mix, accuracy)
-    for _ in range(_MOST_STEPS):
-        if residual <= tolerance or residual == math.inf:
-            break
-        newton_direction(network, mix, min(max(residual, 0.1 * tolerance / residual, 1e-6), 1e-2))
-        share, before = _LONGEST_STEP / max(_save(walk), _LONGEST_STEP), residual
-        for _ in range(6):
-            _move(walk, walk.saved, share, mix.nodes.change)
-            residual = evaluate(network, mix, accuracy)
-            if residual < (1.0 - 0.25 * share) * before or residual <= _ROUNDING:
-                break
-            share *= 0.4
-        else:
-            _move(walk, walk.saved, 0.0, walk.saved)
-            evaluate(network, mix, accuracy)
-            residual = relax(network, walk, DAMPING, 12)
-        if 0.5 * before < residual <= _ROUNDING:
-            return True
-    return residual <= tolerance
 
 
 @kernel
@@ -233,7 +129,7 @@ def _summit(
     low_value = high_value = 0.0
     while top - min(low_value, high_value) > 10 * tolerance * top and high > low * (1 + 1e-12):
         far = high if high / best > best / low else low
-        trial = best * (far / best) ** _GOLDEN
+        trial = best * (far / best) ** GOLDEN
         value = sustained(network, walk, trial, tolerance)
         if math.isnan(value):
             return math.nan, math.nan
@@ -288,35 +184,11 @@ def total_rate(network: FlatNetwork) -> float:
     return total
 
 
-@kernel
-def _scramble(values: Floats, size: float) -> None:
-    """Values up to `size` that no symmetry of a network shares."""
-    for node in range(values.size):
-        values[node] = size * ((node + 1) ** 2 * _GOLDEN % 1.0)
-
-
-@routine
-def _settle_losses(network: FlatNetwork, walk: Walk) -> bool:
-    """Newton can land on the unstable balance between two stable ones; damped steps cannot."""
-    mix, settled = walk.mix, False
-    for attempt in range(2):
-        settled = settle(network, walk, EXACT)
-        if attempt or not settled:
-            break
-        _scramble(mix.nodes.residual, 1.0)
-        if not newton_direction(network, mix, 1e-4):
-            break
-        _scramble(mix.nodes.hindrance, 1e-3)
-        evaluate(network, mix, EXACT)
-        relax(network, walk, DAMPING, 300)
-    return settled
-
-
 @routine
 def find_flows(network: FlatNetwork, walk: Walk, attempts: float, most: float) -> float:
     """Solve from the present y and rate of attempts. Returns the relative error, or infinity."""
     if network.policy == LOST:
-        error = EXACT if _settle_losses(network, walk) else math.inf
+        error = EXACT if settle_losses(network, walk) else math.inf
     else:
         error = cross(network, walk, ARRIVAL_RATE, total_rate(network), attempts, most)
     # Newton leaves y right in absolute terms; substitution gives a tiny y its own digits too.

@@ -9,9 +9,9 @@ from fastqn.kernels.convolution import ADMITS, Scratch
 from fastqn.kernels.curves import Curves, ratios_of, unit_loads
 from fastqn.kernels.fixed_point import Flows
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.krylov import clear
 from fastqn.kernels.linear import Linear, factor, push, solve
 from fastqn.kernels.node import occupancy, queue_means
+from fastqn.kernels.vectors import clear
 
 # The rows of each array in `Measures`, by name and by number.
 SYSTEM_NAMES = (
@@ -39,12 +39,7 @@ CLASS_NODE_NAMES = NODE_NAMES[:5]
 QUEUE_NAMES = ("utilization", "mean_number", "mean_time")
 UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
 
-# The paper vouches for its method up to this load offered to a server, and this blocking.
-TRUSTED_LOAD = 0.8
-TRUSTED_BLOCKING = 0.05
-# The accuracy study found it wanting above this blocking where most retrials enter at one node.
-TRUSTED_AT_ONE_ENTRY = 0.01
-_LIKELY = 0.25
+
 # Below this load a queue's mean time is its service time to the last digit.
 _IDLE = 1e-200
 
@@ -177,63 +172,6 @@ def orbit_wait(network: FlatNetwork, out: Measures) -> float:
         for node in range(out.nodes.shape[1]):
             spare -= out.nodes[OFFERED, node] * out.nodes[BLOCKING, node]
     return 1.0 / spare
-
-
-@step
-def _returning(network: FlatNetwork, node: int) -> float:
-    """The largest share of a class's output that comes straight back, by likely routes."""
-    routing, size, most = network.routing, network.nodes.buffer.size, 0.0
-    for row in range(node, routing.exit.size, size):
-        share = 0.0
-        for route in range(routing.start[row], routing.start[row + 1]):
-            chance, there = routing.probability[route], row - node + routing.target[route]
-            if there == row:
-                share += chance
-            elif chance > _LIKELY:
-                for back in range(routing.start[there], routing.start[there + 1]):
-                    share += chance * routing.probability[back] * (routing.target[back] == node)
-        most = max(most, share)
-    return most
-
-
-@step
-def _node_with_feedback(network: FlatNetwork, out: Measures) -> int:
-    """A node whose blocking is in doubt, or −1.
-
-    Customers who come straight back have just freed a place, yet are blocked like any others. That
-    overstates blocking by their number of returns, and its cost again by the visits lost.
-    """
-    for node in range(out.nodes.shape[1]):
-        if out.nodes[BLOCKING, node] > 1e-6:
-            share = _returning(network, node)
-            if share > _LIKELY and out.nodes[BLOCKING, node] > TRUSTED_BLOCKING * (1 - share) ** 2:
-                return node
-    return -1
-
-
-@step
-def _trusted_blocking(network: FlatNetwork) -> float:
-    for share in network.traffic.retrial_entry:
-        if share > 0.5 and network.policy != LOST:
-            return TRUSTED_AT_ONE_ENTRY
-    return TRUSTED_BLOCKING
-
-
-@step
-def trusted(network: FlatNetwork, out: Measures) -> bool:
-    """Whether the measures lie in the method's range of trust."""
-    inside, most = True, _trusted_blocking(network)
-    for queue in range(out.load.size):
-        inside &= out.load[queue] <= TRUSTED_LOAD
-    for node in range(out.nodes.shape[1]):
-        inside &= out.nodes[BLOCKING, node] <= most
-    return inside and _node_with_feedback(network, out) < 0
-
-
-@kernel
-def trust(network: FlatNetwork, out: Measures) -> tuple[bool, float, int]:
-    """For callers in Python: `trusted`, the blocking allowed, and any node with feedback."""
-    return trusted(network, out), _trusted_blocking(network), _node_with_feedback(network, out)
 
 
 @kernel

@@ -4,14 +4,7 @@ import math
 from typing import NamedTuple
 
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.convolution import (
-    ADMITS,
-    OCCUPANCY,
-    Scratch,
-    add_pool_means,
-    convolve,
-    is_pool,
-)
+from fastqn.kernels.convolution import ADMITS, OCCUPANCY, Scratch, add_pool_means, convolve, is_pool
 from fastqn.kernels.jit import kernel, step
 
 # A power of two, so that rescaling rounds nothing.

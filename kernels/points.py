@@ -23,9 +23,10 @@ from fastqn.kernels.fixed_point import (
     start_saturated,
 )
 from fastqn.kernels.jit import kernel, step, variable
-from fastqn.kernels.krylov import clear
-from fastqn.kernels.measures import Measures, measure, trusted
+from fastqn.kernels.measures import Measures, measure
 from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
+from fastqn.kernels.trust import trusted
+from fastqn.kernels.vectors import clear
 
 # The array that an axis writes to.
 SET_TOTAL_RATE, SET_CLASS_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(6)

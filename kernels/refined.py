@@ -11,8 +11,8 @@ import numpy as np
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.closure import ENTERS, EXITS, REFUSED, RETURNS, SPILLS
 from fastqn.kernels.jit import kernel, routine, step
-from fastqn.kernels.krylov import clear
 from fastqn.kernels.records import at
+from fastqn.kernels.vectors import clear
 
 # Beside the five rates: the elimination's reciprocal pivots, and each state's share of its level.
 PIVOT, SHARE = 5, 6

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.krylov import add_scaled, clear
 from fastqn.kernels.records import at
+from fastqn.kernels.vectors import add_scaled, clear
 
 WITHIN, ARRIVAL, EXIT, RETRIAL = range(4)
 

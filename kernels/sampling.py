@@ -1,61 +1,13 @@
-"""Random numbers and weighted choices. A generator's state is always the caller's."""
+"""Weighted choices in constant time, and those that route a customer."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.records import Records, at, private
-from fastqn.kernels.simd import LANES, Vector, load, one_if, store, wide_product
-
-Words: TypeAlias = NDArray[np.uint64]
-
-
-@step
-def sfc64(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """One step of NumPy's SFC64 generator, on scalars or on lanes: 64 bits, then the new state."""
-    bits = a + b + counter
-    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
-    return (
-        bits,
-        b ^ (b >> np.uint64(11)),
-        c + (c << np.uint64(3)),
-        rotated + bits,
-        counter + np.uint64(1),
-    )
-
-
-def seed_words(seed: np.random.SeedSequence) -> Words:
-    """The four words of state that `np.random.SFC64(seed)` starts from."""
-    return np.array(np.random.SFC64(seed).state["state"]["state"], np.uint64)
-
-
-def lane_generators(seed: np.random.SeedSequence) -> Words:
-    """The state of LANES generators, a column each."""
-    state: Words = private((4, LANES), np.uint64)
-    state[:] = np.transpose([seed_words(lane) for lane in seed.spawn(LANES)])
-    return state
-
-
-@step
-def next_bits(state: Words) -> Any:
-    bits, state[0], state[1], state[2], state[3] = sfc64(state[0], state[1], state[2], state[3])
-    return bits
-
-
-@step
-def next_lanes(state: Words) -> Vector:
-    """64 bits from each of the `lane_generators`."""
-    bits: Vector
-    bits, a, b, c, counter = sfc64(load(state, 0), load(state, 1), load(state, 2), load(state, 3))
-    store(state, 0, a)
-    store(state, 1, b)
-    store(state, 2, c)
-    store(state, 3, counter)
-    return bits
-
+from fastqn.kernels.records import Records, at
+from fastqn.kernels.simd import one_if, wide_product
 
 SLOT = np.dtype([("keep", "u8"), ("outcome", "i4"), ("alias", "i4")], align=True)
 
@@ -87,10 +39,8 @@ class Plan(NamedTuple):
 
 def new_choices(start: Ints, weights: Floats, outcomes: Ints) -> Choices:
     """Tables that draw `outcomes` in proportion to `weights`, within each row."""
-    choices, keep = (
-        Choices(start.astype(np.int64), np.empty(weights.size, SLOT)),
-        weights.astype(float),
-    )
+    choices = Choices(start.astype(np.int64), np.empty(weights.size, SLOT))
+    keep = weights.astype(float)
     choices.slots["outcome"] = choices.slots["alias"] = outcomes
     _pair_slots(choices, keep, np.empty(int(np.diff(start).max()), np.int64))
     choices.slots["keep"] = np.minimum(keep, 1 - 2.0**-53) * 2.0**64

@@ -9,22 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastqn.kernels.agenda import LOW, Agenda, Timing, draw_duration, schedule
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.customers import NOBODY, Crowd, arrive, offer
-from fastqn.kernels.events import (
-    JUST_AFTER,
-    LOW,
-    Agenda,
-    Timing,
-    Watch,
-    draw_duration,
-    first_time,
-    handle_first,
-    own_event,
-    schedule,
-)
+from fastqn.kernels.events import JUST_AFTER, Watch, first_time, handle_first, own_event
+from fastqn.kernels.generators import next_bits
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.sampling import Plan, choose, next_bits
+from fastqn.kernels.sampling import Plan, choose
 
 
 class Flood(NamedTuple):

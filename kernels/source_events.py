@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import Floats, Sources
-from fastqn.kernels.events import DELIVERED_TIMES, ORBIT_SIZES
-from fastqn.kernels.histogram import bin_of
+from fastqn.kernels.generators import Words, next_bits
+from fastqn.kernels.histogram import DELIVERED_TIMES, ORBIT_SIZES, bin_of
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.records import Record, Records, at, record
-from fastqn.kernels.sampling import Words, next_bits
 from fastqn.kernels.simd import one_if
 
 RETRIAL, SERVICE, REQUEST = range(3)

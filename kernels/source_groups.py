@@ -12,8 +12,8 @@ import numpy as np
 
 from fastqn.kernels.arrays import Floats, Ints, Sources
 from fastqn.kernels.jit import kernel, routine, step
-from fastqn.kernels.krylov import add_scaled, clear
 from fastqn.kernels.records import at
+from fastqn.kernels.vectors import add_scaled, clear
 
 # Rows of the totals by group: in service; free and in orbit with a server idle; and with none.
 SERVING, FREE_OPEN, ORBIT_OPEN, FREE_FULL, ORBIT_FULL = range(5)

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import CLASSICAL, LOST, Ints
+from fastqn.kernels.generators import Words, next_lanes
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.records import Record, Records, at, record
-from fastqn.kernels.sampling import Plan, Words, choose, next_lanes
+from fastqn.kernels.sampling import Plan, choose
 from fastqn.kernels.simd import one_if, store, wide_product
 
 BLOCK = 256
@@ -92,11 +93,9 @@ def _take(ring: Records, oldest: int, chosen: int) -> tuple[float, float, int]:
     """Read a customer out of a ring, and put the oldest in its place."""
     leaving, first = ring[at(chosen)], ring[at(oldest)]
     born, entered, kind = leaving["born"], leaving["entered"], leaving["kind"]
-    leaving["born"], leaving["entered"], leaving["kind"] = (
-        first["born"],
-        first["entered"],
-        first["kind"],
-    )
+    leaving["born"] = first["born"]
+    leaving["entered"] = first["entered"]
+    leaving["kind"] = first["kind"]
     return born, entered, kind
 
 

@@ -14,10 +14,10 @@ from fastqn._models.network import Network
 from fastqn._results.selection import Choice
 from fastqn.kernels import points as kernels
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
+from fastqn.kernels.class_newton import new_walk
 from fastqn.kernels.class_points import solve_class_points
 from fastqn.kernels.curves import new_curves
 from fastqn.kernels.fixed_point import new_flows
-from fastqn.kernels.load_curve import new_walk
 from fastqn.kernels.measures import CLASS_NAMES, NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES, new_measures
 from fastqn.sweeps.axes import Axis, kernel_axes
 
@@ -92,10 +92,8 @@ def chunk_size(variant: Variant) -> int:
 
 def solve_chunk(variant: Variant, values: Floats, table: Floats, status: NDArray[np.uint8]) -> None:
     """Fill in the points whose values, a column for each axis in the kernel's order, are given."""
-    network, points = (
-        _writable(variant.network),
-        kernels.Points(values, variant.columns, table, status),
-    )
+    network = _writable(variant.network)
+    points = kernels.Points(values, variant.columns, table, status)
     size = network.nodes.buffer.size
     out = new_measures(network)
     if network.traffic.arrival_rate.size > 1:

@@ -91,7 +91,7 @@ def _range(path: str, table: Any, fields: Sequence[str]) -> tuple[Floats, bool]:
     ends = check.numbers([table["start"], table["stop"]], f"{path}: start and stop", (1,))
     log = check.one_of(table.get("scale", "linear"), f"{path}: scale", ("linear", "log")) == "log"
     if not np.isfinite(ends).all() or (log and ends.min() <= 0):
-        raise InputError(f"{path}: start and stop must be finite{' and positive' * log}")
+        raise InputError(f"{path}: start and stop must be finite{' and positive' if log else ''}")
     return ends, log
 
 

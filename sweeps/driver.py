@@ -111,10 +111,8 @@ def _new_study(
     if axes is None:
         raise InputError("sweep needs an axis, such as --vary arrival_rate=1:4:100")
     if isinstance(axes, str | os.PathLike):
-        axes, design = (
-            read_points(Path(axes), model),
-            check.one_of(design or "zip", "design, for a file of points,", ["zip"]),
-        )
+        axes = read_points(Path(axes), model)
+        design = check.one_of(design or "zip", "design, for a file of points,", ["zip"])
     kind = check.one_of(design or "grid", "design", DESIGNS)
     chosen = check.seed(stored_seed if seed is None else seed)
     points = Design(kind, clean_axes(axes, kind, samples, chosen), ())

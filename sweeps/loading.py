@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastqn._errors import InputError, located
-from fastqn._models.files import parse
+from fastqn._models.parsing import parse
 from fastqn._models.text import read_text
 from fastqn._results import export
 from fastqn.kernels.status import STATUS_NAMES

@@ -12,8 +12,9 @@ from fastqn._models.distribution import Distribution
 from fastqn._models.model import Model, is_whole
 from fastqn._models.network import Orbit
 from fastqn._models.nodes import Node
+from fastqn._models.parsing import parse_value
 from fastqn._models.tables import NUMBER, TOP, number, read_rows, trimmed
-from fastqn._models.text import parse_value, read_text
+from fastqn._models.text import read_text
 from fastqn._models.topology import Topology
 
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

@@ -203,7 +203,8 @@ class Sweep(Readable):
         }
         data = {path: (dimensions, self[path]) for path in ("status", "reason")}
         for path, (column, _) in self._kept.items():
-            data[path] = (dimensions + [path.split(".")[0]] * (column.rows is not None), self[path])
+            level = [] if column.rows is None else [path.split(".")[0]]
+            data[path] = (dimensions + level, self[path])
         about = {name: getattr(self, name) for name in ("task", "method", "seed", "version")}
         return xarray.Dataset(data, labels, about)
 
@@ -240,7 +241,7 @@ class Sweep(Readable):
             elif path == "stable" and not np.isnan(values[0]):
                 values = [bool(values[0])]
             text = ", ".join(filter(None, map(cell, values))).replace("not seen", "")
-            yield text + ", ..." * (bool(text) and (self._kept[path][0].rows or 0) > 6)
+            yield f"{text}, ..." if text and (self._kept[path][0].rows or 0) > 6 else text
 
     def _blocks(self) -> list[display.Block]:
         shown = [path for path in self._kept if not path.endswith(("_low", "_high", "seed"))]
@@ -253,6 +254,9 @@ class Sweep(Readable):
             table = self._table(point, point + 1)
             rows.append([*(cell(table[label][0]) for label in labels), *self._cells(table, shown)])
         how = f"{self.task} ({self.method})" if self.task == "stability" else self.method
-        title = f"Swept {size:,} points by {how}" + f" (seed {self.seed})" * bool(self.seed)
-        title += f"; {len(rows)} of them" * (len(rows) < size)
+        title = f"Swept {size:,} points by {how}"
+        if self.seed:
+            title += f" (seed {self.seed})"
+        if len(rows) < size:
+            title += f"; {len(rows)} of them"
         return [display.Block(title, [*labels, *shown], rows, len(labels))]

@@ -102,7 +102,8 @@ class Study:
             rows = sizes[choice.level] if choice.level and choice.row is None else None
             ends = ("", "_low", "_high") if task.simulated and path != "stable" else ("",)
             self.columns += [Column(path + end, rows) for end in ends]
-        self.columns += [Column("seed")] * task.simulated
+        if task.simulated:
+            self.columns.append(Column("seed"))
         names = [*self.design.axes, *(name for column in self.columns for name in column.names)]
         if stored and len(set(names)) < len(names):
             twice = next(name for at, name in enumerate(names) if name in names[:at])

@@ -7,9 +7,10 @@ import numpy as np
 
 from fastqn._analytic.limits import AtLimit, Limits
 from fastqn._errors import ConvergenceError, InputError
-from fastqn.kernels import load_curve
+from fastqn.kernels import class_newton, load_curve
 from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
 from fastqn.kernels.class_measures import measure_classes
+from fastqn.kernels.class_newton import EXACT
 from fastqn.kernels.classes import (
     ARRIVAL_RATE,
     ATTEMPT_RATE,
@@ -19,7 +20,7 @@ from fastqn.kernels.classes import (
     evaluate,
 )
 from fastqn.kernels.fixed_point import WORST_ERROR
-from fastqn.kernels.load_curve import EXACT, LIMIT_TOLERANCE, Limit
+from fastqn.kernels.load_curve import LIMIT_TOLERANCE, Limit
 from fastqn.kernels.measures import Measures, new_measures
 
 # A rough limit will do, unless the load is within _NEAR of it.
@@ -39,7 +40,7 @@ class ClassDecomposition:
         self.error = math.inf
         self.iterations = 0
         self.history: Floats | None = None
-        self._walk = load_curve.new_walk(network)
+        self._walk = class_newton.new_walk(network)
         self._limit = Limit(math.inf, math.inf, math.inf, math.inf)
         self._rate = load_curve.total_rate(network)
 
@@ -63,10 +64,8 @@ class ClassDecomposition:
         if network.policy == LOST:
             return None
         limit = self._sustained_at_limit(network)
-        carried, saturated = (
-            mix.classes.offered.sum(axis=0) * mix.nodes.admitted,
-            mix.nodes.blocked > 0.999,
-        )
+        carried = mix.classes.offered.sum(axis=0) * mix.nodes.admitted
+        saturated = mix.nodes.blocked > 0.999
         capacity, elasticity = np.empty(carried.size), np.full(carried.size, np.nan)
         for node, buffer in enumerate(network.nodes.buffer):
             convolve_mixed(network, mix, node)
@@ -96,7 +95,7 @@ class ClassDecomposition:
             raise InputError(
                 f'algorithm "{algorithm}" is proven for one class only; use "newton" for several'
             )
-        self._walk = walk = load_curve.new_walk(self.network, _HISTORY_ROWS * history)
+        self._walk = walk = class_newton.new_walk(self.network, _HISTORY_ROWS * history)
         self.error = load_curve.find_flows(
             self.network, walk, self._rate, self._limit.peak_attempts
         )
@@ -123,11 +122,11 @@ class ClassDecomposition:
             return
         busier = np.argsort(np.argsort(-walk.mix.nodes.hindrance)) < walk.saved.size / 2
         for start, full in (("full", True), ("half full", busier), ("half full", ~busier)):
-            load_curve.start_at(walk, 0.0)
+            class_newton.start_at(walk, 0.0)
             walk.mix.nodes.hindrance[:] = _FULL * full
             attempts = walk.mix.state[ATTEMPT_RATE] = self._limit.end_attempts
             evaluate(network, walk.mix, EXACT)
-            load_curve.relax(network, walk, load_curve.DAMPING, _RELAXATION)
+            class_newton.relax(network, walk, class_newton.DAMPING, _RELAXATION)
             if not load_curve.find_flows(network, walk, attempts, attempts) <= WORST_ERROR:
                 raise ConvergenceError(f"the iteration from a {start} network did not converge")
             yield start, self._offered()

@@ -62,10 +62,8 @@ class Closure:
         moments = self._moments(rates, retrials)
         if not self.all_fed:
             # Each form fails somewhere, and then its drift strays far from the decomposition's.
-            other, drift = (
-                _balanced(rates, retrials, np.array(totals)),
-                arrival_rate - carried @ exits,
-            )
+            other = _balanced(rates, retrials, np.array(totals))
+            drift = arrival_rate - carried @ exits
             second = self._moments(other, retrials)
             closer = np.abs(second[0] - drift) < np.abs(moments[0] - drift)
             rates[closer], moments[:, closer] = other[closer], second[:, closer]

@@ -1,4 +1,4 @@
-"""Expectations under a distribution of mean 1."""
+"""What the analytic methods need to know of a distribution, at mean 1."""
 
 import math
 from typing import Any
@@ -119,3 +119,23 @@ def transform(law: Any, points: Any, fineness: int, less: float = 0.0) -> Any:
         [np.exp(-np.outer(part, np.maximum(values - less, 0))) @ weights for part in parts]
     )
     return found.reshape(points.shape)
+
+
+def is_nbu(law: Any) -> bool:
+    """Whether the distribution is known to be new better than used."""
+    if is_exponential(law):
+        return True
+    if not isinstance(law, Distribution):
+        name = getattr(getattr(law, "dist", None), "name", "")
+        if name in ("gamma", "erlang", "weibull_min"):
+            return bool([*law.args, law.kwds.get(law.dist.shapes)][0] >= 1)
+        return name in ("uniform", "expon", "rayleigh", "halfnorm", "triang")
+    if law.dist != "empirical":
+        rising = law.dist in ("erlang", "gamma", "weibull") and standard_shape(law) >= 1
+        return rising or law.dist in ("deterministic", "uniform")
+    values, weights = quadrature(law, 1)
+    beyond = np.append(weights[::-1].cumsum()[::-1], 0.0)
+    return values.size <= 3000 and all(
+        np.all(beyond[values.searchsorted(values + value, "right")] <= beyond[1:] * rest + 1e-14)
+        for value, rest in zip(values, beyond[1:], strict=True)
+    )

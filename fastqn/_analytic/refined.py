@@ -22,6 +22,7 @@ from fastqn._results.network import Convergence, Solution
 from fastqn._stability.roots import load_limit
 from fastqn.kernels import measures as kernels
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Routing, owners, starts_of
+from fastqn.kernels.trust import trust
 
 # Up to this many states of the nodes, the true chain is solved; a classical orbit allows more.
 _EXACT_UP_TO = {True: 500, False: 250}
@@ -81,7 +82,7 @@ def solve_refined(given: Model) -> Solution:
     doubt = ""
     if found is not None:
         doubt = _doubt(found, measures, moving, rate / limits.peak, closure.all_fed)
-    elif not kernels.trust(network, out)[0]:
+    elif not trust(network, out)[0]:
         doubt = "the network is congested, and its chain is too large or too slow to settle"
     return Solution(
         method="refined",

@@ -55,10 +55,8 @@ def sensitivities(model: Model, measure: str = "sojourn_time") -> Sensitivities:
     direct = weights.number * more_number + weights.admitted * more_admitted
     if rates.size == 1:
         crowded = offered[0] * more_admitted[0]
-        gain, spill = (
-            np.clip(admitted + crowded, 0, 1),
-            np.clip(found.nodes.blocking - crowded, 0, 1),
-        )
+        gain = np.clip(admitted + crowded, 0, 1)
+        spill = np.clip(found.nodes.blocking - crowded, 0, 1)
         offer, excess = Worth(flat, 0, gain, spill, linear).of(
             direct[0], np.ravel(weights.carried), weights.blocked
         )

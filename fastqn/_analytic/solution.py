@@ -24,7 +24,8 @@ from fastqn._results.network import (
 )
 from fastqn.kernels import measures as kernels
 from fastqn.kernels.arrays import Floats
-from fastqn.kernels.measures import BLOCKING, TRUSTED_LOAD, Measures
+from fastqn.kernels.measures import BLOCKING, Measures
+from fastqn.kernels.trust import TRUSTED_LOAD, trust
 
 
 def solve_decomposed(
@@ -114,7 +115,7 @@ def _by_class(model: Network, out: Measures) -> dict[str, Any]:
 
 
 def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -> tuple[str, ...]:
-    inside, most, returning = kernels.trust(model._flat, out)
+    inside, most, returning = trust(model._flat, out)
     if inside:
         return ()
     causes = []

@@ -78,10 +78,8 @@ def metastable_warnings(model: Network, limits: Limits) -> tuple[str, ...]:
 
 def _overload_error(model: Network) -> OverloadError:
     found, rate = decomposed_stability(model), model._total_rate
-    limit, worst = (
-        found.max_arrival_rate,
-        model._names.one((found.bottlenecks or "0")[0], "bottleneck"),
-    )
+    limit = found.max_arrival_rate
+    worst = model._names.one((found.bottlenecks or "0")[0], "bottleneck")
     remedy = f"add capacity at {model._names.quoted(worst)}"
     if model._flat.policy == CONSTANT and found.nodes and np.nansum(found.nodes.elasticity) < 0.75:
         remedy = f"raise orbit.rate, or {remedy}"

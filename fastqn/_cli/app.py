@@ -12,9 +12,7 @@ import typer
 import fastqn
 from fastqn import _checks as check
 from fastqn._cli import design, engines, studies
-from fastqn._cli.shared import (
-    option,
-)
+from fastqn._cli.options import option
 from fastqn._errors import FastqnError, InputError, OverloadError
 from fastqn._files import destination
 from fastqn._models.files import example_path, example_paths
@@ -43,18 +41,20 @@ def _options(
     pass
 
 
-_command: Callable[..., None]
-for _command in (
+_COMMANDS: tuple[Callable[..., None], ...] = (
     engines.solve,
     engines.simulate,
     engines.trace,
     engines.stability,
     engines.compare,
-):
-    app.command()(_command)
-for _command in (design.sensitivities, design.optimize):
-    app.command()(_command)
-for _command in (studies.sweep, studies.status, studies.export, studies.plot):
+    design.sensitivities,
+    design.optimize,
+    studies.sweep,
+    studies.status,
+    studies.export,
+    studies.plot,
+)
+for _command in _COMMANDS:
     app.command()(_command)
 
 

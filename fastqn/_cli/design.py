@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 import fastqn
-from fastqn._cli.shared import (
+from fastqn._cli.options import (
     AsJson,
     Customers,
     File,
@@ -16,10 +16,9 @@ from fastqn._cli.shared import (
     Settings,
     given,
     option,
-    read_file,
-    read_model,
-    report,
 )
+from fastqn._cli.reading import read_file, read_model
+from fastqn._cli.reporting import report
 from fastqn._cli.values import parse_settings
 from fastqn._errors import InputError
 from fastqn._files import destination

@@ -4,7 +4,7 @@ import itertools
 from typing import Annotated
 
 import fastqn
-from fastqn._cli.shared import (
+from fastqn._cli.options import (
     AsJson,
     Customers,
     Duration,
@@ -22,10 +22,9 @@ from fastqn._cli.shared import (
     Vary,
     given,
     option,
-    read_model,
-    report,
-    require_kept,
 )
+from fastqn._cli.reading import read_model, require_kept
+from fastqn._cli.reporting import report
 from fastqn._cli.values import parse_axes, parse_list, parse_measures
 from fastqn._errors import InputError
 

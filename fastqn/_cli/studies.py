@@ -9,7 +9,7 @@ import typer
 
 import fastqn
 from fastqn import _checks as check
-from fastqn._cli.shared import (
+from fastqn._cli.options import (
     AsJson,
     Customers,
     Duration,
@@ -22,17 +22,15 @@ from fastqn._cli.shared import (
     Quantiles,
     Seed,
     Settings,
-    draw,
     given,
     option,
-    read_file,
-    report,
-    require_kept,
 )
+from fastqn._cli.reading import read_file, require_kept
+from fastqn._cli.reporting import draw, report
 from fastqn._cli.values import parse_axes, parse_list, parse_measures, parse_settings
 from fastqn._errors import InputError, located
 from fastqn._files import destination
-from fastqn._models.files import parse
+from fastqn._models.parsing import parse
 from fastqn._models.text import read_text
 from fastqn._plots import style
 from fastqn._results import export as files

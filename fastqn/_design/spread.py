@@ -65,10 +65,8 @@ def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats
                 answer = sensitivities(
                     _with_nodes(model, "service_rate", queues, rates(logs)), measure.name
                 )
-                share, slopes = (
-                    answer.value / goal.bounds[measure.name] / first,
-                    answer.queues.elasticity[queues],
-                )
+                share = answer.value / goal.bounds[measure.name] / first
+                slopes = answer.queues.elasticity[queues]
             except FastqnError:
                 share = NO_ANSWER
         value = np.log(max(share, 1e-300)) if share < 1 else 1 - 1 / share

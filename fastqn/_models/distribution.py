@@ -78,10 +78,8 @@ class Distribution(Part):
             found = " and ".join(given) or "none"
             raise InputError(f'dist "{self.dist}" takes {wanted}; found {found}')
         if given and (self.dist, field := given[0]) in _RANGES:
-            value, (low, high) = (
-                check.numbers(getattr(self, field), field, (0,)),
-                _RANGES[self.dist, field],
-            )
+            value = check.numbers(getattr(self, field), field, (0,))
+            (low, high) = _RANGES[self.dist, field]
             check.require(low <= value <= high, value, field, f"between {low:g} and {high:g}")
             check.require(self.dist != "erlang" or value % 1 == 0, value, field, "a whole number")
             self._keep(field, float(value))

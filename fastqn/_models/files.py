@@ -1,8 +1,6 @@
 """Model files: TOML or JSON, with the constructors' own field names."""
 
-import json
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,14 +10,13 @@ from fastqn._errors import InputError, located
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network
+from fastqn._models.parsing import parse
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._models.text import read_text
 
 # The version that a file without the field `format` has.
 FORMAT = 1
-_DEEPEST = 64
-_TOO_DEEP = f"is nested too deeply to be a model; the limit is {_DEEPEST} levels"
 MODELS: dict[str, type[Model]] = {
     "network": Network,
     "tandem": Tandem,
@@ -84,35 +81,3 @@ def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> list[Path]:
             owner["routing"] = folder / owner["routing"]
             paths.append(owner["routing"])
     return paths
-
-
-def parse(text: str, suffix: str) -> dict[str, Any]:
-    is_json = suffix == ".json" or text.lstrip().startswith("{")
-    try:
-        table = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}") from None
-    except RecursionError:
-        raise InputError(_TOO_DEEP) from None
-    if not isinstance(table, dict):
-        raise InputError(
-            f"must hold one object with the model's fields; found {check.shown(table)}"
-        )
-    level: list[Any] = [table]
-    for _ in range(_DEEPEST):
-        items = (part.values() if isinstance(part, dict) else part for part in level)
-        level = [item for each in items for item in each if isinstance(item, dict | list)]
-    if level:
-        raise InputError(_TOO_DEEP)
-    return table
-
-
-def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in table:
-            raise InputError(f"gives the field {check.shown(key)} twice; keep one")
-        table[key] = value
-    return table

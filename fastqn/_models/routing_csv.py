@@ -121,7 +121,7 @@ def _edge_list(rows: Iterable[Row], columns: list[int], width: int, names: NodeN
     routes = _Routes(names)
     for position, (line, cells) in enumerate(rows):
         unknown_header = position == 0 and not any(map(NUMBER.fullmatch, cells))
-        advice = "; a header must be from,to,probability" * unknown_header
+        advice = "; a header must be from,to,probability" if unknown_header else ""
         try:
             if not max(columns) < len(trimmed(cells, width)) <= width:
                 raise InputError(f"has {len(cells)} cells where {width} are expected")

@@ -1,11 +1,8 @@
-"""Reading text: a file, whatever saved it, and a value written outside a model file."""
+"""A file's text, whatever saved it."""
 
 import codecs
-import json
 import logging
-import tomllib
 from pathlib import Path
-from typing import Any
 
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
@@ -60,16 +57,3 @@ def _from_code_page(data: bytes, path: Path) -> str:
             path,
         )
     return data.decode("latin-1").translate(_WINDOWS)
-
-
-def parse_value(text: str) -> Any:
-    """A number, a TOML or JSON list or table, `none`, or else the text itself."""
-    text = text.strip()
-    if text.lower() in ("none", "null"):
-        return None
-    for parse in (int, float, lambda text: tomllib.loads(f"value = {text}")["value"], json.loads):
-        try:
-            return parse(text)
-        except (ValueError, RecursionError):
-            continue
-    return text

@@ -37,7 +37,9 @@ class Design(Readable):
         return {"path": list(self.values), "value": list(self.values.values())}
 
     def _blocks(self) -> list[Block]:
-        header = ["measure", *["target"] * bool(self.target), self.solution.method]
+        header = ["measure", *(["target"] if self.target else []), self.solution.method]
+        if self.simulation is not None:
+            header.append("simulation")
         rows = []
         for path, choice in self._choices.items():
             row = [path, *([cell(self.target[path])] if self.target else [])]
@@ -46,6 +48,5 @@ class Design(Readable):
                 found = choice.of(self.simulation)
                 row.append(cell(found[np.argmax(found.mean)] if np.ndim(found.mean) else found))
             rows.append(row)
-        header += ["simulation"] * (self.simulation is not None)
         chosen = [[path, cell(value)] for path, value in self.values.items()]
         return [Block("The design", ["", ""], chosen), Block("Its measures", header, rows)]

@@ -54,7 +54,7 @@ def write_blocks(console: "Console", blocks: Sequence[Block]) -> None:
             table.add_column(Text(heading), justify="left" if column < block.labels else "right")
         for row in block.rows:
             table.add_row(*map(Text, row))
-        console.print(Text("\n" * bool(position) + block.title, style="bold"))
+        console.print(Text(f"\n{block.title}" if position else block.title, style="bold"))
         console.print(table)
 
 
@@ -64,7 +64,9 @@ def as_text(blocks: Sequence[Block], warnings: Sequence[str]) -> str:
     buffer = io.StringIO()
     write_blocks(Console(file=buffer, force_jupyter=False, color_system=None), blocks)
     lines = [line.rstrip() for line in buffer.getvalue().splitlines()]
-    return "\n".join(lines + [""] * bool(warnings) + [f"warning: {text}" for text in warnings])
+    if warnings:
+        lines += ["", *(f"warning: {text}" for text in warnings)]
+    return "\n".join(lines)
 
 
 def as_html(blocks: Sequence[Block], warnings: Sequence[str]) -> str:

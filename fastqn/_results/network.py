@@ -6,10 +6,11 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from fastqn._results.base import Level, Readable, Result
+from fastqn._results.base import Readable
 from fastqn._results.display import MOST_ROWS, Block, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
+from fastqn._results.levels import Level, Result
 from fastqn._results.tails import CountDistribution, Quantiles
 from fastqn.kernels.arrays import Floats, Ints, Nodes, owners
 
@@ -160,10 +161,12 @@ class Solution(SystemMeasures[float]):
     def _heading(self) -> str:
         found = self.convergence
         how, unit = found.algorithm, "level" if found.algorithm == "truncation" else "iteration"
-        how += f", {found.iterations:,} {unit}s" * (found.iterations > 1)
-        agreed = "; the same from a full network" * bool(found.unique)
+        if found.iterations > 1:
+            how += f", {found.iterations:,} {unit}s"
+        if found.unique:
+            how += "; the same from a full network"
         by = "exactly" if self.method == "exact" else f"by {self.method}"
-        return f"Solved {by} ({how}{agreed})"
+        return f"Solved {by} ({how})"
 
     def _blocks(self) -> list[Block]:
         blocks, history = super()._blocks(), self.convergence.history

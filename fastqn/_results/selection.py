@@ -9,7 +9,7 @@ from fastqn._errors import InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
-from fastqn._results.base import Result
+from fastqn._results.levels import Result
 from fastqn._results.network import ClassMeasures, NodeMeasures, QueueMeasures, SystemMeasures
 from fastqn._results.sources import SimulatedSources, SourceSystem
 

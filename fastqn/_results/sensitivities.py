@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastqn._results.base import Level, Result
 from fastqn._results.display import MOST_ROWS, Block
+from fastqn._results.levels import Level, Result
 from fastqn.kernels.arrays import Floats, Ints
 
 
@@ -33,9 +33,8 @@ class QueueSensitivities(Level):
 
     def _shown(self) -> tuple[str, Ints]:
         rows = self.ranking[: MOST_ROWS if len(self) <= MOST_ROWS else MOST_ROWS // 2]
-        return "Where added capacity helps most" + f" ({rows.size} of {len(self):,})" * (
-            rows.size < len(self)
-        ), rows
+        part = f" ({rows.size} of {len(self):,})" if rows.size < len(self) else ""
+        return f"Where added capacity helps most{part}", rows
 
     def _blocks(self) -> list[Block]:
         (block,) = super()._blocks()

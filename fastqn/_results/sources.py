@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
 from fastqn._errors import ConvergenceError
-from fastqn._results.base import Level
 from fastqn._results.estimate import Estimate
+from fastqn._results.levels import Level
 from fastqn._results.network import Simulated, SystemMeasures
 from fastqn.kernels.arrays import Floats, Ints
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastqn._results.base import Level, Result
 from fastqn._results.display import Block, cell
 from fastqn._results.estimate import Estimate
+from fastqn._results.levels import Level, Result
 from fastqn.kernels.arrays import Flags, Floats
 
 

@@ -97,7 +97,7 @@ class StabilityMap(Readable):
         rows = [
             [cell(self.axes[path][row]), *(text(m, row) for m in self.boundaries)] for row in shown
         ]
-        seed = f" (seed {self.seed})" * (self.seed is not None)
+        seed = "" if self.seed is None else f" (seed {self.seed})"
         return [
             Block(
                 f"The values of {across} shown to be stable{seed}", [path, *self.boundaries], rows

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastqn._results.base import Level
 from fastqn._results.display import MOST_ROWS
 from fastqn._results.estimate import Estimate
+from fastqn._results.levels import Level
 from fastqn.kernels.arrays import Floats, Ints
 
 

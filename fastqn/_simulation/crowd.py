@@ -7,8 +7,8 @@ from fastqn._simulation.engine import Journeys, Tally, require_room
 from fastqn.kernels import customers as kernels
 from fastqn.kernels.arrays import FlatNetwork, Floats, owners
 from fastqn.kernels.customers import NOBODY, Crowd
+from fastqn.kernels.generators import seed_words
 from fastqn.kernels.records import private
-from fastqn.kernels.sampling import seed_words
 
 # A power of two, as the orbit's ring needs.
 _FIRST_POOL = 256

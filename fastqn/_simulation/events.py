@@ -12,8 +12,9 @@ from fastqn._simulation.durations import sampler
 from fastqn._simulation.engine import events_per_customer, require_resolution
 from fastqn._simulation.plan import new_plan
 from fastqn.kernels import events as kernels
+from fastqn.kernels.agenda import LOW, RECORDED, RESERVE, SIZE, Agenda, Timing
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.events import LOW, RECORDED, RESERVE, SIZE, Agenda, Timing, Watch
+from fastqn.kernels.events import Watch
 from fastqn.kernels.histogram import BINS
 from fastqn.kernels.records import private
 

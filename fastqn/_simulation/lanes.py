@@ -10,9 +10,10 @@ from fastqn._models.usage import usable_servers
 from fastqn._simulation.engine import Batch, Tally, uniform_rate
 from fastqn.kernels import lanes as kernels
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, owners
+from fastqn.kernels.generators import lane_generators
 from fastqn.kernels.lanes import ARRIVALS, EXITS, ORBIT_AREA, TIME, Events, Lanes, Totals
 from fastqn.kernels.records import private
-from fastqn.kernels.sampling import lane_generators, new_choices
+from fastqn.kernels.sampling import new_choices
 from fastqn.kernels.simd import LANES
 
 # A step costs time in proportion to the queues; beyond this many the scalar engine is as fast.

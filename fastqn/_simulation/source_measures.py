@@ -27,12 +27,12 @@ def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
     deviations = tally.squares - 2 * wait * tally.waited + wait**2 * tally.admitted
     every_request = requests * sources.size[:, None]
     rare = np.flatnonzero(tally.blocked.sum(axis=1) < FEW_BLOCKED * blocks)
+    warning = (
+        f"fewer than {FEW_BLOCKED} requests were blocked at {rare.size:,} of {service.size:,} "
+        "entries, so their intervals are rough; simulate more customers"
+    )
     return {
-        "warnings": (
-            f"fewer than {FEW_BLOCKED} requests were blocked at {rare.size:,} of "
-            f"{service.size:,} entries, so their intervals are rough; simulate more customers",
-        )
-        * bool(rare.size),
+        "warnings": (warning,) if rare.size else (),
         "sojourn_time": sojourn,
         "delivered_time": sojourn,
         "throughput": ratio(requests, time, 1.0),

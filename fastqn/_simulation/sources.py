@@ -7,9 +7,9 @@ import numpy as np
 from fastqn._simulation.engine import Batch, Pace, require_resolution
 from fastqn.kernels import source_events as kernels
 from fastqn.kernels.arrays import Floats, Sources
+from fastqn.kernels.generators import seed_words
 from fastqn.kernels.histogram import BINS
 from fastqn.kernels.records import private
-from fastqn.kernels.sampling import seed_words
 
 # Warm-up watches the orbit in this many parts, so that a slow kind of source is not hidden.
 _PARTS = 12

@@ -9,8 +9,7 @@ from fastqn._results.estimate import Estimate
 from fastqn._results.tails import CountDistribution, Quantiles
 from fastqn._simulation.intervals import ratio
 from fastqn.kernels.arrays import Floats
-from fastqn.kernels.events import DELIVERED_TIMES, LOST_TIMES, ORBIT_SIZES, RETRIALS
-from fastqn.kernels.histogram import edges
+from fastqn.kernels.histogram import DELIVERED_TIMES, LOST_TIMES, ORBIT_SIZES, RETRIALS, edges
 
 # With fewer customers beyond a quantile its interval is rough; with a tenth as many it has none.
 _ENOUGH_BEYOND = 200

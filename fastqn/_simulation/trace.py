@@ -50,10 +50,8 @@ def trace(
         seed, n_jobs, progress: As for `simulate`.
     """
     network = as_network(model)
-    points, paths = (
-        check.count(points, "points", 10**7, least=2),
-        check.count(paths, "paths", 10**9),
-    )
+    points = check.count(points, "points", 10**7, least=2)
+    paths = check.count(paths, "paths", 10**9)
     time = np.linspace(0, check.rate(duration, "duration"), points)
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
     start = _starting_places(network, orbit_size, occupancy)
@@ -70,7 +68,8 @@ def trace(
             for levels in parallel(delayed(follower.follow)(path) for path in range(paths)):
                 occupied = buffer - levels[:, :-1]
                 levels = np.column_stack([occupied, occupied.sum(axis=1), levels[:, -1]])
-                kept += [levels] * (len(kept) < _PATHS_KEPT)
+                if len(kept) < _PATHS_KEPT:
+                    kept.append(levels)
                 # Sums are taken about the first path, so that a large orbit loses no digits.
                 total += (deviation := (levels - kept[0]).astype(np.float64))
                 squares += deviation**2

@@ -7,8 +7,8 @@ from fastqn._simulation.engine import Journeys, Tally, require_room, uniform_rat
 from fastqn._simulation.plan import new_plan
 from fastqn.kernels import uniformised as kernels
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints, starts_of
+from fastqn.kernels.generators import lane_generators
 from fastqn.kernels.records import private
-from fastqn.kernels.sampling import lane_generators
 from fastqn.kernels.simd import LANES
 from fastqn.kernels.uniformised import BLOCK, CUSTOMER, EVENT, QUEUE, SYSTEM, VISITS, Clocks, Rings
 

@@ -55,9 +55,10 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
     rate = model._total_rate
     if (growth := run.steady_growth()) is not None:
         storm = "; with several classes a retry storm can cause this below the limit"
+        cause = storm if model._several_classes else ""
         raise OverloadError(
             f"arrival_rate {rate:.6g} overloads this model: in simulation it carries about "
-            f"{rate - growth:.3g} and its orbit grows steadily{storm * model._several_classes}; "
+            f"{rate - growth:.3g} and its orbit grows steadily{cause}; "
             'lower it, or add capacity. stability by the method "simulation" finds the limit',
             rate - growth,
         )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from fastqn._analytic.laws import is_nbu
 from fastqn._errors import InputError
 from fastqn._models.distribution import is_exponential
 from fastqn._models.finite_source import FiniteSource
@@ -62,7 +63,7 @@ def exact_for_queue(model: RetrialQueue) -> Criterion | None:
 
 def nbu_applies(model: Model) -> bool:
     bare = isinstance(model, RetrialQueue) and model._is_bare_server
-    return bare and queue.is_nbu(model._distributions()["interarrival"])
+    return bare and is_nbu(model._distributions()["interarrival"])
 
 
 def nbu_margin(gaps: Gaps, arrival_rate: Any, service_rate: Any, retrial_rate: Any) -> Any:

@@ -11,7 +11,6 @@ from scipy import special
 
 from fastqn._analytic.laws import quadrature
 from fastqn._errors import ConvergenceError, InputError
-from fastqn._models.distribution import Distribution, is_exponential, standard_shape
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn.kernels.arrays import Floats
 
@@ -50,26 +49,6 @@ class Gaps:
         """The chance that a Poisson stream of this rate has an event within a gap: 1 − C(s)."""
         values, weights = self._rule
         return -np.expm1(np.multiply.outer(-np.asarray(rate), values)) @ weights
-
-
-def is_nbu(law: Any) -> bool:
-    """Whether the distribution is known to be new better than used."""
-    if is_exponential(law):
-        return True
-    if not isinstance(law, Distribution):
-        name = getattr(getattr(law, "dist", None), "name", "")
-        if name in ("gamma", "erlang", "weibull_min"):
-            return bool([*law.args, law.kwds.get(law.dist.shapes)][0] >= 1)
-        return name in ("uniform", "expon", "rayleigh", "halfnorm", "triang")
-    if law.dist != "empirical":
-        rising = law.dist in ("erlang", "gamma", "weibull") and standard_shape(law) >= 1
-        return rising or law.dist in ("deterministic", "uniform")
-    values, weights = quadrature(law, 1)
-    beyond = np.append(weights[::-1].cumsum()[::-1], 0.0)
-    return values.size <= 3000 and all(
-        np.all(beyond[values.searchsorted(values + value, "right")] <= beyond[1:] * rest + 1e-14)
-        for value, rest in zip(values, beyond[1:], strict=True)
-    )
 
 
 def _services(model: RetrialQueue) -> Floats:

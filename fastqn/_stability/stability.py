@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from fastqn import _checks as check
+from fastqn._analytic.laws import is_nbu
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
@@ -120,5 +121,5 @@ def _beside(model: Model) -> dict[str, Any]:
         "renewed_idle_time": idle,
         "renewed_utilization": busy,
         "renewed_loss": loss,
-        "nbu_bound": loss if queue.is_nbu(model.interarrival) else None,
+        "nbu_bound": loss if is_nbu(model.interarrival) else None,
     }

@@ -4,26 +4,26 @@ import pytest
 from scipy import stats
 
 from fastqn._simulation.lanes import LaneEngine
-from fastqn.kernels import lanes, sampling
+from fastqn.kernels import generators, lanes, sampling
 from tests.reference.networks import random_network
 
 
 @numba.njit
 def draw_bits(state, count):
-    return np.array([sampling.next_bits(state) for _ in range(count)])
+    return np.array([generators.next_bits(state) for _ in range(count)])
 
 
 @numba.njit
 def draw_choices(choices, row, state, count):
     return np.array(
-        [sampling.choose(choices, row, sampling.next_bits(state)) for _ in range(count)]
+        [sampling.choose(choices, row, generators.next_bits(state)) for _ in range(count)]
     )
 
 
 def test_the_generator_is_numpys_sfc64():
     seed = np.random.SeedSequence(5)
     expected = np.random.SFC64(seed).random_raw(1000)
-    np.testing.assert_array_equal(draw_bits(sampling.seed_words(seed), 1000), expected)
+    np.testing.assert_array_equal(draw_bits(generators.seed_words(seed), 1000), expected)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -44,7 +44,7 @@ def test_alias_tables_hold_the_weights(seed):
 def test_choices_follow_their_weights():
     weights = np.array([9.0, 0.5, 3.0, 0.01, 1.5])
     choices = sampling.new_choices(np.array([0, 1, 5]), weights, np.arange(5))
-    drawn = draw_choices(choices, 1, sampling.seed_words(np.random.SeedSequence(1)), 400_000)
+    drawn = draw_choices(choices, 1, generators.seed_words(np.random.SeedSequence(1)), 400_000)
     expected = 400_000 * weights[1:] / weights[1:].sum()
     assert stats.chisquare(np.bincount(drawn)[1:], expected).pvalue > 1e-4
 

@@ -1,0 +1,47 @@
+"""How a command reads its model."""
+
+from pathlib import Path
+from typing import Any
+
+from fastqn._cli.values import parse_settings
+from fastqn._errors import InputError, located
+from fastqn._files import destination
+from fastqn._models.files import ModelFile, read_model_file
+from fastqn._models.model import Model
+from fastqn._plots import style
+from fastqn._results import export
+
+
+def read_file(
+    file: Path, settings: list[str] | None, out: Path | None, plot: Path | None = None
+) -> ModelFile:
+    """The file with `--set` applied. Checks where results go too, so that no work is lost."""
+    found, values = read_model_file(file), parse_settings(settings)
+    if out is not None:
+        named = (Path(value) for value in values.values() if isinstance(value, str))
+        destination(out, export.SUFFIXES, [*found.files, *named])
+    if plot is not None:
+        destination(plot, style.SUFFIXES)
+    with located(f"{file} with --set: "):
+        return found._replace(model=found.model.with_values(values)) if values else found
+
+
+def read_model(
+    file: Path, settings: list[str] | None, out: Path | None, plot: Path | None = None
+) -> Model:
+    return read_file(file, settings, out, plot).model
+
+
+def require_kept(settings: list[str] | None, axes: Any) -> None:
+    """Refuse a `--set` that an axis would overwrite."""
+    for path, value in parse_settings(settings).items():
+        for axis in axes if isinstance(axes, dict) else ():
+            wider = iter(path.split("."))
+            if (
+                all(word in wider for word in axis.split("."))
+                and path.split(".")[0] == axis.split(".")[0]
+            ):
+                raise InputError(
+                    f"--set {path} would be overwritten by the axis {axis}; drop it, or give it "
+                    f"as --vary {path}={value}"
+                )

@@ -1,0 +1,44 @@
+"""How a command shows, saves and draws its result."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import fastqn
+from fastqn._errors import InputError
+from fastqn._plots import style
+from fastqn._results import export
+from fastqn._results.base import Readable
+from fastqn._results.display import write_blocks
+
+
+def report(result: Readable, as_json: bool, out: Path | None, plot: Path | None = None) -> None:
+    try:
+        if out is not None:
+            result.save(out)
+    finally:
+        if as_json:
+            print(export.json_text(result._layout()))
+        else:
+            from rich.console import Console
+
+            write_blocks(Console(), result._blocks())
+        sys.stdout.flush()
+        for warning in result._warnings():
+            print(f"warning: {warning}", file=sys.stderr)
+    if plot is not None:
+        figure = style.new_figure()
+        draw(result, None, figure.axes[0])
+        style.save_figure(figure, plot)
+
+
+def draw(result: Any, measure: str | None, ax: Any, **options: Any) -> None:
+    """A sweep, or the layout of another result."""
+    if isinstance(result, fastqn.Sweep):
+        result.plot(measure, ax=ax, **options)
+        return
+    from fastqn._plots.results import plot_layout
+
+    if options:
+        raise InputError(f"--{min(options)} is for sweeps only")
+    plot_layout(result._layout() if isinstance(result, Readable) else result, measure, ax)

@@ -1,0 +1,131 @@
+"""An engine's answer: system measures, then a table for each level, such as the nodes."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._results import export
+from fastqn._results.base import Readable, public_fields, spread
+from fastqn._results.display import MOST_ROWS, Block, cell
+from fastqn._results.estimate import Estimate
+from fastqn.kernels.arrays import Ints
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Level(Readable):
+    """Measures in columns, a row for each node, queue or class."""
+
+    _title: ClassVar[str]
+    # The fields that say which row is which, and the measure that picks a long table's rows.
+    _labels: ClassVar[tuple[str, ...]]
+    _worst_by: ClassVar[str]
+
+    def __len__(self) -> int:
+        return len(getattr(self, self._labels[0]))
+
+    def _measures(self) -> dict[str, Any]:
+        return {k: v for k, v in self._fields().items() if k not in self._labels}
+
+    def _flat(self) -> dict[str, Any]:
+        """Labels, then measures, each with one entry a row."""
+        return self._fields()
+
+    def _row_path(self, row: int) -> str:
+        """What stands between the level and the measure in a dotted path."""
+        return str(row)
+
+    def _row(self, which: str, path: str) -> Any:
+        """The row that a dotted path names, or gives the position of."""
+        labels = getattr(self, self._labels[0])
+        if which.isdecimal() and int(which) < len(labels):
+            return int(which)
+        if which not in (names := [name for name in labels if isinstance(name, str)]):
+            raise InputError(
+                f"{path}: there is no row {which}; they run from 0 to {len(labels) - 1}"
+            )
+        return names.index(which)
+
+    def _shown(self) -> tuple[str, Ints]:
+        """The table's title and rows: all, or the worst if they are many."""
+        if len(self) <= MOST_ROWS:
+            return self._title, np.arange(len(self))
+        key = spread("key", self._flat()[self._worst_by])["key"]
+        rows = np.argsort(-key, kind="stable")[: MOST_ROWS // 2]
+        which = f"the {rows.size} of {len(self):,} with the highest {self._worst_by}"
+        return f"{self._title}: {which}", rows
+
+    def _blocks(self) -> list[Block]:
+        (title, rows), columns = self._shown(), self._flat()
+        cells = [[cell(column[row]) for column in columns.values()] for row in rows.tolist()]
+        return [Block(title, list(columns), cells, len(self._labels))]
+
+    def _columns(self) -> export.Columns:
+        columns: dict[str, Any] = {}
+        for name, value in self._flat().items():
+            columns |= spread(name, list(value) if isinstance(value, Sequence) else value)
+        return columns
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Readable):
+    """An engine's answer: system measures, then levels of them."""
+
+    method: str
+    warnings: tuple[str, ...]
+
+    # Fields that describe the run rather than the system.
+    _about: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def _heading(self) -> str: ...
+
+    def _levels(self) -> dict[str, Level]:
+        return {k: v for k, v in public_fields(self).items() if isinstance(v, Level)}
+
+    def _system(self) -> dict[str, Any]:
+        skipped = {"method", "warnings", *self._about, *self._levels()}
+        return {k: v for k, v in public_fields(self).items() if k not in skipped and v is not None}
+
+    def _by_path(self) -> Iterator[tuple[str, Any]]:
+        """Every single value, under its dotted path."""
+        yield from self._system().items()
+        for prefix, level in self._levels().items():
+            columns = level._flat()
+            for name in level._measures():
+                for row in range(len(level)):
+                    value = columns[name][row]
+                    yield f"{prefix}.{level._row_path(row)}.{name}", _python(value)
+
+    def _blocks(self) -> list[Block]:
+        rows = [[name, cell(value)] for name, value in self._system().items()]
+        levels = (block for level in self._levels().values() for block in level._blocks())
+        return [Block(self._heading(), ["", ""], rows), *levels]
+
+    def _columns(self) -> export.Columns:
+        paths, values = zip(*self._by_path(), strict=True)
+        if not any(isinstance(value, Estimate) for value in values):
+            return {"measure": list(paths), "value": list(values)}
+        ends = {end: [getattr(value, end) for value in values] for end in ("mean", "low", "high")}
+        return {"measure": list(paths), **ends}
+
+    def __getitem__(self, path: str) -> Any:
+        """A measure by its dotted path: `sojourn_time`, `nodes.blocking`, `nodes.2.blocking`."""
+        known, levels = self._system(), self._levels()
+        prefix, _, rest = str(path).partition(".")
+        which, _, name = rest.rpartition(".")
+        if prefix in levels and name not in levels[prefix]._labels and not name.startswith("_"):
+            column = getattr(levels[prefix], name, None)
+            if isinstance(column, np.ndarray | Estimate):
+                return _python(column[levels[prefix]._row(which, path)]) if which else column
+        for prefix, level in levels.items():
+            known |= {f"{prefix}.{name}": column for name, column in level._measures().items()}
+        return known[check.one_of(path, "the measure", known)]
+
+
+def _python(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value

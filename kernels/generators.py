@@ -1,0 +1,56 @@
+"""Random bits. A generator's state is always the caller's."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn.kernels.jit import step
+from fastqn.kernels.records import private
+from fastqn.kernels.simd import LANES, Vector, load, store
+
+Words: TypeAlias = NDArray[np.uint64]
+
+
+@step
+def sfc64(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """One step of NumPy's SFC64 generator, on scalars or on lanes: 64 bits, then the new state."""
+    bits = a + b + counter
+    rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return (
+        bits,
+        b ^ (b >> np.uint64(11)),
+        c + (c << np.uint64(3)),
+        rotated + bits,
+        counter + np.uint64(1),
+    )
+
+
+def seed_words(seed: np.random.SeedSequence) -> Words:
+    """The four words of state that `np.random.SFC64(seed)` starts from."""
+    return np.array(np.random.SFC64(seed).state["state"]["state"], np.uint64)
+
+
+def lane_generators(seed: np.random.SeedSequence) -> Words:
+    """The state of LANES generators, a column each."""
+    state: Words = private((4, LANES), np.uint64)
+    state[:] = np.transpose([seed_words(lane) for lane in seed.spawn(LANES)])
+    return state
+
+
+@step
+def next_bits(state: Words) -> Any:
+    bits, state[0], state[1], state[2], state[3] = sfc64(state[0], state[1], state[2], state[3])
+    return bits
+
+
+@step
+def next_lanes(state: Words) -> Vector:
+    """64 bits from each of the `lane_generators`."""
+    bits: Vector
+    bits, a, b, c, counter = sfc64(load(state, 0), load(state, 1), load(state, 2), load(state, 3))
+    store(state, 0, a)
+    store(state, 1, b)
+    store(state, 2, c)
+    store(state, 3, counter)
+    return bits
