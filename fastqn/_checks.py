@@ -146,8 +146,13 @@ def same_length(values: Collection[Any], field: str, size: int, each: str) -> No
         raise InputError(f"{field} has length {len(values)}; it needs {size}, one for each {each}")
 
 
+def _is_written(character: str) -> bool:
+    """Many scripts need their own spaces and joiners, which Python counts as unprintable."""
+    return character.isprintable() or character in "\xa0\u202f\u3000\u200c\u200d"
+
+
 def name(value: Any, field: str) -> str:
-    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+    if not isinstance(value, str) or not value.strip() or not all(map(_is_written, value)):
         raise InputError(f"{field} must be one line of text; found {shown(value)}")
     if value.strip().lstrip("-").isdigit():
         raise InputError(f"{field} {shown(value)} would read as a position; add a letter to it")

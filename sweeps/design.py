@@ -98,7 +98,7 @@ def _range(path: str, table: Any, fields: Sequence[str]) -> tuple[Floats, bool]:
 def axis_values(path: str, listed: Any) -> Values:
     """From a list, or from a table of `start`, `stop`, `num` and perhaps `scale`."""
     if isinstance(listed, Mapping):
-        if "num" not in listed and set(listed) <= {"start", "stop", "scale"}:
+        if "num" not in listed and set(listed) <= {"start", "stop", "step", "scale"}:
             raise InputError(f"{path}: a range needs its number of values, as in start:stop:num")
         ends, log = _range(path, listed, ("start", "stop", "num"))
         count = check.count(listed["num"], f"{path}: num", _MOST_VALUES)
@@ -116,6 +116,7 @@ def axis_values(path: str, listed: Any) -> Values:
         raise InputError(f"{path} needs a list of values to sweep; found {check.shown(listed)}")
     if getattr(listed, "ndim", 1) == 0 or len(listed) == 0:
         raise InputError(f"{path} has no list of values to sweep")
+    check.count(len(listed), f"the number of values of {path}", _MOST_VALUES)
     try:
         numbers = check.numbers(listed, path, (1,))
     except InputError:

@@ -83,7 +83,7 @@ def sweep(
     arguments = {name: value for name, value in (given | options).items() if value is not None}
     if isinstance(model, str | os.PathLike):
         file = read_model_file(model)
-        model, arguments = file.model, sweep_arguments(file) | arguments
+        model, arguments = file.model, sweep_arguments(file, arguments)
     if scheduler is not None and n_jobs != 1:
         raise InputError("n_jobs has no effect beside scheduler, whose workers are used; drop it")
     if shard is not None and out is None:

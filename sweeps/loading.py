@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._models.parsing import parse
 from fastqn._models.text import read_text
@@ -35,7 +36,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
         return Sweep._of(describe, design, columns, folder, index["version"])
     with located(f"{path}: "):
         layout = parse(read_text(path), ".json")
-        if layout.get("format", 1) > export.FORMAT:
+        if check.count(layout.get("format", 1), "format", 10**6) > export.FORMAT:
             raise InputError(f"format {layout['format']} is newer than this fastqn reads; upgrade")
         try:
             return _from_layout(layout)

@@ -101,10 +101,7 @@ def stability_map(
 
 
 def _values(path: str, given: Any) -> Floats:
-    if isinstance(given, Mapping):
-        given = axis_values(path, given)
-    values = check.numbers(given, path, (1,))
-    check.require(np.isfinite(values), values, path, "finite")
+    values = check.numbers(axis_values(path, given), path, (1,))
     check.count(values.size, f"the number of values of {path}", _MOST_VALUES)
     return values
 

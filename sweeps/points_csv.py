@@ -10,7 +10,7 @@ from fastqn._errors import InputError, located
 from fastqn._models.classes import CustomerClass
 from fastqn._models.distribution import Distribution
 from fastqn._models.model import Model, is_whole
-from fastqn._models.network import Orbit
+from fastqn._models.network import Network, Orbit
 from fastqn._models.nodes import Node
 from fastqn._models.parsing import parse_value
 from fastqn._models.tables import NUMBER, TOP, number, read_rows, trimmed
@@ -25,10 +25,14 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
     parts = Node, Orbit, CustomerClass, Distribution, Topology
     fields = {*heads, *(name for part in parts for name in part._field_names())}
 
+    spelt = model._names.as_spelt if isinstance(model, Network) else str
+
     def dotted(cell: str) -> str:
-        """Fields in any case and with spaces; names as they are."""
+        """Fields and nodes' names in any case, and fields with spaces."""
         words = [word.strip() for word in cell.lstrip("# ").split(".")]
-        return ".".join(f if (f := w.lower().replace(" ", "_")) in fields else w for w in words)
+        return ".".join(
+            f if (f := w.lower().replace(" ", "_")) in fields else spelt(w) for w in words
+        )
 
     def is_header(cells: list[str]) -> bool:
         return any(dotted(cell).split(".")[0] in heads for cell in cells)
@@ -52,7 +56,9 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
             raise InputError("its header must name each column once")
         # The mark that does not start decimals in this file may group thousands.
         decimal_commas = ";" in text[:10_000] and re.search(r"\d,\d", text)
+        lines = []
         for line, cells in rows:
+            lines.append(line)
             with located(f"line {line}: "):
                 cells = trimmed(cells[skipped:], len(columns))
                 if len(cells) != len(columns):
@@ -64,7 +70,16 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
                     column.append(_value(name, cell, "," if decimal_commas else "."))
         if not any(columns.values()):
             raise InputError("holds no points")
+        for row in _extremes(columns):
+            with located(f"line {lines[row]}: "):
+                model.with_values({name: column[row] for name, column in columns.items()})
         return columns
+
+
+def _extremes(columns: dict[str, list[Any]]) -> list[int]:
+    """The rows where a number is least or greatest, and so out of range if any is."""
+    numeric = [c for c in columns.values() if all(isinstance(x, int | float) for x in c)]
+    return sorted({column.index(pick(column)) for column in numeric for pick in (min, max)})
 
 
 def _value(path: str, cell: str, decimal_mark: str) -> Any:

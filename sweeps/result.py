@@ -16,6 +16,7 @@ from fastqn._results import display, export
 from fastqn._results.base import Readable
 from fastqn._results.display import MOST_ROWS, cell
 from fastqn._results.estimate import Estimate
+from fastqn._results.selection import row_named
 from fastqn.kernels.status import STATUS_NAMES
 from fastqn.sweeps.design import Design
 from fastqn.sweeps.rows import REASONS, Column, Rows, width
@@ -107,7 +108,7 @@ class Sweep(Readable):
     @property
     def warnings(self) -> tuple[str, ...]:
         labels = [f'are "{name}": {why}' for name, why in zip(STATUS_NAMES, REASONS, strict=True)]
-        if self.method != "decomposition" or self.task != "solve":
+        if self.method != "decomposition" or self.task != "solve" or self._study["options"]:
             labels[3:6] = [f'are "{name}"; see their reason' for name in STATUS_NAMES[3:6]]
         counted = zip(
             [*labels, 'have a warning, in the column "reason"'], self._rows.counts(), strict=True
@@ -128,6 +129,8 @@ class Sweep(Readable):
         level, _, rest = str(path).partition(".")
         row, _, name = rest.rpartition(".")
         column, at = self._kept.get(f"{level}.{name}", (Column(""), slice(0)))
+        if column.rows and row and not row.isdecimal() and path not in self._kept:
+            row = str(row_named(level, row, path, self.model, column.rows))
         if path in self._kept:
             column, at = self._kept[path]
         elif row.isdecimal() and int(row) < (column.rows or 0):

@@ -19,16 +19,29 @@ _FIELDS = (
     "seed",
     "common_random_numbers",
 )
-_OPTIONS = ("customers", "duration", "precision", "precision_of", "tails", "quantiles")
-_SOLVER_OPTIONS = ("algorithm", "tolerance", "max_iterations", "blocking")
+TASK_OPTIONS = (
+    *("customers", "duration", "precision", "precision_of", "tails", "quantiles"),
+    *("algorithm", "tolerance", "max_iterations", "check_uniqueness", "blocking"),
+)
 
 
-def sweep_arguments(file: ModelFile) -> dict[str, Any]:
-    """The file's arguments to `sweep`."""
+def sweep_arguments(file: ModelFile, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments given, and those of the file that they do not replace."""
+    table, replaced = _file_arguments(file), set[str]()
+    if given.keys() & {"customers", "duration"}:
+        replaced |= {"customers", "duration"}
+    if "task" in given and given["task"] != table.get("task", "solve"):
+        replaced |= {"method", "common_random_numbers", *TASK_OPTIONS}
+        if "samples" not in table and given["task"] != "simulate":
+            replaced.add("seed")
+    return {name: value for name, value in table.items() if name not in replaced} | dict(given)
+
+
+def _file_arguments(file: ModelFile) -> dict[str, Any]:
     if file.sweep is None:
         return {}
     with located(f"{os.fspath(file.files[0])}: "):
-        table = check.table(file.sweep, "sweep", (*_FIELDS, *_OPTIONS, *_SOLVER_OPTIONS), ())
+        table = check.table(file.sweep, "sweep", (*_FIELDS, *TASK_OPTIONS), ())
         if isinstance(axes := table.get("axes"), str):
             table["axes"] = Path(file.files[0]).parent / axes
         elif isinstance(axes, Mapping):

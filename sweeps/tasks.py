@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,12 +75,17 @@ class Task(NamedTuple):
             return fastqn.simulate(model, **options, progress=False)
         if self.method is None and strongest_method(model) == "decomposition":
             options = {}
-        return fastqn.stability(model, self.method, **options, progress=False)
+        found = fastqn.stability(model, self.method, **options, progress=False)
+        # A study's options serve those of its points that need them.
+        kept = (note for note in found.warnings if not note.startswith(doubts.UNUSED))
+        return replace(found, warnings=tuple(kept))
 
 
 def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping[str, Any]) -> Task:
     if check.one_of(name, "task", TASKS) == "solve":
         solver_for(models[0], method := clean_method(models[0], method), options)
+        if options.get("history"):
+            raise InputError("history is not kept by a sweep; solve one point for it")
         check.tolerance(options.get("tolerance", check.TOLERANCE))
         return Task(name, method, options, False)
     known = set(inspect.signature(getattr(fastqn, name)).parameters)

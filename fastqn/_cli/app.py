@@ -5,9 +5,10 @@ import sys
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
 import fastqn
 from fastqn import _checks as check
@@ -41,6 +42,17 @@ def _options(
     pass
 
 
+class _Command(TyperCommand):
+    """Refuses an option given twice, of which only the last value would count."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        *_, given = self.make_parser(ctx).parse_args(list(args))
+        for at, flag in enumerate(given):
+            if flag in given[:at] and not (flag.multiple or getattr(flag, "is_flag", False)):
+                raise InputError(f"{flag.opts[0]} is given twice; keep one")
+        return super().parse_args(ctx, args)
+
+
 _COMMANDS: tuple[Callable[..., None], ...] = (
     engines.solve,
     engines.simulate,
@@ -55,7 +67,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     studies.plot,
 )
 for _command in _COMMANDS:
-    app.command()(_command)
+    app.command(cls=_Command)(_command)
 
 
 @app.command()
@@ -70,7 +82,7 @@ def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None
         print(f"{known:{width}}  {summary}")
 
 
-@app.command()
+@app.command(cls=_Command)
 def figures(
     paper: Annotated[str, typer.Argument(metavar="PAPER", help="sources, tandem or stability.")],
     out: Annotated[Path, option("--out", "FILE", "A .png, .pdf or .svg file.")],
@@ -97,6 +109,8 @@ def main() -> None:
     except OverloadError as error:
         _fail(error, 3)
     except FastqnError as error:
+        _fail(error, 1)
+    except OSError as error:
         _fail(error, 1)
     except MemoryError:
         _fail("out of memory; use a smaller model, or fewer points or measures", 1)

@@ -7,6 +7,7 @@ import fastqn
 from fastqn._cli.options import (
     AsJson,
     Customers,
+    Duration,
     File,
     Jobs,
     Method,
@@ -17,7 +18,7 @@ from fastqn._cli.options import (
     given,
     option,
 )
-from fastqn._cli.reading import read_file, read_model
+from fastqn._cli.reading import read_file, read_model, require_kept
 from fastqn._cli.reporting import report
 from fastqn._cli.values import parse_settings
 from fastqn._errors import InputError
@@ -56,6 +57,7 @@ def optimize(
     method: Method = None,
     confirm: Annotated[bool, option("--confirm", None, "Simulate the design too.")] = False,
     customers: Customers = None,
+    duration: Duration = None,
     precision: Precision = None,
     seed: Seed = None,
     jobs: Jobs = 1,
@@ -69,13 +71,14 @@ def optimize(
     if len(vary) > 1:
         raise InputError("--vary takes one path here; choose the others in turn")
     source = read_file(file, settings, out)
+    require_kept(settings, vary, "drop it")
     if save is not None:
         destination(save, (".toml", ".json"), [*source.files, *([out] if out else [])])
     options = given(
         target=parse_settings(target, "--target") or None, total=total, minimize=minimize
     )
     options |= given(
-        customers=customers, precision=precision, seed=seed, n_jobs=None if jobs == 1 else jobs
+        customers=customers, duration=duration, precision=precision, seed=seed, n_jobs=jobs
     )
     found = fastqn.optimize(
         source.model, vary[0], uniform=uniform, method=method, confirm=confirm, **options

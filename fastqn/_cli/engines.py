@@ -40,7 +40,7 @@ def solve(
         float | None, option("--tolerance", "X", "Relative error of the flows (1e-10).")
     ] = None,
     max_iterations: Annotated[
-        int | None, option("--max-iterations", "N", "Give up after this many.")
+        float | None, option("--max-iterations", "N", "Give up after this many.")
     ] = None,
     history: Annotated[
         bool, option("--history", None, "Include every iteration's offered rates.")

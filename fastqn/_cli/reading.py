@@ -1,7 +1,7 @@
 """How a command reads its model."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 from fastqn._cli.values import parse_settings
 from fastqn._errors import InputError, located
@@ -32,16 +32,16 @@ def read_model(
     return read_file(file, settings, out, plot).model
 
 
-def require_kept(settings: list[str] | None, axes: Any) -> None:
-    """Refuse a `--set` that an axis would overwrite."""
+def require_kept(settings: list[str] | None, varied: Iterable[str], remedy: str = "") -> None:
+    """Refuse a `--set` that one of these paths would overwrite."""
     for path, value in parse_settings(settings).items():
-        for axis in axes if isinstance(axes, dict) else ():
-            wider = iter(path.split("."))
-            if (
-                all(word in wider for word in axis.split("."))
-                and path.split(".")[0] == axis.split(".")[0]
-            ):
-                raise InputError(
-                    f"--set {path} would be overwritten by the axis {axis}; drop it, or give it "
-                    f"as --vary {path}={value}"
-                )
+        for axis in varied:
+            if _covers(axis.split("."), path.split(".")):
+                remedy = remedy or f"drop it, or give it as --vary {path}={value}"
+                raise InputError(f"--set {path} would be overwritten by the axis {axis}; {remedy}")
+
+
+def _covers(wide: list[str], narrow: list[str]) -> bool:
+    """Whether the narrow path only adds words to the wide one, after their first."""
+    rest = iter(narrow)
+    return wide[0] == narrow[0] and all(word in rest for word in wide)

@@ -41,4 +41,10 @@ def draw(result: Any, measure: str | None, ax: Any, **options: Any) -> None:
 
     if options:
         raise InputError(f"--{min(options)} is for sweeps only")
-    plot_layout(result._layout() if isinstance(result, Readable) else result, measure, ax)
+    if isinstance(result, Readable):
+        plot_layout(result._layout(), measure, ax)
+        return
+    try:
+        plot_layout(result, measure, ax)
+    except (AttributeError, LookupError, TypeError):
+        raise InputError("a file to plot must be a result as fastqn saved it") from None

@@ -82,7 +82,7 @@ def sweep(
     plot: Plot = None,
 ) -> None:
     """Run a task at many values of a model's parameters. The same command resumes into --out."""
-    from fastqn.sweeps.study_file import sweep_arguments
+    from fastqn.sweeps.study_file import TASK_OPTIONS, sweep_arguments
 
     folder, out = (None, out) if out and out.suffix.lower() in files.SUFFIXES else (out, None)
     if vary and points:
@@ -94,8 +94,10 @@ def sweep(
     arguments |= given(quantiles=parse_list(quantiles), common_random_numbers=common or None)
     if twice := arguments.keys() & (others := parse_settings(options, "--option")).keys():
         raise InputError(f"--option gives {min(twice)}, which has its own flag too; keep one")
-    arguments = sweep_arguments(study) | others | arguments
-    require_kept(settings, axes := arguments.get("axes"))
+    check.table(others, "--option", TASK_OPTIONS, ())
+    arguments = sweep_arguments(study, others | arguments)
+    if isinstance(axes := arguments.get("axes"), dict):
+        require_kept(settings, axes)
     if plot and folder and plot.resolve().parent == folder.resolve():
         raise InputError(f"{plot}: readers would take it for part of the sweep; write it elsewhere")
     if out and isinstance(axes, Path):

@@ -32,7 +32,12 @@ def optimize(
     uniform: bool = False,
     method: str | None = None,
     confirm: bool = False,
-    **simulation: Any,
+    customers: int | None = None,
+    duration: float | None = None,
+    precision: float | None = None,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
 ) -> Design:
     """Choose the values at one dotted path.
 
@@ -50,12 +55,15 @@ def optimize(
         uniform: Give every node the same buffer.
         method: As for `solve`.
         confirm: Simulate the design too.
-        **simulation: Options of that simulation.
+        customers, duration, precision, seed, n_jobs, progress: As for `simulate`, with `confirm`.
 
     Raises:
         TargetError: No design meets the target; it gives the best that was reached.
     """
     method = clean_method(require_model(model), method)
+    simulation: dict[str, Any] = {"customers": customers, "duration": duration}
+    simulation |= {"precision": precision, "seed": seed, "n_jobs": None if n_jobs == 1 else n_jobs}
+    simulation = {name: value for name, value in simulation.items() if value is not None}
     _check_options(vary, target, total, minimize, uniform, confirm, simulation)
     if target is None:
         lossy = isinstance(model, Network | NetworkCase) and as_network(model).orbit is None
@@ -82,7 +90,7 @@ def optimize(
         from fastqn._simulation.simulate import simulate
 
         try:
-            simulated = simulate(designed, **simulation)
+            simulated = simulate(designed, **simulation, progress=progress)
             warnings = simulated.warnings + (_missed(goal, simulated) if target else ())
         except FastqnError as error:
             if isinstance(error, InputError):
@@ -112,12 +120,8 @@ def _check_options(
         raise InputError("minimize has no effect without total")
     if uniform and total is not None:
         raise InputError("uniform leaves nothing to choose beside total; drop one")
-    check.table(
-        simulation,
-        "optimize",
-        ("customers", "duration", "precision", "seed", "n_jobs", "progress"),
-        (),
-    )
+    if uniform and not vary.endswith(".buffer"):
+        raise InputError(f"uniform is for nodes' buffers, and has no effect on {vary}; drop it")
     if simulation and not confirm:
         raise InputError(f"{min(simulation)} has no effect without confirm")
 

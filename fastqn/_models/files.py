@@ -1,5 +1,6 @@
 """Model files: TOML or JSON, with the constructors' own field names."""
 
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +15,7 @@ from fastqn._models.parsing import parse
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._models.text import read_text
+from fastqn._models.topology import Topology
 
 # The version that a file without the field `format` has.
 FORMAT = 1
@@ -49,7 +51,20 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
     with located(f"{os.fspath(path)}: "):
         table = parse(read_text(Path(path)), Path(path).suffix.lower())
         sweep, routings = table.pop("sweep", None), _resolve_csv_paths(table, Path(path).parent)
-        return ModelFile(model_from(table), [Path(path), *routings], sweep)
+        model = model_from(table)
+    if isinstance(model, Network) and _exits_by_rounding(model):
+        logging.getLogger("fastqn").warning(
+            "warning: %s: every row of routing is within %g of 1, so almost nobody exits; if the "
+            "rows were meant to sum to 1, the network has no way out",
+            os.fspath(path),
+            check.ROUNDING,
+        )
+    return ModelFile(model, [Path(path), *routings], sweep)
+
+
+def _exits_by_rounding(model: Network) -> bool:
+    stated = isinstance(model.routing, Topology)
+    return not stated and model._flat.routing.exit.max() <= check.ROUNDING
 
 
 def model_from(table: Mapping[str, Any]) -> Model:

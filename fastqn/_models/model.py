@@ -20,6 +20,9 @@ class Model(Part):
             if (head := str(path).split(".")[0]) not in self._field_names():
                 advice = check.suggestion(head, self._field_names())
                 raise InputError(f"{path}: the model has no field {check.shown(head)}; {advice}")
+        for path in (path for path, value in values.items() if value is None):
+            if inside := next((other for other in values if other.startswith(f"{path}.")), None):
+                raise InputError(f"{inside} cannot be set while {path} is removed; keep one")
         heads = [str(path).split(".")[0] for path in values]
         # Within one field, a narrower path comes later and so overrides a wider one.
         order = sorted(values, key=lambda path: (heads.index(path.split(".")[0]), path.count(".")))

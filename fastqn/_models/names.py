@@ -1,7 +1,9 @@
 """The names of a network's nodes, and which nodes a word in a path or a routing table selects."""
 
 import bisect
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, TypeAlias, overload
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.part import has_labels, is_pandas
 from fastqn.kernels.arrays import Floats, Ints
 
 Entry: TypeAlias = Sequence[float] | Floats | Mapping[str, float]
@@ -69,11 +72,11 @@ class NodeNames(Sequence[str]):
 
     def select(self, word: str | int, field: str) -> Sequence[int]:
         """The nodes that a position, a name or a group's name stands for."""
-        word = str(word)
+        word, where = str(word), _where(field)
         if word.lstrip("-").isdecimal():
             if not 0 <= int(word) < len(self):
                 last = len(self) - 1
-                raise InputError(f"{field}: there is no node {word}; they run from 0 to {last}")
+                raise InputError(f"{where}there is no node {word}; they run from 0 to {last}")
             return [int(word)]
         if word in self._named:
             return self._named[word]
@@ -87,20 +90,58 @@ class NodeNames(Sequence[str]):
         ]
         if not members:
             advice = check.suggestion(word, self._named) if self._named else "use its position"
-            raise InputError(f"{field}: no node is named {check.shown(word)}; {advice}")
+            raise InputError(f"{where}no node is named {check.shown(word)}; {advice}")
         return members
 
     def one(self, word: str | int, field: str) -> int:
         """The single node that a position or a name stands for."""
         nodes = self.select(word, field)
         if len(nodes) > 1:
-            raise InputError(f'{field}: "{word}" is a group; name one node, as "{self[nodes[0]]}"')
+            raise InputError(
+                f'{_where(field)}"{word}" is a group; name one node, as "{self[nodes[0]]}"'
+            )
         return nodes[0]
+
+    def as_spelt(self, word: str) -> str:
+        """The model's own spelling of a name that differs from just one in case or in accents'
+        encoding; otherwise the word as it is.
+        """
+        stem, dash, number = word.rpartition("-")
+        for start, end in ((word, ""), (stem, dash + number)):
+            if start in self._named:
+                break
+            if len(known := self._folded.get(_fold(start), [])) == 1:
+                return known[0] + end
+        return word
+
+    @cached_property
+    def _folded(self) -> dict[str, list[str]]:
+        spellings: dict[str, list[str]] = {}
+        for name in self._named:
+            spellings.setdefault(_fold(name), []).append(name)
+        return spellings
 
     def quoted(self, node: int) -> str:
         """A node as a message refers to it."""
         name = self[node]
         return f"node {name}" if name.isdecimal() else f'node "{name}"'
+
+
+def _where(field: str) -> str:
+    return f"{field}: " if field else ""
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def by_label(given: Any, field: str) -> Any:
+    """A pandas Series with labels of its own as a mapping, so that they are never dropped."""
+    if not is_pandas(given) or given.ndim != 1 or not has_labels(given.index):
+        return given
+    if not given.index.is_unique:
+        raise InputError(f"{field} has a label twice; name each node once")
+    return given.to_dict()
 
 
 def repeated_route(source: Ints, target: Ints, names: NodeNames) -> str:
@@ -112,7 +153,7 @@ def repeated_route(source: Ints, target: Ints, names: NodeNames) -> str:
 
 def clean_entry(given: Any, field: str) -> Entry | None:
     """Shares over nodes as a model keeps them, checked as far as can be without the nodes."""
-    if isinstance(given, Mapping):
+    if isinstance(given := by_label(given, field), Mapping):
         return check.by_name(given, field)
     return None if given is None else check.probabilities(given, field, (1,))
 

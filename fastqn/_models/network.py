@@ -172,7 +172,9 @@ def as_network(model: object) -> Network:
     if isinstance(found, NetworkCase):
         return found._network
     if not isinstance(found, Network):
-        raise InputError(f"model must be a network for this; found a {type(found).__name__}")
+        raise InputError(
+            f"model must be a network for this; a {type(found).__name__} has solve and sweep"
+        )
     return found
 
 

@@ -1,6 +1,7 @@
 """TOML and JSON text as tables, and a value written outside a file."""
 
 import json
+import re
 import tomllib
 from typing import Any
 
@@ -8,11 +9,15 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 
 _DEEPEST = 64
+_DEEP_KEY = re.compile(rf"\.(?:[ \t]*[\w\"'-]+[ \t]*\.){{{_DEEPEST}}}")
 _TOO_DEEP = f"is nested too deeply to be a model; the limit is {_DEEPEST} levels"
 
 
 def parse(text: str, suffix: str) -> dict[str, Any]:
     is_json = suffix == ".json" or text.lstrip().startswith("{")
+    # tomllib takes time in the square of a dotted key's length.
+    if not is_json and _DEEP_KEY.search(text):
+        raise InputError(_TOO_DEEP)
     try:
         table = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
     except InputError:

@@ -56,6 +56,16 @@ def is_sparse(value: object) -> bool:
     return hasattr(value, "tocsr")
 
 
+def is_pandas(value: object) -> bool:
+    """Whether it is a Series or a DataFrame, found without importing pandas."""
+    return hasattr(value, "to_csv") and hasattr(value, "axes")
+
+
+def has_labels(index: Any) -> bool:
+    """Whether a pandas axis is anything but 0, 1, 2, ..."""
+    return not np.array_equal(index, np.arange(len(index)))
+
+
 def _same(left: Any, right: Any) -> bool:
     if is_sparse(left) or is_sparse(right):
         alike = is_sparse(left) and is_sparse(right) and left.shape == right.shape

@@ -9,18 +9,20 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.classes import CustomerClass
 from fastqn._models.names import NodeNames
-from fastqn._models.node_paths import parse_node_path, set_nodes
+from fastqn._models.node_paths import NodePath, parse_node_path, set_nodes
 from fastqn._models.part import Part, as_table, is_sparse
 
 
 def set_paths(table: dict[str, Any], names: NodeNames, values: Mapping[str, Any]) -> dict[str, Any]:
     """A network's table with these paths set."""
-    for path, value in values.items():
-        head, *rest = path.split(".")
+    targets = {path: parse_node_path(path, names) for path in values if path.startswith("nodes.")}
+    widest_first = iter(_widest_first(targets, len(names)))
+    for path in [next(widest_first) if path in targets else path for path in values]:
+        value, (head, *rest) = values[path], path.split(".")
         if path == "arrival_rate" and table.get("classes") and "classes" not in values:
             table["classes"] = _scale_classes(table["classes"], check.rate(value, path))
         elif head == "nodes" and rest:
-            table[head] = set_nodes(table[head], path, parse_node_path(path, names), value)
+            table[head] = set_nodes(table[head], path, targets[path], value)
         elif head == "classes" and rest:
             table[head] = _set_classes(table.get(head) or (), path, names, value)
         elif head == "orbit" and rest:
@@ -28,6 +30,18 @@ def set_paths(table: dict[str, Any], names: NodeNames, values: Mapping[str, Any]
         else:
             table = _set_field(table, path, [head, *rest], names, value)
     return table
+
+
+def _widest_first(targets: Mapping[str, NodePath], nodes: int) -> list[str]:
+    """Paths into nodes, so that a member's value overrides its group's."""
+    width, spellings = {}, dict[NodePath, str]()
+    for path, target in targets.items():
+        width[path] = nodes if target.nodes is None else len(target.nodes)
+        # Groups do not overlap, so their first member and their size tell them apart.
+        chosen = None if target.nodes is None else (target.nodes[0], width[path])
+        if (other := spellings.setdefault(target._replace(nodes=chosen), path)) != path:
+            raise InputError(f"{other} and {path} set the same value; keep one")
+    return sorted(targets, key=lambda path: (path.count("."), -width[path]))
 
 
 def parse_class_path(path: str, classes: Sequence[Any]) -> tuple[list[int], list[str]]:

@@ -12,7 +12,7 @@ from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._models.limits import require_size
 from fastqn._models.names import NodeNames, repeated_route
-from fastqn._models.part import is_sparse
+from fastqn._models.part import has_labels, is_pandas, is_sparse
 from fastqn._models.topology import Topology
 from fastqn.kernels.arrays import Flags, Floats, Ints, Routing, owners, starts_of
 
@@ -36,6 +36,10 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
         from fastqn._models.routing_csv import read_routing
 
         given = read_routing(Path(given), names)
+    if is_pandas(given) and any(map(has_labels, given.axes)):
+        from fastqn._models.routing_csv import routing_of_frame
+
+        given = routing_of_frame(given, names)
     if isinstance(given, Mapping) and not is_sparse(given) and _is_lists(given):
         given = _from_lists(given, names)
     if is_sparse(given):

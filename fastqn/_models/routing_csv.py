@@ -1,6 +1,7 @@
 """Routing from a CSV file: a matrix, with or without labels, or `from,to,probability` rows."""
 
 import itertools
+import re
 from array import array
 from collections.abc import Iterable, Iterator
 from functools import cache
@@ -12,10 +13,12 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._models.names import NodeNames, repeated_route
+from fastqn._models.part import has_labels
 from fastqn._models.tables import NUMBER, TOP, Row, number, read_rows, trimmed
 from fastqn._models.text import read_text
 
 _COLUMNS = ("from", "to", "probability")
+_TARGETS_FIRST = re.compile(r"\W*(to|target|destination)\b", re.IGNORECASE)
 _NO_ROUTES = (
     "holds no routes; give a matrix, or from,to,probability rows, with commas, semicolons or tabs "
     "between the cells"
@@ -28,7 +31,12 @@ class _Routes:
     def __init__(self, names: NodeNames) -> None:
         self._names = names
         self._source, self._target, self._chance = array("q"), array("q"), array("d")
-        self.node = cache(lambda word: names.one(word, "a node"))
+        self.node = cache(self._node)
+
+    def _node(self, word: str) -> int:
+        if word == str(len(self._names)):
+            raise InputError(f"there is no node {word}; number the nodes from 0, or name them")
+        return self._names.one(self._names.as_spelt(word), "")
 
     def add(self, source: int, target: int, cell: str) -> None:
         if not NUMBER.fullmatch(cell):
@@ -58,20 +66,44 @@ class _Routes:
 def read_routing(path: Path, names: NodeNames) -> Any:
     """The file's routes as a sparse matrix."""
     with located(f"routing: {path}: "):
-        rows = read_rows(read_text(path), _is_header)
-        top = list(itertools.islice(rows, TOP))
-        for at, row in enumerate(top):
+        return _parse(read_text(path), names)
+
+
+def routing_of_frame(frame: Any, names: NodeNames) -> Any:
+    """A pandas table's labels mean what they would in a file."""
+    with located("routing, as its to_csv writes it: "):
+        text = frame.to_csv(index=has_labels(frame.index), na_rep="nan", lineterminator="\n")
+        return _parse(f"sep=,\n{text}", names)
+
+
+def _parse(text: str, names: NodeNames) -> Any:
+    rows = read_rows(text, lambda cells: _is_header(cells) or _names_every_node(cells, names))
+    top = list(itertools.islice(rows, TOP))
+    for at, row in enumerate(top):
+        if _is_header(row.cells):
             header = _header(row.cells)
-            if _is_header(row.cells):
-                columns = [header.index(name) for name in _COLUMNS]
-                # Sorting a sheet can leave routes above their header.
-                above = [row for row in top[:at] if _is_route(row, columns)]
-                listed = itertools.chain(above, top[at + 1 :], rows)
-                return _edge_list(listed, columns, len(header), names)
-        top = list(itertools.dropwhile(_is_title, top))
-        if not top:
-            raise InputError(_NO_ROUTES)
-        return _without_header(top, rows, names)
+            columns = [header.index(name) for name in _COLUMNS]
+            # Sorting a sheet can leave routes above their header.
+            above = [row for row in top[:at] if _is_route(row, columns)]
+            listed = itertools.chain(above, top[at + 1 :], rows)
+            return _edge_list(listed, columns, len(header), names, headed=True)
+    top = list(itertools.dropwhile(_is_title, top))
+    if not top:
+        raise InputError(_NO_ROUTES)
+    return _without_header(top, rows, names)
+
+
+def _labels(cells: list[str], size: int) -> list[str]:
+    """A matrix's column labels, which NumPy writes as a comment."""
+    return trimmed([cells[0].removeprefix("# "), *cells[1:]], size)[-size:]
+
+
+def _names_every_node(cells: list[str], names: NodeNames) -> bool:
+    try:
+        nodes = set(map(_Routes(names).node, _labels(cells, len(names))))
+    except InputError:
+        return False
+    return len(nodes) == len(names) > 1
 
 
 def _header(cells: list[str]) -> list[str]:
@@ -117,10 +149,12 @@ def _without_header(top: list[Row], rest: Iterator[Row], names: NodeNames) -> An
     return readings[0]
 
 
-def _edge_list(rows: Iterable[Row], columns: list[int], width: int, names: NodeNames) -> Any:
+def _edge_list(
+    rows: Iterable[Row], columns: list[int], width: int, names: NodeNames, headed: bool = False
+) -> Any:
     routes = _Routes(names)
     for position, (line, cells) in enumerate(rows):
-        unknown_header = position == 0 and not any(map(NUMBER.fullmatch, cells))
+        unknown_header = not (headed or position or any(map(NUMBER.fullmatch, cells)))
         advice = "; a header must be from,to,probability" if unknown_header else ""
         try:
             if not max(columns) < len(trimmed(cells, width)) <= width:
@@ -144,7 +178,12 @@ def _matrix(rows: list[Row], names: NodeNames) -> Any:
     if headed := len(rows) == size + 1:
         line, cells = rows.pop(0)
         with located(f"line {line}, read as the header of a matrix of {size} nodes: "):
-            targets = [routes.node(label) for label in trimmed(cells, size)[-size:]]
+            if len(trimmed(cells, size)) > size and _TARGETS_FIRST.match(cells[0]):
+                raise InputError(
+                    f"{check.shown(cells[0])} says that rows are targets; each row must be a "
+                    "source, so transpose the matrix"
+                )
+            targets = [routes.node(label) for label in _labels(cells, size)]
             if len(set(targets)) != size:
                 raise InputError("it must name each node once")
     if (count := len(rows) - (not headed and not rows[0].cells[0])) != size:

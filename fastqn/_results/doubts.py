@@ -3,6 +3,7 @@
 UNTRUSTED = "outside the method's range of trust"
 ADVICE = "; check it with simulate"
 METASTABLE = "metastable"
+UNUSED = "not needed"
 
 
 def untrusted(cause: str) -> str:

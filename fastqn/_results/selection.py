@@ -68,7 +68,9 @@ def choose_measures(
         else:
             which, _, name = rest.rpartition(".")
             check.one_of(name, f"measures: the last part of {path}", offered[level])
-            row = _row(level, which, f"measures: {path}", model, sizes[level]) if which else None
+            row = (
+                row_named(level, which, f"measures: {path}", model, sizes[level]) if which else None
+            )
             chosen[path] = Choice(level, name, row)
     if not chosen:
         raise InputError("measures is empty; name at least one")
@@ -85,7 +87,7 @@ def level_sizes(model: Model) -> dict[str, int]:
     return sizes | ({"classes": len(network.classes)} if network.classes else {})
 
 
-def _row(level: str, which: str, field: str, model: Model, size: int) -> int:
+def row_named(level: str, which: str, field: str, model: Model, size: int) -> int:
     if level == "nodes":
         return as_network(model)._names.one(which, field)
     if level == "classes" and which in (names := as_network(model)._class_names):

@@ -34,6 +34,7 @@ class Trace(Readable):
     """
 
     method: str
+    warnings: tuple[str, ...]
     time: Floats
     orbit_size: Estimate[Floats]
     in_nodes: Estimate[Floats]

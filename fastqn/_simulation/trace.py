@@ -10,7 +10,9 @@ from joblib import Parallel, delayed
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
+from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
+from fastqn._models.names import by_label
 from fastqn._models.network import Network, as_network
 from fastqn._progress import Progress
 from fastqn._results.trace import Paths, Trace
@@ -49,12 +51,14 @@ def trace(
             list, or a mapping by name.
         seed, n_jobs, progress: As for `simulate`.
     """
+    if isinstance(model, FiniteSource):
+        raise InputError("trace follows networks, not finite sources; use simulate")
     network = as_network(model)
     points = check.count(points, "points", 10**7, least=2)
     paths = check.count(paths, "paths", 10**9)
     time = np.linspace(0, check.rate(duration, "duration"), points)
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
-    start = _starting_places(network, orbit_size, occupancy)
+    start = _starting_places(network, orbit_size, by_label(occupancy, "occupancy"))
     buffer = network._flat.nodes.buffer
     size = 8 * points * (buffer.size + 2) * (2 * min(paths, _PATHS_KEPT) + 8)
     require_memory(size, "this trace", "record fewer points")
@@ -78,6 +82,7 @@ def trace(
     means, first = mean_of(kept[0], total, squares, paths), np.stack(kept)
     return Trace(
         method="simulation",
+        warnings=(),
         time=time,
         orbit_size=means[:, -1],
         in_nodes=means[:, -2],

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from fastqn import _checks as check
@@ -11,6 +12,7 @@ from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import as_network, markovian_network
 from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._results.doubts import UNUSED
 from fastqn._results.stability import Stability
 from fastqn._stability import queue
 from fastqn._stability.criteria import always_stable, criterion, strongest_method
@@ -49,26 +51,38 @@ def stability(
     chosen = strongest_method(require_model(model)) if method is None else method
     check.one_of(chosen, "method", METHODS)
     given = {"customers": customers, "precision": precision, "seed": seed}
-    options = simulation_options(**given), check.jobs(n_jobs)
+    options = simulation_options(**given)
+    n_jobs = check.jobs(n_jobs)
     # A retrial queue may turn out to need simulation.
     if method is not None or not isinstance(model, RetrialQueue):
         require_unused(given, chosen == "simulation")
-    if chosen == "decomposition" and not isinstance(model, FiniteSource):
+    found = _decide(model, chosen, method is None, (*options, n_jobs, progress))
+    unused = [name for name, value in given.items() if value is not None and found.seed is None]
+    if method not in (None, found.method):
+        unused.insert(0, f'the method "{method}"')
+    if not unused:
+        return found
+    note = f"{UNUSED}: {', '.join(unused)}, since {found.criterion} decides"
+    return replace(found, warnings=(*found.warnings, note))
+
+
+def _decide(model: Model, method: str, may_simulate: bool, simulation: Any) -> Stability:
+    if method == "decomposition" and not isinstance(model, FiniteSource):
         from fastqn._analytic.stability import decomposed_stability
 
         return decomposed_stability(markovian_network(model, means_only=True))
     if always_stable(model):
-        name = criterion(model, chosen).name
+        name = criterion(model, method).name
         return Stability(
             method="exact", stable=True, basis="exact", criterion=name, max_arrival_rate=math.inf
         )
-    found = {} if chosen == "simulation" else _analytic(model, chosen)
-    if chosen == "simulation" or (method is None and found["stable"] is None):
+    found = {} if method == "simulation" else _analytic(model, method)
+    if method == "simulation" or (may_simulate and found["stable"] is None):
         from fastqn._stability.simulated import simulated_fields
 
-        chosen, found = "simulation", simulated_fields(model, *options[0], options[1], progress)
+        method, found = "simulation", simulated_fields(model, *simulation)
     rate = as_network(model)._total_rate
-    return Stability(method=chosen, arrival_rate=rate, **(_beside(model) | found))
+    return Stability(method=method, arrival_rate=rate, **(_beside(model) | found))
 
 
 def simulation_options(customers: Any, precision: Any, seed: Any) -> tuple[int, int, float]:

@@ -206,3 +206,9 @@ def test_paths_select_classes():
 def test_the_narrower_path_wins_in_any_order(symmetric):
     values = {"nodes.2.buffer": 3, "nodes.buffer": 20}
     assert symmetric.with_values(values)._flat.nodes.buffer.tolist() == [20, 20, 3, 20, 20]
+
+
+def test_a_long_dotted_key_is_nested_too_deeply(tmp_path):
+    (path := tmp_path / "deep.toml").write_text("a." * 200_000 + "a = 1")
+    with pytest.raises(fq.InputError, match="nested too deeply"):
+        fq.load(path)

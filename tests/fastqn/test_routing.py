@@ -211,3 +211,13 @@ def test_an_array_of_nodes_is_the_same_as_a_list_of_them():
 def test_bad_arrays_of_nodes(fields, message):
     with pytest.raises(fq.InputError, match=re.escape(message)):
         fq.NodeArray(**{"buffer": 2, "service_rates": np.ones((3, 2)), **fields})
+
+
+def test_a_file_whose_only_exit_is_rounding_gets_a_warning(tmp_path, caplog):
+    for share, warned in ((0.333, False), (0.3333, True)):
+        nodes = "nodes = [{ buffer = 2, service_rates = [1], count = 3 }]"
+        (path := tmp_path / "net.toml").write_text(
+            f"arrival_rate = 1\n{nodes}\nrouting = {[[share] * 3] * 3}"
+        )
+        fq.load(path)
+        assert ("no way out" in caplog.text) == warned
