@@ -9,9 +9,17 @@ from typing import NamedTuple
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
 from fastqn.kernels.convolution import convolve
 from fastqn.kernels.curves import Curves, ratios_of, unit_loads
-from fastqn.kernels.jit import kernel, routine
+from fastqn.kernels.fixed_point import (
+    CONVERGED,
+    GIVEN_INFLOW,
+    MOST_ITERATIONS,
+    Flows,
+    newton,
+    restart,
+)
+from fastqn.kernels.jit import kernel, routine, variable
 from fastqn.kernels.node import distribution
-from fastqn.kernels.vectors import add_scaled, clear
+from fastqn.kernels.vectors import add_scaled, clear, set_scaled
 
 # An arrival is admitted, or blocked; a served customer exits, or is blocked; a retrial is admitted.
 ENTERS, REFUSED, EXITS, SPILLS, RETURNS = range(5)
@@ -81,8 +89,9 @@ def _multiply(left: Floats, right: Floats, product: Floats) -> None:
 
 
 class Room(NamedTuple):
-    """The distributions of the nodes' totals before and after each node, and scratch."""
+    """Dense routing, the distributions of the totals before and after each node, and scratch."""
 
+    routing: Floats
     ends: Ints
     before: Floats
     after: Floats
@@ -93,13 +102,13 @@ class Room(NamedTuple):
 
 @routine
 def _add_spills(
-    network: FlatNetwork, routing: Floats, offered: Floats, room: Room, node: int, spilled: Floats
+    network: FlatNetwork, offered: Floats, room: Room, node: int, spilled: Floats
 ) -> None:
     """The flow that other nodes send to this one while it is full, by the total.
 
     A node's output weights its states as those with one customer fewer, times its offered rate.
     """
-    buffer, length = network.nodes.buffer, 1
+    buffer, routing, length = network.nodes.buffer, room.routing, 1
     plain, sending, spare = room.work[0], room.work[1], room.work[2]
     plain[0], sending[0], senders = room.own[node, buffer[node]], 0.0, 0
     for other in range(offered.size):
@@ -116,15 +125,9 @@ def _add_spills(
     add_scaled(spilled[buffer[node] : buffer[node] + length], 1.0, sending)
 
 
-@kernel
-def condition(
-    network: FlatNetwork,
-    curves: Curves,
-    routing: Floats,
-    offered: Floats,
-    room: Room,
-    known: Floats,
-    spill: Floats,
+@routine
+def _condition(
+    network: FlatNetwork, curves: Curves, offered: Floats, room: Room, known: Floats, spill: Floats
 ) -> None:
     """Fill `known` by kind, node and total, and each node's variance of overflow in `spill`."""
     nodes, ends, size = network.nodes, room.ends, offered.size
@@ -155,7 +158,7 @@ def condition(
             rates[ENTERS, held - 1], rates[EXITS, held] = offered[node], 1.0 / ratios[held - 1]
         spill[node] = drift_and_variance(rates, room.work)[1]
     for node in range(size):
-        _add_spills(network, routing, offered, room, node, known[SPILLED, node])
+        _add_spills(network, offered, room, node, known[SPILLED, node])
     for node in range(size):
         buffer = nodes.buffer[node]
         for held in range(top + 1):
@@ -168,6 +171,39 @@ def condition(
                 known[NUMBER, node, held] = buffer * held / top
                 known[SPILLED, node, held] = 0.0
                 known[OUTPUT, node, held] = (held > 0) / ratios_of(nodes, curves, node)[buffer - 1]
+
+
+class Held(NamedTuple):
+    """A row for each rate at which retrials are held: the nodes' flows, each one's variance of
+    overflow, what is known of them by kind, node and total, and the total's distribution.
+    """
+
+    offered: Floats
+    carried: Floats
+    gain: Floats
+    overflow: Floats
+    known: Floats
+    totals: Floats
+
+
+@kernel
+def hold_retrials(
+    network: FlatNetwork, curves: Curves, flows: Flows, room: Room, inflows: Floats, out: Held
+) -> bool:
+    """For each row of `inflows`, a rate of arrivals and one of retrials, as if those came whatever
+    was blocked. Each starts from the flows before it. False if one does not converge.
+    """
+    for row in range(inflows.shape[0]):
+        restart(flows, inflows[row, 0], inflows[row, 1])
+        goal, budget = variable(GIVEN_INFLOW), variable(MOST_ITERATIONS)
+        if newton(network, curves, flows, goal, variable(1e-6), budget) != CONVERGED:
+            return False
+        set_scaled(out.offered[row], 1.0, flows.offered)
+        set_scaled(out.carried[row], 1.0, flows.carried)
+        set_scaled(out.gain[row], 1.0, flows.gain)
+        _condition(network, curves, flows.offered, room, out.known[row], out.overflow[row])
+        set_scaled(out.totals[row], 1.0, room.after[0])
+    return True
 
 
 @kernel

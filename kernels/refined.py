@@ -1,22 +1,24 @@
 """A retrial network as a chain of two numbers: all its customers, and those in the nodes.
 
 The states with one number of all customers are a level. Levels touch only their neighbours, so all
-even ones can be solved at once, and then all odd ones, in loops that vectorise.
+even ones can be solved at once, and then all odd ones, a level in each SIMD lane.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.closure import ENTERS, EXITS, REFUSED, RETURNS, SPILLS
-from fastqn.kernels.jit import kernel, routine, step
+from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.records import at
-from fastqn.kernels.vectors import clear
+from fastqn.kernels.simd import LANES, less, load, load_run, minimum, store, store_run, where
+from fastqn.kernels.vectors import set_scaled
 
 # Beside the five rates: the elimination's reciprocal pivots, and each state's share of its level.
 PIVOT, SHARE = 5, 6
-_BELOW, _ABOVE, _CARRIED, _MASS, _OUTPUT, _MOVED = range(6)
+_BELOW, _ABOVE, _OUTPUT, _MOVED = range(4)
 
 
 class Chain(NamedTuple):
@@ -35,9 +37,9 @@ class Chain(NamedTuple):
 
 
 def new_chain(levels: int, width: int) -> Chain:
-    half = (levels + 1) // 2
-    states, work = np.zeros((2, 7, width + 2, half + 2)), np.zeros((6, half))
-    return Chain(states, np.ones(levels - 1), np.zeros(levels), np.zeros((width, half)), work)
+    half = LANES * math.ceil(levels / (2 * LANES))
+    states, work = np.zeros((2, 7, width + 2, half + 2)), np.zeros((4, half))
+    return Chain(states, np.ones(levels - 1), np.zeros(levels), np.zeros((width, LANES)), work)
 
 
 class Orbits(NamedTuple):
@@ -82,56 +84,45 @@ def prepare(chain: Chain, orbits: Orbits, tables: Floats, totals: Floats, guess:
 
 
 @step
-def _add_product(total: Floats, first: Floats, second: Floats, third: Floats) -> None:
-    for index in range(total.size):
-        total[index] += first[index] * second[index] * third[index]
-
-
-@routine
-def _eliminate(chain: Chain, parity: int) -> None:
+def _eliminate(chain: Chain, parity: int, first: int) -> None:
     """Gather what each state gets from the levels beside it, and carry it upwards."""
-    own, other, work = chain.states[parity], chain.states[1 - parity], chain.work
-    below, above, carried = work[_BELOW], work[_ABOVE], work[_CARRIED]
-    clear(carried)
+    own, other = chain.states[parity], chain.states[1 - parity]
+    below, above = load_run(chain.work[_BELOW], first), load_run(chain.work[_ABOVE], first)
+    shares, stride, carried = other[SHARE], own.shape[2], below * 0.0
     for held in range(chain.fresh.shape[0]):
-        fresh, row, shares = chain.fresh[held], held + 1, other[SHARE]
-        _add_product(carried, shares[row][parity:], other[REFUSED, row][parity:], below)
-        _add_product(carried, shares[held][parity:], other[ENTERS, held][parity:], below)
-        exits = other[EXITS, row + 1][parity + 1 :]
-        _add_product(carried, shares[row + 1][parity + 1 :], exits, above)
-        pivots, returns = own[PIVOT, row][1:], own[RETURNS, row][1:]
-        for place in range(fresh.size):
-            fresh[place] = carried[place] * pivots[place]
-            carried[place] = fresh[place] * returns[place]
+        here = (held + 1) * stride + first + 1
+        same = here + parity - 1
+        fewer, more = same - stride, same + stride + 1
+        arrivals = load_run(shares, same) * load_run(other[REFUSED], same)
+        arrivals += load_run(shares, fewer) * load_run(other[ENTERS], fewer)
+        exits = load_run(shares, more) * load_run(other[EXITS], more)
+        fresh = (carried + arrivals * below + exits * above) * load_run(own[PIVOT], here)
+        store(chain.fresh, held, fresh)
+        carried = fresh * load_run(own[RETURNS], here)
 
 
-@routine
-def _substitute(chain: Chain, parity: int, overshoot: float) -> None:
-    own, work = chain.states[parity], chain.work
-    carried, mass, output, moved = work[_CARRIED], work[_MASS], work[_OUTPUT], work[_MOVED]
-    for row in range(_CARRIED, _MOVED + 1):
-        clear(work[row])
-    for row in range(chain.fresh.shape[0], 0, -1):
-        fresh, shares = chain.fresh[row - 1], own[SHARE, row][1:]
-        pivots, spills, exits = own[PIVOT, row][1:], own[SPILLS, row][1:], own[EXITS, row][1:]
-        for place in range(fresh.size):
-            fresh[place] += carried[place] * pivots[place]
-            carried[place] = fresh[place] * spills[place]
-        for place in range(fresh.size):
-            change = fresh[place] - shares[place]
-            moved[place] += abs(change)
-            share, floor = fresh[place] + overshoot * change, 0.1 * fresh[place]
-            share = share if share > floor else floor
-            shares[place] = share if share > 1e-100 else 0.0
-        for place in range(fresh.size):
-            mass[place] += shares[place]
-            output[place] += shares[place] * exits[place]
-    for place in range(mass.size):
-        mass[place] = 1.0 / (mass[place] + 1e-300)
-    for row in range(1, chain.fresh.shape[0] + 1):
-        shares = own[SHARE, row][1:]
-        for place in range(mass.size):
-            shares[place] *= mass[place]
+@step
+def _substitute(chain: Chain, parity: int, first: int, overshoot: float) -> None:
+    own = chain.states[parity]
+    shares, stride = own[SHARE], own.shape[2]
+    zero = carried = mass = output = moved = load(chain.fresh, 0) * 0.0
+    for held in range(chain.fresh.shape[0] - 1, -1, -1):
+        here = (held + 1) * stride + first + 1
+        fresh = load(chain.fresh, held) + carried * load_run(own[PIVOT], here)
+        carried = fresh * load_run(own[SPILLS], here)
+        change = fresh - load_run(shares, here)
+        moved = moved - minimum(change, zero - change)
+        share, floor = fresh + change * overshoot, fresh * 0.1
+        share = where(less(share, floor), floor, share)
+        share = where(less(share, 1e-100), zero, share)
+        store(chain.fresh, held, share)
+        mass = mass + share
+        output = output + share * load_run(own[EXITS], here)
+    scale = (zero + 1.0) / (mass + 1e-300)
+    for held in range(chain.fresh.shape[0]):
+        store_run(shares, (held + 1) * stride + first + 1, load(chain.fresh, held) * scale)
+    store_run(chain.work[_OUTPUT], first, output * scale)
+    store_run(chain.work[_MOVED], first, moved)
 
 
 @kernel
@@ -145,13 +136,30 @@ def relax(chain: Chain, arrival_rate: float, sweeps: int, overshoot: float) -> N
         for level in range(parity, top + 1, 2):
             work[_BELOW, level // 2] = 1.0 / chain.ratio[level - 1] if level else 0.0
             work[_ABOVE, level // 2] = chain.ratio[level] if level < top else 0.0
-        _eliminate(chain, parity)
-        _substitute(chain, parity, overshoot)
+        for first in range(0, work.shape[1], LANES):
+            _eliminate(chain, parity, first)
+            _substitute(chain, parity, first, overshoot)
         chain.states[0, SHARE, 1, 1] = 1.0
         for level in range(2 - parity, top + 1, 2):
-            output = work[_OUTPUT, level // 2] * work[_MASS, level // 2]
-            chain.ratio[level - 1] = arrival_rate / output
+            chain.ratio[level - 1] = arrival_rate / work[_OUTPUT, level // 2]
             chain.moved[level] = work[_MOVED, level // 2]
+
+
+@kernel
+def level_chances(chain: Chain, chances: Floats) -> tuple[float, float]:
+    """Fill in each level's chance. Returns the mean level, and the mean of `moved`."""
+    peak = height = chances[0] = 0.0
+    for level in range(chain.ratio.size):
+        height += math.log(chain.ratio[level])
+        chances[level + 1], peak = height, max(peak, height)
+    total = mean = moved = 0.0
+    for level in range(chances.size):
+        chances[level] = math.exp(chances[level] - peak)
+        total += chances[level]
+        mean += chances[level] * level
+        moved += chances[level] * chain.moved[level]
+    set_scaled(chances, 1.0 / total, chances)
+    return mean / total if math.isfinite(height) else math.nan, moved / total
 
 
 @kernel

@@ -45,6 +45,15 @@ def store(rows: NDArray[Any], row: int, vector: Vector) -> None:
     rows[row] = vector
 
 
+def load_run(values: NDArray[Any], start: int) -> Vector:
+    """LANES consecutive entries of a C-contiguous array, from this position in its memory."""
+    return np.array(values.reshape(-1)[start : start + LANES])
+
+
+def store_run(values: NDArray[Any], start: int, vector: Vector) -> None:
+    values.reshape(-1)[start : start + LANES] = vector
+
+
 def gather(table: NDArray[Any], index: Vector) -> Vector:
     return np.array(table[index])
 
@@ -102,11 +111,11 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, vector: _VectorT
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)(None))
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, stride: int) -> Any:
     rows = signature.args[0]
     data = context.make_array(rows)(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    address = builder.gep(data, [builder.mul(row, row.type(LANES))])
+    address = builder.gep(data, [builder.mul(row, row.type(stride))])
     return builder.bitcast(address, context.get_value_type(_VectorType(rows.dtype)).as_pointer())
 
 
@@ -176,7 +185,7 @@ def _define(function: Any, typer: Callable[..., Any]) -> Callable[[Callable[...,
 
 @_define(load, lambda rows, row: _VectorType(rows.dtype) if _is_rows(rows) else None)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_row_pointer(context, builder, signature, arguments), align=1)
+    return builder.load(_pointer(context, builder, signature, arguments, LANES), align=1)
 
 
 @_define(
@@ -184,7 +193,23 @@ def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     lambda rows, row, vector: types.none if _is_rows(rows) and vector.dtype == rows.dtype else None,
 )
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=1)
+    builder.store(arguments[2], _pointer(context, builder, signature, arguments, LANES), align=1)
+    return context.get_dummy_value()
+
+
+@_define(load_run, lambda values, start: _VectorType(values.dtype) if values.is_c_contig else None)
+def _load_run(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_pointer(context, builder, signature, arguments, 1), align=1)
+
+
+@_define(
+    store_run,
+    lambda values, start, vector: (
+        types.none if values.is_c_contig and vector.dtype == values.dtype else None
+    ),
+)
+def _store_run(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    builder.store(arguments[2], _pointer(context, builder, signature, arguments, 1), align=1)
     return context.get_dummy_value()
 
 

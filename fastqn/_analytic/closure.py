@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn._analytic.decomposition import Decomposition
+from fastqn._errors import ConvergenceError
 from fastqn._models.routing import as_dense
 from fastqn._models.usage import retrials_enter_all
 from fastqn.kernels import closure as kernels
@@ -39,30 +40,38 @@ class Closure:
         self.network = network = decomposition.network
         ends = starts_of(network.nodes.buffer)
         size, longest = ends.size - 1, int(network.nodes.buffer.max()) + 1
-        self.width, self.routing = int(ends[-1]) + 1, as_dense(network.routing)
+        self.width = int(ends[-1]) + 1
         before, after = np.empty((2, ends.size, self.width))
         own, work = np.empty((size, longest)), np.empty((3, self.width))
-        self._room = kernels.Room(ends, before, after, own, work, np.empty((5, longest)))
+        routing, rates = as_dense(network.routing), np.empty((5, longest))
+        self._room = kernels.Room(routing, ends, before, after, own, work, rates)
         self._imbalance = np.zeros((2, size))
         kernels.imbalance_variance(network, decomposition.curves, self._room, self._imbalance)
         self.all_fed = retrials_enter_all(network)
 
+    def _held(self, arrival_rate: float, retrials: Floats) -> kernels.Held:
+        decomposition, shape = self._decomposition, (retrials.size, len(self._room.routing))
+        offered, carried, gain, overflow = np.empty((4, *shape))
+        known = np.zeros((shape[0], 4, shape[1], self.width))
+        held = kernels.Held(
+            offered, carried, gain, overflow, known, np.empty((shape[0], self.width))
+        )
+        inflows = np.column_stack([np.full(retrials.size, arrival_rate), retrials])
+        decomposition.start(0.0)
+        curves, flows = decomposition.curves, decomposition.flows
+        if not kernels.hold_retrials(self.network, curves, flows, self._room, inflows, held):
+            raise ConvergenceError("the nodes' flows cannot be found: customers almost never exit")
+        return held
+
     def frozen(self, arrival_rate: float, retrials: Floats) -> Frozen:
-        network, routing, room = self.network, self.routing, self._room
+        network, routing = self.network, self._room.routing
         traffic, exits, size = network.traffic, network.routing.exit, len(routing)
-        known, totals = np.zeros((retrials.size, 4, size, self.width)), []
-        offered, carried, gain, overflow = np.empty((4, retrials.size, size))
-        for at, rate in enumerate(retrials.tolist()):
-            flows = self._decomposition.hold_retrials(arrival_rate, rate, warm=at > 0)
-            offered[at], carried[at], gain[at] = flows.offered, flows.carried, flows.gain
-            curves = self._decomposition.curves
-            kernels.condition(network, curves, routing, offered[at], room, known[at], overflow[at])
-            totals.append(room.after[0].copy())
+        offered, carried, gain, overflow, known, totals = self._held(arrival_rate, retrials)
         rates = self._rates(arrival_rate, known)
         moments = self._moments(rates, retrials)
         if not self.all_fed:
             # Each form fails somewhere, and then its drift strays far from the decomposition's.
-            other = _balanced(rates, retrials, np.array(totals))
+            other = _balanced(rates, retrials, totals)
             drift = arrival_rate - carried @ exits
             second = self._moments(other, retrials)
             closer = np.abs(second[0] - drift) < np.abs(moments[0] - drift)
@@ -79,9 +88,7 @@ class Closure:
         imbalance = (leaving * saturation) ** 2 * self._imbalance[0]
         memory = imbalance @ self._imbalance[1] / (imbalance.sum(axis=1) + 1e-300)
         drift, own = moments[0], moments[1] + 1e-300
-        return Frozen(
-            rates, known, np.array(totals), drift, own, variance - own, imbalance.sum(1), memory
-        )
+        return Frozen(rates, known, totals, drift, own, variance - own, imbalance.sum(1), memory)
 
     def _moments(self, rates: Floats, retrials: Floats) -> Floats:
         moving, moments = rates.copy(), np.empty((2, retrials.size))

@@ -86,7 +86,7 @@ class Decomposition:
 
     def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
         """From the empty network."""
-        self._start(0.0)
+        self.start(0.0)
         self._history = [self.flows.offered[None].copy()] if history else None
         if algorithm == "newton":
             self._newton(self._goal, tolerance, most or kernels.MOST_ITERATIONS)
@@ -95,17 +95,9 @@ class Decomposition:
 
     def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
         self._history = None
-        self._start(1e6 * self.capacities())
+        self.start(1e6 * self.capacities())
         self._newton(self._goal, TOLERANCE, kernels.MOST_ITERATIONS)
         yield "full", self.flows.offered
-
-    def hold_retrials(self, arrival_rate: float, retrial_rate: float, warm: bool) -> kernels.Flows:
-        """The flows if retrials came at this rate whatever was blocked."""
-        if not warm:
-            self._start(0.0)
-        kernels.restart(self.flows, arrival_rate, retrial_rate)
-        self._newton(kernels.GIVEN_INFLOW, 1e-6, kernels.MOST_ITERATIONS)
-        return self.flows
 
     def measure(self) -> Measures | None:
         out = new_measures(self.network)
@@ -115,7 +107,8 @@ class Decomposition:
         """What each node carries when always full."""
         return 1 / self.curves.ratios.take(self.curves.start + self.network.nodes.buffer - 1)
 
-    def _start(self, offered: float | Floats) -> None:
+    def start(self, offered: float | Floats) -> None:
+        """Begin an iteration from these offered rates."""
         self.flows.offered[:] = offered * self.network.traffic.reached
         self.flows.response[:] = 0.0
         self.flows.saturated[:] = False

@@ -59,7 +59,7 @@ def _survey(
 
 def _settle(chain: Chain, arrival_rate: float) -> tuple[Floats, int, float] | None:
     """The distribution of all customers, the sweeps taken, and the error left in their mean."""
-    totals, shares = np.arange(chain.moved.size), chain.states[:, kernels.SHARE]
+    chances, shares = np.empty(chain.moved.size), chain.states[:, kernels.SHARE]
     start, looks = (shares.copy(), chain.ratio.copy()), _MOST_WORK // (shares.size * _SWEEPS_A_LOOK)
     looks = min(looks, 1500)
     # Over-relaxation is several times faster where it converges at all.
@@ -69,13 +69,12 @@ def _settle(chain: Chain, arrival_rate: float) -> tuple[Floats, int, float] | No
         kernels.relax(chain, arrival_rate, _FIRST_SWEEPS, overshoot)
         for look in range(1, allowed + 1):
             kernels.relax(chain, arrival_rate, _SWEEPS_A_LOOK, overshoot)
-            if not 0 < chain.ratio.min() <= chain.ratio.max() < math.inf:
+            mean, moved = kernels.level_chances(chain, chances)
+            if math.isnan(mean):
                 break
-            chances = _normalised(np.append(0.0, np.log(chain.ratio).cumsum()))
-            mean = float(chances @ totals)
             changes, previous = [*changes[-2:], abs(mean - previous) / mean + 1e-300], mean
             decay = min(max(changes[2] / changes[1], changes[1] / changes[0]), 0.99)
-            error = max(max(changes[1:]) * decay / (1 - decay), float(chances @ chain.moved))
+            error = max(max(changes[1:]) * decay / (1 - decay), moved)
             if look > 3 and error < _TOLERANCE:
                 return chances, _FIRST_SWEEPS + look * _SWEEPS_A_LOOK, error
     return None

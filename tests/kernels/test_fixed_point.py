@@ -72,7 +72,7 @@ def test_newton_converges_from_any_start(seed):
     model = random_network(seed, buffers=(1, 200), policy="classical", load=0.97)
     decomposition = Decomposition(model._flat)
     offered = decomposition.flows.offered
-    decomposition._start(10 ** np.random.default_rng(seed).uniform(-8, 8, offered.size))
+    decomposition.start(10 ** np.random.default_rng(seed).uniform(-8, 8, offered.size))
     decomposition._newton(FIND_RETRIALS, 1e-10, 100)
     np.testing.assert_allclose(offered, fq.solve(model).nodes.offered_rate, rtol=1e-8, atol=1e-200)
 
