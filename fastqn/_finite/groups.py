@@ -11,7 +11,7 @@ from fastqn._finite.slabs import Layout
 from fastqn.kernels.arrays import Floats, Ints, Sources
 
 # Vectors over the states with a server idle that a solution may need.
-_VECTORS = 28
+_VECTORS = 30
 # The relative residual aimed at, and the worst accepted once rounding stops progress.
 _GOAL, _WORST = 1e-11, 2e-10
 _MOST_ROUNDS = 60
@@ -43,11 +43,10 @@ class _Corrector:
         from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
 
         def apply(scaled: Any) -> Floats:
-            weighted = isinstance(weight, np.ndarray)
-            moved = self._layout.completions(scaled * weight if weighted else scaled)
-            if weighted:
-                moved /= weight
-            return np.asarray(np.subtract(scaled, moved, out=moved))
+            flow = self._layout.descend(scaled * weight)
+            flow -= self._layout.completions(flow)
+            flow /= weight
+            return flow
 
         size, accuracy = residual.size, min(0.1 * _GOAL / min(error, 1.0), 1e-3)
         operator: Any = LinearOperator((size, size), matvec=apply, dtype=np.float64)
@@ -66,7 +65,7 @@ class _Corrector:
                 found, _ = gcrotmk(
                     operator, residual, rtol=accuracy, m=depth, k=kept, maxiter=cycles
                 )
-        return np.asarray(found * (weight * length), np.float64)
+        return self._layout.descend(np.asarray(found * (weight * length), np.float64))
 
 
 def _refine(improve: Callable[[float], float], what: str) -> float:

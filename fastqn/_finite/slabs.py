@@ -1,7 +1,7 @@
 """Lays out the states of several groups of sources, and sweeps over them."""
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from fastqn._finite.chain import Totals
 from fastqn.kernels import source_groups as kernels
 from fastqn.kernels.arrays import Floats, Ints, Sources
+from fastqn.kernels.source_descent import descend
 from fastqn.kernels.source_groups import Slabs
 
 # The states that one call of the kernel may cover, if its slabs are smaller.
@@ -102,6 +103,18 @@ class Layout:
         for _ in self._sweeps(inflow, outflow, self._calls):
             pass
         return outflow
+
+    @cached_property
+    def _requests(self) -> Floats:
+        return _outer_sum(self.sources.request_rate, [np.arange(n)[::-1] for n in self.lengths[0]])
+
+    def descend(self, flow: Floats) -> Floats:
+        """Precondition a flow into the idle states, in place."""
+        if self.sources.servers == 1:
+            descend(
+                self.sources, self.stay, self._requests, self.sources.size.copy(), self.shift, flow
+            )
+        return flow
 
     def totals(self, inflow: Floats) -> tuple[Floats, Totals, float]:
         """`completions`, then the totals of the state as probabilities, and what it summed to."""
