@@ -47,8 +47,8 @@ def next_bits(state: Words) -> Any:
 @step
 def next_lanes(state: Words) -> Vector:
     """64 bits from each of the `lane_generators`."""
-    bits: Vector
-    bits, a, b, c, counter = sfc64(load(state, 0), load(state, 1), load(state, 2), load(state, 3))
+    drawn, a, b, c, counter = sfc64(load(state, 0), load(state, 1), load(state, 2), load(state, 3))
+    bits: Vector = drawn
     store(state, 0, a)
     store(state, 1, b)
     store(state, 2, c)

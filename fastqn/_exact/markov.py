@@ -65,8 +65,8 @@ def stationary(rates: Any) -> Floats:
         solve = Sojourns(rates.copy() if dense else rates.toarray(), shift).before
     chances: Floats = np.full(size, 1 / size)
     for _ in range(_MOST_ITERATIONS):
-        previous, chances = chances, solve(chances * shift)
-        chances /= chances.sum()
+        previous, found = chances, solve(chances * shift)
+        chances = found / float(found.sum())
         if np.all(np.abs(chances - previous) <= 1e-12 * chances + 1e-290):
             return chances
     raise ConvergenceError("the chain's steady state was not found: its rates lie too far apart")

@@ -10,10 +10,11 @@ from fastqn._exact.orbits import Chain, Losses
 from fastqn._exact.phases import BLOCKED
 from fastqn._models.model import Model
 from fastqn._models.node_paths import require_queue
+from fastqn._models.routing import as_sparse
 from fastqn._results.flows import SteadyFlows, measures_of
 from fastqn._results.network import Convergence, Solution
 from fastqn._stability.roots import require_margin
-from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints, owners
 
 _WORST_ERROR = 1e-7
 
@@ -60,15 +61,30 @@ def _flows(small: SmallNetwork, chain: Chain) -> SteadyFlows:
     return SteadyFlows(blocked, number, busy, means.orbit_size, delivered)
 
 
+def _imbalance(network: FlatNetwork, flows: SteadyFlows) -> float:
+    """The worst relative gap between what a queue is offered and what it serves or turns away.
+
+    Rounding moves a very slow queue most, and the sums over all states do not show it.
+    """
+    nodes, traffic = network.nodes, network.traffic
+    node, served = owners(nodes.first_queue), flows.busy * nodes.service_rate
+    offered = np.bincount(node, served) @ as_sparse(network.routing)
+    offered += traffic.arrival_rate * traffic.entry
+    if network.policy != LOST:
+        offered += flows.blocked.sum() * traffic.retrial_entry
+    inflow, outflow = offered[node] * traffic.split, served + flows.blocked[node] * traffic.split
+    return float((np.abs(outflow - inflow) / np.maximum(inflow, 1e-100 * offered.sum())).max())
+
+
 def solve_exact(model: Model, tolerance: float = check.TOLERANCE) -> Solution:
     tolerance = check.tolerance(tolerance)
     small = SmallNetwork(model, solving=True)
     if small.model.orbit is not None:
         require_margin(small.margin, small.arrival_rate)
     chain = small.chain(tolerance)
-    measures = measures_of(small.model, _flows(small, chain))
+    measures = measures_of(small.model, flows := _flows(small, chain))
     leaving = measures["throughput"] / small.arrival_rate + measures["loss_probability"]
-    error = float(np.maximum(chain.error, abs(leaving - 1)))
+    error = float(np.max([chain.error, abs(leaving - 1), _imbalance(small.flat, flows)]))
     if not error <= max(_WORST_ERROR, tolerance):
         raise ConvergenceError(
             f"the chain cannot be solved to better than a relative error of {error:.1g}; the load "
