@@ -92,9 +92,10 @@ def entries_set(model: Network, axis: Axis) -> Ints:
 
 
 def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[points.Axes, list[int]]:
-    """The axes as the kernel reads them, and their order there: the narrower comes last."""
+    """The axes as the kernel reads them, and their order there, which is `with_values`'s."""
     entries = [entries_set(model, axis) for axis in axes]
-    order = sorted(range(len(axes)), key=lambda position: -entries[position].size)
+    paths = [axis.network_path for axis in axes]
+    order = [paths.index(path) for path in model._in_order(paths)]
     for rank, wide in enumerate(order):
         later = [other for other in order[rank + 1 :] if axes[other].target == axes[wide].target]
         if later and np.isin(entries[wide], np.concatenate([entries[k] for k in later])).all():

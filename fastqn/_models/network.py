@@ -23,7 +23,7 @@ from fastqn._models.names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.node_array import NodeArray
 from fastqn._models.nodes import Node, clean_nodes, flatten_nodes, node_names
 from fastqn._models.part import Part
-from fastqn._models.paths import set_paths
+from fastqn._models.paths import in_order, set_paths
 from fastqn._models.routing import RoutingField
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Routing, Traffic
 
@@ -137,6 +137,9 @@ class Network(Model):
         """A stand-in for the analytic engines, which read only the arrays and the names."""
         (changed := copy.copy(self))._keep("_flat", flat)
         return changed
+
+    def _in_order(self, paths: list[str]) -> list[str]:
+        return in_order(super()._in_order(paths), self._names)
 
     def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return set_paths(self._table(), self._names, values)

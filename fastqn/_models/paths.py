@@ -15,14 +15,12 @@ from fastqn._models.part import Part, as_table, is_sparse
 
 def set_paths(table: dict[str, Any], names: NodeNames, values: Mapping[str, Any]) -> dict[str, Any]:
     """A network's table with these paths set."""
-    targets = {path: parse_node_path(path, names) for path in values if path.startswith("nodes.")}
-    widest_first = iter(_widest_first(targets, len(names)))
-    for path in [next(widest_first) if path in targets else path for path in values]:
-        value, (head, *rest) = values[path], path.split(".")
+    for path, value in values.items():
+        head, *rest = path.split(".")
         if path == "arrival_rate" and table.get("classes") and "classes" not in values:
             table["classes"] = _scale_classes(table["classes"], check.rate(value, path))
         elif head == "nodes" and rest:
-            table[head] = set_nodes(table[head], path, targets[path], value)
+            table[head] = set_nodes(table[head], path, parse_node_path(path, names), value)
         elif head == "classes" and rest:
             table[head] = _set_classes(table.get(head) or (), path, names, value)
         elif head == "orbit" and rest:
@@ -30,6 +28,14 @@ def set_paths(table: dict[str, Any], names: NodeNames, values: Mapping[str, Any]
         else:
             table = _set_field(table, path, [head, *rest], names, value)
     return table
+
+
+def in_order(paths: list[str], names: NodeNames) -> list[str]:
+    """From the order of their depth. A total arrival rate comes last, once the mix is set."""
+    targets = {path: parse_node_path(path, names) for path in paths if path.startswith("nodes.")}
+    widest_first = iter(_widest_first(targets, len(names)))
+    ordered = [next(widest_first) if path in targets else path for path in paths]
+    return sorted(ordered, key=lambda path: path == "arrival_rate")
 
 
 def _widest_first(targets: Mapping[str, NodePath], nodes: int) -> list[str]:

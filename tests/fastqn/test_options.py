@@ -74,3 +74,24 @@ def test_flags_replace_a_studys_task_and_its_stopping_rule(cli, tmp_path):
 def test_a_sweep_does_not_blame_the_load_for_its_options(symmetric):
     found = fq.sweep(symmetric, {"arrival_rate": [3.0]}, max_iterations=1)
     assert found.warnings == ('1 of 1 points are "unconverged"; see their reason',)
+
+
+@pytest.mark.parametrize(
+    "axes",
+    [
+        {"nodes.service_rates.0": [1.5, 2.0], "nodes.web.service_rates": [3.0, 4.0]},
+        {"arrival_rate": [0.5, 1.0], "classes.a.arrival_rate": [0.1, 0.9]},
+    ],
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_overlapping_axes_mean_what_they_do_at_one_point(axes, order):
+    nodes = [fq.Node(name=name, buffer=3, service_rates=[1.0, 2.0]) for name in ("web", "store")]
+    classes = [
+        fq.CustomerClass(name=name, arrival_rate=0.4, entry=entry)
+        for name, entry in (("a", [1, 0]), ("b", [0, 1]))
+    ]
+    model, axes = fq.Network(nodes=nodes, classes=classes), dict(list(axes.items())[::order])
+    grid = fq.sweep(model, axes)["mean_number"]
+    for at in np.ndindex(grid.shape):
+        point = {path: values[k] for (path, values), k in zip(axes.items(), at, strict=True)}
+        assert grid[at] == pytest.approx(fq.solve(model.with_values(point)).mean_number, 1e-8)
