@@ -1,14 +1,17 @@
 """Whether a network's measures lie where the decomposition can be trusted."""
 
-from fastqn.kernels.arrays import LOST, FlatNetwork
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.measures import BLOCKING, Measures
+from fastqn.kernels.measures import BLOCKING, NUMBER, ORBIT, Measures
 
 # The paper vouches for its method up to this load offered to a server, and this blocking.
 TRUSTED_LOAD = 0.8
 TRUSTED_BLOCKING = 0.05
 # The accuracy study found it wanting above this blocking where most retrials enter at one node.
 TRUSTED_AT_ONE_ENTRY = 0.01
+# Customers reach a constant-rate orbit in bursts, which can make it several times the M/M/1 queue
+# that it is taken for. That matters once it holds this share of all customers.
+TRUSTED_IN_ORBIT = 0.02
 _LIKELY = 0.25
 
 
@@ -53,9 +56,15 @@ def _trusted_blocking(network: FlatNetwork) -> float:
 
 
 @step
+def orbit_in_doubt(network: FlatNetwork, out: Measures) -> bool:
+    crowded: bool = out.system[ORBIT] > TRUSTED_IN_ORBIT * out.system[NUMBER]
+    return network.policy == CONSTANT and crowded
+
+
+@step
 def trusted(network: FlatNetwork, out: Measures) -> bool:
     """Whether the measures lie in the method's range of trust."""
-    inside, most = True, _trusted_blocking(network)
+    inside, most = not orbit_in_doubt(network, out), _trusted_blocking(network)
     for queue in range(out.load.size):
         inside &= out.load[queue] <= TRUSTED_LOAD
     for node in range(out.nodes.shape[1]):

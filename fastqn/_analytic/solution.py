@@ -25,7 +25,7 @@ from fastqn._results.network import (
 from fastqn.kernels import measures as kernels
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.measures import BLOCKING, Measures
-from fastqn.kernels.trust import TRUSTED_LOAD, trust
+from fastqn.kernels.trust import TRUSTED_LOAD, orbit_in_doubt, trust
 
 
 def solve_decomposed(
@@ -125,6 +125,9 @@ def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -
         causes.append(f"{where} is loaded to {out.load[queue]:.3g} (over {TRUSTED_LOAD})")
     if (blocking := out.nodes[BLOCKING, node]) > most:
         causes.append(f"{model._names.quoted(node)} blocks {blocking:.3g} (over {most})")
+    if not causes and orbit_in_doubt(model._flat, out):
+        share = out.system[kernels.ORBIT] / out.system[kernels.NUMBER]
+        causes.append(f"the constant-rate orbit holds {share:.0%} of all customers, or more")
     if not causes:
         causes.append(f"much of the output of {model._names.quoted(returning)} comes straight back")
     return (untrusted(" and ".join(causes)),)

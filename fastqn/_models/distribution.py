@@ -140,6 +140,12 @@ def is_exponential(law: Any) -> bool:
     )
 
 
+def is_discrete(law: Any) -> bool:
+    if isinstance(law, Distribution):
+        return law.dist in ("deterministic", "empirical") or law.cv == 0
+    return hasattr(law, "pmf") and not hasattr(law, "pdf")
+
+
 def hyperexponential_phases(law: Distribution) -> tuple[Floats, Floats]:
     """The phases' probabilities and means, at an overall mean of 1."""
     if law.cv is None:

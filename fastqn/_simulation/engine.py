@@ -6,7 +6,7 @@ import numpy as np
 
 from fastqn._errors import ConvergenceError
 from fastqn._memory import require_memory
-from fastqn._models.usage import usable_servers
+from fastqn._models.usage import usable_servers, used_queues
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 
 
@@ -47,9 +47,13 @@ class Pace(NamedTuple):
     closed: bool = False
 
 
+def slowest_service(network: FlatNetwork) -> float:
+    return float(network.nodes.service_rate[used_queues(network)].min())
+
+
 def network_pace(network: FlatNetwork) -> Pace:
     nodes, orbit_rate = network.nodes, float(network.orbit_rate[0])
-    slowest = min(nodes.service_rate.min(), np.inf if network.policy == LOST else orbit_rate)
+    slowest = min(slowest_service(network), np.inf if network.policy == LOST else orbit_rate)
     servers = int(np.minimum(nodes.servers, nodes.buffer.max()).sum())
     return Pace(float(network.traffic.arrival_rate.sum()), servers, float(slowest), orbit_rate)
 

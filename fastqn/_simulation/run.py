@@ -63,6 +63,7 @@ class Run:
         self.verdict = Verdict(False, False)
         self.replications = count * engine.width
         self.warmup_customers = 0
+        self._hurried, self._warmup_time = False, 0.0
 
     @property
     def _unit(self) -> float:
@@ -100,6 +101,16 @@ class Run:
         while (missing := (amount - self._measured()) * self._unit) > 0:
             self._stretch("simulating", self._steps_for(missing + 3 * math.sqrt(missing)))
 
+    def warnings(self) -> tuple[str, ...]:
+        """A part of the model that has barely moved yet looks settled."""
+        slowest = 1 / self._pace.slowest_rate
+        if not self._hurried or self._warmup_time >= 2 * _SLOWEST_DELAYS * slowest:
+            return ()
+        return (
+            f"the warm-up lasted {self._warmup_time:.2g} against a slowest mean time of "
+            f"{slowest:.2g}, so the empty start may still bias the results; run for longer",
+        )
+
     def steady_growth(self) -> float | None:
         """The orbit's rate of growth, if it has kept to one rate long after retrials began."""
         if len(self._orbits) < 3:
@@ -120,7 +131,9 @@ class Run:
             """Grows as the run shows how many steps a customer takes."""
             return max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * pace.servers)
 
-        steps = min(_SLOWEST_DELAYS * self._engine.step_rate / pace.slowest_rate, patience() / 8)
+        wanted = _SLOWEST_DELAYS * self._engine.step_rate / pace.slowest_rate
+        steps = min(wanted, patience() / 8)
+        self._hurried = steps < wanted
         share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
         steps = max(steps, share, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)
@@ -138,6 +151,7 @@ class Run:
 
     def _discard(self) -> None:
         self.warmup_customers += self.arrivals()
+        self._warmup_time += self._orbits[-1][0]
         self._steps, self._orbits = 0, []
         for batch in self.batches:
             batch.reset()

@@ -115,9 +115,8 @@ def simulate(
             verdicts.refuse_unsettled(model, run)
         notes = refine(stop, lambda: relative_error(result()[stop.measure]), run.extend)
     found = result()
-    return replace(
-        found, warnings=verdicts.model_warnings(model, found.customers) + notes + found.warnings
-    )
+    notes = verdicts.model_warnings(model, found.customers) + run.warnings() + notes
+    return replace(found, warnings=notes + found.warnings)
 
 
 def quantile_levels(tails: bool, quantiles: Any) -> Floats | None:

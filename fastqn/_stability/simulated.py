@@ -121,7 +121,7 @@ def simulated_fields(
         if run.settled:
             intervals = {"drain_rate": run.drain_rate(), **_of_queue(model, run, seed)}
         intervals["max_arrival_rate"] = limit = _limit(trials, start, stable, precision)
-    warnings = tail_warnings(model, _MEASURED)
+    warnings = tail_warnings(model, _MEASURED) + run.warnings
     if stable is None:
         warnings += (f"{most:,.0f} customers could not tell this load from the limit; allow more",)
     if not math.log(limit.high / max(limit.low, 1e-300)) <= 2 * precision:

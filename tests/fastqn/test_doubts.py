@@ -1,0 +1,43 @@
+"""Models on which a method is wrong while looking right: each must warn or refuse."""
+
+import pytest
+
+import fastqn as fq
+
+
+def rarely_slow(share, buffer):
+    """One customer in 1 / share takes 1 / share times as long."""
+    node = fq.Node(buffer=buffer, service_rates=[1, share], split=[1 - share, share])
+    return fq.Network(nodes=[node], arrival_rate=1)
+
+
+def test_a_crowded_constant_rate_orbit_is_outside_the_decompositions_range():
+    node, orbit = fq.Node(buffer=30, service_rates=[1.27]), fq.Orbit(rate=3e-4, policy="constant")
+    model = fq.Network(nodes=[node], arrival_rate=1, orbit=orbit)
+    found = fq.solve(model)
+    assert found.sojourn_time < 0.6 * fq.solve(model, "exact").sojourn_time
+    assert "the constant-rate orbit holds" in found.warnings[0]
+    assert fq.sweep(model, {"orbit.rate": [3e-4, 1]}).status.tolist() == ["congested", "ok"]
+
+
+def test_a_run_too_short_for_a_slow_queue_warns():
+    def warned(share):
+        found = fq.simulate(rarely_slow(share, 4), seed=1)
+        return any("the empty start may still bias" in note for note in found.warnings)
+
+    assert warned(1e-5)
+    assert not warned(1e-2)
+
+
+def test_stability_refuses_attempts_that_can_fall_in_step():
+    rates = {"arrival_rate": 1, "service_rate": 1.5, "retrial_rate": 1}
+    queue = fq.RetrialQueue(**rates, interarrival="deterministic", retrial="deterministic")
+    with pytest.raises(fq.InputError, match="fall in step"):
+        fq.stability(queue, seed=1)
+
+
+def test_the_exact_method_sees_rounding_in_a_very_slow_queue():
+    model = rarely_slow(1e-4, 6)
+    assert fq.solve(model, "exact").mean_number == pytest.approx(fq.solve(model).mean_number, 1e-9)
+    with pytest.raises(fq.ConvergenceError, match="relative error"):
+        fq.solve(rarely_slow(4e-12, 6), "exact")
