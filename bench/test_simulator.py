@@ -7,6 +7,7 @@ import threading
 import time
 
 import pytest
+from joblib import Parallel, delayed
 
 import fastqn as fq
 from bench.models import large_network
@@ -93,13 +94,28 @@ def test_losses_in_ldes(timed, tmp_path):
     assert sum(row[0] for row in found["metrics"]["QN"]) / 3.6 == pytest.approx(5.338, rel=0.02)
 
 
+TWO_CORES = {"lanes": (lambda: fq.example("symmetric"), 10**8), "events": (weibull_network, 10**7)}
+
+
 @pytest.mark.parametrize("n_jobs", [2, 1])
 @pytest.mark.parametrize("engine", ["lanes", "events"])
 def test_two_cores(timed, engine, n_jobs):
-    model = weibull_network() if engine == "events" else fq.example("symmetric")
+    model, customers = TWO_CORES[engine]
     label, target = ("fastqn", None) if n_jobs == 2 else ("fastqn on one core", 1.8)
-    group, customers = f"Two cores, {engine} engine", 10**8 if engine == "lanes" else 10**7
-    assert ours(timed, group, model, customers, label, n_jobs, 3, target=target).engine == engine
+    group = f"Two cores, {engine} engine"
+    assert ours(timed, group, model(), customers, label, n_jobs, 10, target=target).engine == engine
+
+
+@pytest.mark.parametrize("engine", ["lanes", "events"])
+def test_two_processes(timed, engine):
+    """Half the customers each, with nothing shared: the most that the machine's two cores give."""
+    model, customers = TWO_CORES[engine]
+    half = delayed(fq.simulate)(model(), customers=customers // 2, seed=1, progress=False)
+    group = f"Two cores, {engine} engine"
+    found = timed(
+        group, "two separate processes", lambda: Parallel(2)([half] * 2), customers, "customers", 10
+    )
+    assert sum(run.customers for run in found) >= customers
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")

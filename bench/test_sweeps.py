@@ -70,7 +70,7 @@ def simulations(**where):
 @pytest.mark.parametrize(("label", "n_jobs"), [("fastqn", 2), ("one worker", 1)])
 def test_two_simulating(timed, label, n_jobs):
     group = "48 simulations on two local workers"
-    assert timed(group, label, lambda: simulations(n_jobs=n_jobs), rounds=2, target=1.8) == 48
+    assert timed(group, label, lambda: simulations(n_jobs=n_jobs), rounds=4, target=1.8) == 48
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -80,8 +80,8 @@ def test_dask(timed, label):
 
     group = "48 simulations on two Dask workers"
     if label != "fastqn":
-        assert timed(group, label, lambda: simulations(n_jobs=2), rounds=2, target=0.87) == 48
+        assert timed(group, label, lambda: simulations(n_jobs=2), rounds=4, target=0.87) == 48
         return
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        assert timed(group, label, lambda: simulations(scheduler=client), rounds=2) == 48
+        assert timed(group, label, lambda: simulations(scheduler=client), rounds=4) == 48

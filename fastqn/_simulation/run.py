@@ -7,10 +7,10 @@ the seed alone, so the number of workers changes no bit of the result.
 import math
 import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from fastqn._memory import require_memory
 from fastqn._progress import Progress
@@ -24,6 +24,7 @@ from fastqn._simulation.settling import (
     new_snapshots,
 )
 from fastqn._simulation.stopping import Stop
+from fastqn._simulation.threads import in_threads
 from fastqn.kernels.arrays import Floats
 
 # Longer runs get more replications, and so can use more workers.
@@ -160,14 +161,10 @@ class Run:
         stride = self._engine.stride
         between = stride * math.ceil(steps / (SNAPSHOTS * stride))
         self._progress.begin(stage, SNAPSHOTS * between / self._steps_for(1), "customers")
-        tasks = (delayed(self._advance)(batch, between) for batch in self.batches)
-        # joblib looks for finished tasks every 10 ms, which is longer than a short stretch takes.
+        # In a short stretch, threads would only wait for each other's Python code.
         n_jobs = self._n_jobs if SNAPSHOTS * between > self._engine.burst / 8 else 1
-        try:
-            snapshots = Parallel(n_jobs, require="sharedmem", batch_size=1)(tasks)
-        except BaseException:
-            self._stopped.set()
-            raise
+        advance = partial(self._advance, between=between)
+        snapshots = in_threads(advance, self.batches, n_jobs, self._stopped)
         self._steps += SNAPSHOTS * between + (stride == 1) * sum(range(SNAPSHOTS))
         elapsed = float(np.mean([batch.tally().time for batch in self.batches]))
         if elapsed > 0:
