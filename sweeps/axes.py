@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.class_paths import parse_class_path
 from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.model import Model
 from fastqn._models.network import Network, NetworkCase, as_network
-from fastqn._models.node_paths import parse_node_path
-from fastqn._models.paths import parse_class_path
+from fastqn._models.node_paths import node_field, parse_node_path
+from fastqn._models.path_order import in_order
 from fastqn.kernels import points
 from fastqn.kernels.arrays import Ints, owners
 
@@ -62,7 +63,7 @@ def _network_path(model: Model, path: str) -> str:
 def _field(model: Network, path: str) -> str:
     """The path without its choice of nodes or queue."""
     if path.startswith("nodes."):
-        return f"nodes.{parse_node_path(path, model._names).field}"
+        return f"nodes.{node_field(path)}"
     if path.startswith("classes."):
         return ".".join(["classes", *parse_class_path(path, model.classes or ())[1]])
     return path
@@ -95,7 +96,7 @@ def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[points.Axes, list
     """The axes as the kernel reads them, and their order there, which is `with_values`'s."""
     entries = [entries_set(model, axis) for axis in axes]
     paths = [axis.network_path for axis in axes]
-    order = [paths.index(path) for path in model._in_order(paths)]
+    order = [paths.index(path) for path in in_order(paths, model._names)]
     for rank, wide in enumerate(order):
         later = [other for other in order[rank + 1 :] if axes[other].target == axes[wide].target]
         if later and np.isin(entries[wide], np.concatenate([entries[k] for k in later])).all():

@@ -77,12 +77,24 @@ def clean_axes(given: Any, kind: str, samples: Any, seed: int) -> dict[str, Valu
         return {
             str(k): _sampled(str(k), v, at) for (k, v), at in zip(given.items(), draws, strict=True)
         }
+    if kind == "grid":
+        least = math.prod(_least_length(str(path), listed) for path, listed in given.items())
+        check.count(float(least), "the number of points", MOST_POINTS)
     axes = {str(path): axis_values(str(path), listed) for path, listed in given.items()}
     first, *others = axes
     for path in others if kind == "zip" else ():
         check.same_length(axes[path], path, len(axes[first]), f"value of {first}")
     check.count(float(Design(kind, axes, ()).size), "the number of points", MOST_POINTS)
     return axes
+
+
+def _least_length(path: str, listed: Any) -> int:
+    """As far as it is known before a range is written out. Whole numbers on a log scale repeat."""
+    if isinstance(listed, range):
+        return max(min(len(listed), _MOST_VALUES), 1)
+    if not isinstance(listed, Mapping) or (is_whole(path) and listed.get("scale") == "log"):
+        return 1
+    return check.count(listed.get("num", 1), f"{path}: num", _MOST_VALUES)
 
 
 def _range(path: str, table: Any, fields: Sequence[str]) -> tuple[Floats, bool]:

@@ -23,19 +23,14 @@ class Model(Part):
         for path in (path for path, value in values.items() if value is None):
             if inside := next((other for other in values if other.startswith(f"{path}.")), None):
                 raise InputError(f"{inside} cannot be set while {path} is removed; keep one")
-        ordered = {path: values[path] for path in self._in_order(list(values))}
-        return self._from(self._table_with(ordered), "")
-
-    def _in_order(self, paths: list[str]) -> list[str]:
-        """Within one field, a narrower path comes later and so overrides a wider one."""
-        heads = [path.split(".")[0] for path in paths]
-        return sorted(paths, key=lambda path: (heads.index(path.split(".")[0]), path.count(".")))
+        return self._from(self._table_with(values), "")
 
     def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """The model's table with these paths set, unchecked so that several can change together."""
         table = self._table()
-        for path, value in values.items():
-            table = _with_value(table, path, path.split("."), value)
+        # A narrower path comes later, and so overrides a wider one.
+        for path in sorted(values, key=lambda path: path.count(".")):
+            table = _with_value(table, path, path.split("."), values[path])
         return table
 
     def _distributions(self) -> dict[str, Any]:

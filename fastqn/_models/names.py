@@ -93,6 +93,15 @@ class NodeNames(Sequence[str]):
             raise InputError(f"{where}no node is named {check.shown(word)}; {advice}")
         return members
 
+    def group(self, nodes: Sequence[int], field: str) -> int:
+        """The entry of `nodes` that is these nodes, or that starts with this one."""
+        at = bisect.bisect_right(self._starts, nodes[0]) - 1
+        if nodes[0] != self._starts[at] or nodes[-1] >= self._starts[at + 1]:
+            raise InputError(
+                f"{field} needs a whole group of like nodes; set a count before its members differ"
+            )
+        return at
+
     def one(self, word: str | int, field: str) -> int:
         """The single node that a position or a name stands for."""
         nodes = self.select(word, field)

@@ -17,13 +17,13 @@ from fastqn._models.classes import (
     flatten_class,
     flatten_classes,
 )
-from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.distribution import DistributionField, clean_distribution, is_discrete
 from fastqn._models.model import Model, require_exponential, require_model
 from fastqn._models.names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.node_array import NodeArray
 from fastqn._models.nodes import Node, clean_nodes, flatten_nodes, node_names
 from fastqn._models.part import Part
-from fastqn._models.paths import in_order, set_paths
+from fastqn._models.paths import set_paths
 from fastqn._models.routing import RoutingField
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Routing, Traffic
 
@@ -130,6 +130,13 @@ class Network(Model):
         return self._flat.traffic.arrival_rate.size > 1
 
     @property
+    def _can_fall_in_step(self) -> bool:
+        """Whether the times between arrivals and between retrials both take fixed values."""
+        streams: Any = self.classes or [self]
+        regular = any(is_discrete(stream.interarrival) for stream in streams)
+        return regular and self.orbit is not None and is_discrete(self.orbit.retrial)
+
+    @property
     def _entries(self) -> Sequence[Node | NodeArray]:
         return [self.nodes] if isinstance(self.nodes, NodeArray) else self.nodes
 
@@ -137,9 +144,6 @@ class Network(Model):
         """A stand-in for the analytic engines, which read only the arrays and the names."""
         (changed := copy.copy(self))._keep("_flat", flat)
         return changed
-
-    def _in_order(self, paths: list[str]) -> list[str]:
-        return in_order(super()._in_order(paths), self._names)
 
     def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return set_paths(self._table(), self._names, values)

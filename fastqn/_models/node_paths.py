@@ -1,6 +1,6 @@
 """Dotted paths into a network's nodes, such as `nodes.core.service_rates.1`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,14 +27,23 @@ class NodePath(NamedTuple):
     service_field: str | None = None
 
 
-def parse_node_path(path: str, names: NodeNames) -> NodePath:
+def _field_at(path: str) -> int:
+    """It is found from the right, since a node's name may hold dots or equal a field's."""
     words, fields = path.split(".")[1:], Node._field_names()
-    # The field is found from the right, since a node's name may hold dots or equal a field's.
     at = max((index for index, word in enumerate(words) if word in fields), default=None)
     if at is None:
         word = next((word for word in reversed(words) if not word.isdecimal()), words[-1])
         advice = check.suggestion(word, fields)
         raise InputError(f"{path}: a node has no field {check.shown(word)}; {advice}")
+    return at
+
+
+def node_field(path: str) -> str:
+    return path.split(".")[1 + _field_at(path)]
+
+
+def parse_node_path(path: str, names: NodeNames) -> NodePath:
+    words, at = path.split(".")[1:], _field_at(path)
     field, rest = words[at], words[at + 1 :]
     nodes = names.select(".".join(words[:at]), path) if at else None
     if field == "service" and len(rest) == 1:
@@ -75,6 +84,18 @@ def set_nodes(entries: Any, path: str, target: NodePath, value: Any) -> list[Any
                 _set_field(piece, path, target, value) if hit else piece for piece, hit in pieces
             ]
         first += count
+    return result
+
+
+def set_counts(entries: Sequence[Any], names: NodeNames, counts: Mapping[str, Any]) -> list[Any]:
+    """A group goes by its name or by its first position, before any count changes."""
+    result = list(entries)
+    for path, count in counts.items():
+        nodes = parse_node_path(path, names).nodes
+        for at in range(len(result)) if nodes is None else [names.group(nodes, path)]:
+            if is_node_array(result[at]):
+                raise InputError(f"{path}: count cannot be set within an array of nodes")
+            result[at] = as_table(result[at], "nodes") | {"count": count}
     return result
 
 
