@@ -128,7 +128,7 @@ def _without_header(top: list[Row], rest: Iterator[Row], names: NodeNames) -> An
     rows: Iterable[Row] = itertools.chain(top, rest)
     if len(trimmed(top[0].cells, 3)) != 3:
         return _matrix(list(rows), names)
-    if len(names) > 3:
+    if len(names) > 3 or (_header(top[0].cells)[:2] == ["from", "to"] and "to" not in names):
         return _edge_list(rows, [0, 1, 2], 3, names)
     rows, readings, problem = list(rows), [], None
     for as_matrix in (True, False):

@@ -7,7 +7,7 @@ import numpy as np
 from fastqn._errors import ConvergenceError
 from fastqn._memory import require_memory
 from fastqn._models.usage import usable_servers, used_queues
-from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
+from fastqn.kernels.arrays import FlatNetwork, Floats
 
 
 class Tally(NamedTuple):
@@ -38,7 +38,10 @@ class Journeys(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """What a run is planned from. In a `closed` model the arrival rate is a first guess."""
+    """What a run is planned from. In a `closed` model the arrival rate is a first guess.
+
+    `slowest_rate` leaves out `orbit_rate`, which is 0 where no orbit can grow.
+    """
 
     arrival_rate: float
     servers: int
@@ -47,13 +50,9 @@ class Pace(NamedTuple):
     closed: bool = False
 
 
-def slowest_service(network: FlatNetwork) -> float:
-    return float(network.nodes.service_rate[used_queues(network)].min())
-
-
 def network_pace(network: FlatNetwork) -> Pace:
     nodes, orbit_rate = network.nodes, float(network.orbit_rate[0])
-    slowest = min(slowest_service(network), np.inf if network.policy == LOST else orbit_rate)
+    slowest = nodes.service_rate[used_queues(network)].min()
     servers = int(np.minimum(nodes.servers, nodes.buffer.max()).sum())
     return Pace(float(network.traffic.arrival_rate.sum()), servers, float(slowest), orbit_rate)
 

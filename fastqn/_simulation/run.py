@@ -64,7 +64,7 @@ class Run:
         self.verdict = Verdict(False, False)
         self.replications = count * engine.width
         self.warmup_customers = 0
-        self._hurried, self._warmup_time = False, 0.0
+        self._allowed_steps, self._warmup_time = 0.0, 0.0
 
     @property
     def _unit(self) -> float:
@@ -104,13 +104,18 @@ class Run:
 
     def warnings(self) -> tuple[str, ...]:
         """A part of the model that has barely moved yet looks settled."""
-        slowest = 1 / self._pace.slowest_rate
-        if not self._hurried or self._warmup_time >= 2 * _SLOWEST_DELAYS * slowest:
+        delays = self._delays(bool(self._pace.orbit_rate and self.tally().orbit_area.any()))
+        if delays * self._engine.step_rate <= self._allowed_steps or self._warmup_time > 2 * delays:
             return ()
         return (
-            f"the warm-up lasted {self._warmup_time:.2g} against a slowest mean time of "
-            f"{slowest:.2g}, so the empty start may still bias the results; run for longer",
+            f"the warm-up lasted {self._warmup_time:.2g} where the slowest part needs "
+            f"{2 * delays:.2g}, so the empty start may still bias the results; run for longer",
         )
+
+    def _delays(self, with_orbit: bool) -> float:
+        """The time that the first stretches of warm-up should last."""
+        pace = self._pace
+        return _SLOWEST_DELAYS / min(pace.slowest_rate, with_orbit * pace.orbit_rate or math.inf)
 
     def steady_growth(self) -> float | None:
         """The orbit's rate of growth, if it has kept to one rate long after retrials began."""
@@ -132,9 +137,8 @@ class Run:
             """Grows as the run shows how many steps a customer takes."""
             return max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * pace.servers)
 
-        wanted = _SLOWEST_DELAYS * self._engine.step_rate / pace.slowest_rate
-        steps = min(wanted, patience() / 8)
-        self._hurried = steps < wanted
+        self._allowed_steps = patience() / 8
+        steps = min(self._delays(True) * self._engine.step_rate, self._allowed_steps)
         share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
         steps = max(steps, share, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)

@@ -1,19 +1,17 @@
 """Simulating a network with an endless orbit, to see whether that orbit would drain."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from fastqn._errors import InputError
-from fastqn._models.distribution import is_discrete
 from fastqn._models.network import Network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
 from fastqn._simulation.durations import sampler
-from fastqn._simulation.engine import Tally, network_pace, require_resolution, slowest_service
+from fastqn._simulation.engine import Tally, network_pace, require_resolution
 from fastqn._simulation.events import EventBatch, EventEngine
 from fastqn._simulation.intervals import ratio
 from fastqn._simulation.run import Run
@@ -89,9 +87,7 @@ class _Batch(EventBatch):
 
 def _refuse_lockstep(model: Network) -> None:
     """An endless orbit would be given a timing of its own, which a real one may never reach."""
-    streams: Any = model.classes or [model]
-    regular = any(is_discrete(stream.interarrival) for stream in streams)
-    if regular and model.orbit and is_discrete(model.orbit.retrial):
+    if model._can_fall_in_step:
         raise InputError(
             "the times between arrivals and between retrials both take fixed values, so attempts "
             "can fall in step, and no method here finds the limit then; watch the orbit with trace"
@@ -105,8 +101,7 @@ class Saturation:
         _refuse_lockstep(model)
         pace, self._most = network_pace(model._flat), most
         # No customer waits for a retrial here, and an endless orbit never grows.
-        slowest = slowest_service(model._flat)
-        pace = pace._replace(slowest_rate=slowest, orbit_rate=0.0, closed=True)
+        pace = pace._replace(orbit_rate=0.0, closed=True)
         stop = Stop(min(FIRST_CUSTOMERS, most), False, most, None, "")
         self._run = Run(pace, _Engine(model), stop, seed, n_jobs, Progress(False))
         self._batches = [batch for batch in self._run.batches if isinstance(batch, _Batch)]

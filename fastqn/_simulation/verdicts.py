@@ -56,10 +56,11 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
     if (growth := run.steady_growth()) is not None:
         storm = "; with several classes a retry storm can cause this below the limit"
         cause = storm if model._several_classes else ""
+        hint = '. stability by the method "simulation" finds the limit'
         raise OverloadError(
             f"arrival_rate {rate:.6g} overloads this model: in simulation it carries about "
             f"{rate - growth:.3g} and its orbit grows steadily{cause}; "
-            'lower it, or add capacity. stability by the method "simulation" finds the limit',
+            f"lower it, or add capacity{'' if model._can_fall_in_step else hint}",
             rate - growth,
         )
     cause = (

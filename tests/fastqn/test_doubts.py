@@ -29,6 +29,12 @@ def test_a_run_too_short_for_a_slow_queue_warns():
     assert not warned(1e-2)
 
 
+def test_a_slow_orbit_that_nobody_enters_needs_no_warm_up():
+    node = fq.Node(buffer=100, service_rates=[1e4])
+    found = fq.simulate(fq.Network(nodes=[node], arrival_rate=5000, orbit={"rate": 0.1}), seed=1)
+    assert not any("warm-up" in note for note in found.warnings)
+
+
 def test_stability_refuses_attempts_that_can_fall_in_step():
     rates = {"arrival_rate": 1, "service_rate": 1.5, "retrial_rate": 1}
     queue = fq.RetrialQueue(**rates, interarrival="deterministic", retrial="deterministic")
