@@ -77,7 +77,7 @@ def test_refined(timed, figure, name, contender):
     limit = fq.stability(model, "exact" if name == "tandem" else None).max_arrival_rate
     model = model.with_values({"arrival_rate": 0.95 * limit})
     if contender == "fastqn":
-        found = timed(group, contender, lambda: fq.solve(model, "refined"), rounds=20).sojourn_time
+        found = timed(group, contender, lambda: fq.solve(model, "refined"), rounds=500).sojourn_time
         true = fq.simulate(model, precision=0.002, seed=2, progress=False).sojourn_time
         figure(group, "error (target 3%)", f"{found / true.mean - 1:+.1%}, of {true}")
         assert found == pytest.approx(true.mean, rel=0.05)

@@ -64,6 +64,9 @@ def test_log_normalization_in_line_solver(timed):
 )
 def test_start(timed, label, arguments):
     done = timed(
-        START, label, lambda: subprocess.run([sys.executable, *arguments], capture_output=True)
+        START,
+        label,
+        lambda: subprocess.run([sys.executable, *arguments], capture_output=True),
+        rounds=20,
     )
     assert (done.returncode, done.stderr) == (0, b"")

@@ -84,8 +84,8 @@ def solver_for(model: Model, method: str, options: Iterable[str]) -> Callable[..
     """The method's function, if it takes all these options."""
     module, _, name = methods(model)[method].partition(":")
     solver: Callable[..., Any] = getattr(import_module(f"fastqn.{module}"), name)
-    _, *known = inspect.signature(solver).parameters
     for option in options:
+        _, *known = inspect.signature(solver).parameters
         if option not in known:
             advice = check.suggestion(option, known) if known else "it takes none"
             raise InputError(f'{option} is no option of the method "{method}"; {advice}')

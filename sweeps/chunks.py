@@ -28,7 +28,6 @@ MEASURES = {
     "queues": QUEUE_NAMES,
     "classes": CLASS_NAMES,
 }
-_MOST_POINTS = 4096
 
 
 class Variant(NamedTuple):
@@ -87,7 +86,7 @@ def chunk_size(variant: Variant) -> int:
     work = 4 * iteration_work(variant.network) + convolution + min(nodes.buffer.size, 96) ** 3 // 2
     if (classes := variant.network.traffic.arrival_rate.size) > 1:
         work *= 200 * classes
-    return min(WORK_PER_CALL // work + 1, _MOST_POINTS)
+    return WORK_PER_CALL // work + 1
 
 
 def solve_chunk(variant: Variant, values: Floats, table: Floats, status: NDArray[np.uint8]) -> None:

@@ -25,6 +25,7 @@ _MODELS_CHECKED = 1000
 # A study is cut into about this many parts, if none is then too small or too large.
 _KERNEL_PARTS, _POINT_PARTS = 256, 4096
 _MOST_VALUES_A_PART, _MOST_POINTS_A_PART = 2**20, 64
+_ENOUGH_A_PART = 4096
 _MOST_BY_DEFAULT = 2000
 
 
@@ -114,7 +115,7 @@ class Study:
         size = self.design.size
         if not self.in_kernel:
             return int(np.clip(size // _POINT_PARTS, 1, _MOST_POINTS_A_PART))
-        chunk = chunks.chunk_size(self._new_variant(model))
+        chunk = min(chunks.chunk_size(self._new_variant(model)), _ENOUGH_A_PART)
         most = max(min(_MOST_VALUES_A_PART // (width(self.columns) + 4), 64 * chunk), 1)
         return min(max(size // _KERNEL_PARTS, chunk), most)
 

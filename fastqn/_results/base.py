@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, is_dataclass
+from functools import cache
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,9 +18,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@cache
+def _public_names(kind: Any) -> list[str]:
+    return [field.name for field in fields(kind) if not field.name.startswith("_")]
+
+
 def public_fields(record: Any) -> dict[str, Any]:
-    names = (field.name for field in fields(record) if not field.name.startswith("_"))
-    return {name: getattr(record, name) for name in names}
+    return {name: getattr(record, name) for name in _public_names(record.__class__)}
 
 
 def _unpacked(value: Any) -> Any:

@@ -6,8 +6,7 @@ the seed alone, so the number of workers changes no bit of the result.
 
 import math
 import threading
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from fastqn._simulation.settling import (
     new_snapshots,
 )
 from fastqn._simulation.stopping import Stop
-from fastqn._simulation.threads import in_threads
+from fastqn._simulation.threads import take_turns
 from fastqn.kernels.arrays import Floats
 
 # Longer runs get more replications, and so can use more workers.
@@ -167,8 +166,9 @@ class Run:
         self._progress.begin(stage, SNAPSHOTS * between / self._steps_for(1), "customers")
         # In a short stretch, threads would only wait for each other's Python code.
         n_jobs = self._n_jobs if SNAPSHOTS * between > self._engine.burst / 8 else 1
-        advance = partial(self._advance, between=between)
-        snapshots = in_threads(advance, self.batches, n_jobs, self._stopped)
+        snapshots = [new_snapshots(batch.levels()) for batch in self.batches]
+        tasks = [self._advance(*own, between) for own in zip(self.batches, snapshots, strict=True)]
+        take_turns(tasks, n_jobs, self._stopped)
         self._steps += SNAPSHOTS * between + (stride == 1) * sum(range(SNAPSHOTS))
         elapsed = float(np.mean([batch.tally().time for batch in self.batches]))
         if elapsed > 0:
@@ -179,18 +179,18 @@ class Run:
         self.verdict = judge(snapshots)
         return self.verdict
 
-    def _advance(self, batch: Batch, between: int) -> Snapshots:
-        snapshots, burst = new_snapshots(batch.levels()), self._engine.burst
+    def _advance(self, batch: Batch, snapshots: Snapshots, between: int) -> Iterator[bool]:
+        burst = self._engine.burst
         for index in range(SNAPSHOTS):
             # Unequal gaps keep the snapshots out of step with a model that runs like a clock.
             gap = between + index * (self._engine.stride == 1)
             for done in range(0, gap, burst):
                 if self._stopped.is_set():
-                    return snapshots
+                    return
                 batch.advance(steps := min(burst, gap - done))
                 self._progress.add(steps * self._engine.width * self._customers_a_step)
             add_snapshot(snapshots, index, batch.levels())
-        return snapshots
+            yield True
 
 
 def _joined(parts: Sequence[Any]) -> Any:

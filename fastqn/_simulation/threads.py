@@ -1,27 +1,26 @@
 """Running the replications' batches side by side."""
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from threading import Event
-from typing import TypeVar
-
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 
-def in_threads(
-    work: Callable[[_Item], _Result], items: Sequence[_Item], n_jobs: int, stopped: Event
-) -> list[_Result]:
-    """The work's results, in order. After an error or Ctrl-C `stopped` is set, and must end it.
+def take_turns(tasks: Sequence[Iterator[bool]], n_jobs: int, stopped: Event) -> None:
+    """Run every task, which yields True after each piece of its work.
 
-    joblib looks for finished tasks only every 10 ms, and a run waits once for each stretch.
+    Tasks take turns, so all end together however many threads there are. joblib would run each
+    whole, and looks for finished ones only every 10 ms. After an error or Ctrl-C `stopped` is set,
+    and must end them.
     """
     if n_jobs == 1:
-        return [work(item) for item in items]
-    with ThreadPoolExecutor(n_jobs) as pool:
+        for task in tasks:
+            deque(task, maxlen=0)
+        return
+    waiting, threads = deque(tasks), min(n_jobs, len(tasks))
+    with ThreadPoolExecutor(threads) as pool:
         try:
-            futures = [pool.submit(work, item) for item in items]
-            pending = set(futures)
+            pending = {pool.submit(_serve, waiting) for _ in range(threads)}
             while pending:
                 # On Windows, Ctrl-C does not end a wait.
                 done, pending = wait(pending, 0.2, FIRST_EXCEPTION)
@@ -30,4 +29,13 @@ def in_threads(
         except BaseException:
             stopped.set()
             raise
-    return [future.result() for future in futures]
+
+
+def _serve(waiting: deque[Iterator[bool]]) -> None:
+    while True:
+        try:
+            task = waiting.popleft()
+        except IndexError:
+            return
+        if next(task, False):
+            waiting.append(task)
