@@ -141,9 +141,12 @@ def is_exponential(law: Any) -> bool:
 
 
 def is_discrete(law: Any) -> bool:
-    if isinstance(law, Distribution):
-        return law.dist in ("deterministic", "empirical") or law.cv == 0
-    return hasattr(law, "pmf") and not hasattr(law, "pdf")
+    """Samples are not, if two differ by under a thousandth of their mean."""
+    if not isinstance(law, Distribution):
+        return hasattr(law, "pmf") and not hasattr(law, "pdf")
+    if law.samples is None:
+        return law.dist == "deterministic" or law.cv == 0
+    return bool(np.all(np.diff(np.unique(law.samples)) >= 1e-3 * np.mean(law.samples)))
 
 
 def hyperexponential_phases(law: Distribution) -> tuple[Floats, Floats]:

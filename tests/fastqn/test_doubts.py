@@ -1,5 +1,6 @@
 """Models on which a method is wrong while looking right: each must warn or refuse."""
 
+import numpy as np
 import pytest
 
 import fastqn as fq
@@ -40,6 +41,14 @@ def test_stability_refuses_attempts_that_can_fall_in_step():
     queue = fq.RetrialQueue(**rates, interarrival="deterministic", retrial="deterministic")
     with pytest.raises(fq.InputError, match="fall in step"):
         fq.stability(queue, seed=1)
+
+
+def test_finely_measured_samples_do_not_fall_in_step():
+    law = {"dist": "empirical", "samples": -np.log((np.arange(2000) + 0.5) / 2000)}
+    rates = {"arrival_rate": 1, "service_rate": 3, "retrial_rate": 1}
+    found = fq.stability(fq.RetrialQueue(**rates, interarrival=law, retrial=law), seed=1)
+    exact = fq.stability(fq.RetrialQueue(**rates)).max_arrival_rate
+    assert found.max_arrival_rate == pytest.approx(exact, rel=0.02)
 
 
 def test_the_exact_method_sees_rounding_in_a_very_slow_queue():
