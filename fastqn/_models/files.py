@@ -64,7 +64,7 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
 
 def _exits_by_rounding(model: Network) -> bool:
     stated = isinstance(model.routing, Topology)
-    return not stated and model._flat.routing.exit.max() <= check.ROUNDING
+    return not stated and float(model._flat.routing.exit.max()) <= check.ROUNDING
 
 
 def model_from(table: Mapping[str, Any]) -> Model:
