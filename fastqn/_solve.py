@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
+from functools import cache
 from importlib import import_module
 from typing import Any, overload
 
@@ -80,12 +81,17 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
     return solver_for(model, clean_method(model, method), options)(model, **options)
 
 
+@cache
+def _options_of(solver: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(solver).parameters)[1:]
+
+
 def solver_for(model: Model, method: str, options: Iterable[str]) -> Callable[..., Any]:
     """The method's function, if it takes all these options."""
     module, _, name = methods(model)[method].partition(":")
     solver: Callable[..., Any] = getattr(import_module(f"fastqn.{module}"), name)
+    known = _options_of(solver)
     for option in options:
-        _, *known = inspect.signature(solver).parameters
         if option not in known:
             advice = check.suggestion(option, known) if known else "it takes none"
             raise InputError(f'{option} is no option of the method "{method}"; {advice}')

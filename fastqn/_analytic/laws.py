@@ -8,8 +8,8 @@ from scipy import special
 
 from fastqn._models.distribution import (
     Distribution,
+    has_pmf,
     hyperexponential_phases,
-    is_discrete,
     is_exponential,
     standard_shape,
     uniform_reach,
@@ -52,7 +52,7 @@ def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
             [1.0] if law.samples is None else law.samples, return_counts=True
         )
         return values / np.average(values, weights=counts), counts / counts.sum()
-    if not isinstance(law, Distribution) and is_discrete(law):
+    if has_pmf(law):
         listed = getattr(getattr(law, "dist", law), "xk", None)
         first, last = law.support()[0], law.isf(1e-16)
         if listed is None:

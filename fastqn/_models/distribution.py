@@ -140,10 +140,15 @@ def is_exponential(law: Any) -> bool:
     )
 
 
+def has_pmf(law: Any) -> bool:
+    """Whether it is one of SciPy's discrete distributions."""
+    return hasattr(law, "pmf") and not hasattr(law, "pdf")
+
+
 def is_discrete(law: Any) -> bool:
     """Samples are not, if two differ by under a thousandth of their mean."""
     if not isinstance(law, Distribution):
-        return hasattr(law, "pmf") and not hasattr(law, "pdf")
+        return has_pmf(law)
     if law.samples is None:
         return law.dist == "deterministic" or law.cv == 0
     return bool(np.all(np.diff(np.unique(law.samples)) >= 1e-3 * np.mean(law.samples)))

@@ -130,10 +130,14 @@ class Network(Model):
         return self._flat.traffic.arrival_rate.size > 1
 
     @property
+    def _interarrivals(self) -> list[DistributionField]:
+        """One for each class."""
+        return [kind.interarrival for kind in self.classes] if self.classes else [self.interarrival]
+
+    @property
     def _can_fall_in_step(self) -> bool:
         """Whether the times between arrivals and between retrials both take fixed values."""
-        streams: Any = self.classes or [self]
-        regular = any(is_discrete(stream.interarrival) for stream in streams)
+        regular = any(map(is_discrete, self._interarrivals))
         return regular and self.orbit is not None and is_discrete(self.orbit.retrial)
 
     @property

@@ -8,7 +8,6 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.names import NodeNames
-from fastqn._models.node_array import NodeArray
 from fastqn._models.nodes import Node, is_node_array
 from fastqn._models.part import as_table
 
@@ -58,15 +57,13 @@ def require_queue(path: str, queue: int, queues: int) -> None:
         raise InputError(f"{path}: there is no queue {queue}; they run from 0 to {queues - 1}")
 
 
-def set_nodes(entries: Any, path: str, target: NodePath, value: Any) -> list[Any]:
+def set_nodes(entries: Sequence[Any], path: str, target: NodePath, value: Any) -> list[Any]:
     chosen = None if target.nodes is None else np.asarray(target.nodes)
     result, first = [], 0
-    for given in [entries] if isinstance(entries, NodeArray) else entries:
+    for given in entries:
         entry = as_table(given, "nodes")
-        if is_array := is_node_array(given):
-            count = len(entry["service_rates"])
-        else:
-            count = check.count(entry.get("count", 1), f"nodes.{first}.count", 2**31)
+        is_array = is_node_array(given)
+        count = len(entry["service_rates"]) if is_array else entry.get("count", 1)
         if chosen is None:
             inside: Any = range(count)
         else:

@@ -37,9 +37,13 @@ def refuse_repeats(paths: Sequence[str], names: NodeNames, classes: Sequence[Any
 def _meaning(path: str, names: NodeNames, classes: Sequence[Any]) -> Hashable:
     head, *words = path.split(".")
     if head == "nodes":
-        nodes, *rest = parse_node_path(path, names)
-        # Groups do not overlap, so their first member and their size tell them apart.
-        return head, nodes and (nodes[0], rest[0] == "count" or len(nodes)), *rest
+        nodes, field, *part = parse_node_path(path, names)
+        if nodes is None:
+            return head, None, field, *part
+        # Groups do not overlap, so their first member and their size tell them apart. For a count,
+        # the first member stands for its group.
+        size = None if field == "count" else len(nodes)
+        return head, (nodes[0], size), field, *part
     which = None
     if head == "classes":
         chosen, own = parse_class_path(path, classes)

@@ -32,8 +32,7 @@ def _laws_by_source(model: Network) -> tuple[list[Any], Ints]:
     nodes = model._entries
     queues = [node.count * np.shape(node.service_rates)[-1] for node in nodes]
     services = np.repeat([position(node.service) for node in nodes], queues)
-    streams: Any = model.classes or [model]
-    arrivals = [position(stream.interarrival) for stream in streams]
+    arrivals = [position(law) for law in model._interarrivals]
     retrial = position(model.orbit and model.orbit.retrial)
     return list(laws), np.concatenate([services, arrivals, [retrial]])
 

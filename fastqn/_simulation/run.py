@@ -103,18 +103,15 @@ class Run:
 
     def warnings(self) -> tuple[str, ...]:
         """A part of the model that has barely moved yet looks settled."""
-        delays = self._delays(bool(self._pace.orbit_rate and self.tally().orbit_area.any()))
+        pace = self._pace
+        entered = pace.orbit_rate and any(b.tally().orbit_area.any() for b in self.batches)
+        delays = _first_delays(pace if entered else pace._replace(orbit_rate=0.0))
         if delays * self._engine.step_rate <= self._allowed_steps or self._warmup_time > 2 * delays:
             return ()
         return (
             f"the warm-up lasted {self._warmup_time:.2g} where the slowest part needs "
             f"{2 * delays:.2g}, so the empty start may still bias the results; run for longer",
         )
-
-    def _delays(self, with_orbit: bool) -> float:
-        """The time that the first stretches of warm-up should last."""
-        pace = self._pace
-        return _SLOWEST_DELAYS / min(pace.slowest_rate, with_orbit * pace.orbit_rate or math.inf)
 
     def steady_growth(self) -> float | None:
         """The orbit's rate of growth, if it has kept to one rate long after retrials began."""
@@ -137,7 +134,7 @@ class Run:
             return max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * pace.servers)
 
         self._allowed_steps = patience() / 8
-        steps = min(self._delays(True) * self._engine.step_rate, self._allowed_steps)
+        steps = min(_first_delays(pace) * self._engine.step_rate, self._allowed_steps)
         share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
         steps = max(steps, share, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)
@@ -191,6 +188,11 @@ class Run:
                 self._progress.add(steps * self._engine.width * self._customers_a_step)
             add_snapshot(snapshots, index, batch.levels())
             yield True
+
+
+def _first_delays(pace: Pace) -> float:
+    """The time that the first stretches of warm-up should last."""
+    return _SLOWEST_DELAYS / min(pace.slowest_rate, pace.orbit_rate or math.inf)
 
 
 def _joined(parts: Sequence[Any]) -> Any:
