@@ -99,3 +99,12 @@ def test_sensitivities(figure, size):
         "sensitivities, over solve (target: at most 3x)", f"{size:,} nodes", f"{both / solve:.2f}x"
     )
     assert fq.sensitivities(model).arrival_rate > 0
+
+
+def test_just_inside_the_thresholds(figure):
+    node, orbit = fq.Node(buffer=15, service_rates=[1.0]), fq.Orbit(rate=0.1, policy="constant")
+    model = fq.Network(nodes=[node], arrival_rate=0.79, orbit=orbit)
+    found = fq.solve(model)
+    error = found.sojourn_time / fq.solve(model, "exact").sojourn_time - 1
+    figure("Error in sojourn time, decomposition, with no warning", "one queue", f"{error:+.1%}")
+    assert not found.warnings

@@ -107,3 +107,10 @@ def test_points_and_a_sweeps_measures_go_by_name(tmp_path):
     points.write_text("arrival_rate\n1\n-1\n2\n")
     with pytest.raises(fq.InputError, match=r"points\.csv: line 3: arrival_rate must be"):
         fq.sweep(network(), points)
+
+
+def test_a_list_of_routes_with_another_header_is_not_taken_for_a_matrix(tmp_path):
+    (routes := tmp_path / "routes.csv").write_text("from,to,probability (%)\n0,1,60\n")
+    nodes = [fq.Node(buffer=2, service_rates=[1], count=3)]
+    with pytest.raises(fq.InputError, match="a header must be from,to,probability"):
+        fq.Network(nodes=nodes, arrival_rate=1, routing=str(routes))

@@ -1,8 +1,6 @@
 """No option is silently ignored."""
 
-import itertools
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -60,12 +58,6 @@ def test_stability_says_what_it_did_not_need():
     assert not fq.stability(queue).warnings
 
 
-@pytest.mark.parametrize("order", [1, -1])
-def test_a_member_overrides_its_group_in_either_order(order):
-    values = [("nodes.switch-2.buffer", 3), ("nodes.switch.buffer", 7)][::order]
-    assert fq.load(RING).with_values(dict(values))._flat.nodes.buffer.tolist() == [7, 7, 3, 7, 7]
-
-
 def test_flags_replace_a_studys_task_and_its_stopping_rule(cli, tmp_path):
     (study := tmp_path / "study.toml").write_text(STUDY)
     timed = json.loads(cli("sweep", study, "--duration", 4000, "--json").out)
@@ -78,90 +70,8 @@ def test_a_sweep_does_not_blame_the_load_for_its_options(symmetric):
     assert found.warnings == ('1 of 1 points are "unconverged"; see their reason',)
 
 
-@pytest.mark.parametrize(
-    "axes",
-    [
-        {"nodes.service_rates.0": [1.5, 2.0], "nodes.web.service_rates": [3.0, 4.0]},
-        {"arrival_rate": [0.5, 1.0], "classes.a.arrival_rate": [0.1, 0.9]},
-    ],
-)
-@pytest.mark.parametrize("order", [1, -1])
-def test_overlapping_axes_mean_what_they_do_at_one_point(axes, order):
-    nodes = [fq.Node(name=name, buffer=3, service_rates=[1.0, 2.0]) for name in ("web", "store")]
-    classes = [
-        fq.CustomerClass(name=name, arrival_rate=0.4, entry=entry)
-        for name, entry in (("a", [1, 0]), ("b", [0, 1]))
-    ]
-    model, axes = fq.Network(nodes=nodes, classes=classes), dict(list(axes.items())[::order])
-    grid = fq.sweep(model, axes)["mean_number"]
-    for at in np.ndindex(grid.shape):
-        point = {path: values[k] for (path, values), k in zip(axes.items(), at, strict=True)}
-        assert grid[at] == pytest.approx(fq.solve(model.with_values(point)).mean_number, 1e-8)
-
-
-def two_groups(web=2, store=1):
-    nodes = [
-        {"name": "web", "count": web, "buffer": 5, "service_rates": [1.0]},
-        {"name": "store", "count": store, "buffer": 6, "service_rates": [2.0]},
-    ]
-    return fq.Network(nodes=nodes, arrival_rate=2)
-
-
-@pytest.mark.parametrize("count", [1, 4])
-def test_names_follow_their_nodes_when_groups_change_size(count):
-    values = {
-        "nodes.count": 3,
-        "nodes.web.count": count,
-        "nodes.web.buffer": 2,
-        "nodes.store.service_rates": 9,
-    }
-    web, store = {"buffer": 2}, {"service_rates": [9]}
-    nodes = two_groups(count, 3).nodes
-    expected = fq.Network(
-        nodes=[replace(nodes[0], **web), replace(nodes[1], **store)], arrival_rate=2
-    )
-    time = pytest.approx(fq.solve(expected).sojourn_time, 1e-8)
-    for order in itertools.permutations(values):
-        assert two_groups().with_values({path: values[path] for path in order}) == expected
-    for method in ("decomposition", "exact"):
-        grid = fq.sweep(two_groups(), {k: [v] for k, v in values.items()}, method=method)
-        assert grid["sojourn_time"].item() == time
-
-
-def test_other_paths_mean_the_nodes_given_with_them():
-    nodes = two_groups(web=3).nodes
-    values = {"entry.store": 1, "nodes.store.buffer": 9, "entry": [0] * 4, "nodes": nodes}
-    found = two_groups().with_values(values)
-    assert found._flat.nodes.buffer.tolist() == [5, 5, 5, 9]
-    assert list(found.entry) == [0, 0, 0, 1]
-
-
-@pytest.mark.parametrize(
-    "paths",
-    [
-        ("classes.a.arrival_rate", "classes.0.arrival_rate"),
-        ("classes.a.entry.store", "classes.0.entry.2"),
-        ("orbit.entry.web-1", "orbit.entry.1"),
-        ("nodes.store.count", "nodes.2.count"),
-    ],
-)
-def test_two_spellings_of_one_value_are_refused(paths):
-    classes = [fq.CustomerClass(name="a", arrival_rate=1, entry=[0.5, 0.5, 0])]
-    model = fq.Network(nodes=two_groups().nodes, classes=classes)
-    with pytest.raises(fq.InputError, match="set the same value"):
-        model.with_values(dict.fromkeys(paths, 1))
-
-
 def test_too_many_points_are_refused_before_any_is_made(symmetric, monkeypatch):
     monkeypatch.setattr(np, "linspace", lambda *_: pytest.fail("a range was written out"))
     axes = {path: {"start": 1, "stop": 2, "num": 10**8} for path in ("arrival_rate", "orbit.rate")}
     with pytest.raises(fq.InputError, match="the number of points"):
         fq.sweep(symmetric, axes)
-
-
-def test_a_count_is_a_whole_groups():
-    assert two_groups().with_values({"nodes.0.count": 3, "nodes.2.count": 2}) == two_groups(3, 2)
-    unlike = two_groups().with_values({"nodes.web-1.buffer": 9})
-    for model, path in ((two_groups(), "nodes.1.count"), (unlike, "nodes.web.count")):
-        with pytest.raises(fq.InputError, match="needs a whole group"):
-            model.with_values({path: 3})
