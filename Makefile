@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 TABLE := --measures sojourn_time,nodes.0.offered_rate,nodes.0.carried_rate,nodes.0.mean_time \
 	--customers 2e7 --seed 1 --jobs -1
 
-.PHONY: tables check test lint types bench clean
+.PHONY: tables check test lint installed-layout types layers coverage bench clean
 
 tables: $(VENV)/.run
 	@printf '\nVinarskiy 2018, Table I: the symmetric network\n'
@@ -12,7 +12,7 @@ tables: $(VENV)/.run
 	@printf '\nVinarskiy 2018, Table II: the ring\n'
 	@$(BIN)/fastqn compare fastqn/examples/ring.toml --vary arrival_rate=3,3.5,4,4.5 $(TABLE)
 
-check: lint types test
+check: lint types layers test
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -p no:benchmark -n 2 --dist worksteal
@@ -21,11 +21,16 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 
-# mypy needs the tree as it is installed, with kernels and sweeps inside the package.
-types: $(VENV)/.dev
-	rm -rf build/typed && mkdir -p build/typed
-	cp -Rp fastqn build/typed/ && cp -Rp kernels sweeps build/typed/fastqn/
-	cd build/typed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p fastqn
+# mypy and import-linter need the tree as it is installed, with kernels and sweeps inside fastqn.
+installed-layout:
+	rm -rf build/installed && mkdir -p build/installed
+	cp -Rp fastqn build/installed/ && cp -Rp kernels sweeps build/installed/fastqn/
+
+types: $(VENV)/.dev installed-layout
+	cd build/installed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p fastqn
+
+layers: $(VENV)/.dev installed-layout
+	cd build/installed && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
 bench: $(VENV)/.peers
 	$(BIN)/pytest -q bench --benchmark-quiet $(BENCH)

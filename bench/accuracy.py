@@ -3,7 +3,7 @@
 import numpy as np
 
 import fastqn as fq
-from fastqn._exact.network import size_problem
+from fastqn._engines.exact.small_network import size_problem
 from fastqn._models.usage import log_phases
 
 LOADS = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95)

@@ -9,7 +9,7 @@ import pytest
 
 import fastqn as fq
 from bench.baselines import substitution
-from fastqn._models.files import example_path
+from fastqn._model_files.loading import example_path
 
 SWEEP = "Sweep of 200,000 loads, 5% to 99% of the limit"
 LOADS = np.linspace(0.05, 0.99, 200_000) * 50 / 11

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import fastqn as fq
 from bench.memory import measured
-from fastqn._exact.phases import Blocks, Phases
+from fastqn._engines.exact.phases import GeneratorBlocks, Phases
 
 
 def loaded_tandem(stages, policy):
@@ -17,7 +17,7 @@ def loaded_tandem(stages, policy):
 
 def truncated_chain(model, levels):
     """The mean orbit, by SciPy's sparse direct solver."""
-    blocks = Blocks(Phases(model._network._flat))
+    blocks = GeneratorBlocks(Phases(model._network._flat))
     level, up = blocks.at(model.arrival_rate)
     retrying = np.arange(1, levels) if model.orbit.policy == "classical" else np.ones(levels - 1)
     rates = sparse.kron(sparse.eye_array(levels), level) + sparse.kron(

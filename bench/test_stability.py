@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, optimize
 
 import fastqn as fq
-from fastqn._simulation.saturation import Saturation
+from fastqn._engines.simulation.saturation import Saturation
 
 BOUNDARY = "An exact boundary of Weibull/M/1/0 at 500 points"
 AXES = {"retrial_rate": np.linspace(0.1, 10, 500), "service_rate": [1.0, 20.0]}

@@ -19,6 +19,12 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+_PACKAGE = "fastqn.kernels"
+# Parsing every module with `ast` would add tens of milliseconds to each start.
+_IMPORT = re.compile(
+    r"^ *(?:from|import) (fastqn\.kernels[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE
+)
+
 
 class _KernelCache(FunctionCache):  # type: ignore[misc]
     """Numba's cache, but a damaged file or a full disk costs a compilation rather than the run."""
@@ -39,11 +45,16 @@ class _KernelCache(FunctionCache):  # type: ignore[misc]
 
 
 def keep_on_disk(dispatcher: Any) -> None:
+    """Give a compiled function a cache in a folder that is named after its source."""
     folder = cache_folder()
     if folder is None or numba.config.DISABLE_JIT:
         return
+    try:
+        own = folder / _source_digest(dispatcher.py_func.__module__)
+    except OSError:
+        # Without all of its source, a stale kernel could not be told from a fresh one.
+        return
     # Numba reads the setting once, here; other libraries' caches stay where they were.
-    own = folder / _source_digest(dispatcher.py_func.__module__.rpartition(".")[2])
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(own)
     try:
         dispatcher._cache = _KernelCache(dispatcher.py_func)
@@ -65,16 +76,41 @@ def cache_folder() -> Path | None:
     return None
 
 
+@cache
 def _source_digest(module: str) -> str:
-    """Numba misses a change to a callee in another file, so this covers all that it imports."""
+    """A hash of a module's source and of every kernel module that it imports, however indirectly.
+
+    Numba's own cache notices a change to a kernel's file, but not to a callee in another file.
+
+    Raises:
+        OSError: One of those modules has no source file.
+    """
     digest, modules = hashlib.sha256(), [module]
     for name in modules:
-        with contextlib.suppress(OSError):
-            source = Path(__file__).with_name(f"{name}.py").read_text(encoding="utf-8")
-            digest.update(source.encode())
-            imported = re.findall(r"^from fastqn\.kernels(?:\.| import )(\w+)", source, re.M)
-            modules += [other for other in dict.fromkeys(imported) if other not in modules]
+        source, imported = _read_module(name)
+        digest.update(source.encode())
+        modules += [other for other in imported if other not in modules]
     return digest.hexdigest()[:16]
+
+
+def _location(module: str) -> Path:
+    """The folder of a package of kernels, or the file of a module less its suffix."""
+    return Path(__file__).parent.joinpath(*module.removeprefix(_PACKAGE).split("."))
+
+
+@cache
+def _read_module(module: str) -> tuple[str, list[str]]:
+    """A module's source, and the kernel modules that it imports."""
+    source = _location(module).with_suffix(".py").read_text(encoding="utf-8")
+    imported = []
+    for origin, names in _IMPORT.findall(source):
+        if _location(origin).is_dir():
+            # Packages of kernels define nothing, so each name imported from one is a module.
+            listed = re.findall(r"(\w+)(?: as \w+)?", re.sub(r"#.*", "", names))
+            imported += [f"{origin}.{name}" for name in listed]
+        else:
+            imported.append(origin)
+    return source, list(dict.fromkeys(imported))
 
 
 def _build_name() -> str:
@@ -109,7 +145,7 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.given and module.startswith("fastqn.kernels"):
+        if not self.given and module.startswith(_PACKAGE):
             self.given = True
             later = (
                 "later runs load them from disk"

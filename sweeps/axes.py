@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.class_paths import parse_class_path
-from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.model import Model
 from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._models.node_paths import node_field, parse_node_path
 from fastqn._models.path_order import in_order
-from fastqn.kernels import points
+from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn.kernels.arrays import Ints, owners
+from fastqn.kernels.decomposition import sweep_loop
 
 _TARGETS = {
-    "arrival_rate": points.SET_TOTAL_RATE,
-    "classes.arrival_rate": points.SET_CLASS_RATE,
-    "orbit.rate": points.SET_ORBIT_RATE,
-    "nodes.buffer": points.SET_BUFFER,
-    "nodes.service_rates": points.SET_SERVICE_RATE,
-    "nodes.servers": points.SET_SERVERS,
+    "arrival_rate": sweep_loop.SET_TOTAL_RATE,
+    "classes.arrival_rate": sweep_loop.SET_CLASS_RATE,
+    "orbit.rate": sweep_loop.SET_ORBIT_RATE,
+    "nodes.buffer": sweep_loop.SET_BUFFER,
+    "nodes.service_rates": sweep_loop.SET_SERVICE_RATE,
+    "nodes.servers": sweep_loop.SET_SERVERS,
 }
 
 
@@ -47,7 +47,7 @@ def kernel_roles(model: Model, values: Mapping[str, NDArray[Any]]) -> list[Axis]
     axes = []
     for path, field in fields.items():
         target = None if field in rebuilt else _TARGETS.get(field)
-        if target in (points.SET_BUFFER, points.SET_SERVERS):
+        if target in (sweep_loop.SET_BUFFER, sweep_loop.SET_SERVERS):
             check.counts(values[path], path, LARGEST_BUFFER)
         elif target is not None:
             check.rates(values[path], path)
@@ -77,22 +77,22 @@ def in_running_order(axes: Sequence[Axis]) -> list[int]:
 
 def entries_set(model: Network, axis: Axis) -> Ints:
     """The entries of the axis's target array that it writes to."""
-    if axis.target == points.SET_TOTAL_RATE:
+    if axis.target == sweep_loop.SET_TOTAL_RATE:
         return np.arange(model._flat.traffic.arrival_rate.size)
-    if axis.target == points.SET_CLASS_RATE:
+    if axis.target == sweep_loop.SET_CLASS_RATE:
         return np.array(parse_class_path(axis.network_path, model.classes or ())[0])
-    if axis.target == points.SET_ORBIT_RATE:
+    if axis.target == sweep_loop.SET_ORBIT_RATE:
         return np.zeros(1, np.int64)
     path, nodes = parse_node_path(axis.network_path, model._names), model._flat.nodes
     chosen = np.arange(nodes.buffer.size) if path.nodes is None else np.array(path.nodes)
-    if axis.target == points.SET_BUFFER:
+    if axis.target == sweep_loop.SET_BUFFER:
         return chosen
     if path.queue is not None:
         return nodes.first_queue[chosen] + path.queue
     return np.flatnonzero(np.isin(owners(nodes.first_queue), chosen))
 
 
-def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[points.Axes, list[int]]:
+def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[sweep_loop.Axes, list[int]]:
     """The axes as the kernel reads them, and their order there, which is `with_values`'s."""
     entries = [entries_set(model, axis) for axis in axes]
     paths = [axis.network_path for axis in axes]
@@ -103,7 +103,7 @@ def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[points.Axes, list
             raise InputError(
                 f"{axes[wide].path} would have no effect beside {axes[later[0]].path}; drop one"
             )
-    flat = points.Axes(
+    flat = sweep_loop.Axes(
         np.array([axes[position].target for position in order], np.int64),
         np.cumsum([0, *(entries[position].size for position in order)]),
         np.concatenate([np.zeros(0, np.int64), *(entries[position] for position in order)]),

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastqn._engines.margins import narrow, roots
+from fastqn._engines.stability.criteria import always_stable, criterion, nbu_margin
+from fastqn._engines.stability.single_queue import InterarrivalTimes, one_server
 from fastqn._models.distribution import is_exponential
 from fastqn._models.model import Model, is_whole
 from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
-from fastqn._stability.criteria import always_stable, criterion, nbu_margin
-from fastqn._stability.queue import Gaps, one_server
-from fastqn._stability.roots import narrow, roots
 from fastqn.kernels.arrays import Floats
 
 _RATES = ("arrival_rate", "service_rate", "retrial_rate")
 _SCANNED, _TOLERANCE = 5, 1e-10
 
 
-class Span:
+class SearchRange:
     """The range searched, and a scale along it: logarithmic where it can be."""
 
     def __init__(self, path: str, low: float, high: float) -> None:
@@ -56,9 +56,9 @@ def has_formula(model: Model, paths: tuple[str, str], method: str) -> bool:
     return method == "nbu" or (method == "exact" and is_exponential(model.service))
 
 
-def by_formula(model: Any, path: str, values: Floats, span: Span, method: str) -> Crossing:
+def by_formula(model: Any, path: str, values: Floats, span: SearchRange, method: str) -> Crossing:
     """Every column at once, for one server whose margin is monotone in each rate."""
-    gaps = Gaps(model.interarrival)
+    gaps = InterarrivalTimes(model.interarrival)
 
     def margin(columns: Any, places: Floats) -> Floats:
         given = {name: getattr(model, name) for name in _RATES}
@@ -89,7 +89,7 @@ def by_formula(model: Any, path: str, values: Floats, span: Span, method: str) -
 
 
 def _first_crossing(
-    span: Span, decide: Callable[[float], bool | None], refine: Callable[[float, float], Any]
+    span: SearchRange, decide: Callable[[float], bool | None], refine: Callable[[float, float], Any]
 ) -> tuple[float, float, int]:
     known = [(place, holds) for place in span.scan() if (holds := decide(place)) is not None]
     pairs = [{holds: place for place, holds in pair} for pair in itertools.pairwise(known)]
@@ -105,7 +105,7 @@ def _first_crossing(
     return stable, unstable, len(changes)
 
 
-def by_criterion(model: Model, span: Span, method: str) -> Crossing:
+def by_criterion(model: Model, span: SearchRange, method: str) -> Crossing:
     from scipy.optimize import brentq
 
     def margin(place: float) -> float:
@@ -126,8 +126,10 @@ def by_criterion(model: Model, span: Span, method: str) -> Crossing:
     return Crossing(*_first_crossing(span, lambda place: margin(place) > 0, refine))
 
 
-def by_simulation(model: Model, span: Span, seed: Any, most: int, precision: float) -> Crossing:
-    from fastqn._stability.simulated import Trials
+def by_simulation(
+    model: Model, span: SearchRange, seed: Any, most: int, precision: float
+) -> Crossing:
+    from fastqn._engines.stability.simulated import Trials
 
     if always_stable(model):
         return Crossing(span.low, math.nan, 0)

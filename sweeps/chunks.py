@@ -8,17 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastqn import _checks as check
-from fastqn._analytic.decomposition import WORK_PER_CALL, iteration_work
-from fastqn._models.limits import require_size
+from fastqn._engines.decomposition.one_class import WORK_PER_CALL, iteration_work
 from fastqn._models.network import Network
-from fastqn._results.selection import Choice
-from fastqn.kernels import points as kernels
+from fastqn._models.size_limits import require_size
+from fastqn._results.selection import MeasurePath
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
-from fastqn.kernels.class_newton import new_walk
-from fastqn.kernels.class_points import solve_class_points
-from fastqn.kernels.curves import new_curves
-from fastqn.kernels.fixed_point import new_flows
-from fastqn.kernels.measures import CLASS_NAMES, NODE_NAMES, QUEUE_NAMES, SYSTEM_NAMES, new_measures
+from fastqn.kernels.decomposition import sweep_loop as kernels
+from fastqn.kernels.decomposition.fixed_point import new_flows
+from fastqn.kernels.decomposition.measures import (
+    CLASS_NAMES,
+    NODE_NAMES,
+    QUEUE_NAMES,
+    SYSTEM_NAMES,
+    new_measures,
+)
+from fastqn.kernels.multiclass.newton import new_continuation
+from fastqn.kernels.multiclass.sweep_loop import solve_class_points
+from fastqn.kernels.product_form.node_ratios import new_node_ratios
 from fastqn.sweeps.axes import Axis, kernel_axes
 
 LIMIT = "max_arrival_rate"
@@ -30,7 +36,7 @@ MEASURES = {
 }
 
 
-class Variant(NamedTuple):
+class KernelModel(NamedTuple):
     """A model, at its largest along the axes that the kernel sets; `order` is theirs there."""
 
     network: FlatNetwork
@@ -39,7 +45,9 @@ class Variant(NamedTuple):
     columns: Ints
 
 
-def new_variant(model: Network, axes: Sequence[Axis], choices: Sequence[Choice]) -> Variant:
+def new_kernel_model(
+    model: Network, axes: Sequence[Axis], choices: Sequence[MeasurePath]
+) -> KernelModel:
     flat_axes, order = kernel_axes(model, axes)
     network = _writable(model._flat)
     sized = {kernels.SET_BUFFER: network.nodes.buffer, kernels.SET_SERVERS: network.nodes.servers}
@@ -49,7 +57,7 @@ def new_variant(model: Network, axes: Sequence[Axis], choices: Sequence[Choice])
             sized[target][entries] = axes[position].values.max()
     require_size("the largest buffers", int(network.nodes.buffer.sum()), "buffer places")
     columns = [np.zeros(0, np.int64), *(positions(network, choice) for choice in choices)]
-    return Variant(network, flat_axes, order, np.concatenate(columns))
+    return KernelModel(network, flat_axes, order, np.concatenate(columns))
 
 
 def _writable(network: FlatNetwork) -> FlatNetwork:
@@ -61,7 +69,7 @@ def _writable(network: FlatNetwork) -> FlatNetwork:
     )
 
 
-def positions(network: FlatNetwork, choice: Choice) -> Ints:
+def positions(network: FlatNetwork, choice: MeasurePath) -> Ints:
     """Where a measure lies in `Measures.values`."""
     if choice.name == LIMIT:
         return np.array([-1])
@@ -80,23 +88,34 @@ def positions(network: FlatNetwork, choice: Choice) -> Ints:
     return np.asarray(found if choice.row is None else found[[choice.row]])
 
 
-def chunk_size(variant: Variant) -> int:
-    nodes = variant.network.nodes
+def chunk_size(kernel_model: KernelModel) -> int:
+    nodes = kernel_model.network.nodes
     convolution = int(nodes.buffer @ np.diff(nodes.first_queue))
-    work = 4 * iteration_work(variant.network) + convolution + min(nodes.buffer.size, 96) ** 3 // 2
-    if (classes := variant.network.traffic.arrival_rate.size) > 1:
+    work = (
+        4 * iteration_work(kernel_model.network)
+        + convolution
+        + min(nodes.buffer.size, 96) ** 3 // 2
+    )
+    if (classes := kernel_model.network.traffic.arrival_rate.size) > 1:
         work *= 200 * classes
     return WORK_PER_CALL // work + 1
 
 
-def solve_chunk(variant: Variant, values: Floats, table: Floats, status: NDArray[np.uint8]) -> None:
+def solve_chunk(
+    kernel_model: KernelModel, values: Floats, table: Floats, status: NDArray[np.uint8]
+) -> None:
     """Fill in the points whose values, a column for each axis in the kernel's order, are given."""
-    network = _writable(variant.network)
-    points = kernels.Points(values, variant.columns, table, status)
+    network = _writable(kernel_model.network)
+    points = kernels.Points(values, kernel_model.columns, table, status)
     size = network.nodes.buffer.size
     out = new_measures(network)
     if network.traffic.arrival_rate.size > 1:
-        solve_class_points(network, new_walk(network), out, variant.axes, points)
+        solve_class_points(network, new_continuation(network), out, kernel_model.axes, points)
     else:
-        work = new_curves(network.nodes), new_flows(size), out, kernels.new_trail(size)
-        kernels.solve_points(network, *work, variant.axes, points, check.TOLERANCE)
+        work = (
+            new_node_ratios(network.nodes),
+            new_flows(size),
+            out,
+            kernels.new_recent_solutions(size),
+        )
+        kernels.solve_points(network, *work, kernel_model.axes, points, check.TOLERANCE)

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-import fastqn
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
-from fastqn._models.files import read_model_file
+from fastqn._model_files.loading import read_model_file
 from fastqn._models.model import Model, require_model
 from fastqn._progress import Progress
 from fastqn._results.export import SUFFIXES
+from fastqn._version import VERSION
 from fastqn.kernels.status import INVALID
-from fastqn.sweeps.design import DESIGNS, SAMPLED, Design, clean_axes
 from fastqn.sweeps.loading import load_sweep
+from fastqn.sweeps.points import DESIGNS, SAMPLED, PointSet, clean_axes
 from fastqn.sweeps.points_csv import read_points
 from fastqn.sweeps.result import Sweep
-from fastqn.sweeps.rows import Block, width
+from fastqn.sweeps.rows import PointRows, width
 from fastqn.sweeps.study import Study
 from fastqn.sweeps.study_file import sweep_arguments
 from fastqn.sweeps.workers import Job, run_parts
@@ -115,7 +115,7 @@ def _new_study(
         design = check.one_of(design or "zip", "design, for a file of points,", ["zip"])
     kind = check.one_of(design or "grid", "design", DESIGNS)
     chosen = check.seed(stored_seed if seed is None else seed)
-    points = Design(kind, clean_axes(axes, kind, samples, chosen), ())
+    points = PointSet(kind, clean_axes(axes, kind, samples, chosen), ())
     study = Study(model, points, (task, method, options), measures, stored)
     random = study.task.simulated or kind in SAMPLED
     check.flag(common_random_numbers, "common_random_numbers")
@@ -148,12 +148,12 @@ def _in_memory(study: Study, *running: Any) -> Sweep:
     size, columns = study.design.size, width(study.columns)
     remedy = "keep fewer measures, or stream them to a folder with out"
     require_memory(size * (8 * columns + 1), f"a sweep of {size:,} points", remedy)
-    rows = Block.empty(size, columns)
+    rows = PointRows.empty(size, columns)
     for part, block in _run(Job(study), range(math.ceil(size / study.part_size)), size, running):
         rows.put(part * study.part_size, block)
     if np.all(rows.status == INVALID):
         raise InputError(rows.notes[0])
-    return Sweep._of(study.description, study.design, study.columns, rows, fastqn.__version__)
+    return Sweep._of(study.description, study.design, study.columns, rows, VERSION)
 
 
 def _in_folder(
@@ -170,7 +170,7 @@ def _in_folder(
         study = _new_study(model, True, index["study"]["seed"] if index else None, **arguments)
         fingerprint = store.fingerprint(description := study.description())
         if index is None:
-            about = {"version": fastqn.__version__, "part_size": study.part_size}
+            about = {"version": VERSION, "part_size": study.part_size}
             about |= {"fingerprint": fingerprint, "study": description}
             store.claim(out, study.design, study.columns, about)
             if (index := store.read_index(out)) and index["study"]["seed"] != study.seed:

@@ -9,19 +9,19 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
-from fastqn._models.parsing import parse
-from fastqn._models.text import read_text
+from fastqn._formats.text import read_text
+from fastqn._formats.toml_json import parse
 from fastqn._results import export
 from fastqn.kernels.status import STATUS_NAMES
-from fastqn.sweeps.design import Design, axis_values
+from fastqn.sweeps.points import PointSet, axis_values
 from fastqn.sweeps.result import Sweep
-from fastqn.sweeps.rows import REASONS, Block, Column
+from fastqn.sweeps.rows import REASONS, Column, PointRows
 
 
-def _parts_of(study: Mapping[str, Any]) -> tuple[Any, Design, list[Column]]:
+def _parts_of(study: Mapping[str, Any]) -> tuple[Any, PointSet, list[Column]]:
     axes = {path: axis_values(path, values) for path, values in study["axes"].items()}
     columns = [Column(*column) for column in study["measures"].items()]
-    return lambda: study, Design(study["design"], axes, study["order"]), columns
+    return lambda: study, PointSet(study["design"], axes, study["order"]), columns
 
 
 def load_sweep(path: str | os.PathLike[str]) -> Sweep:
@@ -36,7 +36,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
         return Sweep._of(describe, design, columns, folder, index["version"])
     with located(f"{path}: "):
         layout = parse(read_text(path), ".json")
-        if check.count(layout.get("format", 1), "format", 10**6) > export.FORMAT:
+        if check.count(layout.get("format", 1), "format", 10**6) > export.RESULT_FORMAT:
             raise InputError(f"format {layout['format']} is newer than this fastqn reads; upgrade")
         try:
             return _from_layout(layout)
@@ -57,5 +57,7 @@ def _from_layout(layout: Mapping[str, Any]) -> Sweep:
     status = np.array([STATUS_NAMES.index(name) for name in rows("status", object).flat], np.uint8)
     reasons = enumerate(rows("reason", object).flat)
     notes = {row: note for row, note in reasons if note != REASONS[status[row]]}
-    block = Block(np.hstack([rows(column.path, np.float64) for column in columns]), status, notes)
+    block = PointRows(
+        np.hstack([rows(column.path, np.float64) for column in columns]), status, notes
+    )
     return Sweep._of(describe, design, columns, block, layout["version"])

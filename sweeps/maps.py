@@ -7,16 +7,16 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from fastqn import _checks as check
+from fastqn._dispatch.stability import METHODS, require_unused, simulation_options
+from fastqn._engines.stability.criteria import criterion, strongest_method
 from fastqn._errors import InputError, located
 from fastqn._models.model import Model, require_model
 from fastqn._progress import Progress
 from fastqn._results.stability_map import Boundary, StabilityMap
-from fastqn._stability.criteria import criterion, strongest_method
-from fastqn._stability.stability import METHODS, require_unused, simulation_options
 from fastqn.kernels.arrays import Floats
 from fastqn.sweeps import boundary
-from fastqn.sweeps.boundary import Crossing, Span
-from fastqn.sweeps.design import axis_values
+from fastqn.sweeps.boundary import Crossing, SearchRange
+from fastqn.sweeps.points import axis_values
 
 _MOST_VALUES = 1_000_000
 _COLUMNS_A_TASK = 4096
@@ -52,7 +52,7 @@ def stability_map(
     range_ = _values(across, {"num": 2, **ends} if isinstance(ends, Mapping) else ends)
     if range_.min() == range_.max():
         raise InputError(f"{across} needs two different values, between which to search")
-    span = Span(across, float(range_.min()), float(range_.max()))
+    span = SearchRange(across, float(range_.min()), float(range_.max()))
     for pick in (np.min, np.max):
         corner = {path: pick(values), across: pick(range_)}
         with located(f"at {check.settings(corner)}: "):
@@ -110,7 +110,7 @@ def _search(
     model: Model,
     path: str,
     values: Floats,
-    span: Span,
+    span: SearchRange,
     method: str,
     options: tuple[int, int, float],
 ) -> Floats:

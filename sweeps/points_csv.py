@@ -7,14 +7,14 @@ from typing import Any
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
+from fastqn._formats.csv_rows import NUMBER_PATTERN, TOP, number, read_rows, trimmed
+from fastqn._formats.text import read_text
+from fastqn._formats.toml_json import parse_value
 from fastqn._models.classes import CustomerClass
 from fastqn._models.distribution import Distribution
 from fastqn._models.model import Model, is_whole
 from fastqn._models.network import Network, Orbit
 from fastqn._models.nodes import Node
-from fastqn._models.parsing import parse_value
-from fastqn._models.tables import NUMBER, TOP, number, read_rows, trimmed
-from fastqn._models.text import read_text
 from fastqn._models.topology import Topology
 
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -42,7 +42,7 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
         for _, cells in itertools.islice(rows, TOP):
             if is_header(cells):
                 break
-            if all(NUMBER.fullmatch(cell) for cell in cells if cell):
+            if all(NUMBER_PATTERN.fullmatch(cell) for cell in cells if cell):
                 cells = []
                 break
         else:
@@ -87,4 +87,4 @@ def _value(path: str, cell: str, decimal_mark: str) -> Any:
         raise InputError(f"{path} is empty; every point needs a value in each column")
     if _MAYBE_THOUSANDS.fullmatch(cell) and (decimal_mark not in cell or is_whole(path)):
         raise InputError(f"{check.shown(cell)} may have thousands or decimals; write it plainly")
-    return number(cell) if NUMBER.fullmatch(cell) else parse_value(cell)
+    return number(cell) if NUMBER_PATTERN.fullmatch(cell) else parse_value(cell)

@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastqn import _checks as check
+from fastqn import _display as display
+from fastqn._display import MOST_ROWS, cell
 from fastqn._memory import require_memory
-from fastqn._models.files import model_from
+from fastqn._model_files.loading import model_from
 from fastqn._models.model import Model
-from fastqn._results import display, export
+from fastqn._results import export
 from fastqn._results.base import Readable
-from fastqn._results.display import MOST_ROWS, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.selection import row_named
 from fastqn.kernels.status import STATUS_NAMES
-from fastqn.sweeps.design import Design
+from fastqn.sweeps.points import PointSet
 from fastqn.sweeps.rows import REASONS, Column, Rows, width
 
 _HEADLINE = ("sojourn_time", "throughput", "loss_probability", "orbit_size", "max_arrival_rate")
@@ -37,13 +38,13 @@ class Sweep(Readable):
 
     version: str
     _describe: Callable[[], dict[str, Any]]
-    _design: Design
+    _design: PointSet
     _kept: Mapping[str, tuple[Column, slice]]
     _rows: Rows
 
     @classmethod
     def _of(
-        cls, describe: Any, design: Design, columns: Sequence[Column], rows: Rows, version: str
+        cls, describe: Any, design: PointSet, columns: Sequence[Column], rows: Rows, version: str
     ) -> Self:
         ends = np.cumsum([width([column]) for column in columns]).tolist()
         kept = {
@@ -246,7 +247,7 @@ class Sweep(Readable):
             text = ", ".join(filter(None, map(cell, values))).replace("not seen", "")
             yield f"{text}, ..." if text and (self._kept[path][0].rows or 0) > 6 else text
 
-    def _blocks(self) -> list[display.Block]:
+    def _blocks(self) -> list[display.TextTable]:
         shown = [path for path in self._kept if not path.endswith(("_low", "_high", "seed"))]
         if len(shown) > len(_HEADLINE) + 3:
             shown = [path for path in _HEADLINE if path in shown] or shown[: len(_HEADLINE)]
@@ -262,4 +263,4 @@ class Sweep(Readable):
             title += f" (seed {self.seed})"
         if len(rows) < size:
             title += f"; {len(rows)} of them"
-        return [display.Block(title, [*labels, *shown], rows, len(labels))]
+        return [display.TextTable(title, [*labels, *shown], rows, len(labels))]

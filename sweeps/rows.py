@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from fastqn._results.doubts import UNTRUSTED
+from fastqn._results.warnings import UNTRUSTED
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.status import MISSING, OK, STATUS_NAMES
 
@@ -40,7 +40,7 @@ def width(columns: Sequence[Column]) -> int:
     return sum(column.rows or 1 for column in columns)
 
 
-class Block(NamedTuple):
+class PointRows(NamedTuple):
     """Consecutive points. `notes` has, by row, a reason other than its status's usual one."""
 
     table: Floats
@@ -48,14 +48,14 @@ class Block(NamedTuple):
     notes: dict[int, str]
 
     @classmethod
-    def empty(cls, points: int, columns: int) -> "Block":
+    def empty(cls, points: int, columns: int) -> "PointRows":
         return cls(np.empty((points, columns)), np.empty(points, np.uint8), {})
 
     @classmethod
-    def missing(cls, points: int, columns: int) -> "Block":
+    def missing(cls, points: int, columns: int) -> "PointRows":
         return cls(np.full((points, columns), np.nan), np.full(points, MISSING, np.uint8), {})
 
-    def put(self, first: int, part: "Block") -> None:
+    def put(self, first: int, part: "PointRows") -> None:
         rows = slice(first, first + part.status.size)
         self.table[rows], self.status[rows] = part.table, part.status
         self.notes.update({first + row: note for row, note in part.notes.items()})
@@ -70,12 +70,12 @@ class Block(NamedTuple):
         noted = np.count_nonzero(self.status[list(self.notes)] == OK)
         return np.append(np.bincount(self.status, minlength=len(STATUS_NAMES)), noted)
 
-    def read(self, first: int, last: int, columns: slice) -> "Block":
+    def read(self, first: int, last: int, columns: slice) -> "PointRows":
         notes = {row - first: note for row, note in self.notes.items() if first <= row < last}
-        return Block(self.table[first:last, columns], self.status[first:last], notes)
+        return PointRows(self.table[first:last, columns], self.status[first:last], notes)
 
 
 class Rows(Protocol):
-    def read(self, first: int, last: int, columns: slice) -> Block: ...
+    def read(self, first: int, last: int, columns: slice) -> PointRows: ...
 
     def counts(self) -> Ints: ...

@@ -18,15 +18,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fastqn._atomic_files import draft_of, replacing
 from fastqn._errors import InputError
-from fastqn._files import draft_of, replacing
-from fastqn._models.saving import as_written
+from fastqn._model_files.saving import as_written
 from fastqn.kernels.arrays import Ints
 from fastqn.kernels.status import MISSING, STATUS_NAMES
-from fastqn.sweeps.design import Design
-from fastqn.sweeps.rows import REASONS, Block, Column
+from fastqn.sweeps.points import PointSet
+from fastqn.sweeps.rows import REASONS, Column, PointRows
 
-FORMAT = 1
+FOLDER_FORMAT = 1
 _INDEX, _KEY = "index.parquet", b"fastqn"
 _MOST_COLUMNS = 20_000
 _TYPES = {"stable": pa.bool_(), "seed": pa.int64()}
@@ -36,17 +36,19 @@ def fingerprint(study: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(study).encode()).hexdigest()[:32]
 
 
-def as_text(value: Any) -> str:
+def axis_text(value: Any) -> str:
     """A value of an axis that is not a number."""
     return value if isinstance(value, str) else json.dumps(as_written(value, describe=True))
 
 
-def encode(design: Design, columns: Sequence[Column], first: int, block: Block, note: Any) -> Any:
+def encode(
+    design: PointSet, columns: Sequence[Column], first: int, block: PointRows, note: Any
+) -> Any:
     """A part's Parquet file, as a buffer, with `note` in its metadata."""
     arrays, points = {}, np.arange(first, first + block.status.size)
     for path, values in zip(design.axes, design.values(points), strict=True):
         listed = values.dtype.kind == "O"
-        arrays[path] = pa.array(map(as_text, values), pa.string()) if listed else pa.array(values)
+        arrays[path] = pa.array(map(axis_text, values), pa.string()) if listed else pa.array(values)
     arrays["status"] = pa.array(STATUS_NAMES).take(block.status)
     arrays["reason"] = pa.array(REASONS).take(block.status)
     if block.notes:
@@ -77,18 +79,22 @@ def read_index(path: Path) -> dict[str, Any] | None:
         return None
     if (index := _note(path / _INDEX)) is None:
         raise InputError(f"{path / _INDEX} is damaged, or not a sweep's; choose another folder")
-    if index["format"] > FORMAT:
+    if index["format"] > FOLDER_FORMAT:
         raise InputError(
             f"{path}: format {index['format']} is newer than this fastqn reads; upgrade"
         )
     return dict(index)
 
 
-def claim(path: Path, design: Design, columns: Sequence[Column], index: Mapping[str, Any]) -> None:
+def claim(
+    path: Path, design: PointSet, columns: Sequence[Column], index: Mapping[str, Any]
+) -> None:
     """Make the folder this study's, unless another task is first."""
     if (count := sum(len(column.names) for column in columns)) > _MOST_COLUMNS:
         raise InputError(f"measures would make {count:,} columns; keep at most {_MOST_COLUMNS:,}")
-    data = encode(design, columns, 0, Block.missing(0, count), {"format": FORMAT, **index})
+    data = encode(
+        design, columns, 0, PointRows.missing(0, count), {"format": FOLDER_FORMAT, **index}
+    )
     draft = draft_of(path / _INDEX)
     try:
         path.mkdir(parents=True, exist_ok=True)
@@ -154,13 +160,13 @@ class Folder:
         return dict(self.stored(range(self.parts)))
 
     def counts(self) -> Ints:
-        counts = sum(self.present.values(), Block.missing(0, 0).counts())
+        counts = sum(self.present.values(), PointRows.missing(0, 0).counts())
         counts[MISSING] = self._points - counts[:-1].sum()
         return counts
 
-    def read(self, first: int, last: int, columns: slice) -> Block:
+    def read(self, first: int, last: int, columns: slice) -> PointRows:
         names = self._names[columns]
-        block = Block.missing(last - first, len(names))
+        block = PointRows.missing(last - first, len(names))
         for part in range(first // self.part_size, math.ceil(last / self.part_size)):
             if part in self.present:
                 begin, end = self.span(part)
@@ -168,7 +174,7 @@ class Folder:
                 block.put(begin + rows[0] - first, self._part(part, names).read(*rows, slice(None)))
         return block
 
-    def _part(self, part: int, names: list[str]) -> Block:
+    def _part(self, part: int, names: list[str]) -> PointRows:
         import pyarrow.compute as pc
 
         path = part_path(self.path, part)
@@ -184,4 +190,4 @@ class Folder:
         for column, name in enumerate(names):
             values[:, column] = table[name].cast("float64").to_numpy()
         notes = table["reason"].take(noted).to_pylist()
-        return Block(values, status, dict(zip(noted.tolist(), notes, strict=True)))
+        return PointRows(values, status, dict(zip(noted.tolist(), notes, strict=True)))

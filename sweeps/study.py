@@ -8,16 +8,16 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
+from fastqn._model_files.saving import as_written, model_table
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import markovian_network
-from fastqn._models.saving import as_written, model_table
-from fastqn._results.selection import Choice, choose_measures, level_sizes
+from fastqn._results.selection import MeasurePath, choose_measures, level_sizes
 from fastqn.kernels.status import INVALID
 from fastqn.sweeps import chunks
 from fastqn.sweeps.axes import Axis, in_running_order, kernel_roles
-from fastqn.sweeps.design import Design, Values
-from fastqn.sweeps.rows import Block, Column, width
+from fastqn.sweeps.points import PointSet, Values
+from fastqn.sweeps.rows import Column, PointRows, width
 from fastqn.sweeps.tasks import clean_task, evaluate_point, point_seed
 
 # Up to this many models are built before any work, so that a bad value wastes none.
@@ -33,7 +33,7 @@ class Study:
     def __init__(
         self,
         model: Model,
-        design: Design,
+        design: PointSet,
         task: tuple[str, Any, Mapping[str, Any]],
         measures: Sequence[str] | None,
         stored: bool,
@@ -52,7 +52,7 @@ class Study:
         self.design = design._replace(order=in_running_order(self._axes))
         self._rebuilt = [at for at, axis in enumerate(self._axes) if axis.target is None]
         self._inner = [at for at in self.design.order if at not in self._rebuilt]
-        self._variant: tuple[Any, chunks.Variant] | None = None
+        self._kernel_model: tuple[Any, chunks.KernelModel] | None = None
         models = self._sample_models(task)
         self._choose(models, measures, stored)
         self.part_size = self._part_size(models[0])
@@ -91,7 +91,10 @@ class Study:
             )
             levels = ["", *([] if resized or many else sizes)]
             measures = [
-                Choice(k, name).path for k in levels for name in offered[k] if name not in costly
+                MeasurePath(k, name).path
+                for k in levels
+                for name in offered[k]
+                if name not in costly
             ]
         self.choices = choose_measures(measures, offered, models[0], sizes)
         self.columns = []
@@ -115,14 +118,14 @@ class Study:
         size = self.design.size
         if not self.in_kernel:
             return int(np.clip(size // _POINT_PARTS, 1, _MOST_POINTS_A_PART))
-        chunk = min(chunks.chunk_size(self._new_variant(model)), _ENOUGH_A_PART)
+        chunk = min(chunks.chunk_size(self._new_kernel_model(model)), _ENOUGH_A_PART)
         most = max(min(_MOST_VALUES_A_PART // (width(self.columns) + 4), 64 * chunk), 1)
         return min(max(size // _KERNEL_PARTS, chunk), most)
 
-    def _new_variant(self, model: Model) -> chunks.Variant:
+    def _new_kernel_model(self, model: Model) -> chunks.KernelModel:
         choices = list(self.choices.values())
         inner = [self._axes[at] for at in self._inner]
-        return chunks.new_variant(markovian_network(model, means_only=True), inner, choices)
+        return chunks.new_kernel_model(markovian_network(model, means_only=True), inner, choices)
 
     def description(self) -> dict[str, Any]:
         """All that decides the results."""
@@ -139,9 +142,9 @@ class Study:
             "common_random_numbers": self.common_random_numbers,
         }
 
-    def evaluate(self, first: int, last: int) -> Block:
+    def evaluate(self, first: int, last: int) -> PointRows:
         """The points with these running numbers."""
-        points, block = np.arange(first, last), Block.empty(last - first, width(self.columns))
+        points, block = np.arange(first, last), PointRows.empty(last - first, width(self.columns))
         values = self.design.values(points)
         if not self.in_kernel:
             for row, setting in enumerate(zip(*values, strict=True)):
@@ -154,9 +157,9 @@ class Study:
         for begin, end in itertools.pairwise([0, *(np.flatnonzero(changes) + 1), points.size]):
             key = [int(positions[at][begin]) for at in self._rebuilt]
             try:
-                if (known := self._variant) is None or known[0] != key:
+                if (known := self._kernel_model) is None or known[0] != key:
                     built = self._build([values[at][begin] for at in self._rebuilt])
-                    self._variant = known = key, self._new_variant(built)
+                    self._kernel_model = known = key, self._new_kernel_model(built)
             except InputError as error:
                 block.status[begin:end], block.table[begin:end] = INVALID, np.nan
                 block.notes.update(dict.fromkeys(range(begin, end), str(error)))
@@ -164,7 +167,7 @@ class Study:
             self._solve_run(known[1], [values[at] for at in self._inner], block, begin, end)
         return block
 
-    def _evaluate_point(self, values: dict[str, Any], block: Block, row: int) -> None:
+    def _evaluate_point(self, values: dict[str, Any], block: PointRows, row: int) -> None:
         seed, choices = self.seed, list(self.choices.values())
         if self.task.simulated:
             seed = point_seed(seed, {} if self.common_random_numbers else values)
@@ -177,12 +180,17 @@ class Study:
             block.notes[row] = note
 
     def _solve_run(
-        self, variant: chunks.Variant, values: list[Values], block: Block, begin: int, end: int
+        self,
+        kernel_model: chunks.KernelModel,
+        values: list[Values],
+        block: PointRows,
+        begin: int,
+        end: int,
     ) -> None:
-        size = chunks.chunk_size(variant)
+        size = chunks.chunk_size(kernel_model)
         for first in range(begin, end, size):
             rows = slice(first, min(first + size, end))
             given = np.empty((rows.stop - first, len(values)))
-            for column, axis in enumerate(variant.order):
+            for column, axis in enumerate(kernel_model.order):
                 given[:, column] = values[axis][rows]
-            chunks.solve_chunk(variant, given, block.table[rows], block.status[rows])
+            chunks.solve_chunk(kernel_model, given, block.table[rows], block.status[rows])

@@ -7,7 +7,7 @@ from typing import Any
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
-from fastqn._models.files import ModelFile
+from fastqn._model_files.loading import ModelFile
 
 _FIELDS = (
     "axes",

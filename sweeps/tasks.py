@@ -11,15 +11,15 @@ import numpy as np
 
 import fastqn
 from fastqn import _checks as check
+from fastqn._dispatch.solve import clean_method, solver_for
+from fastqn._engines.stability.criteria import strongest_method
 from fastqn._errors import ConvergenceError, InputError, OverloadError
+from fastqn._model_files.saving import as_written
 from fastqn._models.model import Model, require_exponential
-from fastqn._models.saving import as_written
 from fastqn._models.tandem import Tandem
-from fastqn._results import doubts
+from fastqn._results import warnings as doubts
 from fastqn._results.estimate import Estimate
-from fastqn._results.selection import Choice, Offer, level_sizes, shared_measures
-from fastqn._solve import clean_method, solver_for
-from fastqn._stability.criteria import strongest_method
+from fastqn._results.selection import MeasureNames, MeasurePath, level_sizes, shared_measures
 from fastqn.kernels.status import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
 
 TASKS = ("solve", "simulate", "stability")
@@ -44,15 +44,15 @@ class Task(NamedTuple):
         if self.name == "stability":
             return {}
         if self.name == "simulate":
-            from fastqn._simulation.simulate import quantile_levels
+            from fastqn._dispatch.simulate import chosen_quantiles
 
-            levels = quantile_levels(
+            levels = chosen_quantiles(
                 self.options.get("tails", False), self.options.get("quantiles")
             )
             return level_sizes(model) | ({} if levels is None else {"quantiles": levels.size})
         return level_sizes(model)
 
-    def offered(self, model: Model) -> tuple[Offer, Sequence[str]]:
+    def offered(self, model: Model) -> tuple[MeasureNames, Sequence[str]]:
         """The measures, and the names of those that are kept only on request."""
         if self.name == "stability":
             names = ["stable", "max_arrival_rate", "drain_rate", "decomposition_limit"]
@@ -96,13 +96,13 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
         (),
     )
     if name == "simulate":
-        from fastqn._simulation.stopping import clean_stop
+        from fastqn._engines.simulation.stopping import clean_stop
 
         check.one_of(method or "simulation", "method", ("simulation",))
         get = options.get
         clean_stop(get("customers"), get("duration"), get("precision"), get("precision_of"), 1.0)
         return Task(name, "simulation", options, True)
-    from fastqn._stability import stability
+    from fastqn._dispatch import stability
 
     if method is None:
         simulated = any(strongest_method(model) in ("nbu", "simulation") for model in models)
@@ -119,7 +119,7 @@ def point_seed(seed: int, values: Mapping[str, Any]) -> int:
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6], "big")
 
 
-def _measured(result: Any, choice: Choice, simulated: bool) -> list[Any]:
+def _measured(result: Any, choice: MeasurePath, simulated: bool) -> list[Any]:
     value = choice.of(result)
     value = (getattr(result, "intervals", None) or {}).get(choice.name, value)
     if isinstance(value, Estimate):
@@ -130,7 +130,7 @@ def _measured(result: Any, choice: Choice, simulated: bool) -> list[Any]:
 
 
 def evaluate_point(
-    task: Task, model: Model, values: Mapping[str, Any], choices: Sequence[Choice], seed: int
+    task: Task, model: Model, values: Mapping[str, Any], choices: Sequence[MeasurePath], seed: int
 ) -> tuple[Any, int, str]:
     """The point's measures, its status and the reason for it."""
     try:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from joblib import Parallel, delayed, parallel_config
 
-import fastqn
 from fastqn._errors import FastqnError, InputError
+from fastqn._version import VERSION
 from fastqn.sweeps.study import Study
 
 
@@ -47,8 +47,8 @@ def run_part(job: Job, part: int) -> tuple[int, Any]:
 
 @lru_cache(maxsize=1)
 def _unpacked(version: str, packed: bytes) -> Job:
-    if version != fastqn.__version__:
-        raise InputError(f"a worker has fastqn {fastqn.__version__}; install {version} there too")
+    if version != VERSION:
+        raise InputError(f"a worker has fastqn {VERSION}; install {version} there too")
     job: Job = pickle.loads(packed)
     return job
 
@@ -79,7 +79,7 @@ def run_parts(job: Job, parts: Iterable[int], n_jobs: int, scheduler: Any) -> It
         yield from Parallel(n_jobs, prefer="threads", **options)(tasks)
         return
     # As bytes, joblib neither maps its arrays read-only nor leaves them on one Dask worker.
-    packed, version = pickle.dumps(job, protocol=4), fastqn.__version__
+    packed, version = pickle.dumps(job, protocol=4), VERSION
     tasks = (delayed(_run_packed)(version, packed, part) for part in parts)
     with ExitStack() as stack:
         failures: tuple[type[Exception], ...] = (BrokenExecutor,)

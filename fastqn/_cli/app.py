@@ -12,11 +12,11 @@ from typer.core import TyperCommand
 
 import fastqn
 from fastqn import _checks as check
-from fastqn._cli import design, engines, studies
+from fastqn._atomic_files import destination
+from fastqn._cli import design_commands, model_commands, sweep_commands
 from fastqn._cli.options import option
 from fastqn._errors import FastqnError, InputError, OverloadError
-from fastqn._files import destination
-from fastqn._models.files import example_path, example_paths
+from fastqn._model_files.loading import example_path, example_paths
 from fastqn._plots import style
 
 app = typer.Typer(
@@ -54,17 +54,17 @@ class _Command(TyperCommand):
 
 
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    engines.solve,
-    engines.simulate,
-    engines.trace,
-    engines.stability,
-    engines.compare,
-    design.sensitivities,
-    design.optimize,
-    studies.sweep,
-    studies.status,
-    studies.export,
-    studies.plot,
+    model_commands.solve,
+    model_commands.simulate,
+    model_commands.trace,
+    model_commands.stability,
+    model_commands.compare,
+    design_commands.sensitivities,
+    design_commands.optimize,
+    sweep_commands.sweep,
+    sweep_commands.status,
+    sweep_commands.export,
+    sweep_commands.plot,
 )
 for _command in _COMMANDS:
     app.command(cls=_Command)(_command)
@@ -89,7 +89,7 @@ def figures(
 ) -> None:
     """Draw a paper's figures, by the scripts among the shipped examples."""
     check.one_of(paper, "the paper", ("sources", "tandem", "stability"))
-    destination(out, style.SUFFIXES)
+    destination(out, style.PICTURE_SUFFIXES)
     style.save_figure(import_module(f"fastqn.examples.{paper}_figures").draw(), out)
 
 

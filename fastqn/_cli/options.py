@@ -10,35 +10,39 @@ def option(flag: str, metavar: str | None, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text, show_default=False)
 
 
-File = Annotated[Path, typer.Argument(metavar="FILE", help="A model, in TOML or JSON.")]
-Settings = Annotated[
+FileArgument = Annotated[Path, typer.Argument(metavar="FILE", help="A model, in TOML or JSON.")]
+SetOption = Annotated[
     list[str] | None, option("--set", "PATH=VALUE", "Change a field, as in orbit.rate=0.5.")
 ]
-Vary = Annotated[
+VaryOption = Annotated[
     list[str] | None, option("--vary", "PATH=VALUES", "An axis: start:stop:num, or a,b,c.")
 ]
-Measures = Annotated[
+MeasuresOption = Annotated[
     list[str] | None, option("--measures", "PATHS", "Measures, as in sojourn_time,nodes.blocking.")
 ]
-Customers = Annotated[
+CustomersOption = Annotated[
     float | None, option("--customers", "N", "Arrivals to simulate after warm-up (1e6).")
 ]
-Duration = Annotated[float | None, option("--duration", "TIME", "Time to simulate instead.")]
-Precision = Annotated[
+DurationOption = Annotated[float | None, option("--duration", "TIME", "Time to simulate instead.")]
+PrecisionOption = Annotated[
     float | None, option("--precision", "SHARE", "Stop at this relative half-width, as 0.01.")
 ]
-Seed = Annotated[int | None, option("--seed", "N", "Repeats a run; by default a fresh one.")]
-Jobs = Annotated[int, option("--jobs", "N", "Workers to use (1); -1 for every CPU.")]
-AsJson = Annotated[bool, option("--json", None, "Print one JSON object instead of tables.")]
-Out = Annotated[Path | None, option("--out", "FILE", "Also save the result as .csv or .json.")]
-Plot = Annotated[Path | None, option("--plot", "FILE", "Also draw it, as .png, .pdf or .svg.")]
-Method = Annotated[
+SeedOption = Annotated[int | None, option("--seed", "N", "Repeats a run; by default a fresh one.")]
+JobsOption = Annotated[int, option("--jobs", "N", "Workers to use (1); -1 for every CPU.")]
+JsonOption = Annotated[bool, option("--json", None, "Print one JSON object instead of tables.")]
+OutOption = Annotated[
+    Path | None, option("--out", "FILE", "Also save the result as .csv or .json.")
+]
+PlotOption = Annotated[
+    Path | None, option("--plot", "FILE", "Also draw it, as .png, .pdf or .svg.")
+]
+MethodOption = Annotated[
     str | None, option("--method", "NAME", "Such as decomposition, refined or exact.")
 ]
-Methods = Annotated[
+MethodsOption = Annotated[
     list[str] | None, option("--method", "NAMES", "Methods, as in decomposition,exact.")
 ]
-Quantiles = Annotated[
+QuantilesOption = Annotated[
     str | None, option("--quantiles", "P,P,...", "Quantiles of the sojourn time to simulate.")
 ]
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from pathlib import Path
 
+from fastqn._atomic_files import destination
 from fastqn._cli.values import parse_settings
 from fastqn._errors import InputError, located
-from fastqn._files import destination
-from fastqn._models.files import ModelFile, read_model_file
+from fastqn._model_files.loading import ModelFile, read_model_file
 from fastqn._models.model import Model
 from fastqn._plots import style
 from fastqn._results import export
@@ -21,7 +21,7 @@ def read_file(
         named = (Path(value) for value in values.values() if isinstance(value, str))
         destination(out, export.SUFFIXES, [*found.files, *named])
     if plot is not None:
-        destination(plot, style.SUFFIXES)
+        destination(plot, style.PICTURE_SUFFIXES)
     with located(f"{file} with --set: "):
         return found._replace(model=found.model.with_values(values)) if values else found
 

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import fastqn
+from fastqn._display import write_blocks
 from fastqn._errors import InputError
 from fastqn._plots import style
 from fastqn._results import export
 from fastqn._results.base import Readable
-from fastqn._results.display import write_blocks
 
 
 def report(result: Readable, as_json: bool, out: Path | None, plot: Path | None = None) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fastqn._errors import InputError
-from fastqn._models.parsing import parse_value
+from fastqn._formats.toml_json import parse_value
 
 
 def _split(text: str) -> list[str]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._dispatch.solve import solve
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._results.selection import choose_measures, level_sizes, shared_measures
-from fastqn._solve import solve
 
 # A cost of this or more stands for a design with no answer; it rises with the overload.
 NO_ANSWER = 1e200

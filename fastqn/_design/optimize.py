@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._design import search, spread
+from fastqn._design import allocation, search
 from fastqn._design.goal import Goal
+from fastqn._dispatch.solve import clean_method, solve
 from fastqn._errors import FastqnError, InputError, TargetError
-from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.model import Model, is_whole, require_exponential, require_model
 from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._models.node_paths import parse_node_path
+from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn._results.design import Design
-from fastqn._solve import clean_method, solve
 
 _LOADS = {"arrival_rate", "request_rates", "counts"}
 _MOST_NODES = 200
@@ -87,7 +87,7 @@ def optimize(
         )
     simulated, warnings = None, solution.warnings
     if confirm:
-        from fastqn._simulation.simulate import simulate
+        from fastqn._dispatch.simulate import simulate
 
         try:
             simulated = simulate(designed, **simulation, progress=progress)
@@ -172,7 +172,7 @@ def _buffers(model: Network, nodes: Any, total: Any, goal: Goal) -> dict[str, An
         raise InputError(
             f"vary covers {nodes.size:,} nodes; choose at most {_MOST_NODES}, or uniform"
         )
-    cost = spread.buffer_cost(model, nodes, goal)
+    cost = allocation.buffer_cost(model, nodes, goal)
     if total is None:
         sizes = search.smallest_sizes(cost, nodes.size)
     else:
@@ -197,7 +197,7 @@ def _capacity(model: Model, nodes: Any, total: float, goal: Goal) -> dict[str, A
         )
     first = network._flat.nodes.first_queue
     queues = [np.arange(first[node], first[node + 1]) for node in nodes]
-    rates = spread.best_rates(network, np.concatenate(queues), total, goal)
+    rates = allocation.best_rates(network, np.concatenate(queues), total, goal)
     if isinstance(model, Network):
         parts = np.split(rates, np.cumsum([own.size for own in queues])[:-1])
         return {

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._models.distribution import DistributionField, clean_distribution
-from fastqn._models.limits import require_size
-from fastqn._models.names import Entry, NodeNames, clean_entry, entry_shares
+from fastqn._models.node_names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.nodes import rescale_split
 from fastqn._models.part import Part
 from fastqn._models.routing import RoutingField, clean_routing, reachable
+from fastqn._models.size_limits import require_size
 from fastqn.kernels.arrays import Flags, Floats, Nodes, Routing, Traffic
 
 
@@ -85,7 +85,7 @@ def class_names(classes: Sequence[CustomerClass]) -> tuple[str, ...]:
     return tuple(kind.name or str(at) for at, kind in enumerate(classes))
 
 
-class Site(NamedTuple):
+class ClassContext(NamedTuple):
     """What a class's traffic meets: the nodes, their own split, and the orbit's entry if set."""
 
     names: NodeNames
@@ -95,7 +95,9 @@ class Site(NamedTuple):
     retrial_entry: Floats | None
 
 
-def flatten_class(kind: CustomerClass, site: Site) -> tuple[CustomerClass, Routing, Traffic]:
+def flatten_class(
+    kind: CustomerClass, site: ClassContext
+) -> tuple[CustomerClass, Routing, Traffic]:
     """The class with its routing as a model keeps it, and its arrays."""
     entry = entry_shares(kind.entry, "entry", site.names)
     retrial_entry = entry if site.retrial_entry is None else site.retrial_entry
@@ -111,7 +113,7 @@ def flatten_class(kind: CustomerClass, site: Site) -> tuple[CustomerClass, Routi
 
 
 def flatten_classes(
-    classes: Sequence[CustomerClass], site: Site
+    classes: Sequence[CustomerClass], site: ClassContext
 ) -> tuple[tuple[CustomerClass, ...], Routing, Traffic]:
     require_size("classes", len(classes) * site.split.size, "pairs of a class and a queue")
     flat = []
@@ -125,7 +127,7 @@ def flatten_classes(
     return kept, routing, Traffic(*map(np.concatenate, zip(*traffics, strict=True)))
 
 
-def _class_split(given: Any, site: Site, reached: Flags) -> Floats:
+def _class_split(given: Any, site: ClassContext, reached: Flags) -> Floats:
     first, split = site.nodes.first_queue, site.split.copy()
     queues = np.diff(first)
     if not isinstance(given, Mapping):

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._models.limits import MOST_SOURCES, require_size
 from fastqn._models.model import Model
+from fastqn._models.size_limits import MOST_SOURCES, require_size
 from fastqn.kernels.arrays import Floats, Ints, Sources
 
 _RATES = ("request_rates", "service_rates", "retrial_rates")

@@ -10,8 +10,8 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.classes import (
+    ClassContext,
     CustomerClass,
-    Site,
     class_names,
     clean_classes,
     flatten_class,
@@ -19,8 +19,8 @@ from fastqn._models.classes import (
 )
 from fastqn._models.distribution import DistributionField, clean_distribution, is_discrete
 from fastqn._models.model import Model, require_exponential, require_model
-from fastqn._models.names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.node_array import NodeArray
+from fastqn._models.node_names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.nodes import Node, clean_nodes, flatten_nodes, node_names
 from fastqn._models.part import Part
 from fastqn._models.paths import set_paths
@@ -94,13 +94,13 @@ class Network(Model):
             policy, orbit_rate = POLICIES[orbit.policy], orbit.rate
             if orbit.entry is not None:
                 retrial_entry = entry_shares(orbit.entry, "orbit.entry", names)
-        site = Site(names, *flatten_nodes(entries), policy != LOST, retrial_entry)
+        site = ClassContext(names, *flatten_nodes(entries), policy != LOST, retrial_entry)
         routing, traffic = self._one_class(site) if self.classes is None else self._by_class(site)
         self._keep(
             "_flat", FlatNetwork(site.nodes, routing, traffic, policy, np.array([orbit_rate]))
         )
 
-    def _one_class(self, site: Site) -> tuple[Routing, Traffic]:
+    def _one_class(self, site: ClassContext) -> tuple[Routing, Traffic]:
         if self.arrival_rate is None:
             raise InputError('the model needs the field "arrival_rate", or else "classes"')
         given = CustomerClass(**{name: getattr(self, name) for name in _PER_CLASS})
@@ -109,7 +109,7 @@ class Network(Model):
             self._keep(name, getattr(kept, name))
         return routing, traffic
 
-    def _by_class(self, site: Site) -> tuple[Routing, Traffic]:
+    def _by_class(self, site: ClassContext) -> tuple[Routing, Traffic]:
         for name in _PER_CLASS:
             if getattr(self, name) is not None:
                 raise InputError(f"{name} cannot stand beside classes; give it in each class")

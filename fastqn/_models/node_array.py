@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.distribution import DistributionField, clean_distribution
-from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.part import Part
+from fastqn._models.size_limits import LARGEST_BUFFER
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
-from fastqn._models.names import NodeNames
+from fastqn._models.node_names import NodeNames
 from fastqn._models.nodes import Node, is_node_array
 from fastqn._models.part import as_table
 

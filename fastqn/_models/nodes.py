@@ -9,10 +9,10 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.distribution import DistributionField, clean_distribution
-from fastqn._models.limits import LARGEST_BUFFER, MOST_NODES, require_size
-from fastqn._models.names import NodeNames
 from fastqn._models.node_array import NodeArray
+from fastqn._models.node_names import NodeNames
 from fastqn._models.part import Part
+from fastqn._models.size_limits import LARGEST_BUFFER, MOST_NODES, require_size
 from fastqn.kernels.arrays import Floats, Ints, Nodes, starts_of
 
 

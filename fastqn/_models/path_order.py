@@ -5,7 +5,7 @@ from typing import Any
 
 from fastqn._errors import InputError
 from fastqn._models.class_paths import parse_class_path
-from fastqn._models.names import NodeNames
+from fastqn._models.node_names import NodeNames
 from fastqn._models.node_paths import parse_node_path
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.class_paths import parse_class_path
-from fastqn._models.names import NodeNames
+from fastqn._models.node_names import NodeNames
 from fastqn._models.node_paths import parse_node_path, set_counts, set_nodes
 from fastqn._models.nodes import clean_nodes, node_names
 from fastqn._models.part import Part, as_table, is_sparse

@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 from fastqn import _checks as check
 from fastqn._models.distribution import DistributionField, clean_distribution, is_exponential
-from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.network import POLICIES, Network, NetworkCase, Orbit
 from fastqn._models.nodes import Node
+from fastqn._models.size_limits import LARGEST_BUFFER
 
 _TIMES = ("interarrival", "service", "retrial")
 

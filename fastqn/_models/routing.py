@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
-from fastqn._models.limits import require_size
-from fastqn._models.names import NodeNames, repeated_route
+from fastqn._models.node_names import NodeNames
 from fastqn._models.part import has_labels, is_pandas, is_sparse
+from fastqn._models.size_limits import require_size
 from fastqn._models.topology import Topology
 from fastqn.kernels.arrays import Flags, Floats, Ints, Routing, owners, starts_of
 
@@ -33,13 +33,13 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
     if given is None:
         return None, _compress(np.zeros(size + 1, np.int64), np.zeros(0, int), np.zeros(0), names)
     if isinstance(given, str | os.PathLike):
-        from fastqn._models.routing_csv import read_routing
+        from fastqn._formats.routing_csv import read_routing
 
         given = read_routing(Path(given), names)
     if is_pandas(given) and any(map(has_labels, given.axes)):
-        from fastqn._models.routing_csv import routing_of_frame
+        from fastqn._formats.routing_csv import routing_of_frame
 
-        given = routing_of_frame(given, names)
+        given = routing_of_frame(given, has_labels(given.index), names)
     if isinstance(given, Mapping) and not is_sparse(given) and _is_lists(given):
         given = _from_lists(given, names)
     if is_sparse(given):
@@ -81,7 +81,7 @@ def _from_lists(given: Mapping[str, Any], names: NodeNames) -> Any:
     for key, nodes in zip(("from", "to"), ends, strict=True):
         check.same_length(nodes, f"routing.{key}", chances.size, "probability")
     if (matrix := csr_array((chances, (ends[0], ends[1])), shape=(size, size))).nnz < chances.size:
-        raise InputError(f"routing {repeated_route(ends[0], ends[1], names)}")
+        raise InputError(f"routing {names.repeated_route(ends[0], ends[1])}")
     return matrix
 
 
@@ -135,7 +135,7 @@ def _by_name(given: Mapping[Any, Any], names: NodeNames) -> tuple[Any, Any]:
     chances, source, target = map(np.concatenate, zip(*parts, strict=True))
     matrix = coo_array((chances, (source, target)), shape=(len(names),) * 2).tocsr()
     if matrix.nnz < source.size:
-        raise InputError(f"routing {repeated_route(source, target, names)}")
+        raise InputError(f"routing {names.repeated_route(source, target)}")
     return kept, _clean_sparse(matrix, len(names))
 
 

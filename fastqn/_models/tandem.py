@@ -9,9 +9,9 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.distribution import DistributionField, clean_distribution
-from fastqn._models.limits import LARGEST_BUFFER
 from fastqn._models.network import Network, NetworkCase, Orbit
 from fastqn._models.nodes import Node
+from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn.kernels.arrays import Floats, Ints
 
 _MOST_STAGES = 100_000

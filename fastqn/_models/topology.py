@@ -10,9 +10,9 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
-from fastqn._models.limits import MOST_NODES, require_size
-from fastqn._models.names import NodeNames
+from fastqn._models.node_names import NodeNames
 from fastqn._models.part import Part
+from fastqn._models.size_limits import MOST_NODES, require_size
 from fastqn.kernels.arrays import Ints
 
 _Links = tuple[Ints, Ints]

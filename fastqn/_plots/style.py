@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._files import replacing
+from fastqn._atomic_files import replacing
 
-SUFFIXES = (".png", ".pdf", ".svg")
-SIZE = (5.6, 3.9)
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+FIGURE_SIZE = (5.6, 3.9)
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 DASHES = ("-", "--", "-.", ":")
@@ -28,7 +28,7 @@ def axes(ax: Any) -> Any:
     if ax is None:
         from matplotlib import pyplot
 
-        _, ax = pyplot.subplots(figsize=SIZE, layout="constrained")
+        _, ax = pyplot.subplots(figsize=FIGURE_SIZE, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -38,7 +38,9 @@ def new_figure(rows: int = 1, columns: int = 1) -> Any:
     from matplotlib.figure import Figure
 
     shrink = 1.0 if columns == 1 else 0.8
-    figure = Figure((shrink * SIZE[0] * columns, shrink * SIZE[1] * rows), layout="constrained")
+    figure = Figure(
+        (shrink * FIGURE_SIZE[0] * columns, shrink * FIGURE_SIZE[1] * rows), layout="constrained"
+    )
     figure.subplots(rows, columns)
     return figure
 

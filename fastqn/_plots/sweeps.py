@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._display import cell, labels
 from fastqn._errors import InputError
 from fastqn._plots import style
-from fastqn._results.display import cell, labels
 
 _MOST_CURVES = 8
 _UNSTABLE: dict[str, Any] = {

@@ -9,9 +9,9 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastqn._files import destination, replacing
+from fastqn._atomic_files import destination, replacing
+from fastqn._display import TextTable, as_html, as_text
 from fastqn._results import export
-from fastqn._results.display import Block, as_html, as_text
 from fastqn._results.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Readable(ABC):
                 value.flags.writeable = False
 
     @abstractmethod
-    def _blocks(self) -> list[Block]: ...
+    def _blocks(self) -> list[TextTable]: ...
 
     @abstractmethod
     def _columns(self) -> export.Columns: ...
@@ -75,7 +75,9 @@ class Readable(ABC):
             if path.suffix.lower() == ".csv":
                 self._write_csv(file)
             else:
-                file.write(export.json_text({"format": export.FORMAT, **self._layout()}) + "\n")
+                file.write(
+                    export.json_text({"format": export.RESULT_FORMAT, **self._layout()}) + "\n"
+                )
 
     def _write_csv(self, file: IO[str]) -> None:
         export.write_csv(file, self._columns())

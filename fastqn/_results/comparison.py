@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastqn import _checks as check
+from fastqn._display import TextTable, cell
 from fastqn._results.base import Readable
-from fastqn._results.display import Block, cell
 from fastqn._results.export import Columns
-from fastqn._results.selection import Choice
+from fastqn._results.selection import MeasurePath
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -19,7 +19,7 @@ class Comparison(Readable):
     solutions: Mapping[str, Any]
     simulation: Any
     warnings: tuple[str, ...]
-    _choices: tuple[Choice, ...]
+    _choices: tuple[MeasurePath, ...]
 
     @property
     def measures(self) -> tuple[str, ...]:
@@ -68,8 +68,8 @@ class Comparison(Readable):
             rows.append([choice.path, *map(cell, solved), cell(simulated), *differences])
         return rows
 
-    def _blocks(self) -> list[Block]:
-        return [Block(self.simulation._heading(), self._header(), self._rows())]
+    def _blocks(self) -> list[TextTable]:
+        return [TextTable(self.simulation._heading(), self._header(), self._rows())]
 
 
 def _difference(solved: float, simulated: float) -> str:
@@ -96,7 +96,7 @@ class Comparisons(Readable):
                 columns.setdefault(name, []).extend(column)
         return columns
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         rows = [
             [*(cell(value) if line == 0 else "" for value in values.values()), *row]
             for values, found in zip(self.settings, self.comparisons, strict=True)
@@ -104,4 +104,4 @@ class Comparisons(Readable):
         ]
         paths, first = list(self.settings[0]), self.comparisons[0]
         title = f"Solved and simulated (seed {first.simulation.seed}); 95% intervals"
-        return [Block(title, [*paths, *first._header()], rows, len(paths) + 1)]
+        return [TextTable(title, [*paths, *first._header()], rows, len(paths) + 1)]

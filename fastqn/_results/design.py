@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from fastqn._display import TextTable, cell
+from fastqn._model_files.saving import model_table
 from fastqn._models.model import Model
-from fastqn._models.saving import model_table
 from fastqn._results.base import Readable
-from fastqn._results.display import Block, cell
 from fastqn._results.export import Columns
-from fastqn._results.selection import Choice
+from fastqn._results.selection import MeasurePath
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,7 +28,7 @@ class Design(Readable):
     solution: Any
     simulation: Any
     warnings: tuple[str, ...]
-    _choices: Mapping[str, Choice]
+    _choices: Mapping[str, MeasurePath]
 
     def _fields(self) -> dict[str, Any]:
         return super()._fields() | {"model": model_table(self.model, describe=True)}
@@ -36,7 +36,7 @@ class Design(Readable):
     def _columns(self) -> Columns:
         return {"path": list(self.values), "value": list(self.values.values())}
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         header = ["measure", *(["target"] if self.target else []), self.solution.method]
         if self.simulation is not None:
             header.append("simulation")
@@ -49,4 +49,4 @@ class Design(Readable):
                 row.append(cell(found[np.argmax(found.mean)] if np.ndim(found.mean) else found))
             rows.append(row)
         chosen = [[path, cell(value)] for path, value in self.values.items()]
-        return [Block("The design", ["", ""], chosen), Block("Its measures", header, rows)]
+        return [TextTable("The design", ["", ""], chosen), TextTable("Its measures", header, rows)]

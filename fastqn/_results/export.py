@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 # The layout of saved results; a saved JSON file carries it as the field `format`.
-FORMAT = 1
+RESULT_FORMAT = 1
 SUFFIXES = (".json", ".csv")
 _ROWS_AT_A_TIME = 8192
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._display import MOST_ROWS, TextTable, cell
 from fastqn._errors import InputError
 from fastqn._results import export
 from fastqn._results.base import Readable, public_fields, spread
-from fastqn._results.display import MOST_ROWS, Block, cell
 from fastqn._results.estimate import Estimate
 from fastqn.kernels.arrays import Ints
 
@@ -59,10 +59,10 @@ class Level(Readable):
         which = f"the {rows.size} of {len(self):,} with the highest {self._worst_by}"
         return f"{self._title}: {which}", rows
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         (title, rows), columns = self._shown(), self._flat()
         cells = [[cell(column[row]) for column in columns.values()] for row in rows.tolist()]
-        return [Block(title, list(columns), cells, len(self._labels))]
+        return [TextTable(title, list(columns), cells, len(self._labels))]
 
     def _columns(self) -> export.Columns:
         columns: dict[str, Any] = {}
@@ -101,10 +101,10 @@ class Result(Readable):
                     value = columns[name][row]
                     yield f"{prefix}.{level._row_path(row)}.{name}", _python(value)
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         rows = [[name, cell(value)] for name, value in self._system().items()]
         levels = (block for level in self._levels().values() for block in level._blocks())
-        return [Block(self._heading(), ["", ""], rows), *levels]
+        return [TextTable(self._heading(), ["", ""], rows), *levels]
 
     def _columns(self) -> export.Columns:
         paths, values = zip(*self._by_path(), strict=True)

@@ -6,8 +6,8 @@ from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from fastqn._display import MOST_ROWS, TextTable, cell
 from fastqn._results.base import Readable
-from fastqn._results.display import MOST_ROWS, Block, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
 from fastqn._results.levels import Level, Result
@@ -132,9 +132,9 @@ class Convergence(Readable):
     history: Floats | None = None
     unique: bool | None = None
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         rows = [[name, cell(getattr(self, name))] for name in ("algorithm", "iterations", "error")]
-        return [Block("Convergence", ["", ""], rows)]
+        return [TextTable("Convergence", ["", ""], rows)]
 
     def _columns(self) -> Columns:
         return {name: [getattr(self, name)] for name in ("algorithm", "iterations", "error")}
@@ -168,7 +168,7 @@ class Solution(SystemMeasures[float]):
         by = "exactly" if self.method == "exact" else f"by {self.method}"
         return f"Solved {by} ({how})"
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         blocks, history = super()._blocks(), self.convergence.history
         if history is not None:
             shown = history[:, :_HISTORY_NODES].tolist()
@@ -176,7 +176,7 @@ class Solution(SystemMeasures[float]):
             header = ["iteration", *self.nodes.name[:_HISTORY_NODES]]
             if len(rows) > 4 * MOST_ROWS:
                 rows[MOST_ROWS:-MOST_ROWS] = [["..."] * len(header)]
-            blocks.append(Block("Offered rates by iteration", header, rows))
+            blocks.append(TextTable("Offered rates by iteration", header, rows))
         return blocks
 
     def _by_path(self) -> Iterator[tuple[str, Any]]:

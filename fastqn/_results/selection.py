@@ -14,10 +14,10 @@ from fastqn._results.network import ClassMeasures, NodeMeasures, QueueMeasures, 
 from fastqn._results.sources import SimulatedSources, SourceSystem
 
 # The measures of each level, and under "" those of the system.
-Offer: TypeAlias = Mapping[str, Sequence[str]]
+MeasureNames: TypeAlias = Mapping[str, Sequence[str]]
 
 
-class Choice(NamedTuple):
+class MeasurePath(NamedTuple):
     """`level` is empty for a system measure, and `row` None for a whole column."""
 
     level: str
@@ -35,7 +35,7 @@ class Choice(NamedTuple):
         return value if self.row is None else value[self.row]
 
 
-def shared_measures(model: Model) -> Offer:
+def shared_measures(model: Model) -> MeasureNames:
     """What every engine reports of this kind of model."""
     kinds: dict[str, Any] = {"": SourceSystem, "sources": SimulatedSources}
     if not isinstance(model, FiniteSource):
@@ -52,26 +52,26 @@ def shared_measures(model: Model) -> Offer:
 
 
 def choose_measures(
-    paths: Sequence[str] | str, offered: Offer, model: Model, sizes: Mapping[str, int]
-) -> dict[str, Choice]:
+    paths: Sequence[str] | str, offered: MeasureNames, model: Model, sizes: Mapping[str, int]
+) -> dict[str, MeasurePath]:
     """What each path stands for, under its own spelling."""
-    chosen: dict[str, Choice] = {}
+    chosen: dict[str, MeasurePath] = {}
     for path in [paths] if isinstance(paths, str) else paths:
         level, _, rest = str(path).partition(".")
         if level not in offered or not level:
-            every = [Choice(key, name).path for key in offered for name in offered[key]]
-            chosen[path] = Choice("", check.one_of(path, "measures", every))
+            every = [MeasurePath(key, name).path for key in offered for name in offered[key]]
+            chosen[path] = MeasurePath("", check.one_of(path, "measures", every))
         elif level not in sizes:
             raise InputError(f"measures: the model has no {level}")
         elif not rest:
-            chosen |= {f"{level}.{name}": Choice(level, name) for name in offered[level]}
+            chosen |= {f"{level}.{name}": MeasurePath(level, name) for name in offered[level]}
         else:
             which, _, name = rest.rpartition(".")
             check.one_of(name, f"measures: the last part of {path}", offered[level])
             row = (
                 row_named(level, which, f"measures: {path}", model, sizes[level]) if which else None
             )
-            chosen[path] = Choice(level, name, row)
+            chosen[path] = MeasurePath(level, name, row)
     if not chosen:
         raise InputError("measures is empty; name at least one")
     return chosen

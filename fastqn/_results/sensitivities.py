@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastqn._results.display import MOST_ROWS, Block
+from fastqn._display import MOST_ROWS, TextTable
 from fastqn._results.levels import Level, Result
 from fastqn.kernels.arrays import Floats, Ints
 
@@ -36,7 +36,7 @@ class QueueSensitivities(Level):
         part = f" ({rows.size} of {len(self):,})" if rows.size < len(self) else ""
         return f"Where added capacity helps most{part}", rows
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         (block,) = super()._blocks()
         return [block._replace(rows=[[self._names[int(row[0])], *row[1:]] for row in block.rows])]
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastqn._results.display import Block, cell
+from fastqn._display import TextTable, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level, Result
 from fastqn.kernels.arrays import Flags, Floats
@@ -98,7 +98,7 @@ class Stability(Result):
         for name, estimate in (self.intervals or {}).items():
             yield from {f"{name}_low": estimate.low, f"{name}_high": estimate.high}.items()
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         values = self._system() | dict(self.intervals or {})
         rows = [[name, cell(value)] for name, value in values.items() if name != "criterion"]
-        return [Block(self._heading(), ["", ""], rows), *super()._blocks()[1:]]
+        return [TextTable(self._heading(), ["", ""], rows), *super()._blocks()[1:]]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastqn import _checks as check
+from fastqn._display import MOST_ROWS, TextTable, cell
 from fastqn._results.base import Readable, spread
-from fastqn._results.display import MOST_ROWS, Block, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
 from fastqn.kernels.arrays import Floats
@@ -86,7 +86,7 @@ class StabilityMap(Readable):
             columns[f"{method}.stable_side"] = curve.stable_side
         return columns
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         path, across = self.axes
 
         def text(method: str, row: int) -> str:
@@ -99,7 +99,7 @@ class StabilityMap(Readable):
         ]
         seed = "" if self.seed is None else f" (seed {self.seed})"
         return [
-            Block(
+            TextTable(
                 f"The values of {across} shown to be stable{seed}", [path, *self.boundaries], rows
             )
         ]

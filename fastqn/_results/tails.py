@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastqn._results.display import MOST_ROWS
+from fastqn._display import MOST_ROWS
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level
 from fastqn.kernels.arrays import Floats, Ints

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from fastqn._display import MOST_ROWS, TextTable, cell
 from fastqn._results.base import Readable, spread
-from fastqn._results.display import MOST_ROWS, Block, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
 from fastqn.kernels.arrays import Floats, Ints
@@ -57,10 +57,10 @@ class Trace(Readable):
             columns |= spread(f"occupancy.{node}", self.occupancy[:, node])
         return columns
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> list[TextTable]:
         shown = np.unique(np.linspace(0, self.time.size - 1, MOST_ROWS - 3).round().astype(int))
         columns = self.time, self.orbit_size, self.in_nodes
         rows = [[cell(column[row]) for column in columns] for row in shown]
         what = "One path" if self.replications == 1 else f"Mean of {self.replications:,} paths"
         title = f"{what} (seed {self.seed}), at {shown.size} of {self.time.size:,} times"
-        return [Block(title, ["time", "orbit_size", "in_nodes"], rows, 0)]
+        return [TextTable(title, ["time", "orbit_size", "in_nodes"], rows, 0)]

@@ -1,8 +1,8 @@
+import inspect
 import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import pytest
 
@@ -39,8 +39,14 @@ def test_a_damaged_cache_is_compiled_again(tmp_path):
 def test_solving_loads_no_simulator_and_no_heavy_library():
     script = "import fastqn as fq, sys; fq.solve(fq.example('ring')); print(*sys.modules)"
     loaded = set(python(script).stdout.split())
-    assert "fastqn.kernels.fixed_point" in loaded
-    assert not loaded & {"fastqn.kernels.lanes", "joblib", "pandas", "scipy.sparse", "scipy.stats"}
+    assert "fastqn.kernels.decomposition.fixed_point" in loaded
+    assert not loaded & {
+        "fastqn.kernels.simulation.lanes",
+        "joblib",
+        "pandas",
+        "scipy.sparse",
+        "scipy.stats",
+    }
 
 
 def test_reading_a_model_does_not_import_numba():
@@ -51,7 +57,7 @@ def test_reading_a_model_does_not_import_numba():
 def test_the_kernels_give_the_same_answer_with_the_jit_off(symmetric):
     script = "import fastqn as fq; print(fq.solve(fq.example('symmetric')).sojourn_time)"
     plain = float(python(script, NUMBA_DISABLE_JIT="1").stdout)
-    assert plain == pytest.approx(fq.solve(symmetric).sojourn_time, rel=1e-12)
+    assert plain == pytest.approx(fq.solve_flows(symmetric).sojourn_time, rel=1e-12)
 
 
 def test_kernels_run_where_nothing_is_writable(tmp_path, monkeypatch):
@@ -65,20 +71,58 @@ def test_kernels_run_where_nothing_is_writable(tmp_path, monkeypatch):
     assert jit.kernel(lambda value: value + 1)(1) == 2
 
 
-def test_a_change_to_a_callees_callee_moves_the_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "__file__", str(tmp_path / "jit.py"))
-    Path(tmp_path, "caller.py").write_text("from fastqn.kernels.middle import a")
-    Path(tmp_path, "middle.py").write_text("from fastqn.kernels import callee as b")
-    names = set()
-    for text in ("x = 1", "x = 2"):
-        Path(tmp_path, "callee.py").write_text(text)
-        names.add(cache._source_digest("caller"))
-    assert len(names) == 2
+@pytest.fixture
+def kernel_tree(tmp_path, monkeypatch):
+    """Write some modules of kernels, and return the digest of the first."""
+
+    def digest(sources):
+        for name, text in sources.items():
+            (tmp_path / name).parent.mkdir(exist_ok=True)
+            (tmp_path / name).write_text(text)
+        for name in ("_read_module", "_source_digest"):
+            monkeypatch.setattr(cache, name, inspect.unwrap(getattr(cache, name)))
+        return cache._source_digest("fastqn.kernels.first.caller")
+
+    monkeypatch.setattr(cache, "__file__", str(tmp_path / "cache.py"))
+    return digest
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "from fastqn.kernels.third.callee import a",
+        "from fastqn.kernels.third import other, callee as b",
+        "from fastqn.kernels.third import (\n    other,  # a remark\n    callee,\n)",
+        "def later():\n    import fastqn.kernels.third.callee",
+    ],
+)
+def test_a_change_to_a_callees_callee_in_another_folder_moves_the_cache(kernel_tree, statement):
+    sources = {
+        "first/caller.py": "from fastqn.kernels import middle",
+        "middle.py": statement,
+        "third/other.py": "",
+        "third/callee.py": "x = 1",
+        "first/callee.py": "x = 1",
+    }
+    before = kernel_tree(sources)
+    assert kernel_tree({"first/callee.py": "x = 2"}) == before
+    assert kernel_tree({"third/callee.py": "x = 2"}) != before
+
+
+def test_a_kernel_whose_callee_has_no_source_is_not_cached(kernel_tree):
+    with pytest.raises(FileNotFoundError):
+        kernel_tree({"first/caller.py": "from fastqn.kernels.absent import a"})
+
+    def increment(value):
+        return value + 1
+
+    increment.__module__ = "fastqn.kernels.first.caller"
+    assert jit.kernel(increment).stats.cache_path is None
 
 
 def test_every_kernel_is_called_with_one_set_of_types(symmetric):
     for model in (symmetric, symmetric.with_values({"orbit": None}), fq.example("overflow")):
-        fq.solve(model, algorithm="substitution").queue_distribution(0, 0)
+        fq.solve_flows(model, algorithm="substitution").queue_distribution(0, 0)
         fq.stability(model)
         fq.simulate(model, customers=1000, seed=1)
         fq.sweep(model, {"arrival_rate": [1.0], "nodes.buffer": [3]})

@@ -65,3 +65,28 @@ def random_network(seed, size=None, buffers=(1, 12), queues=3, policy=None, load
     limits = fq.stability(model)
     most = limits.max_arrival_rate if orbit else 2 * limits.max_throughput
     return model.with_values({"arrival_rate": most * (load or rng.uniform(0.1, 0.9))})
+
+
+def chain_sized_network(seed, policy, share=0.6):
+    """A network whose chain can be written out, at a share of its exact limit."""
+    rng = np.random.default_rng(seed)
+    size = 1 + seed % 3
+    nodes = [
+        fq.Node(
+            buffer=rng.integers(1, 5 - size + (queues == 1)),
+            service_rates=rng.uniform(0.5, 2, queues),
+            split=rng.dirichlet(np.ones(queues)),
+            servers=rng.integers(1, 3, queues),
+        )
+        for queues in rng.integers(1, 3, size)
+    ]
+    entry = np.eye(size)[0] if seed % 2 else rng.dirichlet(np.ones(size))
+    model = fq.Network(
+        nodes=nodes,
+        arrival_rate=1.0,
+        entry=rng.dirichlet(np.ones(size)),
+        routing=0.7 * rng.dirichlet(np.ones(size + 1), size)[:, :size],
+        orbit=policy and fq.Orbit(rate=rng.uniform(0.5, 3), policy=policy, entry=entry),
+    )
+    limit = fq.stability(model, "exact").max_arrival_rate if policy else 2.0
+    return model.with_values({"arrival_rate": share * limit})

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn._models.files import example_path
-from fastqn.sweeps.boundary import Span, _first_crossing
+from fastqn._model_files.loading import example_path
+from fastqn.sweeps.boundary import SearchRange, _first_crossing
 
 RETRIALS = np.geomspace(0.1, 10, 7)
 
@@ -57,7 +57,7 @@ def test_a_whole_number_gets_its_last_stable_value(symmetric):
 
 
 def test_a_second_boundary_is_counted():
-    found = _first_crossing(Span("x", 0.0, 1.0), lambda x: 0.3 < x < 0.8, lambda *ends: ends)
+    found = _first_crossing(SearchRange("x", 0.0, 1.0), lambda x: 0.3 < x < 0.8, lambda *ends: ends)
     assert found == (0.5, 0.25, 2)
 
 

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import fastqn as fq
-from fastqn._models.files import example_path
+from fastqn._model_files.loading import example_path
 
 AXES = {
     "arrival_rate": np.linspace(0.5, 4.8, 3000),

@@ -1,0 +1,47 @@
+# The public names. lazy_loader reads this file, and imports each name when it is first used.
+from ._design.optimize import optimize as optimize
+from ._design.tandem_stages import allocate_capacity as allocate_capacity
+from ._design.tandem_stages import best_order as best_order
+from ._dispatch.compare import compare as compare
+from ._dispatch.simulate import simulate as simulate
+from ._dispatch.solve import solve as solve
+from ._dispatch.stability import stability as stability
+from ._dispatch.trace import trace as trace
+from ._engines.decomposition.normalization import log_normalization as log_normalization
+from ._engines.decomposition.sensitivities import sensitivities as sensitivities
+from ._errors import ConvergenceError as ConvergenceError
+from ._errors import FastqnError as FastqnError
+from ._errors import InputError as InputError
+from ._errors import OverloadError as OverloadError
+from ._errors import TargetError as TargetError
+from ._model_files.loading import example as example
+from ._model_files.loading import load as load
+from ._model_files.saving import save as save
+from ._models.classes import CustomerClass as CustomerClass
+from ._models.distribution import Distribution as Distribution
+from ._models.finite_source import FiniteSource as FiniteSource
+from ._models.network import Network as Network
+from ._models.network import Orbit as Orbit
+from ._models.node_array import NodeArray as NodeArray
+from ._models.nodes import Node as Node
+from ._models.retrial_queue import RetrialQueue as RetrialQueue
+from ._models.tandem import Tandem as Tandem
+from ._models.topology import Topology as Topology
+from ._results.comparison import Comparison as Comparison
+from ._results.design import Design as Design
+from ._results.estimate import Estimate as Estimate
+from ._results.network import Simulation as Simulation
+from ._results.network import Solution as Solution
+from ._results.sensitivities import Sensitivities as Sensitivities
+from ._results.sources import SourceSimulation as SourceSimulation
+from ._results.sources import SourceSolution as SourceSolution
+from ._results.stability import Stability as Stability
+from ._results.stability_map import StabilityMap as StabilityMap
+from ._results.tandem import TandemSolution as TandemSolution
+from ._results.trace import Trace as Trace
+from .sweeps.driver import sweep as sweep
+from .sweeps.loading import load_sweep as load_sweep
+from .sweeps.maps import stability_map as stability_map
+from .sweeps.result import Sweep as Sweep
+
+__version__: str

@@ -1,0 +1,88 @@
+"""The commands that answer questions of design."""
+
+from pathlib import Path
+from typing import Annotated
+
+import fastqn
+from fastqn._atomic_files import destination
+from fastqn._cli.options import (
+    CustomersOption,
+    DurationOption,
+    FileArgument,
+    JobsOption,
+    JsonOption,
+    MethodOption,
+    OutOption,
+    PrecisionOption,
+    SeedOption,
+    SetOption,
+    given,
+    option,
+)
+from fastqn._cli.reading import read_file, read_model, require_kept
+from fastqn._cli.reporting import report
+from fastqn._cli.values import parse_settings
+from fastqn._errors import InputError
+
+
+def sensitivities(
+    file: FileArgument,
+    measure: Annotated[
+        str, option("--measure", "NAME", "A system measure (sojourn_time).")
+    ] = "sojourn_time",
+    settings: SetOption = None,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+) -> None:
+    """Rank where added capacity helps most, and give a measure's derivative by every rate."""
+    report(fastqn.sensitivities(read_model(file, settings, out), measure), as_json, out)
+
+
+def optimize(
+    file: FileArgument,
+    vary: Annotated[
+        list[str], option("--vary", "PATH", "What to choose, as arrival_rate or nodes.buffer.")
+    ],
+    target: Annotated[
+        list[str] | None, option("--target", "MEASURE=MOST", "A bound to meet. Repeatable.")
+    ] = None,
+    total: Annotated[
+        float | None, option("--total", "AMOUNT", "Places or capacity to share instead.")
+    ] = None,
+    minimize: Annotated[
+        str | None, option("--minimize", "MEASURE", "What --total should keep low.")
+    ] = None,
+    uniform: Annotated[bool, option("--uniform", None, "Give every node the same buffer.")] = False,
+    settings: SetOption = None,
+    method: MethodOption = None,
+    confirm: Annotated[bool, option("--confirm", None, "Simulate the design too.")] = False,
+    customers: CustomersOption = None,
+    duration: DurationOption = None,
+    precision: PrecisionOption = None,
+    seed: SeedOption = None,
+    jobs: JobsOption = 1,
+    save: Annotated[
+        Path | None, option("--save", "FILE", "Write the design as a model file.")
+    ] = None,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+) -> None:
+    """Find the largest load or least buffers that meet a target, or a total's best split."""
+    if len(vary) > 1:
+        raise InputError("--vary takes one path here; choose the others in turn")
+    source = read_file(file, settings, out)
+    require_kept(settings, vary, "drop it")
+    if save is not None:
+        destination(save, (".toml", ".json"), [*source.files, *([out] if out else [])])
+    options = given(
+        target=parse_settings(target, "--target") or None, total=total, minimize=minimize
+    )
+    options |= given(
+        customers=customers, duration=duration, precision=precision, seed=seed, n_jobs=jobs
+    )
+    found = fastqn.optimize(
+        source.model, vary[0], uniform=uniform, method=method, confirm=confirm, **options
+    )
+    report(found, as_json, out)
+    if save is not None:
+        fastqn.save(found.model, save)

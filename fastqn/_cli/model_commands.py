@@ -1,0 +1,182 @@
+"""The commands that run one engine, or a few, on one model."""
+
+import itertools
+from typing import Annotated
+
+import fastqn
+from fastqn._cli.options import (
+    CustomersOption,
+    DurationOption,
+    FileArgument,
+    JobsOption,
+    JsonOption,
+    MeasuresOption,
+    MethodOption,
+    MethodsOption,
+    OutOption,
+    PlotOption,
+    PrecisionOption,
+    QuantilesOption,
+    SeedOption,
+    SetOption,
+    VaryOption,
+    given,
+    option,
+)
+from fastqn._cli.reading import read_model, require_kept
+from fastqn._cli.reporting import report
+from fastqn._cli.values import parse_axes, parse_list, parse_measures
+from fastqn._errors import InputError
+
+
+def solve(
+    file: FileArgument,
+    settings: SetOption = None,
+    method: MethodOption = None,
+    algorithm: Annotated[
+        str | None, option("--algorithm", "NAME", "newton (the default) or substitution.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, option("--tolerance", "X", "Relative error of the flows (1e-10).")
+    ] = None,
+    max_iterations: Annotated[
+        float | None, option("--max-iterations", "N", "Give up after this many.")
+    ] = None,
+    history: Annotated[
+        bool, option("--history", None, "Include every iteration's offered rates.")
+    ] = False,
+    check_uniqueness: Annotated[
+        bool, option("--check-uniqueness", None, "Solve again from a full network, and compare.")
+    ] = False,
+    blocking: Annotated[
+        str | None, option("--blocking", "P,P,...", "A tandem's blocking, for mean-value.")
+    ] = None,
+    variance: Annotated[
+        bool, option("--variance", None, "Include sources' waiting-time variances at any cost.")
+    ] = False,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+) -> None:
+    """Calculate a model's steady state."""
+    model = read_model(file, settings, out)
+    options = given(
+        method=method, algorithm=algorithm, tolerance=tolerance, max_iterations=max_iterations
+    )
+    options |= given(history=history or None, check_uniqueness=check_uniqueness or None)
+    options |= given(blocking=parse_list(blocking))
+    if variance and not isinstance(model, fastqn.FiniteSource):
+        raise InputError("--variance is for finite-source models")
+    found = fastqn.solve(model, **options)
+    if variance:
+        found.sources.waiting_time_variance  # noqa: B018
+    report(found, as_json, out)
+
+
+def simulate(
+    file: FileArgument,
+    settings: SetOption = None,
+    customers: CustomersOption = None,
+    duration: DurationOption = None,
+    precision: PrecisionOption = None,
+    precision_of: Annotated[
+        str | None, option("--precision-of", "PATH", "The measure for --precision (sojourn_time).")
+    ] = None,
+    tails: Annotated[
+        bool, option("--tails", None, "Add quantiles, and distributions of retrials and orbit.")
+    ] = False,
+    quantiles: QuantilesOption = None,
+    seed: SeedOption = None,
+    jobs: JobsOption = 1,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+) -> None:
+    """Simulate a model, with a 95% interval on every measure."""
+    model = read_model(file, settings, out)
+    stop = given(customers=customers, duration=duration, precision=precision)
+    options = given(precision_of=precision_of, quantiles=parse_list(quantiles), seed=seed)
+    report(fastqn.simulate(model, **stop, **options, tails=tails, n_jobs=jobs), as_json, out)
+
+
+def trace(
+    file: FileArgument,
+    duration: Annotated[float, option("--duration", "TIME", "How long to follow the model.")],
+    settings: SetOption = None,
+    points: Annotated[int | None, option("--points", "N", "Times to record (201).")] = None,
+    paths: Annotated[int | None, option("--paths", "N", "Paths to average (1).")] = None,
+    orbit_size: Annotated[
+        int | None, option("--orbit-size", "N", "Customers in orbit at the start (0).")
+    ] = None,
+    occupancy: Annotated[
+        str, option("--occupancy", "VALUE", "At the start: empty, full, a number or a list.")
+    ] = "empty",
+    seed: SeedOption = None,
+    jobs: JobsOption = 1,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+    plot: PlotOption = None,
+) -> None:
+    """Follow the orbit and the nodes over time, from a chosen start."""
+    model, held = read_model(file, settings, out, plot), parse_list(occupancy) or ["empty"]
+    start = given(orbit_size=orbit_size, occupancy=held[0] if len(held) == 1 else held)
+    options = given(points=points, paths=paths, seed=seed, n_jobs=jobs)
+    report(fastqn.trace(model, duration, **start, **options), as_json, out, plot)
+
+
+def stability(
+    file: FileArgument,
+    settings: SetOption = None,
+    methods: Annotated[
+        list[str] | None, option("--method", "NAMES", "decomposition, exact, nbu or simulation.")
+    ] = None,
+    vary: VaryOption = None,
+    customers: Annotated[
+        float | None, option("--customers", "N", "The most to simulate in one run (2e7).")
+    ] = None,
+    precision: Annotated[
+        float | None, option("--precision", "SHARE", "Of a simulated limit or boundary (0.005).")
+    ] = None,
+    seed: SeedOption = None,
+    jobs: JobsOption = 1,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+    plot: PlotOption = None,
+) -> None:
+    """Find whether a model is stable and its load limit, or with two --vary map where it is."""
+    model, chosen = read_model(file, settings, out, plot), parse_measures(methods)
+    require_kept(settings, axes := parse_axes(vary))
+    options = given(customers=customers, precision=precision, seed=seed, n_jobs=jobs)
+    if axes:
+        return report(fastqn.stability_map(model, axes, chosen, **options), as_json, out, plot)
+    if plot or (chosen and len(chosen) > 1):
+        raise InputError("--plot, and several names after --method, are for a map; add two --vary")
+    return report(fastqn.stability(model, chosen[0] if chosen else None, **options), as_json, out)
+
+
+def compare(
+    file: FileArgument,
+    settings: SetOption = None,
+    vary: VaryOption = None,
+    methods: MethodsOption = None,
+    measures: MeasuresOption = None,
+    customers: CustomersOption = None,
+    duration: DurationOption = None,
+    precision: PrecisionOption = None,
+    seed: SeedOption = None,
+    jobs: JobsOption = 1,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+    plot: PlotOption = None,
+) -> None:
+    """Solve and simulate a model, side by side."""
+    model = read_model(file, settings, out, plot)
+    require_kept(settings, axes := parse_axes(vary))
+    options = given(measures=parse_measures(measures), customers=customers, seed=seed, n_jobs=jobs)
+    options |= given(duration=duration, precision=precision, methods=parse_measures(methods))
+    if not axes:
+        return report(fastqn.compare(model, **options), as_json, out, plot)
+    from fastqn._dispatch.compare import compare_at
+    from fastqn.sweeps.points import clean_axes
+
+    axes = {path: values.tolist() for path, values in clean_axes(axes, "grid", None, 0).items()}
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    return report(compare_at(model, points, **options), as_json, out, plot)

@@ -1,0 +1,207 @@
+"""The commands that run a study, and look after its results."""
+
+import itertools
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import fastqn
+from fastqn import _checks as check
+from fastqn._atomic_files import destination
+from fastqn._cli.options import (
+    CustomersOption,
+    DurationOption,
+    FileArgument,
+    JobsOption,
+    JsonOption,
+    MeasuresOption,
+    MethodOption,
+    PlotOption,
+    PrecisionOption,
+    QuantilesOption,
+    SeedOption,
+    SetOption,
+    given,
+    option,
+)
+from fastqn._cli.reading import read_file, require_kept
+from fastqn._cli.reporting import draw, report
+from fastqn._cli.values import parse_axes, parse_list, parse_measures, parse_settings
+from fastqn._display import cell
+from fastqn._errors import InputError, located
+from fastqn._formats.text import read_text
+from fastqn._formats.toml_json import parse
+from fastqn._plots import style
+from fastqn._results import export as files
+
+FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
+_SHARDS_SHOWN = 1_000_000
+
+
+def sweep(
+    file: FileArgument,
+    vary: Annotated[
+        list[str] | None,
+        option("--vary", "PATH=VALUES", "An axis: start:stop:num[:log], or a,b,c."),
+    ] = None,
+    points: Annotated[Path | None, option("--points", "CSV", "A file of points instead.")] = None,
+    design: Annotated[
+        str | None, option("--design", "NAME", "grid (the default), zip, sobol or latin-hypercube.")
+    ] = None,
+    samples: Annotated[float | None, option("--samples", "N", "The points of a sample.")] = None,
+    settings: SetOption = None,
+    task: Annotated[
+        str | None, option("--task", "NAME", "solve (the default), simulate or stability.")
+    ] = None,
+    method: MethodOption = None,
+    measures: MeasuresOption = None,
+    customers: CustomersOption = None,
+    duration: DurationOption = None,
+    precision: PrecisionOption = None,
+    quantiles: QuantilesOption = None,
+    options: Annotated[
+        list[str] | None, option("--option", "NAME=VALUE", "Another option of the task.")
+    ] = None,
+    seed: SeedOption = None,
+    common: Annotated[
+        bool, option("--common-random-numbers", None, "Give every point the same seed.")
+    ] = False,
+    jobs: JobsOption = 1,
+    scheduler: Annotated[
+        str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
+    ] = None,
+    shard: Annotated[
+        str | None, option("--shard", "I/N", "Compute one share of the study.")
+    ] = None,
+    as_json: JsonOption = False,
+    out: Annotated[
+        Path | None, option("--out", "DIR", "Stream to this Parquet folder; or a .csv or .json.")
+    ] = None,
+    plot: PlotOption = None,
+) -> None:
+    """Run a task at many values of a model's parameters. The same command resumes into --out."""
+    from fastqn.sweeps.study_file import TASK_OPTIONS, sweep_arguments
+
+    folder, out = (None, out) if out and out.suffix.lower() in files.SUFFIXES else (out, None)
+    if vary and points:
+        raise InputError("--vary and --points both give the points; keep one")
+    study = read_file(file, settings, out, plot)
+    arguments = given(axes=points or parse_axes(vary) or None, design=design, samples=samples)
+    arguments |= given(task=task, method=method, measures=parse_measures(measures), seed=seed)
+    arguments |= given(customers=customers, duration=duration, precision=precision)
+    arguments |= given(quantiles=parse_list(quantiles), common_random_numbers=common or None)
+    if twice := arguments.keys() & (others := parse_settings(options, "--option")).keys():
+        raise InputError(f"--option gives {min(twice)}, which has its own flag too; keep one")
+    check.table(others, "--option", TASK_OPTIONS, ())
+    arguments = sweep_arguments(study, others | arguments)
+    if isinstance(axes := arguments.get("axes"), dict):
+        require_kept(settings, axes)
+    if plot and folder and plot.resolve().parent == folder.resolve():
+        raise InputError(f"{plot}: readers would take it for part of the sweep; write it elsewhere")
+    if out and isinstance(axes, Path):
+        destination(out, files.SUFFIXES, [axes])
+    arguments |= {"out": folder, "shard": shard, "scheduler": scheduler, "n_jobs": jobs}
+    found = fastqn.sweep(study.model, **arguments)
+    if shard is not None and not (as_json or plot):
+        # Hundreds of tasks should not each read every other's files.
+        return print(f"Shard {shard} is done; see: fastqn status {folder}")
+    return report(found, as_json, out, plot)
+
+
+def _runs(numbers: list[int]) -> str:
+    """As Slurm's --array takes them."""
+    runs = (list(run) for _, run in itertools.groupby(enumerate(numbers), lambda p: p[1] - p[0]))
+    return ",".join("-".join(map(str, sorted({run[0][1], run[-1][1]}))) for run in runs)
+
+
+def status(
+    folder: FolderArgument,
+    shards: Annotated[
+        int | None, option("--shards", "N", "List the unfinished shards of N, from 0.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Say how much of a stored sweep is done, and what is missing."""
+    from fastqn.sweeps.store import Folder
+
+    found = fastqn.load_sweep(folder)
+    if not isinstance(rows := found._rows, Folder):
+        raise InputError(f"{folder} is a file, and so complete; give a sweep's folder")
+    missing = [part for part in range(rows.parts) if part not in rows.present]
+    state: dict[str, Any] = {
+        "complete": not missing,
+        "points": sum(found.counts.values()),
+        **found.counts,
+    }
+    state |= {"parts": rows.parts, "missing_parts": _runs(missing)}
+    if shards is not None:
+        count = check.count(shards, "--shards", _SHARDS_SHOWN)
+        state["missing_shards"] = _runs(sorted({part % count for part in missing}))
+    if as_json:
+        return print(files.json_text(state))
+    shown = (
+        f"{name:16}{cell(value)[:2000]}"
+        for name, value in state.items()
+        if value or name == "complete"
+    )
+    return print("\n".join(shown))
+
+
+def export(
+    folder: FolderArgument, out: Annotated[Path, option("--out", "FILE", "A .csv or .json file.")]
+) -> None:
+    """Convert a stored sweep to one file."""
+    found = fastqn.load_sweep(folder)
+    found.save(out)
+    for warning in found.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _source(path: Path) -> Any:
+    if path.suffix.lower() == ".csv":
+        raise InputError(f"{path}: a CSV file cannot be drawn; save the result as .json")
+    if not path.is_dir():
+        with located(f"{path}: "):
+            table = parse(read_text(path), path.suffix.lower())
+        if "sweep" in table:
+            return fastqn.sweep(path)
+        if "study" not in table:
+            return table
+    return fastqn.load_sweep(path)
+
+
+def plot(
+    sources: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="SOURCE...", help="Sweeps' folders, saved JSON results, or studies."
+        ),
+    ],
+    out: Annotated[Path, option("--out", "FILE", "A .png, .pdf or .svg file.")],
+    measure: Annotated[str | None, option("--measure", "PATH", "What to draw.")] = None,
+    kind: Annotated[str | None, option("--kind", "NAME", "For a sweep: curves or map.")] = None,
+    at: Annotated[
+        list[str] | None, option("--at", "PATH=VALUE", "Hold an axis of a grid at this value.")
+    ] = None,
+    title: Annotated[str | None, option("--title", "TEXT", "A title.")] = None,
+) -> None:
+    """Draw sweeps, stability maps, traces or comparisons. Several share one pair of axes."""
+    destination(out, style.PICTURE_SUFFIXES)
+    figure = style.new_figure()
+    for path in sources:
+        source, across = _source(path), figure.axes[0].get_xlabel()
+        draw(
+            source,
+            measure,
+            figure.axes[0],
+            **given(kind=kind, at=parse_settings(at, "--at") or None),
+        )
+        if across not in ("", figure.axes[0].get_xlabel()):
+            raise InputError(f"{path} does not run along {across}; draw it on its own")
+        for warning in getattr(source, "warnings", ()):
+            print(f"warning: {warning}", file=sys.stderr)
+    if title is not None:
+        figure.axes[0].set_title(style.text(title))
+    style.save_figure(figure, out)

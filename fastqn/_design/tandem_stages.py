@@ -1,0 +1,121 @@
+"""The best order of a tandem's stages, and the best split of its capacity (sections 5 and 8)."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._dispatch.solve import clean_method, solve
+from fastqn._engines.tandem.mean_values import orbit_of, orbit_visits, orbit_wait, passing
+from fastqn._engines.tandem.solution import clean_blocking
+from fastqn._errors import ConvergenceError, InputError, OverloadError
+from fastqn._models.model import require_exponential
+from fastqn._models.tandem import Tandem
+from fastqn.kernels.arrays import Floats
+
+_MOST_ORDERED = 6
+
+
+def lemma_blocking(loads: Floats) -> Floats | None:
+    """Lemma 1, for single servers with loads λ/μ. None unless they sum to less than 1."""
+    later = np.append(loads[::-1].cumsum()[::-1], 0.0)
+    return loads / (1 - later[1:]) if later[0] < 1 else None
+
+
+def _checked(model: Tandem, method: str | None, blocking: Any) -> tuple[str, Floats | None]:
+    if not isinstance(model, Tandem):
+        raise InputError(f"model must be a Tandem; found {type(model).__name__}")
+    orbit_of(model)
+    if blocking is None:
+        require_exponential(model, means_only=True)
+        return clean_method(model, method), None
+    if method not in (None, "mean-value"):
+        raise InputError(f'blocking is no option of the method "{method}"; give one or the other')
+    return "mean-value", clean_blocking(model, blocking)
+
+
+def _has_lemma(model: Tandem, method: str) -> bool:
+    return method == "decomposition" and np.max(model.servers) == 1
+
+
+def _sojourn_time(model: Tandem, method: str, values: dict[str, Any]) -> float:
+    try:
+        return float(solve(model.with_values(values), method).sojourn_time)
+    except OverloadError:
+        return math.inf
+
+
+def best_order(
+    model: Tandem, method: str | None = None, *, blocking: Any = None
+) -> tuple[int, ...]:
+    """The positions of a tandem's stages, in the order with the least mean sojourn time.
+
+    With fixed `blocking` probabilities p, it is by increasing (1 − p) / (p μ). Under the fixed
+    point with single servers, it is slowest first. Otherwise every order of up to six stages is
+    solved by `method`.
+    """
+    method, fixed = _checked(model, method, blocking)
+    rates, servers = np.asarray(model.service_rates), np.asarray(model.servers)
+    if fixed is not None or _has_lemma(model, method):
+        index = rates if fixed is None else -rates * fixed / (1 - fixed)
+        return tuple(np.argsort(index, kind="stable").tolist())
+    check.count(rates.size, "the stages, whose every order must be tried,", _MOST_ORDERED)
+
+    def time(order: Sequence[int]) -> float:
+        values = {"service_rates": rates[list(order)], "servers": servers[list(order)]}
+        laws = [model._services[stage] for stage in order]
+        return float(f"{_sojourn_time(model, method, values | {'service': laws}):.9g}")
+
+    if time(best := min(itertools.permutations(range(rates.size)), key=time)) == math.inf:
+        solve(model, method)
+    return best
+
+
+def allocate_capacity(
+    model: Tandem, total: float | None = None, method: str | None = None, *, blocking: Any = None
+) -> Tandem:
+    """The tandem whose service rates sum to `total` and give the least mean sojourn time.
+
+    `total` is by default their present sum. With fixed `blocking` probabilities the answer is in
+    closed form (section 8.1); otherwise the blocking follows the rates, by `method` (section 8.2).
+    """
+    method, fixed = _checked(model, method, blocking)
+    total = float(np.sum(model.service_rates)) if total is None else check.rate(total, "total")
+
+    def rates(shares: Floats) -> Floats:
+        return np.asarray(total * shares / shares.sum())
+
+    def time(shares: Floats) -> float:
+        if not _has_lemma(model, method):
+            return _sojourn_time(model, method, {"service_rates": rates(shares)})
+        if (chances := lemma_blocking(model.arrival_rate / rates(shares))) is None:
+            return math.inf
+        served = (1 / (rates(shares) * passing(chances)[1:])).sum()
+        return float(served + orbit_visits(chances)[-1] * orbit_wait(model, chances))
+
+    if fixed is not None:
+        return model.with_values({"service_rates": rates(passing(fixed)[1:] ** -0.5)})
+    starts = [np.asarray(model.service_rates), *(np.power(model.servers, -p) for p in (1.0, 0.5))]
+    if time(start := min(starts, key=time)) == math.inf:
+        solve(model.with_values({"service_rates": rates(starts[1])}), method)
+    return model.with_values({"service_rates": rates(_least(time, start))})
+
+
+def _least(time: Callable[[Floats], float], start: Floats) -> Floats:
+    from scipy.optimize import minimize
+
+    scale = time(start)
+
+    def loss(logs: Floats) -> float:
+        # The reciprocal is finite at the load limit and beyond.
+        return -scale / time(start * np.exp(np.append(0.0, logs.clip(-30, 30))))
+
+    if start.size == 1:
+        return start
+    found: Any = minimize(loss, np.zeros(start.size - 1), jac="3-point", options={"gtol": 1e-8})
+    if np.abs(found.jac).max() > 1e-4:
+        raise ConvergenceError("the best allocation was not found; try a larger total")
+    return np.asarray(start * np.exp(np.append(0.0, found.x)))

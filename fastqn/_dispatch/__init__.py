@@ -1,0 +1,1 @@
+"""The public functions that choose an engine for a model, and run it."""

@@ -1,0 +1,94 @@
+"""`compare`: the engines side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fastqn import _checks as check
+from fastqn._dispatch.simulate import simulate
+from fastqn._dispatch.solve import clean_method, solve
+from fastqn._models.model import Model
+from fastqn._results.comparison import Comparison, Comparisons
+from fastqn._results.selection import choose_measures, level_sizes, shared_measures
+from fastqn._results.warnings import ADVICE
+
+_ROWS_SHOWN = 8
+# The measures shown by default for a level's worst rows, which the first of them picks.
+_HEADLINES = {"nodes": ("blocking", "mean_time"), "sources": ("response_time", "blocking")}
+
+
+def compare(
+    model: Model,
+    *,
+    methods: Sequence[str] | str | None = None,
+    measures: Sequence[str] | None = None,
+    customers: int | None = None,
+    duration: float | None = None,
+    precision: float | None = None,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> Comparison:
+    """Solve and simulate a model, and line the answers up.
+
+    Args:
+        model: The model.
+        methods: The methods of `solve` to show; by default, its default.
+        measures: The dotted paths of the measures that the table shows. By default those of the
+            system and of each class, and two of each of the eight worst nodes or sources.
+        customers, duration, precision, seed, n_jobs, progress: As for `simulate`.
+    """
+    solutions = {method: solve(model, method) for method in _methods(model, methods)}
+    sizes, offered = level_sizes(model), shared_measures(model)
+    if measures is None:
+        level, first = next(iter(sizes)), next(iter(solutions.values()))
+        names = _HEADLINES[level]
+        worst = sorted((-first[f"{level}.{names[0]}"]).argsort(kind="stable")[:_ROWS_SHOWN])
+        by_row = (f"{level}.{row}.{name}" for name in names for row in worst)
+        measures = [*offered[""], *by_row, *({"classes"} & set(sizes))]
+    choices = [
+        choice._replace(row=row)
+        for choice in choose_measures(measures, offered, model, sizes).values()
+        for row in (
+            range(sizes[choice.level]) if choice.level and choice.row is None else [choice.row]
+        )
+    ]
+    simulation = simulate(
+        model,
+        customers=customers,
+        duration=duration,
+        precision=precision,
+        seed=seed,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    return Comparison(
+        solutions=solutions,
+        simulation=simulation,
+        _choices=tuple(choices),
+        warnings=tuple(
+            f"{result.method}: {warning.removesuffix(ADVICE)}"
+            for result in (*solutions.values(), simulation)
+            for warning in result.warnings
+        ),
+    )
+
+
+def _methods(model: Model, given: Sequence[str] | str | None) -> list[str]:
+    listed: Sequence[str | None] = [given] if isinstance(given, str) else given or [None]
+    return [clean_method(model, method) for method in listed]
+
+
+def compare_at(model: Model, settings: Sequence[Mapping[str, Any]], **options: Any) -> Comparisons:
+    """`compare` at each setting of some paths, with one seed. Solves all before simulating any."""
+    models = [model.with_values(values) for values in settings]
+    for changed in models:
+        for method in _methods(changed, options.get("methods")):
+            solve(changed, method)
+    options["seed"] = check.seed(options.get("seed"))
+    comparisons = [compare(changed, **options) for changed in models]
+    warnings = tuple(
+        f"at {check.settings(values)}, {warning}"
+        for values, found in zip(settings, comparisons, strict=True)
+        for warning in found.warnings
+    )
+    return Comparisons(settings=settings, comparisons=comparisons, warnings=warnings)

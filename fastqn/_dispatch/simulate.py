@@ -1,0 +1,183 @@
+"""`simulate`: a model's measures by Monte Carlo."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypedDict, Unpack, overload
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._dispatch import overload_checks
+from fastqn._engines.simulation import measures
+from fastqn._engines.simulation.events import EventBatch, EventSimulator
+from fastqn._engines.simulation.lanes import LaneSimulator, fits_lanes
+from fastqn._engines.simulation.run import Run
+from fastqn._engines.simulation.simulator import (
+    Simulator,
+    events_per_customer,
+    network_time_scales,
+    uniform_rate,
+)
+from fastqn._engines.simulation.source_measures import source_measures
+from fastqn._engines.simulation.sources import SourceBatch, SourceSimulator
+from fastqn._engines.simulation.stopping import clean_stop, extend_to_precision, relative_error
+from fastqn._engines.simulation.tails import tail_measures
+from fastqn._engines.simulation.uniformised import UniformisedSimulator, fits_rings
+from fastqn._errors import located
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model
+from fastqn._models.network import Network, NetworkCase, as_network
+from fastqn._progress import Progress
+from fastqn._results.network import Simulation
+from fastqn._results.sources import SourceSimulation
+from fastqn.kernels.arrays import LOST, Floats
+
+_QUANTILES = (0.5, 0.9, 0.95, 0.99, 0.999)
+# Idle servers fire too when uniformised. These many steps cost as much as one true event; a
+# step in lanes costs in proportion to its queues and this overhead.
+_STEPS_AN_EVENT, _LANE_QUEUE_STEPS, _LANE_OVERHEAD = 3, 300, 10
+
+
+class _Options(TypedDict, total=False):
+    customers: int | None
+    duration: float | None
+    precision: float | None
+    precision_of: str | None
+    tails: bool
+    quantiles: Sequence[float] | None
+    seed: int | None
+    n_jobs: int
+    progress: bool
+
+
+@overload
+def simulate(model: FiniteSource, **options: Unpack[_Options]) -> SourceSimulation: ...
+@overload
+def simulate(model: Network | NetworkCase, **options: Unpack[_Options]) -> Simulation: ...
+@overload
+def simulate(model: Model, **options: Unpack[_Options]) -> Any: ...
+def simulate(
+    model: Model,
+    *,
+    customers: int | None = None,
+    duration: float | None = None,
+    precision: float | None = None,
+    precision_of: str | None = None,
+    tails: bool = False,
+    quantiles: Sequence[float] | None = None,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> Any:
+    """Simulate the model itself, with no approximation, and give each measure a 95% interval.
+
+    Independent replications start empty and warm up until they have forgotten it. The fastest
+    engine that fits is used. Memory does not grow with the length of the run.
+
+    Args:
+        model: The model.
+        customers: How many arrivals to measure, at least, over all replications. A million by
+            default.
+        duration: In place of `customers`, how much time to measure, over all replications.
+        precision: Stop once the interval's half-width is this share of the mean. `customers` or
+            `duration` is then the most to spend, by default a billion customers.
+        precision_of: The measure that must be that precise; "sojourn_time" by default.
+        tails: Also give quantiles of the sojourn time, and the distributions of a customer's
+            retrials and of the orbit's size.
+        quantiles: The probabilities of those quantiles. Implies `tails`.
+        seed: The same seed gives the same result at any `n_jobs`. By default a fresh one, which
+            the result reports.
+        n_jobs: Threads to use; -1 for every CPU.
+        progress: Report on standard error when the run is long.
+
+    Returns:
+        A `Simulation`; for a `FiniteSource`, a `SourceSimulation`.
+
+    Raises:
+        OverloadError: The model is overloaded.
+        ConvergenceError: The run is too short for the model to settle.
+    """
+    levels = chosen_quantiles(tails, quantiles)
+    seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
+    engine: Simulator
+    if isinstance(model, FiniteSource):
+        engine = SourceSimulator(model._flat, levels is not None)
+        scales = engine.scales
+    else:
+        network = as_network(model)
+        engine, scales = (
+            choose_engine(network, levels is not None),
+            network_time_scales(network._flat),
+        )
+    stop = clean_stop(customers, duration, precision, precision_of, scales.arrival_rate)
+    overload_checks.refuse_certain_overload(model)
+
+    def result() -> Simulation | SourceSimulation:
+        return _simulation(model, engine, run, levels, seed)
+
+    with Progress(progress) as report:
+        run = Run(scales, engine, stop, seed, n_jobs, report)
+        if stop.precision is not None:
+            with located("precision_of: "):
+                result()[stop.measure]
+        if not run.settle():
+            overload_checks.refuse_unsettled(model, run)
+        notes = extend_to_precision(
+            stop, lambda: relative_error(result()[stop.measure]), run.extend
+        )
+    found = result()
+    notes = overload_checks.model_warnings(model, found.customers) + run.warnings() + notes
+    return replace(found, warnings=notes + found.warnings)
+
+
+def chosen_quantiles(tails: bool, quantiles: Any) -> Floats | None:
+    check.flag(tails, "tails")
+    if quantiles is None:
+        return np.array(_QUANTILES) if tails else None
+    return check.quantile_levels(quantiles, "quantiles").ravel()
+
+
+def choose_engine(model: Network, tails: bool) -> Simulator:
+    network = model._flat
+    if not tails and not model._not_exponential():
+        steps = uniform_rate(network) / (model._total_rate * events_per_customer(network))
+        lanes_pay = steps * (network.nodes.servers.size + _LANE_OVERHEAD) < _LANE_QUEUE_STEPS
+        # Counting customers tells neither classes apart, nor the lost from the delivered.
+        follows = bool(model.classes) or network.policy == LOST
+        if lanes_pay and not follows and fits_lanes(network):
+            return LaneSimulator(network)
+        if steps < _STEPS_AN_EVENT and fits_rings(network, follows):
+            return UniformisedSimulator(network, follows)
+    return EventSimulator(model, tails)
+
+
+def _simulation(
+    model: Model, engine: Simulator, run: Run, levels: Floats | None, seed: int
+) -> Simulation | SourceSimulation:
+    tally = run.tally()
+    if isinstance(model, FiniteSource):
+        found, stay = source_measures(model, tally), float(1 / model._flat.retrial_rate.max())
+    else:
+        network = as_network(model)
+        found = measures.network_measures(network, tally, run.customer_times(), engine.tick)
+        stay = measures.orbit_stay(network._flat, 0.0)
+    found |= dict.fromkeys(("quantiles", "retrials", "orbit"))
+    if levels is not None and isinstance(engine, EventSimulator | SourceSimulator):
+        followed = [b.histograms for b in run.batches if isinstance(b, EventBatch | SourceBatch)]
+        tails, notes = tail_measures(followed, levels, engine.time_unit, stay)
+        found |= tails | {"warnings": found["warnings"] + notes}
+    kind: Any = Simulation
+    if isinstance(model, FiniteSource):
+        # Retrials that fail are never drawn.
+        kind, found["retrials"] = SourceSimulation, None
+    simulation: Simulation | SourceSimulation = kind(
+        method="simulation",
+        **found,
+        engine=engine.name,
+        customers=run.arrivals(),
+        duration=float(tally.time.sum()),
+        warmup_customers=run.warmup_customers,
+        replications=run.replications,
+        seed=seed,
+    )
+    return simulation

@@ -1,0 +1,139 @@
+"""`stability`: whether a model has a steady state, and its load limit."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from fastqn import _checks as check
+from fastqn._engines.margins import LEAST_MARGIN, load_limit
+from fastqn._engines.stability import single_queue
+from fastqn._engines.stability.criteria import always_stable, criterion, strongest_method
+from fastqn._engines.transforms import is_nbu
+from fastqn._errors import ConvergenceError, InputError
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model, require_model
+from fastqn._models.network import as_network, markovian_network
+from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._results.stability import Stability
+from fastqn._results.warnings import UNUSED
+
+METHODS = ("decomposition", "exact", "nbu", "simulation")
+PRECISION = 0.005
+
+
+def stability(
+    model: Model,
+    method: str | None = None,
+    *,
+    customers: int | None = None,
+    precision: float | None = None,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> Stability:
+    """Whether a model has a steady state, and the largest arrival rate at which it would.
+
+    At the limit the orbit is endless. A classical orbit then keeps every node that retrials enter
+    full, and a constant one sends its whole rate; the limit is the arrival rate that equals the
+    output in that state. A model that loses blocked customers, or has finitely many, is stable at
+    any load.
+
+    Args:
+        model: The model.
+        method: "decomposition", which also finds the bottlenecks; "exact"; "nbu", a sufficient
+            condition; or "simulation". A `RetrialQueue` by default gets the strongest that applies
+            and decides; a network the decomposition, or simulation if its times rule that out.
+        customers: For simulation, the most arrivals and retrials in one run (20 million).
+        precision: For simulation, the relative half-width wanted of the limit (0.005).
+        seed, n_jobs, progress: As for `simulate`.
+    """
+    chosen = strongest_method(require_model(model)) if method is None else method
+    check.one_of(chosen, "method", METHODS)
+    given = {"customers": customers, "precision": precision, "seed": seed}
+    options = simulation_options(**given)
+    n_jobs = check.jobs(n_jobs)
+    # A retrial queue may turn out to need simulation.
+    if method is not None or not isinstance(model, RetrialQueue):
+        require_unused(given, chosen == "simulation")
+    found = _decide(model, chosen, method is None, (*options, n_jobs, progress))
+    unused = [name for name, value in given.items() if value is not None and found.seed is None]
+    if method not in (None, found.method):
+        unused.insert(0, f'the method "{method}"')
+    if not unused:
+        return found
+    note = f"{UNUSED}: {', '.join(unused)}, since {found.criterion} decides"
+    return replace(found, warnings=(*found.warnings, note))
+
+
+def _decide(model: Model, method: str, may_simulate: bool, simulation: Any) -> Stability:
+    if method == "decomposition" and not isinstance(model, FiniteSource):
+        from fastqn._engines.decomposition.load_limit import decomposed_stability
+
+        return decomposed_stability(markovian_network(model, means_only=True))
+    if always_stable(model):
+        name = criterion(model, method).name
+        return Stability(
+            method="exact", stable=True, basis="exact", criterion=name, max_arrival_rate=math.inf
+        )
+    found = {} if method == "simulation" else _analytic(model, method)
+    if method == "simulation" or (may_simulate and found["stable"] is None):
+        from fastqn._engines.stability.simulated import simulated_fields
+
+        method, found = "simulation", simulated_fields(model, *simulation)
+    rate = as_network(model)._total_rate
+    return Stability(method=method, arrival_rate=rate, **(_beside(model) | found))
+
+
+def simulation_options(customers: Any, precision: Any, seed: Any) -> tuple[int, int, float]:
+    """The seed, the most customers, and the precision."""
+    most = check.count(20_000_000 if customers is None else customers, "customers", 10**14, 1000)
+    return check.seed(seed), most, check.precision(PRECISION if precision is None else precision)
+
+
+def require_unused(options: Mapping[str, Any], simulated: bool) -> None:
+    """Refuse these options of simulation where nothing is simulated."""
+    for name, value in options.items():
+        if value is not None and not simulated:
+            raise InputError(f'{name} is an option of the method "simulation" only')
+
+
+def _analytic(model: Model, method: str) -> dict[str, Any]:
+    test, rate = criterion(model, method), as_network(model)._total_rate
+    margin, sufficient = test.margin(rate), method == "nbu"
+    found: dict[str, Any] = {
+        "stable": margin > LEAST_MARGIN or (None if sufficient else False),
+        "basis": "sufficient" if sufficient else "exact",
+        "criterion": test.name,
+        "max_arrival_rate": load_limit(test.margin, rate),
+        "drain_rate": None if sufficient else rate * margin,
+    }
+    if isinstance(model, RetrialQueue) and test.saturated:
+        state, retrials = test.saturated(rate), model.retrial_rate
+        blocked = rate * state.blocked + retrials * state.full
+        found["saturated_loss"] = float(blocked / (rate + retrials))
+        found["saturated_utilization"] = rate * (1 + margin) / (model.servers * model.service_rate)
+    return found
+
+
+def _beside(model: Model) -> dict[str, Any]:
+    """What other methods say: equations 12, 13 and 16 for a queue, a network's decomposition."""
+    try:
+        if not isinstance(model, RetrialQueue):
+            if not model._decomposable():
+                return {}
+            return {"decomposition_limit": math.exp(criterion(model, "decomposition").margin(1.0))}
+        if not model._is_bare_server:
+            return {}
+        gaps = single_queue.InterarrivalTimes(model.interarrival)
+    except ConvergenceError:
+        return {}
+    idle = float(single_queue.renewed_idle_time(gaps, model.arrival_rate, model.retrial_rate))
+    busy = 1 / (1 + model.service_rate * idle)
+    loss = 1 - model.service_rate * busy / (model.arrival_rate + model.retrial_rate)
+    return {
+        "renewed_idle_time": idle,
+        "renewed_utilization": busy,
+        "renewed_loss": loss,
+        "nbu_bound": loss if is_nbu(model.interarrival) else None,
+    }

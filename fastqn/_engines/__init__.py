@@ -1,0 +1,1 @@
+"""The solvers, simulators and stability criteria. `catalog` says what each one models."""

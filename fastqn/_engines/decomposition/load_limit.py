@@ -1,0 +1,96 @@
+"""The load limit of a network, and the nodes that set it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastqn._engines.decomposition.limits import LoadLimits
+from fastqn._engines.decomposition.one_class import Decomposition, limit_is_exact
+from fastqn._errors import OverloadError
+from fastqn._models.network import Network
+from fastqn._results.stability import NodeLimits, Stability
+from fastqn._results.warnings import METASTABLE
+from fastqn.kernels.arrays import CONSTANT, LOST
+from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN
+
+if TYPE_CHECKING:
+    from fastqn._engines.decomposition.several_classes import ClassDecomposition
+
+_MOST_BOTTLENECKS = 10
+
+
+def decomposed_stability(model: Network) -> Stability:
+    network = model._flat
+    decomposition = decompose(model)
+    flooded, limits = decomposition.flood(), decomposition.limits()
+    nodes, bottlenecks = None, []
+    if (found := decomposition.at_limit()) is not None:
+        nodes = NodeLimits(name=model._names, **found._asdict())
+        gain = np.nan_to_num(found.elasticity, nan=-1.0).round(4 if model._several_classes else 9)
+        ranked = np.argsort(-gain, kind="stable")[:_MOST_BOTTLENECKS]
+        bottlenecks = [model._names[node] for node in ranked if gain[node] >= 0.5 * gain.max()]
+    return Stability(
+        method="decomposition",
+        warnings=metastable_warnings(model, limits),
+        stable=not limits.exceeded_by(model._total_rate),
+        arrival_rate=model._total_rate,
+        max_arrival_rate=limits.peak,
+        recovery_rate=_recovery_rate(limits),
+        max_throughput=flooded,
+        basis="exact" if network.policy == LOST or limit_is_exact(network) else "approximate",
+        criterion="decomposition",
+        bottlenecks=tuple(bottlenecks),
+        nodes=nodes,
+    )
+
+
+def decompose(model: Network) -> "Decomposition | ClassDecomposition":
+    if not model._several_classes:
+        return Decomposition(model._flat)
+    from fastqn._engines.decomposition.several_classes import ClassDecomposition
+
+    return ClassDecomposition(model._flat)
+
+
+def require_stable(model: Network) -> tuple["Decomposition | ClassDecomposition", LoadLimits]:
+    """The model's decomposition and its limits, unless it is overloaded."""
+    decomposition = decompose(model)
+    limits = decomposition.limits(precise=False)
+    if limits.exceeded_by(model._total_rate):
+        raise _overload_error(model)
+    return decomposition, limits
+
+
+def _recovery_rate(limits: LoadLimits) -> float:
+    return limits.recovery if limits.recovery >= 1e-5 * limits.peak else 0.0
+
+
+def metastable_warnings(model: Network, limits: LoadLimits) -> tuple[str, ...]:
+    if model._total_rate < limits.recovery or limits.exceeded_by(model._total_rate):
+        return ()
+    recovery = _recovery_rate(limits)
+    return (
+        f"{METASTABLE}: this state holds only until a retry storm starts, since the network "
+        f"flooded with retrials carries {recovery:.4g}, less than the {model._total_rate:.6g} "
+        "that arrive",
+    )
+
+
+def _overload_error(model: Network) -> OverloadError:
+    found, rate = decomposed_stability(model), model._total_rate
+    limit = found.max_arrival_rate
+    worst = model._names.one((found.bottlenecks or "0")[0], "bottleneck")
+    remedy = f"add capacity at {model._names.quoted(worst)}"
+    if model._flat.policy == CONSTANT and found.nodes and np.nansum(found.nodes.elasticity) < 0.75:
+        remedy = f"raise orbit.rate, or {remedy}"
+    relation, digits = "at", 5
+    if rate > limit * (1 + LIMIT_MARGIN):
+        relation = "above"
+        digits = next(n for n in range(5, 18) if f"{limit:.{n}g}" != f"{rate:.{n}g}")
+    how = "" if found.basis == "exact" else " by decomposition"
+    whose = "the classes' total " if model.classes else ""
+    return OverloadError(
+        f"{whose}arrival_rate {rate:.{max(digits, 6)}g} is {relation} this network's limit "
+        f"of {limit:.{digits}g}{how}; lower it, or {remedy}",
+        limit,
+    )

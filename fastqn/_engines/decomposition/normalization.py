@@ -1,0 +1,80 @@
+"""A single node's normalization constant and distributions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._models.node_names import NodeNames
+from fastqn._models.size_limits import LARGEST_BUFFER
+from fastqn.kernels.arrays import Floats, Ints, Nodes
+from fastqn.kernels.product_form import node as kernels
+from fastqn.kernels.product_form.convolution import ADMITS, new_scratch
+
+_LARGEST_LOAD = 1e100
+
+
+def log_normalization(
+    loads: Sequence[float] | Floats, buffer: int, servers: Sequence[int] | Ints | int | None = None
+) -> float:
+    """The natural logarithm of G(N) for queues that share `buffer` places.
+
+    G(N) sums Π ρ_q^n_q / Π_{k≤n_q} min(k, c_q) over all states with at most N customers
+    (Vinarskiy 2018, equation 2, extended to several servers).
+
+    Args:
+        loads: Each queue's arrival rate over one server's rate (ρ). Zero is allowed.
+        buffer: The places that the queues share (N).
+        servers: The servers of each queue, or one number for all (c). 1 by default.
+    """
+    load = check.numbers(loads, "loads", (0, 1)).ravel()
+    check.require((load >= 0) & (load <= _LARGEST_LOAD), load, "loads", "between 0 and 1e+100")
+    places = check.count(buffer, "buffer", LARGEST_BUFFER, least=0)
+    pools = np.ones(load.size, np.int64)
+    if servers is not None:
+        given = check.counts(servers, "servers", LARGEST_BUFFER)
+        if given.ndim:
+            check.same_length(given, "servers", load.size, "load")
+        pools *= given
+    return _convolve(load, pools, places)[0] if places else 0.0
+
+
+def _convolve(load: Floats, servers: Ints, buffer: int) -> tuple[float, Floats, Floats]:
+    """log G(N), and for u < N the ratios g(u + 1)/g(u) and G(u)/G(u + 1)."""
+    scratch, ratios = new_scratch(load.size, buffer), np.empty(buffer)
+    logarithm = kernels.log_normalization(load, servers, scratch, ratios)
+    return float(logarithm), ratios, scratch.places[ADMITS, :buffer]
+
+
+def _distribution(ratios: Floats) -> Floats:
+    chances = np.empty(ratios.size + 1)
+    kernels.fill_distribution(ratios, chances)
+    return chances
+
+
+@dataclass(frozen=True)
+class ProductForm:
+    """The distributions of solved nodes. `load` is what each queue's servers are offered, each."""
+
+    nodes: Nodes
+    names: NodeNames
+    load: Floats
+
+    def _queues(self, node: int | str) -> tuple[Floats, Ints, int]:
+        position = self.names.one(node, "node")
+        own = slice(*self.nodes.first_queue[position : position + 2])
+        servers = self.nodes.servers[own]
+        return self.load[own] * servers, servers, int(self.nodes.buffer[position])
+
+    def of_node(self, node: int | str) -> Floats:
+        return _distribution(_convolve(*self._queues(node))[1])
+
+    def of_queue(self, node: int | str, queue: int) -> Floats:
+        """P(n) is proportional to f(n) G'(N − n), with G' the constant of the other queues."""
+        load, servers, buffer = self._queues(node)
+        queue = check.count(queue, "queue", load.size - 1, least=0)
+        own, load[queue] = load[queue], 0.0
+        admits = _convolve(load, servers, buffer)[2]
+        busy = np.minimum(np.arange(1, buffer + 1), servers[queue])
+        return _distribution(own / busy * admits[::-1])

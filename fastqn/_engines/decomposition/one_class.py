@@ -1,0 +1,195 @@
+"""Runs the single-class kernels on one network, in calls short enough for Ctrl-C to get through."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastqn._checks import TOLERANCE
+from fastqn._engines.decomposition.adjoint import PRECISE, balanced, reversed_routing
+from fastqn._engines.decomposition.limits import LoadLimits, NodesAtLimit
+from fastqn._errors import ConvergenceError
+from fastqn._models.usage import retrials_enter_all
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats
+from fastqn.kernels.decomposition import fixed_point as kernels
+from fastqn.kernels.decomposition.fixed_point import (
+    ARRIVAL_RATE,
+    CONVERGED,
+    ERROR,
+    ITERATIONS,
+    RUNNING,
+    STEP,
+)
+from fastqn.kernels.decomposition.measures import Measures, measure, new_measures
+from fastqn.kernels.product_form.node_ratios import convolve_nodes, new_node_ratios
+
+# Roughly the arithmetic that one call of a kernel may do.
+WORK_PER_CALL = 20_000_000
+_LARGEST_HISTORY = 100_000_000
+_MOST_SUBSTITUTIONS = 1_000_000
+
+
+def iteration_work(network: FlatNetwork) -> int:
+    return int(network.nodes.buffer.sum()) + network.routing.target.size
+
+
+def limit_is_exact(network: FlatNetwork) -> bool:
+    """With every node always full, each is a closed network and no flow need be Poisson."""
+    one_class = network.traffic.arrival_rate.size == 1
+    return network.policy == CLASSICAL and one_class and retrials_enter_all(network)
+
+
+class Decomposition:
+    """A network's convolved nodes, and the state of the iteration on its flows."""
+
+    def __init__(self, network: FlatNetwork) -> None:
+        nodes = network.nodes
+        self.network = network
+        self.convolved = new_node_ratios(nodes)
+        self.flows = kernels.new_flows(nodes.buffer.size)
+        self._history: list[Floats] | None = None
+        work = np.cumsum(nodes.buffer * np.diff(nodes.first_queue)) // WORK_PER_CALL
+        begin = 0
+        for end in [*(np.flatnonzero(np.diff(work)) + 1).tolist(), work.size]:
+            convolve_nodes(network, self.convolved, begin, end)
+            begin = end
+        self._goal = kernels.GIVEN_INFLOW if network.policy == LOST else kernels.FIND_RETRIALS
+
+    @property
+    def iterations(self) -> int:
+        return int(self.flows.state[ITERATIONS])
+
+    @property
+    def error(self) -> float:
+        return float(self.flows.state[ERROR])
+
+    @property
+    def history(self) -> Floats | None:
+        return np.concatenate(self._history) if self._history else None
+
+    def flood(self) -> float:
+        """The throughput when every node that arrivals enter is always full: equations 6 to 8."""
+        return self._saturate(flood=True)
+
+    def limits(self, precise: bool = True) -> LoadLimits:
+        """One class has one solution at any load below the limit, and it is always precise."""
+        limit = math.inf if self.network.policy == LOST else self._saturate(flood=False)
+        return LoadLimits(limit, limit)
+
+    def at_limit(self) -> NodesAtLimit:
+        """Call after `limits`, or after `flood` where blocked customers are lost.
+
+        Speeding a node up adds c − λc′ to what it carries, and one adjoint solve gives the share
+        of that which exits. The limit is homogeneous in the rates, so the elasticities sum to 1,
+        with that of a constant orbit's rate.
+        """
+        network, flows = self.network, self.flows
+        backwards = reversed_routing(network, 0)
+        exits = balanced(backwards, flows.gain, flows.solver, network.routing.exit, PRECISE)
+        gained = exits * np.maximum(flows.carried - flows.offered * flows.gain, 0.0)
+        retrials = network.orbit_rate[0] * (network.policy == CONSTANT)
+        total = gained.sum() + retrials * (network.traffic.retrial_entry * flows.gain) @ exits
+        return NodesAtLimit(
+            self.capacities(), flows.carried.copy(), flows.saturated, gained / total
+        )
+
+    def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
+        """From the empty network."""
+        self.start(0.0)
+        self._history = [self.flows.offered[None].copy()] if history else None
+        if algorithm == "newton":
+            self._newton(self._goal, tolerance, most or kernels.MOST_ITERATIONS)
+        else:
+            self._substitute(tolerance, most or _MOST_SUBSTITUTIONS)
+
+    def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
+        self._history = None
+        self.start(1e6 * self.capacities())
+        self._newton(self._goal, TOLERANCE, kernels.MOST_ITERATIONS)
+        yield "full", self.flows.offered
+
+    def measure(self) -> Measures | None:
+        out = new_measures(self.network)
+        return out if measure(self.network, self.convolved, self.flows, out) else None
+
+    def capacities(self) -> Floats:
+        """What each node carries when always full."""
+        return 1 / self.convolved.ratios.take(self.convolved.start + self.network.nodes.buffer - 1)
+
+    def start(self, offered: float | Floats) -> None:
+        """Begin an iteration from these offered rates."""
+        self.flows.offered[:] = offered * self.network.traffic.reached
+        self.flows.response[:] = 0.0
+        self.flows.saturated[:] = False
+        kernels.restart(self.flows, self.network.traffic.arrival_rate[0], 0.0)
+
+    def _saturate(self, flood: bool) -> float:
+        network, flows = self.network, self.flows
+        if limit_is_exact(network):
+            flows.saturated[:] = network.traffic.reached
+            flows.carried[:] = self.capacities() * flows.saturated
+            flows.offered[:] = flows.gain[:] = 0.0
+            return float(network.routing.exit @ flows.carried)
+        kernels.start_saturated(network, self.convolved, flows, flood)
+        self._newton(kernels.FIND_LIMIT, TOLERANCE, kernels.MOST_ITERATIONS)
+        return float(flows.state[ARRIVAL_RATE])
+
+    def _substitute(self, tolerance: float, most: int) -> None:
+        """Iterate until a Newton step, which is not taken, shows the error to be within tolerance.
+
+        The size of a substitution step says little: near the limit it is far below the error.
+        """
+        flows, threshold = self.flows, tolerance
+        rows = min(WORK_PER_CALL // iteration_work(self.network) + 1, 10_000)
+        iterates = np.empty((rows, flows.offered.size))
+        while self.iterations < most:
+            room = iterates[: most - self.iterations]
+            taken = kernels.substitute(self.network, self.convolved, flows, threshold, room)
+            self._record(room[:taken])
+            if (moved := flows.state[STEP]) <= threshold:
+                error = flows.state[ERROR] = self._distance_to_solution()
+                if error <= tolerance:
+                    return
+                if moved == 0.0:
+                    break
+                threshold = 0.5 * moved * tolerance / error
+        raise ConvergenceError(
+            f"substitution did not reach a tolerance of {tolerance:g} in {self.iterations:,} "
+            'iterations; it is slow near the load limit, so use the algorithm "newton"'
+        )
+
+    def _distance_to_solution(self) -> float:
+        flows = self.flows
+        offered, state = flows.offered.copy(), flows.state.copy()
+        kernels.newton(self.network, self.convolved, flows, self._goal, 0.0, 1)
+        error = self.error
+        flows.offered[:], flows.state[:] = offered, state
+        return error
+
+    def _newton(self, goal: int, tolerance: float, most: int) -> None:
+        budget = WORK_PER_CALL // (10 * iteration_work(self.network)) + 1
+        ended = RUNNING
+        while ended == RUNNING and self.iterations < most:
+            steps = 1 if self._history is not None else min(budget, most - self.iterations)
+            ended = kernels.newton(self.network, self.convolved, self.flows, goal, tolerance, steps)
+            self._record(self.flows.offered[None])
+        if ended == RUNNING:
+            raise ConvergenceError(
+                f"Newton's method stopped at max_iterations = {most} with a relative error near "
+                f"{self.error:.1g}; allow more"
+            )
+        if ended != CONVERGED:
+            raise ConvergenceError(
+                f"the flows cannot be found to better than a relative error of {self.error:.1g}; "
+                "the load is too close to the limit, or customers almost never exit"
+            )
+
+    def _record(self, iterates: Floats) -> None:
+        if self._history is None:
+            return
+        if self.iterations * iterates.shape[1] > _LARGEST_HISTORY:
+            raise ConvergenceError(
+                f"the history outgrew {_LARGEST_HISTORY:,} values before the iteration converged; "
+                "solve without it"
+            )
+        self._history.append(iterates.copy())

@@ -1,0 +1,141 @@
+"""Runs the kernels for several classes on one network."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastqn._engines.decomposition.limits import LoadLimits, NodesAtLimit
+from fastqn._errors import ConvergenceError, InputError
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
+from fastqn.kernels.decomposition.fixed_point import WORST_ERROR
+from fastqn.kernels.decomposition.measures import Measures, new_measures
+from fastqn.kernels.multiclass import load_curve, newton
+from fastqn.kernels.multiclass.equations import (
+    NEWTON_STEPS,
+    TOTAL_ARRIVALS,
+    TOTAL_ATTEMPTS,
+    TOTAL_RETRIALS,
+    convolve_mixed,
+    evaluate,
+)
+from fastqn.kernels.multiclass.load_curve import LIMIT_TOLERANCE, CurveLimits
+from fastqn.kernels.multiclass.measures import measure_classes
+from fastqn.kernels.multiclass.newton import EXACT
+
+# A rough limit will do, unless the load is within _NEAR of it.
+_ROUGH, _NEAR = 1e-6, 1e-3
+# y of a node that admits almost nobody, and the damped steps that keep a start in its basin.
+_FULL, _RELAXATION = 10.0, 100
+_RANKED_NODES = 16
+_SPEED_UP = 1e-5
+_HISTORY_ROWS = 1000
+
+
+class ClassDecomposition:
+    """The calls of `Decomposition`, for a network with several classes."""
+
+    def __init__(self, network: FlatNetwork) -> None:
+        self.network = network
+        self.error = math.inf
+        self.iterations = 0
+        self.history: Floats | None = None
+        self._curve = newton.new_continuation(network)
+        self._limit = CurveLimits(math.inf, math.inf, math.inf, math.inf)
+        self._rate = load_curve.total_rate(network)
+
+    def flood(self) -> None:
+        """Equations 6 to 8 are for one class."""
+
+    def limits(self, precise: bool = True) -> LoadLimits:
+        if self.network.policy != LOST:
+            tolerance = LIMIT_TOLERANCE if precise else _ROUGH
+            self._limit = limit = load_curve.find_limit(self.network, self._curve, tolerance)
+            if math.isnan(limit.peak):
+                raise ConvergenceError("the load limit of this mix of classes could not be found")
+            distance = min(abs(rate / self._rate - 1) for rate in (limit.peak, limit.end))
+            if not precise and distance < _NEAR:
+                return self.limits()
+        return LoadLimits(self._limit.peak, self._limit.end)
+
+    def at_limit(self) -> NodesAtLimit | None:
+        """Call after `limits`. A network that loses its blocked customers has no limit."""
+        network, flows = self.network, self._curve.flows
+        if network.policy == LOST:
+            return None
+        limit = self._sustained_at_limit(network)
+        carried = flows.classes.offered.sum(axis=0) * flows.nodes.admitted
+        saturated = flows.nodes.blocked > 0.999
+        capacity, elasticity = np.empty(carried.size), np.full(carried.size, np.nan)
+        for node, buffer in enumerate(network.nodes.buffer):
+            convolve_mixed(network, flows, node)
+            capacity[node] = 1 / flows.ratios[buffer - 1]
+        for node in np.argsort(-(carried / capacity).round(6), kind="stable")[:_RANKED_NODES]:
+            rates = network.nodes.service_rate.copy()
+            rates[slice(*network.nodes.first_queue[node : node + 2])] *= 1 + _SPEED_UP
+            faster = network._replace(nodes=network.nodes._replace(service_rate=rates))
+            elasticity[node] = (self._sustained_at_limit(faster) / limit - 1) / _SPEED_UP
+        return NodesAtLimit(capacity, carried, saturated, elasticity)
+
+    def _sustained_at_limit(self, network: FlatNetwork) -> float:
+        """At a peak, as at saturation, the load is flat in the attempts: they need not move."""
+        attempts, curve = self._limit.peak_attempts, self._curve
+        rate = load_curve.sustained(network, curve, attempts, LIMIT_TOLERANCE)
+        if network.policy == CONSTANT and attempts == self._limit.end_attempts:
+            most = float(network.orbit_rate[0])
+            error = load_curve.find_crossing(
+                network, curve, TOTAL_RETRIALS, most, attempts, math.inf
+            )
+            rate = float(curve.flows.state[TOTAL_ARRIVALS]) if error < math.inf else math.nan
+        if math.isnan(rate):
+            raise ConvergenceError("the nodes' state at the load limit could not be found")
+        return rate
+
+    def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
+        """From the empty network. Newton's last steps are cheap, so it goes on to rounding."""
+        if algorithm != "newton":
+            raise InputError(
+                f'algorithm "{algorithm}" is proven for one class only; use "newton" for several'
+            )
+        self._curve = curve = newton.new_continuation(self.network, _HISTORY_ROWS * history)
+        self.error = load_curve.find_flows(
+            self.network, curve, self._rate, self._limit.peak_attempts
+        )
+        self.iterations = int(curve.flows.state[NEWTON_STEPS])
+        if history:
+            self.history = np.vstack([curve.history[1 : self.iterations + 1], self._offered()])
+        if most is not None and self.iterations > most:
+            raise ConvergenceError(f"Newton's method needs more than max_iterations = {most}")
+        if not self.error <= max(tolerance, WORST_ERROR):
+            raise ConvergenceError(
+                "the flows of these classes could not be found; the load may be too close to the "
+                "limit"
+            )
+
+    def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
+        """The offered rates reached from a full network, or None if it never drains.
+
+        Two classes that shut each other out can give answers that both ends miss, so it also
+        starts with the more congested half of the nodes full, and then with the other half.
+        """
+        network, curve = self.network, self._curve
+        if self._rate >= self._limit.end:
+            yield "full", None
+            return
+        busier = np.argsort(np.argsort(-curve.flows.nodes.neg_log_admission)) < curve.saved.size / 2
+        for start, full in (("full", True), ("half full", busier), ("half full", ~busier)):
+            newton.start_at(curve, 0.0)
+            curve.flows.nodes.neg_log_admission[:] = _FULL * full
+            attempts = curve.flows.state[TOTAL_ATTEMPTS] = self._limit.end_attempts
+            evaluate(network, curve.flows, EXACT)
+            newton.relax(network, curve, newton.DAMPING, _RELAXATION)
+            if not load_curve.find_flows(network, curve, attempts, attempts) <= WORST_ERROR:
+                raise ConvergenceError(f"the iteration from a {start} network did not converge")
+            yield start, self._offered()
+
+    def measure(self) -> Measures | None:
+        out = new_measures(self.network)
+        return out if measure_classes(self.network, self._curve.flows, out) else None
+
+    def _offered(self) -> Floats:
+        return np.asarray(self._curve.flows.classes.offered.sum(axis=0))

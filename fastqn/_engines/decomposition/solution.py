@@ -1,0 +1,133 @@
+"""A network's solution by decomposition."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._engines.decomposition.load_limit import metastable_warnings, require_stable
+from fastqn._engines.decomposition.normalization import ProductForm
+from fastqn._errors import ConvergenceError
+from fastqn._models.model import Model
+from fastqn._models.network import Network, markovian_network
+from fastqn._results.network import (
+    ClassMeasures,
+    ClassNodeMeasures,
+    Convergence,
+    QueueMeasures,
+    Solution,
+    SolvedNodes,
+    queue_labels,
+)
+from fastqn._results.warnings import untrusted
+from fastqn.kernels.arrays import Floats
+from fastqn.kernels.decomposition import measures as kernels
+from fastqn.kernels.decomposition.measures import BLOCKING, Measures
+from fastqn.kernels.decomposition.trust import TRUSTED_LOAD, orbit_in_doubt, trust
+
+
+def solve_decomposed(
+    given: Model,
+    algorithm: str = "newton",
+    tolerance: float = check.TOLERANCE,
+    max_iterations: int | None = None,
+    history: bool = False,
+    check_uniqueness: bool = False,
+) -> Solution:
+    model = markovian_network(given, means_only=True)
+    check.one_of(algorithm, "algorithm", ("newton", "substitution"))
+    if max_iterations is not None:
+        max_iterations = check.count(max_iterations, "max_iterations", 10**12)
+    tolerance = check.tolerance(tolerance)
+    check.flag(check_uniqueness, "check_uniqueness")
+    decomposition, limits = require_stable(model)
+    decomposition.solve(algorithm, tolerance, max_iterations, check.flag(history, "history"))
+    if (out := decomposition.measure()) is None:
+        raise ConvergenceError(
+            "the measures are beyond the range of floating point: almost no customer gets through"
+        )
+    convergence = Convergence(
+        algorithm=algorithm,
+        iterations=decomposition.iterations,
+        error=decomposition.error,
+        history=decomposition.history,
+        unique=None,
+    )
+    warnings = metastable_warnings(model, limits)
+    if check_uniqueness:
+        differences = _differences(model, out, decomposition.other_starts(), convergence.error)
+        convergence = replace(convergence, unique=not differences)
+        warnings += differences
+    return _solution(model, out, convergence, warnings)
+
+
+def _differences(
+    model: Network, out: Measures, others: Iterable[tuple[str, Floats | None]], error: float
+) -> tuple[str, ...]:
+    offered = out.nodes[kernels.OFFERED]
+    for start, other in others:
+        if other is None:
+            return (f"not unique: started {start}, the network never drains",)
+        gap = np.abs(other - offered) / (np.maximum(other, offered) + 1e-9 * offered.max())
+        if gap[node := int(gap.argmax())] > max(1e-5, 100 * error):
+            return (
+                f"not unique: {model._names.quoted(node)} is offered {offered[node]:.6g} when the "
+                f"network starts empty, as reported, but {other[node]:.6g} when it starts {start}",
+            )
+    return ()
+
+
+def _named(names: tuple[str, ...], rows: Any) -> dict[str, Any]:
+    return dict(zip(names, rows[: len(names)], strict=True))
+
+
+def _solution(
+    model: Network, out: Measures, convergence: Convergence, warnings: tuple[str, ...]
+) -> Solution:
+    nodes = model._flat.nodes
+    queues = QueueMeasures(**queue_labels(nodes), **_named(kernels.QUEUE_NAMES, out.queues))
+    return Solution(
+        method="decomposition",
+        warnings=warnings + _trust_warnings(model, out, queues),
+        **_named(kernels.SYSTEM_NAMES, out.system.tolist()),
+        nodes=SolvedNodes(name=model._names, **_named(kernels.NODE_NAMES, out.nodes)),
+        queues=queues,
+        **_by_class(model, out),
+        convergence=convergence,
+        _distributions=ProductForm(nodes, model._names, out.load),
+    )
+
+
+def _by_class(model: Network, out: Measures) -> dict[str, Any]:
+    if not model.classes:
+        return {"classes": None, "class_nodes": None}
+    streams, visits = out.classes, out.class_nodes
+    if not model._several_classes:
+        streams, visits = out.system[None], (out.nodes * model._flat.traffic.reached)[None]
+    names = model._class_names
+    by_node = _named(kernels.CLASS_NODE_NAMES, visits.swapaxes(0, 1))
+    return {
+        "classes": ClassMeasures(name=names, **_named(kernels.CLASS_NAMES, streams.T)),
+        "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **by_node),
+    }
+
+
+def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -> tuple[str, ...]:
+    inside, most, returning = trust(model._flat, out)
+    if inside:
+        return ()
+    causes = []
+    queue, node = int(out.load.argmax()), int(out.nodes[BLOCKING].argmax())
+    if out.load[queue] > TRUSTED_LOAD:
+        where = f"queue {queues.queue[queue]} of {model._names.quoted(queues.node[queue])}"
+        causes.append(f"{where} is loaded to {out.load[queue]:.3g} (over {TRUSTED_LOAD})")
+    if (blocking := out.nodes[BLOCKING, node]) > most:
+        causes.append(f"{model._names.quoted(node)} blocks {blocking:.3g} (over {most})")
+    if not causes and orbit_in_doubt(model._flat, out):
+        share = out.system[kernels.ORBIT] / out.system[kernels.NUMBER]
+        causes.append(f"the constant-rate orbit holds {share:.0%} of all customers, or more")
+    if not causes:
+        causes.append(f"much of the output of {model._names.quoted(returning)} comes straight back")
+    return (untrusted(" and ".join(causes)),)

@@ -1,0 +1,73 @@
+"""The time spent by customers who are not lost, from the chain of one tagged customer."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import gcrotmk
+
+from fastqn._engines.exact.markov import sparse_factors
+from fastqn._engines.exact.phases import ARRIVAL, BLOCKED, EXIT, Phases
+from fastqn._errors import ConvergenceError, InputError
+from fastqn.kernels.arrays import Floats, Ints
+
+_MOST_MOVES = 50_000_000
+_DIRECT_UP_TO = 20_000
+
+
+def _spread(counts: Ints) -> tuple[Ints, Ints]:
+    """Each index as often as its count, and 0, 1, ... within each."""
+    index = np.repeat(np.arange(counts.size), counts)
+    return index, np.arange(index.size) - (counts.cumsum() - counts)[index]
+
+
+def delivered_number(phases: Phases, chances: Floats) -> float:
+    """The mean number of customers present who will leave served.
+
+    A tagged customer's state is the phase, its queue, and its place in line: 0 in service.
+    """
+    network, waiting = phases.network, phases.number - phases.busy
+    if not network.routing.target.size:
+        return float(chances @ phases.number.sum(axis=1))
+    places = (waiting + 1) * (phases.number > 0)
+    first, size = (places.cumsum() - places.ravel()).reshape(places.shape), int(places.sum())
+    if sum(int(places[move.origin].sum()) for move in phases.moves) > _MOST_MOVES:
+        raise InputError(
+            f"following one customer through this network takes {size:,} states, too many for "
+            "the exact method; use simulate"
+        )
+    moves, (delivery, loss) = [], np.zeros((2, size))
+    for move in phases.moves:
+        rate = move.rate * (network.traffic.arrival_rate[0] if move.source == ARRIVAL else 1.0)
+        for queue in np.flatnonzero(places.any(axis=0)):
+            at, place = _spread(places[move.origin, queue])
+            here, there = first[move.origin[at], queue] + place, first[move.target[at], queue]
+            if queue != move.source:
+                moves.append((rate[at], here, there + place))
+                continue
+            own = rate / phases.busy[move.origin, queue]
+            others = rate[at] - own[at] * (place == 0)
+            moves.append(
+                (others[others > 0], here[others > 0], (there + (place - 1).clip(0))[others > 0])
+            )
+            served = first[move.origin, queue]
+            if move.sink in (EXIT, BLOCKED):
+                (delivery if move.sink == EXIT else loss)[served] += own
+            else:
+                last = first[move.target, move.sink] + waiting[move.target, move.sink]
+                moves.append((own, served, last))
+    rates, origins, targets = map(np.concatenate, zip(*moves, strict=True))
+    matrix = sparse.csr_array((rates, (origins, targets)), shape=(size, size))
+    at, place = _spread(places.ravel())
+    present = chances[at // places.shape[1]] * np.where(place == 0, phases.busy.ravel()[at], 1)
+    return float(present @ _absorbed(matrix, delivery, loss))
+
+
+def _absorbed(rates: sparse.csr_array, delivery: Floats, loss: Floats) -> Floats:
+    """From each state, the chance of delivery before loss."""
+    if delivery.size <= _DIRECT_UP_TO:
+        return np.asarray(sparse_factors(rates, delivery + loss).solve(delivery))
+    stay = 1 / (rates.sum(axis=1) + delivery + loss)
+    matrix = sparse.eye_array(stay.size) - sparse.diags_array(stay) @ rates
+    found, failed = gcrotmk(matrix, stay * delivery, rtol=1e-12, maxiter=500)
+    if failed:
+        raise ConvergenceError("delivered_time did not converge; use simulate")
+    return np.asarray(found, np.float64)

@@ -1,0 +1,131 @@
+"""The states of a network's nodes, called phases, and the moves between them."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fastqn._models.routing import as_sparse
+from fastqn._models.usage import used_queues
+from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
+
+# In place of a queue: where a move starts, or ends.
+ARRIVAL, RETRIAL = -1, -2
+EXIT, BLOCKED = -1, -2
+
+
+class Move(NamedTuple):
+    """A customer goes from the queue `source` to the queue `sink` of `node`, in many phases."""
+
+    source: int
+    sink: int
+    node: int
+    origin: Ints
+    target: Ints
+    rate: Floats
+
+
+class _NodeStates:
+    """Every way to have up to `buffer` customers in some queues, in lexicographic order."""
+
+    def __init__(self, buffer: int, queues: int) -> None:
+        size = math.comb(buffer + queues, queues)
+        bars = itertools.chain.from_iterable(itertools.combinations(range(buffer + queues), queues))
+        places = np.fromiter(bars, np.int64, size * queues).reshape(size, queues)
+        self.numbers = np.diff(places, axis=1, prepend=-1) - 1
+        self.full = self.numbers.sum(axis=1) == buffer
+        # Adding a customer keeps the order, so states with room map in turn onto those with one.
+        self.added, self.removed = np.zeros((2, queues, size), np.int64)
+        for queue, number in enumerate(self.numbers.T):
+            shift = np.flatnonzero(number) - np.flatnonzero(~self.full)
+            self.added[queue, ~self.full], self.removed[queue, number > 0] = shift, -shift
+
+
+class Phases:
+    """`number` and `busy` have a row for each phase and a column for each queue, `full` for each
+    node. Arrivals and retrials move at a total rate of 1.
+    """
+
+    def __init__(self, network: FlatNetwork) -> None:
+        self.network, nodes = network, network.nodes
+        used = np.flatnonzero(used_queues(network))
+        self._queues = np.split(used, used.searchsorted(nodes.first_queue[1:-1]))
+        self._tables = {
+            node: _NodeStates(int(nodes.buffer[node]), queues.size)
+            for node, queues in enumerate(self._queues)
+            if queues.size
+        }
+        self.size = math.prod(len(table.full) for table in self._tables.values())
+        self.number = np.zeros((self.size, nodes.servers.size), np.int64)
+        self.full = np.zeros((self.size, nodes.buffer.size), np.bool_)
+        self._added, self._removed = np.zeros((2, nodes.servers.size, self.size), np.int64)
+        stride = 1
+        for node, table in self._tables.items():
+            own, queues = np.arange(self.size) // stride % len(table.full), self._queues[node]
+            self.number[:, queues], self.full[:, node] = table.numbers[own], table.full[own]
+            self._added[queues] = stride * table.added[:, own]
+            self._removed[queues] = stride * table.removed[:, own]
+            stride *= len(table.full)
+        self.busy = np.minimum(self.number, nodes.servers)
+        self.moves = [move for move in self._moves() if move.origin.size]
+
+    def _moves(self) -> Iterator[Move]:
+        network, every = self.network, np.arange(self.size)
+        yield from self._offer(ARRIVAL, every, every, np.ones(self.size), network.traffic.entry)
+        if network.orbit_rate[0]:
+            shares = network.traffic.retrial_entry
+            yield from self._offer(RETRIAL, every, every, np.ones(self.size), shares)
+        routing = as_sparse(network.routing)
+        for node in self._tables:
+            for queue in self._queues[node].tolist():
+                origin = np.flatnonzero(self.number[:, queue])
+                after = origin + self._removed[queue, origin]
+                rate = network.nodes.service_rate[queue] * self.busy[origin, queue]
+                yield from self._offer(queue, origin, after, rate, routing[[node]].toarray()[0])
+                if leaves := network.routing.exit[node]:
+                    yield Move(queue, EXIT, node, origin, after, rate * leaves)
+
+    def _offer(
+        self, source: int, origin: Ints, after: Ints, rate: Floats, shares: Floats
+    ) -> Iterator[Move]:
+        for node in np.flatnonzero(shares).tolist():
+            full, offered = self.full[after, node], rate * shares[node]
+            yield Move(source, BLOCKED, node, origin[full], after[full], offered[full])
+            for queue in self._queues[node].tolist():
+                target = after[~full] + self._added[queue, after[~full]]
+                admitted = offered[~full] * self.network.traffic.split[queue]
+                yield Move(source, queue, node, origin[~full], target, admitted)
+
+    def rates(self, sources: Sequence[int] | None, blocked: bool) -> Any:
+        """The matrix of these sources' moves, or the queues', that are blocked or that are not."""
+        chosen = [
+            (move.rate, move.origin, move.target)
+            for move in self.moves
+            if (move.source >= 0 if sources is None else move.source in sources)
+            and (move.sink == BLOCKED) == blocked
+        ]
+        if not chosen:
+            return sparse.csr_array((self.size, self.size))
+        rate, origin, target = map(np.concatenate, zip(*chosen, strict=True))
+        return sparse.csr_array((rate, (origin, target)), shape=(self.size, self.size))
+
+
+class GeneratorBlocks:
+    """The rates between phases that leave the orbit as it is, add to it, and take from it.
+
+    `parts` has the first two of those, each for arrivals at rate 1 and for services.
+    """
+
+    def __init__(self, phases: Phases) -> None:
+        self.parts = [
+            (phases.rates([ARRIVAL], blocked), phases.rates(None, blocked))
+            for blocked in (False, True)
+        ]
+        self.down = phases.rates([RETRIAL], blocked=False)
+
+    def at(self, arrival_rate: float) -> tuple[Any, Any]:
+        level, up = (arrival_rate * arrivals + services for arrivals, services in self.parts)
+        return level, up

@@ -1,0 +1,101 @@
+"""`solve` by the method "exact", for a small network."""
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._engines.exact.delivery import delivered_number
+from fastqn._engines.exact.orbits import Losses, SolvedChain
+from fastqn._engines.exact.phases import BLOCKED
+from fastqn._engines.exact.small_network import SmallNetwork
+from fastqn._engines.margins import require_margin
+from fastqn._engines.steady_flows import SteadyFlows, measures_of
+from fastqn._errors import ConvergenceError
+from fastqn._models.model import Model
+from fastqn._models.node_paths import require_queue
+from fastqn._models.routing import as_sparse
+from fastqn._results.network import Convergence, Solution
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints, owners
+
+_WORST_ERROR = 1e-7
+
+
+class ChainDistributions:
+    """Distributions on demand. The chain is built anew, so that a result keeps no large matrix."""
+
+    def __init__(self, model: Model, tolerance: float) -> None:
+        self._model, self._tolerance = model, tolerance
+
+    def _of(self, node: int | str, queue: int | None) -> Floats:
+        small = SmallNetwork(self._model, solving=True)
+        node, nodes = small.model._names.one(node, "node"), small.flat.nodes
+        numbers: Ints = small.phases.number[
+            :, nodes.first_queue[node] : nodes.first_queue[node + 1]
+        ]
+        if queue is not None:
+            require_queue("queue", queue := check.count(queue, "queue", 2**31, 0), numbers.shape[1])
+            numbers = numbers[:, [queue]]
+        held, chain = numbers.sum(axis=1), small.chain(self._tolerance)
+        if isinstance(chain, Losses):
+            return np.asarray(np.bincount(held, chain.chances, nodes.buffer[node] + 1), np.float64)
+        return chain.means(1.0 * (held[:, None] == np.arange(nodes.buffer[node] + 1))).plain
+
+    def of_node(self, node: int | str) -> Floats:
+        return self._of(node, None)
+
+    def of_queue(self, node: int | str, queue: int) -> Floats:
+        return self._of(node, queue)
+
+
+def _flows(small: SmallNetwork, chain: SolvedChain) -> SteadyFlows:
+    phases, traffic = small.phases, small.flat.traffic
+    routed = np.zeros(phases.full.shape)
+    for move in phases.moves:
+        if move.source >= 0 and move.sink == BLOCKED:
+            routed[move.origin, move.node] += move.rate
+    parts = [phases.full, routed, phases.number, phases.busy]
+    means, ends = chain.means(np.hstack(parts)), np.cumsum([part.shape[1] for part in parts[:-1]])
+    full, blocked, number, busy = np.split(means.plain, ends)
+    blocked = blocked + small.arrival_rate * traffic.entry * full
+    blocked += traffic.retrial_entry * means.retrying[: full.size]
+    delivered = delivered_number(phases, chain.chances) if isinstance(chain, Losses) else None
+    return SteadyFlows(blocked, number, busy, means.orbit_size, delivered)
+
+
+def _imbalance(network: FlatNetwork, flows: SteadyFlows) -> float:
+    """The worst relative gap between what a queue is offered and what it serves or turns away.
+
+    Rounding moves a very slow queue most, and the sums over all states do not show it.
+    """
+    nodes, traffic = network.nodes, network.traffic
+    node, served = owners(nodes.first_queue), flows.busy * nodes.service_rate
+    offered = np.bincount(node, served) @ as_sparse(network.routing)
+    offered += traffic.arrival_rate * traffic.entry
+    if network.policy != LOST:
+        offered += flows.blocked.sum() * traffic.retrial_entry
+    inflow, outflow = offered[node] * traffic.split, served + flows.blocked[node] * traffic.split
+    return float((np.abs(outflow - inflow) / np.maximum(inflow, 1e-100 * offered.sum())).max())
+
+
+def solve_exact(model: Model, tolerance: float = check.TOLERANCE) -> Solution:
+    tolerance = check.tolerance(tolerance)
+    small = SmallNetwork(model, solving=True)
+    if small.model.orbit is not None:
+        require_margin(small.margin, small.arrival_rate)
+    chain = small.chain(tolerance)
+    measures = measures_of(small.model, flows := _flows(small, chain))
+    leaving = measures["throughput"] / small.arrival_rate + measures["loss_probability"]
+    error = float(np.max([chain.error, abs(leaving - 1), _imbalance(small.flat, flows)]))
+    if not error <= max(_WORST_ERROR, tolerance):
+        raise ConvergenceError(
+            f"the chain cannot be solved to better than a relative error of {error:.1g}; the load "
+            "is too close to the limit, or the rates lie too far apart"
+        )
+    return Solution(
+        method="exact",
+        warnings=(),
+        **measures,
+        convergence=Convergence(
+            algorithm=chain.algorithm, iterations=chain.iterations, error=error
+        ),
+        _distributions=ChainDistributions(model, tolerance),
+    )

@@ -1,0 +1,138 @@
+"""A finite-source model's measures (Almási, Bolch and Sztrik, section 2.1)."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fastqn._engines.finite_source import waiting
+from fastqn._engines.finite_source.identical_sources import IdenticalSources
+from fastqn._engines.finite_source.steady_state import (
+    GroupMeans,
+    SteadyState,
+    count_states,
+    require_fit,
+)
+from fastqn._engines.finite_source.unlike_sources import UnlikeSources
+from fastqn._models.finite_source import FiniteSource
+from fastqn._results.sources import SolvedSources, SourceSolution, States
+from fastqn.kernels.arrays import Floats, Ints, Sources
+
+# The variances are shown unasked while states × groups² is under this: a second or two.
+_CHEAP = 20_000_000
+
+
+def _steady_state(sources: Sources) -> SteadyState:
+    return IdenticalSources(sources) if sources.size.size == 1 else UnlikeSources(sources)
+
+
+def _lumped(sources: Sources) -> tuple[Sources, Ints]:
+    """Entries with the same rates as one group, and each entry's group."""
+    rates, group = np.unique(np.column_stack(sources[:3]), axis=0, return_inverse=True)
+    size = np.bincount(group.ravel(), sources.size).astype(np.int64)
+    request, service, retrial = np.ascontiguousarray(rates.T)
+    return Sources(request, service, retrial, size, sources.servers), group.ravel()
+
+
+class _Answers:
+    """The steady state, and what is computed from it on demand."""
+
+    def __init__(self, given: Sources) -> None:
+        self._given = given
+        sources, self.group = _lumped(given)
+        self.sources = sources
+        if sources.servers < sources.size.sum():
+            self._state = _steady_state(sources)
+            totals, self.residual = self._state.totals, self._state.imbalance
+            self.cheap = bool(count_states(sources).sum() * sources.size.size**2 < _CHEAP)
+        else:
+            # Every source has a server of its own.
+            free = sources.size / (1 + sources.request_rate / sources.service_rate)
+            serving = free * sources.request_rate / sources.service_rate
+            totals = GroupMeans(serving, free, *np.zeros((3, free.size)))
+            self.residual, self.cheap = 0.0, True
+        self.each = each = GroupMeans(*(np.maximum(total, 0.0) / sources.size for total in totals))
+        self.throughput = sources.service_rate * each.serving
+        self.blocking = each.free_full / (each.free_open + each.free_full)
+
+    def _waiting(self) -> list[int]:
+        """The groups whose chance of a wait is within the range of floating point."""
+        return [int(group) for group in np.flatnonzero(self.blocking > 1e-140)]
+
+    @cached_property
+    def variance(self) -> Floats:
+        found = np.zeros(self.blocking.size)
+        for group in self._waiting():
+            found[group] = waiting.variance(self._state.wait(group), self.throughput[group])
+        found = found[self.group]
+        found.flags.writeable = False
+        return found
+
+    def _by_entry(
+        self, size: int, answer: Callable[[waiting.WaitingTime, float], Floats]
+    ) -> Floats:
+        found = np.zeros((self.blocking.size, size))
+        for group in self._waiting():
+            require_fit(self.sources, "its waiting times' distribution", waiting.MOST_VECTORS)
+            found[group] = answer(
+                waiting.WaitingTime(self._state.wait(group)), self.blocking[group]
+            )
+        return found[self.group]
+
+    def exceeded(self, times: Floats) -> Floats:
+        return self._by_entry(times.size, lambda wait, blocked: blocked * wait.survival(times))
+
+    def quantiles(self, probabilities: Floats) -> Floats:
+        def answer(wait: waiting.WaitingTime, blocked: float) -> Floats:
+            times, shares = np.zeros(probabilities.size), (1 - probabilities) / blocked
+            if (waits := shares < 1).any():
+                times[waits] = wait.exceeded_by(shares[waits])
+            return times
+
+        return self._by_entry(probabilities.size, answer)
+
+    def states(self) -> States:
+        given = self._given
+        require_fit(given, "their table", 6 * given.size.size)
+        busy, orbit, chances = _steady_state(given).states()
+        possible = orbit.sum(axis=1) <= given.size.sum() - given.servers
+        return States(
+            in_service=busy[possible], in_orbit=orbit[possible], probability=chances[possible]
+        )
+
+
+def solve_sources(model: FiniteSource) -> SourceSolution:
+    answers, counts = _Answers(model._flat), model._flat.size
+    each = GroupMeans(*(values[answers.group] for values in answers.each))
+    throughput, blocking = answers.throughput[answers.group], answers.blocking[answers.group]
+    orbit, total = each.orbit_open + each.orbit_full, float(counts @ throughput)
+    number, blocked = orbit + each.serving, throughput * blocking / total
+    return SourceSolution(
+        method="exact",
+        warnings=(),
+        sojourn_time=float(counts @ number) / total,
+        delivered_time=float(counts @ number) / total,
+        throughput=total,
+        loss_probability=0.0,
+        mean_number=float(counts @ number),
+        orbit_size=float(counts @ orbit),
+        retrials_per_customer=float(counts @ (model._flat.retrial_rate * orbit)) / total,
+        services_per_customer=1.0,
+        waiting_time=float(counts @ orbit) / total,
+        utilization=min(float(counts @ each.serving) / model.servers, 1.0),
+        blocking=min(float(counts @ blocked), 1.0),
+        sources=SolvedSources(
+            entry=np.arange(counts.size),
+            count=counts.copy(),
+            utilization=each.serving,
+            throughput=throughput,
+            response_time=number / throughput,
+            waiting_time=orbit / throughput,
+            blocking=blocking,
+            blocking_share=blocked,
+            mean_number=number,
+            orbit_size=orbit,
+            _answers=answers,
+        ),
+        residual=answers.residual,
+    )

@@ -1,0 +1,1 @@
+"""The refined method: a Markov chain of the orbit's size and the number in the nodes."""

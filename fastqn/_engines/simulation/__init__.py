@@ -1,0 +1,1 @@
+"""The simulators, the loop that runs them, and the statistics of their output."""

@@ -1,0 +1,98 @@
+"""The state and totals of one replication in which every customer is followed."""
+
+import numpy as np
+
+from fastqn._engines.simulation.simulator import CustomerTimes, Tally, require_room
+from fastqn._models.usage import usable_servers
+from fastqn.kernels.arrays import FlatNetwork, Floats, owners
+from fastqn.kernels.records import private
+from fastqn.kernels.simulation import customer_pool as kernels
+from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool
+from fastqn.kernels.simulation.random_bits import seed_words
+
+# A power of two, as the orbit's ring needs.
+_FIRST_POOL = 256
+
+
+def pool_bytes(network: FlatNetwork) -> int:
+    """The memory of one replication, with its totals as they are gathered at the end."""
+    return 512 * network.nodes.servers.size + 128 * network.traffic.entry.size
+
+
+class FollowedBatch:
+    """One replication's pool of customers and its totals."""
+
+    def __init__(self, network: FlatNetwork, seed: np.random.SeedSequence) -> None:
+        nodes, servers = network.nodes, usable_servers(network).astype(np.int64)
+        self._buffer = nodes.buffer
+        self.pool = pool = CustomerPool(
+            random=private(4, np.uint64),
+            system=private(1, kernels.SYSTEM),
+            room=private(nodes.buffer.size, nodes.buffer.dtype),
+            queues=private(servers.size, kernels.QUEUE),
+            customers=private(_FIRST_POOL, kernels.CUSTOMER),
+            orbit=private(_FIRST_POOL, np.int32),
+            visits=private(network.traffic.entry.size, kernels.VISITS),
+            streams=private(network.traffic.arrival_rate.size, kernels.STREAM),
+        )
+        pool.random[:], pool.room[:] = seed_words(seed), nodes.buffer
+        pool.queues["servers"] = servers
+        pool.queues["node"] = owners(nodes.first_queue)
+        pool.customers["next"] = [*range(1, _FIRST_POOL), NOBODY]
+        self._began = 0.0
+
+    @property
+    def now(self) -> float:
+        return float(self.pool.system["clock"][0])
+
+    def grow_pool(self) -> int:
+        """Double the pool of customers if it is used up. Returns the records added."""
+        pool, size = self.pool, self.pool.customers.size
+        if pool.system["free"][0] != NOBODY:
+            return 0
+        require_room(2 * size)
+        customers = np.resize(pool.customers, 2 * size)
+        customers["next"][size:] = np.append(np.arange(size + 1, 2 * size), NOBODY)
+        orbit = np.resize(np.roll(pool.orbit, -pool.system["orbit_head"][0]), 2 * size)
+        pool.system["free"], pool.system["orbit_head"] = size, 0
+        self.pool = pool._replace(customers=customers, orbit=orbit)
+        return size
+
+    def levels(self) -> Floats:
+        held = np.append(self._buffer - self.pool.room, self.pool.system["orbit_size"])
+        return held[:, None].astype(np.float64)
+
+    def reset(self) -> None:
+        pool = self.pool
+        pool.queues["changed"] = pool.system["orbit_changed"] = self._began = self.now
+        pool.queues["area"] = pool.queues["busy_area"] = pool.system["orbit_area"] = 0.0
+        pool.visits[:] = pool.streams[:] = 0
+
+    def _by_class_and_node(self, field: str) -> Floats:
+        return np.asarray(self.pool.visits[field]).reshape(self.pool.streams.size, -1, 1)
+
+    def tally(self) -> Tally:
+        queues, system, streams = self.pool.queues, self.pool.system, self.pool.streams
+        unchanged = self.now - queues["changed"]
+        busy = np.minimum(queues["number"], queues["servers"])
+        waited = (self.now - system["orbit_changed"]) * system["orbit_size"]
+        return Tally(
+            time=np.array([self.now - self._began]),
+            orbit_area=system["orbit_area"] + waited,
+            arrivals=streams["arrivals"][:, None],
+            exits=streams["exits"][:, None],
+            losses=streams["losses"][:, None],
+            offered=self._by_class_and_node("offered"),
+            blocked=self._by_class_and_node("blocked"),
+            queue_area=(queues["area"] + unchanged * queues["number"])[:, None],
+            busy_area=(queues["busy_area"] + unchanged * busy)[:, None],
+        )
+
+    def customer_times(self) -> CustomerTimes:
+        streams = self.pool.streams
+        return CustomerTimes(
+            delivered_time=streams["delivered_time"][:, None],
+            lost_time=streams["lost_time"][:, None],
+            served=self._by_class_and_node("served"),
+            visit_time=self._by_class_and_node("time"),
+        )

@@ -1,0 +1,149 @@
+"""The event-driven engine: any distribution, true times, tails and traces."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastqn._engines.simulation.customer_pool import FollowedBatch, pool_bytes
+from fastqn._engines.simulation.durations import sampler
+from fastqn._engines.simulation.routing_tables import new_routing_tables
+from fastqn._engines.simulation.simulator import events_per_customer, require_resolution
+from fastqn._models.distribution import is_exponential
+from fastqn._models.network import Network
+from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.records import private
+from fastqn.kernels.simulation import events as kernels
+from fastqn.kernels.simulation.event_heap import (
+    BUFFER_LOW,
+    HEAP_SIZE,
+    RECORDED,
+    RESERVE,
+    EventHeap,
+    Timing,
+)
+from fastqn.kernels.simulation.events import Recording
+from fastqn.kernels.simulation.histogram import BINS
+
+# Durations buffered for one replication: in all, and at least and at most for one distribution.
+_BUFFERED, _FEWEST, _MOST = 2**17, 64, 2**14
+
+
+def _laws_by_source(model: Network) -> tuple[list[Any], Ints]:
+    """The distinct distributions, and which each queue, each class and the orbit has."""
+    laws: dict[Any, int] = {None: 0}
+
+    def position(law: Any) -> int:
+        return laws.setdefault(None if is_exponential(law) else law, len(laws))
+
+    nodes = model._entries
+    queues = [node.count * np.shape(node.service_rates)[-1] for node in nodes]
+    services = np.repeat([position(node.service) for node in nodes], queues)
+    arrivals = [position(law) for law in model._interarrivals]
+    retrial = position(model.orbit and model.orbit.retrial)
+    return list(laws), np.concatenate([services, arrivals, [retrial]])
+
+
+class EventSimulator:
+    name = "events"
+    width = stride = 1
+    fewest_batches = 16
+    burst = 200_000
+    tick = 0.0
+
+    def __init__(self, model: Network, tails: bool = False) -> None:
+        self.network = network = model._flat
+        laws, buffer = _laws_by_source(model)
+        rates = [network.nodes.service_rate, network.traffic.arrival_rate, network.orbit_rate]
+        mean = 1 / np.maximum(np.concatenate(rates), 1e-300)
+        self.samplers = [sampler(law) for law in laws]
+        self.timing = Timing(buffer, mean)
+        self.tables = new_routing_tables(network)
+        self.tails = tails
+        self.time_unit = float(np.median(mean[: network.nodes.servers.size]))
+        self.shortest = float(mean.min())
+        self.depth = min(max(_BUFFERED // len(laws), _FEWEST), _MOST)
+        self.step_rate = model._total_rate * events_per_customer(network)
+        self.batch_bytes = pool_bytes(network) + 8 * (self.depth * len(laws) + 8 * BINS * tails)
+
+    def start(self, seed: np.random.SeedSequence) -> "EventBatch":
+        return EventBatch(self, seed, np.zeros(0), self.depth)
+
+
+class EventBatch(FollowedBatch):
+    """One replication, which records its state at `moments` and buffers `depth` durations."""
+
+    def __init__(
+        self, engine: EventSimulator, seed: np.random.SeedSequence, moments: Floats, depth: int
+    ) -> None:
+        super().__init__(engine.network, seed)
+        self._engine = engine
+        self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
+        classes, laws = self.pool.streams.size, len(engine.samplers)
+        self._heap = heap = EventHeap(
+            state=private(3, np.int64),
+            time=np.full(self.pool.customers.size + classes + 1, np.inf),
+            who=np.zeros(self.pool.customers.size + classes + 1, np.int32),
+            next_arrival=private(classes, np.float64),
+            durations=np.empty((laws, depth)),
+            used=private(laws, np.int64),
+        )
+        # A stream starts part of the way through a gap, so that regular ones are not in step.
+        for kind, source in enumerate(range(-1 - classes, -1)):
+            law, mean = engine.timing.buffer[source], engine.timing.mean[source]
+            gap = engine.samplers[law](self._random, 1)[0]
+            heap.next_arrival[kind] = mean * gap * (self._random.random() if law else 1.0)
+        order = np.argsort(heap.next_arrival)
+        heap.time[:classes], heap.who[:classes] = heap.next_arrival[order], -1 - order
+        heap.state[HEAP_SIZE], heap.used[:] = classes, depth
+        self.histograms = np.zeros((4 * engine.tails, BINS))
+        self.recording = Recording(
+            histograms=self.histograms,
+            per_unit=1 / engine.time_unit,
+            moments=np.append(moments, math.inf),
+            levels=np.zeros((moments.size, self.pool.room.size + 1), np.int64),
+        )
+        self._supply()
+
+    @property
+    def recorded(self) -> int:
+        return int(self._heap.state[RECORDED])
+
+    def _supply(self) -> None:
+        """Refill the buffers that are low or nearly so, and enlarge the pool if it is used up."""
+        heap = self._heap
+        depth = heap.durations.shape[1]
+        for law in np.flatnonzero(heap.used + RESERVE >= 0.75 * depth):
+            used = heap.used[law]
+            heap.durations[law, :used] = self._engine.samplers[law](self._random, used)
+            heap.used[law] = 0
+        heap.state[BUFFER_LOW] = 0
+        if added := self.grow_pool():
+            time = np.append(heap.time, np.full(added, np.inf))
+            self._heap = heap._replace(time=time, who=np.resize(heap.who, time.size))
+
+    def populate(self, kinds: Ints, nodes: Ints) -> None:
+        engine, done = self._engine, 0
+        while done < kinds.size:
+            rest = kinds[done:], nodes[done:]
+            done += kernels.populate(engine.tables, engine.timing, self.pool, self._heap, *rest)
+            self._supply()
+
+    def advance(self, steps: int) -> None:
+        """Stops early once the last moment is recorded."""
+        tables, timing, moments = (
+            self._engine.tables,
+            self._engine.timing,
+            len(self.recording.levels),
+        )
+        while steps := kernels.advance_events(
+            tables, timing, self.pool, self._heap, self.recording, steps
+        ):
+            if 0 < moments == self.recorded:
+                break
+            self._supply()
+        require_resolution(self.now, self._engine.shortest)
+
+    def reset(self) -> None:
+        super().reset()
+        self.histograms[:] = 0.0

@@ -1,0 +1,166 @@
+"""A network's measures, from the totals of its replications."""
+
+from typing import Any
+
+import numpy as np
+
+from fastqn._engines.simulation.intervals import known_where, ratio
+from fastqn._engines.simulation.simulator import CustomerTimes, Tally
+from fastqn._models.network import Network
+from fastqn._models.usage import usable_servers, used_queues
+from fastqn._results.estimate import Estimate
+from fastqn._results.network import (
+    ClassMeasures,
+    ClassNodeMeasures,
+    NodeMeasures,
+    QueueMeasures,
+    queue_labels,
+)
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
+
+# Blocking comes in bursts, so an interval needs many blocked customers to be dependable.
+FEW_BLOCKED = 200
+
+
+def orbit_stay(network: FlatNetwork, tick: float) -> float:
+    """What one stay in orbit adds to its area."""
+    return 0.0 if network.policy == LOST else max(1 / float(network.orbit_rate[0]), tick)
+
+
+def network_measures(
+    model: Network, tally: Tally, customer_times: CustomerTimes | None, tick: float
+) -> dict[str, Any]:
+    """The system's measures, every level, and the warnings."""
+    return {
+        "warnings": rare_warnings(model, tally),
+        **system_measures(model._flat, tally, customer_times, tick),
+        "nodes": node_measures(model, tally, tick),
+        "queues": queue_measures(model._flat, tally, tick),
+        **class_measures(model, tally, customer_times),
+    }
+
+
+def system_measures(
+    network: FlatNetwork, tally: Tally, customer_times: CustomerTimes | None, tick: float
+) -> dict[str, Any]:
+    lost = network.policy == LOST
+    stay = orbit_stay(network, tick)
+    arrivals, exits = tally.arrivals.sum(axis=0), tally.exits.sum(axis=0)
+    area = tally.orbit_area + tally.queue_area.sum(axis=0)
+    blocked = tally.blocked.sum(axis=(0, 1))
+    sojourn = delivered = ratio(area, arrivals, stay)
+    if lost and customer_times:
+        delivered = ratio(customer_times.delivered_time.sum(axis=0), exits)
+    return {
+        "sojourn_time": sojourn,
+        "delivered_time": delivered,
+        "throughput": ratio(exits, tally.time, 1.0),
+        "loss_probability": ratio(blocked * lost, exits + blocked, lost, most=1.0),
+        "mean_number": ratio(area, tally.time, stay),
+        "orbit_size": ratio(tally.orbit_area, tally.time, stay),
+        "retrials_per_customer": ratio(blocked * (not lost), arrivals, not lost),
+        "services_per_customer": ratio(tally.offered.sum(axis=(0, 1)) - blocked, arrivals, 1.0),
+    }
+
+
+def _visit(network: FlatNetwork, tick: float) -> Floats:
+    """What one visit adds to a queue's area."""
+    return np.asarray(np.maximum(1 / network.nodes.service_rate, tick) * used_queues(network))
+
+
+def _wait(network: FlatNetwork, tick: float) -> Floats:
+    """What one wait adds to a queue's area; nothing where there is no room to wait."""
+    nodes = network.nodes
+    waiting_room = np.repeat(nodes.buffer, np.diff(nodes.first_queue)) > nodes.servers
+    return np.asarray(np.maximum(1 / (nodes.service_rate * nodes.servers), tick) * waiting_room)
+
+
+def node_measures(model: Network, tally: Tally, tick: float) -> NodeMeasures[Estimate[Floats]]:
+    network = model._flat
+    nodes, starts = network.nodes, network.nodes.first_queue[:-1]
+    reached = np.logical_or.reduceat(used_queues(network), starts)
+    offered, blocked = tally.offered.sum(axis=0), tally.blocked.sum(axis=0)
+    area = np.add.reduceat(tally.queue_area, starts)
+    served = np.add.reduceat(tally.busy_area * nodes.service_rate[:, None], starts)
+    split = network.traffic.split.reshape(-1, nodes.servers.size).mean(axis=0)
+    service_time = np.add.reduceat(split / nodes.service_rate, starts)
+    visit, wait = (np.maximum.reduceat(f(network, tick), starts) for f in (_visit, _wait))
+    return NodeMeasures(
+        name=model._names,
+        offered_rate=ratio(offered, tally.time, reached),
+        carried_rate=ratio(offered - blocked, tally.time, reached),
+        blocking=known_where(~reached, 0.0, ratio(blocked, offered, 1.0, most=1.0)),
+        mean_number=ratio(area, tally.time, visit),
+        mean_time=known_where(~reached, service_time, ratio(area, served, wait)),
+    )
+
+
+def queue_measures(
+    network: FlatNetwork, tally: Tally, tick: float
+) -> QueueMeasures[Estimate[Floats]]:
+    nodes, visit = network.nodes, _visit(network, tick)
+    # Busy time gives the flow with less noise than a count of services does.
+    served = tally.busy_area * nodes.service_rate[:, None]
+    mean_time = ratio(tally.queue_area, served, _wait(network, tick))
+    return QueueMeasures(
+        **queue_labels(nodes),
+        utilization=ratio(tally.busy_area, tally.time * nodes.servers[:, None], visit, most=1.0),
+        mean_number=ratio(tally.queue_area, tally.time, visit),
+        mean_time=known_where(usable_servers(network) == 0, 1 / nodes.service_rate, mean_time),
+    )
+
+
+def class_measures(
+    model: Network, tally: Tally, customer_times: CustomerTimes | None
+) -> dict[str, Any]:
+    """The levels `classes` and `class_nodes`."""
+    if not model.classes or customer_times is None:
+        return {"classes": None, "class_nodes": None}
+    network, names = model._flat, model._class_names
+    lost, left = network.policy == LOST, tally.exits + tally.losses
+    stay = orbit_stay(network, 0.0)
+    classes = ClassMeasures(
+        name=names,
+        sojourn_time=ratio(customer_times.delivered_time + customer_times.lost_time, left, stay),
+        delivered_time=ratio(customer_times.delivered_time, tally.exits, stay),
+        throughput=ratio(tally.exits, tally.time, 1.0),
+        loss_probability=ratio(tally.losses, left, lost, most=1.0),
+    )
+    reached = network.traffic.reached.reshape(len(names), -1)
+    work = network.traffic.split.reshape(len(names), -1) / network.nodes.service_rate
+    service_time = np.add.reduceat(work, network.nodes.first_queue[:-1], axis=1)
+    class_nodes = ClassNodeMeasures(
+        classes=names,
+        nodes=model._names,
+        offered_rate=ratio(tally.offered, tally.time, reached),
+        carried_rate=ratio(tally.offered - tally.blocked, tally.time, reached),
+        blocking=known_where(~reached, 0.0, ratio(tally.blocked, tally.offered, 1.0, most=1.0)),
+        mean_number=ratio(customer_times.visit_time, tally.time, service_time * reached),
+        mean_time=known_where(
+            ~reached, 0.0, ratio(customer_times.visit_time, customer_times.served, service_time)
+        ),
+    )
+    return {"classes": classes, "class_nodes": class_nodes}
+
+
+def rare_warnings(model: Network, tally: Tally) -> tuple[str, ...]:
+    """Say where the run saw too little for its intervals to be taken at their word."""
+    used, starts = used_queues(model._flat), model._flat.nodes.first_queue[:-1]
+    blocked = tally.blocked.sum(axis=(0, 2))
+    rare = np.logical_or.reduceat(used, starts) & (blocked < FEW_BLOCKED)
+    unseen = np.logical_or.reduceat(used & (tally.busy_area.sum(axis=1) == 0), starts)
+    notes = []
+    if rare.any():
+        notes.append(
+            f"fewer than {FEW_BLOCKED} customers were blocked at {_some(model, rare)}, so the "
+            "intervals for blocking there, and for the losses or retrials that it causes, are rough"
+        )
+    if unseen.any():
+        notes.append(f"no customer was seen in a queue of {_some(model, unseen)}")
+    return tuple(f"{note}; simulate more customers" for note in notes)
+
+
+def _some(model: Network, nodes: Any) -> str:
+    others = int(nodes.sum()) - 1
+    first = model._names.quoted(int(nodes.argmax()))
+    return f"{first} and {others:,} other{'s' * (others > 1)}" if others else first

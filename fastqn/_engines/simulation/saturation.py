@@ -1,0 +1,169 @@
+"""Simulating a network with an endless orbit, to see whether that orbit would drain."""
+
+import math
+
+import numpy as np
+from scipy.special import stdtrit
+
+from fastqn._engines.simulation.durations import sampler
+from fastqn._engines.simulation.events import EventBatch, EventSimulator
+from fastqn._engines.simulation.intervals import ratio
+from fastqn._engines.simulation.run import Run
+from fastqn._engines.simulation.simulator import Tally, network_time_scales, require_resolution
+from fastqn._engines.simulation.stopping import Stop
+from fastqn._errors import InputError
+from fastqn._models.network import Network
+from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._progress import Progress
+from fastqn._results.estimate import Estimate
+from fastqn.kernels.arrays import CLASSICAL, LOST, Floats
+from fastqn.kernels.simulation import saturation as kernels
+
+FIRST_CUSTOMERS = 16_000
+# Each of the tens of looks behind a verdict may err this often.
+_RISK = 0.001
+# Several classes find their own mix in an orbit scaled back to this size every so many steps.
+_ORBIT, _STEPS_A_LOOK = 2000, 500
+
+
+class _SaturatedSimulator(EventSimulator):
+    def __init__(self, model: Network) -> None:
+        super().__init__(model)
+        traffic, classes = model._flat.traffic, self.tables.classes
+        self.tables = self.tables._replace(policy=LOST)
+        self.entry = np.ones((1, classes))
+        if model._flat.policy == CLASSICAL:
+            self.entry = np.vstack(
+                [traffic.retrial_entry.reshape(classes, -1).T, self.entry]
+            ).copy()
+        else:
+            self.step_rate += float(model._flat.orbit_rate[0])
+        self.depth = min(self.depth, 2048)
+
+    def start(self, seed: np.random.SeedSequence) -> "_SaturatedBatch":
+        return _SaturatedBatch(self, seed)
+
+
+class _SaturatedBatch(EventBatch):
+    def __init__(self, engine: _SaturatedSimulator, seed: np.random.SeedSequence) -> None:
+        super().__init__(engine, seed, np.zeros(0), engine.depth)
+        rates, flooded = engine.network.traffic.arrival_rate, engine.entry[:-1]
+        due = math.inf if flooded.size else engine.timing.mean[-1] * self._random.random()
+        self.sent = np.zeros(1)
+        orbit = rates / rates.sum() * (_ORBIT if rates.size > 1 else 1e30)
+        self._orbit_source = kernels.EndlessOrbit(orbit, self.sent, np.array([due]), engine.entry)
+        nodes = np.repeat(
+            np.arange(len(flooded)), flooded.any(axis=1) * self._buffer[: len(flooded)]
+        )
+        self.populate(flooded.argmax(axis=1)[nodes], nodes)
+        self.events = 0
+
+    def advance(self, steps: int) -> None:
+        engine, orbit = self._engine, self._orbit_source.orbit
+        self.events += steps
+        stride = _STEPS_A_LOOK if orbit.size > 1 else steps
+        for done in range(0, steps, stride):
+            left = min(stride, steps - done)
+            while left := kernels.advance_saturated(
+                engine.tables,
+                engine.timing,
+                self.pool,
+                self._heap,
+                self.recording,
+                self._orbit_source,
+                left,
+            ):
+                self._supply()
+            if orbit.size > 1:
+                orbit[:] = _ORBIT * self._mix() - self.pool.streams["losses"]
+        require_resolution(self.now, engine.shortest)
+
+    def _mix(self) -> Floats:
+        waiting = self._orbit_source.orbit + self.pool.streams["losses"]
+        return np.asarray(waiting / waiting.sum())
+
+    def levels(self) -> Floats:
+        return np.vstack([self._mix()[1:, None], super().levels()])
+
+    def reset(self) -> None:
+        self._orbit_source.orbit[:] += self.pool.streams["losses"]
+        self.sent[:] = 0.0
+        super().reset()
+
+
+def _refuse_lockstep(model: Network) -> None:
+    """An endless orbit would be given a timing of its own, which a real one may never reach."""
+    if model._can_fall_in_step:
+        raise InputError(
+            "the times between arrivals and between retrials both take fixed values, so attempts "
+            "can fall in step, and no method here finds the limit then; watch the orbit with trace"
+        )
+
+
+class Saturation:
+    """A run that can be extended until it decides."""
+
+    def __init__(self, model: Network, seed: int, most: float, n_jobs: int = 1) -> None:
+        _refuse_lockstep(model)
+        scales, self._most = network_time_scales(model._flat), most
+        # No customer waits for a retrial here, and an endless orbit never grows.
+        scales = scales._replace(orbit_rate=0.0, closed=True)
+        stop = Stop(min(FIRST_CUSTOMERS, most), False, most, None, "")
+        self._run = Run(scales, _SaturatedSimulator(model), stop, seed, n_jobs, Progress(False))
+        self._batches = [batch for batch in self._run.batches if isinstance(batch, _SaturatedBatch)]
+        nodes, exits = model._flat.nodes, model._flat.routing.exit.reshape(-1, len(model._names))
+        output = np.add.reduceat(nodes.service_rate * nodes.servers, nodes.first_queue[:-1])
+        self.beyond_capacity = model._total_rate > output @ exits.max(axis=0)
+        self.settled = self._run.settle()
+        self.warnings = self._run.warnings()
+
+    @property
+    def events(self) -> int:
+        return sum(batch.events for batch in self._batches)
+
+    @property
+    def customers(self) -> int:
+        return self._run.arrivals()
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(*self._run.tally())
+
+    def drain_rate(self, risk: float = 0.05) -> Estimate[float]:
+        tally = self.tally
+        sent, time = np.concatenate([batch.sent for batch in self._batches]), tally.time.sum()
+        drained = sent + (tally.exits - tally.arrivals).sum(axis=0)
+        mean, count = float(drained.sum() / time), drained.size
+        spread = math.sqrt(count) * (drained - mean * tally.time).std(ddof=1)
+        # One customer more or less, for a model with no randomness.
+        half = float(stdtrit(count - 1, 1 - risk / 2) * math.hypot(spread, 1.0) / time)
+        return Estimate(mean, mean - half, mean + half)
+
+    def decide(self, customers: float) -> bool | None:
+        """Whether the orbit drains, from as few arrivals and retrials as will tell."""
+        while self.settled:
+            drain, seen = self.drain_rate(_RISK), self.customers
+            if drain.low > 0 or drain.high < 0:
+                return drain.low > 0
+            if seen >= (most := min(customers, self._most)):
+                break
+            self._run.extend(min(2 * seen, most))
+        return None
+
+    def measure(self, customers: float) -> None:
+        self._run.extend(min(customers, self._most))
+
+
+def simulate_renewed(model: RetrialQueue, seed: int, cycles: int) -> Estimate[float]:
+    """The utilization of the paper's system Σ⁽¹⁾."""
+    random, size = np.random.default_rng(seed), cycles // 16 + 1
+    laws = model.service, model.interarrival, None
+    rates = model.service_rate, model.arrival_rate, model.retrial_rate
+    totals = [
+        kernels.renewed_cycles(
+            *(sampler(law)(random, size) / rate for law, rate in zip(laws, rates, strict=True))
+        )
+        for _ in range(16)
+    ]
+    busy, time = np.transpose(totals)
+    return ratio(busy, time, most=1.0)

@@ -1,0 +1,60 @@
+"""A finite-source model's measures, from the totals of its replications."""
+
+from typing import Any
+
+import numpy as np
+
+from fastqn._engines.simulation.intervals import ratio
+from fastqn._engines.simulation.measures import FEW_BLOCKED
+from fastqn._engines.simulation.sources import SourceTally
+from fastqn._models.finite_source import FiniteSource
+from fastqn._results.estimate import Estimate
+from fastqn._results.sources import SimulatedSources
+
+
+def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
+    """The system's measures, the level `sources`, and the warnings."""
+    sources = model._flat
+    blocks = float(sources.servers < sources.size.sum())
+    service, stay = 1 / sources.service_rate, blocks / sources.retrial_rate
+    time, each_time = tally.time, tally.time * sources.size[:, None]
+    requests, waiting = tally.arrivals.sum(axis=0), tally.orbit_area.sum(axis=0)
+    # Mean service times stand in for those drawn, which would only add noise.
+    spent = tally.orbit_area + tally.arrivals * service[:, None]
+    present = tally.orbit_area + tally.busy_area
+    sojourn = ratio(spent.sum(axis=0), requests, stay.mean())
+    wait = np.nan_to_num(ratio(tally.waited, tally.admitted).mean)[:, None]
+    deviations = tally.squares - 2 * wait * tally.waited + wait**2 * tally.admitted
+    every_request = requests * sources.size[:, None]
+    rare = np.flatnonzero(tally.blocked.sum(axis=1) < FEW_BLOCKED * blocks)
+    warning = (
+        f"fewer than {FEW_BLOCKED} requests were blocked at {rare.size:,} of {service.size:,} "
+        "entries, so their intervals are rough; simulate more customers"
+    )
+    return {
+        "warnings": (warning,) if rare.size else (),
+        "sojourn_time": sojourn,
+        "delivered_time": sojourn,
+        "throughput": ratio(requests, time, 1.0),
+        "loss_probability": Estimate(0.0, 0.0, 0.0),
+        "mean_number": ratio(present.sum(axis=0), time, stay.mean()),
+        "orbit_size": ratio(waiting, time, stay.mean()),
+        "retrials_per_customer": ratio(sources.retrial_rate @ tally.orbit_area, requests, blocks),
+        "services_per_customer": Estimate(1.0, 1.0, 1.0),
+        "waiting_time": ratio(waiting, requests, stay.mean()),
+        "utilization": ratio(tally.busy_area.sum(axis=0), time * model.servers, most=1.0),
+        "blocking": ratio(tally.blocked.sum(axis=0), requests, blocks, most=1.0),
+        "sources": SimulatedSources(
+            entry=np.arange(service.size),
+            count=sources.size.copy(),
+            utilization=ratio(tally.busy_area, each_time, service, most=1.0),
+            throughput=ratio(tally.arrivals, each_time, 1.0),
+            response_time=ratio(spent, tally.arrivals, stay),
+            waiting_time=ratio(tally.orbit_area, tally.arrivals, stay),
+            blocking=ratio(tally.blocked, tally.arrivals, blocks, most=1.0),
+            blocking_share=ratio(tally.blocked, every_request, blocks, most=1.0),
+            mean_number=ratio(present, each_time, service + stay, most=1.0),
+            orbit_size=ratio(tally.orbit_area, each_time, stay, most=1.0),
+            waiting_time_variance=ratio(deviations, tally.admitted, 2 * stay**2),
+        ),
+    }

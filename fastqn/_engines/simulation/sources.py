@@ -1,0 +1,101 @@
+"""The engine for a finite-source queue: holds each replication's sources, and reads them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn._engines.simulation.simulator import Batch, TimeScales, require_resolution
+from fastqn.kernels.arrays import Floats, Sources
+from fastqn.kernels.records import private
+from fastqn.kernels.simulation import sources as kernels
+from fastqn.kernels.simulation.histogram import BINS
+from fastqn.kernels.simulation.random_bits import seed_words
+
+# Warm-up watches the orbit in this many parts, so that a slow kind of source is not hidden.
+_PARTS = 12
+
+
+class SourceTally(NamedTuple):
+    """The time, then totals by group. The last axis of each runs over replications."""
+
+    time: Floats
+    orbit_area: Floats
+    busy_area: Floats
+    arrivals: Floats
+    blocked: Floats
+    admitted: Floats
+    waited: Floats
+    squares: Floats
+
+
+class SourceSimulator:
+    name = "sources"
+    width = stride = 1
+    fewest_batches = 16
+    burst = 200_000
+    tick = 0.0
+
+    def __init__(self, sources: Sources, tails: bool) -> None:
+        self.sources, self.tails, groups = sources, tails, sources.size.size
+        cycles = 1 / (1 / sources.request_rate + 1 / sources.service_rate)
+        rate = min(
+            float(sources.size @ cycles), sources.servers * float(sources.service_rate.max())
+        )
+        slowest = min(sources.service_rate.min(), sources.retrial_rate.min())
+        total = int(sources.size.sum())
+        self.scales = TimeScales(float(rate), total, float(slowest), 0.0, closed=True)
+        self.step_rate = 2.5 * float(rate)
+        self.time_unit = float(np.median(1 / sources.service_rate))
+        self.batch_bytes = 8 * total + 512 * groups + 32 * BINS * tails
+        self.part = np.argsort(np.argsort(sources.retrial_rate)) * _PARTS // groups
+        leaves = np.zeros(1 << (groups - 1).bit_length())
+        leaves[:groups] = sources.request_rate * sources.size
+        self.requests = leaves
+        while leaves.size > 1:
+            leaves = leaves[::2] + leaves[1::2]
+            self.requests = np.append(leaves, self.requests)
+
+    def start(self, seed: np.random.SeedSequence) -> "SourceBatch":
+        return SourceBatch(self, seed)
+
+
+class SourceBatch(Batch):
+    def __init__(self, engine: SourceSimulator, seed: np.random.SeedSequence) -> None:
+        self._engine, size = engine, engine.sources.size
+        self.histograms = np.zeros((4 * engine.tails, BINS))
+        self._population = population = kernels.Population(
+            random=private(4, np.uint64),
+            whole=private(1, kernels.WHOLE),
+            groups=private(size.size, kernels.GROUP),
+            trees=private((3, engine.requests.size + 1), np.float64),
+            since=private(int(size.sum()), np.float64),
+            histograms=self.histograms,
+            per_unit=1 / engine.time_unit,
+        )
+        population.random[:], population.groups["first"] = seed_words(seed), size.cumsum() - size
+        population.trees[kernels.REQUEST_TREE, 1:] = engine.requests
+        self._began = 0.0
+
+    def advance(self, steps: int) -> None:
+        sources = self._engine.sources
+        kernels.advance_sources(sources, self._population, steps)
+        require_resolution(self._population.whole["clock"][0], 1 / sources.service_rate.max())
+
+    def levels(self) -> Floats:
+        whole, orbits = self._population.whole, self._population.groups["orbit"]
+        parts = np.bincount(self._engine.part, orbits, _PARTS)
+        return np.concatenate([parts, whole["busy"], whole["orbit"]])[:, None]
+
+    def reset(self) -> None:
+        groups = self._population.groups
+        groups["changed"] = self._began = float(self._population.whole["clock"][0])
+        for name in kernels.TOTALS.split():
+            groups[name] = 0.0
+        self.histograms[:] = 0.0
+
+    def tally(self) -> SourceTally:
+        groups, now = self._population.groups, self._population.whole["clock"]
+        totals = {name: groups[name].copy() for name in kernels.TOTALS.split()}
+        for place in ("orbit", "busy"):
+            totals[f"{place}_area"] += (now - groups["changed"]) * groups[place]
+        return SourceTally(now - self._began, *(values[:, None] for values in totals.values()))

@@ -1,0 +1,84 @@
+"""Quantiles and distributions, from the replications' histograms."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastqn._engines.simulation.intervals import ratio
+from fastqn._results.estimate import Estimate
+from fastqn._results.tails import CountDistribution, Quantiles
+from fastqn.kernels.arrays import Floats
+from fastqn.kernels.simulation.histogram import (
+    DELIVERED_TIMES,
+    LOST_TIMES,
+    ORBIT_SIZES,
+    RETRIAL_COUNTS,
+    edges,
+)
+
+# With fewer customers beyond a quantile its interval is rough; with a tenth as many it has none.
+_ENOUGH_BEYOND = 200
+
+
+def tail_measures(
+    histograms: Sequence[Floats], probabilities: Floats, time_unit: float, orbit_stay: float
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The levels `quantiles`, `retrials` and `orbit`, and any warning."""
+    counts = np.stack(histograms, axis=-1)
+    delivered, bounds = counts[DELIVERED_TIMES], edges()
+    sojourn = _quantiles(delivered + counts[LOST_TIMES], bounds * time_unit, probabilities)
+    levels = {
+        "quantiles": Quantiles(
+            probability=probabilities,
+            sojourn_time=sojourn,
+            delivered_time=_quantiles(delivered, bounds * time_unit, probabilities),
+        ),
+        "retrials": _whole_numbers(
+            counts[RETRIAL_COUNTS], bounds, float(orbit_stay > 0), "Retrials of a customer"
+        ),
+        "orbit": _whole_numbers(counts[ORBIT_SIZES], bounds, orbit_stay, "Size of the orbit"),
+    }
+    rough = probabilities[_beyond(delivered, probabilities) < _ENOUGH_BEYOND]
+    if not rough.size:
+        return levels, ()
+    return levels, (f"too few customers lie beyond the {rough[0]:g} quantile; simulate more",)
+
+
+def _beyond(counts: Floats, probabilities: Floats) -> Floats:
+    return np.asarray(counts.sum() * np.minimum(probabilities, 1 - probabilities))
+
+
+def _quantiles(counts: Floats, bounds: Floats, probabilities: Floats) -> Estimate[Floats]:
+    """Woodruff's interval: one for the share below the quantile, taken back through the whole
+    distribution, and widened to the edges of its bins.
+    """
+    below = counts.cumsum(axis=0)
+    if not below[-1].any():
+        return Estimate(*np.full((3, probabilities.size), np.nan))
+    shares = below.sum(axis=1) / below[-1].sum()
+    bins = shares.searchsorted(probabilities)
+    spread = [ratio(below[at], below[-1]) for at in (np.maximum(bins - 1, 0), bins)]
+    half = np.maximum(*(share.mean - share.low for share in spread))
+    start = np.append(0.0, shares)[bins]
+    with np.errstate(invalid="ignore"):
+        mean = (
+            bounds[bins] + (probabilities - start) / (shares[bins] - start) * np.diff(bounds)[bins]
+        )
+    low = bounds[shares.searchsorted(probabilities - half)]
+    high = np.append(bounds[1:], np.inf)[shares.searchsorted(probabilities + half)]
+    seen = (_beyond(counts, probabilities) >= _ENOUGH_BEYOND / 10) & np.isfinite(mean)
+    return Estimate(*(np.where(seen, end, np.nan) for end in (mean, low, high)))
+
+
+def _whole_numbers(weights: Floats, bounds: Floats, event: float, title: str) -> CountDistribution:
+    whole = (bounds[:-1] >= 1) & (bounds[:-1] % 1 == 0)
+    whole[0] = True
+    whole[np.flatnonzero(weights.any(axis=1)).max(initial=0) + 1 :] = False
+    kept, total = weights[whole], weights.sum(axis=0)
+    return CountDistribution(
+        count=bounds[:-1][whole].astype(np.int64),
+        probability=ratio(kept, total, event, most=1.0),
+        exceeded=ratio(np.maximum(total - kept.cumsum(axis=0), 0.0), total, event, most=1.0),
+        _caption=title,
+    )

@@ -1,0 +1,142 @@
+"""The scalar engine for Markovian networks: lays out each replication's rings, and reads them."""
+
+import numpy as np
+
+from fastqn._engines.simulation.routing_tables import new_routing_tables
+from fastqn._engines.simulation.simulator import CustomerTimes, Tally, require_room, uniform_rate
+from fastqn._models.usage import usable_servers
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints, starts_of
+from fastqn.kernels.records import private
+from fastqn.kernels.simd import LANES
+from fastqn.kernels.simulation import uniformised as kernels
+from fastqn.kernels.simulation.random_bits import lane_generators
+from fastqn.kernels.simulation.uniformised import (
+    BLOCK,
+    EVENT,
+    RING,
+    RING_PLACE,
+    RING_SYSTEM,
+    RING_VISITS,
+    FiringRates,
+    RingBuffers,
+)
+
+# Each queue's ring can hold its node's whole buffer; past this many places, lists are smaller.
+_MOST_PLACES = 2_000_000
+# A server is chosen with 26 bits, which is fair to one part in 65,000 up to this many.
+_MOST_SERVERS = 2**10
+_FIRST_ORBIT = 256
+_ENDLESS = 2**61
+
+
+def _ring_sizes(network: FlatNetwork) -> Ints:
+    """Powers of two, each larger than its queue can be."""
+    buffer = np.repeat(network.nodes.buffer, np.diff(network.nodes.first_queue))
+    return np.asarray(2 ** np.frexp(buffer)[1].astype(np.int64))
+
+
+def fits_rings(network: FlatNetwork, follows: bool) -> bool:
+    few_places = not follows or _ring_sizes(network).sum() <= _MOST_PLACES
+    return bool(few_places and usable_servers(network).max() <= _MOST_SERVERS)
+
+
+class UniformisedSimulator:
+    name = "uniformised"
+    width = stride = 1
+    fewest_batches = 16
+    burst = 1_000_000
+    tick = 0.0
+
+    def __init__(self, network: FlatNetwork, follows: bool) -> None:
+        nodes, outside = network.nodes, np.ones(1 + network.traffic.arrival_rate.size, np.int64)
+        sizes = np.append(_ring_sizes(network) ** follows, outside)
+        self.network = network
+        self.step_rate = uniform_rate(network)
+        self.rates = FiringRates(
+            new_routing_tables(network), self.step_rate, float(network.orbit_rate[0]), follows
+        )
+        self.batch_bytes = int(sizes.sum()) * RING_PLACE.itemsize + 128 * network.traffic.entry.size
+        self.empty = queues = np.zeros(sizes.size, RING)
+        queues["base"], queues["mask"] = starts_of(sizes)[:-1], sizes - 1
+        queues["servers"] = np.append(usable_servers(network), outside)
+        counts = np.append(np.diff(nodes.first_queue), outside.size)
+        queues["node"] = np.repeat(np.arange(counts.size), counts)
+
+    def start(self, seed: np.random.SeedSequence) -> "UniformisedBatch":
+        return UniformisedBatch(self, seed)
+
+
+class UniformisedBatch:
+    def __init__(self, engine: UniformisedSimulator, seed: np.random.SeedSequence) -> None:
+        self._engine, nodes, classes = engine, engine.network.nodes, engine.rates.tables.classes
+        bits = private(4 * BLOCK, np.uint64)
+        self._rings = rings = RingBuffers(
+            random=lane_generators(seed),
+            system=private(1, RING_SYSTEM),
+            room=private(nodes.buffer.size + 1, np.int64),
+            queues=private(engine.empty.size, RING),
+            places=private(int(engine.empty["base"][-1]) + 1, RING_PLACE),
+            orbit=private(_FIRST_ORBIT, RING_PLACE),
+            visits=private(classes * (nodes.buffer.size + 1), RING_VISITS),
+            bits=bits,
+            bit_rows=bits.reshape(-1, LANES),
+            events=private(BLOCK, EVENT),
+        )
+        rings.queues[:] = engine.empty
+        rings.room[:] = np.append(nodes.buffer, _ENDLESS)
+        rings.places["kind"][-classes:] = np.arange(classes)
+        self._queues = rings.queues[: nodes.servers.size]
+        self._visits = rings.visits.reshape(classes, -1, 1)
+        self._outside = rings.queues[-classes:]
+        self.reset()
+
+    def advance(self, steps: int) -> None:
+        while steps := kernels.advance_uniformised(self._engine.rates, self._rings, steps):
+            orbit, system = self._rings.orbit, self._rings.system
+            require_room(2 * orbit.size)
+            larger = np.resize(np.roll(orbit, -system["orbit_head"][0]), 2 * orbit.size)
+            system["orbit_head"] = 0
+            self._rings = self._rings._replace(orbit=larger)
+
+    def levels(self) -> Floats:
+        held = self._engine.network.nodes.buffer - self._rings.room[:-1]
+        return np.append(held, self._rings.system["orbit_size"])[:, None].astype(np.float64)
+
+    def _present(self) -> tuple[float, Floats, Floats, Floats]:
+        """The time, and what the orbit, the queues and their servers would add if all left now."""
+        queues, system = self._queues, self._rings.system
+        now = float(system["clock"][0])
+        busy = np.minimum(queues["number"], queues["servers"])
+        return now, now * system["orbit_size"], now * queues["number"], now * busy
+
+    def reset(self) -> None:
+        self._began, orbit, area, busy = self._present()
+        self._rings.system["orbit_area"] = -orbit
+        self._queues["area"], self._queues["busy_area"] = -area, -busy
+        self._rings.visits[:] = 0
+        self._outside["number"] = _ENDLESS
+
+    def tally(self) -> Tally:
+        (now, orbit, area, busy), visits = self._present(), self._visits
+        return Tally(
+            time=np.array([now - self._began]),
+            orbit_area=np.maximum(self._rings.system["orbit_area"] + orbit, 0.0),
+            arrivals=(_ENDLESS - self._outside["number"])[:, None].astype(np.float64),
+            exits=visits["offered"][:, -1],
+            losses=visits["blocked"].sum(axis=1) * (self._engine.network.policy == LOST),
+            offered=visits["offered"][:, :-1],
+            blocked=visits["blocked"][:, :-1],
+            queue_area=np.maximum(self._queues["area"] + area, 0.0)[:, None],
+            busy_area=np.maximum(self._queues["busy_area"] + busy, 0.0)[:, None],
+        )
+
+    def customer_times(self) -> CustomerTimes | None:
+        if not self._engine.rates.follows:
+            return None
+        visits = self._visits
+        return CustomerTimes(
+            delivered_time=visits["age"][:, -1],
+            lost_time=visits["lost_age"].sum(axis=1),
+            served=visits["served"][:, :-1],
+            visit_time=visits["time"][:, :-1],
+        )

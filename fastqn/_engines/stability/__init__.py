@@ -1,0 +1,1 @@
+"""The criteria that decide whether a model has a steady state."""

@@ -1,0 +1,123 @@
+"""One queue with an endless constant-rate orbit (Avrachenkov et al. 2016, sections 2 and 3).
+
+The orbit then adds a Poisson stream to the arrivals, and the queue is a loss system. The orbit
+drains, and the queue is stable, if it admits more retrials than it blocks arrivals.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fastqn._engines.transforms import quadrature
+from fastqn._errors import ConvergenceError, InputError
+from fastqn._models.retrial_queue import RetrialQueue
+from fastqn.kernels.arrays import Floats
+
+MOST_EMBEDDED = 1000
+_FINENESS = (6, 8, 11, 16, 32, 64, 128, 512, 2048)
+_MOST_WORK = 2e10
+
+
+class Saturated(NamedTuple):
+    """The share of arrivals blocked, and the shares of time with and without room."""
+
+    blocked: Any
+    room: Any
+    full: Any
+
+    def drain_rate(self, arrival_rate: Any, retrial_rate: Any) -> Any:
+        return retrial_rate * self.room - arrival_rate * self.blocked
+
+
+class InterarrivalTimes:
+    """The time between arrivals, at mean 1."""
+
+    def __init__(self, law: Any) -> None:
+        self.law, probes = law, np.geomspace(1e-3, 1e5, 17)
+        # The first rule that the next one confirms will do.
+        rules = (quadrature(law, fineness) for fineness in _FINENESS)
+        previous: Any = np.nan
+        for values, weights in rules:
+            found = -np.expm1(-np.outer(probes, values)) @ weights
+            if np.all(np.abs(found - previous) <= 1e-10 * found):
+                return
+            previous, self._rule = found, (values[weights > 1e-19], weights[weights > 1e-19])
+        raise ConvergenceError('interarrival cannot be integrated; use the method "simulation"')
+
+    def interrupted(self, rate: Any) -> Any:
+        """The chance that a Poisson stream of this rate has an event within a gap: 1 − C(s)."""
+        values, weights = self._rule
+        return -np.expm1(np.multiply.outer(-np.asarray(rate), values)) @ weights
+
+
+def _services(model: RetrialQueue) -> Floats:
+    """The rate of departures with 1, 2, ... customers present."""
+    present = np.arange(1.0, model.servers + model.waiting_room + 1)
+    return np.asarray(model.service_rate * np.minimum(present, model.servers))
+
+
+def _poisson_steady_state(model: RetrialQueue, rate: float) -> Floats:
+    # From the full end, whose probability matters, so that rounding builds up away from it.
+    logs = np.log(_services(model)[::-1] / rate).cumsum()
+    return np.asarray(special.softmax(np.append(0.0, logs))[::-1])
+
+
+def erlang(model: RetrialQueue, arrival_rate: float) -> Saturated:
+    """Poisson arrivals. With no waiting room this is Erlang's formula, for any service."""
+    chances = _poisson_steady_state(model, arrival_rate + model.retrial_rate)
+    return Saturated(chances[-1], chances[:-1].sum(), chances[-1])
+
+
+def one_server(
+    gaps: InterarrivalTimes, arrival_rate: Any, service_rate: Any, retrial_rate: Any
+) -> Saturated:
+    """GI/M/1/0, whose drain rate is positive just when criteria (4) and (6) hold."""
+    total = service_rate + retrial_rate
+    changed, idle = gaps.interrupted(total / arrival_rate), service_rate / total
+    room = idle * (1 - changed * arrival_rate / total)
+    return Saturated(1 - idle * changed, room, 1 - room)
+
+
+def renewed_idle_time(gaps: InterarrivalTimes, arrival_rate: Any, retrial_rate: Any) -> Any:
+    """Eγ, equation 13."""
+    return gaps.interrupted(retrial_rate / arrival_rate) / retrial_rate
+
+
+def embedded(model: RetrialQueue, gaps: InterarrivalTimes, arrival_rate: float) -> Saturated:
+    """GI/M/m/n, by the chain of what arrivals find.
+
+    Between arrivals the queue is a birth-and-death process. Uniformised, it takes a number of steps
+    whose distribution follows from the gap's, so nothing is subtracted.
+    """
+    from fastqn._engines.exact.markov import NEGLIGIBLE, stationary
+
+    services, (values, weights) = _services(model), quadrature(gaps.law, 64)
+    size, total = services.size + 1, 1.05 * (services[-1] + model.retrial_rate)
+    up, down = model.retrial_rate / total, services[:, None] / total
+    stay = 1 - np.append(0.0, down)[:, None] - up * (np.arange(size) < size - 1)[:, None]
+    steady = _poisson_steady_state(model, model.retrial_rate)
+    means, mean = values * total / arrival_rate, total / arrival_rate
+    # Row i: where the queue is after some steps, if it starts with i customers.
+    power, moves, spent = np.eye(size), np.zeros((size, size)), np.zeros((size, 2))
+    for steps in range(int(_MOST_WORK / (size**2 + 20_000))):
+        moves += (
+            weights @ np.exp(special.xlogy(steps, means) - means - special.gammaln(steps + 1))
+        ) * power
+        beyond = float(weights @ special.gammainc(steps + 1, means))
+        spent += beyond * np.column_stack([power[:, :-1].sum(axis=1), power[:, -1]])
+        mean -= beyond
+        if beyond < 1e-18 or np.abs(power[0] - power[-1]).sum() < 1e-14:
+            break
+        following = stay * power
+        following[:-1] += up * power[1:]
+        following[1:] += down * power[:-1]
+        power = np.where(following > NEGLIGIBLE, following, 0.0)
+    else:
+        raise InputError(
+            'this queue is too slow to settle for "exact"; use the method "simulation"'
+        )
+    admitted = np.minimum(np.arange(size) + 1, size - 1)
+    found = stationary((moves + beyond * steady)[admitted])
+    shares = found @ spent[admitted] + max(mean, 0.0) * np.array([steady[:-1].sum(), steady[-1]])
+    return Saturated(found[-1], *shares / shares.sum())

@@ -1,0 +1,93 @@
+"""`solve` for a tandem."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from fastqn import _checks as check
+from fastqn._engines.decomposition.solution import solve_decomposed
+from fastqn._engines.steady_flows import NoDistributions, SteadyFlows, measures_of
+from fastqn._engines.tandem.mean_values import Journey, orbit_of, orbit_wait, passing
+from fastqn._engines.tandem.two_queues import has_closed_form, two_queues
+from fastqn._errors import InputError
+from fastqn._models.model import require_exponential
+from fastqn._models.tandem import Tandem
+from fastqn._results.network import Convergence, Solution
+from fastqn._results.tandem import TandemSolution
+from fastqn.kernels.arrays import Floats
+
+
+def solve_fixed_point(
+    model: Tandem,
+    algorithm: str = "newton",
+    tolerance: float = check.TOLERANCE,
+    max_iterations: int | None = None,
+    history: bool = False,
+    check_uniqueness: bool = False,
+) -> Solution:
+    """The paper's fixed point is the decomposition of its network."""
+    found = solve_decomposed(model, algorithm, tolerance, max_iterations, history, check_uniqueness)
+    if model.orbit is None:
+        return found
+    journey = Journey(model, found.nodes.blocking)
+    kept = {field.name: getattr(found, field.name) for field in fields(found)}
+    return TandemSolution(**kept, sojourn_time_variance=journey.variance, _journey=journey)
+
+
+def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution:
+    from fastqn._engines.exact.solution import ChainDistributions, solve_exact
+
+    tolerance = check.tolerance(tolerance)
+    if not has_closed_form(model) or (flows := two_queues(model)) is None:
+        return solve_exact(model, tolerance)
+    measures = measures_of(model._network, flows)
+    error = abs(
+        measures["retrials_per_customer"]
+        + 1
+        - measures["nodes"].offered_rate[0] / model.arrival_rate
+    )
+    return Solution(
+        method="exact",
+        warnings=(),
+        **measures,
+        convergence=Convergence(algorithm="closed form", iterations=0, error=float(error)),
+        _distributions=ChainDistributions(model, tolerance),
+    )
+
+
+def clean_blocking(model: Tandem, blocking: Any) -> Floats:
+    given = check.numbers(blocking, "blocking", (0, 1))
+    if given.ndim:
+        check.same_length(given, "blocking", len(model.service_rates), "stage")
+    check.require((given >= 0) & (given < 1), given, "blocking", "at least 0 and below 1")
+    if passing(chances := np.full(len(model.service_rates), given))[0] < 1e-100:
+        raise InputError("blocking lets almost no customer through; lower it")
+    return chances
+
+
+def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
+    """With these blocking probabilities, or else the exact fractions blocked."""
+    orbit_of(model)
+    require_exponential(model, means_only=True)
+    how = "exact blocking" if blocking is None else "given blocking"
+    if blocking is None:
+        blocking = solve_exactly(model).nodes.blocking
+    journey = Journey(model, blocking := clean_blocking(model, blocking))
+    offered = model.arrival_rate / passing(blocking)
+    blocked, busy = offered[:-1] * blocking, offered[1:] / np.asarray(model.service_rates)
+    flows = SteadyFlows(blocked, busy, busy, blocked.sum() * orbit_wait(model, blocking))
+    crowded = np.flatnonzero(busy > np.asarray(model.servers))[:1]
+    return TandemSolution(
+        method="mean-value",
+        warnings=tuple(
+            f"at these blocking probabilities stage {stage} keeps {busy[stage]:.3g} servers busy, "
+            "more than it has"
+            for stage in crowded
+        ),
+        **measures_of(model._network, flows),
+        convergence=Convergence(algorithm=how, iterations=0, error=0.0),
+        _distributions=NoDistributions("mean-value"),
+        sojourn_time_variance=journey.variance,
+        _journey=journey,
+    )

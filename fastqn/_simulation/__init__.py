@@ -1,1 +1,0 @@
-"""Engines that answer by simulation, and their statistics."""

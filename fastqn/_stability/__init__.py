@@ -1,1 +1,0 @@
-"""Whether a model has a steady state, by each of the methods that can tell."""

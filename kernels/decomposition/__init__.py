@@ -1,0 +1,1 @@
+"""The decomposition of a network with one class of customers."""

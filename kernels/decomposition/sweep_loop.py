@@ -1,0 +1,175 @@
+"""The loop over the points of a sweep: change some parameters, solve from the neighbours."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats, Ints
+from fastqn.kernels.decomposition.fixed_point import (
+    ARRIVAL_RATE,
+    CONVERGED,
+    FIND_LIMIT,
+    FIND_RETRIALS,
+    GIVEN_INFLOW,
+    LIMIT_MARGIN,
+    MOST_ITERATIONS,
+    RETRIAL_RATE,
+    Flows,
+    newton,
+    restart,
+    start_saturated,
+)
+from fastqn.kernels.decomposition.measures import Measures, measure
+from fastqn.kernels.decomposition.trust import trusted
+from fastqn.kernels.jit import kernel, step, variable
+from fastqn.kernels.linear_algebra.vectors import clear
+from fastqn.kernels.product_form.node_ratios import NodeRatios, convolve_nodes
+from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
+
+# The array that an axis writes to.
+SET_TOTAL_RATE, SET_CLASS_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(6)
+
+
+class Axes(NamedTuple):
+    """Axis k writes its value to `entries[start[k]:start[k + 1]]` of array `target[k]`.
+
+    A total arrival rate is shared among the classes as `class_mix` says.
+    """
+
+    target: Ints
+    start: Ints
+    entries: Ints
+    class_mix: Floats
+
+
+class Points(NamedTuple):
+    """One row a point: its values, then what comes out. `columns` picks from `Measures.values`,
+    or with −1 the load limit.
+    """
+
+    values: Floats
+    columns: Ints
+    table: Floats
+    status: NDArray[np.uint8]
+
+
+class RecentSolutions(NamedTuple):
+    """The last three solutions, newest first."""
+
+    arrival_rate: Floats
+    retrial_rate: Floats
+    offered: Floats
+
+
+def new_recent_solutions(size: int) -> RecentSolutions:
+    return RecentSolutions(np.zeros(3), np.zeros(3), np.zeros((3, size)))
+
+
+@step
+def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) -> tuple[bool, bool]:
+    """Write a point's values into the network. Did a node change; can the limit have changed?"""
+    reshaped = relimited = point == 0
+    for axis in range(axes.target.size):
+        value, target = values[point, axis], axes.target[axis]
+        for index in axes.entries[axes.start[axis] : axes.start[axis + 1]]:
+            if target == SET_TOTAL_RATE:
+                network.traffic.arrival_rate[index] = value * axes.class_mix[index]
+            elif target == SET_CLASS_RATE:
+                network.traffic.arrival_rate[index] = value
+            elif target == SET_ORBIT_RATE:
+                network.orbit_rate[index] = value
+            elif target == SET_BUFFER:
+                network.nodes.buffer[index] = value
+            elif target == SET_SERVICE_RATE:
+                network.nodes.service_rate[index] = value
+            else:
+                network.nodes.servers[index] = value
+        if point and value != values[point - 1, axis]:
+            reshaped |= target >= SET_BUFFER
+            relimited |= reshaped or target == SET_CLASS_RATE
+            relimited |= target == SET_ORBIT_RATE and network.policy == CONSTANT
+    return reshaped, relimited
+
+
+@step
+def record_point(
+    network: FlatNetwork, points: Points, point: int, status: int, limit: float, out: Measures
+) -> None:
+    if status == OK and not trusted(network, out):
+        status = CONGESTED
+    points.status[point] = status
+    for column in range(points.columns.size):
+        value = out.values[np.uint64(max(points.columns[column], 0))]
+        value = value if status < OVERLOADED else math.nan
+        points.table[point, column] = value if points.columns[column] >= 0 else limit
+
+
+@step
+def _predict(recent: RecentSolutions, known: int, arrival_rate: float, flows: Flows) -> None:
+    """Start from a parabola through the trail where its loads run on evenly, else from its end."""
+    near, middle, far = recent.arrival_rate[0], recent.arrival_rate[1], recent.arrival_rate[2]
+    first, second, third = 1.0, 0.0, 0.0
+    ahead, behind, before = arrival_rate - near, near - middle, middle - far
+    if known >= 3 and 0.5 < ahead / behind < 2.0 and 0.5 < behind / before < 2.0:
+        second = -ahead * (arrival_rate - far) / (behind * before)
+        third = ahead * (arrival_rate - middle) / ((near - far) * before)
+        first = 1.0 - second - third
+    offered, retrials = recent.offered, recent.retrial_rate
+    for node in range(flows.offered.size):
+        guess = first * offered[0, node] + second * offered[1, node] + third * offered[2, node]
+        flows.offered[node] = max(guess, 0.0)
+        flows.saturated[node] = False
+    guess = first * retrials[0] + second * retrials[1] + third * retrials[2]
+    restart(flows, arrival_rate, max(guess, 0.0))
+
+
+@step
+def _remember(recent: RecentSolutions, flows: Flows) -> None:
+    for age in range(2, 0, -1):
+        recent.arrival_rate[age] = recent.arrival_rate[age - 1]
+        recent.retrial_rate[age] = recent.retrial_rate[age - 1]
+        for node in range(flows.offered.size):
+            recent.offered[age, node] = recent.offered[age - 1, node]
+    recent.arrival_rate[0] = flows.state[ARRIVAL_RATE]
+    recent.retrial_rate[0] = flows.state[RETRIAL_RATE]
+    for node in range(flows.offered.size):
+        recent.offered[0, node] = flows.offered[node]
+
+
+@kernel
+def solve_points(
+    network: FlatNetwork,
+    convolved: NodeRatios,
+    flows: Flows,
+    out: Measures,
+    recent: RecentSolutions,
+    axes: Axes,
+    points: Points,
+    tolerance: float,
+) -> None:
+    """Solve a single-class network at each point. The network's arrays are overwritten."""
+    budget = variable(MOST_ITERATIONS)
+    goal = variable(GIVEN_INFLOW if network.policy == LOST else FIND_RETRIALS)
+    limit, known = math.inf, 0
+    for point in range(points.status.size):
+        reshaped, relimited = apply_point(network, axes, points.values, point)
+        if reshaped:
+            convolve_nodes(network, convolved, variable(0), flows.offered.size)
+            known = 0
+        if relimited and network.policy != LOST:
+            start_saturated(network, convolved, flows, variable(False))
+            ended = newton(network, convolved, flows, variable(FIND_LIMIT), tolerance, budget)
+            limit = flows.state[ARRIVAL_RATE] if ended == CONVERGED else math.nan
+        arrival_rate = network.traffic.arrival_rate[0]
+        status = OVERLOADED if arrival_rate >= limit * (1.0 - LIMIT_MARGIN) else UNCONVERGED
+        if status == UNCONVERGED:
+            _predict(recent, known, arrival_rate, flows)
+            ended = newton(network, convolved, flows, goal, tolerance, budget)
+            if ended == CONVERGED and measure(network, convolved, flows, out):
+                status, known = OK, known + 1
+                _remember(recent, flows)
+        if status == UNCONVERGED or math.isnan(limit):
+            clear(flows.response)
+        record_point(network, points, point, status, limit, out)

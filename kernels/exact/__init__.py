@@ -1,0 +1,1 @@
+"""Iteration on the exact Markov chain of a small network."""

@@ -1,0 +1,1 @@
+"""Vector arithmetic and linear solvers that kernels can call."""

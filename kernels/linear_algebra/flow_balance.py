@@ -1,0 +1,173 @@
+"""Linear flow balance, x = source + Pᵀ(gain × x), with each node's gain between 0 and 1.
+
+The matrix is diagonally dominant: small ones are factored without pivoting, large ones solved by
+GMRES on symmetric Gauss–Seidel sweeps, which never leaves the sparse form.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn.kernels.arrays import Floats, Routing
+from fastqn.kernels.jit import kernel, routine, step, variable
+from fastqn.kernels.linear_algebra import gmres
+from fastqn.kernels.linear_algebra.gmres import Krylov, new_krylov
+from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, norm, set_scaled
+
+DENSE_UP_TO = 96
+_DEPTH = 24
+_MOST_SWEEPS = 200_000
+
+
+class FlowSolver(NamedTuple):
+    """`matrix` is empty when the network is too large for it."""
+
+    matrix: Floats
+    krylov: Krylov
+    vectors: Floats
+
+
+def new_flow_solver(size: int) -> FlowSolver:
+    dense, sparse = (size, 0) if size <= DENSE_UP_TO else (0, size)
+    return FlowSolver(np.empty((dense, dense)), new_krylov(sparse, _DEPTH), np.empty((3, sparse)))
+
+
+@step
+def push(routing: Routing, node: int, flow: float, inflow: Floats) -> None:
+    """Send a flow leaving `node` along its routes."""
+    for route in range(np.uint64(routing.start[node]), np.uint64(routing.start[node + 1])):
+        inflow[routing.target[route]] += routing.probability[route] * flow
+
+
+@step
+def factor(routing: Routing, gain: Floats, matrix: Floats) -> None:
+    """Prepare `solve_flows` for these gains: LU factors, with the pivots inverted."""
+    size = matrix.shape[0]
+    for row in range(size):
+        clear(matrix[row])
+        matrix[row, row] = 1.0
+    for node in range(size):
+        for route in range(routing.start[node], routing.start[node + 1]):
+            matrix[routing.target[route], node] -= routing.probability[route] * gain[node]
+    for pivot in range(size):
+        inverse = matrix[pivot, pivot] = 1.0 / matrix[pivot, pivot]
+        for row in range(pivot + 1, size):
+            multiple = matrix[row, pivot] = matrix[row, pivot] * inverse
+            if multiple != 0.0:
+                add_scaled(matrix[row][pivot + 1 :], -multiple, matrix[pivot][pivot + 1 :])
+
+
+@step
+def solve_flows(
+    routing: Routing,
+    gain: Floats,
+    solver: FlowSolver,
+    source: Floats,
+    flow: Floats,
+    tolerance: float,
+    each_node: bool = False,
+) -> bool:
+    """Solve for `flow`, which comes in as a guess. False if the relative tolerance was missed.
+
+    With `each_node`, for a source with no negative entry, it holds for the smallest flow too.
+    """
+    matrix = solver.matrix
+    size = matrix.shape[0]
+    if size == 0:
+        return _iterate(routing, gain, solver, source, flow, tolerance, variable(each_node))
+    for row in range(size):
+        total = source[row]
+        for column in range(row):
+            total -= matrix[row, column] * flow[column]
+        flow[row] = total
+    for row in range(size - 1, -1, -1):
+        total = flow[row]
+        for column in range(size - 1, row, -1):
+            total -= matrix[row, column] * flow[column]
+        flow[row] = total * matrix[row, row]
+    return True
+
+
+@kernel
+def balance_flows(
+    routing: Routing,
+    gain: Floats,
+    solver: FlowSolver,
+    source: Floats,
+    flow: Floats,
+    tolerance: float,
+) -> bool:
+    """`factor` and `solve_flows`, for callers in Python."""
+    factor(routing, gain, solver.matrix)
+    return solve_flows(routing, gain, solver, source, flow, tolerance)
+
+
+@routine
+def _sweep(routing: Routing, gain: Floats, pending: Floats, flow: Floats) -> None:
+    """Move what is pending into `flow`, node by node, there and back; the rest stays pending."""
+    size = flow.size
+    for turn in range(2 * size):
+        node = turn if turn < size else 2 * size - 1 - turn
+        amount, pending[node] = pending[node], 0.0
+        flow[node] += amount
+        push(routing, node, gain[node] * amount, pending)
+
+
+@step
+def _small_everywhere(pending: Floats, flow: Floats, tolerance: float) -> bool:
+    small = True
+    for node in range(flow.size):
+        flow[node] = max(flow[node], 0.0)
+        small &= abs(pending[node]) <= 10.0 * tolerance * flow[node]
+    return small
+
+
+@kernel
+def _iterate(
+    routing: Routing,
+    gain: Floats,
+    solver: FlowSolver,
+    source: Floats,
+    flow: Floats,
+    tolerance: float,
+    each_node: bool,
+) -> bool:
+    krylov = solver.krylov
+    pending, work, unused = solver.vectors[0], solver.vectors[1], solver.vectors[2]
+    for node in range(flow.size):
+        pending[node] = source[node] - flow[node]
+    for node in range(flow.size):
+        if flow[node] != 0.0:
+            push(routing, node, gain[node] * flow[node], pending)
+    goal = tolerance * norm(source)
+    plain, sweeps = 1, 0
+    while sweeps < _MOST_SWEEPS:
+        for _ in range(plain):
+            _sweep(routing, gain, pending, flow)
+        length = norm(pending)
+        if not length < np.inf:
+            return False
+        if length <= goal:
+            if length == 0.0 or not each_node or _small_everywhere(pending, flow, tolerance):
+                return True
+            goal = 1e-2 * length
+        gmres.start(krylov, pending, length)
+        used, left = 0, length
+        clear(unused)
+        while used < _DEPTH and left > goal:
+            image = krylov.basis[used + 1]
+            set_scaled(image, -1.0, krylov.basis[used])
+            _sweep(routing, gain, image, unused)
+            add_scaled(image, 1.0, krylov.basis[used])
+            left = gmres.extend(krylov, used)
+            used += 1
+        gmres.combine(krylov, used, work)
+        add_scaled(pending, -1.0, work)
+        _sweep(routing, gain, work, flow)
+        add_scaled(pending, 1.0, work)
+        if left <= goal and not each_node and norm(pending) <= 2.0 * goal:
+            return True
+        # Restarted GMRES can stall, as on a long chain out of order. Plain sweeps cannot.
+        sweeps += plain + used
+        plain = min(2 * plain, 1024) if left > 0.9 * length else 1
+    return False

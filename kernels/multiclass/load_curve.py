@@ -1,0 +1,225 @@
+"""The search along the load curve of a network with several classes.
+
+The load curve gives the arrival rate that a rate of attempts sustains, at a fixed mix of classes.
+With one class it only rises. With several it can peak and fall, when one class's retrials crowd
+out another's customers in transit; its peak is the load limit, and its far end is the load that
+the network can still carry once flooded with retrials.
+"""
+
+import math
+from typing import NamedTuple
+
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork
+from fastqn.kernels.jit import kernel, routine, step
+from fastqn.kernels.multiclass.equations import (
+    RESIDUAL,
+    TOTAL_ARRIVALS,
+    TOTAL_ATTEMPTS,
+    TOTAL_RETRIALS,
+    evaluate,
+)
+from fastqn.kernels.multiclass.newton import (
+    EXACT,
+    GOLDEN,
+    Continuation,
+    relax,
+    solve_at_attempts,
+    solve_with_losses,
+    start_at,
+)
+
+LIMIT_TOLERANCE = 1e-13
+_MOST_STEPS = 200
+
+
+class CurveLimits(NamedTuple):
+    """The arrival rates at the curve's peak and at its end, and the attempt rates there."""
+
+    peak: float
+    peak_attempts: float
+    end: float
+    end_attempts: float
+
+
+@kernel
+def _predict(curve: Continuation, attempts: float) -> None:
+    """Extend y in a straight line through the last two points, in the logarithm of the rate."""
+    curve.flows.state[TOTAL_ATTEMPTS] = attempts
+    if math.isnan(curve.at[0]):
+        return
+    reach = (math.log(attempts) - curve.at[0]) / (curve.at[0] - curve.at[1])
+    reach = reach if abs(reach) <= 4.0 else 0.0
+    for node in range(curve.saved.size):
+        guess = curve.past[0, node] + reach * (curve.past[0, node] - curve.past[1, node])
+        curve.flows.nodes.neg_log_admission[node] = max(guess, 0.0)
+
+
+@kernel
+def _remember(curve: Continuation) -> None:
+    curve.at[1], curve.at[0] = curve.at[0], math.log(curve.flows.state[TOTAL_ATTEMPTS])
+    for node in range(curve.saved.size):
+        curve.past[1, node], curve.past[0, node] = (
+            curve.past[0, node],
+            curve.flows.nodes.neg_log_admission[node],
+        )
+
+
+@routine
+def sustained(
+    network: FlatNetwork, curve: Continuation, attempts: float, tolerance: float
+) -> float:
+    """The arrival rate at this point of the curve; NaN if the iteration fails there."""
+    goal = attempts
+    for _ in range(60):
+        _predict(curve, attempts)
+        if solve_at_attempts(network, curve, tolerance):
+            _remember(curve)
+            if attempts == goal:
+                return float(curve.flows.state[TOTAL_ARRIVALS])
+            attempts = min(max(goal, 0.25 * attempts), 4.0 * attempts)
+        elif math.isnan(curve.at[0]) or abs(math.log(attempts) - curve.at[0]) < 1e-3:
+            break
+        else:
+            attempts = math.sqrt(attempts * math.exp(curve.at[0]))
+    return math.nan
+
+
+@routine
+def find_crossing(
+    network: FlatNetwork,
+    curve: Continuation,
+    which: int,
+    target: float,
+    attempts: float,
+    most: float,
+) -> float:
+    """From `attempts`, walk to where the rate `state[which]` first equals `target`.
+
+    The walk goes up, as far as `most`, if the rate starts below the target, and otherwise down.
+    Returns an estimate of the relative error in the rate of attempts, or infinity.
+    """
+    state = curve.flows.state
+    low = high = low_gap = high_gap = slope = math.nan
+    side = 0
+    for _ in range(_MOST_STEPS):
+        if math.isnan(sustained(network, curve, attempts, EXACT)):
+            break
+        gap = float(state[which]) / target - 1.0
+        # The Illinois rule: an end of the bracket that stays put counts for half as much.
+        if gap < 0.0:
+            low, low_gap, high_gap, side = attempts, gap, high_gap * (0.5 if side < 0 else 1.0), -1
+        else:
+            high, high_gap, low_gap, side = attempts, gap, low_gap * (0.5 if side > 0 else 1.0), 1
+        if math.isnan(slope) and high > low:
+            slope = (high_gap - low_gap) / math.log(high / low)
+        noise = EXACT + float(state[RESIDUAL])
+        if abs(gap) <= noise or high - low <= 4 * EXACT * high:
+            return (abs(gap) + noise) / (slope if slope > 0.0 else 1.0)
+        if math.isnan(high):
+            if attempts >= most:
+                break
+            attempts = min(2.0 * attempts, most)
+        elif math.isnan(low):
+            attempts *= 0.5
+        else:
+            attempts = low + (high - low) * low_gap / (low_gap - high_gap)
+    return math.inf
+
+
+@kernel
+def _light_traffic(network: FlatNetwork, curve: Continuation) -> float:
+    """The attempt rate at which, with no blocking, the busiest queue would be half loaded."""
+    nodes, busiest = network.nodes, 0.0
+    start_at(curve, 0.0)
+    curve.flows.state[TOTAL_ATTEMPTS] = 1.0
+    evaluate(network, curve.flows, 1e-3)
+    for node in range(nodes.buffer.size):
+        for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
+            flow = 0.0
+            for kind in range(network.traffic.arrival_rate.size):
+                share = network.traffic.split[kind * nodes.servers.size + queue]
+                flow += share * curve.flows.classes.offered[kind, node]
+            servers = min(nodes.servers[queue], nodes.buffer[node])
+            busiest = max(busiest, flow / (servers * nodes.service_rate[queue]))
+    return 0.5 / busiest if busiest > 0.0 else math.nan
+
+
+@routine
+def _find_peak(
+    network: FlatNetwork,
+    curve: Continuation,
+    low: float,
+    best: float,
+    high: float,
+    tolerance: float,
+) -> tuple[float, float]:
+    """The curve's highest point between two attempt rates, by golden section from `best`."""
+    top = sustained(network, curve, best, tolerance)
+    low_value = high_value = 0.0
+    while top - min(low_value, high_value) > 10 * tolerance * top and high > low * (1 + 1e-12):
+        far = high if high / best > best / low else low
+        trial = best * (far / best) ** GOLDEN
+        value = sustained(network, curve, trial, tolerance)
+        if math.isnan(value):
+            return math.nan, math.nan
+        if value > top:
+            trial, best, value, top = best, trial, top, value
+        if trial < best:
+            low, low_value = trial, value
+        else:
+            high, high_value = trial, value
+    return top, best
+
+
+@routine
+def find_limit(network: FlatNetwork, curve: Continuation, tolerance: float) -> CurveLimits:
+    """Follow the curve from light traffic to its end: saturation, or a constant orbit's rate."""
+    state, attempts = curve.flows.state, _light_traffic(network, curve)
+    most = float(network.orbit_rate[0]) if network.policy == CONSTANT else math.inf
+    rate = sustained(network, curve, attempts, tolerance)
+    while state[TOTAL_RETRIALS] > min(0.05 * rate, most):
+        attempts *= 0.25
+        rate = sustained(network, curve, attempts, tolerance)
+    peak, low, best, high, end = rate, 0.5 * attempts, attempts, attempts, math.inf
+    while not math.isnan(rate):
+        growth = 2.0 if attempts < 32.0 * peak else 16.0
+        before, earlier, attempts = attempts, rate, growth * attempts
+        rate, previous_end = sustained(network, curve, attempts, tolerance), end
+        # Near saturation the curve approaches its end as 1 / attempts.
+        end = max(rate + (rate - earlier) / (growth - 1.0), 0.0)
+        ended = attempts > 1e3 * peak and abs(end - previous_end) <= 10 * tolerance * peak
+        if state[TOTAL_RETRIALS] >= most:
+            error = find_crossing(network, curve, TOTAL_RETRIALS, most, before, attempts)
+            attempts, ended = float(state[TOTAL_ATTEMPTS]), True
+            rate = end = float(state[TOTAL_ARRIVALS]) if error < math.inf else math.nan
+        if rate > peak:
+            peak, low, best = rate, before, attempts
+        if best >= before:
+            high = attempts
+        if (ended or attempts > 1e13 * peak) and not math.isnan(rate):
+            if network.policy == CONSTANT or end < peak * (1.0 - 100 * tolerance):
+                peak, best = _find_peak(network, curve, low, best, high, tolerance)
+            if end >= peak * (1.0 - 100 * tolerance):
+                peak, best = end, attempts
+            return CurveLimits(peak, best, end, attempts)
+    return CurveLimits(math.nan, math.nan, math.nan, math.nan)
+
+
+@step
+def total_rate(network: FlatNetwork) -> float:
+    total = 0.0
+    for rate in network.traffic.arrival_rate:
+        total += float(rate)
+    return total
+
+
+@routine
+def find_flows(network: FlatNetwork, curve: Continuation, attempts: float, most: float) -> float:
+    """Solve from the present y and rate of attempts. Returns the relative error, or infinity."""
+    if network.policy == LOST:
+        error = EXACT if solve_with_losses(network, curve) else math.inf
+    else:
+        error = find_crossing(network, curve, TOTAL_ARRIVALS, total_rate(network), attempts, most)
+    # Newton leaves y right in absolute terms; substitution gives a tiny y its own digits too.
+    evaluate(network, curve.flows, EXACT)
+    return max(error, relax(network, curve, 1.0, 2))

@@ -1,0 +1,82 @@
+"""The measures of a network with several classes, from its converged flows."""
+
+import math
+
+from fastqn.kernels.arrays import FlatNetwork
+from fastqn.kernels.decomposition.measures import (
+    BLOCKING,
+    CARRIED,
+    DELIVERED,
+    LOSS,
+    NODE_NUMBER,
+    NODE_TIME,
+    OFFERED,
+    QUEUE_TIME,
+    RETRIALS,
+    SERVICES,
+    SOJOURN,
+    THROUGHPUT,
+    Balance,
+    Measures,
+    measure_node,
+    measure_stream,
+    orbit_wait,
+)
+from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, dot
+from fastqn.kernels.multiclass.equations import (
+    ClassFlows,
+    convolve_mixed,
+    routing_of,
+    solver_of,
+    split_of,
+)
+
+
+@step
+def _measure_nodes(network: FlatNetwork, flows: ClassFlows, out: Measures) -> None:
+    first_queue = network.nodes.first_queue
+    for node in range(network.nodes.buffer.size):
+        rate, ratios = (
+            convolve_mixed(network, flows, node),
+            flows.ratios[: network.nodes.buffer[node]],
+        )
+        load = flows.scratch.load[: first_queue[node + 1] - first_queue[node]]
+        admitted = measure_node(network, node, rate, load, ratios, flows.scratch, out)
+        flows.nodes.admitted[node] = admitted
+        for kind in range(network.traffic.arrival_rate.size):
+            own = out.class_nodes[kind]
+            own[OFFERED, node] = flows.classes.offered[kind, node]
+            own[CARRIED, node] = own[OFFERED, node] * admitted
+            visits = network.traffic.reached[kind * network.nodes.buffer.size + node]
+            own[BLOCKING, node] = visits * out.nodes[BLOCKING, node]
+            # A queue serves its classes alike, so they differ only in the queues that they join.
+            times = out.queues[QUEUE_TIME][first_queue[node] :]
+            own[NODE_TIME, node] = visits * dot(split_of(network, kind, node), times)
+            own[NODE_NUMBER, node] = own[CARRIED, node] * own[NODE_TIME, node]
+
+
+@kernel
+def measure_classes(network: FlatNetwork, flows: ClassFlows, out: Measures) -> bool:
+    """Fill in every measure. False if one could not be found."""
+    _measure_nodes(network, flows, out)
+    wait, system = orbit_wait(network, out), out.system
+    found, arrivals = 0.0 <= wait < math.inf, 0.0
+    sojourn = delivered = loss = retrials = services = 0.0
+    clear(system)
+    for kind in range(network.traffic.arrival_rate.size):
+        rate, own = network.traffic.arrival_rate[kind], out.classes[kind]
+        nodes, routing = flows.nodes, routing_of(network, kind)
+        balance = Balance(routing, nodes.admitted, solver_of(flows, kind), nodes.source, nodes.flow)
+        found &= measure_stream(balance, out.class_nodes[kind], rate, wait, own)
+        add_scaled(system, 1.0, own)
+        arrivals += rate
+        sojourn += rate * own[SOJOURN]
+        delivered += own[THROUGHPUT] * own[DELIVERED]
+        loss += rate * own[LOSS]
+        retrials += rate * own[RETRIALS]
+        services += rate * own[SERVICES]
+    system[SOJOURN], system[DELIVERED] = sojourn / arrivals, delivered / system[THROUGHPUT]
+    system[LOSS], system[RETRIALS] = loss / arrivals, retrials / arrivals
+    system[SERVICES] = services / arrivals
+    return found

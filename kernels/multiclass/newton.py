@@ -1,0 +1,137 @@
+"""Newton's method on y for a network with several classes, at one rate of attempts.
+
+Its loops, and those of `load_curve`, are routines rather than kernels: a single solve runs them as
+Python, where Ctrl-C gets through, and a sweep compiles them into its loop.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn.kernels.arrays import FlatNetwork, Floats
+from fastqn.kernels.jit import kernel, routine
+from fastqn.kernels.multiclass.equations import (
+    NEWTON_STEPS,
+    RESIDUAL,
+    ClassFlows,
+    evaluate,
+    new_class_flows,
+    newton_direction,
+)
+
+EXACT = 1e-15
+DAMPING = 0.25
+# A residual this small is accepted once it stops falling: what is left is rounding.
+_ROUNDING = 1e-10
+_MOST_STEPS = 200
+_LONGEST_STEP = 3.0
+GOLDEN = (3 - math.sqrt(5)) / 2
+
+
+class Continuation(NamedTuple):
+    """The iteration, and y at its last two points on the curve, whose log rates are `at`.
+
+    Each Newton step writes its offered rates to the next row of `history`, while there is one.
+    """
+
+    flows: ClassFlows
+    at: Floats
+    past: Floats
+    saved: Floats
+    history: Floats
+
+
+def new_continuation(network: FlatNetwork, history_rows: int = 0) -> Continuation:
+    size = network.nodes.buffer.size
+    past, history = np.zeros((2, size)), np.zeros((history_rows, size))
+    return Continuation(new_class_flows(network), np.full(2, np.nan), past, np.zeros(size), history)
+
+
+@kernel
+def start_at(curve: Continuation, neg_log_admission: float) -> None:
+    """Forget the curve, and set every node's y: 0 for an empty network."""
+    curve.at[0] = curve.at[1] = math.nan
+    for node in range(curve.saved.size):
+        curve.flows.nodes.neg_log_admission[node] = neg_log_admission
+
+
+@kernel
+def _save(curve: Continuation) -> float:
+    """Count an iteration and keep its y. Returns the largest entry of the Newton step."""
+    flows, longest = curve.flows, 0.0
+    flows.state[NEWTON_STEPS] += 1
+    row = int(flows.state[NEWTON_STEPS])
+    for node in range(curve.saved.size):
+        curve.saved[node] = flows.nodes.neg_log_admission[node]
+        longest = max(longest, abs(flows.nodes.change[node]))
+        if row < curve.history.shape[0]:
+            for kind in range(flows.classes.offered.shape[0]):
+                curve.history[row, node] += flows.classes.offered[kind, node]
+    return longest
+
+
+@kernel
+def _move(curve: Continuation, start: Floats, share: float, direction: Floats) -> None:
+    for node in range(start.size):
+        curve.flows.nodes.neg_log_admission[node] = max(start[node] + share * direction[node], 0.0)
+
+
+@routine
+def relax(network: FlatNetwork, curve: Continuation, share: float, steps: int) -> float:
+    """Move y that share of the way to F(y), several times. `evaluate` must be up to date."""
+    nodes = curve.flows.nodes
+    for _ in range(steps):
+        if curve.flows.state[RESIDUAL] < math.inf:
+            _move(curve, nodes.neg_log_admission, share, nodes.residual)
+            evaluate(network, curve.flows, EXACT)
+    return float(curve.flows.state[RESIDUAL])
+
+
+@routine
+def solve_at_attempts(network: FlatNetwork, curve: Continuation, tolerance: float) -> bool:
+    """Newton's method from the present y, with a line search and damped substitution behind it."""
+    flows, accuracy = curve.flows, max(1e-2 * tolerance, EXACT)
+    residual = evaluate(network, flows, accuracy)
+    for _ in range(_MOST_STEPS):
+        if residual <= tolerance or residual == math.inf:
+            break
+        newton_direction(network, flows, min(max(residual, 0.1 * tolerance / residual, 1e-6), 1e-2))
+        share, before = _LONGEST_STEP / max(_save(curve), _LONGEST_STEP), residual
+        for _ in range(6):
+            _move(curve, curve.saved, share, flows.nodes.change)
+            residual = evaluate(network, flows, accuracy)
+            if residual < (1.0 - 0.25 * share) * before or residual <= _ROUNDING:
+                break
+            share *= 0.4
+        else:
+            _move(curve, curve.saved, 0.0, curve.saved)
+            evaluate(network, flows, accuracy)
+            residual = relax(network, curve, DAMPING, 12)
+        if 0.5 * before < residual <= _ROUNDING:
+            return True
+    return residual <= tolerance
+
+
+@kernel
+def _break_symmetry(values: Floats, size: float) -> None:
+    """Values up to `size` that no symmetry of a network shares."""
+    for node in range(values.size):
+        values[node] = size * ((node + 1) ** 2 * GOLDEN % 1.0)
+
+
+@routine
+def solve_with_losses(network: FlatNetwork, curve: Continuation) -> bool:
+    """Newton can land on the unstable balance between two stable ones; damped steps cannot."""
+    flows, settled = curve.flows, False
+    for attempt in range(2):
+        settled = solve_at_attempts(network, curve, EXACT)
+        if attempt or not settled:
+            break
+        _break_symmetry(flows.nodes.residual, 1.0)
+        if not newton_direction(network, flows, 1e-4):
+            break
+        _break_symmetry(flows.nodes.neg_log_admission, 1e-3)
+        evaluate(network, flows, EXACT)
+        relax(network, curve, DAMPING, 300)
+    return settled

@@ -1,0 +1,40 @@
+"""The loop over the points of a sweep, for a network with several classes."""
+
+import math
+
+from fastqn.kernels.arrays import LOST, FlatNetwork
+from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN, WORST_ERROR
+from fastqn.kernels.decomposition.measures import Measures
+from fastqn.kernels.decomposition.sweep_loop import Axes, Points, apply_point, record_point
+from fastqn.kernels.jit import kernel
+from fastqn.kernels.multiclass.load_curve import (
+    LIMIT_TOLERANCE,
+    CurveLimits,
+    find_flows,
+    find_limit,
+    total_rate,
+)
+from fastqn.kernels.multiclass.measures import measure_classes
+from fastqn.kernels.multiclass.newton import Continuation, start_at
+from fastqn.kernels.status import METASTABLE, OK, OVERLOADED, UNCONVERGED
+
+
+@kernel
+def solve_class_points(
+    network: FlatNetwork, curve: Continuation, out: Measures, axes: Axes, points: Points
+) -> None:
+    """Each point starts from the empty network, since its neighbour may lie on another branch."""
+    limit = CurveLimits(math.inf, math.inf, math.inf, math.inf)
+    for point in range(points.status.size):
+        _, relimited = apply_point(network, axes, points.values, point)
+        if relimited and network.policy != LOST:
+            limit = find_limit(network, curve, LIMIT_TOLERANCE)
+        rate, status = total_rate(network), UNCONVERGED
+        if rate >= limit.peak * (1.0 - LIMIT_MARGIN):
+            status = OVERLOADED
+        elif not math.isnan(limit.peak):
+            start_at(curve, 0.0)
+            error = find_flows(network, curve, rate, limit.peak_attempts)
+            if error <= WORST_ERROR and measure_classes(network, curve.flows, out):
+                status = METASTABLE if rate >= limit.end else OK
+        record_point(network, points, point, status, limit.peak, out)

@@ -1,0 +1,1 @@
+"""A single node with Poisson input: its normalization constant and its measures."""

@@ -1,0 +1,134 @@
+"""One node under Poisson input, from the ratios of its convolution: g(u) = rate^u h(u)."""
+
+import math
+from typing import NamedTuple
+
+from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.product_form.convolution import (
+    ADMITS,
+    OCCUPANCY,
+    Scratch,
+    add_pool_means,
+    convolve,
+    is_pool,
+)
+
+# A power of two, so that rescaling rounds nothing.
+_HUGE = 2.0**300
+_SHRINK = 2.0**-300
+_LOG_HUGE = 300 * math.log(2.0)
+# Subnormal terms are slow, and stick at the smallest one rather than reach zero.
+_UNDERFLOW = 2.3e-308
+
+
+class Admission(NamedTuple):
+    """Shares admitted and blocked, and the same of one more unit of offered flow."""
+
+    admitted: float
+    blocked: float
+    marginal_admitted: float
+    marginal_blocked: float
+
+
+class Occupancy(NamedTuple):
+    admitted: float
+    blocked: float
+    mean: float
+    log_normalization: float
+
+
+@step
+def admission(ratios: Floats, rate: float) -> Admission:
+    """π = G(N−1)/G(N), blocking g(N)/G(N), and the derivatives of the two flows by the rate."""
+    term, below, free = 1.0, 0.0, 0.0
+    for level in range(ratios.size):
+        below += term
+        free += below
+        term *= rate * ratios[level]
+        if term < _UNDERFLOW:
+            return Admission(1.0, 0.0, 1.0, 0.0)
+        while _HUGE < term < math.inf:
+            term, below, free = term * _SHRINK, below * _SHRINK, free * _SHRINK
+    scale = 1.0 / (below + term)
+    admitted, blocked = below * scale, term * scale
+    crowded_out = blocked * (free * scale)
+    return Admission(admitted, blocked, max(admitted - crowded_out, 0.0), blocked + crowded_out)
+
+
+@step
+def occupancy(ratios: Floats, rate: float, admits: Floats) -> Occupancy:
+    """Blocking, the mean number and log G(N). Leaves G(u)/G(u + 1) in `admits[u]`."""
+    # g(0) is kept apart so that log G keeps its digits when G is close to 1.
+    term, empty, rest, moment, rescalings = 1.0, 1.0, 0.0, 0.0, 0
+    for level in range(ratios.size):
+        term *= rate * ratios[level]
+        if term < _UNDERFLOW:
+            term = 0.0
+        below = empty + rest
+        rest += term
+        moment += (level + 1) * term
+        admits[level] = below / (empty + rest)
+        while _HUGE < term < math.inf:
+            term, empty = term * _SHRINK, empty * _SHRINK
+            rest, moment = rest * _SHRINK, moment * _SHRINK
+            rescalings += 1
+    total = empty + rest
+    logarithm = math.log(total) + rescalings * _LOG_HUGE if rescalings else math.log1p(rest)
+    return Occupancy(admits[ratios.size - 1], term / total, moment / total, logarithm)
+
+
+@step
+def distribution(ratios: Floats, rate: float, chances: Floats) -> None:
+    """The probabilities p(0..N) for which p(u + 1)/p(u) = rate × ratios[u], a falling sequence."""
+    mode = 0
+    while mode < ratios.size and rate * ratios[mode] > 1.0:
+        mode += 1
+    chances[mode] = 1.0
+    for level in range(mode, ratios.size):
+        chance = chances[level] * (rate * ratios[level])
+        chances[level + 1] = chance if chance >= _UNDERFLOW else 0.0
+    for level in range(mode - 1, -1, -1):
+        chance = chances[level + 1] / (rate * ratios[level])
+        chances[level] = chance if chance >= _UNDERFLOW else 0.0
+    total = 0.0
+    for level in range(ratios.size + 1):
+        total += chances[level]
+    for level in range(ratios.size + 1):
+        chances[level] /= total
+
+
+@step
+def queue_means(
+    load: Floats, servers: Ints, ratios: Floats, rate: float, scratch: Scratch, means: Floats
+) -> None:
+    """Each queue's mean number, after `occupancy` has filled the scratch row ADMITS.
+
+    A geometric factor of ratio ρ holds Σ_k ρ^k G(N − k)/G(N) customers, summed by Horner's rule.
+    """
+    buffer, admits = ratios.size, scratch.places[ADMITS]
+    pools = False
+    for queue in range(load.size):
+        pools |= is_pool(load[queue], servers[queue], buffer)
+        per_server, mean = rate * load[queue] / min(servers[queue], buffer), 0.0
+        for level in range(buffer):
+            factor = per_server * admits[level]
+            mean = factor * mean + factor
+        means[queue] = mean
+    if pools:
+        chances = scratch.places[OCCUPANCY][: buffer + 1]
+        distribution(ratios, rate, chances)
+        add_pool_means(load, servers, scratch, chances, means)
+
+
+@kernel
+def log_normalization(load: Floats, servers: Ints, scratch: Scratch, ratios: Floats) -> float:
+    """log G(N) for N = `ratios.size`. Leaves G(u)/G(u + 1) in the scratch row ADMITS."""
+    convolve(load, servers, scratch, ratios)
+    return occupancy(ratios, 1.0, scratch.places[ADMITS]).log_normalization
+
+
+@kernel
+def fill_distribution(ratios: Floats, chances: Floats) -> None:
+    """`distribution` at rate 1, for callers in Python."""
+    distribution(ratios, 1.0, chances)

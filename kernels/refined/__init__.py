@@ -1,0 +1,1 @@
+"""The rates and the iteration of the refined method's aggregated chain."""

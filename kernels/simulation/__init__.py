@@ -1,0 +1,1 @@
+"""The simulators' inner loops, and the data structures that they share."""

@@ -1,0 +1,163 @@
+"""The points of a sweep: a grid, zipped lists, or a quasi-random sample."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn import _checks as check
+from fastqn._errors import InputError
+from fastqn._memory import require_memory
+from fastqn._models.model import is_whole
+from fastqn.kernels.arrays import Floats
+
+Values: TypeAlias = NDArray[Any]
+
+SAMPLED = ("sobol", "latin-hypercube")
+DESIGNS = ("grid", "zip", *SAMPLED)
+MOST_POINTS = 10**11
+# The most axes that NumPy allows an array, less one for nodes.
+_MOST_AXES = 31
+_MOST_VALUES = 100_000_000
+
+
+class PointSet(NamedTuple):
+    """A grid has each axis's own values, and runs through them in `order`, slowest first. Any
+    other design has a value of each axis for every point.
+    """
+
+    kind: str
+    axes: Mapping[str, Values]
+    order: Sequence[int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(len(values) for values in self.axes.values())
+        return lengths if self.kind == "grid" else lengths[:1]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def positions(self, points: Any) -> list[Any]:
+        """For each axis, where the values of the points with these running numbers lie."""
+        if self.kind != "grid":
+            return [points] * len(self.axes)
+        running = np.unravel_index(points, [self.shape[axis] for axis in self.order])
+        return [running[rank] for rank in np.argsort(self.order)]
+
+    def values(self, points: Any) -> list[Values]:
+        return [
+            axis[at] for axis, at in zip(self.axes.values(), self.positions(points), strict=True)
+        ]
+
+    def arranged(self, column: Values) -> Values:
+        """A column in running order, with a dimension for each axis of a grid."""
+        if self.kind != "grid":
+            return column
+        running = column.reshape(*(self.shape[axis] for axis in self.order), *column.shape[1:])
+        return np.moveaxis(running, range(len(self.order)), self.order)
+
+
+def clean_axes(given: Any, kind: str, samples: Any, seed: int) -> dict[str, Values]:
+    if not isinstance(given, Mapping) or not 0 < len(given) <= _MOST_AXES:
+        raise InputError(
+            f"axes must map 1 to {_MOST_AXES} dotted paths to lists of values; "
+            f"found {check.shown(given)}"
+        )
+    if (samples is None) == (kind in SAMPLED):
+        raise InputError(
+            f'samples goes with the design "{SAMPLED[0]}" or "{SAMPLED[1]}"; give both'
+        )
+    if kind in SAMPLED:
+        draws = _unit_sample(kind, check.count(samples, "samples", _MOST_VALUES), len(given), seed)
+        return {
+            str(k): _sampled(str(k), v, at) for (k, v), at in zip(given.items(), draws, strict=True)
+        }
+    if kind == "grid":
+        least = math.prod(_least_length(str(path), listed) for path, listed in given.items())
+        check.count(float(least), "the number of points", MOST_POINTS)
+    axes = {str(path): axis_values(str(path), listed) for path, listed in given.items()}
+    first, *others = axes
+    for path in others if kind == "zip" else ():
+        check.same_length(axes[path], path, len(axes[first]), f"value of {first}")
+    check.count(float(PointSet(kind, axes, ()).size), "the number of points", MOST_POINTS)
+    return axes
+
+
+def _least_length(path: str, listed: Any) -> int:
+    """As far as it is known before a range is written out. Whole numbers on a log scale repeat."""
+    if isinstance(listed, range):
+        return max(min(len(listed), _MOST_VALUES), 1)
+    if not isinstance(listed, Mapping) or (is_whole(path) and listed.get("scale") == "log"):
+        return 1
+    return check.count(listed.get("num", 1), f"{path}: num", _MOST_VALUES)
+
+
+def _range(path: str, table: Any, fields: Sequence[str]) -> tuple[Floats, bool]:
+    """Its ends, and whether its scale is logarithmic."""
+    check.table(table, path, [*fields, "scale"], fields)
+    ends = check.numbers([table["start"], table["stop"]], f"{path}: start and stop", (1,))
+    log = check.one_of(table.get("scale", "linear"), f"{path}: scale", ("linear", "log")) == "log"
+    if not np.isfinite(ends).all() or (log and ends.min() <= 0):
+        raise InputError(f"{path}: start and stop must be finite{' and positive' if log else ''}")
+    return ends, log
+
+
+def axis_values(path: str, listed: Any) -> Values:
+    """From a list, or from a table of `start`, `stop`, `num` and perhaps `scale`."""
+    if isinstance(listed, Mapping):
+        if "num" not in listed and set(listed) <= {"start", "stop", "step", "scale"}:
+            raise InputError(f"{path}: a range needs its number of values, as in start:stop:num")
+        ends, log = _range(path, listed, ("start", "stop", "num"))
+        count = check.count(listed["num"], f"{path}: num", _MOST_VALUES)
+        values = (np.geomspace if log else np.linspace)(ends[0], ends[1], count)
+        whole = np.rint(values)
+        if not is_whole(path):
+            return values
+        if (odd := np.abs(values - whole) > 1e-9 * whole).any() and not log:
+            raise InputError(
+                f"{path} takes whole numbers, but {count} values from {ends[0]:g} to {ends[1]:g} "
+                f"include {values[odd][0]:g}; num counts the values, and is not a step"
+            )
+        return np.array(list(dict.fromkeys(whole.tolist())), np.int64)
+    if isinstance(listed, str) or not hasattr(listed, "__len__") or np.isscalar(listed):
+        raise InputError(f"{path} needs a list of values to sweep; found {check.shown(listed)}")
+    if getattr(listed, "ndim", 1) == 0 or len(listed) == 0:
+        raise InputError(f"{path} has no list of values to sweep")
+    check.count(len(listed), f"the number of values of {path}", _MOST_VALUES)
+    try:
+        numbers = check.numbers(listed, path, (1,))
+    except InputError:
+        return np.fromiter(listed, object)
+    check.require(np.isfinite(numbers), numbers, path, "finite")
+    # One type however the values were written, so that a study is the same study.
+    counted = is_whole(path) and np.all((numbers % 1 == 0) & (np.abs(numbers) < 2**53))
+    return numbers.astype(np.int64) if counted else numbers
+
+
+def _unit_sample(kind: str, count: int, axes: int, seed: int) -> Floats:
+    from scipy.stats import qmc
+
+    require_memory(32 * count * axes, f"a sample of {count:,} points", "take fewer")
+    sampler: Any = qmc.Sobol if kind == "sobol" else qmc.LatinHypercube
+    with warnings.catch_warnings():
+        # Any number of Sobol points will do; a power of two is merely best.
+        warnings.filterwarnings("ignore", "The balance properties")
+        return np.asarray(sampler(axes, seed=seed).random(count).T)
+
+
+def _sampled(path: str, given: Any, shares: Floats) -> Values:
+    """A range, or a pair of numbers, is covered; from any other list, values are chosen."""
+    if not isinstance(given, Mapping) or "num" in given:
+        values = axis_values(path, given)
+        if isinstance(given, Mapping) or values.size != 2 or values.dtype.kind == "O":
+            return values[(shares * values.size).astype(np.int64)]
+        given = {"start": values[0], "stop": values[1]}
+    ends, log = _range(path, given, ("start", "stop"))
+    low, high = ends.min(), ends.max() + is_whole(path)
+    values = low * (high / low) ** shares if log else low + shares * (high - low)
+    return np.asarray(values.clip(low, high - 1).astype(np.int64) if is_whole(path) else values)

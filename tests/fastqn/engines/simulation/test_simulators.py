@@ -1,0 +1,140 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import fastqn as fq
+from fastqn._dispatch import simulate as simulation
+from fastqn._engines.simulation.events import EventSimulator
+from fastqn._engines.simulation.lanes import LaneSimulator
+from fastqn._engines.simulation.uniformised import UniformisedSimulator
+from tests.reference import chain
+from tests.reference.statistics import assert_near
+
+ENGINES = {
+    "lanes": lambda model, _: LaneSimulator(model._flat),
+    "counting": lambda model, _: UniformisedSimulator(model._flat, follows=False),
+    "following": lambda model, _: UniformisedSimulator(model._flat, follows=True),
+    "events": EventSimulator,
+}
+
+
+@pytest.fixture(params=ENGINES)
+def engine(request, monkeypatch):
+    monkeypatch.setattr(simulation, "choose_engine", ENGINES[request.param])
+
+
+@pytest.mark.parametrize(
+    ("values", "name"),
+    [
+        ({}, "lanes"),
+        ({"orbit": None}, "uniformised"),
+        ({"nodes.count": 40, "routing": None, "arrival_rate": 50}, "uniformised"),
+        ({"nodes.0.service_rates": 1e7}, "events"),
+    ],
+)
+def test_the_engine_that_fits_is_chosen_and_named(symmetric, values, name):
+    assert fq.simulate(symmetric.with_values(values), customers=1000, seed=1).engine == name
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {},
+        {"orbit.entry": [0.1, 0.9], "arrival_rate": 0.9},
+        {"orbit.policy": "constant", "orbit.rate": 2.0, "arrival_rate": 0.9},
+    ],
+)
+def test_every_measure_matches_the_exact_chain(cases, engine, values):
+    model = fq.load(cases / "small.toml").with_values(values)
+    found = fq.simulate(model, customers=2_000_000, seed=1)
+    assert found.warnings == ()
+    assert 2_000_000 <= found.customers < 2_100_000
+    for path, truth in chain.solve(model).items():
+        assert_near(found[path], truth, 0.03, path)
+
+
+@pytest.mark.parametrize("engine", ["following", "events"], indirect=True)
+def test_a_loss_network_matches_the_exact_chain(cases, engine):
+    model = fq.load(cases / "small-loss.toml")
+    found = fq.simulate(model, customers=2_000_000, seed=2)
+    for path, truth in chain.solve(model).items():
+        assert_near(found[path], truth, 0.02, path)
+
+
+@pytest.mark.parametrize("engine", ["following", "events"], indirect=True)
+def test_the_delivered_time_leaves_out_the_lost(engine):
+    # Two single places in a row. A customer leaving the first after a time s finds the second busy
+    # with probability q e^(−νs), where q is the chance that it was busy when the customer arrived.
+    rate, first, second = 1.5, 2.0, 0.7
+    nodes = [fq.Node(buffer=1, service_rates=[mu]) for mu in (first, second)]
+    model = fq.Network(nodes=nodes, arrival_rate=rate, entry=[1, 0], routing=[[0, 1], [0, 0]])
+    busy = rate / (rate + second)
+    passes = 1 - busy * first / (first + second)
+    truth = (1 / first - busy * first / (first + second) ** 2) / passes + 1 / second
+    assert_near(fq.simulate(model, seed=3).delivered_time, truth, 0.01)
+
+
+def test_the_engines_agree_on_the_papers_network(symmetric, engine):
+    # 7.24 is the value on which independent simulators agree, good to 0.3%.
+    found = fq.simulate(symmetric, customers=4_000_000, seed=4).sojourn_time
+    assert found.mean == pytest.approx(7.24, abs=0.02 + found.high - found.low)
+    assert found.high - found.low < 0.15
+
+
+def test_an_orbit_of_thousands(engine):
+    # The classical M/M/1 retrial queue holds ρ (λ + μ0 ρ) / (μ0 (1 − ρ)) customers in orbit.
+    node = fq.Node(buffer=1, service_rates=[1.0])
+    model = fq.Network(nodes=[node], arrival_rate=0.5, orbit=fq.Orbit(rate=2.5e-4))
+    assert_near(fq.simulate(model, seed=5).orbit_size, 0.5 * (0.5 + 1.25e-4) / 1.25e-4, 0.02)
+
+
+def test_the_seed_alone_decides_the_result(symmetric, engine):
+    state = np.random.get_state()[1].copy()  # noqa: NPY002
+    fresh = fq.simulate(symmetric, customers=50_000)
+    again = fq.simulate(symmetric, customers=50_000, seed=fresh.seed, n_jobs=2)
+    other = fq.simulate(symmetric, customers=50_000, seed=fresh.seed + 1)
+    assert again.to_dict() == fresh.to_dict()
+    assert other.sojourn_time.mean != fresh.sojourn_time.mean
+    np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
+
+
+def test_a_short_run_near_the_limit_is_not_biased_by_its_empty_start():
+    node = fq.Node(buffer=1, service_rates=[1.0])
+    model = fq.Network(nodes=[node], arrival_rate=0.9, orbit=fq.Orbit(rate=0.2))
+    means = [fq.simulate(model, customers=6400, seed=seed).orbit_size.mean for seed in range(20)]
+    assert np.mean(means) == pytest.approx(0.9 * (0.9 + 0.18) / 0.02, rel=0.04)
+
+
+def test_a_run_that_cannot_settle_gives_no_mean(symmetric):
+    with pytest.raises(fq.ConvergenceError, match="did not settle"):
+        fq.simulate(symmetric.with_values({"arrival_rate": 4.545}), customers=10_000, seed=1)
+
+
+def test_blocking_that_was_never_seen_is_not_certainly_zero(symmetric, engine):
+    found = fq.simulate(symmetric.with_values({"arrival_rate": 0.2}), customers=10_000, seed=1)
+    assert found.orbit_size.mean == 0 < found.orbit_size.high
+    assert np.all(found.nodes.blocking.high > 1e-4)
+    assert "were blocked" in found.warnings[0]
+
+
+def test_nothing_is_kept_for_each_customer(symmetric, engine):
+    peaks = []
+    for customers in (100_000, 100_000, 3_000_000):
+        tracemalloc.start()
+        fq.simulate(symmetric, customers=customers, seed=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < peaks[1] + 300_000
+
+
+@pytest.mark.parametrize("options", [{"customers": 0}, {"seed": -1}, {"seed": 1.5}, {"n_jobs": 0}])
+def test_bad_options_are_named(symmetric, options):
+    with pytest.raises(fq.InputError, match=next(iter(options))):
+        fq.simulate(symmetric, **options)
+
+
+def test_fast_retrials_are_given_time_to_settle():
+    model = fq.RetrialQueue(arrival_rate=0.8, service_rate=1, retrial_rate=500, policy="classical")
+    found = fq.simulate(model, customers=200_000, seed=1)
+    assert_near(found.sojourn_time, 1 + 0.8 * (1 + 1 / 500) / 0.2, 0.1)

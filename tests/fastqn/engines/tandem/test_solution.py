@@ -1,0 +1,164 @@
+import itertools
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fastqn as fq
+from fastqn._design.tandem_stages import lemma_blocking
+from fastqn._engines import transforms
+from fastqn._engines.simulation.durations import sampler
+from fastqn._models.distribution import clean_distribution
+from tests.reference import chain
+from tests.reference.distributions import LAWS
+
+
+def tandem(rates, policy="constant", retrial_rate=20.0, **fields):
+    orbit = fq.Orbit(rate=retrial_rate, policy=policy)
+    return fq.Tandem(arrival_rate=1.0, service_rates=rates, orbit=orbit, **fields)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_closed_form_for_two_queues_is_the_chains_answer(seed):
+    rng = np.random.default_rng(seed)
+    model = tandem(rng.uniform(3, 30, 2), retrial_rate=rng.uniform(4, 100))
+    closed, general = fq.solve(model, "exact"), fq.solve(model._network, "exact")
+    assert closed.convergence.algorithm == "closed form"
+    for path in ("sojourn_time", "orbit_size", "nodes.blocking", "nodes.mean_number"):
+        np.testing.assert_allclose(closed[path], general[path], rtol=1e-10, err_msg=path)
+
+
+def test_the_papers_corrected_figures():
+    assert 1 / fq.solve(tandem([5, 5]), "exact").nodes.blocking[1] == pytest.approx(
+        4.4043, abs=1e-4
+    )
+    for rates, approximate in [([3, 7], 0.57937), ([7, 3], 0.59524)]:
+        assert fq.solve(tandem(rates)).sojourn_time == pytest.approx(approximate, abs=1e-5)
+        assert fq.solve(tandem(rates), "exact").sojourn_time == pytest.approx(0.83988, abs=1e-5)
+
+
+def test_the_fixed_point_is_lemma_one_with_any_service():
+    rates = np.array([4.0, 9.0, 5.0, 7.0])
+    model = tandem(rates, "classical", service={"dist": "weibull", "shape": 3})
+    assert fq.solve(model).nodes.blocking == pytest.approx(lemma_blocking(1 / rates))
+    assert fq.stability(model).max_arrival_rate == pytest.approx(1 / (1 / rates).sum())
+
+
+@pytest.mark.parametrize("policy", ["constant", "classical"])
+def test_mean_values_at_the_fixed_point_are_the_decomposition(policy):
+    model = tandem([1.0, 1.5, 0.9], policy, 2.0, servers=[3, 2, 4])
+    found = fq.solve(model)
+    again = fq.solve(model, "mean-value", blocking=found.nodes.blocking)
+    assert again.sojourn_time == pytest.approx(found.sojourn_time)
+    assert found.passage_times[-1] == pytest.approx(found.sojourn_time)
+    assert found.orbit_visits[-1] == pytest.approx(found.retrials_per_customer)
+
+
+def test_exact_fractions_improve_on_the_fixed_point():
+    times = [
+        fq.solve(tandem([4, 6]), m).sojourn_time for m in ("decomposition", "mean-value", "exact")
+    ]
+    assert times == sorted(times)
+
+
+@pytest.mark.parametrize(
+    "service",
+    [None, "deterministic", {"dist": "weibull", "shape": 0.8}, ["deterministic", None, "uniform"]],
+)
+def test_the_journey_against_drawing_it(service):
+    model = tandem([2.0, 3.0, 5.0], "classical", 1.5, service=service, servers=9)
+    blocking, size = [0.2, 0.1, 0.3], 400_000
+    found, random = fq.solve(model, "mean-value", blocking=blocking), np.random.default_rng(1)
+    times, visits, present = np.zeros(size), np.zeros(size, int), np.arange(size)
+    while present.size:
+        moving = present
+        for chance, rate, law in zip(blocking, model.service_rates, model._services, strict=True):
+            moving = moving[random.random(moving.size) >= chance]
+            times[moving] += sampler(law)(random, moving.size) / rate
+        present = np.setdiff1d(present, moving, assume_unique=True)
+        times[present] += random.exponential(1 / 1.5, present.size)
+        visits[present] += 1
+    # Each tolerance is at least four standard errors.
+    assert found.sojourn_time_variance == pytest.approx(times.var(), rel=0.025)
+    assert found.orbit_visits_pmf([0, 1, 2]) == pytest.approx(
+        np.bincount(visits)[:3] / size, abs=4e-3
+    )
+    at = np.array([0.3, 1.1, 1.6, 2.5, 6.0])
+    assert found.sojourn_time_cdf(at) == pytest.approx((times[:, None] <= at).mean(0), abs=4e-3)
+    point = 0.7 + 0.4j
+    assert found.sojourn_time_transform(point) == pytest.approx(
+        np.exp(-point * times).mean(), abs=2e-3
+    )
+
+
+def test_the_inversion_against_an_erlang_distribution():
+    found, at = fq.solve(tandem([2.0] * 4), "mean-value", blocking=0), np.array([0, 0.1, 2, 9])
+    assert found.sojourn_time_cdf(at) == pytest.approx(stats.gamma(4, scale=0.5).cdf(at), abs=1e-7)
+
+
+@pytest.mark.parametrize(("law", "second_moment"), LAWS)
+def test_quadrature_has_each_distributions_moments(law, second_moment):
+    values, weights = transforms.quadrature(law := clean_distribution(law, "service"), 32)
+    assert [weights @ values**k for k in range(3)] == pytest.approx([1, 1, second_moment], 1e-9)
+    assert transforms.second_moment(law) == pytest.approx(second_moment)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_the_best_order_against_trying_all(fixed):
+    rates, blocking = np.array([9.0, 5.0, 12.0, 7.0]), np.array([0.3, 0.1, 0.05, 0.2])
+
+    def time(order):
+        options = {"method": "mean-value", "blocking": blocking[list(order)]} if fixed else {}
+        return fq.solve(tandem(rates[list(order)]), **options).sojourn_time
+
+    best = min(itertools.permutations(range(4)), key=time)
+    assert fq.best_order(tandem(rates), blocking=blocking if fixed else None) == best
+
+
+def test_the_best_order_of_pools():
+    rates, servers = np.array([1.0, 1.5, 0.9]), np.array([3, 2, 4])
+    order = list(fq.best_order(given := tandem(rates, servers=servers)))
+    best = tandem(rates[order], servers=servers[order])
+    assert fq.solve(best).sojourn_time < fq.solve(given).sojourn_time
+
+
+@pytest.mark.parametrize(
+    ("servers", "options"),
+    [(1, {}), ([1, 2, 1], {}), (1, {"method": "mean-value", "blocking": [0.3, 0.2, 0.4]})],
+)
+def test_no_shift_of_capacity_improves_the_allocation(servers, options):
+    best = fq.allocate_capacity(tandem([1, 2, 3], servers=servers), 15, **options)
+    assert best.service_rates.sum() == pytest.approx(15)
+    for shift in itertools.permutations([0.01, -0.01, 0]):
+        other = best.with_values({"service_rates": best.service_rates + shift})
+        assert fq.solve(other, **options).sojourn_time > fq.solve(best, **options).sojourn_time
+
+
+def test_too_little_capacity_is_overloaded():
+    with pytest.raises(fq.OverloadError):
+        fq.allocate_capacity(tandem([1, 1, 1]), 8)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"servers": [1, 2, 3]}, "servers has length 3; it needs 2"),
+        ({"service": ["uniform"]}, "service has length 1"),
+        ({"orbit.entry": [0, 1]}, "orbit.entry cannot be set"),
+        ({"service_rates.2": 1}, "there is no entry 2"),
+    ],
+)
+def test_bad_fields(values, message):
+    with pytest.raises(fq.InputError, match=re.escape(message)):
+        tandem([3, 7]).with_values(values)
+
+
+def test_equal_capacities_are_not_quite_best_for_three_queues():
+    best = fq.allocate_capacity(equal := tandem([5, 5, 5]), method="exact")
+    assert best.service_rates == pytest.approx([4.9972, 4.9972, 5.0056], abs=1e-4)
+    gain = (
+        chain.solve(equal._network, 40)["sojourn_time"]
+        - chain.solve(best._network, 40)["sojourn_time"]
+    )
+    assert gain == pytest.approx(1.43e-6, rel=0.01)

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+
+import fastqn as fq
+from fastqn._model_files.loading import example_path
+from fastqn._plots.style import new_figure
+from fastqn.examples import stability_figures
+
+
+@pytest.fixture
+def ax():
+    return new_figure().axes[0]
+
+
+def test_a_simulated_curve_has_its_band_beside_the_approximation(symmetric, ax):
+    axes = {"arrival_rate": [3.0, 1.0, 2.0]}
+    solved, simulated = (
+        fq.sweep(symmetric, axes),
+        fq.sweep(symmetric, axes, task="simulate", customers=1e4),
+    )
+    solved.plot(ax=ax), simulated.plot(ax=ax)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), solved["sojourn_time"][[1, 2, 0]])
+    assert (
+        ax.collections[0].get_paths()[0].vertices[:, 1].max() == simulated["sojourn_time_high"][0]
+    )
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+        "decomposition",
+        "simulation",
+    ]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("arrival rate", "sojourn time")
+
+
+def test_a_heat_map_leaves_the_unstable_region_hatched(ax):
+    found = fq.sweep(example_path("buffer-study"))
+    found.plot(ax=ax)
+    np.testing.assert_array_equal(
+        ax.collections[1].get_array().mask, found.status.T == "overloaded"
+    )
+    assert ax.get_legend().get_texts()[0].get_text() == "unstable"
+
+
+def test_names_are_not_read_as_formulas(symmetric, ax):
+    names = ["$\\nosuchcommand$", "b"]
+    axes = {"arrival_rate": [1, 2], "nodes.0.name": names, "orbit.rate": [1, 2]}
+    found = fq.sweep(symmetric, axes)
+    with pytest.raises(fq.InputError, match="hold some with at"):
+        found.plot(ax=ax)
+    found.plot(at={"orbit.rate": 2}, ax=ax).figure.draw_without_rendering()
+    found.plot(
+        at={"orbit.rate": 2, "arrival_rate": 1}, ax=ax.figure.add_subplot()
+    ).figure.draw_without_rendering()
+    assert len(ax.lines) == 2
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        "trace --duration 20 --paths 5",
+        "compare --customers 1e4",
+        "compare --customers 1e4 --vary arrival_rate=1:2:2",
+        "stability --vary orbit.rate=1,5 --vary arrival_rate=0.1:9",
+        "sweep --vary orbit.rate=1:9 --vary arrival_rate=0.1:9 --design sobol --samples 16",
+        "sweep --task stability --vary orbit.rate=1:9:9 --vary arrival_rate=1:3:9",
+    ],
+)
+def test_a_saved_result_draws_as_the_live_one(cli, tmp_path, run):
+    verb, *flags = run.split()
+    saved, live, later = (tmp_path / name for name in ("result.json", "live.png", "later.png"))
+    done = cli(verb, example_path("tandem"), *flags, "--out", saved, "--plot", live)
+    assert (done.status, cli("plot", saved, "--out", later).status) == (0, 0), done.err
+    assert live.read_bytes() == later.read_bytes()
+
+
+@pytest.mark.parametrize(("paper", "figures"), [("sources", 9), ("tandem", 8), ("stability", 11)])
+def test_the_papers_figures(cli, tmp_path, paper, figures):
+    assert cli("figures", paper, "--out", path := tmp_path / "all.svg").status == 0
+    assert path.read_text().count("<!-- Figure ") == figures
+
+
+def test_table_one_has_the_papers_simulated_losses():
+    printed = [0.243, 0.542, 0.495, 0.670, 0.430, 0.250, 0.498, 0.427]
+    assert [float(row[6]) for row in stability_figures.table()[1:]] == pytest.approx(
+        printed, abs=0.012
+    )
+
+
+def test_a_plot_spoils_no_sweep_and_mixes_no_axes(symmetric, cli, tmp_path):
+    for path in ("arrival_rate", "orbit.rate"):
+        fq.sweep(symmetric, {path: [1, 2]}, out=tmp_path / path)
+    first, second = tmp_path / "arrival_rate", tmp_path / "orbit.rate"
+    assert "part of the sweep" in cli("plot", first, "--out", first / "a.png").err
+    assert "does not run along" in cli("plot", first, second, "--out", tmp_path / "a.png").err

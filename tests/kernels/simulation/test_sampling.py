@@ -1,0 +1,64 @@
+import numba
+import numpy as np
+import pytest
+from scipy import stats
+
+from fastqn._engines.simulation.lanes import LaneSimulator
+from fastqn.kernels.simulation import alias_tables, lanes, random_bits
+from tests.reference.networks import random_network
+
+
+@numba.njit
+def draw_bits(state, count):
+    return np.array([random_bits.next_bits(state) for _ in range(count)])
+
+
+@numba.njit
+def draw_choices(choices, row, state, count):
+    return np.array(
+        [alias_tables.choose(choices, row, random_bits.next_bits(state)) for _ in range(count)]
+    )
+
+
+def test_the_generator_is_numpys_sfc64():
+    seed = np.random.SeedSequence(5)
+    expected = np.random.SFC64(seed).random_raw(1000)
+    np.testing.assert_array_equal(draw_bits(random_bits.seed_words(seed), 1000), expected)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_alias_tables_hold_the_weights(seed):
+    rng = np.random.default_rng(seed)
+    weights = 10 ** rng.uniform(-9, 0, 60) * (rng.random(60) < 0.7)
+    weights[[0, 1, 20]] = 0.3
+    start = np.array([0, 1, 20, 60])
+    choices = alias_tables.new_alias_tables(start, weights, np.arange(60))
+    keep = choices.slots["keep"] / 2.0**64
+    outcomes = np.append(choices.slots["outcome"], choices.slots["alias"])
+    held = np.bincount(outcomes, np.append(keep, 1 - keep)) / np.repeat([1, 19, 40], [1, 19, 40])
+    wanted = weights / np.repeat(np.add.reduceat(weights, start[:-1]), np.diff(start))
+    np.testing.assert_allclose(held, wanted, rtol=1e-6, atol=1e-14)
+    assert not held[weights == 0].any()
+
+
+def test_choices_follow_their_weights():
+    weights = np.array([9.0, 0.5, 3.0, 0.01, 1.5])
+    choices = alias_tables.new_alias_tables(np.array([0, 1, 5]), weights, np.arange(5))
+    drawn = draw_choices(choices, 1, random_bits.seed_words(np.random.SeedSequence(1)), 400_000)
+    expected = 400_000 * weights[1:] / weights[1:].sum()
+    assert stats.chisquare(np.bincount(drawn)[1:], expected).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("policy", ["classical", "constant"])
+def test_compiled_lanes_take_the_same_steps_as_their_numpy_definitions(policy):
+    engine = LaneSimulator(random_network(2, size=3, buffers=(1, 4), policy=policy, load=0.9)._flat)
+    batches = [engine.start(np.random.SeedSequence(3)) for _ in range(2)]
+    for batch, advance in zip(
+        batches, (lanes.advance_lanes, lanes.advance_lanes.py_func), strict=True
+    ):
+        advance(engine.events, batch._lanes, batch._totals, 30, 10)
+    compiled, plain = batches
+    assert compiled.levels()[-1].any()
+    np.testing.assert_array_equal(compiled.levels(), plain.levels())
+    for ours, theirs in zip(compiled.tally(), plain.tally(), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12)
