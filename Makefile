@@ -30,7 +30,7 @@ types: $(VENV)/.dev installed-layout
 	cd build/installed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p fastqn
 
 layers: $(VENV)/.dev installed-layout
-	cd build/installed && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+	cd build/installed && $(BIN)/lint-imports ../../pyproject.toml --no-cache --no-logo
 
 bench: $(VENV)/.peers
 	$(BIN)/pytest -q bench --benchmark-quiet $(BENCH)

@@ -3,12 +3,12 @@ from ._design.optimize import optimize as optimize
 from ._design.tandem_stages import allocate_capacity as allocate_capacity
 from ._design.tandem_stages import best_order as best_order
 from ._dispatch.compare import compare as compare
+from ._dispatch.sensitivities import sensitivities as sensitivities
 from ._dispatch.simulate import simulate as simulate
 from ._dispatch.solve import solve as solve
 from ._dispatch.stability import stability as stability
 from ._dispatch.trace import trace as trace
 from ._engines.decomposition.normalization import log_normalization as log_normalization
-from ._engines.decomposition.sensitivities import sensitivities as sensitivities
 from ._errors import ConvergenceError as ConvergenceError
 from ._errors import FastqnError as FastqnError
 from ._errors import InputError as InputError
@@ -21,9 +21,9 @@ from ._models.classes import CustomerClass as CustomerClass
 from ._models.distribution import Distribution as Distribution
 from ._models.finite_source import FiniteSource as FiniteSource
 from ._models.network import Network as Network
-from ._models.network import Orbit as Orbit
 from ._models.node_array import NodeArray as NodeArray
 from ._models.nodes import Node as Node
+from ._models.orbit import Orbit as Orbit
 from ._models.retrial_queue import RetrialQueue as RetrialQueue
 from ._models.tandem import Tandem as Tandem
 from ._models.topology import Topology as Topology

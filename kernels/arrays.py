@@ -13,6 +13,11 @@ Indices: TypeAlias = NDArray[np.uint32]
 
 # What becomes of a blocked customer.
 LOST, CLASSICAL, CONSTANT = range(3)
+# The arrays that a parameter can be written to in place, from the cheapest change to the costliest.
+# The first two are both the classes' arrival rates: a total is shared among the classes.
+SET_TOTAL_RATE, SET_CLASS_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(6)
+# What must be computed again after a change. Each stage includes those before it.
+STALE_FLOWS, STALE_LIMIT, STALE_CONVOLUTION, STALE_MODEL = range(4)
 
 
 class Nodes(NamedTuple):
@@ -25,7 +30,10 @@ class Nodes(NamedTuple):
 
 
 class Routing(NamedTuple):
-    """Compressed sparse rows, one for each class and node, class by class."""
+    """Routing probabilities in compressed sparse rows, with each row's probability of exiting.
+
+    There is a row for each node of the first class, then for each node of the second, and so on.
+    """
 
     start: Ints
     target: Indices
@@ -34,7 +42,11 @@ class Routing(NamedTuple):
 
 
 class Traffic(NamedTuple):
-    """One arrival rate a class; the rest run over nodes (`split`: queues), class by class."""
+    """Each class's arrival rate, and where its customers go.
+
+    The other arrays hold one block for each class in turn. A block of `split` has an entry for each
+    queue, and a block of the others one for each node. `reached` marks the nodes that it can visit.
+    """
 
     arrival_rate: Floats
     entry: Floats
@@ -61,6 +73,28 @@ class Sources(NamedTuple):
     retrial_rate: Floats
     size: Ints
     servers: int
+
+
+def settable_array(network: FlatNetwork, target: int) -> Floats | Ints:
+    """The array that one of the `SET_...` constants stands for."""
+    arrays: dict[int, Floats | Ints] = {
+        SET_TOTAL_RATE: network.traffic.arrival_rate,
+        SET_CLASS_RATE: network.traffic.arrival_rate,
+        SET_ORBIT_RATE: network.orbit_rate,
+        SET_BUFFER: network.nodes.buffer,
+        SET_SERVICE_RATE: network.nodes.service_rate,
+        SET_SERVERS: network.nodes.servers,
+    }
+    return arrays[target]
+
+
+def settable_copy(network: FlatNetwork) -> FlatNetwork:
+    """The same network, with its own copy of every array that `settable_array` can return."""
+    return network._replace(
+        nodes=Nodes._make(array.copy() for array in network.nodes),
+        traffic=network.traffic._replace(arrival_rate=network.traffic.arrival_rate.copy()),
+        orbit_rate=network.orbit_rate.copy(),
+    )
 
 
 def starts_of(lengths: Ints) -> Ints:

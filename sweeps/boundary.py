@@ -7,25 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastqn._engines import catalog
 from fastqn._engines.margins import narrow, roots
-from fastqn._engines.stability.criteria import always_stable, criterion, nbu_margin
+from fastqn._engines.stability.criteria import criterion, nbu_margin
 from fastqn._engines.stability.single_queue import InterarrivalTimes, one_server
-from fastqn._models.distribution import is_exponential
-from fastqn._models.model import Model, is_whole
+from fastqn._models.model import Model
 from fastqn._models.network import as_network
-from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._models.paths.parameter import Parameter
 from fastqn.kernels.arrays import Floats
 
 _RATES = ("arrival_rate", "service_rate", "retrial_rate")
+_CLOSED_FORMS = {"exact": catalog.ONE_SERVER_CRITERION, "nbu": catalog.NBU_CONDITION}
 _SCANNED, _TOLERANCE = 5, 1e-10
 
 
 class SearchRange:
     """The range searched, and a scale along it: logarithmic where it can be."""
 
-    def __init__(self, path: str, low: float, high: float) -> None:
-        self.path, self.low, self.high = path, low, high
-        self.whole = is_whole(path)
+    def __init__(self, parameter: Parameter, low: float, high: float) -> None:
+        self.path, self.low, self.high = parameter.path, low, high
+        self.whole = parameter.is_whole
         self._log = low > 0 and not self.whole
         self.ends = np.log([low, high]) if self._log else np.array([low, high])
         self.unit = 1.0 if self._log else high - low
@@ -51,9 +52,9 @@ class Crossing(NamedTuple):
 
 
 def has_formula(model: Model, paths: tuple[str, str], method: str) -> bool:
-    if not (isinstance(model, RetrialQueue) and model._is_bare_server and set(paths) <= {*_RATES}):
-        return False
-    return method == "nbu" or (method == "exact" and is_exponential(model.service))
+    """Whether one closed form covers the whole map. No rate changes a model's features."""
+    engine = _CLOSED_FORMS.get(method)
+    return engine is not None and set(paths) <= {*_RATES} and engine.takes(model)
 
 
 def by_formula(model: Any, path: str, values: Floats, span: SearchRange, method: str) -> Crossing:
@@ -112,7 +113,7 @@ def by_criterion(model: Model, span: SearchRange, method: str) -> Crossing:
         built = model.with_values({span.path: span.value(place)})
         return (
             1.0
-            if always_stable(built)
+            if catalog.BOUNDED.takes(built)
             else criterion(built, method).margin(as_network(built)._total_rate)
         )
 
@@ -131,7 +132,7 @@ def by_simulation(
 ) -> Crossing:
     from fastqn._engines.stability.simulated import Trials
 
-    if always_stable(model):
+    if catalog.BOUNDED.takes(model):
         return Crossing(span.low, math.nan, 0)
     trials = Trials(lambda place: model.with_values({span.path: span.value(place)}), seed, most)
 

@@ -1,6 +1,5 @@
 """A sweep's unit of work: consecutive points of one model, solved in one call of the kernel."""
 
-import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,21 +8,21 @@ from numpy.typing import NDArray
 
 from fastqn import _checks as check
 from fastqn._engines.decomposition.one_class import WORK_PER_CALL, iteration_work
-from fastqn._models.network import Network
+from fastqn._models.model import Model
+from fastqn._models.network import as_network
 from fastqn._models.size_limits import require_size
 from fastqn._results.selection import MeasurePath
-from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
+from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, settable_array, settable_copy
 from fastqn.kernels.decomposition import sweep_loop as kernels
 from fastqn.kernels.decomposition.fixed_point import new_flows
 from fastqn.kernels.decomposition.measures import (
-    CLASS_NAMES,
     NODE_NAMES,
     QUEUE_NAMES,
-    SYSTEM_NAMES,
     new_measures,
 )
 from fastqn.kernels.multiclass.newton import new_continuation
 from fastqn.kernels.multiclass.sweep_loop import solve_class_points
+from fastqn.kernels.outcomes import CLASS_NAMES, SYSTEM_NAMES
 from fastqn.kernels.product_form.node_ratios import new_node_ratios
 from fastqn.sweeps.axes import Axis, kernel_axes
 
@@ -46,27 +45,19 @@ class KernelModel(NamedTuple):
 
 
 def new_kernel_model(
-    model: Network, axes: Sequence[Axis], choices: Sequence[MeasurePath]
+    given: Model, axes: Sequence[Axis], choices: Sequence[MeasurePath]
 ) -> KernelModel:
+    model = as_network(given)
     flat_axes, order = kernel_axes(model, axes)
-    network = _writable(model._flat)
-    sized = {kernels.SET_BUFFER: network.nodes.buffer, kernels.SET_SERVERS: network.nodes.servers}
+    network = settable_copy(model._flat)
+    # Work arrays are sized from this network, so it gets each whole number's largest value.
     for rank, position in enumerate(order):
-        if (target := axes[position].target) in sized:
+        if axes[position].parameter.is_whole:
             entries = flat_axes.entries[flat_axes.start[rank] : flat_axes.start[rank + 1]]
-            sized[target][entries] = axes[position].values.max()
+            settable_array(network, flat_axes.target[rank])[entries] = axes[position].values.max()
     require_size("the largest buffers", int(network.nodes.buffer.sum()), "buffer places")
     columns = [np.zeros(0, np.int64), *(positions(network, choice) for choice in choices)]
     return KernelModel(network, flat_axes, order, np.concatenate(columns))
-
-
-def _writable(network: FlatNetwork) -> FlatNetwork:
-    """A copy of the arrays that an axis can write to."""
-    return network._replace(
-        nodes=copy.deepcopy(network.nodes),
-        traffic=network.traffic._replace(arrival_rate=network.traffic.arrival_rate.copy()),
-        orbit_rate=network.orbit_rate.copy(),
-    )
 
 
 def positions(network: FlatNetwork, choice: MeasurePath) -> Ints:
@@ -105,7 +96,7 @@ def solve_chunk(
     kernel_model: KernelModel, values: Floats, table: Floats, status: NDArray[np.uint8]
 ) -> None:
     """Fill in the points whose values, a column for each axis in the kernel's order, are given."""
-    network = _writable(kernel_model.network)
+    network = settable_copy(kernel_model.network)
     points = kernels.Points(values, kernel_model.columns, table, status)
     size = network.nodes.buffer.size
     out = new_measures(network)

@@ -115,7 +115,7 @@ def _new_study(
         design = check.one_of(design or "zip", "design, for a file of points,", ["zip"])
     kind = check.one_of(design or "grid", "design", DESIGNS)
     chosen = check.seed(stored_seed if seed is None else seed)
-    points = PointSet(kind, clean_axes(axes, kind, samples, chosen), ())
+    points = PointSet(kind, clean_axes(model, axes, kind, samples, chosen), ())
     study = Study(model, points, (task, method, options), measures, stored)
     random = study.task.simulated or kind in SAMPLED
     check.flag(common_random_numbers, "common_random_numbers")

@@ -19,7 +19,11 @@ from fastqn.sweeps.rows import REASONS, Column, PointRows
 
 
 def _parts_of(study: Mapping[str, Any]) -> tuple[Any, PointSet, list[Column]]:
-    axes = {path: axis_values(path, values) for path, values in study["axes"].items()}
+    # Whole numbers are stored without a decimal point, and all other numbers with one.
+    axes = {
+        path: axis_values(path, values, all(isinstance(value, int) for value in values))
+        for path, values in study["axes"].items()
+    }
     columns = [Column(*column) for column in study["measures"].items()]
     return lambda: study, PointSet(study["design"], axes, study["order"]), columns
 

@@ -8,11 +8,13 @@ from joblib import Parallel, delayed
 
 from fastqn import _checks as check
 from fastqn._dispatch.stability import METHODS, require_unused, simulation_options
-from fastqn._engines.stability.criteria import criterion, strongest_method
+from fastqn._engines.stability.criteria import criterion, default_method
 from fastqn._errors import InputError, located
 from fastqn._models.model import Model, require_model
+from fastqn._models.paths.parameter import Parameter
 from fastqn._progress import Progress
 from fastqn._results.stability_map import Boundary, StabilityMap
+from fastqn._results.warnings import ResultWarning, WarningKind
 from fastqn.kernels.arrays import Floats
 from fastqn.sweeps import boundary
 from fastqn.sweeps.boundary import Crossing, SearchRange
@@ -48,17 +50,18 @@ def stability_map(
     if not isinstance(axes, Mapping) or len(axes) != 2:
         raise InputError("axes must give two dotted paths and their values, as two --vary do")
     (path, listed), (across, ends) = axes.items()
-    values = _values(path, listed)
-    range_ = _values(across, {"num": 2, **ends} if isinstance(ends, Mapping) else ends)
+    first, second = (require_model(model)._parameter(each) for each in axes)
+    values = _values(first, listed)
+    range_ = _values(second, {"num": 2, **ends} if isinstance(ends, Mapping) else ends)
     if range_.min() == range_.max():
         raise InputError(f"{across} needs two different values, between which to search")
-    span = SearchRange(across, float(range_.min()), float(range_.max()))
+    span = SearchRange(second, float(range_.min()), float(range_.max()))
     for pick in (np.min, np.max):
         corner = {path: pick(values), across: pick(range_)}
         with located(f"at {check.settings(corner)}: "):
-            built = require_model(model).with_values(corner)
+            built = model.with_values(corner)
     if methods is None:
-        methods = strongest_method(built).replace("nbu", "simulation")
+        methods = default_method(built).replace("nbu", "simulation")
     chosen = [
         check.one_of(m, "methods", METHODS) for m in dict.fromkeys(np.ravel(methods).tolist())
     ]
@@ -92,16 +95,21 @@ def stability_map(
         },
         seed=options[0] if "simulation" in chosen else None,
         warnings=tuple(
-            f"by {method}, stability changes more than once along {across} at {count:,} values of "
-            f"{path}, and only the lowest change is given; narrow the range"
+            ResultWarning(
+                WarningKind.SEVERAL_BOUNDARIES,
+                f"by {method}, stability changes more than once along {across} at {count:,} values "
+                f"of {path}, and only the lowest change is given",
+                advice="narrow the range",
+            )
             for method, found in boundaries.items()
             if (count := np.count_nonzero(found.crossings > 1))
         ),
     )
 
 
-def _values(path: str, given: Any) -> Floats:
-    values = check.numbers(axis_values(path, given), path, (1,))
+def _values(parameter: Parameter, given: Any) -> Floats:
+    path = parameter.path
+    values = check.numbers(axis_values(path, given, parameter.is_whole), path, (1,))
     check.count(values.size, f"the number of values of {path}", _MOST_VALUES)
     return values
 

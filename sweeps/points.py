@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
-from fastqn._models.model import is_whole
+from fastqn._models.model import Model
 from fastqn.kernels.arrays import Floats
 
 Values: TypeAlias = NDArray[Any]
@@ -62,7 +62,7 @@ class PointSet(NamedTuple):
         return np.moveaxis(running, range(len(self.order)), self.order)
 
 
-def clean_axes(given: Any, kind: str, samples: Any, seed: int) -> dict[str, Values]:
+def clean_axes(model: Model, given: Any, kind: str, samples: Any, seed: int) -> dict[str, Values]:
     if not isinstance(given, Mapping) or not 0 < len(given) <= _MOST_AXES:
         raise InputError(
             f"axes must map 1 to {_MOST_AXES} dotted paths to lists of values; "
@@ -72,15 +72,18 @@ def clean_axes(given: Any, kind: str, samples: Any, seed: int) -> dict[str, Valu
         raise InputError(
             f'samples goes with the design "{SAMPLED[0]}" or "{SAMPLED[1]}"; give both'
         )
+    given = {str(path): listed for path, listed in given.items()}
+    whole = {path: model._parameter(path).is_whole for path in given}
     if kind in SAMPLED:
         draws = _unit_sample(kind, check.count(samples, "samples", _MOST_VALUES), len(given), seed)
         return {
-            str(k): _sampled(str(k), v, at) for (k, v), at in zip(given.items(), draws, strict=True)
+            path: _sampled(path, given[path], whole[path], shares)
+            for path, shares in zip(given, draws, strict=True)
         }
     if kind == "grid":
-        least = math.prod(_least_length(str(path), listed) for path, listed in given.items())
+        least = math.prod(_least_length(path, given[path], whole[path]) for path in given)
         check.count(float(least), "the number of points", MOST_POINTS)
-    axes = {str(path): axis_values(str(path), listed) for path, listed in given.items()}
+    axes = {path: axis_values(path, given[path], whole[path]) for path in given}
     first, *others = axes
     for path in others if kind == "zip" else ():
         check.same_length(axes[path], path, len(axes[first]), f"value of {first}")
@@ -88,11 +91,11 @@ def clean_axes(given: Any, kind: str, samples: Any, seed: int) -> dict[str, Valu
     return axes
 
 
-def _least_length(path: str, listed: Any) -> int:
+def _least_length(path: str, listed: Any, is_whole: bool) -> int:
     """As far as it is known before a range is written out. Whole numbers on a log scale repeat."""
     if isinstance(listed, range):
         return max(min(len(listed), _MOST_VALUES), 1)
-    if not isinstance(listed, Mapping) or (is_whole(path) and listed.get("scale") == "log"):
+    if not isinstance(listed, Mapping) or (is_whole and listed.get("scale") == "log"):
         return 1
     return check.count(listed.get("num", 1), f"{path}: num", _MOST_VALUES)
 
@@ -107,7 +110,7 @@ def _range(path: str, table: Any, fields: Sequence[str]) -> tuple[Floats, bool]:
     return ends, log
 
 
-def axis_values(path: str, listed: Any) -> Values:
+def axis_values(path: str, listed: Any, is_whole: bool) -> Values:
     """From a list, or from a table of `start`, `stop`, `num` and perhaps `scale`."""
     if isinstance(listed, Mapping):
         if "num" not in listed and set(listed) <= {"start", "stop", "step", "scale"}:
@@ -116,7 +119,7 @@ def axis_values(path: str, listed: Any) -> Values:
         count = check.count(listed["num"], f"{path}: num", _MOST_VALUES)
         values = (np.geomspace if log else np.linspace)(ends[0], ends[1], count)
         whole = np.rint(values)
-        if not is_whole(path):
+        if not is_whole:
             return values
         if (odd := np.abs(values - whole) > 1e-9 * whole).any() and not log:
             raise InputError(
@@ -135,7 +138,7 @@ def axis_values(path: str, listed: Any) -> Values:
         return np.fromiter(listed, object)
     check.require(np.isfinite(numbers), numbers, path, "finite")
     # One type however the values were written, so that a study is the same study.
-    counted = is_whole(path) and np.all((numbers % 1 == 0) & (np.abs(numbers) < 2**53))
+    counted = is_whole and np.all((numbers % 1 == 0) & (np.abs(numbers) < 2**53))
     return numbers.astype(np.int64) if counted else numbers
 
 
@@ -150,14 +153,14 @@ def _unit_sample(kind: str, count: int, axes: int, seed: int) -> Floats:
         return np.asarray(sampler(axes, seed=seed).random(count).T)
 
 
-def _sampled(path: str, given: Any, shares: Floats) -> Values:
+def _sampled(path: str, given: Any, is_whole: bool, shares: Floats) -> Values:
     """A range, or a pair of numbers, is covered; from any other list, values are chosen."""
     if not isinstance(given, Mapping) or "num" in given:
-        values = axis_values(path, given)
+        values = axis_values(path, given, is_whole)
         if isinstance(given, Mapping) or values.size != 2 or values.dtype.kind == "O":
             return values[(shares * values.size).astype(np.int64)]
         given = {"start": values[0], "stop": values[1]}
     ends, log = _range(path, given, ("start", "stop"))
-    low, high = ends.min(), ends.max() + is_whole(path)
+    low, high = ends.min(), ends.max() + is_whole
     values = low * (high / low) ** shares if log else low + shares * (high - low)
-    return np.asarray(values.clip(low, high - 1).astype(np.int64) if is_whole(path) else values)
+    return np.asarray(values.clip(low, high - 1).astype(np.int64) if is_whole else values)

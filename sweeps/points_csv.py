@@ -10,29 +10,33 @@ from fastqn._errors import InputError, located
 from fastqn._formats.csv_rows import NUMBER_PATTERN, TOP, number, read_rows, trimmed
 from fastqn._formats.text import read_text
 from fastqn._formats.toml_json import parse_value
-from fastqn._models.classes import CustomerClass
-from fastqn._models.distribution import Distribution
-from fastqn._models.model import Model, is_whole
-from fastqn._models.network import Network, Orbit
-from fastqn._models.nodes import Node
-from fastqn._models.topology import Topology
+from fastqn._models.field_table import FieldTable
+from fastqn._models.model import Model
+from fastqn._models.network import Network
 
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
     heads = model._field_names()
-    parts = Node, Orbit, CustomerClass, Distribution, Topology
-    fields = {*heads, *(name for part in parts for name in part._field_names())}
-
+    fields = {*heads, *_names_within(model._rows)}
     spelt = model._names.as_spelt if isinstance(model, Network) else str
 
     def dotted(cell: str) -> str:
-        """Fields and nodes' names in any case, and fields with spaces."""
+        """The path in a heading, whose words may be in any case, with spaces for underscores."""
         words = [word.strip() for word in cell.lstrip("# ").split(".")]
+        folded = [word.lower().replace(" ", "_") for word in words]
+        # After the first word, a node's own spelling wins over a field that reads the same.
         return ".".join(
-            f if (f := w.lower().replace(" ", "_")) in fields else spelt(w) for w in words
+            field
+            if field in fields and not (at and is_name(word, folded[at + 1 :]))
+            else spelt(word)
+            for at, (word, field) in enumerate(zip(words, folded, strict=True))
         )
+
+    def is_name(word: str, later: list[str]) -> bool:
+        named = isinstance(model, Network) and model._names.has_name(spelt(word))
+        return (named or word in model._class_names) and any(other in fields for other in later)
 
     def is_header(cells: list[str]) -> bool:
         return any(dotted(cell).split(".")[0] in heads for cell in cells)
@@ -56,7 +60,7 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
             raise InputError("its header must name each column once")
         # The mark that does not start decimals in this file may group thousands.
         decimal_commas = ";" in text[:10_000] and re.search(r"\d,\d", text)
-        lines = []
+        lines, whole = [], {name: model._parameter(name).is_whole for name in columns}
         for line, cells in rows:
             lines.append(line)
             with located(f"line {line}: "):
@@ -67,7 +71,7 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
                         "decimal commas need semicolons between the cells"
                     )
                 for (name, column), cell in zip(columns.items(), cells, strict=True):
-                    column.append(_value(name, cell, "," if decimal_commas else "."))
+                    column.append(_value(name, cell, whole[name], "," if decimal_commas else "."))
         if not any(columns.values()):
             raise InputError("holds no points")
         for row in _extremes(columns):
@@ -76,15 +80,19 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
         return columns
 
 
+def _names_within(rows: FieldTable) -> set[str]:
+    return {*rows}.union(*(_names_within(row.parts) for row in rows.values()))
+
+
 def _extremes(columns: dict[str, list[Any]]) -> list[int]:
     """The rows where a number is least or greatest, and so out of range if any is."""
     numeric = [c for c in columns.values() if all(isinstance(x, int | float) for x in c)]
     return sorted({column.index(pick(column)) for column in numeric for pick in (min, max)})
 
 
-def _value(path: str, cell: str, decimal_mark: str) -> Any:
+def _value(path: str, cell: str, is_whole: bool, decimal_mark: str) -> Any:
     if not cell:
         raise InputError(f"{path} is empty; every point needs a value in each column")
-    if _MAYBE_THOUSANDS.fullmatch(cell) and (decimal_mark not in cell or is_whole(path)):
+    if _MAYBE_THOUSANDS.fullmatch(cell) and (decimal_mark not in cell or is_whole):
         raise InputError(f"{check.shown(cell)} may have thousands or decimals; write it plainly")
     return number(cell) if NUMBER_PATTERN.fullmatch(cell) else parse_value(cell)

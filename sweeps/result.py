@@ -18,6 +18,7 @@ from fastqn._results import export
 from fastqn._results.base import Readable
 from fastqn._results.estimate import Estimate
 from fastqn._results.selection import row_named
+from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.status import STATUS_NAMES
 from fastqn.sweeps.points import PointSet
 from fastqn.sweeps.rows import REASONS, Column, Rows, width
@@ -107,7 +108,7 @@ class Sweep(Readable):
         return dict(zip(STATUS_NAMES, self._rows.counts().tolist(), strict=False))
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> Warnings:
         labels = [f'are "{name}": {why}' for name, why in zip(STATUS_NAMES, REASONS, strict=True)]
         if self.method != "decomposition" or self.task != "solve" or self._study["options"]:
             labels[3:6] = [f'are "{name}"; see their reason' for name in STATUS_NAMES[3:6]]
@@ -115,7 +116,11 @@ class Sweep(Readable):
             [*labels, 'have a warning, in the column "reason"'], self._rows.counts(), strict=True
         )
         size = self._design.size
-        return tuple(f"{n:,} of {size:,} points {label}" for label, n in list(counted)[1:] if n)
+        return tuple(
+            ResultWarning(WarningKind.POINTS, f"{count:,} of {size:,} points {label}")
+            for label, count in list(counted)[1:]
+            if count
+        )
 
     def __getitem__(self, path: str) -> NDArray[Any]:
         """A measure, "status", "reason", or an axis's value at every point."""

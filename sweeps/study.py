@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._engines import catalog
 from fastqn._errors import InputError, located
 from fastqn._model_files.saving import as_written, model_table
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
-from fastqn._models.network import markovian_network
 from fastqn._results.selection import MeasurePath, choose_measures, level_sizes
 from fastqn.kernels.status import INVALID
 from fastqn.sweeps import chunks
-from fastqn.sweeps.axes import Axis, in_running_order, kernel_roles
+from fastqn.sweeps.axes import bind_axes, in_running_order
 from fastqn.sweeps.points import PointSet, Values
 from fastqn.sweeps.rows import Column, PointRows, width
 from fastqn.sweeps.tasks import clean_task, evaluate_point, point_seed
@@ -46,9 +46,7 @@ class Study:
             and not (options or isinstance(model, FiniteSource))
             and "sojourn_time_variance" not in np.ravel(measures or [])
         )
-        self._axes = [Axis(path, values, None, "") for path, values in design.axes.items()]
-        if self.in_kernel:
-            self._axes = kernel_roles(model, design.axes)
+        self._axes = bind_axes(model, design.axes, self.in_kernel)
         self.design = design._replace(order=in_running_order(self._axes))
         self._rebuilt = [at for at, axis in enumerate(self._axes) if axis.target is None]
         self._inner = [at for at in self.design.order if at not in self._rebuilt]
@@ -67,17 +65,16 @@ class Study:
             return self.model.with_values(given | first)
 
     def _sample_models(self, task: tuple[str, Any, Mapping[str, Any]]) -> list[Model]:
-        """Check the models and the task. Keeps one of each size."""
+        """Check the models and the task. Returns one model of each size and set of features."""
         rebuilt = {self._axes[at].path: self._axes[at].values for at in self._rebuilt}
         outer = self.design._replace(axes=rebuilt, order=range(len(rebuilt)))
         points = np.unique(np.linspace(0, outer.size - 1, _MODELS_CHECKED).round().astype(np.int64))
         kinds: dict[Any, Model] = {}
         for values in zip(*outer.values(points), strict=True) if rebuilt else [()]:
             built = self._build(values)
-            kinds.setdefault((*level_sizes(built).items(), *built._not_exponential()), built)
+            kinds.setdefault((*level_sizes(built).items(), *built._features), built)
         self.task = clean_task(models := list(kinds.values()), *task)
-        for built in models:
-            self.task.require_fit(built)
+        self.task.require_fit(models)
         return models
 
     def _choose(self, models: list[Model], measures: Sequence[str] | None, stored: bool) -> None:
@@ -125,7 +122,9 @@ class Study:
     def _new_kernel_model(self, model: Model) -> chunks.KernelModel:
         choices = list(self.choices.values())
         inner = [self._axes[at] for at in self._inner]
-        return chunks.new_kernel_model(markovian_network(model, means_only=True), inner, choices)
+        changing = [axis.parameter for axis in inner]
+        catalog.select(model._as_if_changed(changing), "sweep", "decomposition")
+        return chunks.new_kernel_model(model, inner, choices)
 
     def description(self) -> dict[str, Any]:
         """All that decides the results."""

@@ -3,23 +3,26 @@
 import hashlib
 import inspect
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import fastqn
 from fastqn import _checks as check
-from fastqn._dispatch.solve import clean_method, solver_for
-from fastqn._engines.stability.criteria import strongest_method
+from fastqn._dispatch.solve import clean_method, require_options, solve
+from fastqn._engines import catalog
+from fastqn._engines.declaration import first_that_takes
+from fastqn._engines.stability.criteria import default_method
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._model_files.saving import as_written
-from fastqn._models.model import Model, require_exponential
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model
+from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
-from fastqn._results import warnings as doubts
 from fastqn._results.estimate import Estimate
 from fastqn._results.selection import MeasureNames, MeasurePath, level_sizes, shared_measures
+from fastqn._results.warnings import WarningKind, Warnings
 from fastqn.kernels.status import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
 
 TASKS = ("solve", "simulate", "stability")
@@ -35,10 +38,20 @@ class Task(NamedTuple):
     options: Mapping[str, Any]
     simulated: bool
 
-    def require_fit(self, model: Model) -> None:
-        """Refuse a model that the task could take at no point."""
-        if self.name == "solve" or self.method == "decomposition":
-            require_exponential(model, means_only=self.method not in ("exact", "refined"))
+    def require_fit(self, models: Sequence[Model]) -> None:
+        """Refuse a study whose method takes none of its models, or not one of their distributions.
+
+        Any other model that the method does not take is marked invalid at its own points.
+        """
+        if self.name != "solve" and self.method != "decomposition":
+            return
+        engines = catalog.engines_of(self.name, self.method)
+        if self.name == "stability" and isinstance(models[0], FiniteSource):
+            engines = (catalog.BOUNDED,)
+        refused = [model for model in models if not first_that_takes(engines, model)]
+        for model in refused:
+            if len(refused) == len(models) or model._general_times():
+                catalog.require(model, *engines)
 
     def sizes(self, model: Model) -> dict[str, int]:
         if self.name == "stability":
@@ -56,7 +69,7 @@ class Task(NamedTuple):
         """The measures, and the names of those that are kept only on request."""
         if self.name == "stability":
             names = ["stable", "max_arrival_rate", "drain_rate", "decomposition_limit"]
-            if is_queue := isinstance(model, fastqn.RetrialQueue):
+            if is_queue := isinstance(model, RetrialQueue):
                 names[-1:] = _OF_QUEUE
             decomposed = self.method in (None, "decomposition") and not (is_queue or self.simulated)
             return {"": names[:2] if decomposed else names}, ()
@@ -69,26 +82,37 @@ class Task(NamedTuple):
 
     def run(self, model: Model, seed: int) -> Any:
         if self.name == "solve":
-            return fastqn.solve(model, self.method, **self.options)
+            return solve(model, self.method, **self.options)
         options: dict[str, Any] = {**self.options, **({"seed": seed} if self.simulated else {})}
         if self.name == "simulate":
-            return fastqn.simulate(model, **options, progress=False)
-        if self.method is None and strongest_method(model) == "decomposition":
+            return _function(self.name)(model, **options, progress=False)
+        if self.method is None and default_method(model) == "decomposition":
             options = {}
-        found = fastqn.stability(model, self.method, **options, progress=False)
+        found = _function(self.name)(model, self.method, **options, progress=False)
         # A study's options serve those of its points that need them.
-        kept = (note for note in found.warnings if not note.startswith(doubts.UNUSED))
+        kept = (note for note in found.warnings if note.kind is not WarningKind.UNUSED_OPTION)
         return replace(found, warnings=tuple(kept))
+
+
+def _function(task: str) -> Callable[..., Any]:
+    """`simulate` or `stability`, imported only by a study that runs it."""
+    if task == "simulate":
+        from fastqn._dispatch.simulate import simulate
+
+        return simulate
+    from fastqn._dispatch.stability import stability
+
+    return stability
 
 
 def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping[str, Any]) -> Task:
     if check.one_of(name, "task", TASKS) == "solve":
-        solver_for(models[0], method := clean_method(models[0], method), options)
+        require_options(models[0], method := clean_method(models[0], method), options)
         if options.get("history"):
             raise InputError("history is not kept by a sweep; solve one point for it")
         check.tolerance(options.get("tolerance", check.TOLERANCE))
         return Task(name, method, options, False)
-    known = set(inspect.signature(getattr(fastqn, name)).parameters)
+    known = set(inspect.signature(_function(name)).parameters)
     check.table(
         options,
         f'the task "{name}"',
@@ -105,7 +129,7 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
     from fastqn._dispatch import stability
 
     if method is None:
-        simulated = any(strongest_method(model) in ("nbu", "simulation") for model in models)
+        simulated = any(default_method(model) in ("nbu", "simulation") for model in models)
     else:
         simulated = check.one_of(method, "method", stability.METHODS) == "simulation"
     stability.require_unused(options, simulated)
@@ -143,8 +167,8 @@ def evaluate_point(
     return np.hstack(measures), _status(result.warnings), "; ".join(result.warnings)
 
 
-def _status(warnings: Sequence[str]) -> int:
-    kinds = {warning.partition(":")[0] for warning in warnings}
-    if doubts.METASTABLE in kinds:
+def _status(warnings: Warnings) -> int:
+    kinds = {warning.kind for warning in warnings}
+    if WarningKind.METASTABLE in kinds:
         return METASTABLE
-    return CONGESTED if doubts.UNTRUSTED in kinds else OK
+    return CONGESTED if WarningKind.APPROXIMATION in kinds else OK

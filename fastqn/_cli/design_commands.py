@@ -71,7 +71,7 @@ def optimize(
     if len(vary) > 1:
         raise InputError("--vary takes one path here; choose the others in turn")
     source = read_file(file, settings, out)
-    require_kept(settings, vary, "drop it")
+    require_kept(source.model, settings, vary, "drop it")
     if save is not None:
         destination(save, (".toml", ".json"), [*source.files, *([out] if out else [])])
     options = given(

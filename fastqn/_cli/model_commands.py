@@ -143,7 +143,7 @@ def stability(
 ) -> None:
     """Find whether a model is stable and its load limit, or with two --vary map where it is."""
     model, chosen = read_model(file, settings, out, plot), parse_measures(methods)
-    require_kept(settings, axes := parse_axes(vary))
+    require_kept(model, settings, axes := parse_axes(vary))
     options = given(customers=customers, precision=precision, seed=seed, n_jobs=jobs)
     if axes:
         return report(fastqn.stability_map(model, axes, chosen, **options), as_json, out, plot)
@@ -169,7 +169,7 @@ def compare(
 ) -> None:
     """Solve and simulate a model, side by side."""
     model = read_model(file, settings, out, plot)
-    require_kept(settings, axes := parse_axes(vary))
+    require_kept(model, settings, axes := parse_axes(vary))
     options = given(measures=parse_measures(measures), customers=customers, seed=seed, n_jobs=jobs)
     options |= given(duration=duration, precision=precision, methods=parse_measures(methods))
     if not axes:
@@ -177,6 +177,8 @@ def compare(
     from fastqn._dispatch.compare import compare_at
     from fastqn.sweeps.points import clean_axes
 
-    axes = {path: values.tolist() for path, values in clean_axes(axes, "grid", None, 0).items()}
+    axes = {
+        path: values.tolist() for path, values in clean_axes(model, axes, "grid", None, 0).items()
+    }
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     return report(compare_at(model, points, **options), as_json, out, plot)

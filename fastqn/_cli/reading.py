@@ -8,6 +8,7 @@ from fastqn._cli.values import parse_settings
 from fastqn._errors import InputError, located
 from fastqn._model_files.loading import ModelFile, read_model_file
 from fastqn._models.model import Model
+from fastqn._models.network import Network
 from fastqn._plots import style
 from fastqn._results import export
 
@@ -32,16 +33,13 @@ def read_model(
     return read_file(file, settings, out, plot).model
 
 
-def require_kept(settings: list[str] | None, varied: Iterable[str], remedy: str = "") -> None:
+def require_kept(
+    model: Model, settings: list[str] | None, varied: Iterable[str], remedy: str = ""
+) -> None:
     """Refuse a `--set` that one of these paths would overwrite."""
+    names = model._names if isinstance(model, Network) else None
     for path, value in parse_settings(settings).items():
         for axis in varied:
-            if _covers(axis.split("."), path.split(".")):
+            if model._parameter(axis).covers(model._parameter(path), names):
                 remedy = remedy or f"drop it, or give it as --vary {path}={value}"
                 raise InputError(f"--set {path} would be overwritten by the axis {axis}; {remedy}")
-
-
-def _covers(wide: list[str], narrow: list[str]) -> bool:
-    """Whether the narrow path only adds words to the wide one, after their first."""
-    rest = iter(narrow)
-    return wide[0] == narrow[0] and all(word in rest for word in wide)

@@ -97,7 +97,7 @@ def sweep(
     check.table(others, "--option", TASK_OPTIONS, ())
     arguments = sweep_arguments(study, others | arguments)
     if isinstance(axes := arguments.get("axes"), dict):
-        require_kept(settings, axes)
+        require_kept(study.model, settings, axes)
     if plot and folder and plot.resolve().parent == folder.resolve():
         raise InputError(f"{plot}: readers would take it for part of the sweep; write it elsewhere")
     if out and isinstance(axes, Path):

@@ -8,29 +8,32 @@ import numpy as np
 
 from fastqn._design.goal import NO_ANSWER, Goal
 from fastqn._design.search import Sizes
+from fastqn._dispatch.sensitivities import sensitivities
 from fastqn._dispatch.solve import solve
-from fastqn._engines.decomposition.sensitivities import sensitivities
 from fastqn._errors import ConvergenceError, FastqnError
 from fastqn._models.network import Network
-from fastqn.kernels.arrays import Floats, Ints
+from fastqn._models.paths.parameter import Parameter
+from fastqn.kernels.arrays import Floats, Ints, settable_array, settable_copy
 
 
-def _with_nodes(model: Network, field: str, entries: Ints, values: Any) -> Network:
-    column = getattr(model._flat.nodes, field).copy()
-    column[entries] = values
-    return model._with_flat(
-        model._flat._replace(nodes=model._flat.nodes._replace(**{field: column}))
-    )
+def _with_entries(model: Network, changed: Parameter, entries: Ints, values: Any) -> Network:
+    """A stand-in with some entries of an array replaced, which is far cheaper than a new model."""
+    assert changed.field.array is not None
+    flat = settable_copy(model._flat)
+    settable_array(flat, changed.field.array)[entries] = values
+    return model._with_flat(flat, changed)
 
 
 def buffer_cost(model: Network, nodes: Ints, goal: Goal) -> Callable[[Sizes], float]:
-    return cache(lambda sizes: goal.cost(_with_nodes(model, "buffer", nodes, sizes)))
+    buffers = model._parameter("nodes.buffer")
+    return cache(lambda sizes: goal.cost(_with_entries(model, buffers, nodes, sizes)))
 
 
 def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats:
     """The service rates of these queues, whose servers have this capacity in all."""
     from scipy.optimize import minimize
 
+    service_rates = model._parameter("nodes.service_rates")
     servers, (measure, *others) = model._flat.nodes.servers[queues], goal.choices.values()
     adjoint = goal.method == "decomposition" and not (others or measure.level)
     adjoint &= measure.name != "delivered_time" or not model._several_classes
@@ -40,11 +43,11 @@ def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats
         return np.asarray(total * shares / (shares.sum() * servers))
 
     def cost(logs: Floats) -> float:
-        return goal.cost(_with_nodes(model, "service_rate", queues, rates(logs)))
+        return goal.cost(_with_entries(model, service_rates, queues, rates(logs)))
 
     # Where nothing is blocked, utilization shows each queue's share of the work.
-    fast = _with_nodes(
-        model, "service_rate", np.arange(model._flat.nodes.servers.size), 1e12 * model._total_rate
+    fast = _with_entries(
+        model, service_rates, np.arange(model._flat.nodes.servers.size), 1e12 * model._total_rate
     )
     if fast._flat.orbit_rate[0]:
         fast = fast._with_flat(fast._flat._replace(orbit_rate=fast._flat.nodes.service_rate[:1]))
@@ -63,7 +66,7 @@ def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats
         else:
             try:
                 answer = sensitivities(
-                    _with_nodes(model, "service_rate", queues, rates(logs)), measure.name
+                    _with_entries(model, service_rates, queues, rates(logs)), measure.name
                 )
                 share = answer.value / goal.bounds[measure.name] / first
                 slopes = answer.queues.elasticity[queues]

@@ -11,14 +11,17 @@ from fastqn import _checks as check
 from fastqn._design import allocation, search
 from fastqn._design.goal import Goal
 from fastqn._dispatch.solve import clean_method, solve
+from fastqn._engines import catalog
 from fastqn._errors import FastqnError, InputError, TargetError
-from fastqn._models.model import Model, is_whole, require_exponential, require_model
+from fastqn._models.field_table import Role
+from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, NetworkCase, as_network
-from fastqn._models.node_paths import parse_node_path
+from fastqn._models.paths.parameter import Parameter
 from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn._results.design import Design
+from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
+from fastqn.kernels.arrays import SET_BUFFER, SET_SERVICE_RATE
 
-_LOADS = {"arrival_rate", "request_rates", "counts"}
 _MOST_NODES = 200
 
 
@@ -64,7 +67,10 @@ def optimize(
     simulation: dict[str, Any] = {"customers": customers, "duration": duration}
     simulation |= {"precision": precision, "seed": seed, "n_jobs": None if n_jobs == 1 else n_jobs}
     simulation = {name: value for name, value in simulation.items() if value is not None}
-    _check_options(vary, target, total, minimize, uniform, confirm, simulation)
+    if not isinstance(vary, str):
+        raise InputError(f"vary must be one dotted path; found {check.shown(vary)}")
+    parameter = model._parameter(vary)
+    _check_options(parameter, target, total, minimize, uniform, confirm, simulation)
     if target is None:
         lossy = isinstance(model, Network | NetworkCase) and as_network(model).orbit is None
         goal = Goal(
@@ -75,7 +81,7 @@ def optimize(
         )
     else:
         goal = Goal(model, target, "target", method)
-    values = _search(model, vary, total, uniform, goal)
+    values = _search(model, parameter, total, uniform, goal)
     designed = model.with_values(values)
     solution = solve(designed, method)
     reached = goal.values(solution)
@@ -95,7 +101,8 @@ def optimize(
         except FastqnError as error:
             if isinstance(error, InputError):
                 raise
-            warnings = (f"simulation does not confirm the design: {error}",)
+            finding = f"simulation does not confirm the design: {error}"
+            warnings = (ResultWarning(WarningKind.TARGET_MISSED, finding, goal.choices),)
     return Design(
         model=designed,
         values=values,
@@ -108,10 +115,14 @@ def optimize(
 
 
 def _check_options(
-    vary: Any, target: Any, total: Any, minimize: Any, uniform: bool, confirm: bool, simulation: Any
+    vary: Parameter,
+    target: Any,
+    total: Any,
+    minimize: Any,
+    uniform: bool,
+    confirm: bool,
+    simulation: Any,
 ) -> None:
-    if not isinstance(vary, str):
-        raise InputError(f"vary must be one dotted path; found {check.shown(vary)}")
     check.flag(uniform, "uniform")
     check.flag(confirm, "confirm")
     if (target is None) == (total is None):
@@ -120,41 +131,49 @@ def _check_options(
         raise InputError("minimize has no effect without total")
     if uniform and total is not None:
         raise InputError("uniform leaves nothing to choose beside total; drop one")
-    if uniform and not vary.endswith(".buffer"):
-        raise InputError(f"uniform is for nodes' buffers, and has no effect on {vary}; drop it")
+    if uniform and vary.field.array != SET_BUFFER:
+        raise InputError(
+            f"uniform is for nodes' buffers, and has no effect on {vary.path}; drop it"
+        )
     if simulation and not confirm:
         raise InputError(f"{min(simulation)} has no effect without confirm")
 
 
-def _missed(goal: Goal, simulated: Any) -> tuple[str, ...]:
+def _missed(goal: Goal, simulated: Any) -> Warnings:
     return tuple(
-        f"in simulation {path} is at least {low:.4g}, and misses its target {goal.bounds[path]:g}"
+        ResultWarning(
+            WarningKind.TARGET_MISSED,
+            f"in simulation {path} is at least {low:.4g}, and misses its target "
+            f"{goal.bounds[path]:g}",
+            [path],
+        )
         for path, choice in goal.choices.items()
         if (low := np.max(choice.of(simulated).low)) > goal.bounds[path]
     )
 
 
-def _search(model: Model, vary: str, total: Any, uniform: bool, goal: Goal) -> dict[str, Any]:
-    inside = model._network_path(vary) or "" if isinstance(model, NetworkCase) else vary
-    if inside.startswith("nodes.") and isinstance(model, Network | NetworkCase):
+def _search(
+    model: Model, parameter: Parameter, total: Any, uniform: bool, goal: Goal
+) -> dict[str, Any]:
+    vary, field = parameter.path, parameter.field
+    if field.array in (SET_BUFFER, SET_SERVICE_RATE):
         network = as_network(model)
-        path = parse_node_path(inside, network._names)
-        nodes = np.arange(len(network._names)) if path.nodes is None else np.array(path.nodes)
-        if path.field == "buffer" and not uniform and (total is not None or nodes.size > 1):
+        nodes = np.array(parameter.nodes(network._names))
+        if field.array == SET_BUFFER and not uniform and (total is not None or nodes.size > 1):
             return _buffers(network, nodes, total, goal)
-        if path.field == "service_rates" and path.queue is None and total is not None:
+        if field.array == SET_SERVICE_RATE and parameter.queue is None and total is not None:
             return _capacity(model, nodes, check.rate(total, "total"), goal)
     if total is not None:
         raise InputError(f"total is shared among buffers or service rates, not {vary}")
-    if {"routing", "entry", "split", "dist", "shape", "cv"} & set(vary.split(".")):
+    if field.role is None:
         raise InputError(f"vary must be a rate or a count; to explore {vary}, sweep it")
-    largest = bool(_LOADS & set(vary.split(".")))
+    largest = field.role is Role.LOAD
 
     def cost(value: float) -> float:
         return goal.cost(model.with_values({vary: value}))
 
-    if is_whole(vary):
-        return {vary: search.best_count(cost, int(vary != "waiting_room"), largest)}
+    if parameter.is_whole:
+        return {vary: search.best_count(cost, int(field.least), largest)}
     rate = search.best_rate(cost, _typical_rate(model), largest)
     if rate in (0.0, math.inf):
         raise InputError(f"target holds at any {vary}, so none is best; tighten it")
@@ -188,13 +207,10 @@ def _capacity(model: Model, nodes: Any, total: float, goal: Goal) -> dict[str, A
     network = as_network(model)
     if goal.method == "mean-value":
         raise InputError('method cannot be "mean-value" with total; use allocate_capacity')
-    if model._not_exponential():
-        require_exponential(model, means_only=goal.method == "decomposition")
-        network = network.with_values(
-            {"nodes.service": None, "orbit.retrial": None}
-            if network.orbit
-            else {"nodes.service": None}
-        )
+    catalog.select(model, "solve", goal.method)
+    if general := network._general_times():
+        # The method takes this tandem by its mean times, so its exponential network stands for it.
+        network = network.with_values({network._parameter(path).key: None for path in general})
     first = network._flat.nodes.first_queue
     queues = [np.arange(first[node], first[node + 1]) for node in nodes]
     rates = allocation.best_rates(network, np.concatenate(queues), total, goal)

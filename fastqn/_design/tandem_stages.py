@@ -9,10 +9,10 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch.solve import clean_method, solve
-from fastqn._engines.tandem.mean_values import orbit_of, orbit_visits, orbit_wait, passing
+from fastqn._engines import catalog
+from fastqn._engines.tandem.mean_values import orbit_visits, passing, tandem_orbit_wait
 from fastqn._engines.tandem.solution import clean_blocking
 from fastqn._errors import ConvergenceError, InputError, OverloadError
-from fastqn._models.model import require_exponential
 from fastqn._models.tandem import Tandem
 from fastqn.kernels.arrays import Floats
 
@@ -28,17 +28,19 @@ def lemma_blocking(loads: Floats) -> Floats | None:
 def _checked(model: Tandem, method: str | None, blocking: Any) -> tuple[str, Floats | None]:
     if not isinstance(model, Tandem):
         raise InputError(f"model must be a Tandem; found {type(model).__name__}")
-    orbit_of(model)
+    if model.orbit is None:
+        raise InputError("orbit is missing; the paper's methods for a tandem need one")
     if blocking is None:
-        require_exponential(model, means_only=True)
-        return clean_method(model, method), None
+        catalog.select(model, "solve", method := clean_method(model, method))
+        return method, None
+    catalog.require(model, catalog.FIXED_BLOCKING)
     if method not in (None, "mean-value"):
         raise InputError(f'blocking is no option of the method "{method}"; give one or the other')
     return "mean-value", clean_blocking(model, blocking)
 
 
 def _has_lemma(model: Tandem, method: str) -> bool:
-    return method == "decomposition" and np.max(model.servers) == 1
+    return method == "decomposition" and catalog.LEMMA_BLOCKING.takes(model)
 
 
 def _sojourn_time(model: Tandem, method: str, values: dict[str, Any]) -> float:
@@ -94,7 +96,7 @@ def allocate_capacity(
         if (chances := lemma_blocking(model.arrival_rate / rates(shares))) is None:
             return math.inf
         served = (1 / (rates(shares) * passing(chances)[1:])).sum()
-        return float(served + orbit_visits(chances)[-1] * orbit_wait(model, chances))
+        return float(served + orbit_visits(chances)[-1] * tandem_orbit_wait(model, chances))
 
     if fixed is not None:
         return model.with_values({"service_rates": rates(passing(fixed)[1:] ** -0.5)})

@@ -9,7 +9,7 @@ from fastqn._dispatch.solve import clean_method, solve
 from fastqn._models.model import Model
 from fastqn._results.comparison import Comparison, Comparisons
 from fastqn._results.selection import choose_measures, level_sizes, shared_measures
-from fastqn._results.warnings import ADVICE
+from fastqn._results.warnings import WarningKind
 
 _ROWS_SHOWN = 8
 # The measures shown by default for a level's worst rows, which the first of them picks.
@@ -66,7 +66,8 @@ def compare(
         simulation=simulation,
         _choices=tuple(choices),
         warnings=tuple(
-            f"{result.method}: {warning.removesuffix(ADVICE)}"
+            # The advice for an approximation is to simulate, which has been done here.
+            warning.reworded(f"{result.method}: ", warning.kind is not WarningKind.APPROXIMATION)
             for result in (*solutions.values(), simulation)
             for warning in result.warnings
         ),
@@ -87,7 +88,7 @@ def compare_at(model: Model, settings: Sequence[Mapping[str, Any]], **options: A
     options["seed"] = check.seed(options.get("seed"))
     comparisons = [compare(changed, **options) for changed in models]
     warnings = tuple(
-        f"at {check.settings(values)}, {warning}"
+        warning.reworded(f"at {check.settings(values)}, ")
         for values, found in zip(settings, comparisons, strict=True)
         for warning in found.warnings
     )

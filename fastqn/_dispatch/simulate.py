@@ -8,34 +8,30 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch import overload_checks
+from fastqn._engines import catalog
 from fastqn._engines.simulation import measures
+from fastqn._engines.simulation.choice import choose_simulator
 from fastqn._engines.simulation.events import EventBatch, EventSimulator
-from fastqn._engines.simulation.lanes import LaneSimulator, fits_lanes
+from fastqn._engines.simulation.heavy_tails import tail_warnings
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.simulation.simulator import (
     Simulator,
-    events_per_customer,
     network_time_scales,
-    uniform_rate,
 )
 from fastqn._engines.simulation.source_measures import source_measures
 from fastqn._engines.simulation.sources import SourceBatch, SourceSimulator
 from fastqn._engines.simulation.stopping import clean_stop, extend_to_precision, relative_error
 from fastqn._engines.simulation.tails import tail_measures
-from fastqn._engines.simulation.uniformised import UniformisedSimulator, fits_rings
 from fastqn._errors import located
 from fastqn._models.finite_source import FiniteSource
-from fastqn._models.model import Model
+from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._progress import Progress
 from fastqn._results.network import Simulation
 from fastqn._results.sources import SourceSimulation
-from fastqn.kernels.arrays import LOST, Floats
+from fastqn.kernels.arrays import Floats
 
 _QUANTILES = (0.5, 0.9, 0.95, 0.99, 0.999)
-# Idle servers fire too when uniformised. These many steps cost as much as one true event; a
-# step in lanes costs in proportion to its queues and this overhead.
-_STEPS_AN_EVENT, _LANE_QUEUE_STEPS, _LANE_OVERHEAD = 3, 300, 10
 
 
 class _Options(TypedDict, total=False):
@@ -99,34 +95,36 @@ def simulate(
     """
     levels = chosen_quantiles(tails, quantiles)
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
-    engine: Simulator
+    catalog.select(require_model(model), "simulate")
+    simulator: Simulator
     if isinstance(model, FiniteSource):
-        engine = SourceSimulator(model._flat, levels is not None)
-        scales = engine.scales
+        simulator = SourceSimulator(model._flat, levels is not None)
+        scales = simulator.scales
     else:
         network = as_network(model)
-        engine, scales = (
-            choose_engine(network, levels is not None),
+        simulator, scales = (
+            choose_simulator(network, levels is not None),
             network_time_scales(network._flat),
         )
     stop = clean_stop(customers, duration, precision, precision_of, scales.arrival_rate)
     overload_checks.refuse_certain_overload(model)
 
     def result() -> Simulation | SourceSimulation:
-        return _simulation(model, engine, run, levels, seed)
+        return _simulation(model, simulator, run, levels, seed)
 
     with Progress(progress) as report:
-        run = Run(scales, engine, stop, seed, n_jobs, report)
+        run = Run(scales, simulator, stop, seed, n_jobs, report)
         if stop.precision is not None:
             with located("precision_of: "):
                 result()[stop.measure]
         if not run.settle():
             overload_checks.refuse_unsettled(model, run)
-        notes = extend_to_precision(
+        imprecise = extend_to_precision(
             stop, lambda: relative_error(result()[stop.measure]), run.extend
         )
     found = result()
-    notes = overload_checks.model_warnings(model, found.customers) + run.warnings() + notes
+    notes = tail_warnings(model, found.customers) + overload_checks.storm_warnings(model)
+    notes += run.warnings() + imprecise
     return replace(found, warnings=notes + found.warnings)
 
 
@@ -137,34 +135,20 @@ def chosen_quantiles(tails: bool, quantiles: Any) -> Floats | None:
     return check.quantile_levels(quantiles, "quantiles").ravel()
 
 
-def choose_engine(model: Network, tails: bool) -> Simulator:
-    network = model._flat
-    if not tails and not model._not_exponential():
-        steps = uniform_rate(network) / (model._total_rate * events_per_customer(network))
-        lanes_pay = steps * (network.nodes.servers.size + _LANE_OVERHEAD) < _LANE_QUEUE_STEPS
-        # Counting customers tells neither classes apart, nor the lost from the delivered.
-        follows = bool(model.classes) or network.policy == LOST
-        if lanes_pay and not follows and fits_lanes(network):
-            return LaneSimulator(network)
-        if steps < _STEPS_AN_EVENT and fits_rings(network, follows):
-            return UniformisedSimulator(network, follows)
-    return EventSimulator(model, tails)
-
-
 def _simulation(
-    model: Model, engine: Simulator, run: Run, levels: Floats | None, seed: int
+    model: Model, simulator: Simulator, run: Run, levels: Floats | None, seed: int
 ) -> Simulation | SourceSimulation:
     tally = run.tally()
     if isinstance(model, FiniteSource):
         found, stay = source_measures(model, tally), float(1 / model._flat.retrial_rate.max())
     else:
         network = as_network(model)
-        found = measures.network_measures(network, tally, run.customer_times(), engine.tick)
+        found = measures.network_measures(network, tally, run.customer_times(), simulator.tick)
         stay = measures.orbit_stay(network._flat, 0.0)
     found |= dict.fromkeys(("quantiles", "retrials", "orbit"))
-    if levels is not None and isinstance(engine, EventSimulator | SourceSimulator):
+    if levels is not None and isinstance(simulator, EventSimulator | SourceSimulator):
         followed = [b.histograms for b in run.batches if isinstance(b, EventBatch | SourceBatch)]
-        tails, notes = tail_measures(followed, levels, engine.time_unit, stay)
+        tails, notes = tail_measures(followed, levels, simulator.time_unit, stay)
         found |= tails | {"warnings": found["warnings"] + notes}
     kind: Any = Simulation
     if isinstance(model, FiniteSource):
@@ -173,7 +157,7 @@ def _simulation(
     simulation: Simulation | SourceSimulation = kind(
         method="simulation",
         **found,
-        engine=engine.name,
+        engine=simulator.name,
         customers=run.arrivals(),
         duration=float(tally.time.sum()),
         warmup_customers=run.warmup_customers,

@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import Any, overload
 
 from fastqn import _checks as check
+from fastqn._engines import catalog
+from fastqn._engines.declaration import Engine
 from fastqn._errors import InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
@@ -15,30 +17,25 @@ from fastqn._models.tandem import Tandem
 from fastqn._results.network import Solution
 from fastqn._results.sources import SourceSolution
 
-# For each kind of model, its methods' modules and functions; the first is its default.
-_SOLVERS: dict[type[Model], dict[str, str]] = {
-    FiniteSource: {"exact": "_engines.finite_source.solution:solve_sources"},
-    Tandem: {
-        "decomposition": "_engines.tandem.solution:solve_fixed_point",
-        "mean-value": "_engines.tandem.solution:solve_mean_values",
-        "refined": "_engines.refined.solution:solve_refined",
-        "exact": "_engines.tandem.solution:solve_exactly",
-    },
-    Model: {
-        "decomposition": "_engines.decomposition.solution:solve_decomposed",
-        "refined": "_engines.refined.solution:solve_refined",
-        "exact": "_engines.exact.solution:solve_exact",
-    },
+# Each engine's module and function. The function's parameters are the method's options.
+_SOLVERS: dict[Engine, str] = {
+    catalog.TANDEM_FIXED_POINT: "tandem.solution:solve_fixed_point",
+    catalog.DECOMPOSITION: "decomposition.solution:solve_decomposed",
+    catalog.MEAN_VALUES: "tandem.solution:solve_mean_values",
+    catalog.REFINED: "refined.solution:solve_refined",
+    catalog.TWO_QUEUES: "tandem.solution:solve_exactly",
+    catalog.EXACT_CHAIN: "exact.solution:solve_exact",
+    catalog.SOURCE_CHAIN: "finite_source.solution:solve_sources",
 }
-
-
-def methods(model: Model) -> dict[str, str]:
-    return next(known for kind, known in _SOLVERS.items() if isinstance(model, kind))
+_METHODS_BY_KIND: dict[type[Model], list[str]] = {}
 
 
 def clean_method(model: Model, method: str | None) -> str:
-    known = methods(require_model(model))
-    return next(iter(known)) if method is None else check.one_of(method, "method", known)
+    """The method asked for, if this kind of model has it, or else its default."""
+    if (kind := type(require_model(model))) not in _METHODS_BY_KIND:
+        _METHODS_BY_KIND[kind] = catalog.methods_of("solve", model)
+    known = _METHODS_BY_KIND[kind]
+    return known[0] if method is None else check.one_of(method, "method", known)
 
 
 @overload
@@ -78,21 +75,29 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
         OverloadError: The arrival rate is not below the load limit.
         ConvergenceError: The answer was not reached.
     """
-    return solver_for(model, clean_method(model, method), options)(model, **options)
+    solver = _solver(catalog.select(model, "solve", method := clean_method(model, method)))
+    if options:
+        require_options(model, method, options)
+    return solver(model, **options)
 
 
 @cache
-def _options_of(solver: Callable[..., Any]) -> list[str]:
-    return list(inspect.signature(solver).parameters)[1:]
+def _solver(engine: Engine) -> Callable[..., Any]:
+    module, _, name = _SOLVERS[engine].partition(":")
+    solver: Callable[..., Any] = getattr(import_module(f"fastqn._engines.{module}"), name)
+    return solver
 
 
-def solver_for(model: Model, method: str, options: Iterable[str]) -> Callable[..., Any]:
-    """The method's function, if it takes all these options."""
-    module, _, name = methods(model)[method].partition(":")
-    solver: Callable[..., Any] = getattr(import_module(f"fastqn.{module}"), name)
-    known = _options_of(solver)
+@cache
+def _options_of(engine: Engine) -> list[str]:
+    return list(inspect.signature(_solver(engine)).parameters)[1:]
+
+
+def require_options(model: Model, method: str, options: Iterable[str]) -> None:
+    """Refuse an option that the method does not have."""
+    engines = catalog.engines_of("solve", method)
+    known = _options_of(next(engine for engine in engines if engine.knows_kind(model)))
     for option in options:
         if option not in known:
             advice = check.suggestion(option, known) if known else "it takes none"
             raise InputError(f'{option} is no option of the method "{method}"; {advice}')
-    return solver

@@ -6,17 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 from fastqn import _checks as check
+from fastqn._engines import catalog
 from fastqn._engines.margins import LEAST_MARGIN, load_limit
 from fastqn._engines.stability import single_queue
-from fastqn._engines.stability.criteria import always_stable, criterion, strongest_method
+from fastqn._engines.stability.criteria import criterion, default_method
 from fastqn._engines.transforms import is_nbu
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
-from fastqn._models.network import as_network, markovian_network
+from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._results.stability import Stability
-from fastqn._results.warnings import UNUSED
+from fastqn._results.warnings import ResultWarning, WarningKind
 
 METHODS = ("decomposition", "exact", "nbu", "simulation")
 PRECISION = 0.005
@@ -48,7 +49,7 @@ def stability(
         precision: For simulation, the relative half-width wanted of the limit (0.005).
         seed, n_jobs, progress: As for `simulate`.
     """
-    chosen = strongest_method(require_model(model)) if method is None else method
+    chosen = default_method(require_model(model)) if method is None else method
     check.one_of(chosen, "method", METHODS)
     given = {"customers": customers, "precision": precision, "seed": seed}
     options = simulation_options(**given)
@@ -62,7 +63,8 @@ def stability(
         unused.insert(0, f'the method "{method}"')
     if not unused:
         return found
-    note = f"{UNUSED}: {', '.join(unused)}, since {found.criterion} decides"
+    finding = f"not needed: {', '.join(unused)}, since {found.criterion} decides"
+    note = ResultWarning(WarningKind.UNUSED_OPTION, finding)
     return replace(found, warnings=(*found.warnings, note))
 
 
@@ -70,9 +72,10 @@ def _decide(model: Model, method: str, may_simulate: bool, simulation: Any) -> S
     if method == "decomposition" and not isinstance(model, FiniteSource):
         from fastqn._engines.decomposition.load_limit import decomposed_stability
 
-        return decomposed_stability(markovian_network(model, means_only=True))
-    if always_stable(model):
-        name = criterion(model, method).name
+        catalog.require(model, catalog.DECOMPOSED_LIMIT)
+        return decomposed_stability(as_network(model))
+    if catalog.BOUNDED.takes(model):
+        name = catalog.BOUNDED.name
         return Stability(
             method="exact", stable=True, basis="exact", criterion=name, max_arrival_rate=math.inf
         )
@@ -120,10 +123,10 @@ def _beside(model: Model) -> dict[str, Any]:
     """What other methods say: equations 12, 13 and 16 for a queue, a network's decomposition."""
     try:
         if not isinstance(model, RetrialQueue):
-            if not model._decomposable():
+            if not catalog.DECOMPOSED_LIMIT.takes(model):
                 return {}
             return {"decomposition_limit": math.exp(criterion(model, "decomposition").margin(1.0))}
-        if not model._is_bare_server:
+        if not catalog.RENEWED_SERVER.takes(model):
             return {}
         gaps = single_queue.InterarrivalTimes(model.interarrival)
     except ConvergenceError:

@@ -1,6 +1,5 @@
 """`trace`: a network's state over time, from a chosen start."""
 
-import threading
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -8,12 +7,12 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from fastqn import _checks as check
-from fastqn._engines.simulation.events import EventBatch, EventSimulator
+from fastqn._engines import catalog
 from fastqn._engines.simulation.intervals import mean_of
+from fastqn._engines.simulation.path_follower import PathFollower
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
-from fastqn._models.finite_source import FiniteSource
-from fastqn._models.model import Model
+from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, as_network
 from fastqn._models.node_names import by_label
 from fastqn._progress import Progress
@@ -51,8 +50,7 @@ def trace(
             list, or a mapping by name.
         seed, n_jobs, progress: As for `simulate`.
     """
-    if isinstance(model, FiniteSource):
-        raise InputError("trace follows networks, not finite sources; use simulate")
+    catalog.select(require_model(model), "trace")
     network = as_network(model)
     points = check.count(points, "points", 10**7, least=2)
     paths = check.count(paths, "paths", 10**9)
@@ -65,7 +63,7 @@ def trace(
     kept: list[Ints] = []
     with Progress(progress) as report:
         report.begin("tracing", paths * points, "points")
-        follower = _Follower(network, time, start, seed, report)
+        follower = PathFollower(network, time, start, seed, report)
         parallel = Parallel(n_jobs, require="sharedmem", return_as="generator")
         total, squares = np.zeros((2, points, buffer.size + 2))
         try:
@@ -121,30 +119,3 @@ def _starting_places(model: Network, orbit_size: int, occupancy: Any) -> Ints:
     if held.sum() > _MOST_CUSTOMERS:
         raise InputError(f"occupancy comes to over {_MOST_CUSTOMERS:,} customers; start with fewer")
     return np.repeat(np.arange(-1, buffer.size), [orbiting, *held])
-
-
-class _Follower:
-    def __init__(self, model: Network, time: Any, start: Ints, seed: int, report: Progress) -> None:
-        self._engine = engine = EventSimulator(model)
-        self._time, self._start, self._seed, self._report = time, start, seed, report
-        self._depth = int(min(max(engine.step_rate * time[-1], 256), engine.depth))
-        traffic = model._flat.traffic
-        reached = traffic.reached.reshape(traffic.arrival_rate.size, -1).T
-        # A row of classes' cumulative weights for each node and, last, for the orbit.
-        self._weights = np.vstack([reached * traffic.arrival_rate, traffic.arrival_rate]).cumsum(1)
-        self.stopped = threading.Event()
-
-    def follow(self, path: int) -> Ints:
-        seed = np.random.SeedSequence(self._seed, spawn_key=(path,))
-        batch = EventBatch(self._engine, seed, self._time, self._depth)
-        kinds = np.zeros(self._start.size, np.int64)
-        if self._weights.shape[1] > 1:
-            draws = np.random.default_rng(seed.spawn(1)[0]).random(kinds.size)
-            draws *= self._weights[self._start, -1]
-            for bound in self._weights.T[:-1]:
-                kinds += draws >= bound[self._start]
-        batch.populate(kinds, self._start)
-        while (before := batch.recorded) < self._time.size and not self.stopped.is_set():
-            batch.advance(self._engine.burst)
-            self._report.add(batch.recorded - before)
-        return batch.recording.levels

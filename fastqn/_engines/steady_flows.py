@@ -13,7 +13,15 @@ from fastqn._results.network import (
     SolvedNodes,
     queue_labels,
 )
-from fastqn.kernels.arrays import LOST, Floats
+from fastqn.kernels.arrays import Floats
+from fastqn.kernels.outcomes import (
+    CLASS_NAMES,
+    SYSTEM_NAMES,
+    Outcomes,
+    fill_system,
+    split_blocked,
+    steady_outcomes,
+)
 
 
 class SteadyFlows(NamedTuple):
@@ -43,22 +51,30 @@ def _per(total: Floats, flow: Floats, otherwise: Floats | float) -> Floats:
     return np.asarray(np.where(flow > 1e-280, total / np.maximum(flow, 1e-280), otherwise))
 
 
+def solved_system(outcomes: Outcomes, with_losses: bool) -> dict[str, Any]:
+    """The system's measures by name, from a solver's outcomes."""
+    fill_system(outcomes, with_losses, values := np.empty(len(SYSTEM_NAMES)))
+    return dict(zip(SYSTEM_NAMES, values.tolist(), strict=True))
+
+
 def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
     """The fields of a `Solution` that are measures."""
     flat, rate = model._flat, model._total_rate
-    nodes, starts, lost = flat.nodes, flat.nodes.first_queue[:-1], flat.policy == LOST
+    nodes, starts = flat.nodes, flat.nodes.first_queue[:-1]
     served = flows.busy * nodes.service_rate
     carried, held = np.add.reduceat(served, starts), np.add.reduceat(flows.number, starts)
-    number, blocked = float(held.sum() + flows.orbit_size), float(flows.blocked.sum()) / rate
-    throughput = float(carried @ flat.routing.exit)
-    stream = {
-        "sojourn_time": number / rate,
-        "delivered_time": number / rate
-        if flows.delivered is None
-        else flows.delivered / throughput,
-        "throughput": throughput,
-        "loss_probability": min(blocked, 1.0) * lost,
-    }
+    lost, retried = split_blocked(flat.policy, float(flows.blocked.sum()))
+    outcomes = steady_outcomes(
+        arrival_rate=rate,
+        throughput=float(carried @ flat.routing.exit),
+        lost=lost,
+        retried=retried,
+        served=float(carried.sum()),
+        in_nodes=float(held.sum()),
+        in_orbit=float(flows.orbit_size),
+        to_be_delivered=flows.delivered or 0.0,
+    )
+    system = solved_system(outcomes, with_losses=flows.delivered is not None)
     by_node = {
         "offered_rate": carried + flows.blocked,
         "carried_rate": carried,
@@ -72,15 +88,11 @@ def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
     if names := model._class_names:
         visits = {name: (values * flat.traffic.reached)[None] for name, values in by_node.items()}
         classes = {
-            "classes": ClassMeasures(name=names, **{k: np.array([v]) for k, v in stream.items()}),
+            "classes": ClassMeasures(name=names, **{k: np.array([system[k]]) for k in CLASS_NAMES}),
             "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **visits),
         }
     return {
-        **stream,
-        "mean_number": number,
-        "orbit_size": float(flows.orbit_size),
-        "retrials_per_customer": blocked * (not lost),
-        "services_per_customer": float(carried.sum()) / rate,
+        **system,
         "nodes": SolvedNodes(name=model._names, **by_node, log_normalization=None),
         "queues": QueueMeasures(
             **queue_labels(nodes),

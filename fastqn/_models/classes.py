@@ -9,17 +9,18 @@ from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
+from fastqn._models import field_table
+from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, clean_distribution
 from fastqn._models.node_names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.nodes import rescale_split
-from fastqn._models.part import Part
 from fastqn._models.routing import RoutingField, clean_routing, reachable
 from fastqn._models.size_limits import require_size
 from fastqn.kernels.arrays import Flags, Floats, Nodes, Routing, Traffic
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CustomerClass(Part):
+class CustomerClass(Component):
     """Customers with their own arrivals and routes. A queue serves all classes alike, in order.
 
     Args:
@@ -39,6 +40,8 @@ class CustomerClass(Part):
     split: ArrayLike | Mapping[str, Sequence[float]] | None = None
     interarrival: DistributionField = None
     retrial_entry: Entry | None = None
+
+    _rows = field_table.CUSTOMER_CLASS
 
     def __post_init__(self) -> None:
         self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))

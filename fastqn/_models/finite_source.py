@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._models import field_table
 from fastqn._models.model import Model
 from fastqn._models.size_limits import MOST_SOURCES, require_size
 from fastqn.kernels.arrays import Floats, Ints, Sources
@@ -35,6 +36,8 @@ class FiniteSource(Model):
     counts: Sequence[int] | Ints | int = 1
     servers: int = 1
     _flat: Sources = field(init=False, repr=False)
+
+    _rows = field_table.FINITE_SOURCE
 
     def __post_init__(self) -> None:
         rates = [check.rates(getattr(self, name), name) for name in _RATES]

@@ -1,14 +1,14 @@
 """An open network of nodes whose blocked customers are lost, or retry from an orbit."""
 
-import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models import field_table
 from fastqn._models.classes import (
     ClassContext,
     CustomerClass,
@@ -17,41 +17,20 @@ from fastqn._models.classes import (
     flatten_class,
     flatten_classes,
 )
-from fastqn._models.distribution import DistributionField, clean_distribution, is_discrete
-from fastqn._models.model import Model, require_exponential, require_model
+from fastqn._models.component import Component
+from fastqn._models.distribution import DistributionField, is_discrete
+from fastqn._models.features import Feature
+from fastqn._models.model import Model, require_model
 from fastqn._models.node_array import NodeArray
-from fastqn._models.node_names import Entry, NodeNames, clean_entry, entry_shares
+from fastqn._models.node_names import Entry, NodeNames, entry_shares
 from fastqn._models.nodes import Node, clean_nodes, flatten_nodes, node_names
-from fastqn._models.part import Part
-from fastqn._models.paths import set_paths
+from fastqn._models.orbit import POLICIES, Orbit
+from fastqn._models.paths.network_paths import set_network_paths
+from fastqn._models.paths.parameter import Parameter
 from fastqn._models.routing import RoutingField
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Routing, Traffic
+from fastqn.kernels.arrays import LOST, FlatNetwork, Routing, Traffic
 
 _PER_CLASS = ("arrival_rate", "entry", "routing", "interarrival")
-POLICIES = {"classical": CLASSICAL, "constant": CONSTANT}
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Orbit(Part):
-    """Where blocked customers wait before they enter the network again.
-
-    Args:
-        rate: The retrial rate (μ0).
-        policy: "classical": each customer retries at `rate`. "constant": the orbit as a whole does.
-        entry: The share of retrials that enters at each node (γ). By default, as arrivals do.
-        retrial: The distribution of the time to a retrial. Exponential by default.
-    """
-
-    rate: float
-    policy: Literal["classical", "constant"] = "classical"
-    entry: Entry | None = None
-    retrial: DistributionField = None
-
-    def __post_init__(self) -> None:
-        self._keep("rate", check.rate(self.rate, "rate"))
-        check.one_of(self.policy, "policy", POLICIES)
-        self._keep("entry", clean_entry(self.entry, "entry"))
-        self._keep("retrial", clean_distribution(self.retrial, "retrial"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -84,6 +63,8 @@ class Network(Model):
     classes: Sequence[CustomerClass] | None = None
     _names: NodeNames = field(init=False, repr=False)
     _flat: FlatNetwork = field(init=False, repr=False)
+
+    _rows = field_table.NETWORK
 
     def __post_init__(self) -> None:
         self._keep("nodes", entries := clean_nodes(self.nodes))
@@ -131,7 +112,7 @@ class Network(Model):
 
     @property
     def _interarrivals(self) -> list[DistributionField]:
-        """One for each class."""
+        """The distribution of each class's time between arrivals."""
         return [kind.interarrival for kind in self.classes] if self.classes else [self.interarrival]
 
     @property
@@ -144,38 +125,52 @@ class Network(Model):
     def _entries(self) -> Sequence[Node | NodeArray]:
         return [self.nodes] if isinstance(self.nodes, NodeArray) else self.nodes
 
-    def _with_flat(self, flat: FlatNetwork) -> "Network":
+    def _with_flat(self, flat: FlatNetwork, *changed: Parameter) -> "Network":
         """A stand-in for the analytic engines, which read only the arrays and the names."""
-        (changed := copy.copy(self))._keep("_flat", flat)
-        return changed
+        (stand_in := self._as_if_changed(changed))._keep("_flat", flat)
+        return stand_in
 
     def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return set_paths(self._table(), self._names, values)
+        return set_network_paths(self._table(), self._names, values)
 
-    def _distributions(self) -> dict[str, Any]:
-        laws = {
-            "interarrival": self.interarrival,
-            "orbit.retrial": self.orbit and self.orbit.retrial,
-        }
+    def _components(self) -> Iterator[tuple[str, Component]]:
+        yield "", self
+        if self.orbit is not None:
+            yield "orbit.", self.orbit
         for name, kind in zip(self._class_names, self.classes or (), strict=True):
-            laws[f"classes.{name}.interarrival"] = kind.interarrival
+            yield f"classes.{name}.", kind
         position = 0
         for node in self._entries:
-            if node.service is not None:
-                laws[f"nodes.{node.name or position}.service"] = node.service
+            yield f"nodes.{node.name or position}.", node
             position += node.count
-        return laws
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NetworkCase(Model):
-    """A special case of a network, which reaches the general engines as that network."""
+    """A special case of a network. The general engines see the network, and so do its features."""
 
     _network: Network = field(init=False, repr=False)
 
-    def _network_path(self, path: str) -> str | None:
-        """The network's path for the same number, if it has just one."""
-        return None
+    @cached_property
+    def _features(self) -> dict[Feature, str]:
+        # A case with no rows at all is seen only as its network, so no field of it can be missed.
+        if self._rows:
+            self._require_rows("")
+        return {feature: self._own_path(path) for feature, path in self._network._features.items()}
+
+    def _general_times(self) -> dict[str, Any]:
+        laws = {self._own_path(path): law for path, law in self._network._general_times().items()}
+        order = {name: at for at, name in enumerate(self._field_names())}
+        return dict(sorted(laws.items(), key=lambda item: order.get(item[0].split(".")[0], 0)))
+
+    def _own_path(self, network_path: str) -> str:
+        """What this model calls a field of its network; the network's path if it has no name."""
+        parameter = self._network._parameter(network_path)
+        for name, row in self._rows.items():
+            if row.network_key == parameter.key:
+                by_node = parameter.owner and isinstance(getattr(self, name), tuple)
+                return f"{name}.{parameter.owner}" if by_node else name
+        return network_path
 
 
 def as_network(model: object) -> Network:
@@ -187,13 +182,3 @@ def as_network(model: object) -> Network:
             f"model must be a network for this; a {type(found).__name__} has solve and sweep"
         )
     return found
-
-
-def markovian_network(model: Model, means_only: bool = False) -> Network:
-    """The model as a network, for a method that needs every time to be exponential.
-
-    With `means_only`, times are let through that the decomposition is insensitive to.
-    """
-    network = as_network(model)
-    require_exponential(model, means_only)
-    return network

@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models import field_table
+from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, clean_distribution
-from fastqn._models.part import Part
 from fastqn._models.size_limits import LARGEST_BUFFER
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class NodeArray(Part):
+class NodeArray(Component):
     """Nodes with the same number of queues, and no Python object for each.
 
     Give it as a network's `nodes`, or list it there among other arrays and single nodes.
@@ -33,6 +34,8 @@ class NodeArray(Part):
     servers: ArrayLike | None = None
     service: DistributionField = None
     name: str | None = None
+
+    _rows = field_table.NODE_ARRAY
 
     def __post_init__(self) -> None:
         self._keep("service_rates", check.rates(self.service_rates, "service_rates", (2,)))

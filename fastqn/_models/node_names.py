@@ -70,6 +70,10 @@ class NodeNames(Sequence[str]):
             return group[int(number)]
         return None
 
+    def has_name(self, word: str) -> bool:
+        """Whether a node or a group has exactly this name."""
+        return word in self._named
+
     def select(self, word: str | int, field: str) -> Sequence[int]:
         """The nodes that a position, a name or a group's name stands for."""
         word, where = str(word), _where(field)

@@ -8,16 +8,17 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models import field_table
+from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, clean_distribution
 from fastqn._models.node_array import NodeArray
 from fastqn._models.node_names import NodeNames
-from fastqn._models.part import Part
 from fastqn._models.size_limits import LARGEST_BUFFER, MOST_NODES, require_size
 from fastqn.kernels.arrays import Floats, Ints, Nodes, starts_of
 
 
 @dataclass(frozen=True, kw_only=True)
-class Node(Part):
+class Node(Component):
     """First-come, first-served queues that share one buffer.
 
     Args:
@@ -37,6 +38,8 @@ class Node(Part):
     service: DistributionField = None
     name: str | None = None
     count: int = 1
+
+    _rows = field_table.NODE
 
     def __post_init__(self) -> None:
         self._keep("buffer", check.count(self.buffer, "buffer", LARGEST_BUFFER))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -10,13 +11,19 @@ from fastqn import _checks as check
 from fastqn._errors import InputError, located
 
 
+@cache
+def _names_of(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind) if field.init)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Part:
     """A frozen dataclass whose fields are those of its table in a model file."""
 
     @classmethod
-    def _field_names(cls) -> list[str]:
-        return [field.name for field in fields(cls) if field.init]
+    def _field_names(cls) -> tuple[str, ...]:
+        kind: Any = cls
+        return _names_of(kind)
 
     @classmethod
     def _from(cls, given: object, path: str) -> Self:

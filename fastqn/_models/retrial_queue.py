@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from fastqn import _checks as check
-from fastqn._models.distribution import DistributionField, clean_distribution, is_exponential
-from fastqn._models.network import POLICIES, Network, NetworkCase, Orbit
+from fastqn._models import field_table
+from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
+from fastqn._models.orbit import POLICIES, Orbit
 from fastqn._models.size_limits import LARGEST_BUFFER
 
 _TIMES = ("interarrival", "service", "retrial")
@@ -37,6 +39,8 @@ class RetrialQueue(NetworkCase):
     service: DistributionField = None
     retrial: DistributionField = None
 
+    _rows = field_table.RETRIAL_QUEUE
+
     def __post_init__(self) -> None:
         for name in ("arrival_rate", "service_rate", "retrial_rate"):
             self._keep(name, check.rate(getattr(self, name), name))
@@ -58,19 +62,3 @@ class RetrialQueue(NetworkCase):
             "interarrival": self.interarrival,
         }
         self._keep("_network", Network(nodes=[node], orbit=orbit, **arrivals))
-
-    @property
-    def _is_bare_server(self) -> bool:
-        """GI/G/1/0 with Poisson retrials at a constant rate."""
-        constant = self.policy == "constant" and is_exponential(self.retrial)
-        return constant and self.servers + self.waiting_room == 1
-
-    def _distributions(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _TIMES}
-
-    def _network_path(self, path: str) -> str | None:
-        return {
-            "arrival_rate": "arrival_rate",
-            "service_rate": "nodes.service_rates",
-            "retrial_rate": "orbit.rate",
-        }.get(path)

@@ -5,6 +5,8 @@ from fastqn._errors import InputError
 MOST_NODES = 10_000_000
 LARGEST_BUFFER = 10_000_000
 MOST_SOURCES = 10_000_000
+# Up to here a float holds every whole number.
+LARGEST_SEED = 2**53
 _MOST = {
     "nodes": MOST_NODES,
     "queues": 100_000_000,

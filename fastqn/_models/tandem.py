@@ -8,9 +8,11 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models import field_table
 from fastqn._models.distribution import DistributionField, clean_distribution
-from fastqn._models.network import Network, NetworkCase, Orbit
+from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
+from fastqn._models.orbit import Orbit
 from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn.kernels.arrays import Floats, Ints
 
@@ -37,6 +39,8 @@ class Tandem(NetworkCase):
     servers: Sequence[int] | Ints | int = 1
     service: DistributionField = None
     orbit: Orbit | None = None
+
+    _rows = field_table.TANDEM
 
     def __post_init__(self) -> None:
         from scipy.sparse import eye_array
@@ -74,19 +78,3 @@ class Tandem(NetworkCase):
         if isinstance(self.service, tuple):
             return self.service
         return [self.service] * len(self.service_rates)
-
-    def _distributions(self) -> dict[str, Any]:
-        laws = {"service": self.service}
-        if isinstance(self.service, tuple):
-            laws = {f"service.{stage}": law for stage, law in enumerate(self.service)}
-        return laws | {"orbit.retrial": self.orbit and self.orbit.retrial}
-
-    def _insensitive(self, path: str) -> bool:
-        # Erlang's formula needs only the mean, and so does an orbit in which nobody queues.
-        return path != "orbit.retrial" or self.orbit is None or self.orbit.policy == "classical"
-
-    def _network_path(self, path: str) -> str | None:
-        head, _, stage = path.partition(".")
-        if head == "service_rates" and (stage.isdecimal() or not stage):
-            return f"nodes.{stage}.service_rates" if stage else "nodes.service_rates"
-        return path if path in ("arrival_rate", "orbit.rate") else None

@@ -12,7 +12,7 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.node_names import NodeNames
 from fastqn._models.part import Part
-from fastqn._models.size_limits import MOST_NODES, require_size
+from fastqn._models.size_limits import LARGEST_SEED, MOST_NODES, require_size
 from fastqn.kernels.arrays import Ints
 
 _Links = tuple[Ints, Ints]
@@ -53,7 +53,7 @@ class Topology(Part):
             if value is not None and owner != self.topology:
                 raise InputError(f'{field} belongs to the topology "{owner}"; remove it')
             if value is not None and field != "wrap":
-                most, least = (2**53, 0) if field == "seed" else (MOST_NODES, 1)
+                most, least = (LARGEST_SEED, 0) if field == "seed" else (MOST_NODES, 1)
                 self._keep(field, check.count(value, field, most, least))
         if self.wrap is not None:
             self._keep("wrap", check.flag(self.wrap, "wrap"))

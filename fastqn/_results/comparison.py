@@ -10,6 +10,7 @@ from fastqn._display import TextTable, cell
 from fastqn._results.base import Readable
 from fastqn._results.export import Columns
 from fastqn._results.selection import MeasurePath
+from fastqn._results.warnings import Warnings
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -18,7 +19,7 @@ class Comparison(Readable):
 
     solutions: Mapping[str, Any]
     simulation: Any
-    warnings: tuple[str, ...]
+    warnings: Warnings
     _choices: tuple[MeasurePath, ...]
 
     @property
@@ -82,7 +83,7 @@ class Comparisons(Readable):
 
     settings: Sequence[Mapping[str, Any]]
     comparisons: Sequence[Comparison]
-    warnings: tuple[str, ...]
+    warnings: Warnings
 
     def _layout(self) -> dict[str, Any]:
         pairs = zip(self.settings, self.comparisons, strict=True)

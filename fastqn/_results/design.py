@@ -12,6 +12,7 @@ from fastqn._models.model import Model
 from fastqn._results.base import Readable
 from fastqn._results.export import Columns
 from fastqn._results.selection import MeasurePath
+from fastqn._results.warnings import Warnings
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,7 +28,7 @@ class Design(Readable):
     target: Mapping[str, float] | None
     solution: Any
     simulation: Any
-    warnings: tuple[str, ...]
+    warnings: Warnings
     _choices: Mapping[str, MeasurePath]
 
     def _fields(self) -> dict[str, Any]:

@@ -24,7 +24,9 @@ def plain(value: Any) -> Any:
         return plain(value.tolist()) if value.dtype.kind == "O" else value.tolist()
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, Sequence) and not isinstance(value, str):
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, Sequence):
         return [plain(item) for item in value]
     if hasattr(value, "_table"):
         return plain(value._table())

@@ -13,6 +13,7 @@ from fastqn._errors import InputError
 from fastqn._results import export
 from fastqn._results.base import Readable, public_fields, spread
 from fastqn._results.estimate import Estimate
+from fastqn._results.warnings import Warnings
 from fastqn.kernels.arrays import Ints
 
 
@@ -76,7 +77,7 @@ class Result(Readable):
     """An engine's answer: system measures, then levels of them."""
 
     method: str
-    warnings: tuple[str, ...]
+    warnings: Warnings
 
     # Fields that describe the run rather than the system.
     _about: ClassVar[tuple[str, ...]] = ()

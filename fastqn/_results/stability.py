@@ -7,6 +7,7 @@ from typing import Any
 from fastqn._display import TextTable, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level, Result
+from fastqn._results.warnings import Warnings
 from fastqn.kernels.arrays import Flags, Floats
 
 
@@ -57,7 +58,7 @@ class Stability(Result):
         events, seed: The events simulated, and what repeats them.
     """
 
-    warnings: tuple[str, ...] = ()
+    warnings: Warnings = ()
     stable: bool | None
     verdict: str = field(init=False)
     basis: str

@@ -12,6 +12,7 @@ from fastqn._display import MOST_ROWS, TextTable, cell
 from fastqn._results.base import Readable, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
+from fastqn._results.warnings import Warnings
 from fastqn.kernels.arrays import Floats
 
 
@@ -48,7 +49,7 @@ class StabilityMap(Readable):
     axes: Mapping[str, Floats]
     boundaries: Mapping[str, Boundary]
     seed: int | None
-    warnings: tuple[str, ...]
+    warnings: Warnings
 
     def __getitem__(self, method: str) -> Boundary:
         return self.boundaries[check.one_of(method, "the method", self.boundaries)]

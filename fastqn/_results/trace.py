@@ -10,6 +10,7 @@ from fastqn._display import MOST_ROWS, TextTable, cell
 from fastqn._results.base import Readable, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
+from fastqn._results.warnings import Warnings
 from fastqn.kernels.arrays import Floats, Ints
 
 
@@ -34,7 +35,7 @@ class Trace(Readable):
     """
 
     method: str
-    warnings: tuple[str, ...]
+    warnings: Warnings
     time: Floats
     orbit_size: Estimate[Floats]
     in_nodes: Estimate[Floats]

@@ -1,10 +1,67 @@
-"""The warnings that other code must recognise."""
+"""A result's warnings: sentences for people, with their kind and measures as data for programs."""
+
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Any, Self
+
+from fastqn.kernels.outcomes import SYSTEM_NAMES
 
 UNTRUSTED = "outside the method's range of trust"
-ADVICE = "; check it with simulate"
-METASTABLE = "metastable"
-UNUSED = "not needed"
+EVERY_MEASURE = (*SYSTEM_NAMES, "nodes", "queues")
 
 
-def untrusted(cause: str) -> str:
-    return f"{UNTRUSTED}: {cause}{ADVICE}"
+class WarningKind(StrEnum):
+    """The manual's page on results says what each one means."""
+
+    APPROXIMATION = "approximation"
+    INCONSISTENT = "inconsistent"
+    METASTABLE = "metastable"
+    NOT_UNIQUE = "not-unique"
+    UNDECIDED = "undecided"
+    IMPRECISE = "imprecise"
+    FEW_EVENTS = "few-events"
+    HEAVY_TAIL = "heavy-tail"
+    SHORT_WARM_UP = "short-warm-up"
+    TARGET_MISSED = "target-missed"
+    UNUSED_OPTION = "unused-option"
+    SEVERAL_BOUNDARIES = "several-boundaries"
+    POINTS = "points"
+
+
+class ResultWarning(str):
+    """Reads as its `finding`, followed by its `advice` if it has any.
+
+    `measures` has the dotted paths of the measures in doubt. A level's name stands for all of its
+    measures.
+    """
+
+    kind: WarningKind
+    measures: tuple[str, ...]
+    finding: str
+    advice: str
+
+    def __new__(
+        cls, kind: WarningKind, finding: str, measures: Iterable[str] = (), advice: str = ""
+    ) -> Self:
+        warning = super().__new__(cls, f"{finding}; {advice}" if advice else finding)
+        warning.kind, warning.measures = kind, tuple(measures)
+        warning.finding, warning.advice = finding, advice
+        return warning
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.kind, self.finding, self.measures, self.advice)
+
+    def reworded(self, prefix: str, with_advice: bool = True) -> Self:
+        """The same warning, as a result that holds several others gives it."""
+        advice = self.advice if with_advice else ""
+        return type(self)(self.kind, prefix + self.finding, self.measures, advice)
+
+
+Warnings = tuple[ResultWarning, ...]
+
+
+def untrusted(cause: str) -> ResultWarning:
+    """An approximation is used where it may be far from the truth."""
+    return ResultWarning(
+        WarningKind.APPROXIMATION, f"{UNTRUSTED}: {cause}", EVERY_MEASURE, "check it with simulate"
+    )

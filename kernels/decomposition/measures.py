@@ -4,27 +4,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import CLASSICAL, LOST, FlatNetwork, Floats, Routing
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Routing
 from fastqn.kernels.decomposition.fixed_point import Flows
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.linear_algebra.flow_balance import FlowSolver, factor, push, solve_flows
 from fastqn.kernels.linear_algebra.vectors import clear
+from fastqn.kernels.outcomes import (
+    DELIVERED,
+    SYSTEM_NAMES,
+    Outcomes,
+    fill_system,
+    orbit_wait,
+    pooled,
+    split_blocked,
+    steady_outcomes,
+    system_ratios,
+)
 from fastqn.kernels.product_form.convolution import ADMITS, Scratch
 from fastqn.kernels.product_form.node import occupancy, queue_means
 from fastqn.kernels.product_form.node_ratios import NodeRatios, ratios_of, unit_loads
 
-# The rows of each array in `Measures`, by name and by number.
-SYSTEM_NAMES = (
-    "sojourn_time",
-    "delivered_time",
-    "throughput",
-    "loss_probability",
-    "mean_number",
-    "orbit_size",
-    "retrials_per_customer",
-    "services_per_customer",
-)
-SOJOURN, DELIVERED, THROUGHPUT, LOSS, NUMBER, ORBIT, RETRIALS, SERVICES = range(8)
+for _shared in (split_blocked, orbit_wait, steady_outcomes, pooled, system_ratios, fill_system):
+    step(_shared)
+
+# The rows of `Measures.nodes` and `Measures.queues`, by name and by number.
 NODE_NAMES = (
     "offered_rate",
     "carried_rate",
@@ -34,7 +37,6 @@ NODE_NAMES = (
     "log_normalization",
 )
 OFFERED, CARRIED, BLOCKING, NODE_NUMBER, NODE_TIME, LOG_NORMALIZATION = range(6)
-CLASS_NAMES = SYSTEM_NAMES[:4]
 CLASS_NODE_NAMES = NODE_NAMES[:5]
 QUEUE_NAMES = ("utilization", "mean_number", "mean_time")
 UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
@@ -45,10 +47,11 @@ _IDLE = 1e-200
 
 
 class Measures(NamedTuple):
-    """The system's, each of several classes', the nodes' and the queues' are views of `values`.
+    """Every measure of a network.
 
-    `class_nodes` is like `nodes` for each class, and `load` is what each queue's servers are
-    offered, each.
+    `system`, `classes` (empty for one class), `nodes` and `queues` are views of `values`.
+    `class_nodes` is like `nodes` for each class. `load` is the load offered to one server of each
+    queue.
     """
 
     values: Floats
@@ -125,53 +128,58 @@ def measure_node(
 
 
 @step
-def measure_stream(
-    balance: Balance, nodes: Floats, arrival_rate: float, wait: float, out: Floats
-) -> bool:
-    """Fill in the system measures of customers whose node measures are `nodes`.
+def _to_be_delivered(balance: Balance, nodes: Floats) -> float:
+    """The mean number of customers in the nodes who will not be lost. NaN if it cannot be found.
 
-    `wait` is the mean stay in orbit, 0 where there is none.
+    The time that customers have spent flows through the network with them, and is lost with them.
     """
-    routing, admitted, solver, earned, arriving = balance
-    throughput = blocked = served = number = 0.0
-    for node in range(admitted.size):
-        throughput += routing.exit[node] * nodes[CARRIED, node]
-        blocked += nodes[OFFERED, node] * nodes[BLOCKING, node]
-        served += nodes[CARRIED, node]
-        number += nodes[NODE_NUMBER, node]
-    out[THROUGHPUT] = throughput
-    out[LOSS] = 0.0 if wait else min(blocked / arrival_rate, 1.0)
-    out[RETRIALS] = blocked / arrival_rate if wait else 0.0
-    out[SERVICES] = served / arrival_rate
-    out[ORBIT] = blocked * wait
-    out[NUMBER] = number + out[ORBIT]
-    out[SOJOURN] = out[DELIVERED] = out[NUMBER] / arrival_rate
-    if wait:
-        return True
-    # Time spent flows through the network as the customers do, and is lost with them.
-    clear(earned)
+    routing, admitted, solver, spent_upstream, arriving = balance
+    clear(spent_upstream)
     clear(arriving)
-    for node in range(earned.size):
-        push(routing, node, nodes[NODE_NUMBER, node], earned)
+    for node in range(admitted.size):
+        push(routing, node, nodes[NODE_NUMBER, node], spent_upstream)
     factor(routing, admitted, solver.matrix)
-    solved = solve_flows(routing, admitted, solver, earned, arriving, 1e-13, True)
+    solved = solve_flows(routing, admitted, solver, spent_upstream, arriving, 1e-13, True)
     spent = 0.0
-    for node in range(earned.size):
+    for node in range(admitted.size):
         spent += routing.exit[node] * (nodes[NODE_NUMBER, node] + admitted[node] * arriving[node])
-    out[DELIVERED] = spent / throughput
-    return solved and 0.0 < out[DELIVERED] < np.inf
+    return spent if solved else np.nan
 
 
 @step
-def orbit_wait(network: FlatNetwork, out: Measures) -> float:
-    """The mean time from blocking to retrial. A constant-rate orbit is taken as an M/M/1 queue."""
-    if network.policy == LOST:
-        return 0.0
-    spare: float = network.orbit_rate[0]
-    if network.policy != CLASSICAL:
-        for node in range(out.nodes.shape[1]):
-            spare -= out.nodes[OFFERED, node] * out.nodes[BLOCKING, node]
-    return 1.0 / spare
+def stream_outcomes(
+    policy: int, balance: Balance, nodes: Floats, arrival_rate: float, wait: float
+) -> Outcomes:
+    """The outcomes of one class, from its measures at the nodes and the mean `wait` in orbit."""
+    throughput = blocked = served = number = 0.0
+    for node in range(balance.admitted.size):
+        throughput += balance.routing.exit[node] * nodes[CARRIED, node]
+        blocked += nodes[OFFERED, node] * nodes[BLOCKING, node]
+        served += nodes[CARRIED, node]
+        number += nodes[NODE_NUMBER, node]
+    lost, retried = split_blocked(policy, blocked)
+    delivered = _to_be_delivered(balance, nodes) if policy == LOST else 0.0
+    return steady_outcomes(
+        arrival_rate, throughput, lost, retried, served, number, retried * wait, delivered
+    )
+
+
+@step
+def record_outcomes(policy: int, found: Outcomes, out: Floats) -> bool:
+    """Write the system's measures. False if they are beyond the range of floating point."""
+    fill_system(found, policy == LOST, out)
+    representable: bool = 0.0 < out[DELIVERED] < np.inf
+    return representable
+
+
+@step
+def mean_orbit_wait(network: FlatNetwork, out: Measures) -> float:
+    """The mean wait in orbit, once the nodes are measured."""
+    blocked = 0.0
+    for node in range(out.nodes.shape[1]):
+        blocked += out.nodes[OFFERED, node] * out.nodes[BLOCKING, node]
+    _, retried = split_blocked(network.policy, blocked)
+    return orbit_wait(network.policy, network.orbit_rate[0], retried)
 
 
 @kernel
@@ -182,7 +190,7 @@ def measure(network: FlatNetwork, convolved: NodeRatios, flows: Flows, out: Meas
         ratios = ratios_of(network.nodes, convolved, node)
         rate = flows.offered[node]
         flows.gain[node] = measure_node(network, node, rate, load, ratios, convolved.scratch, out)
-    wait, arrival_rate = orbit_wait(network, out), network.traffic.arrival_rate[0]
+    wait, arrival_rate = mean_orbit_wait(network, out), network.traffic.arrival_rate[0]
     balance = Balance(network.routing, flows.gain, flows.solver, flows.imbalance, flows.correction)
-    found = measure_stream(balance, out.nodes, arrival_rate, wait, out.system)
-    return found and 0.0 <= wait < np.inf
+    found = stream_outcomes(network.policy, balance, out.nodes, arrival_rate, wait)
+    return record_outcomes(network.policy, found, out.system)

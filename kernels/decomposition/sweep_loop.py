@@ -1,4 +1,4 @@
-"""The loop over the points of a sweep: change some parameters, solve from the neighbours."""
+"""The loop over the points of a sweep, which starts each from the solutions before it."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats, Ints
+from fastqn.kernels.arrays import (
+    LOST,
+    SET_BUFFER,
+    SET_CLASS_RATE,
+    SET_ORBIT_RATE,
+    SET_SERVICE_RATE,
+    SET_TOTAL_RATE,
+    STALE_CONVOLUTION,
+    STALE_FLOWS,
+    STALE_LIMIT,
+    FlatNetwork,
+    Floats,
+    Ints,
+)
 from fastqn.kernels.decomposition.fixed_point import (
     ARRIVAL_RATE,
     CONVERGED,
@@ -28,25 +41,25 @@ from fastqn.kernels.linear_algebra.vectors import clear
 from fastqn.kernels.product_form.node_ratios import NodeRatios, convolve_nodes
 from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
 
-# The array that an axis writes to.
-SET_TOTAL_RATE, SET_CLASS_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(6)
-
 
 class Axes(NamedTuple):
     """Axis k writes its value to `entries[start[k]:start[k + 1]]` of array `target[k]`.
 
-    A total arrival rate is shared among the classes as `class_mix` says.
+    `invalidates[k]` says what is stale once that value changes. A total arrival rate is shared
+    among the classes as `class_mix` says.
     """
 
     target: Ints
+    invalidates: Ints
     start: Ints
     entries: Ints
     class_mix: Floats
 
 
 class Points(NamedTuple):
-    """One row a point: its values, then what comes out. `columns` picks from `Measures.values`,
-    or with −1 the load limit.
+    """The points' values, and their results in `table` and `status`, with a row for each point.
+
+    `columns` has the position in `Measures.values` of each result, or −1 for the load limit.
     """
 
     values: Floats
@@ -68,9 +81,9 @@ def new_recent_solutions(size: int) -> RecentSolutions:
 
 
 @step
-def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) -> tuple[bool, bool]:
-    """Write a point's values into the network. Did a node change; can the limit have changed?"""
-    reshaped = relimited = point == 0
+def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) -> int:
+    """Write a point's values into the network. Returns what is stale, as a `STALE_...` constant."""
+    stale = STALE_FLOWS if point else STALE_CONVOLUTION
     for axis in range(axes.target.size):
         value, target = values[point, axis], axes.target[axis]
         for index in axes.entries[axes.start[axis] : axes.start[axis + 1]]:
@@ -87,10 +100,8 @@ def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) ->
             else:
                 network.nodes.servers[index] = value
         if point and value != values[point - 1, axis]:
-            reshaped |= target >= SET_BUFFER
-            relimited |= reshaped or target == SET_CLASS_RATE
-            relimited |= target == SET_ORBIT_RATE and network.policy == CONSTANT
-    return reshaped, relimited
+            stale = max(stale, axes.invalidates[axis])
+    return stale
 
 
 @step
@@ -108,7 +119,9 @@ def record_point(
 
 @step
 def _predict(recent: RecentSolutions, known: int, arrival_rate: float, flows: Flows) -> None:
-    """Start from a parabola through the trail where its loads run on evenly, else from its end."""
+    """Guess the flows by a parabola through the last three solutions, if their arrival rates and
+    this one are about evenly spaced. Otherwise start from the last solution.
+    """
     near, middle, far = recent.arrival_rate[0], recent.arrival_rate[1], recent.arrival_rate[2]
     first, second, third = 1.0, 0.0, 0.0
     ahead, behind, before = arrival_rate - near, near - middle, middle - far
@@ -154,11 +167,11 @@ def solve_points(
     goal = variable(GIVEN_INFLOW if network.policy == LOST else FIND_RETRIALS)
     limit, known = math.inf, 0
     for point in range(points.status.size):
-        reshaped, relimited = apply_point(network, axes, points.values, point)
-        if reshaped:
+        stale = apply_point(network, axes, points.values, point)
+        if stale >= STALE_CONVOLUTION:
             convolve_nodes(network, convolved, variable(0), flows.offered.size)
             known = 0
-        if relimited and network.policy != LOST:
+        if stale >= STALE_LIMIT and network.policy != LOST:
             start_saturated(network, convolved, flows, variable(False))
             ended = newton(network, convolved, flows, variable(FIND_LIMIT), tolerance, budget)
             limit = flows.state[ARRIVAL_RATE] if ended == CONVERGED else math.nan

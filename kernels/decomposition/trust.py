@@ -1,8 +1,9 @@
 """Whether a network's measures lie where the decomposition can be trusted."""
 
 from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork
-from fastqn.kernels.decomposition.measures import BLOCKING, NUMBER, ORBIT, Measures
+from fastqn.kernels.decomposition.measures import BLOCKING, Measures
 from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.outcomes import NUMBER, ORBIT
 
 # The paper vouches for its method up to this load offered to a server, and this blocking.
 TRUSTED_LOAD = 0.8

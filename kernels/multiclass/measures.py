@@ -1,29 +1,22 @@
 """The measures of a network with several classes, from its converged flows."""
 
-import math
-
 from fastqn.kernels.arrays import FlatNetwork
 from fastqn.kernels.decomposition.measures import (
     BLOCKING,
     CARRIED,
-    DELIVERED,
-    LOSS,
     NODE_NUMBER,
     NODE_TIME,
     OFFERED,
     QUEUE_TIME,
-    RETRIALS,
-    SERVICES,
-    SOJOURN,
-    THROUGHPUT,
     Balance,
     Measures,
+    mean_orbit_wait,
     measure_node,
-    measure_stream,
-    orbit_wait,
+    record_outcomes,
+    stream_outcomes,
 )
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, dot
+from fastqn.kernels.linear_algebra.vectors import dot
 from fastqn.kernels.multiclass.equations import (
     ClassFlows,
     convolve_mixed,
@@ -31,6 +24,7 @@ from fastqn.kernels.multiclass.equations import (
     solver_of,
     split_of,
 )
+from fastqn.kernels.outcomes import pooled, steady_outcomes
 
 
 @step
@@ -60,23 +54,12 @@ def _measure_nodes(network: FlatNetwork, flows: ClassFlows, out: Measures) -> No
 def measure_classes(network: FlatNetwork, flows: ClassFlows, out: Measures) -> bool:
     """Fill in every measure. False if one could not be found."""
     _measure_nodes(network, flows, out)
-    wait, system = orbit_wait(network, out), out.system
-    found, arrivals = 0.0 <= wait < math.inf, 0.0
-    sojourn = delivered = loss = retrials = services = 0.0
-    clear(system)
+    wait, nodes, found = mean_orbit_wait(network, out), flows.nodes, True
+    total = steady_outcomes(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for kind in range(network.traffic.arrival_rate.size):
-        rate, own = network.traffic.arrival_rate[kind], out.classes[kind]
-        nodes, routing = flows.nodes, routing_of(network, kind)
+        rate, routing = network.traffic.arrival_rate[kind], routing_of(network, kind)
         balance = Balance(routing, nodes.admitted, solver_of(flows, kind), nodes.source, nodes.flow)
-        found &= measure_stream(balance, out.class_nodes[kind], rate, wait, own)
-        add_scaled(system, 1.0, own)
-        arrivals += rate
-        sojourn += rate * own[SOJOURN]
-        delivered += own[THROUGHPUT] * own[DELIVERED]
-        loss += rate * own[LOSS]
-        retrials += rate * own[RETRIALS]
-        services += rate * own[SERVICES]
-    system[SOJOURN], system[DELIVERED] = sojourn / arrivals, delivered / system[THROUGHPUT]
-    system[LOSS], system[RETRIALS] = loss / arrivals, retrials / arrivals
-    system[SERVICES] = services / arrivals
-    return found
+        own = stream_outcomes(network.policy, balance, out.class_nodes[kind], rate, wait)
+        found &= record_outcomes(network.policy, own, out.classes[kind])
+        total = pooled(total, own)
+    return record_outcomes(network.policy, total, out.system) and found

@@ -2,7 +2,7 @@
 
 import math
 
-from fastqn.kernels.arrays import LOST, FlatNetwork
+from fastqn.kernels.arrays import LOST, STALE_LIMIT, FlatNetwork
 from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN, WORST_ERROR
 from fastqn.kernels.decomposition.measures import Measures
 from fastqn.kernels.decomposition.sweep_loop import Axes, Points, apply_point, record_point
@@ -26,8 +26,8 @@ def solve_class_points(
     """Each point starts from the empty network, since its neighbour may lie on another branch."""
     limit = CurveLimits(math.inf, math.inf, math.inf, math.inf)
     for point in range(points.status.size):
-        _, relimited = apply_point(network, axes, points.values, point)
-        if relimited and network.policy != LOST:
+        stale = apply_point(network, axes, points.values, point)
+        if stale >= STALE_LIMIT and network.policy != LOST:
             limit = find_limit(network, curve, LIMIT_TOLERANCE)
         rate, status = total_rate(network), UNCONVERGED
         if rate >= limit.peak * (1.0 - LIMIT_MARGIN):

@@ -57,7 +57,7 @@ def test_reading_a_model_does_not_import_numba():
 def test_the_kernels_give_the_same_answer_with_the_jit_off(symmetric):
     script = "import fastqn as fq; print(fq.solve(fq.example('symmetric')).sojourn_time)"
     plain = float(python(script, NUMBA_DISABLE_JIT="1").stdout)
-    assert plain == pytest.approx(fq.solve_flows(symmetric).sojourn_time, rel=1e-12)
+    assert plain == pytest.approx(fq.solve(symmetric).sojourn_time, rel=1e-12)
 
 
 def test_kernels_run_where_nothing_is_writable(tmp_path, monkeypatch):
@@ -122,7 +122,7 @@ def test_a_kernel_whose_callee_has_no_source_is_not_cached(kernel_tree):
 
 def test_every_kernel_is_called_with_one_set_of_types(symmetric):
     for model in (symmetric, symmetric.with_values({"orbit": None}), fq.example("overflow")):
-        fq.solve_flows(model, algorithm="substitution").queue_distribution(0, 0)
+        fq.solve(model, algorithm="substitution").queue_distribution(0, 0)
         fq.stability(model)
         fq.simulate(model, customers=1000, seed=1)
         fq.sweep(model, {"arrival_rate": [1.0], "nodes.buffer": [3]})

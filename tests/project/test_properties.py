@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse, stats
 
 import fastqn as fq
-from fastqn._dispatch.solve import methods
+from fastqn._engines.catalog import methods_of
 from fastqn._model_files.loading import example_paths, model_from
 from fastqn._model_files.saving import model_table
 
@@ -74,7 +74,7 @@ MODELS = st.one_of(
 
 def answers(model):
     """Each method's solution, or the named error that it gave."""
-    for method in methods(model):
+    for method in methods_of("solve", model):
         try:
             yield fq.solve(model, method)
         except fq.FastqnError as error:

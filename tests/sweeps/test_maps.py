@@ -56,8 +56,9 @@ def test_a_whole_number_gets_its_last_stable_value(symmetric):
     assert "from 12 up" in repr(found)
 
 
-def test_a_second_boundary_is_counted():
-    found = _first_crossing(SearchRange("x", 0.0, 1.0), lambda x: 0.3 < x < 0.8, lambda *ends: ends)
+def test_a_second_boundary_is_counted(symmetric):
+    span = SearchRange(symmetric._parameter("routing.0.1"), 0.0, 1.0)
+    found = _first_crossing(span, lambda x: 0.3 < x < 0.8, lambda *ends: ends)
     assert found == (0.5, 0.25, 2)
 
 

@@ -9,7 +9,7 @@ from fastqn._engines.decomposition.one_class import Decomposition, limit_is_exac
 from fastqn._errors import OverloadError
 from fastqn._models.network import Network
 from fastqn._results.stability import NodeLimits, Stability
-from fastqn._results.warnings import METASTABLE
+from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import CONSTANT, LOST
 from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN
 
@@ -65,15 +65,16 @@ def _recovery_rate(limits: LoadLimits) -> float:
     return limits.recovery if limits.recovery >= 1e-5 * limits.peak else 0.0
 
 
-def metastable_warnings(model: Network, limits: LoadLimits) -> tuple[str, ...]:
+def metastable_warnings(model: Network, limits: LoadLimits) -> Warnings:
     if model._total_rate < limits.recovery or limits.exceeded_by(model._total_rate):
         return ()
     recovery = _recovery_rate(limits)
-    return (
-        f"{METASTABLE}: this state holds only until a retry storm starts, since the network "
+    finding = (
+        f"metastable: this state holds only until a retry storm starts, since the network "
         f"flooded with retrials carries {recovery:.4g}, less than the {model._total_rate:.6g} "
-        "that arrive",
+        "that arrive"
     )
+    return (ResultWarning(WarningKind.METASTABLE, finding, EVERY_MEASURE),)
 
 
 def _overload_error(model: Network) -> OverloadError:

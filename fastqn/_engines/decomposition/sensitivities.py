@@ -1,4 +1,4 @@
-"""`sensitivities`: a measure's derivatives by every rate, from the adjoint of the flow balance."""
+"""A measure's derivatives by every rate, from the adjoint of the flow balance."""
 
 from typing import Any
 
@@ -9,12 +9,12 @@ from fastqn._engines.decomposition.adjoint import Adjoint, Weights, balanced, re
 from fastqn._engines.decomposition.solution import solve_decomposed
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.model import Model
-from fastqn._models.network import Network, markovian_network
+from fastqn._models.network import Network, as_network
 from fastqn._results.network import Solution
 from fastqn._results.sensitivities import ClassSensitivities, QueueSensitivities, Sensitivities
-from fastqn.kernels.arrays import CONSTANT, LOST, Floats
-from fastqn.kernels.decomposition.measures import SYSTEM_NAMES
+from fastqn.kernels.arrays import LOST, Floats
 from fastqn.kernels.linear_algebra.flow_balance import FlowSolver, new_flow_solver
+from fastqn.kernels.outcomes import SYSTEM_NAMES, orbit_wait, split_blocked
 from fastqn.kernels.product_form.derivatives import covariances
 from fastqn.kernels.product_form.node_ratios import scratch_for
 
@@ -26,13 +26,8 @@ _PER_ARRIVAL = (
 )
 
 
-def sensitivities(model: Model, measure: str = "sojourn_time") -> Sensitivities:
-    """The derivatives of a system measure by the arrival, retrial and service rates.
-
-    They are those of the decomposition, and come from one adjoint solve however many rates there
-    are. `queues.ranking` says where added capacity helps most.
-    """
-    network = markovian_network(model, means_only=True)
+def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
+    network = as_network(model)
     flat, found = network._flat, solve_decomposed(model)
     name = check.one_of(measure, "measure", SYSTEM_NAMES)
     if name == "delivered_time" and flat.policy != LOST:
@@ -100,7 +95,10 @@ def _weights(
 ) -> tuple[Weights, float]:
     """The measure's weights, and its derivative by the orbit's rate."""
     flat, rate = model._flat, model._total_rate
-    exits, lost = flat.routing.exit.reshape(-1, admitted.size), flat.policy == LOST
+    exits, (lost, retried) = (
+        flat.routing.exit.reshape(-1, admitted.size),
+        split_blocked(flat.policy, 1.0),
+    )
     if name == "delivered_time":
         if model._several_classes:
             raise InputError(
@@ -116,16 +114,18 @@ def _weights(
         return Weights(
             delivery, -exits * found.delivered_time / found.throughput, arriving * delivery
         ), 0.0
-    spare = flat.orbit_rate[0] - (flat.policy == CONSTANT) * found.retrials_per_customer * rate
-    stay = 0.0 if lost else float(flat.orbit_rate[0] / spare**2)
-    shorter = 0.0 if lost else -float(found.orbit_size / spare)
+    orbit_rate = float(flat.orbit_rate[0])
+    wait = orbit_wait(flat.policy, orbit_rate, found.retrials_per_customer * rate)
+    # The orbit holds its inflow times the wait. These are that size's derivatives by the inflow and
+    # by the orbit's rate, under either policy.
+    stay, shorter = orbit_rate * wait**2, 0.0 - found.orbit_size * wait
     return {
         "sojourn_time": (Weights(number=1 / rate, blocked=stay / rate), shorter / rate),
         "mean_number": (Weights(number=1.0, blocked=stay), shorter),
         "orbit_size": (Weights(blocked=stay), shorter),
         "throughput": (Weights(carried=exits), 0.0),
         "loss_probability": (Weights(blocked=lost / rate), 0.0),
-        "retrials_per_customer": (Weights(blocked=(not lost) / rate), 0.0),
+        "retrials_per_customer": (Weights(blocked=retried / rate), 0.0),
         "services_per_customer": (Weights(carried=1 / rate), 0.0),
     }[name]
 

@@ -11,7 +11,7 @@ from fastqn._engines.decomposition.load_limit import metastable_warnings, requir
 from fastqn._engines.decomposition.normalization import ProductForm
 from fastqn._errors import ConvergenceError
 from fastqn._models.model import Model
-from fastqn._models.network import Network, markovian_network
+from fastqn._models.network import Network, as_network
 from fastqn._results.network import (
     ClassMeasures,
     ClassNodeMeasures,
@@ -21,11 +21,12 @@ from fastqn._results.network import (
     SolvedNodes,
     queue_labels,
 )
-from fastqn._results.warnings import untrusted
+from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings, untrusted
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.decomposition import measures as kernels
 from fastqn.kernels.decomposition.measures import BLOCKING, Measures
 from fastqn.kernels.decomposition.trust import TRUSTED_LOAD, orbit_in_doubt, trust
+from fastqn.kernels.outcomes import CLASS_NAMES, NUMBER, ORBIT, SYSTEM_NAMES
 
 
 def solve_decomposed(
@@ -36,7 +37,7 @@ def solve_decomposed(
     history: bool = False,
     check_uniqueness: bool = False,
 ) -> Solution:
-    model = markovian_network(given, means_only=True)
+    model = as_network(given)
     check.one_of(algorithm, "algorithm", ("newton", "substitution"))
     if max_iterations is not None:
         max_iterations = check.count(max_iterations, "max_iterations", 10**12)
@@ -63,18 +64,22 @@ def solve_decomposed(
     return _solution(model, out, convergence, warnings)
 
 
+def _not_unique(finding: str) -> Warnings:
+    return (ResultWarning(WarningKind.NOT_UNIQUE, f"not unique: {finding}", EVERY_MEASURE),)
+
+
 def _differences(
     model: Network, out: Measures, others: Iterable[tuple[str, Floats | None]], error: float
-) -> tuple[str, ...]:
+) -> Warnings:
     offered = out.nodes[kernels.OFFERED]
     for start, other in others:
         if other is None:
-            return (f"not unique: started {start}, the network never drains",)
+            return _not_unique(f"started {start}, the network never drains")
         gap = np.abs(other - offered) / (np.maximum(other, offered) + 1e-9 * offered.max())
         if gap[node := int(gap.argmax())] > max(1e-5, 100 * error):
-            return (
-                f"not unique: {model._names.quoted(node)} is offered {offered[node]:.6g} when the "
-                f"network starts empty, as reported, but {other[node]:.6g} when it starts {start}",
+            return _not_unique(
+                f"{model._names.quoted(node)} is offered {offered[node]:.6g} when the "
+                f"network starts empty, as reported, but {other[node]:.6g} when it starts {start}"
             )
     return ()
 
@@ -84,14 +89,14 @@ def _named(names: tuple[str, ...], rows: Any) -> dict[str, Any]:
 
 
 def _solution(
-    model: Network, out: Measures, convergence: Convergence, warnings: tuple[str, ...]
+    model: Network, out: Measures, convergence: Convergence, warnings: Warnings
 ) -> Solution:
     nodes = model._flat.nodes
     queues = QueueMeasures(**queue_labels(nodes), **_named(kernels.QUEUE_NAMES, out.queues))
     return Solution(
         method="decomposition",
         warnings=warnings + _trust_warnings(model, out, queues),
-        **_named(kernels.SYSTEM_NAMES, out.system.tolist()),
+        **_named(SYSTEM_NAMES, out.system.tolist()),
         nodes=SolvedNodes(name=model._names, **_named(kernels.NODE_NAMES, out.nodes)),
         queues=queues,
         **_by_class(model, out),
@@ -109,12 +114,12 @@ def _by_class(model: Network, out: Measures) -> dict[str, Any]:
     names = model._class_names
     by_node = _named(kernels.CLASS_NODE_NAMES, visits.swapaxes(0, 1))
     return {
-        "classes": ClassMeasures(name=names, **_named(kernels.CLASS_NAMES, streams.T)),
+        "classes": ClassMeasures(name=names, **_named(CLASS_NAMES, streams.T)),
         "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **by_node),
     }
 
 
-def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -> tuple[str, ...]:
+def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -> Warnings:
     inside, most, returning = trust(model._flat, out)
     if inside:
         return ()
@@ -126,7 +131,7 @@ def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -
     if (blocking := out.nodes[BLOCKING, node]) > most:
         causes.append(f"{model._names.quoted(node)} blocks {blocking:.3g} (over {most})")
     if not causes and orbit_in_doubt(model._flat, out):
-        share = out.system[kernels.ORBIT] / out.system[kernels.NUMBER]
+        share = out.system[ORBIT] / out.system[NUMBER]
         causes.append(f"the constant-rate orbit holds {share:.0%} of all customers, or more")
     if not causes:
         causes.append(f"much of the output of {model._names.quoted(returning)} comes straight back")

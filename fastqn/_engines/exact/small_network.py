@@ -11,7 +11,7 @@ from fastqn._engines.exact.orbits import ClassicalOrbit, ConstantOrbit, Losses, 
 from fastqn._engines.exact.phases import GeneratorBlocks, Phases
 from fastqn._errors import InputError
 from fastqn._models.model import Model
-from fastqn._models.network import markovian_network
+from fastqn._models.network import as_network
 from fastqn._models.usage import log_phases, queues_in_use
 from fastqn.kernels.arrays import CLASSICAL, LOST, FlatNetwork
 
@@ -24,8 +24,6 @@ _RELAXED_FROM = 64
 
 def size_problem(network: FlatNetwork, dense: bool) -> str | None:
     """Why the chain is too large, if it is. `dense` if the orbit's levels are to be solved."""
-    if network.traffic.arrival_rate.size > 1:
-        return "the exact method takes one class of customers"
     digits = log_phases(network) / math.log(10)
     size = round(10 ** min(digits, 18))
     found = f"its nodes have {f'{size:,}' if digits < 12 else f'about 1e{digits:.0f}'} states"
@@ -44,7 +42,7 @@ def size_problem(network: FlatNetwork, dense: bool) -> str | None:
 
 class SmallNetwork:
     def __init__(self, model: Model, solving: bool) -> None:
-        self.model = markovian_network(model)
+        self.model = as_network(model)
         self.flat = flat = self.model._flat
         if problem := size_problem(flat, solving and flat.policy != LOST):
             raise InputError(f"this model is out of reach: {problem}; use simulate")

@@ -11,7 +11,7 @@ from fastqn._engines.margins import require_margin
 from fastqn._engines.steady_flows import SteadyFlows, measures_of
 from fastqn._errors import ConvergenceError
 from fastqn._models.model import Model
-from fastqn._models.node_paths import require_queue
+from fastqn._models.paths.node_paths import require_queue
 from fastqn._models.routing import as_sparse
 from fastqn._results.network import Convergence, Solution
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints, owners

@@ -14,9 +14,11 @@ from fastqn._engines.finite_source.steady_state import (
     require_fit,
 )
 from fastqn._engines.finite_source.unlike_sources import UnlikeSources
+from fastqn._engines.steady_flows import solved_system
 from fastqn._models.finite_source import FiniteSource
 from fastqn._results.sources import SolvedSources, SourceSolution, States
 from fastqn.kernels.arrays import Floats, Ints, Sources
+from fastqn.kernels.outcomes import steady_outcomes
 
 # The variances are shown unasked while states × groups² is under this: a second or two.
 _CHEAP = 20_000_000
@@ -107,17 +109,20 @@ def solve_sources(model: FiniteSource) -> SourceSolution:
     throughput, blocking = answers.throughput[answers.group], answers.blocking[answers.group]
     orbit, total = each.orbit_open + each.orbit_full, float(counts @ throughput)
     number, blocked = orbit + each.serving, throughput * blocking / total
+    outcomes = steady_outcomes(
+        arrival_rate=total,
+        throughput=total,
+        lost=0.0,
+        retried=float(counts @ (model._flat.retrial_rate * orbit)),
+        served=total,
+        in_nodes=float(counts @ each.serving),
+        in_orbit=float(counts @ orbit),
+        to_be_delivered=float(counts @ number),
+    )
     return SourceSolution(
         method="exact",
         warnings=(),
-        sojourn_time=float(counts @ number) / total,
-        delivered_time=float(counts @ number) / total,
-        throughput=total,
-        loss_probability=0.0,
-        mean_number=float(counts @ number),
-        orbit_size=float(counts @ orbit),
-        retrials_per_customer=float(counts @ (model._flat.retrial_rate * orbit)) / total,
-        services_per_customer=1.0,
+        **solved_system(outcomes, with_losses=False),
         waiting_time=float(counts @ orbit) / total,
         utilization=min(float(counts @ each.serving) / model.servers, 1.0),
         blocking=min(float(counts @ blocked), 1.0),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._engines import catalog
 from fastqn._engines.decomposition.adjoint import PRECISE, balanced
 from fastqn._engines.decomposition.load_limit import require_stable
 from fastqn._engines.decomposition.one_class import Decomposition, limit_is_exact
@@ -16,13 +17,14 @@ from fastqn._engines.refined.conditional_rates import ConditionalNodes
 from fastqn._engines.steady_flows import NoDistributions, SteadyFlows, measures_of
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.model import Model
-from fastqn._models.network import Network, markovian_network
+from fastqn._models.network import Network, as_network
 from fastqn._models.usage import log_phases
 from fastqn._results.network import Convergence, Solution
 from fastqn._results.warnings import untrusted
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Routing, owners, starts_of
 from fastqn.kernels.decomposition import measures as kernels
 from fastqn.kernels.decomposition.trust import trust
+from fastqn.kernels.outcomes import ORBIT
 
 # Up to this many states of the nodes, the true chain is solved; a classical orbit allows more.
 _EXACT_UP_TO = {True: 500, False: 250}
@@ -52,9 +54,7 @@ def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
 
 
 def solve_refined(given: Model) -> Solution:
-    model = markovian_network(given)
-    if model.orbit is None or model._several_classes:
-        raise InputError('the method "refined" needs one class and an orbit; choose another')
+    model = as_network(given)
     if (exact := _exactly(model)) is not None:
         return exact
     network, moving = without_self_loops(model._flat)
@@ -76,7 +76,7 @@ def solve_refined(given: Model) -> Solution:
         raise ConvergenceError("the measures are beyond the range of floating point")
     held, blocking = out.nodes[kernels.NODE_NUMBER], out.nodes[kernels.BLOCKING]
     refined = found or ChainMeans(
-        out.system[kernels.ORBIT], held, blocking, decomposition.iterations, decomposition.error
+        out.system[ORBIT], held, blocking, decomposition.iterations, decomposition.error
     )
     measures = measures_of(model, _flows(model, decomposition, moving, refined, out))
     doubt = ""
@@ -112,7 +112,8 @@ def _doubt(
 
 
 def _exactly(model: Network) -> Solution | None:
-    if log_phases(model._flat) > math.log(_EXACT_UP_TO[model._flat.policy == CLASSICAL]):
+    small = log_phases(model._flat) <= math.log(_EXACT_UP_TO[model._flat.policy == CLASSICAL])
+    if not (small and catalog.EXACT_CHAIN.takes(model)):
         return None
     from fastqn._engines.exact.solution import solve_exact
 

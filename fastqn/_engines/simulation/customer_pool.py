@@ -76,14 +76,16 @@ class FollowedBatch:
         unchanged = self.now - queues["changed"]
         busy = np.minimum(queues["number"], queues["servers"])
         waited = (self.now - system["orbit_changed"]) * system["orbit_size"]
+        blocked = self._by_class_and_node("blocked")
         return Tally(
             time=np.array([self.now - self._began]),
             orbit_area=system["orbit_area"] + waited,
             arrivals=streams["arrivals"][:, None],
             exits=streams["exits"][:, None],
             losses=streams["losses"][:, None],
+            retrials=blocked.sum(axis=1) - streams["losses"][:, None],
             offered=self._by_class_and_node("offered"),
-            blocked=self._by_class_and_node("blocked"),
+            blocked=blocked,
             queue_area=(queues["area"] + unchanged * queues["number"])[:, None],
             busy_area=(queues["busy_area"] + unchanged * busy)[:, None],
         )

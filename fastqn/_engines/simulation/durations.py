@@ -45,30 +45,3 @@ def sampler(law: Any) -> Sampler:
             return lambda random, count: random.choice(samples, count)
         case _:
             return lambda _, count: np.ones(count)
-
-
-def tail_share(law: Any, rarest: float) -> float:
-    """The share of the mean square that lies in this share of the values, the longest."""
-    from scipy import special
-
-    if is_exponential(law):
-        return 0.0
-    if not isinstance(law, Distribution):
-        shares = np.geomspace(rarest, 1, 2000)
-        common = np.trapezoid(law.isf(shares) ** 2, shares)
-        return float(1 - common / np.nan_to_num(law.var() + law.mean() ** 2, nan=np.inf))
-    shape = standard_shape(law)
-    match law.dist:
-        case "gamma":
-            return float(special.gammaincc(shape + 2, float(special.gammainccinv(shape, rarest))))
-        case "hyperexponential":
-            chances, means = hyperexponential_phases(law)
-            return float((chances * means**2) @ (chances < rarest) / (chances @ means**2))
-        case "weibull":
-            return float(special.gammaincc(1 + 2 / shape, -math.log(rarest)))
-        case "pareto":
-            return float(rarest ** max(1 - 2 / shape, 0.0))
-        case "lognormal":
-            return float(special.ndtr(2 * shape + special.ndtri(rarest)))
-        case _:
-            return 0.0

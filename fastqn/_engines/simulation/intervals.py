@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 from fastqn._results.estimate import Estimate
 from fastqn.kernels.arrays import Floats
+from fastqn.kernels.outcomes import SYSTEM_NAMES, Outcomes, system_ratios
 
 # A count of zero is still likely, at 95%, when this many were expected.
 _UNSEEN = 3.0
@@ -30,6 +31,20 @@ def ratio(
         high = mean + np.hypot(half, _UNSEEN * np.asarray(event) / total)
     ends = (np.clip(end, 0.0, most) for end in (mean, mean - half, high))
     return Estimate(*(end if end.ndim else float(end) for end in ends))
+
+
+def estimated_system(
+    found: Outcomes, one_event: Outcomes, with_losses: bool
+) -> dict[str, Estimate[Any]]:
+    """The system's measures by name, from each replication's outcomes.
+
+    `one_event` has what one rare event adds to each total, as `ratio` takes it.
+    """
+    ratios, events = system_ratios(found, with_losses), system_ratios(one_event, with_losses)
+    return {
+        name: ratio(top, bottom, event, most=1.0 if name == "loss_probability" else np.inf)
+        for name, (top, bottom), (event, _) in zip(SYSTEM_NAMES, ratios, events, strict=True)
+    }
 
 
 def known_where(known: Any, value: ArrayLike, estimate: Estimate[Floats]) -> Estimate[Floats]:

@@ -140,6 +140,7 @@ class LaneBatch(Batch):
             arrivals=totals.system[None, ARRIVAL_COUNT],
             exits=totals.system[None, EXIT_COUNT],
             losses=np.zeros((1, LANES)),
+            retrials=totals.blocked.sum(axis=0)[None],
             offered=totals.offered[None],
             blocked=totals.blocked[None],
             queue_area=totals.queue_area * tick,

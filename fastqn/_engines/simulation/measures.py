@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._engines.simulation.intervals import known_where, ratio
+from fastqn._engines.simulation.intervals import estimated_system, known_where, ratio
 from fastqn._engines.simulation.simulator import CustomerTimes, Tally
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
@@ -16,7 +16,9 @@ from fastqn._results.network import (
     QueueMeasures,
     queue_labels,
 )
+from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
+from fastqn.kernels.outcomes import CLASS_NAMES, Outcomes, split_blocked, steady_outcomes
 
 # Blocking comes in bursts, so an interval needs many blocked customers to be dependable.
 FEW_BLOCKED = 200
@@ -40,27 +42,41 @@ def network_measures(
     }
 
 
+def _one_event(network: FlatNetwork, tick: float) -> Outcomes:
+    """What one more delivery, service or blocked customer would add to each total."""
+    lost, retried = split_blocked(network.policy, 1.0)
+    stay = orbit_stay(network, tick)
+    return steady_outcomes(
+        arrival_rate=1.0,
+        throughput=1.0,
+        lost=lost,
+        retried=retried,
+        served=1.0,
+        in_nodes=0.0,
+        in_orbit=stay,
+        to_be_delivered=stay,
+    )
+
+
 def system_measures(
     network: FlatNetwork, tally: Tally, customer_times: CustomerTimes | None, tick: float
 ) -> dict[str, Any]:
-    lost = network.policy == LOST
-    stay = orbit_stay(network, tick)
-    arrivals, exits = tally.arrivals.sum(axis=0), tally.exits.sum(axis=0)
+    exits, losses = tally.exits.sum(axis=0), tally.losses.sum(axis=0)
     area = tally.orbit_area + tally.queue_area.sum(axis=0)
-    blocked = tally.blocked.sum(axis=(0, 1))
-    sojourn = delivered = ratio(area, arrivals, stay)
-    if lost and customer_times:
-        delivered = ratio(customer_times.delivered_time.sum(axis=0), exits)
-    return {
-        "sojourn_time": sojourn,
-        "delivered_time": delivered,
-        "throughput": ratio(exits, tally.time, 1.0),
-        "loss_probability": ratio(blocked * lost, exits + blocked, lost, most=1.0),
-        "mean_number": ratio(area, tally.time, stay),
-        "orbit_size": ratio(tally.orbit_area, tally.time, stay),
-        "retrials_per_customer": ratio(blocked * (not lost), arrivals, not lost),
-        "services_per_customer": ratio(tally.offered.sum(axis=(0, 1)) - blocked, arrivals, 1.0),
-    }
+    found = Outcomes(
+        duration=tally.time,
+        arrived=tally.arrivals.sum(axis=0),
+        departed=exits + losses,
+        delivered=exits,
+        lost=losses,
+        retried=tally.retrials.sum(axis=0),
+        served=tally.offered.sum(axis=(0, 1)) - tally.blocked.sum(axis=(0, 1)),
+        time_spent=area,
+        delivered_time_spent=customer_times and customer_times.delivered_time.sum(axis=0),
+        system_area=area,
+        orbit_area=tally.orbit_area,
+    )
+    return estimated_system(found, _one_event(network, tick), network.policy == LOST)
 
 
 def _visit(network: FlatNetwork, tick: float) -> Floats:
@@ -117,15 +133,26 @@ def class_measures(
     if not model.classes or customer_times is None:
         return {"classes": None, "class_nodes": None}
     network, names = model._flat, model._class_names
-    lost, left = network.policy == LOST, tally.exits + tally.losses
-    stay = orbit_stay(network, 0.0)
-    classes = ClassMeasures(
-        name=names,
-        sojourn_time=ratio(customer_times.delivered_time + customer_times.lost_time, left, stay),
-        delivered_time=ratio(customer_times.delivered_time, tally.exits, stay),
-        throughput=ratio(tally.exits, tally.time, 1.0),
-        loss_probability=ratio(tally.losses, left, lost, most=1.0),
+    # Areas are not kept by class, so a class's times are those of its customers who have left.
+    left, spent = (
+        tally.exits + tally.losses,
+        customer_times.delivered_time + customer_times.lost_time,
     )
+    found = Outcomes(
+        duration=tally.time,
+        arrived=left,
+        departed=left,
+        delivered=tally.exits,
+        lost=tally.losses,
+        retried=tally.retrials,
+        served=customer_times.served.sum(axis=1),
+        time_spent=spent,
+        delivered_time_spent=customer_times.delivered_time,
+        system_area=spent,
+        orbit_area=spent - customer_times.visit_time.sum(axis=1),
+    )
+    estimates = estimated_system(found, _one_event(network, 0.0), network.policy == LOST)
+    classes = ClassMeasures(name=names, **{name: estimates[name] for name in CLASS_NAMES})
     reached = network.traffic.reached.reshape(len(names), -1)
     work = network.traffic.split.reshape(len(names), -1) / network.nodes.service_rate
     service_time = np.add.reduceat(work, network.nodes.first_queue[:-1], axis=1)
@@ -143,21 +170,25 @@ def class_measures(
     return {"classes": classes, "class_nodes": class_nodes}
 
 
-def rare_warnings(model: Network, tally: Tally) -> tuple[str, ...]:
+def rare_warnings(model: Network, tally: Tally) -> Warnings:
     """Say where the run saw too little for its intervals to be taken at their word."""
     used, starts = used_queues(model._flat), model._flat.nodes.first_queue[:-1]
     blocked = tally.blocked.sum(axis=(0, 2))
     rare = np.logical_or.reduceat(used, starts) & (blocked < FEW_BLOCKED)
     unseen = np.logical_or.reduceat(used & (tally.busy_area.sum(axis=1) == 0), starts)
-    notes = []
+    notes, advice = [], "simulate more customers"
     if rare.any():
-        notes.append(
+        finding = (
             f"fewer than {FEW_BLOCKED} customers were blocked at {_some(model, rare)}, so the "
             "intervals for blocking there, and for the losses or retrials that it causes, are rough"
         )
+        caused = ["retrials_per_customer", "orbit_size"] if model.orbit else ["loss_probability"]
+        measures = "nodes.blocking", *caused
+        notes.append(ResultWarning(WarningKind.FEW_EVENTS, finding, measures, advice))
     if unseen.any():
-        notes.append(f"no customer was seen in a queue of {_some(model, unseen)}")
-    return tuple(f"{note}; simulate more customers" for note in notes)
+        finding = f"no customer was seen in a queue of {_some(model, unseen)}"
+        notes.append(ResultWarning(WarningKind.FEW_EVENTS, finding, ["queues"], advice))
+    return tuple(notes)
 
 
 def _some(model: Network, nodes: Any) -> str:

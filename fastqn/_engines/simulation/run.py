@@ -24,6 +24,7 @@ from fastqn._engines.simulation.warm_up import (
 )
 from fastqn._memory import require_memory
 from fastqn._progress import Progress
+from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
 
 # Longer runs get more replications, and so can use more workers.
@@ -101,17 +102,18 @@ class Run:
         while (missing := (amount - self._measured()) * self._unit) > 0:
             self._stretch("simulating", self._steps_for(missing + 3 * math.sqrt(missing)))
 
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> Warnings:
         """A part of the model that has barely moved yet looks settled."""
         scales = self._scales
         entered = scales.orbit_rate and any(b.tally().orbit_area.any() for b in self.batches)
         delays = _first_delays(scales if entered else scales._replace(orbit_rate=0.0))
         if delays * self._engine.step_rate <= self._allowed_steps or self._warmup_time > 2 * delays:
             return ()
-        return (
+        finding = (
             f"the warm-up lasted {self._warmup_time:.2g} where the slowest part needs "
-            f"{2 * delays:.2g}, so the empty start may still bias the results; run for longer",
+            f"{2 * delays:.2g}, so the empty start may still bias the results"
         )
+        return (ResultWarning(WarningKind.SHORT_WARM_UP, finding, EVERY_MEASURE, "run for longer"),)
 
     def steady_growth(self) -> float | None:
         """The orbit's rate of growth, if it has kept to one rate long after retrials began."""

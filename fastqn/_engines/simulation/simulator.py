@@ -13,8 +13,8 @@ from fastqn.kernels.arrays import FlatNetwork, Floats
 class Tally(NamedTuple):
     """Totals since the last reset. The last axis of each runs over replications.
 
-    `arrivals`, `exits` and `losses` are by class; `offered` and `blocked` by class and node; the
-    areas are integrals over time of a number of customers.
+    `arrivals`, `exits`, `losses` and `retrials` are by class; `offered` and `blocked` are by class
+    and node. The areas are integrals over time of a number of customers.
     """
 
     time: Floats
@@ -22,6 +22,7 @@ class Tally(NamedTuple):
     arrivals: Floats
     exits: Floats
     losses: Floats
+    retrials: Floats
     offered: Floats
     blocked: Floats
     queue_area: Floats

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._engines.simulation.intervals import ratio
+from fastqn._engines.simulation.intervals import estimated_system, ratio
 from fastqn._engines.simulation.measures import FEW_BLOCKED
 from fastqn._engines.simulation.sources import SourceTally
 from fastqn._models.finite_source import FiniteSource
-from fastqn._results.estimate import Estimate
 from fastqn._results.sources import SimulatedSources
+from fastqn._results.warnings import ResultWarning, WarningKind
+from fastqn.kernels.outcomes import Outcomes, steady_outcomes
 
 
 def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
@@ -22,25 +23,44 @@ def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
     # Mean service times stand in for those drawn, which would only add noise.
     spent = tally.orbit_area + tally.arrivals * service[:, None]
     present = tally.orbit_area + tally.busy_area
-    sojourn = ratio(spent.sum(axis=0), requests, stay.mean())
+    found = Outcomes(
+        duration=time,
+        arrived=requests,
+        departed=requests,
+        delivered=requests,
+        lost=0.0 * requests,
+        retried=sources.retrial_rate @ tally.orbit_area,
+        served=requests,
+        time_spent=spent.sum(axis=0),
+        delivered_time_spent=spent.sum(axis=0),
+        system_area=present.sum(axis=0),
+        orbit_area=waiting,
+    )
+    # Every request is served once and none is lost, so those two measures have no uncertainty.
+    one_event = steady_outcomes(
+        arrival_rate=1.0,
+        throughput=1.0,
+        lost=0.0,
+        retried=blocks,
+        served=0.0,
+        in_nodes=0.0,
+        in_orbit=stay.mean(),
+        to_be_delivered=stay.mean(),
+    )
     wait = np.nan_to_num(ratio(tally.waited, tally.admitted).mean)[:, None]
     deviations = tally.squares - 2 * wait * tally.waited + wait**2 * tally.admitted
     every_request = requests * sources.size[:, None]
     rare = np.flatnonzero(tally.blocked.sum(axis=1) < FEW_BLOCKED * blocks)
-    warning = (
+    warning = ResultWarning(
+        WarningKind.FEW_EVENTS,
         f"fewer than {FEW_BLOCKED} requests were blocked at {rare.size:,} of {service.size:,} "
-        "entries, so their intervals are rough; simulate more customers"
+        "entries, so their intervals are rough",
+        ["sources"],
+        "simulate more customers",
     )
     return {
         "warnings": (warning,) if rare.size else (),
-        "sojourn_time": sojourn,
-        "delivered_time": sojourn,
-        "throughput": ratio(requests, time, 1.0),
-        "loss_probability": Estimate(0.0, 0.0, 0.0),
-        "mean_number": ratio(present.sum(axis=0), time, stay.mean()),
-        "orbit_size": ratio(waiting, time, stay.mean()),
-        "retrials_per_customer": ratio(sources.retrial_rate @ tally.orbit_area, requests, blocks),
-        "services_per_customer": Estimate(1.0, 1.0, 1.0),
+        **estimated_system(found, one_event, with_losses=False),
         "waiting_time": ratio(waiting, requests, stay.mean()),
         "utilization": ratio(tally.busy_area.sum(axis=0), time * model.servers, most=1.0),
         "blocking": ratio(tally.blocked.sum(axis=0), requests, blocks, most=1.0),

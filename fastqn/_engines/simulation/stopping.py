@@ -8,6 +8,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._results.estimate import Estimate
+from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 
 CUSTOMERS = 1_000_000
 _MOST_CUSTOMERS = 10**14
@@ -58,15 +59,16 @@ def relative_error(estimate: Estimate[Any]) -> float:
 
 def extend_to_precision(
     stop: Stop, error: Callable[[], float], extend: Callable[[float], None]
-) -> tuple[str, ...]:
+) -> Warnings:
     """Extend the run until it is precise enough. Returns a warning if it never is."""
     amount = stop.amount
     while stop.precision is not None and (found := error()) > stop.precision:
         if amount >= stop.most:
-            return (
-                f"{stop.measure} is known to {found:.2g}, not the {stop.precision:g} asked for; "
-                f"allow more {'duration' if stop.by_time else 'customers'}",
+            finding = (
+                f"{stop.measure} is known to {found:.2g}, not the {stop.precision:g} asked for"
             )
+            advice = f"allow more {'duration' if stop.by_time else 'customers'}"
+            return (ResultWarning(WarningKind.IMPRECISE, finding, [stop.measure], advice),)
         # Aim past the mark: stopping at the first narrow interval would favour lucky ones.
         factor = min(max(1.3 * (found / stop.precision) ** 2, 1.5), 16.0)
         extend(amount := min(factor * amount, stop.most))

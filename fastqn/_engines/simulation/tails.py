@@ -8,6 +8,7 @@ import numpy as np
 from fastqn._engines.simulation.intervals import ratio
 from fastqn._results.estimate import Estimate
 from fastqn._results.tails import CountDistribution, Quantiles
+from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.simulation.histogram import (
     DELIVERED_TIMES,
@@ -23,7 +24,7 @@ _ENOUGH_BEYOND = 200
 
 def tail_measures(
     histograms: Sequence[Floats], probabilities: Floats, time_unit: float, orbit_stay: float
-) -> tuple[dict[str, Any], tuple[str, ...]]:
+) -> tuple[dict[str, Any], Warnings]:
     """The levels `quantiles`, `retrials` and `orbit`, and any warning."""
     counts = np.stack(histograms, axis=-1)
     delivered, bounds = counts[DELIVERED_TIMES], edges()
@@ -42,7 +43,8 @@ def tail_measures(
     rough = probabilities[_beyond(delivered, probabilities) < _ENOUGH_BEYOND]
     if not rough.size:
         return levels, ()
-    return levels, (f"too few customers lie beyond the {rough[0]:g} quantile; simulate more",)
+    finding = f"too few customers lie beyond the {rough[0]:g} quantile"
+    return levels, (ResultWarning(WarningKind.FEW_EVENTS, finding, ["quantiles"], "simulate more"),)
 
 
 def _beyond(counts: Floats, probabilities: Floats) -> Floats:

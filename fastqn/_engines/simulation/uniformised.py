@@ -5,7 +5,8 @@ import numpy as np
 from fastqn._engines.simulation.routing_tables import new_routing_tables
 from fastqn._engines.simulation.simulator import CustomerTimes, Tally, require_room, uniform_rate
 from fastqn._models.usage import usable_servers
-from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints, starts_of
+from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, starts_of
+from fastqn.kernels.outcomes import split_blocked
 from fastqn.kernels.records import private
 from fastqn.kernels.simd import LANES
 from fastqn.kernels.simulation import uniformised as kernels
@@ -118,12 +119,14 @@ class UniformisedBatch:
 
     def tally(self) -> Tally:
         (now, orbit, area, busy), visits = self._present(), self._visits
+        losses, retrials = split_blocked(self._engine.network.policy, visits["blocked"].sum(axis=1))
         return Tally(
             time=np.array([now - self._began]),
             orbit_area=np.maximum(self._rings.system["orbit_area"] + orbit, 0.0),
             arrivals=(_ENDLESS - self._outside["number"])[:, None].astype(np.float64),
             exits=visits["offered"][:, -1],
-            losses=visits["blocked"].sum(axis=1) * (self._engine.network.policy == LOST),
+            losses=losses,
+            retrials=retrials,
             offered=visits["offered"][:, :-1],
             blocked=visits["blocked"][:, :-1],
             queue_area=np.maximum(self._queues["area"] + area, 0.0)[:, None],

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._dispatch.overload_checks import tail_warnings
+from fastqn._engines import catalog
 from fastqn._engines.margins import narrow
+from fastqn._engines.simulation.heavy_tails import tail_warnings
 from fastqn._engines.simulation.intervals import ratio
 from fastqn._engines.simulation.saturation import FIRST_CUSTOMERS, Saturation, simulate_renewed
 from fastqn._models.model import Model
@@ -15,6 +16,7 @@ from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
+from fastqn._results.warnings import ResultWarning, WarningKind
 
 # Arrivals behind the measures reported, however soon the verdict is clear.
 _MEASURED = 400_000
@@ -43,8 +45,9 @@ class Trials:
         if value not in self._runs:
             if len(self._runs) > 3:
                 self._events += self._runs.pop(next(iter(self._runs))).events
-            seed, network = int(self._seeds.integers(2**63)), as_network(self._build(value))
-            self._runs[value] = Saturation(network, seed, self._most, self._n_jobs)
+            seed, model = int(self._seeds.integers(2**63)), self._build(value)
+            catalog.require(model, catalog.SATURATED_SIMULATION)
+            self._runs[value] = Saturation(as_network(model), seed, self._most, self._n_jobs)
         return self._runs[value]
 
     def decide(self, value: float, effort: float) -> bool | None:
@@ -121,15 +124,20 @@ def simulated_fields(
         if run.settled:
             intervals = {"drain_rate": run.drain_rate(), **_of_queue(model, run, seed)}
         intervals["max_arrival_rate"] = limit = _limit(trials, start, stable, precision)
-    warnings = tail_warnings(model, _MEASURED) + run.warnings
+    warnings = tuple(
+        ResultWarning(each.kind, each.finding, ("stable", *intervals), each.advice)
+        for each in tail_warnings(model, _MEASURED) + run.warnings
+    )
     if stable is None:
-        warnings += (f"{most:,.0f} customers could not tell this load from the limit; allow more",)
+        finding = f"{most:,.0f} customers could not tell this load from the limit"
+        warnings += (ResultWarning(WarningKind.UNDECIDED, finding, ["stable"], "allow more"),)
     if not math.log(limit.high / max(limit.low, 1e-300)) <= 2 * precision:
-        warnings += (f"max_arrival_rate is not known to {precision:g}; allow more customers",)
+        finding, advice = f"max_arrival_rate is not known to {precision:g}", "allow more customers"
+        warnings += (ResultWarning(WarningKind.IMPRECISE, finding, ["max_arrival_rate"], advice),)
     return {
         "stable": stable,
         "basis": "statistical",
-        "criterion": "simulation of an endless orbit",
+        "criterion": catalog.SATURATED_SIMULATION.name,
         "warnings": warnings,
         **{name: estimate.mean for name, estimate in intervals.items()},
         "intervals": intervals,
@@ -146,6 +154,6 @@ def _of_queue(model: Model, run: Saturation, seed: int) -> dict[str, Estimate[fl
         "saturated_loss": ratio(tally.blocked[0, 0], tally.offered[0, 0], 1.0, most=1.0),
         "saturated_utilization": ratio(tally.busy_area[0], model.servers * tally.time, most=1.0),
     }
-    if model._is_bare_server:
+    if catalog.RENEWED_SERVER.takes(model):
         found["renewed_utilization"] = simulate_renewed(model, seed, _MEASURED)
     return found

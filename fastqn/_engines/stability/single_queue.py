@@ -14,7 +14,6 @@ from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn.kernels.arrays import Floats
 
-MOST_EMBEDDED = 1000
 _FINENESS = (6, 8, 11, 16, 32, 64, 128, 512, 2048)
 _MOST_WORK = 2e10
 

@@ -9,20 +9,14 @@ import numpy as np
 from scipy import special
 
 from fastqn._engines.transforms import has_transform, least, quadrature, second_moment, transform
-from fastqn._errors import ConvergenceError, InputError, OverloadError
-from fastqn._models.network import Orbit
+from fastqn._errors import ConvergenceError, OverloadError
 from fastqn._models.tandem import Tandem
 from fastqn.kernels.arrays import Floats
+from fastqn.kernels.outcomes import orbit_wait
 
 # Abate and Whitt's Euler summation: the damping, and the partial sums that are averaged.
 _DAMPING, _AVERAGED = 21.0, 16
 _ERROR = 1e-6
-
-
-def orbit_of(model: Tandem) -> Orbit:
-    if model.orbit is None:
-        raise InputError("orbit is missing; the paper's methods for a tandem need one")
-    return model.orbit
 
 
 def passing(blocking: Floats) -> Floats:
@@ -35,24 +29,23 @@ def orbit_visits(blocking: Floats) -> Floats:
     return np.asarray(np.expm1(-np.log1p(-blocking).cumsum()))
 
 
-def orbit_wait(model: Tandem, blocking: Floats) -> float:
-    """E[W_0]; a constant-rate orbit is taken as an M/M/1 queue. Infinite if that is overloaded."""
-    orbit = orbit_of(model)
-    inflow = model.arrival_rate * float(orbit_visits(blocking)[-1])
-    spare = orbit.rate - inflow * (orbit.policy == "constant")
-    return 1 / spare if spare > 0 else math.inf
+def tandem_orbit_wait(model: Tandem, blocking: Floats) -> float:
+    """E[W_0], the mean wait in orbit at these blocking probabilities."""
+    network, retrials = model._network._flat, model.arrival_rate * float(orbit_visits(blocking)[-1])
+    return orbit_wait(network.policy, float(network.orbit_rate[0]), retrials)
 
 
 class Journey:
     """Sections 3 and 4. Y_j is the time until a customer first passes stage j."""
 
     def __init__(self, model: Tandem, blocking: Floats) -> None:
-        self._blocking, self._wait = blocking, orbit_wait(model, blocking)
-        self._retrial, self._services = orbit_of(model).retrial, model._services
+        assert model.orbit is not None
+        self._blocking, self._wait = blocking, tandem_orbit_wait(model, blocking)
+        self._retrial, self._services = model.orbit.retrial, model._services
         self._means = 1 / np.asarray(model.service_rates)
         self.visits = orbit_visits(blocking)
         if self._wait == math.inf:
-            limit = orbit_of(model).rate / float(self.visits[-1])
+            limit = model.orbit.rate / float(self.visits[-1])
             raise OverloadError(
                 f"arrival_rate {model.arrival_rate:.6g} overloads the orbit, which at these "
                 f"blocking probabilities allows {limit:.6g}; lower it, or raise orbit.rate",

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._engines import catalog
 from fastqn._engines.decomposition.solution import solve_decomposed
 from fastqn._engines.steady_flows import NoDistributions, SteadyFlows, measures_of
-from fastqn._engines.tandem.mean_values import Journey, orbit_of, orbit_wait, passing
-from fastqn._engines.tandem.two_queues import has_closed_form, two_queues
+from fastqn._engines.tandem.mean_values import Journey, passing, tandem_orbit_wait
+from fastqn._engines.tandem.two_queues import two_queues
 from fastqn._errors import InputError
-from fastqn._models.model import require_exponential
 from fastqn._models.tandem import Tandem
 from fastqn._results.network import Convergence, Solution
 from fastqn._results.tandem import TandemSolution
+from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind
 from fastqn.kernels.arrays import Floats
 
 
@@ -39,7 +40,8 @@ def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution
     from fastqn._engines.exact.solution import ChainDistributions, solve_exact
 
     tolerance = check.tolerance(tolerance)
-    if not has_closed_form(model) or (flows := two_queues(model)) is None:
+    if not catalog.TWO_QUEUES.takes(model) or (flows := two_queues(model)) is None:
+        catalog.require(model, catalog.EXACT_CHAIN)
         return solve_exact(model, tolerance)
     measures = measures_of(model._network, flows)
     error = abs(
@@ -68,21 +70,23 @@ def clean_blocking(model: Tandem, blocking: Any) -> Floats:
 
 def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
     """With these blocking probabilities, or else the exact fractions blocked."""
-    orbit_of(model)
-    require_exponential(model, means_only=True)
     how = "exact blocking" if blocking is None else "given blocking"
     if blocking is None:
         blocking = solve_exactly(model).nodes.blocking
     journey = Journey(model, blocking := clean_blocking(model, blocking))
     offered = model.arrival_rate / passing(blocking)
     blocked, busy = offered[:-1] * blocking, offered[1:] / np.asarray(model.service_rates)
-    flows = SteadyFlows(blocked, busy, busy, blocked.sum() * orbit_wait(model, blocking))
+    flows = SteadyFlows(blocked, busy, busy, blocked.sum() * tandem_orbit_wait(model, blocking))
     crowded = np.flatnonzero(busy > np.asarray(model.servers))[:1]
     return TandemSolution(
         method="mean-value",
         warnings=tuple(
-            f"at these blocking probabilities stage {stage} keeps {busy[stage]:.3g} servers busy, "
-            "more than it has"
+            ResultWarning(
+                WarningKind.INCONSISTENT,
+                f"at these blocking probabilities stage {stage} keeps {busy[stage]:.3g} servers "
+                "busy, more than it has",
+                EVERY_MEASURE,
+            )
             for stage in crowded
         ),
         **measures_of(model._network, flows),

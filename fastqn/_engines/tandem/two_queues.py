@@ -6,11 +6,6 @@ from fastqn._engines.steady_flows import SteadyFlows
 from fastqn._models.tandem import Tandem
 
 
-def has_closed_form(model: Tandem) -> bool:
-    constant = model.orbit is not None and model.orbit.policy == "constant"
-    return constant and np.array_equal(model.servers, [1, 1]) and not model._not_exponential()
-
-
 def two_queues(model: Tandem) -> SteadyFlows | None:
     """None if the orbit is seldom or never empty, where the formulas lose their digits.
 

@@ -22,9 +22,9 @@ def assert_balanced(model, found, tolerance=1e-9):
 @pytest.mark.parametrize("seed", range(40))
 def test_both_algorithms_match_the_papers_method(seed):
     model = random_network(seed)
-    truth = reference.solve_flows(model)
+    truth = reference.solve(model)
     for algorithm in ("newton", "substitution"):
-        found = fq.solve_flows(model, algorithm=algorithm, tolerance=1e-12)
+        found = fq.solve(model, algorithm=algorithm, tolerance=1e-12)
         for path, value in truth.items():
             np.testing.assert_allclose(found[path], value, rtol=1e-9, atol=1e-300, err_msg=path)
 
@@ -34,7 +34,7 @@ def test_both_algorithms_match_the_papers_method(seed):
 def test_newton_converges_at_any_load(load, buffers):
     for seed in range(40):
         model = random_network(seed, buffers=buffers, load=load)
-        found = fq.solve_flows(model)
+        found = fq.solve(model)
         assert_balanced(model, found)
         assert found.convergence.iterations < 80
 
@@ -43,13 +43,13 @@ def test_newton_converges_at_any_load(load, buffers):
 @pytest.mark.parametrize("seed", range(6))
 def test_networks_too_large_to_factor(seed, load):
     model = random_network(seed, size=DENSE_UP_TO + 30, buffers=(2, 60), load=load)
-    assert_balanced(model, fq.solve_flows(model))
+    assert_balanced(model, fq.solve(model))
 
 
 def test_the_sparse_solver_gives_the_delivered_time():
     model = random_network(3, size=DENSE_UP_TO + 1, policy="lost")
-    truth = reference.solve_flows(model)["delivered_time"]
-    assert fq.solve_flows(model).delivered_time == pytest.approx(truth, rel=1e-9)
+    truth = reference.solve(model)["delivered_time"]
+    assert fq.solve(model).delivered_time == pytest.approx(truth, rel=1e-9)
 
 
 @pytest.mark.parametrize("onward", [1.0, 0.1])
@@ -64,7 +64,7 @@ def test_a_long_chain_in_shuffled_order(onward):
         routing=routing,
         orbit=fq.Orbit(rate=1.0),
     )
-    assert_balanced(model, fq.solve_flows(model))
+    assert_balanced(model, fq.solve(model))
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -74,14 +74,12 @@ def test_newton_converges_from_any_start(seed):
     offered = decomposition.flows.offered
     decomposition.start(10 ** np.random.default_rng(seed).uniform(-8, 8, offered.size))
     decomposition._newton(FIND_RETRIALS, 1e-10, 100)
-    np.testing.assert_allclose(
-        offered, fq.solve_flows(model).nodes.offered_rate, rtol=1e-8, atol=1e-200
-    )
+    np.testing.assert_allclose(offered, fq.solve(model).nodes.offered_rate, rtol=1e-8, atol=1e-200)
 
 
 def test_the_history_of_substitution_is_the_papers_rising_sequence():
     model = random_network(5, policy="classical", load=0.8)
-    found = fq.solve_flows(model, algorithm="substitution", history=True).convergence
+    found = fq.solve(model, algorithm="substitution", history=True).convergence
     assert found.history.shape[0] == found.iterations + 1
     assert not found.history[0].any()
     assert np.all(np.diff(found.history[:20], axis=0) >= 0)
@@ -91,8 +89,8 @@ def test_the_history_of_substitution_is_the_papers_rising_sequence():
 
 def test_substitution_stops_on_its_error_not_on_its_step(symmetric):
     model = symmetric.with_values({"arrival_rate": 0.99 * 50 / 11})
-    slow = fq.solve_flows(model, algorithm="substitution", tolerance=1e-6)
-    error = np.abs(slow.nodes.offered_rate / fq.solve_flows(model).nodes.offered_rate - 1).max()
+    slow = fq.solve(model, algorithm="substitution", tolerance=1e-6)
+    error = np.abs(slow.nodes.offered_rate / fq.solve(model).nodes.offered_rate - 1).max()
     assert error <= 1e-6
     assert slow.convergence.error == pytest.approx(error, rel=0.01)
 
@@ -100,12 +98,12 @@ def test_substitution_stops_on_its_error_not_on_its_step(symmetric):
 @pytest.mark.parametrize("options", [{"algorithm": "substitution"}, {"max_iterations": 3}])
 def test_an_unconverged_answer_is_never_returned(symmetric, options):
     with pytest.raises(fq.ConvergenceError, match="iterations"):
-        fq.solve_flows(symmetric.with_values({"arrival_rate": 0.9999 * 50 / 11}), **options)
+        fq.solve(symmetric.with_values({"arrival_rate": 0.9999 * 50 / 11}), **options)
 
 
 def test_a_load_that_rounding_cannot_tell_from_the_limit_is_refused(symmetric):
     with pytest.raises(fq.ConvergenceError, match="too close to the limit"):
-        fq.solve_flows(symmetric.with_values({"arrival_rate": (1 - 1e-11) * 50 / 11}))
+        fq.solve(symmetric.with_values({"arrival_rate": (1 - 1e-11) * 50 / 11}))
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -115,6 +113,6 @@ def test_the_unit_of_time_only_rescales(seed, unit):
     values = {"arrival_rate": model.arrival_rate * unit, "orbit.rate": model.orbit.rate * unit}
     for position, node in enumerate(model.nodes):
         values[f"nodes.{position}.service_rates"] = np.multiply(node.service_rates, unit)
-    found, scaled = fq.solve_flows(model), fq.solve_flows(model.with_values(values))
+    found, scaled = fq.solve(model), fq.solve(model.with_values(values))
     assert scaled.sojourn_time * unit == pytest.approx(found.sojourn_time, rel=1e-11)
     np.testing.assert_allclose(scaled.nodes.blocking, found.nodes.blocking, rtol=1e-10)

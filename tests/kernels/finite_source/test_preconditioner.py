@@ -22,5 +22,5 @@ def test_the_descent_solves_its_triangular_system(sizes, shift):
             quiet = service[group] / (service[group] + shift + request @ np.subtract(sizes, orbit))
             down[lower, at] = layout.stay[at] * retrial[group] * orbit[group] * quiet
     flow = random.normal(size=len(states))
-    expected = np.linalg.solve_flows(np.eye(len(states)) - down, flow)
+    expected = np.linalg.solve(np.eye(len(states)) - down, flow)
     np.testing.assert_allclose(layout.descend(flow), expected, rtol=1e-12, atol=1e-14)

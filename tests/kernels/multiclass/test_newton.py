@@ -27,8 +27,8 @@ def crossing(rate, buffer=6):
 @pytest.mark.parametrize("seed", range(8))
 def test_newton_matches_substitution_on_the_flows(seed, policy):
     model = random_classes(seed, policy=policy, load=0.6)
-    found = fq.solve_flows(model)
-    for path, value in reference.solve_flows(model).items():
+    found = fq.solve(model)
+    for path, value in reference.solve(model).items():
         np.testing.assert_allclose(found[path], value, rtol=1e-9, atol=1e-300, err_msg=path)
 
 
@@ -36,7 +36,7 @@ def test_newton_matches_substitution_on_the_flows(seed, policy):
 @pytest.mark.parametrize("size", [2, 5, 12, DENSE_UP_TO + 4])
 def test_flows_balance_close_to_the_limit(size, policy):
     model = random_classes(size, size=size, buffers=(1, 30), policy=policy, load=0.9999)
-    offered = fq.solve_flows(model).class_nodes.offered_rate
+    offered = fq.solve(model).class_nodes.offered_rate
     np.testing.assert_allclose(reference.step(model, offered)[0], offered, rtol=1e-9)
 
 
@@ -48,8 +48,8 @@ def test_identical_classes_are_one_class(seed, policy):
     classes = [{"arrival_rate": share * model.arrival_rate, **alike} for share in (0.3, 0.7)]
     parted = fq.Network(nodes=model.nodes, orbit=model.orbit, classes=classes)
     whole, found = (
-        fq.solve_flows(model),
-        fq.solve_flows(parted, check_uniqueness=True, history=True),
+        fq.solve(model),
+        fq.solve(parted, check_uniqueness=True, history=True),
     )
     assert found.convergence.unique
     np.testing.assert_allclose(found.convergence.history[-1], whole.nodes.offered_rate, rtol=1e-8)
@@ -67,7 +67,7 @@ def test_a_single_node_is_exact(cases, tails):
     # With one node the classes merge into one Poisson stream, so the product form holds.
     model = fq.load(cases / "classes-one-node.toml")
     found, simulated = (
-        fq.solve_flows(model),
+        fq.solve(model),
         fq.simulate(model, customers=2_000_000, seed=1, tails=tails),
     )
     assert found.loss_probability == pytest.approx(0.22997528887781002, rel=1e-12)
@@ -81,9 +81,7 @@ def test_a_single_node_is_exact(cases, tails):
 def test_large_buffers_give_kellys_network(orbit):
     model = random_classes(4, size=4, buffers=(4000, 4001))
     model = model.with_values({"nodes.servers": 1, "orbit": orbit})
-    visits = [
-        np.linalg.solve_flows(np.eye(4) - kind.routing.T, kind.entry) for kind in model.classes
-    ]
+    visits = [np.linalg.solve(np.eye(4) - kind.routing.T, kind.entry) for kind in model.classes]
     work = np.array(
         [
             np.concatenate(
@@ -98,7 +96,7 @@ def test_large_buffers_give_kellys_network(orbit):
     load = model._flat.traffic.arrival_rate @ work
     model = model.with_values({"arrival_rate": 0.8 * model._total_rate / load.max()})
     truth = work @ (1 / (1 - 0.8 * load / load.max()))
-    np.testing.assert_allclose(fq.solve_flows(model).classes.sojourn_time, truth, rtol=1e-11)
+    np.testing.assert_allclose(fq.solve(model).classes.sojourn_time, truth, rtol=1e-11)
     assert_near(fq.simulate(model, seed=2).classes.delivered_time, truth, 0.05)
 
 
@@ -109,7 +107,7 @@ def test_a_customer_keeps_its_class_in_orbit():
     model = fq.Network(nodes=nodes, classes=classes, orbit=fq.Orbit(rate=0.5))
     load = np.array([0.3, 0.6])
     truth = 1 + load / (1 - load) * (1 + 1 / 0.5)
-    simulated, solved = fq.simulate(model, seed=3), fq.solve_flows(model)
+    simulated, solved = fq.simulate(model, seed=3), fq.solve(model)
     assert_near(simulated.classes.sojourn_time, truth, 0.03)
     assert fq.stability(model).max_arrival_rate == pytest.approx(1.5, rel=1e-9)
     assert fq.stability(model).bottlenecks == ("1",)
@@ -127,13 +125,13 @@ def test_crossing_classes_peak_and_collapse():
     assert found.max_arrival_rate == pytest.approx(2 * max(offered * admitted**2 / (1 + admitted)))
     assert found.recovery_rate < 1e-9
     assert found.stable
-    solved = fq.solve_flows(crossing(0.5), check_uniqueness=True)
+    solved = fq.solve(crossing(0.5), check_uniqueness=True)
     assert solved.nodes.offered_rate[0] < 0.6
     assert solved.convergence.unique is False
     assert [text.split(":")[0] for text in solved.warnings] == ["metastable", "not unique"]
     assert fq.simulate(crossing(0.2), customers=10_000, seed=1).warnings[0].startswith("metastable")
     with pytest.raises(fq.OverloadError, match="total arrival_rate"):
-        fq.solve_flows(crossing(found.max_arrival_rate * 1.000001))
+        fq.solve(crossing(found.max_arrival_rate * 1.000001))
 
 
 @pytest.mark.parametrize("second", [40.0, 36.0, 30.0])
@@ -146,7 +144,7 @@ def test_classes_that_shut_each_other_out_have_two_answers(second):
 
     nodes = [fq.Node(name=name, buffer=8, service_rates=[1e3, 5.0], count=2) for name in "ab"]
     model = fq.Network(nodes=nodes, classes=[kind(40.0, "a", "b"), kind(second, "b", "a")])
-    found = fq.solve_flows(model, check_uniqueness=True)
+    found = fq.solve(model, check_uniqueness=True)
     assert found.convergence.unique is False
     assert found.warnings[0].startswith("not unique")
     if second < 40:
@@ -157,9 +155,9 @@ def test_classes_that_shut_each_other_out_have_two_answers(second):
 
 def test_substitution_is_for_one_class(cases, symmetric):
     with pytest.raises(fq.InputError, match="one class only"):
-        fq.solve_flows(fq.load(cases / "classes-loss.toml"), algorithm="substitution")
+        fq.solve(fq.load(cases / "classes-loss.toml"), algorithm="substitution")
     only = fq.CustomerClass(name="all", arrival_rate=3.6, routing=symmetric.routing)
     model = fq.Network(nodes=symmetric.nodes, orbit=symmetric.orbit, classes=[only])
-    found = fq.solve_flows(model, algorithm="substitution", check_uniqueness=True)
+    found = fq.solve(model, algorithm="substitution", check_uniqueness=True)
     assert found.classes.sojourn_time == pytest.approx([7.145355856417747])
     assert found.convergence.unique

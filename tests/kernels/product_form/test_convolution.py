@@ -22,7 +22,7 @@ def one_node(loads, servers, buffer):
         split=np.divide(loads, rate),
         servers=servers,
     )
-    return fq.solve_flows(fq.Network(nodes=[node], arrival_rate=rate))
+    return fq.solve(fq.Network(nodes=[node], arrival_rate=rate))
 
 
 def close(value, truth, tolerance=1e-10):

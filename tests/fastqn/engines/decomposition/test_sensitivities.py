@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn.kernels.decomposition.measures import SYSTEM_NAMES
+from fastqn.kernels.outcomes import SYSTEM_NAMES
 from tests.reference.networks import chain_sized_network
 
 

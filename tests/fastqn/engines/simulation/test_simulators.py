@@ -21,7 +21,7 @@ ENGINES = {
 
 @pytest.fixture(params=ENGINES)
 def engine(request, monkeypatch):
-    monkeypatch.setattr(simulation, "choose_engine", ENGINES[request.param])
+    monkeypatch.setattr(simulation, "choose_simulator", ENGINES[request.param])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,209 @@
+"""What every engine models. Importing this imports none of them.
+
+Each feature is listed by name, never as "all of them", so that every engine refuses a new feature
+until it has been taught it. The manual's table of engines is generated from here.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from fastqn._engines.declaration import Condition, Engine, first_that_takes, refusal, scope
+from fastqn._models.features import Feature
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model
+from fastqn._models.network import Network, NetworkCase, as_network
+from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._models.tandem import Tandem
+from fastqn._models.usage import retrials_enter_all
+
+MOST_EMBEDDED_PLACES = 1000
+
+_NETWORKS, _QUEUE, _TANDEM = (Network, NetworkCase), (RetrialQueue,), (Tandem,)
+_LOSSES, _CLASSICAL, _CONSTANT = Feature.LOSSES, Feature.CLASSICAL_ORBIT, Feature.CONSTANT_ORBIT
+_POOLS, _WAITING, _CLASSES = Feature.SEVERAL_SERVERS, Feature.WAITING_ROOM, Feature.SEVERAL_CLASSES
+_ARRIVALS, _SERVICE = Feature.GENERAL_ARRIVALS, Feature.GENERAL_SERVICE
+
+_ORBITS = _CLASSICAL, _CONSTANT
+_TIMES = _ARRIVALS, _SERVICE, Feature.GENERAL_RETRIALS
+_STAGES = _POOLS, Feature.ROUTING
+_SINGLE_QUEUES = _POOLS, _WAITING, Feature.ROUTING, Feature.RETRIAL_ENTRY
+_LAYOUT = *_SINGLE_QUEUES, Feature.SHARED_BUFFER
+
+_ONE_CLASS = scope(_NETWORKS, _LOSSES, *_ORBITS, *_LAYOUT)
+_ONE_CLASS_RETRYING = scope(_NETWORKS, *_ORBITS, *_LAYOUT)
+_MARKOVIAN = scope(_NETWORKS, _LOSSES, *_ORBITS, *_LAYOUT, _CLASSES)
+_GENERAL = scope(_NETWORKS, _LOSSES, *_ORBITS, *_LAYOUT, _CLASSES, *_TIMES)
+_GENERAL_RETRYING = scope(_NETWORKS, *_ORBITS, *_LAYOUT, _CLASSES, *_TIMES)
+_SOURCES = scope((FiniteSource,), _CLASSICAL, _POOLS)
+_BARE_SERVER = scope(_QUEUE, _CONSTANT, _ARRIVALS, _SERVICE)
+# Erlang's formula needs only the mean service time. Nobody queues in a classical orbit, so only its
+# mean delay matters too.
+_TANDEM_CLASSICAL = scope(_TANDEM, _CLASSICAL, *_STAGES, _SERVICE, Feature.GENERAL_RETRIALS)
+_TANDEM_BY_MEANS = scope(_TANDEM, _LOSSES, *_ORBITS, *_STAGES, _SERVICE), _TANDEM_CLASSICAL
+_TANDEM_RETRYING = scope(_TANDEM, *_ORBITS, *_STAGES, _SERVICE), _TANDEM_CLASSICAL
+_DECOMPOSABLE = _MARKOVIAN, *_TANDEM_BY_MEANS
+
+
+def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
+    from fastqn._engines.transforms import is_nbu
+
+    return is_nbu(queue.interarrival)
+
+
+TANDEM_FIXED_POINT = Engine("the tandem's fixed point", "solve", "decomposition", _TANDEM_BY_MEANS)
+DECOMPOSITION = Engine("the decomposition", "solve", "decomposition", (_MARKOVIAN,))
+MEAN_VALUES = Engine("mean value analysis", "solve", "mean-value", _TANDEM_RETRYING)
+REFINED = Engine(
+    "the aggregated chain",
+    "solve",
+    "refined",
+    (_ONE_CLASS_RETRYING,),
+    needs="one class and an orbit, with exponential times",
+)
+TWO_QUEUES = Engine(
+    "the closed form for two queues",
+    "solve",
+    "exact",
+    (scope(_TANDEM, _CONSTANT, Feature.ROUTING),),
+    Condition("there are two stages", lambda tandem: np.size(tandem.servers) == 2),
+)
+EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_ONE_CLASS,))
+SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES,))
+
+ADJOINT = Engine("the adjoint equations", "sensitivities", None, _DECOMPOSABLE)
+
+LANES = Engine("lanes", "simulate", None, (_ONE_CLASS_RETRYING,))
+UNIFORMISED = Engine("uniformised", "simulate", None, (_MARKOVIAN,))
+EVENTS = Engine("events", "simulate", None, (_GENERAL,))
+SOURCE_EVENTS = Engine("sources", "simulate", None, (_SOURCES,))
+EVENT_TRACE = Engine("events", "trace", None, (_GENERAL,), needs="a network, not finite sources")
+
+DECOMPOSED_LIMIT = Engine("decomposition", "stability", "decomposition", _DECOMPOSABLE)
+BOUNDED = Engine(
+    "the lack of an endless orbit",
+    "stability",
+    "exact",
+    (scope(_NETWORKS, _LOSSES, *_LAYOUT, _CLASSES, _ARRIVALS, _SERVICE), _SOURCES),
+)
+SERVER_CAPACITY = Engine(
+    "the servers' capacity",
+    "stability",
+    "exact",
+    (scope(_QUEUE, _CLASSICAL, _POOLS, _WAITING, _ARRIVALS, _SERVICE),),
+)
+ERLANG_CRITERION = Engine(
+    "Erlang's formula",
+    "stability",
+    "exact",
+    (scope(_QUEUE, _CONSTANT, _POOLS, _WAITING), scope(_QUEUE, _CONSTANT, _POOLS, _SERVICE)),
+)
+ONE_SERVER_CRITERION = Engine(
+    "the GI/M/1/0 criterion", "stability", "exact", (scope(_QUEUE, _CONSTANT, _ARRIVALS),)
+)
+EMBEDDED_CHAIN = Engine(
+    "the chain embedded at arrivals",
+    "stability",
+    "exact",
+    (scope(_QUEUE, _CONSTANT, _POOLS, _WAITING, _ARRIVALS),),
+    Condition(
+        f"there are at most {MOST_EMBEDDED_PLACES:,} places",
+        lambda queue: queue.servers + queue.waiting_room <= MOST_EMBEDDED_PLACES,
+    ),
+)
+ORBIT_DRIFT = Engine("the orbit's drift", "stability", "exact", (_ONE_CLASS_RETRYING,))
+NBU_CONDITION = Engine(
+    "the NBU condition",
+    "stability",
+    "nbu",
+    (_BARE_SERVER,),
+    Condition("arrivals are new better than used", _arrivals_are_nbu),
+    needs="a retrial queue with one server, no waiting room, a constant-rate exponential orbit, "
+    "and interarrival times that are new better than used (NBU)",
+)
+SATURATED_SIMULATION = Engine(
+    "simulation of an endless orbit", "stability", "simulation", (_GENERAL_RETRYING,)
+)
+
+ONE_CLASS_SWEEP = Engine(
+    "the compiled loop for one class", "sweep", "decomposition", (_ONE_CLASS, *_TANDEM_BY_MEANS)
+)
+MULTICLASS_SWEEP = Engine("the compiled loop for classes", "sweep", "decomposition", (_MARKOVIAN,))
+
+# The engines below are never chosen by a method's name. Other code consults them where they apply.
+RENEWED_SERVER = Engine("the `renewed_...` measures", "stability", None, (_BARE_SERVER,))
+# A queue that is always full carries the same with any distribution, but a shared buffer does not.
+FULL_NODES = Engine(
+    "the output of full nodes",
+    "check before simulating",
+    None,
+    (
+        scope(_NETWORKS, _CLASSICAL, *_LAYOUT),
+        scope(_NETWORKS, _CLASSICAL, *_SINGLE_QUEUES, *_TIMES),
+    ),
+    Condition(
+        "retrials enter every node in use",
+        lambda model: retrials_enter_all(as_network(model)._flat),
+    ),
+)
+# It reads only the mean times, so it can raise a warning but never gives a number.
+STORM_ESTIMATE = Engine(
+    "the estimate of metastability", "check after simulating", None, (_GENERAL_RETRYING,)
+)
+LEMMA_BLOCKING = Engine(
+    "Lemma 1",
+    "best_order, allocate_capacity",
+    "decomposition",
+    tuple(each._replace(features=each.features - {_POOLS}) for each in _TANDEM_RETRYING),
+)
+FIXED_BLOCKING = Engine(
+    "the formulas for given `blocking`",
+    "best_order, allocate_capacity",
+    "mean-value",
+    (scope(_TANDEM, *_ORBITS, *_STAGES, _SERVICE, Feature.GENERAL_RETRIALS),),
+)
+
+# In the order written above, which is the order of preference within a task.
+ENGINES = tuple(value for value in globals().values() if isinstance(value, Engine))
+
+
+@cache
+def engines_of(task: str, method: str | None = None) -> tuple[Engine, ...]:
+    return tuple(engine for engine in ENGINES if (engine.task, engine.method) == (task, method))
+
+
+def methods_of(task: str, model: Model) -> list[str]:
+    """The task's methods for this kind of model. The first is the default of `solve`."""
+    known = (e.method for e in ENGINES if e.task == task and e.method and e.knows_kind(model))
+    return list(dict.fromkeys(known))
+
+
+def select(model: Model, task: str, method: str | None = None) -> Engine:
+    """The first of the method's engines that takes the model, or else a refusal."""
+    return require(model, *engines_of(task, method))
+
+
+def require(model: Model, *engines: Engine) -> Engine:
+    """The first of these engines that takes the model.
+
+    Raises:
+        InputError: None does. The message names the field at fault, and a method that would do.
+    """
+    if (found := first_that_takes(engines, model)) is None:
+        raise refusal(engines, model, _advice(model, engines))
+    return found
+
+
+def _advice(model: Model, refusing: Sequence[Engine]) -> str:
+    def first_method(task: str) -> str | None:
+        refused = [engine.method for engine in refusing if engine.task == task]
+        others = (method for method in methods_of(task, model) if method not in refused)
+        return next((m for m in others if first_that_takes(engines_of(task, m), model)), None)
+
+    if not first_that_takes(engines_of("simulate"), model):
+        return "remove it, since no method models it"
+    if refusing[0].task == "stability":
+        return f'use simulate for its measures, or the method "{first_method("stability")}"'
+    method = first_method("solve") if refusing[0].task == "solve" else None
+    return "use simulate" + (f', or the method "{method}"' if method else "")

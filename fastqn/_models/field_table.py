@@ -1,0 +1,230 @@
+"""The table of every model's fields: what each one holds, and what it means to the engines.
+
+Dotted paths, sweeps, maps and `optimize` take a field's type, bounds and array from here, and a
+model's features follow from the rules here. Every engine refuses a field that has no row.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from enum import Enum, auto
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from fastqn._checks import LARGEST_RATE, SMALLEST_RATE
+from fastqn._models.distribution import is_exponential
+from fastqn._models.features import Feature
+from fastqn._models.part import is_sparse
+from fastqn._models.size_limits import LARGEST_BUFFER, LARGEST_SEED, MOST_NODES, MOST_SOURCES
+from fastqn.kernels import arrays
+
+# For each feature that a field can give a model, whether the part that holds the field has it.
+FeatureRules: TypeAlias = Mapping[Feature, Callable[[Any], Any]]
+FieldTable: TypeAlias = Mapping[str, "Field"]
+
+# The field is only a name, or it is so basic that every engine for its kind of model reads it.
+NO_FEATURE: FeatureRules = MappingProxyType({})
+
+
+class ValueType(Enum):
+    RATE = auto()
+    COUNT = auto()
+    PROBABILITY = auto()
+    # Any other number, such as a distribution's shape.
+    NUMBER = auto()
+    # A name, a choice or a part of the model.
+    OTHER = auto()
+
+
+class Role(Enum):
+    """Whether `optimize` seeks a field's largest value or its smallest."""
+
+    LOAD = auto()
+    CAPACITY = auto()
+
+
+class Field(NamedTuple):
+    """A row of the table. For a list or a matrix, the type and the bounds are those of its entries.
+
+    Attributes:
+        array: The flat array that a number can be written to in place, as a `SET_...` constant.
+        invalidates: What a change makes stale, as a `STALE_...` constant.
+        parts: The table of the part that the field holds, if it holds one.
+        network_key: For a special case of a network, the network's field that this one becomes.
+    """
+
+    type: ValueType
+    features: FeatureRules
+    least: float = -math.inf
+    most: float = math.inf
+    role: Role | None = None
+    array: int | None = None
+    invalidates: int = arrays.STALE_MODEL
+    parts: FieldTable = MappingProxyType({})
+    network_key: str | None = None
+
+    def written_to(self, array: int, invalidates: int) -> "Field":
+        return self._replace(array=array, invalidates=invalidates)
+
+    def becomes(self, network_key: str) -> "Field":
+        """The row for a field of a special case, whose features are those of its network."""
+        return self._replace(features=NO_FEATURE, network_key=network_key)
+
+
+def rate(features: FeatureRules, role: Role) -> Field:
+    return Field(ValueType.RATE, features, SMALLEST_RATE, LARGEST_RATE, role)
+
+
+def count(features: FeatureRules, least: int, most: int, role: Role | None) -> Field:
+    return Field(ValueType.COUNT, features, least, most, role)
+
+
+def probability(features: FeatureRules) -> Field:
+    return Field(ValueType.PROBABILITY, features, 0, 1)
+
+
+def part(features: FeatureRules, parts: FieldTable) -> Field:
+    return Field(ValueType.OTHER, features, parts=parts)
+
+
+PLAIN = Field(ValueType.OTHER, NO_FEATURE)
+
+# A distribution or a topology gives features through the field that holds it.
+DISTRIBUTION: FieldTable = {
+    "dist": PLAIN,
+    "shape": Field(ValueType.NUMBER, NO_FEATURE),
+    "cv": Field(ValueType.NUMBER, NO_FEATURE),
+    "probabilities": probability(NO_FEATURE),
+    "means": Field(ValueType.NUMBER, NO_FEATURE),
+    "samples": Field(ValueType.NUMBER, NO_FEATURE),
+}
+TOPOLOGY: FieldTable = {
+    "topology": PLAIN,
+    "exit": probability(NO_FEATURE),
+    "rows": count(NO_FEATURE, 1, MOST_NODES, None),
+    "wrap": PLAIN,
+    "degree": count(NO_FEATURE, 1, MOST_NODES, None),
+    "seed": count(NO_FEATURE, 0, LARGEST_SEED, None),
+}
+
+
+def _distribution(name: str, feature: Feature) -> Field:
+    return part({feature: lambda holder: not is_exponential(getattr(holder, name))}, DISTRIBUTION)
+
+
+def _most_servers(holder: Any) -> Any:
+    servers = holder.servers
+    return 1 if servers is None else servers if isinstance(servers, int) else np.max(servers)
+
+
+def _has_waiting_room(node: Any) -> Any:
+    """Whether some queue can hold more customers than it has servers."""
+    servers, buffer = 1 if node.servers is None else node.servers, node.buffer
+    if isinstance(buffer, int) and isinstance(servers, int):
+        return buffer > servers
+    return (np.reshape(buffer, (-1, 1)) > servers).any()
+
+
+def _has_several_queues(node: Any) -> Any:
+    rates = node.service_rates
+    return (len(rates) if isinstance(rates, tuple) else rates.shape[-1]) > 1
+
+
+def _has_routes(traffic: Any) -> Any:
+    routing = traffic.routing
+    if is_sparse(routing):
+        return routing.nnz
+    return routing.any() if isinstance(routing, np.ndarray) else bool(routing)
+
+
+_SERVERS = {Feature.SEVERAL_SERVERS: lambda holder: _most_servers(holder) > 1}
+_ARRIVAL_RATE = rate(NO_FEATURE, Role.LOAD)
+
+NODE_ARRAY: FieldTable = {
+    "buffer": count(
+        {Feature.WAITING_ROOM: _has_waiting_room}, 1, LARGEST_BUFFER, Role.CAPACITY
+    ).written_to(arrays.SET_BUFFER, arrays.STALE_CONVOLUTION),
+    "service_rates": rate(NO_FEATURE, Role.CAPACITY).written_to(
+        arrays.SET_SERVICE_RATE, arrays.STALE_CONVOLUTION
+    ),
+    "split": probability({Feature.SHARED_BUFFER: _has_several_queues}),
+    # Fewer servers can leave room to wait, just as a larger buffer can.
+    "servers": count(
+        _SERVERS | {Feature.WAITING_ROOM: _has_waiting_room}, 1, LARGEST_BUFFER, Role.CAPACITY
+    ).written_to(arrays.SET_SERVERS, arrays.STALE_CONVOLUTION),
+    "service": _distribution("service", Feature.GENERAL_SERVICE),
+    "name": PLAIN,
+}
+NODE: FieldTable = {**NODE_ARRAY, "count": count(NO_FEATURE, 1, MOST_NODES, Role.CAPACITY)}
+
+ORBIT: FieldTable = {
+    "rate": rate(NO_FEATURE, Role.CAPACITY).written_to(arrays.SET_ORBIT_RATE, arrays.STALE_LIMIT),
+    "policy": Field(
+        ValueType.OTHER,
+        {
+            Feature.CLASSICAL_ORBIT: lambda orbit: orbit.policy == "classical",
+            Feature.CONSTANT_ORBIT: lambda orbit: orbit.policy == "constant",
+        },
+    ),
+    "entry": probability({Feature.RETRIAL_ENTRY: lambda orbit: orbit.entry is not None}),
+    "retrial": _distribution("retrial", Feature.GENERAL_RETRIALS),
+}
+
+# The fields that a network has itself, unless each of its classes has them.
+_TRAFFIC: FieldTable = {
+    "entry": probability(NO_FEATURE),
+    "routing": probability({Feature.ROUTING: _has_routes})._replace(parts=TOPOLOGY),
+    "interarrival": _distribution("interarrival", Feature.GENERAL_ARRIVALS),
+}
+
+CUSTOMER_CLASS: FieldTable = {
+    "arrival_rate": _ARRIVAL_RATE.written_to(arrays.SET_CLASS_RATE, arrays.STALE_LIMIT),
+    "name": PLAIN,
+    **_TRAFFIC,
+    "split": probability(NO_FEATURE),
+    "retrial_entry": probability(
+        {Feature.RETRIAL_ENTRY: lambda kind: kind.retrial_entry is not None}
+    ),
+}
+
+NETWORK: FieldTable = {
+    "nodes": part(NO_FEATURE, NODE),
+    "arrival_rate": _ARRIVAL_RATE.written_to(arrays.SET_TOTAL_RATE, arrays.STALE_FLOWS),
+    **_TRAFFIC,
+    "orbit": part({Feature.LOSSES: lambda network: network.orbit is None}, ORBIT),
+    "classes": part(
+        {Feature.SEVERAL_CLASSES: lambda network: len(network.classes or ()) > 1}, CUSTOMER_CLASS
+    ),
+}
+
+# In these two a number of servers sets the buffer as well, so it has no single array.
+_POOL_SIZE = count(NO_FEATURE, 1, LARGEST_BUFFER, Role.CAPACITY).becomes("nodes.servers")
+
+RETRIAL_QUEUE: FieldTable = {
+    "arrival_rate": NETWORK["arrival_rate"].becomes("arrival_rate"),
+    "service_rate": NODE["service_rates"].becomes("nodes.service_rates"),
+    "retrial_rate": ORBIT["rate"].becomes("orbit.rate"),
+    "servers": _POOL_SIZE,
+    "waiting_room": count(NO_FEATURE, 0, LARGEST_BUFFER - 1, Role.CAPACITY).becomes("nodes.buffer"),
+    "policy": ORBIT["policy"].becomes("orbit.policy"),
+    "interarrival": NETWORK["interarrival"].becomes("interarrival"),
+    "service": NODE["service"].becomes("nodes.service"),
+    "retrial": ORBIT["retrial"].becomes("orbit.retrial"),
+}
+
+TANDEM: FieldTable = {
+    "arrival_rate": NETWORK["arrival_rate"].becomes("arrival_rate"),
+    "service_rates": NODE["service_rates"].becomes("nodes.service_rates"),
+    "servers": _POOL_SIZE,
+    "service": NODE["service"].becomes("nodes.service"),
+    "orbit": NETWORK["orbit"].becomes("orbit"),
+}
+
+FINITE_SOURCE: FieldTable = {
+    "request_rates": rate(NO_FEATURE, Role.LOAD),
+    "service_rates": rate(NO_FEATURE, Role.CAPACITY),
+    "retrial_rates": rate({Feature.CLASSICAL_ORBIT: lambda _: True}, Role.CAPACITY),
+    "counts": count(NO_FEATURE, 1, MOST_SOURCES, Role.LOAD),
+    "servers": count(_SERVERS, 1, MOST_SOURCES, Role.CAPACITY),
+}

@@ -1,0 +1,1 @@
+"""Dotted paths: `parameter` says what one means, and the other modules set its value."""
