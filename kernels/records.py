@@ -1,4 +1,4 @@
-"""Arrays of records, which keep what one step touches in one cache line."""
+"""NumPy structured arrays, which keep the fields that are used together in one cache line."""
 
 from typing import Any, TypeAlias
 
@@ -13,13 +13,16 @@ Record: TypeAlias = Any
 
 
 def record(floats: str, wide: str = "", narrow: str = "") -> np.dtype[np.void]:
-    """A record with these float, 64-bit integer and 32-bit integer fields."""
+    """A structured dtype. Each argument lists field names, separated by spaces.
+
+    The fields in `floats` are float64, those in `wide` int64, and those in `narrow` int32.
+    """
     kinds = (floats, "f8"), (wide, "i8"), (narrow, "i4")
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
 def private(shape: int | tuple[int, int], dtype: DTypeLike) -> NDArray[Any]:
-    """Zeros, aligned to cache lines that no other thread's arrays share."""
+    """Zeros for one thread's use, padded so that they share no cache line with another array."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 384, np.uint8)
     offset = 128 + -raw.ctypes.data % 128
@@ -28,5 +31,5 @@ def private(shape: int | tuple[int, int], dtype: DTypeLike) -> NDArray[Any]:
 
 @step
 def at(index: int) -> Any:
-    """An index known not to be negative, which saves Numba a test for that."""
+    """Cast a non-negative index to unsigned, so that Numba omits its test for a negative index."""
     return np.uint64(index)

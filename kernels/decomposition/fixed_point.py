@@ -1,11 +1,13 @@
 """The flow balance of a single-class network (Vinarskiy 2018, equations 9 and 10).
 
-    λ = λ0 p0 + R γ + Pᵀ c(λ),    R = Σ (λ − c(λ)),
+    λ = λ0 p0 + R γ + Pᵀ c(λ),    R = Σ (λ − c(λ)).
 
-with c_i the flow that node i carries. Each c_i is concave, so a tangent overstates it. Hence a
-Newton step, from anywhere, lands on a lower bound for R; and at fixed R the steps fall
-monotonically to the solution. Never letting R drop below its best bound makes Newton converge
-from any start.
+Here λ_i is the rate offered to node i, c_i the flow that it carries, and P the routing matrix.
+Arrivals at rate λ0 enter the nodes with probabilities p0, and retrials at rate R with γ.
+
+Each c_i is concave, so its tangent overestimates it. Hence a Newton step from any point gives a
+lower bound for R, and at fixed R the iterates decrease monotonically to the solution. R is never
+allowed below the best bound so far, which makes Newton's method converge from any start.
 """
 
 import math
@@ -26,17 +28,19 @@ from fastqn.kernels.linear_algebra.vectors import clear
 from fastqn.kernels.product_form.node import admission
 from fastqn.kernels.product_form.node_ratios import NodeRatios, capacity, ratios_of
 
-# Which scalar is solved for beside the offered rates: none, R, or λ0.
+# The `goal` of an iteration: to find only the offered rates, with λ0 and R given; to find R as
+# well; or to find λ0 as well, with R given, which yields the load limit.
 GIVEN_INFLOW, FIND_RETRIALS, FIND_LIMIT = range(3)
-# Entries of `Flows.state`. STEP is the last relative change, ERROR an estimate of the error.
+# Entries of `Flows.state`. STEP is the last relative change, ERROR an estimate of the relative
+# error, and _LOWER_BOUND the best lower bound for R.
 ARRIVAL_RATE, RETRIAL_RATE, STEP, ERROR, ITERATIONS, _LOWER_BOUND = range(6)
 # What `newton` returns.
 RUNNING, CONVERGED, FAILED = range(3)
 
 MOST_ITERATIONS = 500
-# An answer that rounding may have moved by more than this is not given.
+# The iteration fails if rounding may have caused a larger relative error than this.
 WORST_ERROR = 1e-6
-# A load this close to the limit cannot be told from it.
+# A load within this relative distance of the limit is treated as being at the limit.
 LIMIT_MARGIN = 1e-12
 _EPSILON = 2.3e-16
 _ROUNDING = 1e-13
@@ -44,7 +48,15 @@ _NO_FLOW = 1e-280
 
 
 class Flows(NamedTuple):
-    """An iteration's state. A `saturated` node's buffer is always full, whatever it is offered."""
+    """The state of an iteration. The arrays from `offered` to `response` have one entry per node.
+
+    A `saturated` node is treated as always full, whatever it is offered. `gain` is the derivative
+    of the carried flow by the offered rate, and `spill` that of the blocked flow. They sum to 1,
+    but both are kept because either may be too small to recover from the other.
+
+    `imbalance` is the residual of the equation for λ, and `correction` the Newton step in λ at
+    fixed R and λ0. `response` is the derivative of λ by whichever of those two is being solved for.
+    """
 
     state: Floats
     offered: Floats
@@ -75,10 +87,11 @@ def restart(flows: Flows, arrival_rate: float, retrial_rate: float) -> None:
 
 @kernel
 def start_saturated(network: FlatNetwork, convolved: NodeRatios, flows: Flows, flood: bool) -> None:
-    """Start from above, for the load limit or, with `flood`, for equations 6 to 8.
+    """Start a FIND_LIMIT iteration from an upper bound, with every node carrying its capacity.
 
-    At the limit a classical orbit is endless and fills the nodes it feeds, while a constant one
-    sends its full rate. A flood of arrivals fills the nodes that they enter as well.
+    At the load limit a classical orbit is infinite and saturates the nodes that retrials enter,
+    while a constant-rate orbit sends retrials at its full rate. With `flood`, the nodes that
+    arrivals enter are saturated too, which gives the paper's equations 6 to 8.
     """
     traffic, routing = network.traffic, network.routing
     retrial_rate = network.orbit_rate[0] if network.policy == CONSTANT else 0.0
@@ -103,7 +116,10 @@ def start_saturated(network: FlatNetwork, convolved: NodeRatios, flows: Flows, f
 def _evaluate(
     network: FlatNetwork, convolved: NodeRatios, flows: Flows
 ) -> tuple[float, float, float]:
-    """Linearise every node and find the imbalance. Returns throughput, blocked and served flow."""
+    """Update `carried`, `gain`, `spill` and `imbalance` at the present offered rates.
+
+    Returns the network's total rates of exits, of blocking, and of service completions.
+    """
     traffic, routing = network.traffic, network.routing
     arrival_rate, retrial_rate = flows.state[ARRIVAL_RATE], flows.state[RETRIAL_RATE]
     throughput = blocked = served = 0.0
@@ -133,7 +149,7 @@ def _evaluate(
 def _scalar_step(
     network: FlatNetwork, flows: Flows, goal: int, throughput: float, blocked: float
 ) -> tuple[float, float, float]:
-    """The Newton step in R or λ0, the gap that it closes, and how much rounding can move it."""
+    """The Newton step in R or λ0, the residual that it removes, and its error due to rounding."""
     arrival_rate, retrial_rate = flows.state[ARRIVAL_RATE], flows.state[RETRIAL_RATE]
     exits = spills = more_exits = more_spills = 0.0
     for node in range(flows.offered.size):
@@ -157,7 +173,7 @@ def _scalar_step(
 
 @step
 def _advance(network: FlatNetwork, convolved: NodeRatios, flows: Flows, goal: int) -> float:
-    """One safeguarded Newton step. Returns the relative residual that it started from."""
+    """One safeguarded Newton step. Returns the relative residual before it, or NaN on failure."""
     state, routing, traffic = flows.state, network.routing, network.traffic
     throughput, blocked, served = _evaluate(network, convolved, flows)
     accuracy = min(max(state[STEP], 1e-5), 1e-2)
@@ -187,7 +203,8 @@ def _advance(network: FlatNetwork, convolved: NodeRatios, flows: Flows, goal: in
         residual = max(residual, abs(flows.imbalance[node]) * scale)
         reach = max(reach, response * scale)
     if goal == FIND_RETRIALS:
-        # An inexact solve can overshoot: a bound that still binds once the rates settle is wrong.
+        # An inexact linear solve can put the bound above the solution. If it still limits the step
+        # after the offered rates have settled, it is wrong and is discarded.
         overshot = change != wanted and moved < 1e-6
         state[_LOWER_BOUND] = 0.0 if overshot else state[RETRIAL_RATE]
     held_back = abs(wanted - change) * reach if change != wanted else 0.0
@@ -209,7 +226,10 @@ def newton(
     tolerance: float,
     budget: int,
 ) -> int:
-    """Take up to `budget` steps from the state in `flows`; call again while it is RUNNING."""
+    """Take up to `budget` Newton steps from the state in `flows`.
+
+    Returns CONVERGED, FAILED, or RUNNING if it should be called again.
+    """
     state = flows.state
     for _ in range(budget):
         previous = state[STEP]

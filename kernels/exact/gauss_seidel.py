@@ -1,9 +1,11 @@
-"""Gauss–Seidel sweeps over a network with a classical orbit, by its total number of customers.
+"""Gauss–Seidel iteration on the exact chain of a network with a classical orbit.
 
-That total rises by arrivals and falls by exits alone, so given each total's distribution of phases
-it is a birth-and-death process, which is solved outright after every sweep. Sweeps then have only
-to settle the phases. Arrays have a row for each phase and a column for each total, and the loops
-over totals vectorise.
+A state is a "phase", the state of the nodes, and a "total", the number of customers in the nodes
+and the orbit together. The total rises only by arrivals and falls only by exits. So, given the
+distribution of the phase at each total, its distribution is that of a birth-and-death process,
+which is solved directly after every sweep. The sweeps then only have to find the conditional
+distributions of the phase. Arrays have a row for each phase and a column for each total, so that
+the loops over totals vectorise.
 """
 
 from typing import NamedTuple
@@ -13,14 +15,17 @@ from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.linear_algebra.vectors import add_scaled, clear
 from fastqn.kernels.records import at
 
+# Kinds of transition. BY_ROUTING is a service after which the customer joins a queue or the orbit.
 BY_ROUTING, BY_ARRIVAL, BY_EXIT, BY_RETRIAL = range(4)
 
 
 class InflowRates(NamedTuple):
-    """Compressed rows, four for each phase: the moves of each kind into it.
+    """The transitions into each phase, and each phase's total rates.
 
-    Then by phase: the customers in the nodes, and the rates of services, of exits, and of
-    admitting one customer in orbit.
+    `start`, `origin` and `rate` are compressed sparse rows: row 4p + k lists the transitions of
+    kind k into phase p. For each phase, `held` is the number of customers in the nodes, `serves`
+    the rate of service completions, `exits` the rate of exits, and `admits` the rate of successful
+    retrials. Rates of retrials are per customer in orbit.
     """
 
     start: Ints
@@ -34,14 +39,15 @@ class InflowRates(NamedTuple):
 
 
 @step
-def _gather(moves: InflowRates, row: int, shares: Floats, total: Floats) -> None:
-    clear(total)
+def _gather(moves: InflowRates, row: int, shares: Floats, inflow: Floats) -> None:
+    clear(inflow)
     for move in range(moves.start[row], moves.start[row + 1]):
-        add_scaled(total, moves.rate[move], shares[moves.origin[move]])
+        add_scaled(inflow, moves.rate[move], shares[moves.origin[move]])
 
 
 @step
 def _update(moves: InflowRates, phase: int, shares: Floats, ratio: Floats, work: Floats) -> None:
+    """Solve one phase's balance equation at every total, with the other phases held fixed."""
     for kind in range(4):
         _gather(moves, 4 * phase + kind, shares, work[kind])
     within, arrivals, exits, retrials = (
@@ -67,8 +73,10 @@ def _update(moves: InflowRates, phase: int, shares: Floats, ratio: Floats, work:
 def relax_phases(
     moves: InflowRates, shares: Floats, ratio: Floats, work: Floats, sweeps: int
 ) -> None:
-    """Improve the phases' `shares` of each total, and the `ratio` of the next total's chance to
-    its own. `work` has five rows.
+    """Improve `shares` and `ratio` by this many symmetric Gauss–Seidel sweeps.
+
+    `shares[p, n]` is P(phase p | total n), and `ratio[n]` is P(total n + 1) / P(total n). `work` is
+    scratch with five rows.
     """
     phases, mass, output = shares.shape[0], work[0], work[1]
     for _ in range(sweeps):

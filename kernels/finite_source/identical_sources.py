@@ -1,8 +1,10 @@
-"""The chain of identical sources, solved directly in time linear in its states.
+"""The chain of identical sources, solved by Gaussian elimination in time linear in its states.
 
-Arrays have a row for each size of the orbit and a column for each number of servers busy. The
-orbit grows only when all are, so whatever drops out of a row comes back through its last column.
-Pivots are sums of rates, as in the method of Grassmann, Taksar and Heyman: nothing is subtracted.
+Arrays have a row for each orbit size and a column for each number of busy servers; the row "above"
+has one more source in orbit. The orbit grows only when every server is busy, so after a retrial the
+chain can return to the row that it left only through the last column. That keeps the elimination
+sparse. Pivots are computed as sums of rates, as in the method of Grassmann, Taksar and Heyman, so
+no digits are lost to subtraction.
 """
 
 import math
@@ -17,8 +19,11 @@ _HUGE = 1e100
 
 
 class Elimination(NamedTuple):
-    """With the rows below and the columns to the left eliminated: each state's rate of leaving,
-    its rate of reaching the last column, and its chance of reaching the row above.
+    """The factors of the generator, with states eliminated by orbit size and then by busy servers.
+
+    Once the states before it are eliminated, a state is left at the total rate `pivot`, of which
+    `jump` leads through eliminated states to the last column of its row. `rise` is the probability
+    of reaching the row above before absorption. `fall` is scratch for its complement in one row.
     """
 
     pivot: Floats
@@ -34,13 +39,18 @@ def new_elimination(sources: Sources) -> Elimination:
 
 @step
 def _requests(sources: Sources, orbit: int, busy: int) -> float:
+    """The total rate of new requests, which come from sources neither in orbit nor in service."""
     rate: float = sources.request_rate[0] * (sources.size[0] - orbit - busy)
     return rate
 
 
 @kernel
 def eliminate(sources: Sources, factors: Elimination, kill: float, shift: float) -> None:
-    """Factor the generator less `shift` everywhere and `kill` where a server is idle."""
+    """Factor the generator, with absorption at rate `shift`, plus `kill` while a server is idle.
+
+    Both are 0 for the steady state. For waiting times, `kill` is the retrial rate of a tagged
+    source in orbit, whose wait ends when it finds an idle server.
+    """
     last, service, fall = sources.servers, sources.service_rate[0], factors.fall
     for orbit in range(factors.pivot.shape[0]):
         pivot, jump, rise = factors.pivot[orbit], factors.jump[orbit], factors.rise[orbit]
@@ -48,7 +58,9 @@ def eliminate(sources: Sources, factors: Elimination, kill: float, shift: float)
         for busy in range(last):
             returns = factors.rise[orbit - 1, busy + 1] if orbit else 0.0
             jump[busy] = retrials * returns + service * busy * back
-            # `fall` holds the chance of loss from the row below, and then this row's rate of it.
+            # `fall[busy + 1]` is still the probability of absorption from the row below.
+            # `fall[busy]` becomes this state's rate of absorption, and is made a probability again
+            # further down.
             fall[busy] = kill + shift + retrials * fall[busy + 1] + service * busy * lost
             pivot[busy] = _requests(sources, orbit, busy) + jump[busy] + fall[busy]
             back, lost = jump[busy] / pivot[busy], fall[busy] / pivot[busy]
@@ -65,7 +77,7 @@ def eliminate(sources: Sources, factors: Elimination, kill: float, shift: float)
 
 @step
 def _gather(sources: Sources, factors: Elimination, state: Floats, orbit: int) -> None:
-    """Add the retrials from the row above, and carry the row's inflow to its last column."""
+    """Forward substitution in one row, after adding the inflow by retrials from the row above."""
     row, last = state[orbit], sources.servers
     for busy in range(last):
         if orbit + 1 < state.shape[0]:
@@ -77,7 +89,10 @@ def _gather(sources: Sources, factors: Elimination, state: Floats, orbit: int) -
 
 @kernel
 def occupy(sources: Sources, factors: Elimination, state: Floats) -> None:
-    """Replace flows into the states, which the chain loses in the end, by time spent in them."""
+    """Replace the inflow to each state, in `state`, by the expected time there before absorption.
+
+    That is, solve x (−Q) = inflow for the generator Q that `eliminate` factored.
+    """
     last = sources.servers
     for orbit in range(1, state.shape[0]):
         for busy in range(last + 1):
@@ -94,7 +109,11 @@ def occupy(sources: Sources, factors: Elimination, state: Floats) -> None:
 
 @kernel
 def fill_steady_state(sources: Sources, factors: Elimination, state: Floats, scale: Floats) -> None:
-    """The steady state, into zeros: each row sums to 1, and is e^scale times the row above."""
+    """Compute the stationary distribution. `state` and `scale` must come in as zeros.
+
+    To avoid overflow, row k of `state` gets the distribution of busy servers given an orbit of size
+    k, and `scale[k]` gets log(P(orbit = k) / P(orbit = k + 1)).
+    """
     last = sources.servers
     for orbit in range(state.shape[0] - 1, -1, -1):
         _gather(sources, factors, state, orbit)

@@ -1,8 +1,9 @@
-"""A preconditioner for one server: the runs of retrials during whose services nobody asks.
+"""A preconditioner for the chain of `unlike_sources.py` when there is one server.
 
-Such a retrial takes one source out of the orbit and changes nothing else, so one pass down the
-idle states follows any number of them. A sweep of the chain follows just one, at several times the
-cost.
+Suppose that a retrial succeeds and no new request arrives during its service. The net effect is
+that one source has left the orbit. Such transitions form a triangular system on the states with an
+idle server, so one pass over those states accounts for any number of them in succession. A sweep of
+the full chain accounts for only one, at several times the cost.
 """
 
 from fastqn.kernels.arrays import Floats, Ints, Sources
@@ -14,13 +15,15 @@ from fastqn.kernels.records import at
 def descend(
     sources: Sources, stay: Floats, requests: Floats, orbit: Ints, shift: float, flow: Floats
 ) -> None:
-    """Add to the flow into each idle state all that comes down to it by such retrials.
+    """Add to the `flow` into each idle state all that reaches it from larger orbits in this way.
 
-    `requests` is each state's rate of requests, `shift` a rate of loss, and `orbit` comes in as the
-    groups' sizes.
+    `stay` is each state's mean holding time, `requests` its total rate of new requests, and `shift`
+    a rate of absorption. `orbit` must come in as the groups' sizes, and is overwritten.
     """
     for state in range(flow.size - 1, 0, -1):
-        # As an odometer turns: pass on the largest whole part just finished to the one below it.
+        # `orbit` counts down through the states in row-major order. When its last axes reach 0, the
+        # `span` states from here on are final. Their flow goes to the preceding `span` states,
+        # which have one fewer source of `group` in orbit.
         group, span = orbit.size - 1, 1
         while orbit[group] == 0:
             orbit[group] = sources.size[group]

@@ -1,9 +1,13 @@
-"""The chain of several groups of sources, swept without ever storing its matrix.
+"""The chain of several groups of sources, applied to a vector without storing its matrix.
 
-A state is how many of each group are in service, and how many in orbit. The states with the same
-sources in service form a slab: an array with an axis for each group's orbit. Requests and retrials
-lead to a slab with one more server busy or, once all are, upwards within the slab. So one pass
-over the slabs carries probability from one service completion to the next, subtracting nothing.
+A state gives the number of each group's sources in service and in orbit; the others are "free" to
+make a request. A "slab" is the set of states with the same numbers in service, stored as a
+row-major array with one axis for each group's number in orbit. A slab is "full" if every server is
+busy, and "open" otherwise.
+
+A request or retrial in an open slab leads to a slab with one more busy server, and a request in a
+full slab leads to a later state of the same slab. So one pass over the slabs in order, a "sweep",
+carries probability from one service completion to the next, with no subtraction.
 """
 
 from typing import NamedTuple
@@ -15,17 +19,20 @@ from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.linear_algebra.vectors import add_scaled, clear
 from fastqn.kernels.records import at
 
-# Rows of the totals by group: in service; free and in orbit with a server idle; and with none.
+# Rows of the totals by group, which count the sources in service, those free and those in orbit in
+# open slabs, and those free and those in orbit in full slabs.
 IN_SERVICE, FREE_OPEN, ORBIT_OPEN, FREE_FULL, ORBIT_FULL = range(5)
-# Within blocks of about this many states a table replaces loops too short to vectorise.
+# The last axes of a slab are too short for vectorised loops, so they are merged into a "block" of
+# about this many states, whose transitions are listed in a table.
 _BLOCK = 16
 
 
 class Slabs(NamedTuple):
-    """A row for each slab, by the number of servers busy; from `first_full` on, all are.
+    """The layout of the slabs, in order of the number of busy servers.
 
-    `below` is the slab with one fewer of a group in service, and `start` the place of a slab's
-    first state.
+    `busy[s, g]` is the number of group g in service in slab s, and `below[s, g]` is the slab with
+    one fewer. Slab s has `size[s]` states, the first at index `start[s]`. The slabs from
+    `first_full` on are full.
     """
 
     sources: Sources
@@ -37,7 +44,13 @@ class Slabs(NamedTuple):
 
 
 class SlabScratch(NamedTuple):
-    """Scratch. `rest` fits the largest slab; the others serve the blocks within one."""
+    """Work arrays for `sweep_slabs`.
+
+    `rest` holds part of one slab's inflow. For each state of a block, the two rows of `block` hold
+    the request rate of the block's own groups and the mean holding time. `edges` (origins, targets)
+    and `edge_rate` list the transitions within a block. For the axes outside the block, `free`
+    counts the free sources and `requests` holds partial sums of the rate of leaving.
+    """
 
     rest: Floats
     block: Floats
@@ -62,6 +75,7 @@ def new_slab_scratch(slabs: Slabs) -> SlabScratch:
 
 @step
 def _length(slabs: Slabs, slab: int, group: int) -> int:
+    """The length of a group's axis in a slab: the number of values that its orbit can take."""
     length: int = slabs.sources.size[group] - slabs.busy[slab, group] + 1
     return length
 
@@ -78,7 +92,10 @@ def _stride(slabs: Slabs, slab: int, group: int) -> int:
 def _start_services(
     slabs: Slabs, slab: int, group: int, lower: Floats, fresh: Floats, rest: Floats
 ) -> None:
-    """Add the group's requests from the slab below to `fresh`, and its retrials to `rest`."""
+    """Add the flow into a slab from `lower`, the slab with one fewer of the group in service.
+
+    The flow by new requests is added to `fresh`, and the flow by retrials to `rest`.
+    """
     length, stride = _length(slabs, slab, group), _stride(slabs, slab, group)
     request, retrial = slabs.sources.request_rate[group], slabs.sources.retrial_rate[group]
     here = there = 0
@@ -98,6 +115,7 @@ def _start_services(
 
 @routine
 def _end_services(slabs: Slabs, slab: int, group: int, state: Floats, lower: Floats) -> None:
+    """Add the flow of a group's service completions in this slab to `lower`, the slab below."""
     stride = _stride(slabs, slab, group)
     run = stride * _length(slabs, slab, group)
     rate = slabs.sources.service_rate[group] * slabs.busy[slab, group]
@@ -110,7 +128,10 @@ def _end_services(slabs: Slabs, slab: int, group: int, state: Floats, lower: Flo
 
 @step
 def _tabulate_block(slabs: Slabs, slab: int, scratch: SlabScratch) -> tuple[int, int, int]:
-    """List the requests within a block. Returns its size, its edges, and the axes outside it."""
+    """List the transitions within a block of a full slab, which are requests that join the orbit.
+
+    Returns the number of states in a block, of transitions, and of axes outside the block.
+    """
     outer, size = slabs.sources.size.size, 1
     while outer > 0 and size < _BLOCK:
         outer -= 1
@@ -133,7 +154,10 @@ def _tabulate_block(slabs: Slabs, slab: int, scratch: SlabScratch) -> tuple[int,
 
 @step
 def _fill_cube(rate: Floats, stay: Floats, state: Floats, rest: Floats) -> None:
-    """A block of four single sources, whose edges need no table. Their rates lead `rate`."""
+    """Add the flows within a 2 × 2 × 2 × 2 block to `rest`, unrolled so as to need no table.
+
+    Each axis is a single source. Their request rates are the first four entries of `rate`.
+    """
     first, second, third, fourth = rate[0], rate[1], rate[2], rate[3]
     for low in range(0, 16, 4):
         a = (state[low] + rest[low]) * stay[low]
@@ -155,9 +179,11 @@ def _fill_cube(rate: Floats, stay: Floats, state: Floats, rest: Floats) -> None:
 def _fill_orbit(
     slabs: Slabs, slab: int, leaving: float, state: Floats, rest: Floats, scratch: SlabScratch
 ) -> None:
-    """Turn the inflows `state` + `rest` of a full slab into probabilities, in `state`.
+    """Solve the balance equations of a full slab whose inflow is `state` + `rest`.
 
-    Leaves in `rest` the part that did not come straight from a request in the slab below.
+    On entry, `state` is the inflow by new requests from the slabs below, and `leaving` is the rate
+    of service completions and absorption. On return, `state` holds the probabilities, and `rest`
+    the part of them that is not due directly to that inflow by new requests.
     """
     size, edges, outer = _tabulate_block(slabs, slab, scratch)
     inside, stay, free, requests = (
@@ -187,7 +213,8 @@ def _fill_orbit(
             here = at(base + offset)
             state[here] = (state[here] + rest[here]) * stay[offset]
             rest[here] *= stay[offset]
-        # As an odometer turns: pass on the largest whole part just finished to the one after it.
+        # Step to the next block in row-major order. The `span` states just finished send their
+        # requests of group `changed` to the next `span` states, which have one more of it in orbit.
         base, span, changed = base + size, size, outer - 1
         while changed >= 0 and free[changed] == 0:
             free[changed] = _length(slabs, slab, changed) - 1
@@ -197,7 +224,7 @@ def _fill_orbit(
             joining = rate[changed] * free[changed]
             done, following = state[base - span :], rest[base:]
             if span == 16:
-                # A known length spares the tests that a vectorised loop starts with.
+                # A constant length avoids the run-time checks that precede a vectorised loop.
                 for offset in range(16):
                     following[offset] += joining * done[offset]
             else:
@@ -217,12 +244,15 @@ def sweep_slabs(
     begin: int,
     end: int,
 ) -> None:
-    """Fill these slabs of `state` from `inflow`, and add their service completions to `outflow`.
+    """Sweep the slabs from `begin` up to `end`, following `inflow` to its next service completion.
 
-    `stay` is the mean time in each state with a server idle; `outflow` covers just those, and
-    `inflow` those or all. With one server, a request served while nothing else happens leads back
-    to the state that it left: it is left out, and `stay` must allow for it. `shift` is a rate of
-    loss from full slabs.
+    Writes the expected time in each state to `state`, and adds the flow of completions to
+    `outflow`. `stay` is the mean holding time of each open state. `outflow` covers only the open
+    states, and `inflow` either those or all. `shift` is a rate of absorption in full slabs; in open
+    ones, `stay` must include it.
+
+    With one server, a request that is served before anything else happens returns the chain to the
+    state that it left. That loop is left out of `outflow`, so `stay` must not count it as leaving.
     """
     sources = slabs.sources
     for slab in range(begin, end):
@@ -257,7 +287,10 @@ def sweep_slabs(
 def add_totals(
     slabs: Slabs, state: Floats, folded: Floats, totals: Floats, begin: int, end: int
 ) -> float:
-    """Add these slabs to the totals by group, and return their probability."""
+    """Add the slabs from `begin` up to `end` to the totals by group, and return their probability.
+
+    The axes are summed out one at a time, with `folded` as scratch, to give each group's marginal.
+    """
     mass = 0.0
     for slab in range(begin, end):
         size, row = slabs.size[slab], FREE_OPEN if slab < slabs.first_full else FREE_FULL

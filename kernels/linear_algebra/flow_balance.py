@@ -1,7 +1,8 @@
-"""Linear flow balance, x = source + Pᵀ(gain × x), with each node's gain between 0 and 1.
+"""The linear traffic equations x = source + Pᵀ(gain × x), for a routing matrix P.
 
-The matrix is diagonally dominant: small ones are factored without pivoting, large ones solved by
-GMRES on symmetric Gauss–Seidel sweeps, which never leaves the sparse form.
+A node's gain, between 0 and 1, is the fraction of its inflow that it passes on. The matrix is
+diagonally dominant, so a small system is factored without pivoting. A large one stays sparse and is
+solved by GMRES, preconditioned with symmetric Gauss–Seidel sweeps.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,10 @@ _MOST_SWEEPS = 200_000
 
 
 class FlowSolver(NamedTuple):
-    """`matrix` is empty when the network is too large for it."""
+    """Work arrays: `matrix` for the LU factors of a small network, and the others for GMRES.
+
+    Those of the method that is not used are empty.
+    """
 
     matrix: Floats
     krylov: Krylov
@@ -41,7 +45,10 @@ def push(routing: Routing, node: int, flow: float, inflow: Floats) -> None:
 
 @step
 def factor(routing: Routing, gain: Floats, matrix: Floats) -> None:
-    """Prepare `solve_flows` for these gains: LU factors, with the pivots inverted."""
+    """Prepare `solve_flows` for these gains: LU factors, with the pivots stored as reciprocals.
+
+    It does nothing for a large network, whose `matrix` is empty.
+    """
     size = matrix.shape[0]
     for row in range(size):
         clear(matrix[row])
@@ -69,7 +76,9 @@ def solve_flows(
 ) -> bool:
     """Solve for `flow`, which comes in as a guess. False if the relative tolerance was missed.
 
-    With `each_node`, for a source with no negative entry, it holds for the smallest flow too.
+    Call `factor` first. The tolerance applies to the norm of the residual. With `each_node`, which
+    needs a non-negative `source`, each node's residual must also be small relative to its own flow,
+    so that the smallest flows are accurate too.
     """
     matrix = solver.matrix
     size = matrix.shape[0]
@@ -104,7 +113,11 @@ def balance_flows(
 
 @routine
 def _sweep(routing: Routing, gain: Floats, pending: Floats, flow: Floats) -> None:
-    """Move what is pending into `flow`, node by node, there and back; the rest stays pending."""
+    """One symmetric Gauss–Seidel sweep, which updates both `flow` and its residual `pending`.
+
+    Each node in turn adds its residual to its flow, and routes what it passes on to the residuals
+    of the next nodes. The nodes are visited forwards and then backwards.
+    """
     size = flow.size
     for turn in range(2 * size):
         node = turn if turn < size else 2 * size - 1 - turn
@@ -115,6 +128,7 @@ def _sweep(routing: Routing, gain: Floats, pending: Floats, flow: Floats) -> Non
 
 @step
 def _small_everywhere(pending: Floats, flow: Floats, tolerance: float) -> bool:
+    """Whether each node's residual is small relative to its flow. Also sets negative flows to 0."""
     small = True
     for node in range(flow.size):
         flow[node] = max(flow[node], 0.0)
@@ -132,6 +146,7 @@ def _iterate(
     tolerance: float,
     each_node: bool,
 ) -> bool:
+    """`solve_flows` for a large network: plain sweeps alternate with cycles of restarted GMRES."""
     krylov = solver.krylov
     pending, work, unused = solver.vectors[0], solver.vectors[1], solver.vectors[2]
     for node in range(flow.size):
@@ -155,6 +170,8 @@ def _iterate(
         used, left = 0, length
         clear(unused)
         while used < _DEPTH and left > goal:
+            # A sweep turns a residual v into v − A M⁻¹ v, where A is the matrix and M the
+            # preconditioner. Sweeping −v and adding v therefore gives A M⁻¹ v.
             image = krylov.basis[used + 1]
             set_scaled(image, -1.0, krylov.basis[used])
             _sweep(routing, gain, image, unused)
@@ -167,7 +184,8 @@ def _iterate(
         add_scaled(pending, 1.0, work)
         if left <= goal and not each_node and norm(pending) <= 2.0 * goal:
             return True
-        # Restarted GMRES can stall, as on a long chain out of order. Plain sweeps cannot.
+        # Restarted GMRES can stall, for example on a long series of nodes numbered out of order.
+        # Plain sweeps always make progress, so do more of them after a poor cycle.
         sweeps += plain + used
         plain = min(2 * plain, 1024) if left > 0.9 * length else 1
     return False

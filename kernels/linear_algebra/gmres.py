@@ -1,8 +1,9 @@
-"""The steps of GMRES, with the matrix left to the caller.
+"""The steps of GMRES for A x = residual, with the products by A left to the caller.
 
-    start(krylov, residual); then for each k put A × basis[k] in basis[k + 1] and extend(krylov, k)
+Call `start`. Then, for k = 0, 1, …, put A × `basis[k]` in `basis[k + 1]` and call `extend` with k,
+until the residual is small enough. `combine` then gives x.
 
-SciPy's solvers cannot be called from a kernel that loops over the points of a sweep.
+SciPy's solvers cannot be called from a kernel, such as the loop over a parameter sweep.
 """
 
 import math
@@ -16,7 +17,11 @@ from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, dot, norm, 
 
 
 class Krylov(NamedTuple):
-    """An orthonormal basis, and the least-squares problem on it, kept triangular by rotations."""
+    """An orthonormal basis of the Krylov subspace, and the least-squares problem on it.
+
+    Givens rotations (`cosine`, `sine`) keep the Hessenberg matrix upper triangular. `triangle[k]`
+    is its column k, and `target` is the rotated right-hand side.
+    """
 
     basis: Floats
     triangle: Floats
@@ -32,14 +37,14 @@ def new_krylov(size: int, depth: int) -> Krylov:
 
 @step
 def start(krylov: Krylov, residual: Floats, length: float) -> None:
-    """Begin a cycle from a residual of that length, which is not zero."""
+    """Begin a cycle from a residual whose norm is `length`, which must not be zero."""
     set_scaled(krylov.basis[0], 1.0 / length, residual)
     krylov.target[0] = length
 
 
 @routine
 def extend(krylov: Krylov, last: int) -> float:
-    """Take in `basis[last + 1]`; return the length of the best residual now within reach."""
+    """One Arnoldi step on `basis[last + 1]`. Returns the least residual norm now attainable."""
     fresh, column = krylov.basis[last + 1], krylov.triangle[last]
     for row in range(last + 1):
         column[row] = dot(fresh, krylov.basis[row])
@@ -62,7 +67,10 @@ def extend(krylov: Krylov, last: int) -> float:
 
 @routine
 def combine(krylov: Krylov, used: int, solution: Floats) -> None:
-    """The best combination of the first `used` basis vectors."""
+    """Set `solution` to the combination of `used` basis vectors that minimises the residual.
+
+    This overwrites `krylov.target`, so it ends the cycle.
+    """
     clear(solution)
     weight = krylov.target
     for row in range(used - 1, -1, -1):

@@ -1,11 +1,12 @@
 """The flow balance of a network with several classes (Vinarskiy 2017), with losses or retrials.
 
-Given each node's non-blocking probability π, every class's flows solve a linear system; the flows
-give each queue's load, and the loads give π again. The unknowns are y = −log π, one a node
-whatever the number of classes, and the equations are y = F(y).
+Given each node's admission probability π, every class's flows solve a linear system; the flows give
+each queue's load, and the loads give π again. The unknowns are y = −log π, one for each node
+whatever the number of classes, and that cycle defines the equations y = F(y).
 
-With retrials, the rate of all attempts to enter, new or repeated, is held fixed and the arrival
-rate follows. That problem is as well conditioned at saturation as in light traffic.
+With retrials, the "attempt rate", which is the total rate of arrivals and retrials, is held fixed.
+The arrival rate is then a result, with each class keeping its share. That problem is as well
+conditioned at saturation as in light traffic.
 """
 
 import math
@@ -29,14 +30,21 @@ from fastqn.kernels.product_form.convolution import ADMITS, Scratch, convolve
 from fastqn.kernels.product_form.node import occupancy, queue_means
 from fastqn.kernels.product_form.node_ratios import scratch_for
 
-# Entries of `ClassFlows.state`: total rates, then the root mean square of F(y) − y, and a count.
+# Entries of `ClassFlows.state`: the rates of attempts, arrivals and retrials over all classes, the
+# root mean square of F(y) − y, and the number of Newton steps taken.
 TOTAL_ATTEMPTS, TOTAL_ARRIVALS, TOTAL_RETRIALS, RESIDUAL, NEWTON_STEPS = range(5)
 _DEPTH = 40
 
 
 class ByClass(NamedTuple):
-    """A row a class. The first two are visits for one arrival, and for one retrial, before any
-    further retrial; `sensitivity` is ∂F/∂(offered). `exit_chance` is that of a retrial.
+    """Arrays whose first index is the class.
+
+    `fresh[k, i]` is the mean number of times that an arrival of class k is offered to node i until
+    it exits or is blocked, and `repeated[k, i]` is the same for a retrial. `offered` is the offered
+    rate, and `sensitivity` the derivative of the node's F by that rate.
+
+    `retrials` is the class's retrial rate, and `exit_chance` the probability that a retrial exits
+    without being blocked again. `matrices` holds the LU factors of each class's traffic equations.
     """
 
     fresh: Floats
@@ -49,7 +57,12 @@ class ByClass(NamedTuple):
 
 
 class ByNode(NamedTuple):
-    """`neg_log_admission` is y; `elasticity` is the sum of ∂F/∂log(load) over a node's queues."""
+    """Arrays with one entry for each node.
+
+    `neg_log_admission` is y, `admitted` is π, and `blocked` is 1 − π. `residual` is F(y) − y, and
+    `change` is the Newton step. `elasticity` is the sum of ∂F/∂log(load) over the node's queues.
+    `source` and `flow` are scratch for linear solves.
+    """
 
     neg_log_admission: Floats
     admitted: Floats
@@ -62,6 +75,8 @@ class ByNode(NamedTuple):
 
 
 class ClassFlows(NamedTuple):
+    """The state of the iteration on y. The fields from `scratch` on are work arrays."""
+
     state: Floats
     classes: ByClass
     nodes: ByNode
@@ -105,6 +120,7 @@ def solver_of(flows: ClassFlows, kind: int) -> FlowSolver:
 
 @view
 def split_of(network: FlatNetwork, kind: int, node: int) -> Floats:
+    """The probabilities with which a class joins each of a node's queues."""
     first = kind * network.nodes.servers.size
     queues = network.nodes.first_queue
     return network.traffic.split[first + queues[node] : first + queues[node + 1]]
@@ -112,7 +128,7 @@ def split_of(network: FlatNetwork, kind: int, node: int) -> Floats:
 
 @kernel
 def _balance_classes(network: FlatNetwork, flows: ClassFlows, accuracy: float) -> bool:
-    """Each class's offered rates at the present π."""
+    """Find each class's offered and retrial rates at the present π. False if a solve fails."""
     traffic, classes, nodes = network.traffic, flows.classes, flows.nodes
     size, solved = nodes.admitted.size, True
     arrivals = retrials = 0.0
@@ -143,7 +159,11 @@ def _balance_classes(network: FlatNetwork, flows: ClassFlows, accuracy: float) -
 
 @kernel
 def convolve_mixed(network: FlatNetwork, flows: ClassFlows, node: int) -> float:
-    """Convolve a node for its present mix of classes, at rate 1. Returns its offered rate."""
+    """Convolve a node for its present mix of classes, and return its total offered rate.
+
+    Leaves the queues' loads in `flows.scratch.load` and the ratios in `flows.ratios`, both for an
+    offered rate of 1.
+    """
     nodes, offered = network.nodes, flows.classes.offered
     first, count, rate = nodes.first_queue[node], offered.shape[0], 0.0
     load = flows.scratch.load[: nodes.first_queue[node + 1] - first]
@@ -161,7 +181,11 @@ def convolve_mixed(network: FlatNetwork, flows: ClassFlows, node: int) -> float:
 
 @step
 def _linearise_node(network: FlatNetwork, flows: ClassFlows, node: int) -> float:
-    """F at a node, and its sensitivities: ∂F/∂log(load of q) is L_q(N) − L_q(N − 1)."""
+    """Return F at a node, and store its `sensitivity` and `elasticity`.
+
+    ∂F/∂log(load of queue q) is L_q(N) − L_q(N − 1), where L_q(N) is the mean number in that queue
+    when the node's buffer is N.
+    """
     nodes, rate = network.nodes, convolve_mixed(network, flows, node)
     first, buffer = nodes.first_queue[node], nodes.buffer[node]
     load = flows.scratch.load[: nodes.first_queue[node + 1] - first]
@@ -186,7 +210,10 @@ def _linearise_node(network: FlatNetwork, flows: ClassFlows, node: int) -> float
 
 @kernel
 def evaluate(network: FlatNetwork, flows: ClassFlows, accuracy: float) -> float:
-    """Bring everything up to date with y. Returns the residual, infinite if it cannot be found."""
+    """Recompute the flows, F and its derivatives at the present y.
+
+    Returns the root mean square of F(y) − y, or infinity if it cannot be computed.
+    """
     nodes = flows.nodes
     for node in range(nodes.neg_log_admission.size):
         nodes.admitted[node] = math.exp(-nodes.neg_log_admission[node])
@@ -200,6 +227,7 @@ def evaluate(network: FlatNetwork, flows: ClassFlows, accuracy: float) -> float:
         residual = norm(nodes.residual) / math.sqrt(nodes.residual.size)
     if not residual < math.inf:
         residual = math.inf
+        # These are the starting guesses of the next solves, which must not inherit a NaN.
         for kind in range(flows.classes.fresh.shape[0]):
             clear(flows.classes.fresh[kind])
             clear(flows.classes.repeated[kind])
@@ -211,7 +239,7 @@ def evaluate(network: FlatNetwork, flows: ClassFlows, accuracy: float) -> float:
 def _apply_jacobian(
     network: FlatNetwork, flows: ClassFlows, change: Floats, image: Floats, accuracy: float
 ) -> None:
-    """(I − F′) × change: one linear solve a class, so the matrix is never formed."""
+    """Set `image` to (I − F′) × `change`, by one linear solve per class and without forming F′."""
     classes, nodes = flows.classes, flows.nodes
     set_scaled(image, 1.0, change)
     more_retrials = 0.0
@@ -235,7 +263,7 @@ def _apply_jacobian(
         for node in range(change.size):
             image[node] -= classes.sensitivity[kind, node] * nodes.flow[node]
     if network.policy != LOST:
-        # Attempts are fixed, so more retrials scale every flow down.
+        # The attempt rate is fixed, so an increase in retrials scales every flow down.
         add_scaled(image, more_retrials / flows.state[TOTAL_ATTEMPTS], nodes.elasticity)
 
 
@@ -243,7 +271,10 @@ def _apply_jacobian(
 def newton_direction(network: FlatNetwork, flows: ClassFlows, accuracy: float) -> bool:
     """Solve (I − F′) change = residual by GMRES, which on a small network is a direct method.
 
-    Returns whether I − F′ showed a negative eigenvalue: a cosine has the sign of a determinant.
+    Returns whether I − F′ appears to have a negative eigenvalue, which marks an unstable fixed
+    point. The cosine of each Givens rotation has the same sign as the determinant of I − F′
+    projected on the Krylov subspace so far, and a negative determinant implies that the projection
+    has a negative eigenvalue.
     """
     nodes, krylov = flows.nodes, flows.krylov
     length = norm(nodes.residual)

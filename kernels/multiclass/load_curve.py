@@ -1,9 +1,9 @@
 """The search along the load curve of a network with several classes.
 
-The load curve gives the arrival rate that a rate of attempts sustains, at a fixed mix of classes.
-With one class it only rises. With several it can peak and fall, when one class's retrials crowd
-out another's customers in transit; its peak is the load limit, and its far end is the load that
-the network can still carry once flooded with retrials.
+The "load curve" is the arrival rate as a function of the attempt rate (arrivals plus retrials), at
+a fixed mix of classes. With one class it only rises. With several it can peak and then fall, when
+one class's retrials crowd out another's customers on their way between nodes. Its peak is the load
+limit, and its far end is the load that the network still carries when flooded with retrials.
 """
 
 import math
@@ -43,19 +43,23 @@ class CurveLimits(NamedTuple):
 
 @kernel
 def _predict(curve: Continuation, attempts: float) -> None:
-    """Extend y in a straight line through the last two points, in the logarithm of the rate."""
+    """Set the attempt rate, and guess y by extrapolating linearly in the logarithm of that rate.
+
+    With only one earlier point, or over a long distance, the guess is y at the last point.
+    """
     curve.flows.state[TOTAL_ATTEMPTS] = attempts
     if math.isnan(curve.at[0]):
         return
-    reach = (math.log(attempts) - curve.at[0]) / (curve.at[0] - curve.at[1])
-    reach = reach if abs(reach) <= 4.0 else 0.0
+    distance = (math.log(attempts) - curve.at[0]) / (curve.at[0] - curve.at[1])
+    distance = distance if abs(distance) <= 4.0 else 0.0
     for node in range(curve.saved.size):
-        guess = curve.past[0, node] + reach * (curve.past[0, node] - curve.past[1, node])
+        guess = curve.past[0, node] + distance * (curve.past[0, node] - curve.past[1, node])
         curve.flows.nodes.neg_log_admission[node] = max(guess, 0.0)
 
 
 @kernel
 def _remember(curve: Continuation) -> None:
+    """Store the present solution as the latest point on the curve."""
     curve.at[1], curve.at[0] = curve.at[0], math.log(curve.flows.state[TOTAL_ATTEMPTS])
     for node in range(curve.saved.size):
         curve.past[1, node], curve.past[0, node] = (
@@ -68,7 +72,10 @@ def _remember(curve: Continuation) -> None:
 def sustained(
     network: FlatNetwork, curve: Continuation, attempts: float, tolerance: float
 ) -> float:
-    """The arrival rate at this point of the curve; NaN if the iteration fails there."""
+    """Solve at this attempt rate, and return the arrival rate there, or NaN on failure.
+
+    If Newton's method fails, the attempt rate is approached in shorter steps from the last point.
+    """
     goal = attempts
     for _ in range(60):
         _predict(curve, attempts)
@@ -93,10 +100,11 @@ def find_crossing(
     attempts: float,
     most: float,
 ) -> float:
-    """From `attempts`, walk to where the rate `state[which]` first equals `target`.
+    """Starting from `attempts`, find the attempt rate at which `state[which]` equals `target`.
 
-    The walk goes up, as far as `most`, if the rate starts below the target, and otherwise down.
-    Returns an estimate of the relative error in the rate of attempts, or infinity.
+    The attempt rate is doubled, up to `most`, while that value is below the target, or halved while
+    it is above. Regula falsi then narrows the first bracket found. Leaves the solution in `curve`,
+    and returns an estimate of the relative error in the attempt rate, or infinity on failure.
     """
     state = curve.flows.state
     low = high = low_gap = high_gap = slope = math.nan
@@ -105,7 +113,7 @@ def find_crossing(
         if math.isnan(sustained(network, curve, attempts, EXACT)):
             break
         gap = float(state[which]) / target - 1.0
-        # The Illinois rule: an end of the bracket that stays put counts for half as much.
+        # The Illinois rule: if the same end of the bracket is kept twice running, halve its gap.
         if gap < 0.0:
             low, low_gap, high_gap, side = attempts, gap, high_gap * (0.5 if side < 0 else 1.0), -1
         else:
@@ -153,7 +161,10 @@ def _find_peak(
     high: float,
     tolerance: float,
 ) -> tuple[float, float]:
-    """The curve's highest point between two attempt rates, by golden section from `best`."""
+    """Golden-section search for the curve's peak between the attempt rates `low` and `high`.
+
+    `best` is the highest point known. Returns the arrival rate and the attempt rate at the peak.
+    """
     top = sustained(network, curve, best, tolerance)
     low_value = high_value = 0.0
     while top - min(low_value, high_value) > 10 * tolerance * top and high > low * (1 + 1e-12):
@@ -173,7 +184,11 @@ def _find_peak(
 
 @routine
 def find_limit(network: FlatNetwork, curve: Continuation, tolerance: float) -> CurveLimits:
-    """Follow the curve from light traffic to its end: saturation, or a constant orbit's rate."""
+    """Follow the curve from light traffic to its end, and locate its peak. NaNs on failure.
+
+    With a classical orbit, the end is the limit as the attempt rate grows without bound. With a
+    constant-rate orbit, the curve ends where the retrial rate reaches the orbit's rate.
+    """
     state, attempts = curve.flows.state, _light_traffic(network, curve)
     most = float(network.orbit_rate[0]) if network.policy == CONSTANT else math.inf
     rate = sustained(network, curve, attempts, tolerance)
@@ -185,7 +200,7 @@ def find_limit(network: FlatNetwork, curve: Continuation, tolerance: float) -> C
         growth = 2.0 if attempts < 32.0 * peak else 16.0
         before, earlier, attempts = attempts, rate, growth * attempts
         rate, previous_end = sustained(network, curve, attempts, tolerance), end
-        # Near saturation the curve approaches its end as 1 / attempts.
+        # Near saturation the distance to the end falls as 1 / attempts, so extrapolate to it.
         end = max(rate + (rate - earlier) / (growth - 1.0), 0.0)
         ended = attempts > 1e3 * peak and abs(end - previous_end) <= 10 * tolerance * peak
         if state[TOTAL_RETRIALS] >= most:
@@ -215,11 +230,16 @@ def total_rate(network: FlatNetwork) -> float:
 
 @routine
 def find_flows(network: FlatNetwork, curve: Continuation, attempts: float, most: float) -> float:
-    """Solve from the present y and rate of attempts. Returns the relative error, or infinity."""
+    """Solve the network at its own arrival rates. Returns the relative error, or infinity.
+
+    It starts from the present y. With an orbit, the search for the attempt rate starts at
+    `attempts` and goes no higher than `most`.
+    """
     if network.policy == LOST:
         error = EXACT if solve_with_losses(network, curve) else math.inf
     else:
         error = find_crossing(network, curve, TOTAL_ARRIVALS, total_rate(network), attempts, most)
-    # Newton leaves y right in absolute terms; substitution gives a tiny y its own digits too.
+    # Newton's method makes only the absolute error in y small. Two undamped substitutions give a
+    # small relative error too where y is tiny, that is, where blocking is rare.
     evaluate(network, curve.flows, EXACT)
     return max(error, relax(network, curve, 1.0, 2))

@@ -1,7 +1,7 @@
-"""Newton's method on y for a network with several classes, at one rate of attempts.
+"""Newton's method for the equations y = F(y) of `equations.py`, at a fixed attempt rate.
 
-Its loops, and those of `load_curve`, are routines rather than kernels: a single solve runs them as
-Python, where Ctrl-C gets through, and a sweep compiles them into its loop.
+The loops here and in `load_curve.py` are routines rather than kernels. A single solve runs them as
+Python, so that Ctrl-C can interrupt it, and a parameter sweep compiles them into its own loop.
 """
 
 import math
@@ -20,7 +20,9 @@ from fastqn.kernels.multiclass.equations import (
     newton_direction,
 )
 
+# The tolerance that asks for all the accuracy that rounding allows.
 EXACT = 1e-15
+# The fraction of the way from y to F(y) that a step of damped substitution moves.
 DAMPING = 0.25
 # A residual this small is accepted once it stops falling: what is left is rounding.
 _ROUNDING = 1e-10
@@ -30,9 +32,11 @@ GOLDEN = (3 - math.sqrt(5)) / 2
 
 
 class Continuation(NamedTuple):
-    """The iteration, and y at its last two points on the curve, whose log rates are `at`.
+    """The state of the iteration as it follows the load curve of `load_curve.py`.
 
-    Each Newton step writes its offered rates to the next row of `history`, while there is one.
+    `past` holds y at the last two points solved, the latest first, and `at` the logarithms of their
+    attempt rates, or NaN where there is no such point yet. `saved` is y at the start of the present
+    line search. Newton step n adds its offered rates to row n of `history`, if that row exists.
     """
 
     flows: ClassFlows
@@ -50,7 +54,7 @@ def new_continuation(network: FlatNetwork, history_rows: int = 0) -> Continuatio
 
 @kernel
 def start_at(curve: Continuation, neg_log_admission: float) -> None:
-    """Forget the curve, and set every node's y: 0 for an empty network."""
+    """Discard the points solved so far, and set every node's y to this value (0: no blocking)."""
     curve.at[0] = curve.at[1] = math.nan
     for node in range(curve.saved.size):
         curve.flows.nodes.neg_log_admission[node] = neg_log_admission
@@ -58,7 +62,7 @@ def start_at(curve: Continuation, neg_log_admission: float) -> None:
 
 @kernel
 def _save(curve: Continuation) -> float:
-    """Count an iteration and keep its y. Returns the largest entry of the Newton step."""
+    """Count a Newton step and record where it starts. Returns the step's largest absolute entry."""
     flows, longest = curve.flows, 0.0
     flows.state[NEWTON_STEPS] += 1
     row = int(flows.state[NEWTON_STEPS])
@@ -79,7 +83,10 @@ def _move(curve: Continuation, start: Floats, share: float, direction: Floats) -
 
 @routine
 def relax(network: FlatNetwork, curve: Continuation, share: float, steps: int) -> float:
-    """Move y that share of the way to F(y), several times. `evaluate` must be up to date."""
+    """Damped substitution: move y the fraction `share` of the way to F(y), `steps` times.
+
+    `evaluate` must have been called at the present y. Returns the final residual.
+    """
     nodes = curve.flows.nodes
     for _ in range(steps):
         if curve.flows.state[RESIDUAL] < math.inf:
@@ -90,7 +97,10 @@ def relax(network: FlatNetwork, curve: Continuation, share: float, steps: int) -
 
 @routine
 def solve_at_attempts(network: FlatNetwork, curve: Continuation, tolerance: float) -> bool:
-    """Newton's method from the present y, with a line search and damped substitution behind it."""
+    """Newton's method from the present y, with a backtracking line search. True if it converges.
+
+    Where the line search fails, it takes some steps of damped substitution instead.
+    """
     flows, accuracy = curve.flows, max(1e-2 * tolerance, EXACT)
     residual = evaluate(network, flows, accuracy)
     for _ in range(_MOST_STEPS):
@@ -115,19 +125,25 @@ def solve_at_attempts(network: FlatNetwork, curve: Continuation, tolerance: floa
 
 @kernel
 def _break_symmetry(values: Floats, size: float) -> None:
-    """Values up to `size` that no symmetry of a network shares."""
+    """Fill `values` with irregular numbers in [0, `size`), so that symmetric nodes differ."""
     for node in range(values.size):
         values[node] = size * ((node + 1) ** 2 * GOLDEN % 1.0)
 
 
 @routine
 def solve_with_losses(network: FlatNetwork, curve: Continuation) -> bool:
-    """Newton can land on the unstable balance between two stable ones; damped steps cannot."""
+    """Solve a network that loses its blocked customers. True if the iteration converges.
+
+    Newton's method can converge to an unstable fixed point between two stable ones. If I − F′ shows
+    a negative eigenvalue at the solution, the iteration restarts from a slightly asymmetric, nearly
+    empty network with damped substitution, which unstable points repel. Newton then finishes.
+    """
     flows, settled = curve.flows, False
     for attempt in range(2):
         settled = solve_at_attempts(network, curve, EXACT)
         if attempt or not settled:
             break
+        # This solve only probes the eigenvalues. A symmetric right-hand side could miss some.
         _break_symmetry(flows.nodes.residual, 1.0)
         if not newton_direction(network, flows, 1e-4):
             break

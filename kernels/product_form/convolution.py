@@ -22,7 +22,11 @@ _NEGLIGIBLE = 1e-19
 
 
 class Scratch(NamedTuple):
-    """Room for one node at a time: a value a queue, a value a place, and the ratios by stage."""
+    """Work arrays, large enough for any one node.
+
+    `load` and the rows of `columns` have an entry for each queue, and the rows of `places` one for
+    each number of customers. `stages` keeps the ratios as they were before each pool was added.
+    """
 
     load: Floats
     columns: Floats
@@ -116,7 +120,10 @@ def _pool_ratios(load: float, servers: int, places: Floats) -> Floats:
 
 @step
 def _next_mode(rest: Floats, pool: Floats, total: int, mode: int) -> tuple[int, float]:
-    """The pool's likeliest share of `total`, from that of `total` − 1, and that term's growth."""
+    """The pool's most likely share of `total` customers, given `mode`, its share of `total` − 1.
+
+    Also returns the ratio of the convolution's largest term at `total` to that at `total` − 1.
+    """
     growth = rest[total - 1 - mode]
     if mode < pool.size and pool[mode] > growth:
         return mode + 1, pool[mode]
@@ -127,7 +134,10 @@ def _next_mode(rest: Floats, pool: Floats, total: int, mode: int) -> tuple[int, 
 def _spread(
     rest: Floats, pool: Floats, total: int, mode: int, terms: Floats
 ) -> tuple[int, int, float]:
-    """Weights of the pool's shares of `total`, as far as they count: first, last, and their sum."""
+    """Set `terms[n]` to the weight of the pool holding n of `total`, relative to that at `mode`.
+
+    Stops where the terms become negligible. Returns the first n, the last n, and the terms' sum.
+    """
     terms[mode] = weight = term = 1.0
     low = high = mode
     while high < min(total, pool.size) and term > _NEGLIGIBLE:

@@ -1,7 +1,7 @@
-"""How each node's mean number and chance of admission move with its queues' loads.
+"""The derivatives of each node's mean number and admission probability by its queues' loads.
 
-In a product form, the derivative of any mean by the logarithm of a queue's load is its covariance
-with that queue's number.
+In a product form, the derivative of any mean by the logarithm of a queue's load is the covariance
+of that quantity with the number in the queue.
 """
 
 from fastqn.kernels.arrays import Floats, Nodes, Routing
@@ -21,7 +21,11 @@ WITH_NUMBER, WITH_ADMISSION = range(2)
 
 @kernel
 def covariances(nodes: Nodes, loads: Floats, scratch: Scratch, work: Floats, out: Floats) -> None:
-    """Add to `out`, by row and queue. `work` has three rows, longer than any buffer."""
+    """Fill `out` with two covariances of the number of customers in each queue.
+
+    Row WITH_NUMBER is the covariance with the number in the queue's node, and row WITH_ADMISSION
+    that with the indicator that the node has room. `work` has three rows, longer than any buffer.
+    """
     for node in range(nodes.buffer.size):
         first, buffer = nodes.first_queue[node], nodes.buffer[node]
         load, servers = loads[first : nodes.first_queue[node + 1]], nodes.servers[first:]
@@ -32,7 +36,7 @@ def covariances(nodes: Nodes, loads: Floats, scratch: Scratch, work: Floats, out
         for held in range(buffer):
             mean += (held + 1) * chance[held + 1]
             admitted += chance[held]
-            # From here on, the flow that this many customers sustain.
+            # From here on, this entry is the node's throughput when it holds `held` + 1 customers.
             ratios[held] = 1.0 / ratios[held]
         for held in range(buffer + 1):
             work[WITH_NUMBER, held] = chance[held] * (held - mean)
@@ -64,7 +68,10 @@ def covariances(nodes: Nodes, loads: Floats, scratch: Scratch, work: Floats, out
 
 @kernel
 def reverse(routing: Routing, first: int, out: Routing) -> None:
-    """The routes of the rows from `first` on, each turned round. `out.start` comes in as zeros."""
+    """Transpose the routing matrix of the class whose rows begin at `first`, into `out`.
+
+    `out.start` must come in as zeros.
+    """
     size = out.start.size - 1
     for route in range(routing.start[first], routing.start[first + size]):
         out.start[routing.target[route]] += 1

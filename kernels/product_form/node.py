@@ -1,4 +1,8 @@
-"""One node under Poisson input, from the ratios of its convolution: g(u) = rate^u h(u)."""
+"""The measures of one node under Poisson input, from the ratios of its convolution.
+
+With h as in `convolution.py`, the node holds u customers with probability g(u)/G(N), where N is its
+buffer, g(u) = rate^u h(u), and G(N) = g(0) + … + g(N).
+"""
 
 import math
 from typing import NamedTuple
@@ -23,7 +27,10 @@ _UNDERFLOW = 2.3e-308
 
 
 class Admission(NamedTuple):
-    """Shares admitted and blocked, and the same of one more unit of offered flow."""
+    """The probabilities of admission and of blocking, and their marginal counterparts.
+
+    The marginal values are the derivatives of the admitted and blocked flows by the offered rate.
+    """
 
     admitted: float
     blocked: float
@@ -32,6 +39,8 @@ class Admission(NamedTuple):
 
 
 class Occupancy(NamedTuple):
+    """The probabilities of admission and of blocking, the mean number present, and log G(N)."""
+
     admitted: float
     blocked: float
     mean: float
@@ -80,7 +89,10 @@ def occupancy(ratios: Floats, rate: float, admits: Floats) -> Occupancy:
 
 @step
 def distribution(ratios: Floats, rate: float, chances: Floats) -> None:
-    """The probabilities p(0..N) for which p(u + 1)/p(u) = rate × ratios[u], a falling sequence."""
+    """Fill `chances` with the distribution p(0..N) for which p(u + 1)/p(u) = rate × ratios[u].
+
+    `ratios` must not increase. Working outwards from the mode then keeps every term at most 1.
+    """
     mode = 0
     while mode < ratios.size and rate * ratios[mode] > 1.0:
         mode += 1

@@ -1,4 +1,7 @@
-"""The load-independent part of a single-class network: every node's ratios, convolved once."""
+"""The convolution ratios of every node in a single-class network.
+
+They do not depend on a node's offered rate, so they are computed once for the whole iteration.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +13,7 @@ from fastqn.kernels.product_form.convolution import Scratch, convolve, new_scrat
 
 
 class NodeRatios(NamedTuple):
-    """Node i's ratios begin at `start[i]`; a run of identical nodes shares one set."""
+    """Node i's ratios h(u + 1)/h(u) begin at `start[i]`. Consecutive identical nodes share them."""
 
     start: Ints
     ratios: Floats
@@ -25,7 +28,7 @@ def scratch_for(nodes: Nodes) -> Scratch:
 
 
 def new_node_ratios(nodes: Nodes) -> NodeRatios:
-    # Pages that shared ratios leave untouched cost no memory.
+    # This is room for the case with no sharing. Pages that are never written cost no memory.
     ratios = np.empty(int(nodes.buffer.sum()))
     return NodeRatios(np.zeros(nodes.buffer.size, np.int64), ratios, scratch_for(nodes))
 
@@ -37,7 +40,7 @@ def ratios_of(nodes: Nodes, convolved: NodeRatios, node: int) -> Floats:
 
 @step
 def capacity(nodes: Nodes, convolved: NodeRatios, node: int) -> float:
-    """What the node carries when its buffer is always full: a = h(N − 1)/h(N)."""
+    """The node's throughput when its buffer is always full: a = h(N − 1)/h(N)."""
     last: float = convolved.ratios[convolved.start[node] + nodes.buffer[node] - 1]
     return 1.0 / last
 
@@ -55,7 +58,7 @@ def unit_loads(network: FlatNetwork, node: int, scratch: Scratch) -> Floats:
 
 @kernel
 def convolve_nodes(network: FlatNetwork, convolved: NodeRatios, begin: int, end: int) -> None:
-    """Fill the curves of nodes `begin` to `end`, those before them being done."""
+    """Compute the ratios of the nodes from `begin` up to `end`. Earlier nodes must be done."""
     nodes = network.nodes
     for node in range(begin, end):
         if node and _repeats_previous(network, node):

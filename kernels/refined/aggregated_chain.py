@@ -1,7 +1,9 @@
-"""A retrial network as a chain of two numbers: all its customers, and those in the nodes.
+"""A retrial network aggregated to a Markov chain in two dimensions, solved by over-relaxation.
 
-The states with one number of all customers are a level. Levels touch only their neighbours, so all
-even ones can be solved at once, and then all odd ones, a level in each SIMD lane.
+A state is a "level", the number of customers in the nodes and the orbit together, and the number
+`held` in the nodes. Within a level the balance equations are tridiagonal, and are solved directly.
+Transitions join only adjacent levels, so all even levels can be solved at once, and then all odd
+ones (red–black ordering), with one level in each SIMD lane.
 """
 
 import math
@@ -16,17 +18,23 @@ from fastqn.kernels.records import at
 from fastqn.kernels.refined.conditional_rates import ENTERS, EXITS, REFUSED, RETURNS, SPILLS
 from fastqn.kernels.simd import LANES, less, load, load_run, minimum, store, store_run, where
 
-# Beside the five rates: the elimination's reciprocal pivots, and each state's share of its level.
+# Values stored for each state after its five rates: the reciprocal of its pivot in the tridiagonal
+# elimination, and its probability given its level.
 PIVOT, SHARE = 5, 6
+# Rows of `AggregatedChain.work`, for each level n being solved: P(n − 1) / P(n), P(n + 1) / P(n),
+# the level's mean rate of exits, and its entry of `moved`.
 _BELOW, _ABOVE, _OUTPUT, _MOVED = range(4)
 
 
 class AggregatedChain(NamedTuple):
-    """`states` is by a level's parity, kind of value, customers in nodes, and half the level; the
-    last two have a border of zeros.
+    """The chain's rates, and the present estimate of its stationary distribution.
 
-    `ratio` is the chance of the next level over that of each, and `moved` how far each level was
-    from balance in the last sweep.
+    `states[level % 2, kind, held + 1, level // 2 + 1]` is one of a state's five rates, its PIVOT or
+    its SHARE. The last two axes have a border of zeros, so that every state has neighbours.
+
+    `ratio[n]` is P(level n + 1) / P(level n). `moved[n]` sums the absolute corrections to level n's
+    shares in the last sweep, and so measures its distance from balance. `fresh` is scratch for the
+    new shares of LANES levels.
     """
 
     states: Floats
@@ -45,7 +53,12 @@ def new_chain(levels: int, width: int) -> AggregatedChain:
 
 
 class OrbitInterpolation(NamedTuple):
-    """For each size of the orbit: the tables that it lies between, and a factor on its retrials."""
+    """How to interpolate the rates, which are tabulated at only a few orbit sizes.
+
+    Orbit size k takes 1 − `weight[k]` of table `lower[k]` and `weight[k]` of the next table. Its
+    rate of admitted retrials is then multiplied by `retrials[k]`, which extrapolates that rate
+    beyond the last table.
+    """
 
     lower: Ints
     weight: Floats
@@ -60,8 +73,12 @@ def prepare(
     totals: Floats,
     guess: Floats,
 ) -> None:
-    """Interpolate the rates, factor each level, and start from a `guess` at the orbit's
-    distribution and each table's distribution of `totals`.
+    """Interpolate every state's rates, factor each level's equations, and set a starting point.
+
+    `tables[t, kind, held]` holds the rates at the t-th tabulated orbit size, and `totals[t]` the
+    distribution of `held` there. The starting point combines those distributions with `guess`, an
+    estimate of the distribution of the orbit's size. The chain is truncated by allowing no arrivals
+    at the last level.
     """
     previous = 1.0
     for level in range(guess.size):
@@ -93,7 +110,10 @@ def prepare(
 
 @step
 def _eliminate(chain: AggregatedChain, parity: int, first: int) -> None:
-    """Gather what each state gets from the levels beside it, and carry it upwards."""
+    """Forward elimination for LANES levels of one parity, from index `first`, into `chain.fresh`.
+
+    The right-hand side is the inflow by arrivals from the level below and exits from the one above.
+    """
     own, other = chain.states[parity], chain.states[1 - parity]
     below, above = load_run(chain.work[_BELOW], first), load_run(chain.work[_ABOVE], first)
     shares, stride, carried = other[SHARE], own.shape[2], below * 0.0
@@ -111,6 +131,7 @@ def _eliminate(chain: AggregatedChain, parity: int, first: int) -> None:
 
 @step
 def _substitute(chain: AggregatedChain, parity: int, first: int, overshoot: float) -> None:
+    """Back substitution after `_eliminate`. The new shares are over-relaxed and then normalised."""
     own = chain.states[parity]
     shares, stride = own[SHARE], own.shape[2]
     zero = carried = mass = output = moved = load(chain.fresh, 0) * 0.0
@@ -137,8 +158,10 @@ def _substitute(chain: AggregatedChain, parity: int, first: int, overshoot: floa
 def relax_levels(
     chain: AggregatedChain, arrival_rate: float, sweeps: int, overshoot: float
 ) -> None:
-    """Over-relax the levels. They rise by arrivals and fall by exits alone, so each one's rate of
-    exits gives its chance outright.
+    """Take this many red–black sweeps, with the relaxation factor 1 + `overshoot`.
+
+    The level rises only by arrivals and falls only by exits. So once level n is solved, the balance
+    of flow between levels gives P(n) / P(n − 1) = `arrival_rate` / (mean rate of exits at level n).
     """
     work, top = chain.work, chain.ratio.size
     for turn in range(2 * sweeps):
@@ -149,6 +172,7 @@ def relax_levels(
         for first in range(0, work.shape[1], LANES):
             _eliminate(chain, parity, first)
             _substitute(chain, parity, first, overshoot)
+        # Level 0 has a single state, the empty system.
         chain.states[0, SHARE, 1, 1] = 1.0
         for level in range(2 - parity, top + 1, 2):
             chain.ratio[level - 1] = arrival_rate / work[_OUTPUT, level // 2]
@@ -157,7 +181,10 @@ def relax_levels(
 
 @kernel
 def level_chances(chain: AggregatedChain, chances: Floats) -> tuple[float, float]:
-    """Fill in each level's chance. Returns the mean level, and the mean of `moved`."""
+    """Fill `chances` with the probability of each level.
+
+    Returns the mean level, which is NaN if the iteration has broken down, and the mean of `moved`.
+    """
     peak = height = chances[0] = 0.0
     for level in range(chain.ratio.size):
         height += math.log(chain.ratio[level])
@@ -174,7 +201,11 @@ def level_chances(chain: AggregatedChain, chances: Floats) -> tuple[float, float
 
 @kernel
 def by_orbit(chain: AggregatedChain, chances: Floats, joint: Floats, flows: Floats) -> None:
-    """Add the chances by orbit size and customers in nodes, and each size's flows up and down."""
+    """Convert the solution from levels, whose probabilities are `chances`, to orbit sizes.
+
+    Sets `joint[orbit, held]` to each state's probability. Adds the probability flow from each orbit
+    size to the next larger one to `flows[0]`, and that to the next smaller one to `flows[1]`.
+    """
     for level in range(chances.size):
         own, place = chain.states[level & 1], at(level // 2 + 1)
         for held in range(min(level + 1, joint.shape[1])):

@@ -1,7 +1,8 @@
-"""The nodes of a retrial network, given the orbit's size and the total of customers in them.
+"""The transition rates of the refined method's aggregated chain.
 
-Their state is taken from the product form that they would have if the orbit stayed at that size.
-The rates of five kinds of event then follow.
+That chain keeps only the orbit's size and the "total", the number of customers in all nodes. Given
+those two, the nodes are assumed to have the product-form distribution that they would have if the
+orbit stayed at that size, conditioned on the total. The rates of five kinds of event follow.
 """
 
 from typing import NamedTuple
@@ -21,19 +22,26 @@ from fastqn.kernels.product_form.convolution import convolve
 from fastqn.kernels.product_form.node import distribution
 from fastqn.kernels.product_form.node_ratios import NodeRatios, ratios_of, unit_loads
 
-# An arrival is admitted, or blocked; a served customer exits, or is blocked; a retrial is admitted.
+# The kinds of event: an arrival is admitted (ENTERS) or blocked (REFUSED); a served customer leaves
+# the network (EXITS) or is blocked at its next node (SPILLS); a retrial is admitted (RETURNS).
 ENTERS, REFUSED, EXITS, SPILLS, RETURNS = range(5)
-# What is known of each node given the total.
+# A node's measures given the total: the probability that it is full, its service completion rate,
+# its mean number of customers, and the rate at which it blocks customers from other nodes.
 FULL, OUTPUT, MEAN_HELD, SPILLED = range(4)
 _NOTHING = 1e-280
 
 
 @routine
 def drift_and_variance(rates: Floats, work: Floats) -> tuple[float, float]:
-    """Of the orbit's growth per unit time, if the total moved at these rates for ever.
+    """The long-run mean and variance, per unit time, of the orbit's growth at fixed rates.
 
-    The variance is that of the martingale of the Poisson equation's solution, whose steps come
-    from whichever end of the chain is nearer.
+    With `rates[kind, total]` fixed, the total is a birth-and-death process. The orbit gains a
+    customer at each REFUSED or SPILLS event, and loses one at each RETURNS event.
+
+    Let h solve the Poisson equation for that growth. Then growth + h(total) − drift × time is a
+    martingale, and the variance is the mean rate of its squared jumps. `jump[n]` is
+    h(n + 1) − h(n). For numerical stability, its recursion runs from each end of the chain towards
+    the mode.
     """
     size, chance, jump = rates.shape[1], work[0], work[1]
     chance[0], peak, total, drift = 1.0, 0, 0.0, 0.0
@@ -77,19 +85,26 @@ def drift_and_variance(rates: Floats, work: Floats) -> tuple[float, float]:
 
 @kernel
 def drifts_and_variances(rates: Floats, work: Floats, out: Floats) -> None:
-    for level in range(rates.shape[0]):
-        out[0, level], out[1, level] = drift_and_variance(rates[level], work)
+    """`drift_and_variance` of each table of rates, into the two rows of `out`."""
+    for table in range(rates.shape[0]):
+        out[0, table], out[1, table] = drift_and_variance(rates[table], work)
 
 
 @routine
 def _multiply(left: Floats, right: Floats, product: Floats) -> None:
+    """Multiply two polynomials, which convolves two distributions."""
     clear(product)
     for power in range(left.size):
         add_scaled(product[power : power + right.size], left[power], right)
 
 
 class ConditioningScratch(NamedTuple):
-    """Dense routing, the distributions of the totals before and after each node, and scratch."""
+    """Work arrays for conditioning on the total.
+
+    `routing` is the dense routing matrix, and `ends[i]` the sum of the buffers of the nodes before
+    node i. `own[i]` is the distribution of the number in node i, `before[i]` that of the number in
+    the nodes before it, and `after[i]` that of the number in node i and all later nodes.
+    """
 
     routing: Floats
     ends: Ints
@@ -104,9 +119,12 @@ class ConditioningScratch(NamedTuple):
 def _add_spills(
     network: FlatNetwork, offered: Floats, scratch: ConditioningScratch, node: int, spilled: Floats
 ) -> None:
-    """The flow that other nodes send to this one while it is full, by the total.
+    """Add to `spilled[n]` the rate at which `node` blocks other nodes' output while the total is n.
 
-    A node's output weights its states as those with one customer fewer, times its offered rate.
+    The rate is not yet divided by the probability of n. In a product form, a node's output rate
+    with k customers, times p(k), equals its offered rate times p(k − 1). The other nodes are
+    convolved in one at a time: `plain` is the probability that `node` is full and that those so far
+    hold each number of customers, and `sending` is the same weighted by their flow to `node`.
     """
     buffer, routing, length = network.nodes.buffer, scratch.routing, 1
     plain, sending, spare = scratch.work[0], scratch.work[1], scratch.work[2]
@@ -132,9 +150,13 @@ def _condition(
     offered: Floats,
     scratch: ConditioningScratch,
     known: Floats,
-    spill: Floats,
+    overflow: Floats,
 ) -> None:
-    """Fill `known` by kind, node and total, and each node's variance of overflow in `spill`."""
+    """Fill `known[measure, node, total]`, which must come in as zeros, with the nodes' measures.
+
+    Also sets `overflow` to the long-run variance, per unit time, of the number of customers that
+    each node blocks when it is taken alone with Poisson input.
+    """
     nodes, ends, size = network.nodes, scratch.ends, offered.size
     top, others = ends[size], scratch.work[2]
     scratch.before[0, 0] = scratch.after[size, 0] = 1.0
@@ -163,7 +185,7 @@ def _condition(
             )
             add_scaled(known[MEAN_HELD, node][held : held + rest.size], own[held] * held, rest)
             rates[ENTERS, held - 1], rates[EXITS, held] = offered[node], 1.0 / ratios[held - 1]
-        spill[node] = drift_and_variance(rates, scratch.work)[1]
+        overflow[node] = drift_and_variance(rates, scratch.work)[1]
     for node in range(size):
         _add_spills(network, offered, scratch, node, known[SPILLED, node])
     for node in range(size):
@@ -173,7 +195,8 @@ def _condition(
                 for kind in range(4):
                     known[kind, node, held] /= scratch.after[0, held]
             else:
-                # A total too rare to represent is never met; any sound rates will do.
+                # This total's probability underflows, so the chain never reaches it in practice.
+                # Any values that give valid rates will do.
                 known[FULL, node, held] = held == top
                 known[MEAN_HELD, node, held] = buffer * held / top
                 known[SPILLED, node, held] = 0.0
@@ -183,8 +206,10 @@ def _condition(
 
 
 class FixedRetrialFlows(NamedTuple):
-    """A row for each rate at which retrials are held: the nodes' flows, each one's variance of
-    overflow, what is known of them by kind, node and total, and the total's distribution.
+    """The results of `hold_retrials`, with one row for each retrial rate.
+
+    `offered`, `carried` and `gain` are as in `fixed_point.Flows`, and `overflow` and `known` as in
+    `_condition`. `totals` is the distribution of the total.
     """
 
     offered: Floats
@@ -204,8 +229,11 @@ def hold_retrials(
     inflows: Floats,
     out: FixedRetrialFlows,
 ) -> bool:
-    """For each row of `inflows`, a rate of arrivals and one of retrials, as if those came whatever
-    was blocked. Each starts from the flows before it. False if one does not converge.
+    """Solve the decomposition at fixed retrial rates, and condition each solution on the total.
+
+    Each row of `inflows` is an arrival rate and a retrial rate. Both are treated as external
+    Poisson streams that do not depend on blocking. Each row's iteration starts from the previous
+    solution. Returns False if one does not converge.
     """
     for row in range(inflows.shape[0]):
         restart(flows, inflows[row, 0], inflows[row, 1])
@@ -224,11 +252,16 @@ def hold_retrials(
 def imbalance_variance(
     network: FlatNetwork, convolved: NodeRatios, scratch: ConditioningScratch, out: Floats
 ) -> None:
-    """How much each node's output, when always full, varies beyond a Poisson stream's.
+    """The variance that imbalance between its queues adds to the output of a saturated node.
 
-    Customers pile up in one queue and leave the others idle. Each queue against the rest is a
-    reversible birth-and-death process, whose variance has a closed form. The second row of `out`
-    gets the time for which the imbalance lasts.
+    Customers can pile up in one queue and leave the others idle, so the output varies more than a
+    Poisson stream. The number in one queue, with the other queues aggregated, is a reversible
+    birth-and-death process, for which the long-run variance has a closed form. These variances are
+    summed over the m queues in use and multiplied by (m − 1) / m; with two queues, for example, the
+    sum counts the same process twice.
+
+    `out` must come in as zeros. `out[0]` gets each node's extra variance per unit time, and
+    `out[1]` the correlation time of its output rate, which is how long an imbalance lasts.
     """
     nodes = network.nodes
     for node in range(out.shape[1]):
@@ -250,7 +283,8 @@ def imbalance_variance(
             distribution(output[:size], 1.0, chance)
             excess = 0.0
             for held in range(size):
-                # Rates are in the flow through the whole node that each side could sustain.
+                # The output rates of this queue and of the others, each divided by its share of the
+                # traffic. `surplus` is then the node's output rate in this state minus its mean.
                 mine = min(held, nodes.servers[first + queue]) / own
                 theirs = 1.0 / rest[size - 1 - held]
                 surplus = share * mine + (1.0 - share) * theirs - capacity

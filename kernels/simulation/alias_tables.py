@@ -1,4 +1,4 @@
-"""Weighted choices in constant time, and those that route a customer."""
+"""Alias tables, which sample a discrete distribution in constant time, and their use in routing."""
 
 from typing import Any, NamedTuple
 
@@ -15,8 +15,8 @@ SLOT = np.dtype([("keep", "u8"), ("outcome", "i4"), ("alias", "i4")], align=True
 class AliasTables(NamedTuple):
     """Walker's alias tables, one for each row of a ragged array of weights.
 
-    A draw picks a slot of the row evenly, then its outcome with probability `keep` / 2^64, and
-    otherwise its alias.
+    Row r owns the slots from `start[r]` up to `start[r + 1]`. A draw picks one of them uniformly,
+    and returns its `outcome` with probability `keep` / 2^64 and its `alias` otherwise.
     """
 
     start: Ints
@@ -24,11 +24,17 @@ class AliasTables(NamedTuple):
 
 
 class RoutingTables(NamedTuple):
-    """Where customers go, in a network of W nodes and Q queues. Node W is the outside world.
+    """The alias tables that route customers in a network of W nodes and Q queues.
 
-    Row (W + 1) k + i of `moves` sends class k on from node i, and the same row of `split` chooses
-    its queue there: queue Q outside. A row for each class's retrials follows, and a last one that
-    chooses among all queues by their servers' rates, and arrivals of class k as queue Q + 1 + k.
+    Node W and queue Q stand for the outside world. For a customer of class k, row (W + 1) k + i of
+    `moves` draws the node that follows node i, so i = W gives the node that an arrival enters. The
+    same row of `split` draws the queue that the customer joins at node i.
+
+    `moves` then has one row for each class, which draws the node that a retrial enters. Its last
+    row draws the source of the uniformised simulator's next event, in proportion to the rates:
+    either a queue, with all its servers counted, or Q + 1 + k for an arrival of class k.
+
+    `policy` says what becomes of a blocked customer: LOST, CLASSICAL or CONSTANT.
     """
 
     moves: AliasTables
@@ -49,7 +55,10 @@ def new_alias_tables(start: Ints, weights: Floats, outcomes: Ints) -> AliasTable
 
 @kernel
 def _pair_slots(alias_tables: AliasTables, keep: Floats, stack: Ints) -> None:
-    """Vose's method: top up each light slot from a heavy one. `keep` comes in as the weights."""
+    """Set the aliases by Vose's method, and turn the weights in `keep` into probabilities.
+
+    Each light slot, whose weight is below its row's mean, is topped up from a heavy one.
+    """
     for row in range(alias_tables.start.size - 1):
         begin, end = alias_tables.start[row], alias_tables.start[row + 1]
         total = 0.0
@@ -78,7 +87,7 @@ def _pair_slots(alias_tables: AliasTables, keep: Floats, stack: Ints) -> None:
 
 @step
 def choose(alias_tables: AliasTables, row: int, bits: Any) -> int:
-    """The outcome of the row for 64 random bits, in constant time and with no branch."""
+    """Draw an outcome from a row, using 64 random bits, in constant time and with no branch."""
     begin = alias_tables.start[at(row)]
     whole, fraction = wide_product(bits, at(alias_tables.start[at(row + 1)] - begin))
     slot = alias_tables.slots[at(begin) + whole]

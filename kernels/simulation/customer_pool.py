@@ -1,7 +1,7 @@
-"""One replication's customers: where each one is, how it moves, and the totals that it leaves.
+"""The customers of one event-driven replication: their locations, moves and running totals.
 
-Any network fits, at a constant cost a move. Each customer is a record in a pool. Those waiting
-form a list for each queue; who is served when, and who retries when, is up to the events.
+Each customer is a record taken from a pool, and those waiting at a queue form a linked list, so a
+move takes constant time in any network. `events.py` decides when services end and retrials occur.
 """
 
 from typing import NamedTuple
@@ -20,16 +20,26 @@ NOBODY = -1
 # What became of a customer offered to a node.
 SERVING, WAITING, ORBITING, GONE = range(4)
 
+# A customer arrived in the system at time `born` and at its present node at `entered`. `kind` is
+# its class, and `next` links it into a queue's waiting list or into the list of free records.
 CUSTOMER = record("born entered", narrow="kind next queue retrials")
+# `area` and `busy_area` are the time integrals of the number present and of the number in service,
+# up to the time `changed`. `head` and `tail` are the ends of the waiting list.
 QUEUE = record("changed area busy_area", narrow="number servers node head tail")
-# For each class at each node, for each class, and for the whole.
+# Totals for each class at each node.
 VISITS = record("offered blocked served time")
+# Totals for each class.
 STREAM = record("arrivals exits losses delivered_time lost_time")
+# The clock, the orbit, and the first record on the free list.
 SYSTEM = record("clock orbit_changed orbit_area", narrow="orbit_size orbit_head free")
 
 
 class CustomerPool(NamedTuple):
-    """`room` is each node's free places. `orbit` is a ring, oldest first, as large as the pool."""
+    """The state and totals of one replication.
+
+    `room` is the number of free places at each node. `orbit` is a ring buffer of customers, oldest
+    first, with the same size as `customers`, which is a power of two.
+    """
 
     random: Words
     system: Records
@@ -59,7 +69,7 @@ def _change_orbit(system: Record, now: float, change: int) -> None:
 
 @step
 def arrive(pool: CustomerPool, kind: int, now: float) -> int:
-    """Take a record from the pool, which must have one, for a new customer."""
+    """Create a customer of class `kind` and return its index. The pool must have a free record."""
     system = pool.system[0]
     who: int = system["free"]
     customer = pool.customers[at(who)]
@@ -92,7 +102,11 @@ def join_orbit(pool: CustomerPool, who: int, now: float) -> None:
 
 @step
 def leave_orbit(pool: CustomerPool, now: float) -> int:
-    """Count one customer out of the orbit. Returns the oldest of the rest, if they go in order."""
+    """Reduce the orbit by one customer, and return the customer now at its head.
+
+    The result is meaningful only for a constant-rate orbit that is still occupied. Customers leave
+    a classical orbit in any order, so there only the size is kept correct.
+    """
     system = pool.system[0]
     system["orbit_head"] = (system["orbit_head"] + 1) & (pool.orbit.size - 1)
     _change_orbit(system, now, -1)
@@ -119,7 +133,10 @@ def finish_service(pool: CustomerPool, queue: Record, who: int, now: float) -> i
 def offer(
     tables: RoutingTables, pool: CustomerPool, who: int, node: int, index: int, now: float
 ) -> int:
-    """Offer a customer to a node, in which it would join queue `index`."""
+    """Offer a customer to a node, where it joins queue `index` unless the node is full.
+
+    Returns SERVING or WAITING if it is admitted, and ORBITING or GONE (lost) if it is blocked.
+    """
     customer = pool.customers[at(who)]
     visits = pool.visits[at(customer["kind"] * pool.room.size + node)]
     visits["offered"] += 1.0
@@ -136,7 +153,8 @@ def offer(
     _change_queue(queue, now, 1)
     if queue["number"] <= queue["servers"]:
         return SERVING
-    # The first in line has no one to link from, so it links from itself.
+    # Append to the waiting list without a branch. If the list was empty its `tail` is stale, so the
+    # customer becomes the head and the link is written, harmlessly, to its own record.
     first = one_if(queue["number"] == queue["servers"] + 1)
     pool.customers[at(queue["tail"] + first * (who - queue["tail"]))]["next"] = who
     queue["head"] += first * (who - queue["head"])

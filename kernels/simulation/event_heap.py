@@ -1,7 +1,8 @@
-"""The events to come in a simulation, and the durations that set their times.
+"""The future event list of a simulation, and the random durations that set the events' times.
 
-The event list is a binary heap of customers' next departures or retrials, and classes' arrivals.
-Durations of mean 1 come from buffers that the caller refills, one for each distinct distribution.
+The list is a binary heap of service completions, retrials, and the next arrival of each class.
+Durations are drawn in advance, with mean 1, into one buffer for each distinct distribution. The
+caller refills the buffers.
 """
 
 import math
@@ -17,19 +18,29 @@ from fastqn.kernels.simd import one_if
 
 # No event takes more durations than this from a buffer.
 RESERVE = 3
-# Entries of `EventHeap.state`: events on the heap, whether a buffer is low, and moments recorded.
+# Entries of `EventHeap.state`: the number of events on the heap, whether a buffer needs refilling,
+# and how many of the times in `events.Recording.moments` have been recorded.
 HEAP_SIZE, BUFFER_LOW, RECORDED = range(3)
 
 
 class Timing(NamedTuple):
-    """The buffer and the mean time of each queue's services, each class's arrivals, the orbit."""
+    """For each source of durations, the buffer that it draws from and its mean.
+
+    The sources are each queue's service times, then each class's interarrival times, and last the
+    orbit's retrial times.
+    """
 
     buffer: Ints
     mean: Floats
 
 
 class EventHeap(NamedTuple):
-    """The heap's `who` is a customer, or −1 − class. `used` counts each buffer's durations."""
+    """The heap, in the parallel arrays `time` and `who`, and the buffers of durations.
+
+    `who` is a customer's index, or −1 − k for an arrival of class k. `time` may be shifted slightly
+    to break ties, so `next_arrival` keeps the true time of each class's next arrival. Each row of
+    `durations` is a buffer, and `used` counts the values taken from it.
+    """
 
     state: Ints
     time: Floats
@@ -41,6 +52,7 @@ class EventHeap(NamedTuple):
 
 @step
 def draw_duration(timing: Timing, heap: EventHeap, source: int) -> float:
+    """The next duration of a source in `Timing`. Sets BUFFER_LOW if its buffer is running out."""
     buffer = at(timing.buffer[at(source)])
     used = heap.used[buffer]
     heap.used[buffer] = used + 1
@@ -52,6 +64,7 @@ def draw_duration(timing: Timing, heap: EventHeap, source: int) -> float:
 
 @step
 def _rise(heap: EventHeap, place: int, time: float, who: int) -> None:
+    """Sift an event up from the vacant position `place` to where it belongs."""
     while place > 0 and time < heap.time[at((place - 1) >> 1)]:
         parent = (place - 1) >> 1
         heap.time[at(place)] = heap.time[at(parent)]
@@ -68,9 +81,11 @@ def schedule(heap: EventHeap, time: float, who: int) -> None:
 
 @step
 def replace_first(heap: EventHeap, time: float, who: int) -> None:
-    """Sink the gap to a leaf, which needs no unpredictable branch, and rise from there.
+    """Replace the earliest event with a new one.
 
-    Unused places hold infinity, so an only child is chosen over its missing sibling.
+    The vacancy at the root is moved down to a leaf, which needs no unpredictable branch, and the
+    new event is sifted up from there. Unused positions hold infinity, so an only child is always
+    chosen over its missing sibling.
     """
     place, child = 0, 1
     while child < heap.state[HEAP_SIZE]:

@@ -1,4 +1,4 @@
-"""Event-driven simulation of any network, with any distribution of its times."""
+"""Event-driven simulation of any network, with general interarrival, service and retrial times."""
 
 import math
 from typing import NamedTuple
@@ -40,19 +40,24 @@ from fastqn.kernels.simulation.histogram import (
 )
 from fastqn.kernels.simulation.random_bits import next_bits
 
-# The `queue` of a customer whose event is a retrial; less k for one about to enter node k. Such an
-# event is due at the customer's `entered`.
+# Negative values of a customer's `queue` field. _IN_ORBIT means that its next event is a retrial,
+# and _IN_TRANSIT − k that it has been served and is about to be offered to node k. In both cases
+# its `entered` field holds the time at which that event is due.
 _IN_ORBIT, _IN_TRANSIT = -1, -2
-# Whatever the rounding, departures due at one moment free their places first; then those customers
-# move on, and then come arrivals and retrials. Only the heap sees these shifts in time.
+# Factors on event times that order simultaneous events, even if rounding has separated them.
+# Service completions free their places first. Served customers who found their next node full are
+# offered to it next (_MOVE_ON), and arrivals and retrials come last (JUST_AFTER). The factors apply
+# only to times in the heap, never to the clock.
 _MOVE_ON, JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
 
 
 class Recording(NamedTuple):
-    """What to record beyond the totals. Each may be empty, but `moments` ends with infinity.
+    """Optional output beyond the totals: histograms, and the state at given times.
 
-    Times are binned in units of 1 / `per_unit`. `levels` gets each node's free places and the
-    orbit's size at each moment.
+    `histograms` is empty if none are wanted; sojourn times are multiplied by `per_unit` before they
+    are binned. `moments` lists the times at which to record the state, if any, and always ends with
+    infinity. For each of those times, a row of `levels` receives each node's free places and then
+    the orbit's size.
     """
 
     histograms: Floats
@@ -63,6 +68,7 @@ class Recording(NamedTuple):
 
 @step
 def _retry_time(timing: Timing, pool: CustomerPool, heap: EventHeap, who: int, now: float) -> float:
+    """Draw the time of a customer's next retrial, and return it as shifted for the heap."""
     customer = pool.customers[at(who)]
     due = now + draw_duration(timing, heap, timing.mean.size - 1)
     customer["queue"], customer["entered"] = _IN_ORBIT, due
@@ -79,7 +85,11 @@ def own_event(
     outcome: int,
     now: float,
 ) -> float:
-    """When a customer who has just moved finishes service or retries; infinity if it must wait."""
+    """The heap time of a customer's next event, given the `outcome` of offering it to a node.
+
+    That event is the end of its service, or its retrial. The time is infinite if the customer was
+    lost, or waits behind others in a queue or in a constant-rate orbit.
+    """
     if outcome == SERVING:
         return now + draw_duration(timing, heap, pool.customers[at(who)]["queue"])
     if outcome == ORBITING and (tables.policy == CLASSICAL or pool.system[0]["orbit_size"] == 1):
@@ -91,9 +101,14 @@ def own_event(
 def _next_mover(
     tables: RoutingTables, timing: Timing, pool: CustomerPool, heap: EventHeap, now: float
 ) -> tuple[int, int, int, float]:
-    """Carry out the first event. Returns the customer who moves and its row of moves (its `queue`
-    if in transit), then whose event
-    follows from this one and when: at infinity if there is none.
+    """Carry out the first half of the earliest event: an arrival, or leaving a server or the orbit.
+
+    Returns the customer who moves, and the row of `tables.moves` that routes it. A customer in
+    transit already has a destination, so its negative `queue` field takes the place of the row.
+
+    Also returns the `who` and the time of the event that this one triggers: the class's next
+    arrival, the end of the queue's next service, or the next retrial from a constant-rate orbit.
+    The time is infinite if there is none.
     """
     who, system, following, time = heap.who[0], pool.system[0], NOBODY, math.inf
     rows = pool.room.size + 1
@@ -122,11 +137,13 @@ def _next_mover(
 
 @step
 def _record_departure(
-    recording: Recording, pool: CustomerPool, who: int, now: float, times: int
+    recording: Recording, pool: CustomerPool, who: int, now: float, histogram: int
 ) -> None:
     if recording.histograms.size:
         customer = pool.customers[at(who)]
-        recording.histograms[times, bin_of((now - customer["born"]) * recording.per_unit)] += 1.0
+        recording.histograms[histogram, bin_of((now - customer["born"]) * recording.per_unit)] += (
+            1.0
+        )
         recording.histograms[RETRIAL_COUNTS, bin_of(float(customer["retrials"]))] += 1.0
 
 
@@ -139,11 +156,13 @@ def handle_first(
     recording: Recording,
     now: float,
 ) -> None:
+    """Carry out the earliest event, due at `now`, and schedule the events that it causes."""
     to_node, to_queue = next_bits(pool.random), next_bits(pool.random)
     who, row, following, time = _next_mover(tables, timing, pool, heap, now)
     node = choose(tables.moves, row, to_node) if row >= 0 else _IN_TRANSIT - row
     own_time = math.inf
-    # Only a departure's place in the heap is its own time.
+    # Whether this is a service completion and another is due at the same time, which may free a
+    # place at the next node. Only service completions have unshifted times in the heap.
     tied = min(heap.time[1], heap.time[2]) < now * _MOVE_ON and heap.time[0] == now
     if node == pool.room.size:
         depart(pool, who, now, True)
@@ -170,7 +189,7 @@ def handle_first(
 
 @step
 def first_time(pool: CustomerPool, heap: EventHeap) -> float:
-    """When the first event is due, without its shift in the heap."""
+    """The true time of the earliest event, without the shift that breaks ties in the heap."""
     first = heap.who[0]
     time: float = heap.next_arrival[at(-1 - first)] if first < 0 else heap.time[0]
     if first >= 0 and pool.customers[at(first)]["queue"] < 0:
@@ -187,8 +206,10 @@ def advance_events(
     recording: Recording,
     steps: int,
 ) -> int:
-    """Take `steps` events. Returns how many are left if it stops first: when a buffer is low, the
-    pool of customers is used up, or the last of some moments has been recorded.
+    """Simulate up to `steps` events, and return how many of them remain.
+
+    It stops early when a buffer of durations is low, when the pool has no free record, or when the
+    last finite time in `recording.moments` has been recorded.
     """
     system, state = pool.system[0], heap.state
     now, moment = system["clock"], recording.moments[state[RECORDED]]
@@ -225,7 +246,8 @@ def populate(
 ) -> int:
     """At time 0, put customers of these classes in these nodes, or in orbit for a node of −1.
 
-    Returns how many were placed, since it stops as `advance_events` does.
+    Returns how many were placed. It stops early when a buffer of durations is low or the pool has
+    no free record.
     """
     for placed in range(kinds.size):
         if heap.state[BUFFER_LOW] or pool.system[0]["free"] == NOBODY:

@@ -1,7 +1,8 @@
-"""Histograms of positive values over many orders of magnitude, in fixed memory.
+"""Histograms of non-negative values over many orders of magnitude, in fixed memory.
 
-A bin is a value's exponent and its first ten binary digits, so bins are 0.1% wide at most and
-whole numbers up to 2,048 each have their own. Bin 0 holds zero alone.
+Each power of two is divided into 1,024 equal bins, so a bin is at most 0.1% wide and every integer
+below 2,048 has its own. Bin 0 holds only zero, bin 1 all other values below 2^−24, and the last bin
+has no upper limit.
 """
 
 import math

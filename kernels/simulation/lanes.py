@@ -1,9 +1,10 @@
-"""Simulation of a small Markovian retrial network, one replication in each SIMD lane.
+"""Simulation of a small Markovian retrial network, with one replication in each SIMD lane.
 
-The chain is uniformised: every server fires at its rate, busy or not, so apart from retrials the
-next event does not depend on the state. One table look-up gives its source and destination, and
-each lane applies its own event through masks. No clock is drawn; a state counts for its expected
-holding time.
+The chain is uniformised: every server generates events at its service rate, and those of an idle
+server change nothing. Apart from retrials, the next event then does not depend on the state, and
+one table look-up gives its source and destination. Each lane applies its own event through masks,
+which are −1 for true and 0 for false, so subtracting a mask counts an event. No times are drawn:
+each state is weighted by its expected holding time.
 """
 
 from typing import NamedTuple
@@ -27,19 +28,24 @@ from fastqn.kernels.simd import (
 )
 from fastqn.kernels.simulation.random_bits import Words, next_lanes
 
-# Events are counted in 16 bits between visits to the totals.
+# Events are counted in 16-bit integers, which must be added to the totals within this many steps.
 LONGEST_ROUND = 32_767
 # Rows of the `system` totals.
 TIME, ORBIT_AREA, ARRIVAL_COUNT, EXIT_COUNT = range(4)
 
 
 class EventTable(NamedTuple):
-    """An event's code is (server, source, destination), the last two `queue_bits` wide each.
+    """The network, as a table from which to draw its next event.
 
-    Sources and destinations are queues; one past the last queue is the outside world, and two past
-    it the orbit. `table` is two alias tables indexed by code, the second for retrials: each entry
-    has a threshold in its high bits and the alias in its low `code_bits`. `retrial_odds` is one
-    customer's retrial rate over the rate of all other events; `retrying` is how many can retry.
+    An event's code packs (server, source, destination) into `code_bits` bits, of which the source
+    and the destination take `queue_bits` each. With Q queues, these two are a queue's index, Q for
+    the outside world, or Q + 1 for the orbit.
+
+    `table` holds two alias tables indexed by code: one for arrivals and services, then one for
+    retrials. Each entry has a threshold in its high bits and the alias in its low `code_bits`.
+
+    `retrial_odds` is one customer's retrial rate divided by the total rate of all other events. At
+    most `retrying` customers retry at a time: 1 in a constant-rate orbit, all in a classical one.
     """
 
     table: NDArray[np.uint32]
@@ -53,7 +59,11 @@ class EventTable(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """The replications' state, a lane a column. `counts` has offered and blocked for each node."""
+    """The state of the replications, one in each column.
+
+    `number` is the number of customers in each queue. Rows 2i and 2i + 1 of `counts` are the
+    customers offered to node i and blocked there since the totals were last updated.
+    """
 
     random: Words
     number: NDArray[np.int16]
@@ -62,7 +72,11 @@ class Lanes(NamedTuple):
 
 
 class LaneTotals(NamedTuple):
-    """Time is in samples, each weighted by its holding time relative to an empty orbit's."""
+    """The totals of the replications, one in each column.
+
+    Time and the areas (time integrals) are sums over sampled states. Each sample is weighted by its
+    expected holding time, relative to that of a state with an empty orbit.
+    """
 
     system: Floats
     offered: Floats
@@ -75,7 +89,8 @@ class LaneTotals(NamedTuple):
 def _draw(events: EventTable, random: Words, orbit: Vector) -> Vector:
     """The code of each lane's next event."""
     bits = next_lanes(random)
-    # u < odds × (1 − u), with 1 − u taken from the bits so that neither end loses precision.
+    # The event is a retrial with probability odds / (1 + odds), that is, if u < odds × (1 − u) for
+    # a uniform u. Complementing the bits gives 1 − u, so precision is kept near both 0 and 1.
     chance = convert(half(bits, 0) >> 1, np.int32)
     odds = convert(minimum(orbit, events.retrying), np.float32) * events.retrial_odds
     retrial = less(convert(chance, np.float32), odds * convert(chance ^ 0x7FFFFFFF, np.float32))
@@ -87,7 +102,7 @@ def _draw(events: EventTable, random: Words, orbit: Vector) -> Vector:
 
 @step
 def _serve(number: NDArray[np.int16], source: Vector, server: Vector) -> Vector:
-    """Take a customer from the source queue if that server is busy. The mask of lanes that did."""
+    """Remove a customer from `source` if `server` is busy. Returns the mask of lanes that did."""
     moving = source & 0
     for queue in range(number.shape[0]):
         present = load(number, queue)
@@ -99,7 +114,7 @@ def _serve(number: NDArray[np.int16], source: Vector, server: Vector) -> Vector:
 
 @step
 def _admit(events: EventTable, lanes: Lanes, target: Vector) -> Vector:
-    """Put the customer in its target queue if the node has room. The mask of lanes blocked."""
+    """Add a customer to queue `target` if its node has room. Returns the mask of blocked lanes."""
     number, counts = lanes.number, lanes.counts
     refused = target & 0
     for node in range(events.buffer.size):
@@ -157,6 +172,7 @@ def advance_lanes(
                 fresh, retrial = equal(source, outside), equal(source, outside + 1)
                 server = code >> (2 * events.queue_bits)
                 moving = _serve(lanes.number, source, server) | fresh | retrial
+                # Where nobody moves, the target becomes −1, which matches no queue.
                 target = target | (moving ^ -1)
                 blocked = _admit(events, lanes, target)
                 orbit = orbit + convert(retrial - blocked, np.int32)

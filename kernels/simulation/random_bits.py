@@ -1,4 +1,4 @@
-"""Random bits. A generator's state is always the caller's."""
+"""Random bits from SFC64 generators. The caller owns each generator's state; none is global."""
 
 from typing import Any, TypeAlias
 
@@ -14,7 +14,7 @@ Words: TypeAlias = NDArray[np.uint64]
 
 @step
 def sfc64(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, Any]:
-    """One step of NumPy's SFC64 generator, on scalars or on lanes: 64 bits, then the new state."""
+    """One step of NumPy's SFC64, on scalars or SIMD vectors. Returns 64 bits and the new state."""
     bits = a + b + counter
     rotated = (c << np.uint64(24)) | (c >> np.uint64(40))
     return (
@@ -32,7 +32,7 @@ def seed_words(seed: np.random.SeedSequence) -> Words:
 
 
 def lane_generators(seed: np.random.SeedSequence) -> Words:
-    """The state of LANES generators, a column each."""
+    """The states of LANES independent generators, one in each column."""
     state: Words = private((4, LANES), np.uint64)
     state[:] = np.transpose([seed_words(lane) for lane in seed.spawn(LANES)])
     return state

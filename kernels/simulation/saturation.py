@@ -1,7 +1,8 @@
-"""A network whose orbit is endless, which is a network with losses and one more source.
+"""Simulation of a saturated network, whose orbit never empties, to see if the orbit would drain.
 
-A constant-rate orbit sends a stream of retrials whatever happens. A classical one fills at once any
-place that comes free in a node that retrials enter.
+Such a network behaves as a loss network with the orbit as one more source of arrivals. A
+constant-rate orbit sends a stream of retrials whatever the state. A classical orbit retries
+infinitely fast, so it at once fills any place that comes free in a node that retrials enter.
 """
 
 import math
@@ -31,11 +32,14 @@ from fastqn.kernels.simulation.random_bits import next_bits
 
 
 class EndlessOrbit(NamedTuple):
-    """`orbit`, with the losses counted so far, is each class's customers in orbit. `sent` counts
-    retrials, and `due` is the time of a constant-rate orbit's next one.
+    """The saturated orbit, as a source of customers.
 
-    `entry` has a row for each node, with the share of each class's retrials that enters it, and a
-    last row of ones. It has that row alone for a constant-rate orbit.
+    Blocked customers are counted as losses, so the number of class k in orbit is `orbit[k]` plus
+    that class's losses so far. `sent[0]` counts retrials. `due[0]` is the time of a constant-rate
+    orbit's next retrial, and is infinite for a classical orbit.
+
+    `entry[i, k]` is the probability that a retrial of class k enters node i. A last row of ones
+    stands for the whole network, and is the only row for a constant-rate orbit.
     """
 
     orbit: Floats
@@ -46,7 +50,10 @@ class EndlessOrbit(NamedTuple):
 
 @step
 def _draw_class(pool: CustomerPool, orbit_source: EndlessOrbit, row: int) -> int:
-    """In proportion to the retrials that each sends there; NOBODY if none does."""
+    """Draw the class of a retrial, with weights (number in orbit) × `entry[row]`.
+
+    Returns NOBODY if every weight is zero. Reservoir sampling does this in one pass.
+    """
     total, kind = 0.0, NOBODY
     for other in range(orbit_source.orbit.size):
         waiting = orbit_source.orbit[other] + pool.streams[other]["losses"]
@@ -68,6 +75,7 @@ def _retry(
     node: int,
     now: float,
 ) -> None:
+    """Offer a retrial to a node as a new arrival, and schedule its service if that starts now."""
     who = arrive(pool, kind, now)
     queue = choose(tables.split, kind * (pool.room.size + 1) + node, next_bits(pool.random))
     time = own_event(
@@ -87,7 +95,11 @@ def advance_saturated(
     orbit_source: EndlessOrbit,
     steps: int,
 ) -> int:
-    """As `events.advance`, with a plan that loses the blocked. Retrials count as arrivals."""
+    """As `events.advance_events`, with retrials from an endless orbit, which count as arrivals.
+
+    `tables.policy` must be LOST.
+    """
+    # `last` is the number of nodes for a classical orbit, and 0 for a constant-rate one.
     system, last = pool.system[0], orbit_source.entry.shape[0] - 1
     now = system["clock"]
     while steps > 0 and not heap.state[BUFFER_LOW] and system["free"] != NOBODY:
@@ -100,7 +112,8 @@ def advance_saturated(
         else:
             now, first = first_time(pool, heap), heap.who[0]
             if last and orbit_source.orbit.size > 1:
-                # A place left free while a class had nobody in orbit is filled in its turn.
+                # A place stays free if no class that retries there has anyone in orbit. Check the
+                # nodes in rotation, so that such a place is filled later.
                 node = steps % last
             if last and first >= 0 and pool.customers[first]["queue"] >= 0:
                 node = pool.queues[pool.customers[first]["queue"]]["node"]
@@ -117,9 +130,10 @@ def advance_saturated(
 
 @kernel
 def renewed_cycles(services: Floats, gaps: Floats, retrials: Floats) -> tuple[float, float]:
-    """One server, with the time to the next arrival drawn afresh at each departure.
+    """Returns the busy time and the total time of system Σ⁽¹⁾ of Avrachenkov 2016.
 
-    Returns its busy time and the whole time over these cycles.
+    It is a single server at which the interarrival time starts afresh at each departure. A cycle is
+    one service, and then an idle period that ends at the next arrival (`gaps`) or retrial.
     """
     busy = idle = 0.0
     for cycle in range(services.size):

@@ -1,7 +1,8 @@
-"""Simulation of a finite-source queue, at a cost in the logarithm of its groups for each event.
+"""Simulation of a finite-source retrial queue. An event costs O(log G) for G groups of sources.
 
-Sum trees hold the groups' rates of retrial, service and request. A retrial that finds every server
-busy changes nothing and is never drawn, so fast retrials cost no more than slow ones.
+Three binary sum trees hold the groups' total rates of retrials, services and new requests. A
+retrial that finds every server busy changes nothing and is never drawn, so fast retrials cost no
+more than slow ones.
 """
 
 import math
@@ -17,17 +18,24 @@ from fastqn.kernels.simulation.histogram import DELIVERED_TIMES, ORBIT_SIZES, bi
 from fastqn.kernels.simulation.random_bits import Words, next_bits
 
 RETRIAL_TREE, SERVICE_TREE, REQUEST_TREE = range(3)
-# `admitted` counts services begun; `waited` and `squares` sum the waits before them.
+# A group's totals. The areas are time integrals up to the time `changed`. `admitted` counts
+# services begun; `waited` and `squares` sum the waits before them and the squares of those waits.
 TOTALS = "orbit_area busy_area requests blocked admitted waited squares"
 GROUP = record(f"changed {TOTALS}", "first", "orbit busy")
 WHOLE = record("clock", "orbit busy")
 
 
 class Population(NamedTuple):
-    """A row of `trees` has the sum of nodes 2k and 2k + 1 in node k, and the groups as leaves.
+    """The state and totals of one replication.
 
-    `since` has a place for each source. From a group's `first` come the times at which those in
-    orbit made their requests; from its end backwards, the same of those in service.
+    Each row of `trees` is a sum tree: entry k is the sum of entries 2k and 2k + 1, the leaves are
+    the groups' rates, and entry 1 is their total.
+
+    `since` holds the times at which unfinished requests were made. Each group owns one entry for
+    each of its sources, starting at its `first`. Requests in orbit fill that range from the front,
+    and requests in service from the back.
+
+    `histograms` and `per_unit` are as in `events.Recording`.
     """
 
     random: Words
@@ -41,12 +49,13 @@ class Population(NamedTuple):
 
 @step
 def _uniform(random: Words) -> float:
-    """Strictly between 0 and 1."""
+    """A uniform random number strictly between 0 and 1."""
     return (float(np.int64(next_bits(random) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @step
 def _set_leaf(tree: Floats, group: int, rate: float) -> None:
+    """Set a group's rate, and update the sums above it."""
     node = tree.size // 2 + group
     while node > 1:
         tree[at(node)] = rate
@@ -56,8 +65,9 @@ def _set_leaf(tree: Floats, group: int, rate: float) -> None:
 
 
 @step
-def _draw_leaf(tree: Floats, share: float) -> int:
-    node, rest = 1, share * tree[1]
+def _draw_leaf(tree: Floats, uniform: float) -> int:
+    """Draw a group in proportion to its rate, given a uniform random number."""
+    node, rest = 1, uniform * tree[1]
     while 2 * node < tree.size:
         left = tree[at(2 * node)]
         right = one_if(rest >= left) & one_if(tree[at(2 * node + 1)] > 0.0)
@@ -67,60 +77,67 @@ def _draw_leaf(tree: Floats, share: float) -> int:
 
 @step
 def _take(since: Floats, place: int, last: int) -> float:
+    """Remove and return the entry at `place`, filling the gap with the entry at `last`."""
     taken: float = since[at(place)]
     since[at(place)] = since[at(last)]
     return taken
 
 
 @step
-def _move(sources: Sources, population: Population, kind: int, index: int, now: float) -> None:
+def _move(sources: Sources, population: Population, tree: int, index: int, now: float) -> None:
+    """Apply an event to group `index`: a retrial, service completion or request, by its tree."""
     whole, since = population.whole[0], population.since
     group: Record = population.groups[at(index)]
     first, end = group["first"], group["first"] + sources.size[index] - 1
     group["orbit_area"] += (now - group["changed"]) * group["orbit"]
     group["busy_area"] += (now - group["changed"]) * group["busy"]
-    group["changed"], born, orbit, busy = now, now, 0, 0
-    if kind == SERVICE_TREE:
+    group["changed"], born, orbit_change, busy_change = now, now, 0, 0
+    if tree == SERVICE_TREE:
         member = int(_uniform(population.random) * group["busy"])
-        born, busy = _take(since, end - member, end - group["busy"] + 1), -1
+        born, busy_change = _take(since, end - member, end - group["busy"] + 1), -1
         if population.histograms.size:
             population.histograms[DELIVERED_TIMES, bin_of((now - born) * population.per_unit)] += (
                 1.0
             )
-    elif kind == RETRIAL_TREE:
+    elif tree == RETRIAL_TREE:
         member = int(_uniform(population.random) * group["orbit"])
-        born, orbit, busy = _take(since, first + member, first + group["orbit"] - 1), -1, 1
+        born, orbit_change, busy_change = (
+            _take(since, first + member, first + group["orbit"] - 1),
+            -1,
+            1,
+        )
     else:
         group["requests"] += 1.0
-        orbit = one_if(whole["busy"] == sources.servers)
-        group["blocked"] += orbit
-        busy = 1 - orbit
-    if busy > 0:
+        orbit_change = one_if(whole["busy"] == sources.servers)
+        group["blocked"] += orbit_change
+        busy_change = 1 - orbit_change
+    if busy_change > 0:
         since[at(end - group["busy"])] = born
         group["admitted"] += 1.0
         group["waited"] += now - born
         group["squares"] += (now - born) ** 2
-    elif orbit > 0:
+    elif orbit_change > 0:
         since[at(first + group["orbit"])] = now
-    group["orbit"] += orbit
-    group["busy"] += busy
-    whole["orbit"] += orbit
-    whole["busy"] += busy
-    if orbit:
+    group["orbit"] += orbit_change
+    group["busy"] += busy_change
+    whole["orbit"] += orbit_change
+    whole["busy"] += busy_change
+    if orbit_change:
         _set_leaf(
             population.trees[RETRIAL_TREE], index, sources.retrial_rate[index] * group["orbit"]
         )
-    if busy:
+    if busy_change:
         _set_leaf(
             population.trees[SERVICE_TREE], index, sources.service_rate[index] * group["busy"]
         )
-    if kind != RETRIAL_TREE:
+    if tree != RETRIAL_TREE:
         free = sources.size[index] - group["orbit"] - group["busy"]
         _set_leaf(population.trees[REQUEST_TREE], index, sources.request_rate[index] * free)
 
 
 @kernel
 def advance_sources(sources: Sources, population: Population, steps: int) -> None:
+    """Simulate `steps` events."""
     whole, trees = population.whole[0], population.trees
     for _ in range(steps):
         retrials = trees[RETRIAL_TREE, 1] if whole["busy"] < sources.servers else 0.0
@@ -131,6 +148,6 @@ def advance_sources(sources: Sources, population: Population, steps: int) -> Non
             population.histograms[ORBIT_SIZES, bin_of(float(whole["orbit"]))] += stay
         whole["clock"] += stay
         draw = _uniform(population.random) * total
-        kind = one_if(draw >= retrials) + one_if(draw >= others)
-        index = _draw_leaf(trees[at(kind)], _uniform(population.random))
-        _move(sources, population, kind, index, whole["clock"])
+        tree = one_if(draw >= retrials) + one_if(draw >= others)
+        index = _draw_leaf(trees[at(tree)], _uniform(population.random))
+        _move(sources, population, tree, index, whole["clock"])

@@ -1,11 +1,13 @@
 """Simulation of a Markovian network of any size, one replication at a time, with no event list.
 
-Every server fires at its rate, busy or not, so the next event is one draw from a fixed table. The
-clock advances by expected holding times, which leaves every mean as it is.
+The chain is uniformised: every server generates events ("fires") at its service rate, and those of
+an idle server change nothing. Apart from retrials, the next event is then one draw from a fixed
+table. The clock advances by expected holding times, which does not change any mean.
 
-A mispredicted branch costs as much as the rest of a step, so only blocking and retrials take one.
-The outside world is one more node, with an endless queue for each class's arrivals and one for
-exits; every other step then moves a customer, or none, from one queue to another.
+A mispredicted branch costs as much as the rest of a step, so the code branches only on blocking and
+on retrials. To that end the outside world is one more node, with an inexhaustible queue for each
+class's arrivals and a queue for exits. Any other step then moves `moves` customers, 0 or 1, from
+one queue to another.
 """
 
 from typing import NamedTuple
@@ -19,24 +21,32 @@ from fastqn.kernels.simd import one_if, store, wide_product
 from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
 from fastqn.kernels.simulation.random_bits import Words, next_lanes
 
+# Random bits are drawn for this many steps at a time. A step's position in its block is its `turn`.
 BLOCK = 256
-# What each quarter of a block's bits chooses.
+# Each step has four random words, which choose whether it is a retrial, the event's source, the
+# next node, and the queue there. `RingBuffers.bits` holds BLOCK words of each kind, in this order.
 _RETRIAL, _SOURCE, _NODE, _QUEUE = range(4)
 
+# A customer: when it arrived in the system, when it entered its present node, and its class.
 RING_PLACE = record("born entered", wide="kind")
-# A queue is a ring of `mask` + 1 customers from `base` on, those in service first. An area holds
-# times of leaving less times of joining, and so lacks only the customers still there.
+# A queue is a ring buffer of `mask` + 1 places starting at `places[base]`, with the customers in
+# service at its head. `area` is the sum of departure times minus the sum of joining times, so
+# adding `number` × now gives the time integral of `number`. `busy_area` and `orbit_area` are kept
+# likewise.
 RING = record("area busy_area", wide="number head", narrow="servers node base mask")
-# For each class at each node; `age` sums the ages of those admitted.
+# Totals for each class at each node. `age` sums the time that admitted customers have spent in the
+# system so far, and `lost_age` the same for lost ones.
 RING_VISITS = record("offered blocked served time age lost_age")
 EVENT = record("", narrow="source node queue")
 RING_SYSTEM = record("clock orbit_area", wide="orbit_size orbit_head")
 
 
 class FiringRates(NamedTuple):
-    """Arrivals and servers fire at `rate` in all, and each customer in orbit at `orbit_rate`.
+    """The model. `rate` is the total rate of arrivals and of all servers, busy or idle.
 
-    Unless it `follows` customers, a run of one class only counts them, and leaves the rings unused.
+    `orbit_rate` is the retrial rate of each customer in a classical orbit, or of the first in a
+    constant-rate one. `follows` says whether individual customers are tracked. If not, which needs
+    a single class, they are only counted and the ring buffers are unused.
     """
 
     tables: RoutingTables
@@ -46,8 +56,11 @@ class FiringRates(NamedTuple):
 
 
 class RingBuffers(NamedTuple):
-    """A replication. `bits`, which `bit_rows` views in lanes, has four words for each step of a
-    block, and `events` what they choose.
+    """The state and totals of one replication.
+
+    `room` is the number of free places at each node. `places` holds the rings of all queues, and
+    `orbit` is a ring of its own. `bits` has the random words of the present block, `bit_rows` is a
+    view of it with one SIMD vector in each row, and `events` has the choices made from those words.
     """
 
     random: Words
@@ -66,7 +79,7 @@ class RingBuffers(NamedTuple):
 def _destination(
     tables: RoutingTables, rings: RingBuffers, turn: int, kind: int, row: int
 ) -> tuple[int, int]:
-    """A class's next node by a row of moves, and its queue there."""
+    """Draw a customer's next node from a row of `tables.moves`, and then its queue at that node."""
     node = choose(tables.moves, row, rings.bits[at(_NODE * BLOCK + turn)])
     row = kind * rings.room.size + node
     return node, choose(tables.split, row, rings.bits[at(_QUEUE * BLOCK + turn)])
@@ -74,7 +87,11 @@ def _destination(
 
 @routine
 def _draw_block(tables: RoutingTables, rings: RingBuffers) -> None:
-    """Choose all that does not depend on the state, in short loops whose look-ups overlap."""
+    """Draw a block's random bits, and make every choice that does not depend on the state.
+
+    Separate short loops let the processor overlap the table look-ups. With several classes the
+    destination depends on who is served, so only the source is chosen here.
+    """
     bits, events = rings.bits, rings.events
     for row in range(rings.bit_rows.shape[0]):
         store(rings.bit_rows, row, next_lanes(rings.random))
@@ -92,7 +109,7 @@ def _draw_block(tables: RoutingTables, rings: RingBuffers) -> None:
 
 @step
 def _take(ring: Records, oldest: int, chosen: int) -> tuple[float, float, int]:
-    """Read a customer out of a ring, and put the oldest in its place."""
+    """Return the customer at `chosen` and move the oldest there, so that the head can advance."""
     leaving, first = ring[at(chosen)], ring[at(oldest)]
     born, entered, kind = leaving["born"], leaving["entered"], leaving["kind"]
     leaving["born"] = first["born"]
@@ -103,7 +120,11 @@ def _take(ring: Records, oldest: int, chosen: int) -> tuple[float, float, int]:
 
 @step
 def _count(queue: Record, change: int, rank: int, now: float) -> None:
-    """Add to a queue or take from it; `rank` is the larger of its numbers before and after."""
+    """Change a queue's number by −1, 0 or 1, and update its areas.
+
+    `rank` is the larger of the numbers before and after. The number of busy servers changes only if
+    it is at most the number of servers.
+    """
     queue["number"] += change
     queue["area"] -= change * now
     queue["busy_area"] -= change * one_if(rank <= queue["servers"]) * now
@@ -113,7 +134,7 @@ def _count(queue: Record, change: int, rank: int, now: float) -> None:
 def _follow_out(
     rings: RingBuffers, queue: Record, server: int, moves: int, now: float
 ) -> tuple[float, int]:
-    """The birth and class of the customer who leaves a server, if one does."""
+    """Remove the customer at `server` if `moves` is 1. Returns its arrival time and its class."""
     head, outside = queue["head"], rings.room.size - 1
     oldest = queue["base"] + (head & queue["mask"])
     chosen = queue["base"] + ((head + moves * server) & queue["mask"])
@@ -122,13 +143,16 @@ def _follow_out(
     visits = rings.visits[at(kind * rings.room.size + queue["node"])]
     visits["served"] += moves
     visits["time"] += moves * (now - entered)
-    # An arrival's record says that it was born at 0.
+    # The records of the outside node have `born` = 0, so this gives a new arrival the time `now`.
     return born + one_if(queue["node"] == outside) * now, kind
 
 
 @step
 def _follow_in(rings: RingBuffers, queue: Record, born: float, kind: int, now: float) -> None:
-    """Every ring has a place to spare, so writing a customer who does not move harms nothing."""
+    """Write a customer just past the tail of a queue's ring; `_count` then makes it a member.
+
+    Every ring has a spare place, so the write is harmless in a step in which nobody moves.
+    """
     place = rings.places[at(queue["base"] + ((queue["head"] + queue["number"]) & queue["mask"]))]
     place["born"], place["entered"], place["kind"] = born, now, kind
 
@@ -148,7 +172,7 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, follows: bool) -> i
         steps, turn = steps - 1, (turn + 1) & (BLOCK - 1)
         if turn == 0:
             _draw_block(tables, rings)
-        # The leading 38 of these bits decide on a retrial, and the last 26 choose a server.
+        # The high 38 bits decide whether this step is a retrial, and the low 26 choose a server.
         bits = rings.bits[at(_RETRIAL * BLOCK + turn)]
         retrying = min(orbit_size, most_retrying)
         retrial_rate = retrying * rates.orbit_rate
@@ -196,7 +220,7 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, follows: bool) -> i
 
 @kernel
 def advance_uniformised(rates: FiringRates, rings: RingBuffers, steps: int) -> int:
-    """Take `steps` steps. Returns how many are left if the orbit's ring fills first."""
+    """Take `steps` steps. Returns how many remain if the orbit's ring buffer fills first."""
     # Each branch compiles to its own loop, with no test of the flag left in it.
     if rates.follows:
         return _run(rates, rings, steps, True)
