@@ -21,7 +21,7 @@ def record(floats: str, wide: str = "", narrow: str = "") -> np.dtype[np.void]:
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
-def private(shape: int | tuple[int, int], dtype: DTypeLike) -> NDArray[Any]:
+def padded_zeros(shape: int | tuple[int, int], dtype: DTypeLike) -> NDArray[Any]:
     """Zeros for one thread's use, padded so that they share no cache line with another array."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 384, np.uint8)

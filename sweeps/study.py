@@ -55,6 +55,14 @@ class Study:
         self._choose(models, measures, stored)
         self.part_size = self._part_size(models[0])
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Rows of the field table hold functions, so a worker binds the axes again."""
+        return vars(self) | {"_axes": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._axes = bind_axes(self.model, self.design.axes, self.in_kernel)
+
     def _build(self, values: Sequence[Any]) -> Model:
         """The model at these values of the rebuilt axes, and the first value of the others."""
         given = {

@@ -74,10 +74,10 @@ SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES
 
 ADJOINT = Engine("the adjoint equations", "sensitivities", None, _DECOMPOSABLE)
 
-LANES = Engine("lanes", "simulate", None, (_ONE_CLASS_RETRYING,))
-UNIFORMISED = Engine("uniformised", "simulate", None, (_MARKOVIAN,))
-EVENTS = Engine("events", "simulate", None, (_GENERAL,))
-SOURCE_EVENTS = Engine("sources", "simulate", None, (_SOURCES,))
+LANE_SIMULATION = Engine("lanes", "simulate", None, (_ONE_CLASS_RETRYING,))
+UNIFORMISED_SIMULATION = Engine("uniformised", "simulate", None, (_MARKOVIAN,))
+EVENT_SIMULATION = Engine("events", "simulate", None, (_GENERAL,))
+SOURCE_SIMULATION = Engine("sources", "simulate", None, (_SOURCES,))
 EVENT_TRACE = Engine("events", "trace", None, (_GENERAL,), needs="a network, not finite sources")
 
 DECOMPOSED_LIMIT = Engine("decomposition", "stability", "decomposition", _DECOMPOSABLE)

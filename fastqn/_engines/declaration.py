@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fastqn._errors import InputError
-from fastqn._models.features import Feature
+from fastqn._models.features import POLICY_GROUP, Feature
 from fastqn._models.model import Model
 
 
@@ -84,7 +84,13 @@ def refusal(candidates: Sequence[Engine], model: Model, advice: str) -> InputErr
         subject = engine.task if engine.method is None else f'the method "{engine.method}"'
         needs = f"needs {engine.needs}" if engine.needs else f"takes no {type(model).__name__}"
         return InputError(f"{subject} {needs}; {advice}")
-    engine, outside = min(misses, key=lambda miss: (len(miss[1]), miss[0].condition is not None))
+
+    def distance(miss: tuple[Engine, Mapping[Feature, str]]) -> tuple[bool, int, bool]:
+        """An engine for another way of treating blocked customers is the least relevant."""
+        other_policy = any(feature.group == POLICY_GROUP for feature in miss[1])
+        return other_policy, len(miss[1]), miss[0].condition is not None
+
+    engine, outside = min(misses, key=distance)
     feature, path = next(iter(outside.items()))
     objection = feature.objection
     if engine.needs and engine.method:

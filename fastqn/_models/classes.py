@@ -41,7 +41,7 @@ class CustomerClass(Component):
     interarrival: DistributionField = None
     retrial_entry: Entry | None = None
 
-    _rows = field_table.CUSTOMER_CLASS
+    _rows = field_table.CLASS_ROWS
 
     def __post_init__(self) -> None:
         self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))

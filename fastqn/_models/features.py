@@ -2,7 +2,7 @@
 
 from enum import Enum
 
-BLOCKING, STRUCTURE, TIMES = "Blocked customers", "Structure", "Any distribution of"
+POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP = "Blocked customers", "Structure", "Any distribution of"
 _NOT_EXPONENTIAL = "is not exponential", "as this method assumes"
 
 
@@ -12,18 +12,23 @@ class Feature(Enum):
     A refusal reads: the path of the field, the `finding`, and the `objection`.
     """
 
-    LOSSES = BLOCKING, "lost", "is missing", "but this method needs an orbit"
-    CLASSICAL_ORBIT = BLOCKING, "classical orbit", 'is "classical"'
-    CONSTANT_ORBIT = BLOCKING, "constant-rate orbit", 'is "constant"'
-    SEVERAL_SERVERS = STRUCTURE, "pools of servers", "is more than 1"
-    WAITING_ROOM = STRUCTURE, "waiting room", "leaves room to wait"
-    SHARED_BUFFER = STRUCTURE, "shared buffers", "covers several queues"
-    ROUTING = STRUCTURE, "routing", "sends customers on"
-    RETRIAL_ENTRY = STRUCTURE, "retrial entry", "is set"
-    SEVERAL_CLASSES = STRUCTURE, "classes", "has several entries", "but this method takes one class"
-    GENERAL_ARRIVALS = TIMES, "arrivals", *_NOT_EXPONENTIAL
-    GENERAL_SERVICE = TIMES, "services", *_NOT_EXPONENTIAL
-    GENERAL_RETRIALS = TIMES, "retrials", *_NOT_EXPONENTIAL
+    LOSSES = POLICY_GROUP, "lost", "is missing", "but this method needs an orbit"
+    CLASSICAL_ORBIT = POLICY_GROUP, "classical orbit", 'is "classical"'
+    CONSTANT_ORBIT = POLICY_GROUP, "constant-rate orbit", 'is "constant"'
+    SEVERAL_SERVERS = STRUCTURE_GROUP, "pools of servers", "is more than 1"
+    WAITING_ROOM = STRUCTURE_GROUP, "waiting room", "leaves room to wait"
+    SHARED_BUFFER = STRUCTURE_GROUP, "shared buffers", "covers several queues"
+    ROUTING = STRUCTURE_GROUP, "routing", "sends customers on"
+    RETRIAL_ENTRY = STRUCTURE_GROUP, "retrial entry", "is set"
+    SEVERAL_CLASSES = (
+        STRUCTURE_GROUP,
+        "classes",
+        "has several entries",
+        "but this method takes one class",
+    )
+    GENERAL_ARRIVALS = TIMES_GROUP, "arrivals", *_NOT_EXPONENTIAL
+    GENERAL_SERVICE = TIMES_GROUP, "services", *_NOT_EXPONENTIAL
+    GENERAL_RETRIALS = TIMES_GROUP, "retrials", *_NOT_EXPONENTIAL
 
     def __init__(
         self,

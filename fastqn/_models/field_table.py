@@ -72,45 +72,47 @@ class Field(NamedTuple):
         return self._replace(features=NO_FEATURE, network_key=network_key)
 
 
-def rate(features: FeatureRules, role: Role) -> Field:
+def _rate(features: FeatureRules, role: Role) -> Field:
     return Field(ValueType.RATE, features, SMALLEST_RATE, LARGEST_RATE, role)
 
 
-def count(features: FeatureRules, least: int, most: int, role: Role | None) -> Field:
+def _count(features: FeatureRules, least: int, most: int, role: Role | None) -> Field:
     return Field(ValueType.COUNT, features, least, most, role)
 
 
-def probability(features: FeatureRules) -> Field:
+def _probability(features: FeatureRules) -> Field:
     return Field(ValueType.PROBABILITY, features, 0, 1)
 
 
-def part(features: FeatureRules, parts: FieldTable) -> Field:
+def _part(features: FeatureRules, parts: FieldTable) -> Field:
     return Field(ValueType.OTHER, features, parts=parts)
 
 
 PLAIN = Field(ValueType.OTHER, NO_FEATURE)
 
 # A distribution or a topology gives features through the field that holds it.
-DISTRIBUTION: FieldTable = {
+DISTRIBUTION_ROWS: FieldTable = {
     "dist": PLAIN,
     "shape": Field(ValueType.NUMBER, NO_FEATURE),
     "cv": Field(ValueType.NUMBER, NO_FEATURE),
-    "probabilities": probability(NO_FEATURE),
+    "probabilities": _probability(NO_FEATURE),
     "means": Field(ValueType.NUMBER, NO_FEATURE),
     "samples": Field(ValueType.NUMBER, NO_FEATURE),
 }
-TOPOLOGY: FieldTable = {
+TOPOLOGY_ROWS: FieldTable = {
     "topology": PLAIN,
-    "exit": probability(NO_FEATURE),
-    "rows": count(NO_FEATURE, 1, MOST_NODES, None),
+    "exit": _probability(NO_FEATURE),
+    "rows": _count(NO_FEATURE, 1, MOST_NODES, None),
     "wrap": PLAIN,
-    "degree": count(NO_FEATURE, 1, MOST_NODES, None),
-    "seed": count(NO_FEATURE, 0, LARGEST_SEED, None),
+    "degree": _count(NO_FEATURE, 1, MOST_NODES, None),
+    "seed": _count(NO_FEATURE, 0, LARGEST_SEED, None),
 }
 
 
 def _distribution(name: str, feature: Feature) -> Field:
-    return part({feature: lambda holder: not is_exponential(getattr(holder, name))}, DISTRIBUTION)
+    return _part(
+        {feature: lambda holder: not is_exponential(getattr(holder, name))}, DISTRIBUTION_ROWS
+    )
 
 
 def _most_servers(holder: Any) -> Any:
@@ -139,27 +141,30 @@ def _has_routes(traffic: Any) -> Any:
 
 
 _SERVERS = {Feature.SEVERAL_SERVERS: lambda holder: _most_servers(holder) > 1}
-_ARRIVAL_RATE = rate(NO_FEATURE, Role.LOAD)
+_ARRIVAL_RATE = _rate(NO_FEATURE, Role.LOAD)
 
-NODE_ARRAY: FieldTable = {
-    "buffer": count(
+NODE_ARRAY_ROWS: FieldTable = {
+    "buffer": _count(
         {Feature.WAITING_ROOM: _has_waiting_room}, 1, LARGEST_BUFFER, Role.CAPACITY
     ).written_to(arrays.SET_BUFFER, arrays.STALE_CONVOLUTION),
-    "service_rates": rate(NO_FEATURE, Role.CAPACITY).written_to(
+    "service_rates": _rate(NO_FEATURE, Role.CAPACITY).written_to(
         arrays.SET_SERVICE_RATE, arrays.STALE_CONVOLUTION
     ),
-    "split": probability({Feature.SHARED_BUFFER: _has_several_queues}),
+    "split": _probability({Feature.SHARED_BUFFER: _has_several_queues}),
     # Fewer servers can leave room to wait, just as a larger buffer can.
-    "servers": count(
+    "servers": _count(
         _SERVERS | {Feature.WAITING_ROOM: _has_waiting_room}, 1, LARGEST_BUFFER, Role.CAPACITY
     ).written_to(arrays.SET_SERVERS, arrays.STALE_CONVOLUTION),
     "service": _distribution("service", Feature.GENERAL_SERVICE),
     "name": PLAIN,
 }
-NODE: FieldTable = {**NODE_ARRAY, "count": count(NO_FEATURE, 1, MOST_NODES, Role.CAPACITY)}
+NODE_ROWS: FieldTable = {
+    **NODE_ARRAY_ROWS,
+    "count": _count(NO_FEATURE, 1, MOST_NODES, Role.CAPACITY),
+}
 
-ORBIT: FieldTable = {
-    "rate": rate(NO_FEATURE, Role.CAPACITY).written_to(arrays.SET_ORBIT_RATE, arrays.STALE_LIMIT),
+ORBIT_ROWS: FieldTable = {
+    "rate": _rate(NO_FEATURE, Role.CAPACITY).written_to(arrays.SET_ORBIT_RATE, arrays.STALE_LIMIT),
     "policy": Field(
         ValueType.OTHER,
         {
@@ -167,64 +172,66 @@ ORBIT: FieldTable = {
             Feature.CONSTANT_ORBIT: lambda orbit: orbit.policy == "constant",
         },
     ),
-    "entry": probability({Feature.RETRIAL_ENTRY: lambda orbit: orbit.entry is not None}),
+    "entry": _probability({Feature.RETRIAL_ENTRY: lambda orbit: orbit.entry is not None}),
     "retrial": _distribution("retrial", Feature.GENERAL_RETRIALS),
 }
 
 # The fields that a network has itself, unless each of its classes has them.
 _TRAFFIC: FieldTable = {
-    "entry": probability(NO_FEATURE),
-    "routing": probability({Feature.ROUTING: _has_routes})._replace(parts=TOPOLOGY),
+    "entry": _probability(NO_FEATURE),
+    "routing": _probability({Feature.ROUTING: _has_routes})._replace(parts=TOPOLOGY_ROWS),
     "interarrival": _distribution("interarrival", Feature.GENERAL_ARRIVALS),
 }
 
-CUSTOMER_CLASS: FieldTable = {
+CLASS_ROWS: FieldTable = {
     "arrival_rate": _ARRIVAL_RATE.written_to(arrays.SET_CLASS_RATE, arrays.STALE_LIMIT),
     "name": PLAIN,
     **_TRAFFIC,
-    "split": probability(NO_FEATURE),
-    "retrial_entry": probability(
+    "split": _probability(NO_FEATURE),
+    "retrial_entry": _probability(
         {Feature.RETRIAL_ENTRY: lambda kind: kind.retrial_entry is not None}
     ),
 }
 
-NETWORK: FieldTable = {
-    "nodes": part(NO_FEATURE, NODE),
+NETWORK_ROWS: FieldTable = {
+    "nodes": _part(NO_FEATURE, NODE_ROWS),
     "arrival_rate": _ARRIVAL_RATE.written_to(arrays.SET_TOTAL_RATE, arrays.STALE_FLOWS),
     **_TRAFFIC,
-    "orbit": part({Feature.LOSSES: lambda network: network.orbit is None}, ORBIT),
-    "classes": part(
-        {Feature.SEVERAL_CLASSES: lambda network: len(network.classes or ()) > 1}, CUSTOMER_CLASS
+    "orbit": _part({Feature.LOSSES: lambda network: network.orbit is None}, ORBIT_ROWS),
+    "classes": _part(
+        {Feature.SEVERAL_CLASSES: lambda network: len(network.classes or ()) > 1}, CLASS_ROWS
     ),
 }
 
 # In these two a number of servers sets the buffer as well, so it has no single array.
-_POOL_SIZE = count(NO_FEATURE, 1, LARGEST_BUFFER, Role.CAPACITY).becomes("nodes.servers")
+_POOL_SIZE = _count(NO_FEATURE, 1, LARGEST_BUFFER, Role.CAPACITY).becomes("nodes.servers")
 
-RETRIAL_QUEUE: FieldTable = {
-    "arrival_rate": NETWORK["arrival_rate"].becomes("arrival_rate"),
-    "service_rate": NODE["service_rates"].becomes("nodes.service_rates"),
-    "retrial_rate": ORBIT["rate"].becomes("orbit.rate"),
+RETRIAL_QUEUE_ROWS: FieldTable = {
+    "arrival_rate": NETWORK_ROWS["arrival_rate"].becomes("arrival_rate"),
+    "service_rate": NODE_ROWS["service_rates"].becomes("nodes.service_rates"),
+    "retrial_rate": ORBIT_ROWS["rate"].becomes("orbit.rate"),
     "servers": _POOL_SIZE,
-    "waiting_room": count(NO_FEATURE, 0, LARGEST_BUFFER - 1, Role.CAPACITY).becomes("nodes.buffer"),
-    "policy": ORBIT["policy"].becomes("orbit.policy"),
-    "interarrival": NETWORK["interarrival"].becomes("interarrival"),
-    "service": NODE["service"].becomes("nodes.service"),
-    "retrial": ORBIT["retrial"].becomes("orbit.retrial"),
+    "waiting_room": _count(NO_FEATURE, 0, LARGEST_BUFFER - 1, Role.CAPACITY).becomes(
+        "nodes.buffer"
+    ),
+    "policy": ORBIT_ROWS["policy"].becomes("orbit.policy"),
+    "interarrival": NETWORK_ROWS["interarrival"].becomes("interarrival"),
+    "service": NODE_ROWS["service"].becomes("nodes.service"),
+    "retrial": ORBIT_ROWS["retrial"].becomes("orbit.retrial"),
 }
 
-TANDEM: FieldTable = {
-    "arrival_rate": NETWORK["arrival_rate"].becomes("arrival_rate"),
-    "service_rates": NODE["service_rates"].becomes("nodes.service_rates"),
+TANDEM_ROWS: FieldTable = {
+    "arrival_rate": NETWORK_ROWS["arrival_rate"].becomes("arrival_rate"),
+    "service_rates": NODE_ROWS["service_rates"].becomes("nodes.service_rates"),
     "servers": _POOL_SIZE,
-    "service": NODE["service"].becomes("nodes.service"),
-    "orbit": NETWORK["orbit"].becomes("orbit"),
+    "service": NODE_ROWS["service"].becomes("nodes.service"),
+    "orbit": NETWORK_ROWS["orbit"].becomes("orbit"),
 }
 
-FINITE_SOURCE: FieldTable = {
-    "request_rates": rate(NO_FEATURE, Role.LOAD),
-    "service_rates": rate(NO_FEATURE, Role.CAPACITY),
-    "retrial_rates": rate({Feature.CLASSICAL_ORBIT: lambda _: True}, Role.CAPACITY),
-    "counts": count(NO_FEATURE, 1, MOST_SOURCES, Role.LOAD),
-    "servers": count(_SERVERS, 1, MOST_SOURCES, Role.CAPACITY),
+FINITE_SOURCE_ROWS: FieldTable = {
+    "request_rates": _rate(NO_FEATURE, Role.LOAD),
+    "service_rates": _rate(NO_FEATURE, Role.CAPACITY),
+    "retrial_rates": _rate({Feature.CLASSICAL_ORBIT: lambda _: True}, Role.CAPACITY),
+    "counts": _count(NO_FEATURE, 1, MOST_SOURCES, Role.LOAD),
+    "servers": _count(_SERVERS, 1, MOST_SOURCES, Role.CAPACITY),
 }

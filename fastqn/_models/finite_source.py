@@ -37,7 +37,7 @@ class FiniteSource(Model):
     servers: int = 1
     _flat: Sources = field(init=False, repr=False)
 
-    _rows = field_table.FINITE_SOURCE
+    _rows = field_table.FINITE_SOURCE_ROWS
 
     def __post_init__(self) -> None:
         rates = [check.rates(getattr(self, name), name) for name in _RATES]

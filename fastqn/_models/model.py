@@ -9,7 +9,7 @@ from typing import Any, Self
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.component import Component
-from fastqn._models.features import TIMES, Feature
+from fastqn._models.features import TIMES_GROUP, Feature
 from fastqn._models.paths.parameter import Parameter, resolve
 from fastqn._models.paths.plain_paths import set_plain_paths
 
@@ -67,13 +67,13 @@ class Model(Component):
 
     def _general_times(self) -> dict[str, Any]:
         """The distributions that are not exponential, by dotted path."""
-        if not any(feature.group == TIMES for feature in self._features):
+        if not any(feature.group == TIMES_GROUP for feature in self._features):
             return {}
         return {
             path: getattr(component, path.removeprefix(prefix))
             for prefix, component in self._components()
             for feature, path in component._own_features(prefix)
-            if feature.group == TIMES
+            if feature.group == TIMES_GROUP
         }
 
 

@@ -64,7 +64,7 @@ class Network(Model):
     _names: NodeNames = field(init=False, repr=False)
     _flat: FlatNetwork = field(init=False, repr=False)
 
-    _rows = field_table.NETWORK
+    _rows = field_table.NETWORK_ROWS
 
     def __post_init__(self) -> None:
         self._keep("nodes", entries := clean_nodes(self.nodes))

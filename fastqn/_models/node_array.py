@@ -35,7 +35,7 @@ class NodeArray(Component):
     service: DistributionField = None
     name: str | None = None
 
-    _rows = field_table.NODE_ARRAY
+    _rows = field_table.NODE_ARRAY_ROWS
 
     def __post_init__(self) -> None:
         self._keep("service_rates", check.rates(self.service_rates, "service_rates", (2,)))

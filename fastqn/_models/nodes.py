@@ -39,7 +39,7 @@ class Node(Component):
     name: str | None = None
     count: int = 1
 
-    _rows = field_table.NODE
+    _rows = field_table.NODE_ROWS
 
     def __post_init__(self) -> None:
         self._keep("buffer", check.count(self.buffer, "buffer", LARGEST_BUFFER))

@@ -29,7 +29,7 @@ class Orbit(Component):
     entry: Entry | None = None
     retrial: DistributionField = None
 
-    _rows = field_table.ORBIT
+    _rows = field_table.ORBIT_ROWS
 
     def __post_init__(self) -> None:
         self._keep("rate", check.rate(self.rate, "rate"))

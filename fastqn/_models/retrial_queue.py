@@ -39,7 +39,7 @@ class RetrialQueue(NetworkCase):
     service: DistributionField = None
     retrial: DistributionField = None
 
-    _rows = field_table.RETRIAL_QUEUE
+    _rows = field_table.RETRIAL_QUEUE_ROWS
 
     def __post_init__(self) -> None:
         for name in ("arrival_rate", "service_rate", "retrial_rate"):

@@ -40,7 +40,7 @@ class Tandem(NetworkCase):
     service: DistributionField = None
     orbit: Orbit | None = None
 
-    _rows = field_table.TANDEM
+    _rows = field_table.TANDEM_ROWS
 
     def __post_init__(self) -> None:
         from scipy.sparse import eye_array

@@ -22,14 +22,15 @@ class Elimination(NamedTuple):
     """The factors of the generator, with states eliminated by orbit size and then by busy servers.
 
     Once the states before it are eliminated, a state is left at the total rate `pivot`, of which
-    `jump` leads through eliminated states to the last column of its row. `rise` is the probability
-    of reaching the row above before absorption. `fall` is scratch for its complement in one row.
+    `rate_to_full` leads through eliminated states to the last column of its row. `reach_above` is
+    the probability of reaching the row above before absorption. `absorbed` is scratch for its
+    complement in one row.
     """
 
     pivot: Floats
-    jump: Floats
-    rise: Floats
-    fall: Floats
+    rate_to_full: Floats
+    reach_above: Floats
+    absorbed: Floats
 
 
 def new_elimination(sources: Sources) -> Elimination:
@@ -51,28 +52,34 @@ def eliminate(sources: Sources, factors: Elimination, kill: float, shift: float)
     Both are 0 for the steady state. For waiting times, `kill` is the retrial rate of a tagged
     source in orbit, whose wait ends when it finds an idle server.
     """
-    last, service, fall = sources.servers, sources.service_rate[0], factors.fall
+    last, service, absorbed = sources.servers, sources.service_rate[0], factors.absorbed
     for orbit in range(factors.pivot.shape[0]):
-        pivot, jump, rise = factors.pivot[orbit], factors.jump[orbit], factors.rise[orbit]
+        pivot, rate_to_full, reach_above = (
+            factors.pivot[orbit],
+            factors.rate_to_full[orbit],
+            factors.reach_above[orbit],
+        )
         retrials, back, lost = sources.retrial_rate[0] * orbit, 0.0, 0.0
         for busy in range(last):
-            returns = factors.rise[orbit - 1, busy + 1] if orbit else 0.0
-            jump[busy] = retrials * returns + service * busy * back
+            returns = factors.reach_above[orbit - 1, busy + 1] if orbit else 0.0
+            rate_to_full[busy] = retrials * returns + service * busy * back
             # `fall[busy + 1]` is still the probability of absorption from the row below.
             # `fall[busy]` becomes this state's rate of absorption, and is made a probability again
             # further down.
-            fall[busy] = kill + shift + retrials * fall[busy + 1] + service * busy * lost
-            pivot[busy] = _requests(sources, orbit, busy) + jump[busy] + fall[busy]
-            back, lost = jump[busy] / pivot[busy], fall[busy] / pivot[busy]
+            absorbed[busy] = kill + shift + retrials * absorbed[busy + 1] + service * busy * lost
+            pivot[busy] = _requests(sources, orbit, busy) + rate_to_full[busy] + absorbed[busy]
+            back, lost = rate_to_full[busy] / pivot[busy], absorbed[busy] / pivot[busy]
         leak, up = shift + service * last * lost, _requests(sources, orbit, last)
         pivot[last] = up + leak
         if up > 0.0:
-            rise[last], fall[last] = up / pivot[last], leak / pivot[last]
+            reach_above[last], absorbed[last] = up / pivot[last], leak / pivot[last]
             for busy in range(last - 1, -1, -1):
                 up = _requests(sources, orbit, busy)
-                rise[busy] = (up * rise[busy + 1] + jump[busy] * rise[last]) / pivot[busy]
-                fall[busy] += up * fall[busy + 1] + jump[busy] * fall[last]
-                fall[busy] /= pivot[busy]
+                reach_above[busy] = (
+                    up * reach_above[busy + 1] + rate_to_full[busy] * reach_above[last]
+                ) / pivot[busy]
+                absorbed[busy] += up * absorbed[busy + 1] + rate_to_full[busy] * absorbed[last]
+                absorbed[busy] /= pivot[busy]
 
 
 @step
@@ -84,11 +91,11 @@ def _gather(sources: Sources, factors: Elimination, state: Floats, orbit: int) -
             row[busy + 1] += sources.retrial_rate[0] * (orbit + 1) * state[orbit + 1, busy]
         row[busy] /= factors.pivot[orbit, busy]
         row[busy + 1] += row[busy] * _requests(sources, orbit, busy)
-        row[last] += row[busy] * factors.jump[orbit, busy]
+        row[last] += row[busy] * factors.rate_to_full[orbit, busy]
 
 
 @kernel
-def occupy(sources: Sources, factors: Elimination, state: Floats) -> None:
+def occupation_times(sources: Sources, factors: Elimination, state: Floats) -> None:
     """Replace the inflow to each state, in `state`, by the expected time there before absorption.
 
     That is, solve x (−Q) = inflow for the generator Q that `eliminate` factored.
@@ -96,7 +103,7 @@ def occupy(sources: Sources, factors: Elimination, state: Floats) -> None:
     last = sources.servers
     for orbit in range(1, state.shape[0]):
         for busy in range(last + 1):
-            state[orbit, last] += state[orbit - 1, busy] * factors.rise[orbit - 1, busy]
+            state[orbit, last] += state[orbit - 1, busy] * factors.reach_above[orbit - 1, busy]
     for orbit in range(state.shape[0] - 1, -1, -1):
         _gather(sources, factors, state, orbit)
         row = state[orbit]

@@ -12,7 +12,7 @@ from fastqn.kernels.records import at
 
 
 @kernel
-def descend(
+def precondition(
     sources: Sources, stay: Floats, requests: Floats, orbit: Ints, shift: float, flow: Floats
 ) -> None:
     """Add to the `flow` into each idle state all that reaches it from larger orbits in this way.

@@ -47,8 +47,8 @@ class ByClass(NamedTuple):
     without being blocked again. `matrices` holds the LU factors of each class's traffic equations.
     """
 
-    fresh: Floats
-    repeated: Floats
+    arrival_visits: Floats
+    retrial_visits: Floats
     offered: Floats
     sensitivity: Floats
     retrials: Floats
@@ -90,12 +90,18 @@ class ClassFlows(NamedTuple):
 def new_class_flows(network: FlatNetwork) -> ClassFlows:
     size, count = network.nodes.buffer.size, network.traffic.arrival_rate.size
     solver, scratch = new_flow_solver(size), scratch_for(network.nodes)
-    fresh, repeated, offered, sensitivity = np.zeros((4, count, size))
+    arrival_visits, retrial_visits, offered, sensitivity = np.zeros((4, count, size))
     matrices = np.empty((count, *solver.matrix.shape))
     return ClassFlows(
         state=np.zeros(5),
         classes=ByClass(
-            fresh, repeated, offered, sensitivity, np.zeros(count), np.ones(count), matrices
+            arrival_visits,
+            retrial_visits,
+            offered,
+            sensitivity,
+            np.zeros(count),
+            np.ones(count),
+            matrices,
         ),
         nodes=ByNode(*np.zeros((len(ByNode._fields), size))),
         scratch=scratch,
@@ -137,14 +143,16 @@ def _balance_classes(network: FlatNetwork, flows: ClassFlows, accuracy: float) -
         factor(routing, nodes.admitted, solver.matrix)
         for system in range(1 if network.policy == LOST else 2):
             entry = (traffic.retrial_entry if system else traffic.entry)[kind * size :][:size]
-            visits = (classes.repeated if system else classes.fresh)[kind]
+            visits = (classes.retrial_visits if system else classes.arrival_visits)[kind]
             solved &= solve_flows(routing, nodes.admitted, solver, entry, visits, accuracy, True)
         if network.policy != LOST:
             exits = 0.0
             for node in range(size):
-                exits += routing.exit[node] * nodes.admitted[node] * classes.repeated[kind, node]
+                exits += (
+                    routing.exit[node] * nodes.admitted[node] * classes.retrial_visits[kind, node]
+                )
             classes.exit_chance[kind] = exits
-            first_blocked = dot(nodes.blocked, classes.fresh[kind])
+            first_blocked = dot(nodes.blocked, classes.arrival_visits[kind])
             classes.retrials[kind] = traffic.arrival_rate[kind] * first_blocked / exits
         arrivals += traffic.arrival_rate[kind]
         retrials += classes.retrials[kind]
@@ -152,8 +160,10 @@ def _balance_classes(network: FlatNetwork, flows: ClassFlows, accuracy: float) -
     flows.state[TOTAL_ARRIVALS], flows.state[TOTAL_RETRIALS] = scale * arrivals, scale * retrials
     for kind in range(traffic.arrival_rate.size):
         classes.retrials[kind] *= scale
-        set_scaled(classes.offered[kind], scale * traffic.arrival_rate[kind], classes.fresh[kind])
-        add_scaled(classes.offered[kind], classes.retrials[kind], classes.repeated[kind])
+        set_scaled(
+            classes.offered[kind], scale * traffic.arrival_rate[kind], classes.arrival_visits[kind]
+        )
+        add_scaled(classes.offered[kind], classes.retrials[kind], classes.retrial_visits[kind])
     return solved
 
 
@@ -228,9 +238,9 @@ def evaluate(network: FlatNetwork, flows: ClassFlows, accuracy: float) -> float:
     if not residual < math.inf:
         residual = math.inf
         # These are the starting guesses of the next solves, which must not inherit a NaN.
-        for kind in range(flows.classes.fresh.shape[0]):
-            clear(flows.classes.fresh[kind])
-            clear(flows.classes.repeated[kind])
+        for kind in range(flows.classes.arrival_visits.shape[0]):
+            clear(flows.classes.arrival_visits[kind])
+            clear(flows.classes.retrial_visits[kind])
     flows.state[RESIDUAL] = residual
     return residual
 
@@ -258,7 +268,7 @@ def _apply_jacobian(
                 leaving = routing.exit[node] * nodes.admitted[node]
                 fewer_exits += leaving * (change[node] * offered[node] - nodes.flow[node])
             more = fewer_exits / classes.exit_chance[kind]
-            add_scaled(nodes.flow, more, classes.repeated[kind])
+            add_scaled(nodes.flow, more, classes.retrial_visits[kind])
             more_retrials += more
         for node in range(change.size):
             image[node] -= classes.sensitivity[kind, node] * nodes.flow[node]

@@ -19,7 +19,7 @@ from fastqn.kernels.multiclass.equations import (
     evaluate,
 )
 from fastqn.kernels.multiclass.newton import (
-    EXACT,
+    FULL_PRECISION,
     GOLDEN,
     Continuation,
     relax,
@@ -48,28 +48,35 @@ def _predict(curve: Continuation, attempts: float) -> None:
     With only one earlier point, or over a long distance, the guess is y at the last point.
     """
     curve.flows.state[TOTAL_ATTEMPTS] = attempts
-    if math.isnan(curve.at[0]):
+    if math.isnan(curve.log_attempts[0]):
         return
-    distance = (math.log(attempts) - curve.at[0]) / (curve.at[0] - curve.at[1])
+    distance = (math.log(attempts) - curve.log_attempts[0]) / (
+        curve.log_attempts[0] - curve.log_attempts[1]
+    )
     distance = distance if abs(distance) <= 4.0 else 0.0
     for node in range(curve.saved.size):
-        guess = curve.past[0, node] + distance * (curve.past[0, node] - curve.past[1, node])
+        guess = curve.past_solutions[0, node] + distance * (
+            curve.past_solutions[0, node] - curve.past_solutions[1, node]
+        )
         curve.flows.nodes.neg_log_admission[node] = max(guess, 0.0)
 
 
 @kernel
 def _remember(curve: Continuation) -> None:
     """Store the present solution as the latest point on the curve."""
-    curve.at[1], curve.at[0] = curve.at[0], math.log(curve.flows.state[TOTAL_ATTEMPTS])
+    curve.log_attempts[1], curve.log_attempts[0] = (
+        curve.log_attempts[0],
+        math.log(curve.flows.state[TOTAL_ATTEMPTS]),
+    )
     for node in range(curve.saved.size):
-        curve.past[1, node], curve.past[0, node] = (
-            curve.past[0, node],
+        curve.past_solutions[1, node], curve.past_solutions[0, node] = (
+            curve.past_solutions[0, node],
             curve.flows.nodes.neg_log_admission[node],
         )
 
 
 @routine
-def sustained(
+def arrival_rate_at(
     network: FlatNetwork, curve: Continuation, attempts: float, tolerance: float
 ) -> float:
     """Solve at this attempt rate, and return the arrival rate there, or NaN on failure.
@@ -84,10 +91,13 @@ def sustained(
             if attempts == goal:
                 return float(curve.flows.state[TOTAL_ARRIVALS])
             attempts = min(max(goal, 0.25 * attempts), 4.0 * attempts)
-        elif math.isnan(curve.at[0]) or abs(math.log(attempts) - curve.at[0]) < 1e-3:
+        elif (
+            math.isnan(curve.log_attempts[0])
+            or abs(math.log(attempts) - curve.log_attempts[0]) < 1e-3
+        ):
             break
         else:
-            attempts = math.sqrt(attempts * math.exp(curve.at[0]))
+            attempts = math.sqrt(attempts * math.exp(curve.log_attempts[0]))
     return math.nan
 
 
@@ -110,7 +120,7 @@ def find_crossing(
     low = high = low_gap = high_gap = slope = math.nan
     side = 0
     for _ in range(_MOST_STEPS):
-        if math.isnan(sustained(network, curve, attempts, EXACT)):
+        if math.isnan(arrival_rate_at(network, curve, attempts, FULL_PRECISION)):
             break
         gap = float(state[which]) / target - 1.0
         # The Illinois rule: if the same end of the bracket is kept twice running, halve its gap.
@@ -120,8 +130,8 @@ def find_crossing(
             high, high_gap, low_gap, side = attempts, gap, low_gap * (0.5 if side > 0 else 1.0), 1
         if math.isnan(slope) and high > low:
             slope = (high_gap - low_gap) / math.log(high / low)
-        noise = EXACT + float(state[RESIDUAL])
-        if abs(gap) <= noise or high - low <= 4 * EXACT * high:
+        noise = FULL_PRECISION + float(state[RESIDUAL])
+        if abs(gap) <= noise or high - low <= 4 * FULL_PRECISION * high:
             return (abs(gap) + noise) / (slope if slope > 0.0 else 1.0)
         if math.isnan(high):
             if attempts >= most:
@@ -165,12 +175,12 @@ def _find_peak(
 
     `best` is the highest point known. Returns the arrival rate and the attempt rate at the peak.
     """
-    top = sustained(network, curve, best, tolerance)
+    top = arrival_rate_at(network, curve, best, tolerance)
     low_value = high_value = 0.0
     while top - min(low_value, high_value) > 10 * tolerance * top and high > low * (1 + 1e-12):
         far = high if high / best > best / low else low
         trial = best * (far / best) ** GOLDEN
-        value = sustained(network, curve, trial, tolerance)
+        value = arrival_rate_at(network, curve, trial, tolerance)
         if math.isnan(value):
             return math.nan, math.nan
         if value > top:
@@ -191,15 +201,15 @@ def find_limit(network: FlatNetwork, curve: Continuation, tolerance: float) -> C
     """
     state, attempts = curve.flows.state, _light_traffic(network, curve)
     most = float(network.orbit_rate[0]) if network.policy == CONSTANT else math.inf
-    rate = sustained(network, curve, attempts, tolerance)
+    rate = arrival_rate_at(network, curve, attempts, tolerance)
     while state[TOTAL_RETRIALS] > min(0.05 * rate, most):
         attempts *= 0.25
-        rate = sustained(network, curve, attempts, tolerance)
+        rate = arrival_rate_at(network, curve, attempts, tolerance)
     peak, low, best, high, end = rate, 0.5 * attempts, attempts, attempts, math.inf
     while not math.isnan(rate):
         growth = 2.0 if attempts < 32.0 * peak else 16.0
         before, earlier, attempts = attempts, rate, growth * attempts
-        rate, previous_end = sustained(network, curve, attempts, tolerance), end
+        rate, previous_end = arrival_rate_at(network, curve, attempts, tolerance), end
         # Near saturation the distance to the end falls as 1 / attempts, so extrapolate to it.
         end = max(rate + (rate - earlier) / (growth - 1.0), 0.0)
         ended = attempts > 1e3 * peak and abs(end - previous_end) <= 10 * tolerance * peak
@@ -236,10 +246,10 @@ def find_flows(network: FlatNetwork, curve: Continuation, attempts: float, most:
     `attempts` and goes no higher than `most`.
     """
     if network.policy == LOST:
-        error = EXACT if solve_with_losses(network, curve) else math.inf
+        error = FULL_PRECISION if solve_with_losses(network, curve) else math.inf
     else:
         error = find_crossing(network, curve, TOTAL_ARRIVALS, total_rate(network), attempts, most)
     # Newton's method makes only the absolute error in y small. Two undamped substitutions give a
     # small relative error too where y is tiny, that is, where blocking is rare.
-    evaluate(network, curve.flows, EXACT)
+    evaluate(network, curve.flows, FULL_PRECISION)
     return max(error, relax(network, curve, 1.0, 2))

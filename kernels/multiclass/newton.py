@@ -21,7 +21,7 @@ from fastqn.kernels.multiclass.equations import (
 )
 
 # The tolerance that asks for all the accuracy that rounding allows.
-EXACT = 1e-15
+FULL_PRECISION = 1e-15
 # The fraction of the way from y to F(y) that a step of damped substitution moves.
 DAMPING = 0.25
 # A residual this small is accepted once it stops falling: what is left is rounding.
@@ -34,28 +34,31 @@ GOLDEN = (3 - math.sqrt(5)) / 2
 class Continuation(NamedTuple):
     """The state of the iteration as it follows the load curve of `load_curve.py`.
 
-    `past` holds y at the last two points solved, the latest first, and `at` the logarithms of their
-    attempt rates, or NaN where there is no such point yet. `saved` is y at the start of the present
-    line search. Newton step n adds its offered rates to row n of `history`, if that row exists.
+    `past_solutions` holds y at the last two points solved, the latest first, and `log_attempts` the
+    logarithms of their attempt rates, or NaN where there is no such point yet. `saved` is y at the
+    start of the present line search. Newton step n adds its offered rates to row n of `history`, if
+    that row exists.
     """
 
     flows: ClassFlows
-    at: Floats
-    past: Floats
+    log_attempts: Floats
+    past_solutions: Floats
     saved: Floats
     history: Floats
 
 
 def new_continuation(network: FlatNetwork, history_rows: int = 0) -> Continuation:
     size = network.nodes.buffer.size
-    past, history = np.zeros((2, size)), np.zeros((history_rows, size))
-    return Continuation(new_class_flows(network), np.full(2, np.nan), past, np.zeros(size), history)
+    past_solutions, history = np.zeros((2, size)), np.zeros((history_rows, size))
+    return Continuation(
+        new_class_flows(network), np.full(2, np.nan), past_solutions, np.zeros(size), history
+    )
 
 
 @kernel
 def start_at(curve: Continuation, neg_log_admission: float) -> None:
     """Discard the points solved so far, and set every node's y to this value (0: no blocking)."""
-    curve.at[0] = curve.at[1] = math.nan
+    curve.log_attempts[0] = curve.log_attempts[1] = math.nan
     for node in range(curve.saved.size):
         curve.flows.nodes.neg_log_admission[node] = neg_log_admission
 
@@ -91,7 +94,7 @@ def relax(network: FlatNetwork, curve: Continuation, share: float, steps: int) -
     for _ in range(steps):
         if curve.flows.state[RESIDUAL] < math.inf:
             _move(curve, nodes.neg_log_admission, share, nodes.residual)
-            evaluate(network, curve.flows, EXACT)
+            evaluate(network, curve.flows, FULL_PRECISION)
     return float(curve.flows.state[RESIDUAL])
 
 
@@ -101,7 +104,7 @@ def solve_at_attempts(network: FlatNetwork, curve: Continuation, tolerance: floa
 
     Where the line search fails, it takes some steps of damped substitution instead.
     """
-    flows, accuracy = curve.flows, max(1e-2 * tolerance, EXACT)
+    flows, accuracy = curve.flows, max(1e-2 * tolerance, FULL_PRECISION)
     residual = evaluate(network, flows, accuracy)
     for _ in range(_MOST_STEPS):
         if residual <= tolerance or residual == math.inf:
@@ -140,7 +143,7 @@ def solve_with_losses(network: FlatNetwork, curve: Continuation) -> bool:
     """
     flows, settled = curve.flows, False
     for attempt in range(2):
-        settled = solve_at_attempts(network, curve, EXACT)
+        settled = solve_at_attempts(network, curve, FULL_PRECISION)
         if attempt or not settled:
             break
         # This solve only probes the eigenvalues. A symmetric right-hand side could miss some.
@@ -148,6 +151,6 @@ def solve_with_losses(network: FlatNetwork, curve: Continuation) -> bool:
         if not newton_direction(network, flows, 1e-4):
             break
         _break_symmetry(flows.nodes.neg_log_admission, 1e-3)
-        evaluate(network, flows, EXACT)
+        evaluate(network, flows, FULL_PRECISION)
         relax(network, curve, DAMPING, 300)
     return settled

@@ -67,7 +67,7 @@ def covariances(nodes: Nodes, loads: Floats, scratch: Scratch, work: Floats, out
 
 
 @kernel
-def reverse(routing: Routing, first: int, out: Routing) -> None:
+def transpose_routing(routing: Routing, first: int, out: Routing) -> None:
     """Transpose the routing matrix of the class whose rows begin at `first`, into `out`.
 
     `out.start` must come in as zeros.

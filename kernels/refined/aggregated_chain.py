@@ -15,7 +15,13 @@ from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.linear_algebra.vectors import set_scaled
 from fastqn.kernels.records import at
-from fastqn.kernels.refined.conditional_rates import ENTERS, EXITS, REFUSED, RETURNS, SPILLS
+from fastqn.kernels.refined.conditional_rates import (
+    ARRIVAL_ADMITTED,
+    ARRIVAL_BLOCKED,
+    EXITS,
+    RETRIAL_ADMITTED,
+    TRANSFER_BLOCKED,
+)
 from fastqn.kernels.simd import LANES, less, load, load_run, minimum, store, store_run, where
 
 # Values stored for each state after its five rates: the reciprocal of its pivot in the tridiagonal
@@ -91,12 +97,16 @@ def prepare(
             for kind in range(5):
                 low, high = tables[lower, kind, held], tables[upper, kind, held]
                 own[kind, row, place] = low + weight * (high - low)
-            own[RETURNS, row, place] *= orbits.retrials[orbit]
+            own[RETRIAL_ADMITTED, row, place] *= orbits.retrials[orbit]
             if level == guess.size - 1:
-                own[ENTERS, row, place] = own[REFUSED, row, place] = 0.0
-            leak = own[ENTERS, row, place] + own[REFUSED, row, place] + own[EXITS, row, place]
-            leak += own[SPILLS, row, place] * spare
-            own[PIVOT, row, place] = 1.0 / (leak + own[RETURNS, row, place])
+                own[ARRIVAL_ADMITTED, row, place] = own[ARRIVAL_BLOCKED, row, place] = 0.0
+            leak = (
+                own[ARRIVAL_ADMITTED, row, place]
+                + own[ARRIVAL_BLOCKED, row, place]
+                + own[EXITS, row, place]
+            )
+            leak += own[TRANSFER_BLOCKED, row, place] * spare
+            own[PIVOT, row, place] = 1.0 / (leak + own[RETRIAL_ADMITTED, row, place])
             spare = leak * own[PIVOT, row, place]
             share = (1.0 - weight) * totals[lower, held] + weight * totals[upper, held]
             own[SHARE, row, place] = share * guess[orbit] + 1e-200
@@ -121,12 +131,12 @@ def _eliminate(chain: AggregatedChain, parity: int, first: int) -> None:
         here = (held + 1) * stride + first + 1
         same = here + parity - 1
         fewer, more = same - stride, same + stride + 1
-        arrivals = load_run(shares, same) * load_run(other[REFUSED], same)
-        arrivals += load_run(shares, fewer) * load_run(other[ENTERS], fewer)
+        arrivals = load_run(shares, same) * load_run(other[ARRIVAL_BLOCKED], same)
+        arrivals += load_run(shares, fewer) * load_run(other[ARRIVAL_ADMITTED], fewer)
         exits = load_run(shares, more) * load_run(other[EXITS], more)
         fresh = (carried + arrivals * below + exits * above) * load_run(own[PIVOT], here)
         store(chain.fresh, held, fresh)
-        carried = fresh * load_run(own[RETURNS], here)
+        carried = fresh * load_run(own[RETRIAL_ADMITTED], here)
 
 
 @step
@@ -138,7 +148,7 @@ def _substitute(chain: AggregatedChain, parity: int, first: int, overshoot: floa
     for held in range(chain.fresh.shape[0] - 1, -1, -1):
         here = (held + 1) * stride + first + 1
         fresh = load(chain.fresh, held) + carried * load_run(own[PIVOT], here)
-        carried = fresh * load_run(own[SPILLS], here)
+        carried = fresh * load_run(own[TRANSFER_BLOCKED], here)
         change = fresh - load_run(shares, here)
         moved = moved - minimum(change, zero - change)
         share, floor = fresh + change * overshoot, fresh * 0.1
@@ -211,5 +221,7 @@ def by_orbit(chain: AggregatedChain, chances: Floats, joint: Floats, flows: Floa
         for held in range(min(level + 1, joint.shape[1])):
             orbit, row = at(level - held), at(held + 1)
             joint[orbit, held] = chance = chances[level] * own[SHARE, row, place]
-            flows[0, orbit] += chance * (own[REFUSED, row, place] + own[SPILLS, row, place])
-            flows[1, orbit] += chance * own[RETURNS, row, place]
+            flows[0, orbit] += chance * (
+                own[ARRIVAL_BLOCKED, row, place] + own[TRANSFER_BLOCKED, row, place]
+            )
+            flows[1, orbit] += chance * own[RETRIAL_ADMITTED, row, place]

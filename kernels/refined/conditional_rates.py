@@ -22,9 +22,8 @@ from fastqn.kernels.product_form.convolution import convolve
 from fastqn.kernels.product_form.node import distribution
 from fastqn.kernels.product_form.node_ratios import NodeRatios, ratios_of, unit_loads
 
-# The kinds of event: an arrival is admitted (ENTERS) or blocked (REFUSED); a served customer leaves
-# the network (EXITS) or is blocked at its next node (SPILLS); a retrial is admitted (RETURNS).
-ENTERS, REFUSED, EXITS, SPILLS, RETURNS = range(5)
+# The kinds of event. A transfer is a served customer's move to its next node.
+ARRIVAL_ADMITTED, ARRIVAL_BLOCKED, EXITS, TRANSFER_BLOCKED, RETRIAL_ADMITTED = range(5)
 # A node's measures given the total: the probability that it is full, its service completion rate,
 # its mean number of customers, and the rate at which it blocks customers from other nodes.
 FULL, OUTPUT, MEAN_HELD, SPILLED = range(4)
@@ -36,7 +35,8 @@ def drift_and_variance(rates: Floats, work: Floats) -> tuple[float, float]:
     """The long-run mean and variance, per unit time, of the orbit's growth at fixed rates.
 
     With `rates[kind, total]` fixed, the total is a birth-and-death process. The orbit gains a
-    customer at each REFUSED or SPILLS event, and loses one at each RETURNS event.
+    customer at each ARRIVAL_BLOCKED or TRANSFER_BLOCKED event, and loses one at each
+    RETRIAL_ADMITTED event.
 
     Let h solve the Poisson equation for that growth. Then growth + h(total) − drift × time is a
     martingale, and the variance is the mean rate of its squared jumps. `jump[n]` is
@@ -46,40 +46,56 @@ def drift_and_variance(rates: Floats, work: Floats) -> tuple[float, float]:
     size, chance, jump = rates.shape[1], work[0], work[1]
     chance[0], peak, total, drift = 1.0, 0, 0.0, 0.0
     for held in range(size - 1):
-        rise = rates[ENTERS, held] + rates[RETURNS, held]
-        chance[held + 1] = chance[held] * rise / (rates[EXITS, held + 1] + rates[SPILLS, held + 1])
+        rise = rates[ARRIVAL_ADMITTED, held] + rates[RETRIAL_ADMITTED, held]
+        chance[held + 1] = (
+            chance[held] * rise / (rates[EXITS, held + 1] + rates[TRANSFER_BLOCKED, held + 1])
+        )
         if chance[held + 1] > 1e100:
             scale = 1.0 / chance[held + 1]
             for earlier in range(held + 2):
                 chance[earlier] *= scale
     for held in range(size):
         total += chance[held]
-        drift += chance[held] * (rates[REFUSED, held] + rates[SPILLS, held] - rates[RETURNS, held])
+        drift += chance[held] * (
+            rates[ARRIVAL_BLOCKED, held]
+            + rates[TRANSFER_BLOCKED, held]
+            - rates[RETRIAL_ADMITTED, held]
+        )
         peak = held if chance[held] > chance[peak] else peak
     drift /= total
     below = above = 0.0
     for turn in range(size - 1):
         held = turn if turn < peak else size - 1 - (turn - peak)
-        excess = rates[REFUSED, held] + rates[SPILLS, held] - rates[RETURNS, held] - drift
+        excess = (
+            rates[ARRIVAL_BLOCKED, held]
+            + rates[TRANSFER_BLOCKED, held]
+            - rates[RETRIAL_ADMITTED, held]
+            - drift
+        )
         if chance[held] <= 1e-200 * total:
             jump[held if turn < peak else held - 1] = below = above = 0.0
         elif turn < peak:
-            below = (excess + below * (rates[EXITS, held] + rates[SPILLS, held])) / (
-                rates[ENTERS, held] + rates[RETURNS, held]
+            below = (excess + below * (rates[EXITS, held] + rates[TRANSFER_BLOCKED, held])) / (
+                rates[ARRIVAL_ADMITTED, held] + rates[RETRIAL_ADMITTED, held]
             )
             jump[held] = -below
         else:
-            above = (excess + above * (rates[ENTERS, held] + rates[RETURNS, held])) / (
-                rates[EXITS, held] + rates[SPILLS, held]
-            )
+            above = (
+                excess + above * (rates[ARRIVAL_ADMITTED, held] + rates[RETRIAL_ADMITTED, held])
+            ) / (rates[EXITS, held] + rates[TRANSFER_BLOCKED, held])
             jump[held - 1] = above
     variance = 0.0
     for held in range(size):
         if chance[held] > 1e-30 * total:
             up, down = jump[held] if held < size - 1 else 0.0, jump[held - 1] if held else 0.0
-            spread = rates[ENTERS, held] * up**2 + rates[RETURNS, held] * (up - 1.0) ** 2
-            spread += rates[EXITS, held] * down**2 + rates[SPILLS, held] * (1.0 - down) ** 2
-            variance += chance[held] * (spread + rates[REFUSED, held])
+            spread = (
+                rates[ARRIVAL_ADMITTED, held] * up**2
+                + rates[RETRIAL_ADMITTED, held] * (up - 1.0) ** 2
+            )
+            spread += (
+                rates[EXITS, held] * down**2 + rates[TRANSFER_BLOCKED, held] * (1.0 - down) ** 2
+            )
+            variance += chance[held] * (spread + rates[ARRIVAL_BLOCKED, held])
     return drift, variance / total
 
 
@@ -178,13 +194,16 @@ def _condition(
         rates = scratch.rates[:, : own.size]
         for kind in range(5):
             clear(scratch.rates[kind])
-        rates[REFUSED, ratios.size] = offered[node]
+        rates[ARRIVAL_BLOCKED, ratios.size] = offered[node]
         for held in range(1, own.size):
             add_scaled(
                 known[OUTPUT, node][held : held + rest.size], own[held] / ratios[held - 1], rest
             )
             add_scaled(known[MEAN_HELD, node][held : held + rest.size], own[held] * held, rest)
-            rates[ENTERS, held - 1], rates[EXITS, held] = offered[node], 1.0 / ratios[held - 1]
+            rates[ARRIVAL_ADMITTED, held - 1], rates[EXITS, held] = (
+                offered[node],
+                1.0 / ratios[held - 1],
+            )
         overflow[node] = drift_and_variance(rates, scratch.work)[1]
     for node in range(size):
         _add_spills(network, offered, scratch, node, known[SPILLED, node])
@@ -206,7 +225,7 @@ def _condition(
 
 
 class FixedRetrialFlows(NamedTuple):
-    """The results of `hold_retrials`, with one row for each retrial rate.
+    """The results of `solve_at_retrial_rates`, with one row for each retrial rate.
 
     `offered`, `carried` and `gain` are as in `fixed_point.Flows`, and `overflow` and `known` as in
     `_condition`. `totals` is the distribution of the total.
@@ -221,7 +240,7 @@ class FixedRetrialFlows(NamedTuple):
 
 
 @kernel
-def hold_retrials(
+def solve_at_retrial_rates(
     network: FlatNetwork,
     convolved: NodeRatios,
     flows: Flows,

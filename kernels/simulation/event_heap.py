@@ -19,7 +19,7 @@ from fastqn.kernels.simd import one_if
 # No event takes more durations than this from a buffer.
 RESERVE = 3
 # Entries of `EventHeap.state`: the number of events on the heap, whether a buffer needs refilling,
-# and how many of the times in `events.Recording.moments` have been recorded.
+# and how many of the times in `events.Recording.snapshot_times` have been recorded.
 HEAP_SIZE, BUFFER_LOW, RECORDED = range(3)
 
 
@@ -30,7 +30,7 @@ class Timing(NamedTuple):
     orbit's retrial times.
     """
 
-    buffer: Ints
+    distribution: Ints
     mean: Floats
 
 
@@ -53,12 +53,12 @@ class EventHeap(NamedTuple):
 @step
 def draw_duration(timing: Timing, heap: EventHeap, source: int) -> float:
     """The next duration of a source in `Timing`. Sets BUFFER_LOW if its buffer is running out."""
-    buffer = at(timing.buffer[at(source)])
-    used = heap.used[buffer]
-    heap.used[buffer] = used + 1
+    distribution = at(timing.distribution[at(source)])
+    used = heap.used[distribution]
+    heap.used[distribution] = used + 1
     if used + RESERVE >= heap.durations.shape[1]:
         heap.state[BUFFER_LOW] = 1
-    duration: float = heap.durations[buffer, at(used)] * timing.mean[at(source)]
+    duration: float = heap.durations[distribution, at(used)] * timing.mean[at(source)]
     return duration
 
 

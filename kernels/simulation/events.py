@@ -55,14 +55,14 @@ class Recording(NamedTuple):
     """Optional output beyond the totals: histograms, and the state at given times.
 
     `histograms` is empty if none are wanted; sojourn times are multiplied by `per_unit` before they
-    are binned. `moments` lists the times at which to record the state, if any, and always ends with
-    infinity. For each of those times, a row of `levels` receives each node's free places and then
-    the orbit's size.
+    are binned. `snapshot_times` lists the times at which to record the state, if any, and always
+    ends with infinity. For each of those times, a row of `levels` receives each node's free places
+    and then the orbit's size.
     """
 
     histograms: Floats
     per_unit: float
-    moments: Floats
+    snapshot_times: Floats
     levels: Ints
 
 
@@ -76,7 +76,7 @@ def _retry_time(timing: Timing, pool: CustomerPool, heap: EventHeap, who: int, n
 
 
 @step
-def own_event(
+def next_event_time(
     tables: RoutingTables,
     timing: Timing,
     pool: CustomerPool,
@@ -175,7 +175,7 @@ def handle_first(
         outcome = offer(tables, pool, who, node, choose(tables.split, row, to_queue), now)
         if outcome == GONE:
             _record_departure(recording, pool, who, now, LOST_TIMES)
-        own_time = own_event(tables, timing, pool, heap, who, outcome, now)
+        own_time = next_event_time(tables, timing, pool, heap, who, outcome, now)
     # The earlier new event takes the old one's place, which saves a removal and an insertion.
     swap = one_if(own_time < time) * (who - following)
     first, second = min(time, own_time), max(time, own_time)
@@ -188,7 +188,7 @@ def handle_first(
 
 
 @step
-def first_time(pool: CustomerPool, heap: EventHeap) -> float:
+def earliest_time(pool: CustomerPool, heap: EventHeap) -> float:
     """The true time of the earliest event, without the shift that breaks ties in the heap."""
     first = heap.who[0]
     time: float = heap.next_arrival[at(-1 - first)] if first < 0 else heap.time[0]
@@ -209,19 +209,19 @@ def advance_events(
     """Simulate up to `steps` events, and return how many of them remain.
 
     It stops early when a buffer of durations is low, when the pool has no free record, or when the
-    last finite time in `recording.moments` has been recorded.
+    last finite time in `recording.snapshot_times` has been recorded.
     """
     system, state = pool.system[0], heap.state
-    now, moment = system["clock"], recording.moments[state[RECORDED]]
+    now, moment = system["clock"], recording.snapshot_times[state[RECORDED]]
     while steps > 0 and not state[BUFFER_LOW] and system["free"] != NOBODY:
-        time = first_time(pool, heap)
+        time = earliest_time(pool, heap)
         if time >= moment:
             levels = recording.levels[state[RECORDED]]
             for node in range(pool.room.size):
                 levels[node] = pool.room[node]
             levels[pool.room.size] = system["orbit_size"]
             state[RECORDED] += 1
-            moment = recording.moments[state[RECORDED]]
+            moment = recording.snapshot_times[state[RECORDED]]
             if moment == math.inf:
                 break
             continue
@@ -260,7 +260,7 @@ def populate(
             outcome = offer(
                 tables, pool, who, node, choose(tables.split, row, next_bits(pool.random)), 0.0
             )
-        time = own_event(tables, timing, pool, heap, who, outcome, 0.0)
+        time = next_event_time(tables, timing, pool, heap, who, outcome, 0.0)
         if time < math.inf:
             schedule(heap, time, who)
     return kinds.size

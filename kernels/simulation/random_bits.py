@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastqn.kernels.jit import step
-from fastqn.kernels.records import private
+from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import LANES, Vector, load, store
 
 Words: TypeAlias = NDArray[np.uint64]
@@ -33,7 +33,7 @@ def seed_words(seed: np.random.SeedSequence) -> Words:
 
 def lane_generators(seed: np.random.SeedSequence) -> Words:
     """The states of LANES independent generators, one in each column."""
-    state: Words = private((4, LANES), np.uint64)
+    state: Words = padded_zeros((4, LANES), np.uint64)
     state[:] = np.transpose([seed_words(lane) for lane in seed.spawn(LANES)])
     return state
 

@@ -24,9 +24,9 @@ from fastqn.kernels.simulation.event_heap import (
 from fastqn.kernels.simulation.events import (
     JUST_AFTER,
     Recording,
-    first_time,
+    earliest_time,
     handle_first,
-    own_event,
+    next_event_time,
 )
 from fastqn.kernels.simulation.random_bits import next_bits
 
@@ -78,7 +78,7 @@ def _retry(
     """Offer a retrial to a node as a new arrival, and schedule its service if that starts now."""
     who = arrive(pool, kind, now)
     queue = choose(tables.split, kind * (pool.room.size + 1) + node, next_bits(pool.random))
-    time = own_event(
+    time = next_event_time(
         tables, timing, pool, heap, who, offer(tables, pool, who, node, queue, now), now
     )
     if time < math.inf:
@@ -110,7 +110,7 @@ def advance_saturated(
             row = tables.classes * (pool.room.size + 1) + max(kind, 0)
             node = choose(tables.moves, row, next_bits(pool.random))
         else:
-            now, first = first_time(pool, heap), heap.who[0]
+            now, first = earliest_time(pool, heap), heap.who[0]
             if last and orbit_source.orbit.size > 1:
                 # A place stays free if no class that retries there has anyone in orbit. Check the
                 # nodes in rotation, so that such a place is filled later.

@@ -45,14 +45,14 @@ class FiringRates(NamedTuple):
     """The model. `rate` is the total rate of arrivals and of all servers, busy or idle.
 
     `orbit_rate` is the retrial rate of each customer in a classical orbit, or of the first in a
-    constant-rate one. `follows` says whether individual customers are tracked. If not, which needs
-    a single class, they are only counted and the ring buffers are unused.
+    constant-rate one. `tracks_customers` says whether individual customers are tracked. If not,
+    which needs a single class, they are only counted and the ring buffers are unused.
     """
 
     tables: RoutingTables
     rate: float
     orbit_rate: float
-    follows: bool
+    tracks_customers: bool
 
 
 class RingBuffers(NamedTuple):
@@ -158,7 +158,7 @@ def _follow_in(rings: RingBuffers, queue: Record, born: float, kind: int, now: f
 
 
 @step
-def _run(rates: FiringRates, rings: RingBuffers, steps: int, follows: bool) -> int:
+def _run(rates: FiringRates, rings: RingBuffers, steps: int, tracks_customers: bool) -> int:
     tables, system, nodes, wrap = (
         rates.tables,
         rings.system[0],
@@ -168,7 +168,7 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, follows: bool) -> i
     now, orbit_size, orbit_head = system["clock"], system["orbit_size"], system["orbit_head"]
     most_retrying = 2**62 if tables.policy == CLASSICAL else 1
     turn, born, kind = BLOCK - 1, 0.0, 0
-    while steps > 0 and not (follows and orbit_size > wrap):
+    while steps > 0 and not (tracks_customers and orbit_size > wrap):
         steps, turn = steps - 1, (turn + 1) & (BLOCK - 1)
         if turn == 0:
             _draw_block(tables, rings)
@@ -178,7 +178,7 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, follows: bool) -> i
         retrial_rate = retrying * rates.orbit_rate
         now += 1.0 / (rates.rate + retrial_rate)
         if np.int64(bits >> at(26)) * 2.0**-38 * (rates.rate + retrial_rate) < retrial_rate:
-            if follows:
+            if tracks_customers:
                 behind, _ = wide_product(rings.bits[at(_SOURCE * BLOCK + turn)], at(retrying))
                 chosen = (orbit_head + np.int64(behind)) & wrap
                 born, _entered, kind = _take(rings.orbit, orbit_head, chosen)
@@ -192,7 +192,7 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, follows: bool) -> i
             moves = one_if(server < queue["number"])
             _count(queue, -moves, queue["number"], now)
             rings.room[at(queue["node"])] += moves
-            if follows:
+            if tracks_customers:
                 born, kind = _follow_out(rings, queue, server, moves, now)
                 if tables.classes > 1:
                     node, index = _destination(
@@ -202,7 +202,7 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, follows: bool) -> i
         visits["offered"] += moves
         if rings.room[at(node)] >= moves:
             rings.room[at(node)] -= moves
-            if follows:
+            if tracks_customers:
                 visits["age"] += moves * (now - born)
                 _follow_in(rings, queue, born, kind, now)
             _count(queue, moves, queue["number"] + 1, now)
@@ -222,6 +222,6 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, follows: bool) -> i
 def advance_uniformised(rates: FiringRates, rings: RingBuffers, steps: int) -> int:
     """Take `steps` steps. Returns how many remain if the orbit's ring buffer fills first."""
     # Each branch compiles to its own loop, with no test of the flag left in it.
-    if rates.follows:
+    if rates.tracks_customers:
         return _run(rates, rings, steps, True)
     return _run(rates, rings, steps, False)

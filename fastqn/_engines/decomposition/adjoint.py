@@ -7,7 +7,7 @@ import numpy as np
 from fastqn._errors import ConvergenceError
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Routing, owners
 from fastqn.kernels.linear_algebra.flow_balance import FlowSolver, balance_flows
-from fastqn.kernels.product_form.derivatives import reverse
+from fastqn.kernels.product_form.derivatives import transpose_routing
 
 # For flows that are reported as they are, or ranked by their ninth digit.
 PRECISE = 1e-12
@@ -34,7 +34,7 @@ def reversed_routing(network: FlatNetwork, kind: int) -> Routing:
         np.empty(routes),
         routing.exit[rows],
     )
-    reverse(routing, rows.start, turned)
+    transpose_routing(routing, rows.start, turned)
     return turned
 
 

@@ -21,7 +21,7 @@ from fastqn.kernels.multiclass.equations import (
 )
 from fastqn.kernels.multiclass.load_curve import LIMIT_TOLERANCE, CurveLimits
 from fastqn.kernels.multiclass.measures import measure_classes
-from fastqn.kernels.multiclass.newton import EXACT
+from fastqn.kernels.multiclass.newton import FULL_PRECISION
 
 # A rough limit will do, unless the load is within _NEAR of it.
 _ROUGH, _NEAR = 1e-6, 1e-3
@@ -63,7 +63,7 @@ class ClassDecomposition:
         network, flows = self.network, self._curve.flows
         if network.policy == LOST:
             return None
-        limit = self._sustained_at_limit(network)
+        limit = self._arrival_rate_at_limit(network)
         carried = flows.classes.offered.sum(axis=0) * flows.nodes.admitted
         saturated = flows.nodes.blocked > 0.999
         capacity, elasticity = np.empty(carried.size), np.full(carried.size, np.nan)
@@ -74,13 +74,13 @@ class ClassDecomposition:
             rates = network.nodes.service_rate.copy()
             rates[slice(*network.nodes.first_queue[node : node + 2])] *= 1 + _SPEED_UP
             faster = network._replace(nodes=network.nodes._replace(service_rate=rates))
-            elasticity[node] = (self._sustained_at_limit(faster) / limit - 1) / _SPEED_UP
+            elasticity[node] = (self._arrival_rate_at_limit(faster) / limit - 1) / _SPEED_UP
         return NodesAtLimit(capacity, carried, saturated, elasticity)
 
-    def _sustained_at_limit(self, network: FlatNetwork) -> float:
+    def _arrival_rate_at_limit(self, network: FlatNetwork) -> float:
         """At a peak, as at saturation, the load is flat in the attempts: they need not move."""
         attempts, curve = self._limit.peak_attempts, self._curve
-        rate = load_curve.sustained(network, curve, attempts, LIMIT_TOLERANCE)
+        rate = load_curve.arrival_rate_at(network, curve, attempts, LIMIT_TOLERANCE)
         if network.policy == CONSTANT and attempts == self._limit.end_attempts:
             most = float(network.orbit_rate[0])
             error = load_curve.find_crossing(
@@ -127,7 +127,7 @@ class ClassDecomposition:
             newton.start_at(curve, 0.0)
             curve.flows.nodes.neg_log_admission[:] = _FULL * full
             attempts = curve.flows.state[TOTAL_ATTEMPTS] = self._limit.end_attempts
-            evaluate(network, curve.flows, EXACT)
+            evaluate(network, curve.flows, FULL_PRECISION)
             newton.relax(network, curve, newton.DAMPING, _RELAXATION)
             if not load_curve.find_flows(network, curve, attempts, attempts) <= WORST_ERROR:
                 raise ConvergenceError(f"the iteration from a {start} network did not converge")

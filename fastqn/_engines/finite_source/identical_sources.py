@@ -46,10 +46,10 @@ class _TaggedIdentical:
     def __init__(self, others: Sources) -> None:
         self._others, self._factors, self._shift = others, kernels.new_elimination(others), -1.0
 
-    def occupy(self, inflow: Floats, shift: float) -> Floats:
+    def occupation_times(self, inflow: Floats, shift: float) -> Floats:
         if shift != self._shift:
             kernels.eliminate(self._others, self._factors, self._others.retrial_rate[0], shift)
             self._shift = shift
         state = inflow.reshape(self._factors.pivot.shape).copy()
-        kernels.occupy(self._others, self._factors, state)
+        kernels.occupation_times(self._others, self._factors, state)
         return state.ravel()

@@ -10,7 +10,7 @@ import numpy as np
 from fastqn._engines.finite_source.steady_state import GroupMeans
 from fastqn.kernels.arrays import Floats, Ints, Sources
 from fastqn.kernels.finite_source import unlike_sources as kernels
-from fastqn.kernels.finite_source.preconditioner import descend
+from fastqn.kernels.finite_source.preconditioner import precondition
 from fastqn.kernels.finite_source.unlike_sources import Slabs
 
 # The states that one call of the kernel may cover, if its slabs are smaller.
@@ -108,10 +108,10 @@ class StateLayout:
     def _requests(self) -> Floats:
         return _outer_sum(self.sources.request_rate, [np.arange(n)[::-1] for n in self.lengths[0]])
 
-    def descend(self, flow: Floats) -> Floats:
+    def precondition(self, flow: Floats) -> Floats:
         """Precondition a flow into the idle states, in place."""
         if self.sources.servers == 1:
-            descend(
+            precondition(
                 self.sources, self.stay, self._requests, self.sources.size.copy(), self.shift, flow
             )
         return flow

@@ -41,7 +41,7 @@ class GroupMeans(NamedTuple):
 class Tagged(Protocol):
     """The other sources while one waits in orbit. Its successful retrial ends this chain."""
 
-    def occupy(self, inflow: Floats, shift: float) -> Floats:
+    def occupation_times(self, inflow: Floats, shift: float) -> Floats:
         """The time that this inflow spends in each state, with a further rate of loss `shift`."""
 
 

@@ -43,7 +43,7 @@ class _Corrector:
         from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk
 
         def apply(scaled: Any) -> Floats:
-            flow = self._layout.descend(scaled * weight)
+            flow = self._layout.precondition(scaled * weight)
             flow -= self._layout.completions(flow)
             flow /= weight
             return flow
@@ -65,7 +65,7 @@ class _Corrector:
                 found, _ = gcrotmk(
                     operator, residual, rtol=accuracy, m=depth, k=kept, maxiter=cycles
                 )
-        return self._layout.descend(np.asarray(found * (weight * length), np.float64))
+        return self._layout.precondition(np.asarray(found * (weight * length), np.float64))
 
 
 def _refine(improve: Callable[[float], float], what: str) -> float:
@@ -146,7 +146,7 @@ class _TaggedUnlike:
     def __init__(self, layout: StateLayout) -> None:
         self._layout, self._correct = layout, _Corrector(layout)
 
-    def occupy(self, inflow: Floats, shift: float) -> Floats:
+    def occupation_times(self, inflow: Floats, shift: float) -> Floats:
         layout, inflow = self._layout, inflow.copy()
         if shift != layout.shift:
             layout.set_shift(shift)

@@ -18,7 +18,7 @@ _VECTORS_A_ROUND = 4
 def variance(wait: Wait, throughput: float) -> float:
     """E[W²] is twice the wait that remains to a source in orbit, per request."""
     mean = wait.present.sum() / throughput
-    return float(2 * wait.chain.occupy(wait.present, 0.0).sum() / throughput - mean**2)
+    return float(2 * wait.chain.occupation_times(wait.present, 0.0).sum() / throughput - mean**2)
 
 
 class WaitingTime:
@@ -36,7 +36,7 @@ class WaitingTime:
         self._size, self._complete = 0, False
 
     def _extend(self) -> None:
-        vector = self._chain.occupy(self._basis[-1], 1 / self._mean) / self._mean
+        vector = self._chain.occupation_times(self._basis[-1], 1 / self._mean) / self._mean
         column = self._matrix[:, self._size]
         for _ in range(2):
             for row, earlier in enumerate(self._basis):

@@ -9,7 +9,7 @@ from fastqn._engines.refined.conditional_rates import ConditionalNodes, Conditio
 from fastqn.kernels.arrays import CLASSICAL, Floats
 from fastqn.kernels.refined import aggregated_chain as kernels
 from fastqn.kernels.refined.aggregated_chain import AggregatedChain, OrbitInterpolation
-from fastqn.kernels.refined.conditional_rates import FULL, RETURNS
+from fastqn.kernels.refined.conditional_rates import FULL, RETRIAL_ADMITTED
 
 # Rates are found at orbit sizes this factor apart, and the orbit is cut where it is this rare.
 _SPACING, _RARE = 2.0, 1e-4
@@ -115,7 +115,7 @@ def solve_aggregated_chain(conditional: ConditionalNodes) -> ChainMeans | None:
     retrials = np.asarray(rate * (each if network.policy == CLASSICAL else each > 0), np.float64)
     # Retrials admitted, rather than their share, are what lies nearly on a line between sizes.
     tables, beyond = tabulated.rates.copy(), np.maximum(retrials / (rate * sizes[-1]), 1.0)
-    tables[:, RETURNS] *= rate * sizes[:, None]
+    tables[:, RETRIAL_ADMITTED] *= rate * sizes[:, None]
     orbits = OrbitInterpolation(lower, place - lower, beyond)
     chain = kernels.new_chain(*shape)
     kernels.prepare(chain, orbits, tables, tabulated.totals, guess)

@@ -11,14 +11,14 @@ from fastqn._models.usage import retrials_enter_all
 from fastqn.kernels.arrays import CLASSICAL, Floats, starts_of
 from fastqn.kernels.refined import conditional_rates as kernels
 from fastqn.kernels.refined.conditional_rates import (
-    ENTERS,
+    ARRIVAL_ADMITTED,
+    ARRIVAL_BLOCKED,
     EXITS,
     FULL,
     OUTPUT,
-    REFUSED,
-    RETURNS,
+    RETRIAL_ADMITTED,
     SPILLED,
-    SPILLS,
+    TRANSFER_BLOCKED,
 )
 
 
@@ -68,7 +68,9 @@ class ConditionalNodes:
         inflows = np.column_stack([np.full(retrials.size, arrival_rate), retrials])
         decomposition.start(0.0)
         convolved, flows = decomposition.convolved, decomposition.flows
-        if not kernels.hold_retrials(self.network, convolved, flows, self._scratch, inflows, held):
+        if not kernels.solve_at_retrial_rates(
+            self.network, convolved, flows, self._scratch, inflows, held
+        ):
             raise ConvergenceError("the nodes' flows cannot be found: customers almost never exit")
         return held
 
@@ -103,19 +105,19 @@ class ConditionalNodes:
 
     def _moments(self, rates: Floats, retrials: Floats) -> Floats:
         moving, moments = rates.copy(), np.empty((2, retrials.size))
-        moving[:, RETURNS] *= retrials[:, None]
+        moving[:, RETRIAL_ADMITTED] *= retrials[:, None]
         kernels.drifts_and_variances(moving, self._scratch.work, moments)
         return moments
 
     def _rates(self, arrival_rate: float, known: Floats) -> Floats:
         traffic, full = self.network.traffic, known[:, FULL].clip(0, 1)
         rates = np.empty((len(known), 5, self.width))
-        rates[:, REFUSED] = arrival_rate * traffic.entry @ full
-        rates[:, ENTERS] = arrival_rate * traffic.entry @ (1 - full)
+        rates[:, ARRIVAL_BLOCKED] = arrival_rate * traffic.entry @ full
+        rates[:, ARRIVAL_ADMITTED] = arrival_rate * traffic.entry @ (1 - full)
         rates[:, EXITS] = self.network.routing.exit @ known[:, OUTPUT]
-        rates[:, SPILLS] = known[:, SPILLED].sum(axis=1)
-        rates[:, RETURNS] = traffic.retrial_entry @ (1 - full)
-        rates[:, [ENTERS, RETURNS], -1] = 0.0
+        rates[:, TRANSFER_BLOCKED] = known[:, SPILLED].sum(axis=1)
+        rates[:, RETRIAL_ADMITTED] = traffic.retrial_entry @ (1 - full)
+        rates[:, [ARRIVAL_ADMITTED, RETRIAL_ADMITTED], -1] = 0.0
         return rates
 
     def margin(self, arrival_rate: float) -> float:
@@ -132,9 +134,14 @@ def _balanced(rates: Floats, retrials: Floats, totals: Floats) -> Floats:
     Otherwise a place freed in a flooded node seems to move to a node that retrials never enter,
     and goes unfilled.
     """
-    found, down = rates.copy(), (rates[:, EXITS] + rates[:, SPILLS])[:, 1:]
+    found, down = rates.copy(), (rates[:, EXITS] + rates[:, TRANSFER_BLOCKED])[:, 1:]
     with np.errstate(all="ignore"):
-        needed = (down * totals[:, 1:] / totals[:, :-1] - rates[:, ENTERS, :-1]) / retrials[:, None]
-    returns, usable = found[:, RETURNS, :-1], np.isfinite(needed) & (totals[:, :-1] > 1e-250)
+        needed = (
+            down * totals[:, 1:] / totals[:, :-1] - rates[:, ARRIVAL_ADMITTED, :-1]
+        ) / retrials[:, None]
+    returns, usable = (
+        found[:, RETRIAL_ADMITTED, :-1],
+        np.isfinite(needed) & (totals[:, :-1] > 1e-250),
+    )
     returns[:] = np.where(usable, np.maximum(needed, 0.01 * returns), returns)
     return found

@@ -20,13 +20,13 @@ def choose_simulator(model: Network, tails: bool) -> Simulator:
     steps = uniform_rate(network) / (model._total_rate * events_per_customer(network))
     # Measures by class, and the time of the delivered apart from the lost, need each customer to be
     # followed rather than counted.
-    follows = bool(model.classes) or network.policy == LOST
-    if not tails and not follows and catalog.LANES.takes(model):
+    tracks_customers = bool(model.classes) or network.policy == LOST
+    if not tails and not tracks_customers and catalog.LANE_SIMULATION.takes(model):
         units = steps * (network.nodes.servers.size + _LANE_OVERHEAD)
         if units < _LANE_UNITS_AN_EVENT and fits_lanes(network):
             return LaneSimulator(network)
-    few_idle_steps = steps < _STEPS_AN_EVENT and fits_rings(network, follows)
-    if not tails and few_idle_steps and catalog.UNIFORMISED.takes(model):
-        return UniformisedSimulator(network, follows)
-    catalog.require(model, catalog.EVENTS)
+    few_idle_steps = steps < _STEPS_AN_EVENT and fits_rings(network, tracks_customers)
+    if not tails and few_idle_steps and catalog.UNIFORMISED_SIMULATION.takes(model):
+        return UniformisedSimulator(network, tracks_customers)
+    catalog.require(model, catalog.EVENT_SIMULATION)
     return EventSimulator(model, tails)

@@ -5,7 +5,7 @@ import numpy as np
 from fastqn._engines.simulation.simulator import CustomerTimes, Tally, require_room
 from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import FlatNetwork, Floats, owners
-from fastqn.kernels.records import private
+from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import customer_pool as kernels
 from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool
 from fastqn.kernels.simulation.random_bits import seed_words
@@ -26,14 +26,14 @@ class FollowedBatch:
         nodes, servers = network.nodes, usable_servers(network).astype(np.int64)
         self._buffer = nodes.buffer
         self.pool = pool = CustomerPool(
-            random=private(4, np.uint64),
-            system=private(1, kernels.SYSTEM),
-            room=private(nodes.buffer.size, nodes.buffer.dtype),
-            queues=private(servers.size, kernels.QUEUE),
-            customers=private(_FIRST_POOL, kernels.CUSTOMER),
-            orbit=private(_FIRST_POOL, np.int32),
-            visits=private(network.traffic.entry.size, kernels.VISITS),
-            streams=private(network.traffic.arrival_rate.size, kernels.STREAM),
+            random=padded_zeros(4, np.uint64),
+            system=padded_zeros(1, kernels.SYSTEM),
+            room=padded_zeros(nodes.buffer.size, nodes.buffer.dtype),
+            queues=padded_zeros(servers.size, kernels.QUEUE),
+            customers=padded_zeros(_FIRST_POOL, kernels.CUSTOMER),
+            orbit=padded_zeros(_FIRST_POOL, np.int32),
+            visits=padded_zeros(network.traffic.entry.size, kernels.VISITS),
+            streams=padded_zeros(network.traffic.arrival_rate.size, kernels.STREAM),
         )
         pool.random[:], pool.room[:] = seed_words(seed), nodes.buffer
         pool.queues["servers"] = servers

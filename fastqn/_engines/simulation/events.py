@@ -12,7 +12,7 @@ from fastqn._engines.simulation.simulator import events_per_customer, require_re
 from fastqn._models.distribution import is_exponential
 from fastqn._models.network import Network
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.records import private
+from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import events as kernels
 from fastqn.kernels.simulation.event_heap import (
     BUFFER_LOW,
@@ -53,11 +53,11 @@ class EventSimulator:
 
     def __init__(self, model: Network, tails: bool = False) -> None:
         self.network = network = model._flat
-        laws, buffer = _laws_by_source(model)
+        laws, distribution = _laws_by_source(model)
         rates = [network.nodes.service_rate, network.traffic.arrival_rate, network.orbit_rate]
         mean = 1 / np.maximum(np.concatenate(rates), 1e-300)
         self.samplers = [sampler(law) for law in laws]
-        self.timing = Timing(buffer, mean)
+        self.timing = Timing(distribution, mean)
         self.tables = new_routing_tables(network)
         self.tails = tails
         self.time_unit = float(np.median(mean[: network.nodes.servers.size]))
@@ -71,26 +71,30 @@ class EventSimulator:
 
 
 class EventBatch(FollowedBatch):
-    """One replication, which records its state at `moments` and buffers `depth` durations."""
+    """One replication. It records its state at `snapshot_times` and buffers `depth` durations."""
 
     def __init__(
-        self, engine: EventSimulator, seed: np.random.SeedSequence, moments: Floats, depth: int
+        self,
+        engine: EventSimulator,
+        seed: np.random.SeedSequence,
+        snapshot_times: Floats,
+        depth: int,
     ) -> None:
         super().__init__(engine.network, seed)
         self._engine = engine
         self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
         classes, laws = self.pool.streams.size, len(engine.samplers)
         self._heap = heap = EventHeap(
-            state=private(3, np.int64),
+            state=padded_zeros(3, np.int64),
             time=np.full(self.pool.customers.size + classes + 1, np.inf),
             who=np.zeros(self.pool.customers.size + classes + 1, np.int32),
-            next_arrival=private(classes, np.float64),
+            next_arrival=padded_zeros(classes, np.float64),
             durations=np.empty((laws, depth)),
-            used=private(laws, np.int64),
+            used=padded_zeros(laws, np.int64),
         )
         # A stream starts part of the way through a gap, so that regular ones are not in step.
         for kind, source in enumerate(range(-1 - classes, -1)):
-            law, mean = engine.timing.buffer[source], engine.timing.mean[source]
+            law, mean = engine.timing.distribution[source], engine.timing.mean[source]
             gap = engine.samplers[law](self._random, 1)[0]
             heap.next_arrival[kind] = mean * gap * (self._random.random() if law else 1.0)
         order = np.argsort(heap.next_arrival)
@@ -100,8 +104,8 @@ class EventBatch(FollowedBatch):
         self.recording = Recording(
             histograms=self.histograms,
             per_unit=1 / engine.time_unit,
-            moments=np.append(moments, math.inf),
-            levels=np.zeros((moments.size, self.pool.room.size + 1), np.int64),
+            snapshot_times=np.append(snapshot_times, math.inf),
+            levels=np.zeros((snapshot_times.size, self.pool.room.size + 1), np.int64),
         )
         self._supply()
 
@@ -131,7 +135,7 @@ class EventBatch(FollowedBatch):
 
     def advance(self, steps: int) -> None:
         """Stops early once the last moment is recorded."""
-        tables, timing, moments = (
+        tables, timing, snapshot_times = (
             self._engine.tables,
             self._engine.timing,
             len(self.recording.levels),
@@ -139,7 +143,7 @@ class EventBatch(FollowedBatch):
         while steps := kernels.advance_events(
             tables, timing, self.pool, self._heap, self.recording, steps
         ):
-            if 0 < moments == self.recorded:
+            if 0 < snapshot_times == self.recorded:
                 break
             self._supply()
         require_resolution(self.now, self._engine.shortest)

@@ -9,7 +9,7 @@ from fastqn._engines.simulation.simulator import Batch, Tally, uniform_rate
 from fastqn._models.routing import as_dense
 from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, owners
-from fastqn.kernels.records import private
+from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import LANES
 from fastqn.kernels.simulation import lanes as kernels
 from fastqn.kernels.simulation.alias_tables import new_alias_tables
@@ -100,7 +100,7 @@ class LaneSimulator:
 
 
 def _rows(count: int, dtype: DTypeLike) -> NDArray[Any]:
-    return private((count, LANES), dtype)
+    return padded_zeros((count, LANES), dtype)
 
 
 class LaneBatch(Batch):

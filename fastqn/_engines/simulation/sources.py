@@ -6,7 +6,7 @@ import numpy as np
 
 from fastqn._engines.simulation.simulator import Batch, TimeScales, require_resolution
 from fastqn.kernels.arrays import Floats, Sources
-from fastqn.kernels.records import private
+from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import sources as kernels
 from fastqn.kernels.simulation.histogram import BINS
 from fastqn.kernels.simulation.random_bits import seed_words
@@ -64,11 +64,11 @@ class SourceBatch(Batch):
         self._engine, size = engine, engine.sources.size
         self.histograms = np.zeros((4 * engine.tails, BINS))
         self._population = population = kernels.Population(
-            random=private(4, np.uint64),
-            whole=private(1, kernels.WHOLE),
-            groups=private(size.size, kernels.GROUP),
-            trees=private((3, engine.requests.size + 1), np.float64),
-            since=private(int(size.sum()), np.float64),
+            random=padded_zeros(4, np.uint64),
+            whole=padded_zeros(1, kernels.WHOLE),
+            groups=padded_zeros(size.size, kernels.GROUP),
+            trees=padded_zeros((3, engine.requests.size + 1), np.float64),
+            since=padded_zeros(int(size.sum()), np.float64),
             histograms=self.histograms,
             per_unit=1 / engine.time_unit,
         )

@@ -7,7 +7,7 @@ from fastqn._engines.simulation.simulator import CustomerTimes, Tally, require_r
 from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, starts_of
 from fastqn.kernels.outcomes import split_blocked
-from fastqn.kernels.records import private
+from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import LANES
 from fastqn.kernels.simulation import uniformised as kernels
 from fastqn.kernels.simulation.random_bits import lane_generators
@@ -36,8 +36,8 @@ def _ring_sizes(network: FlatNetwork) -> Ints:
     return np.asarray(2 ** np.frexp(buffer)[1].astype(np.int64))
 
 
-def fits_rings(network: FlatNetwork, follows: bool) -> bool:
-    few_places = not follows or _ring_sizes(network).sum() <= _MOST_PLACES
+def fits_rings(network: FlatNetwork, tracks_customers: bool) -> bool:
+    few_places = not tracks_customers or _ring_sizes(network).sum() <= _MOST_PLACES
     return bool(few_places and usable_servers(network).max() <= _MOST_SERVERS)
 
 
@@ -48,13 +48,16 @@ class UniformisedSimulator:
     burst = 1_000_000
     tick = 0.0
 
-    def __init__(self, network: FlatNetwork, follows: bool) -> None:
+    def __init__(self, network: FlatNetwork, tracks_customers: bool) -> None:
         nodes, outside = network.nodes, np.ones(1 + network.traffic.arrival_rate.size, np.int64)
-        sizes = np.append(_ring_sizes(network) ** follows, outside)
+        sizes = np.append(_ring_sizes(network) ** tracks_customers, outside)
         self.network = network
         self.step_rate = uniform_rate(network)
         self.rates = FiringRates(
-            new_routing_tables(network), self.step_rate, float(network.orbit_rate[0]), follows
+            new_routing_tables(network),
+            self.step_rate,
+            float(network.orbit_rate[0]),
+            tracks_customers,
         )
         self.batch_bytes = int(sizes.sum()) * RING_PLACE.itemsize + 128 * network.traffic.entry.size
         self.empty = queues = np.zeros(sizes.size, RING)
@@ -70,18 +73,18 @@ class UniformisedSimulator:
 class UniformisedBatch:
     def __init__(self, engine: UniformisedSimulator, seed: np.random.SeedSequence) -> None:
         self._engine, nodes, classes = engine, engine.network.nodes, engine.rates.tables.classes
-        bits = private(4 * BLOCK, np.uint64)
+        bits = padded_zeros(4 * BLOCK, np.uint64)
         self._rings = rings = RingBuffers(
             random=lane_generators(seed),
-            system=private(1, RING_SYSTEM),
-            room=private(nodes.buffer.size + 1, np.int64),
-            queues=private(engine.empty.size, RING),
-            places=private(int(engine.empty["base"][-1]) + 1, RING_PLACE),
-            orbit=private(_FIRST_ORBIT, RING_PLACE),
-            visits=private(classes * (nodes.buffer.size + 1), RING_VISITS),
+            system=padded_zeros(1, RING_SYSTEM),
+            room=padded_zeros(nodes.buffer.size + 1, np.int64),
+            queues=padded_zeros(engine.empty.size, RING),
+            places=padded_zeros(int(engine.empty["base"][-1]) + 1, RING_PLACE),
+            orbit=padded_zeros(_FIRST_ORBIT, RING_PLACE),
+            visits=padded_zeros(classes * (nodes.buffer.size + 1), RING_VISITS),
             bits=bits,
             bit_rows=bits.reshape(-1, LANES),
-            events=private(BLOCK, EVENT),
+            events=padded_zeros(BLOCK, EVENT),
         )
         rings.queues[:] = engine.empty
         rings.room[:] = np.append(nodes.buffer, _ENDLESS)
@@ -134,7 +137,7 @@ class UniformisedBatch:
         )
 
     def customer_times(self) -> CustomerTimes | None:
-        if not self._engine.rates.follows:
+        if not self._engine.rates.tracks_customers:
             return None
         visits = self._visits
         return CustomerTimes(

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
-from fastqn._models.field_table import CUSTOMER_CLASS, NETWORK, PLAIN, TOPOLOGY, FieldTable
+from fastqn._models.field_table import CLASS_ROWS, NETWORK_ROWS, PLAIN, TOPOLOGY_ROWS, FieldTable
 from fastqn._models.node_names import NodeNames
 from fastqn._models.nodes import clean_nodes, node_names
 from fastqn._models.part import Part, as_table, is_sparse
@@ -22,7 +22,7 @@ def set_network_paths(
     class_names = []
     if any(path.startswith("classes.") for path in given):
         class_names = _class_names(given.get("classes") or table.get("classes") or ())
-    values = {resolve(path, NETWORK, class_names): value for path, value in given.items()}
+    values = {resolve(path, NETWORK_ROWS, class_names): value for path, value in given.items()}
     table["nodes"], names, values = _resized(table["nodes"], names, values)
     refuse_repeats(list(values), names, class_names)
     for parameter in in_order(values, names):
@@ -36,9 +36,9 @@ def set_network_paths(
             table[head] = classes = list(table[head])
             for at in chosen:
                 words = parameter.words
-                classes[at] = _set_field(classes[at], CUSTOMER_CLASS, path, words, names, value)
+                classes[at] = _set_field(classes[at], CLASS_ROWS, path, words, names, value)
         else:
-            table = _set_field(table, NETWORK, path, [head, *parameter.words], names, value)
+            table = _set_field(table, NETWORK_ROWS, path, [head, *parameter.words], names, value)
     return table
 
 
@@ -77,7 +77,7 @@ def _set_field(
     table, (field, *rest) = as_table(part, path), words
     current, inner = table.get(field), rows.get(field, PLAIN).parts
     # Routing by name has a table for each node.
-    may_be_table = bool(inner) or rows is TOPOLOGY
+    may_be_table = bool(inner) or rows is TOPOLOGY_ROWS
     if not rest:
         table[field] = value
     elif isinstance(current, Part | Mapping) or (current is None and may_be_table):

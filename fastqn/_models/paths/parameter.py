@@ -13,9 +13,9 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.field_table import (
-    CUSTOMER_CLASS,
-    NODE,
-    ORBIT,
+    CLASS_ROWS,
+    NODE_ROWS,
+    ORBIT_ROWS,
     PLAIN,
     Field,
     FieldTable,
@@ -153,9 +153,9 @@ def resolve(path: str, rows: FieldTable, class_names: Sequence[str]) -> Paramete
     """Resolve a path in a model that has these rows of the field table and these classes."""
     head, *words = path.split(".")
     top, owner = rows.get(head, PLAIN), None
-    if words and top.parts is NODE:
+    if words and top.parts is NODE_ROWS:
         owner, words = _split_at_node_field(path, words)
-    elif words and top.parts is CUSTOMER_CLASS:
+    elif words and top.parts is CLASS_ROWS:
         owner, words = _split_at_class_field(path, class_names)
     elif words and words[0].isdecimal() and (top.network_key or "").startswith("nodes."):
         # A special case of a network lists such a field node by node.
@@ -169,10 +169,9 @@ def resolve(path: str, rows: FieldTable, class_names: Sequence[str]) -> Paramete
         if word in field.parts:
             field = field.parts[word]
             keys.append(word)
-        elif field.parts is ORBIT:
-            raise InputError(
-                f"{path}: orbit has no field {check.shown(word)}; {check.suggestion(word, ORBIT)}"
-            )
+        elif field.parts is ORBIT_ROWS:
+            advice = check.suggestion(word, ORBIT_ROWS)
+            raise InputError(f"{path}: orbit has no field {check.shown(word)}; {advice}")
         elif not word.isdecimal():
             keys.append(word)
             break
@@ -181,14 +180,14 @@ def resolve(path: str, rows: FieldTable, class_names: Sequence[str]) -> Paramete
 
 def _split_at_node_field(path: str, words: list[str]) -> tuple[str | None, list[str]]:
     """The field is sought from the right, since a node's name may hold dots or be a field's."""
-    at = max((index for index, word in enumerate(words) if word in NODE), default=None)
+    at = max((index for index, word in enumerate(words) if word in NODE_ROWS), default=None)
     if at is None:
         word = next((word for word in reversed(words) if not word.isdecimal()), words[-1])
-        advice = check.suggestion(word, NODE)
+        advice = check.suggestion(word, NODE_ROWS)
         raise InputError(f"{path}: a node has no field {check.shown(word)}; {advice}")
     field, *rest = words[at:]
     by_queue = field in QUEUE_FIELDS and "".join(rest).isdecimal()
-    if len(rest) > 1 or (rest and not (by_queue or NODE[field].parts)):
+    if len(rest) > 1 or (rest and not (by_queue or NODE_ROWS[field].parts)):
         raise InputError(f'{path}: {field} has no part "{".".join(rest)}"')
     return ".".join(words[:at]) if at else None, words[at:]
 
@@ -199,17 +198,17 @@ def _split_at_class_field(path: str, names: Sequence[str]) -> tuple[str | None, 
     for at, name in enumerate(names):
         for label in (name, str(at)):
             words = rest.removeprefix(f"{label}.").split(".")
-            if rest.startswith(f"{label}.") and words[0] in CUSTOMER_CLASS:
+            if rest.startswith(f"{label}.") and words[0] in CLASS_ROWS:
                 return label, words
     first, *words = rest.split(".")
-    if first in CUSTOMER_CLASS:
+    if first in CLASS_ROWS:
         return None, [first, *words]
     known = first in names or first in map(str, range(len(names)))
     if not names or (words and not known):
         # `Parameter.classes` names the fault, unless another path supplies this class.
         return first, words
     field = words[0] if words else first
-    advice = check.suggestion(field, CUSTOMER_CLASS)
+    advice = check.suggestion(field, CLASS_ROWS)
     raise InputError(f"{path}: a class has no field {check.shown(field)}; {advice}")
 
 

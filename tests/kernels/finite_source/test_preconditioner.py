@@ -23,4 +23,4 @@ def test_the_descent_solves_its_triangular_system(sizes, shift):
             down[lower, at] = layout.stay[at] * retrial[group] * orbit[group] * quiet
     flow = random.normal(size=len(states))
     expected = np.linalg.solve(np.eye(len(states)) - down, flow)
-    np.testing.assert_allclose(layout.descend(flow), expected, rtol=1e-12, atol=1e-14)
+    np.testing.assert_allclose(layout.precondition(flow), expected, rtol=1e-12, atol=1e-14)

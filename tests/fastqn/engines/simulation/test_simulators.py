@@ -13,8 +13,8 @@ from tests.reference.statistics import assert_near
 
 ENGINES = {
     "lanes": lambda model, _: LaneSimulator(model._flat),
-    "counting": lambda model, _: UniformisedSimulator(model._flat, follows=False),
-    "following": lambda model, _: UniformisedSimulator(model._flat, follows=True),
+    "counting": lambda model, _: UniformisedSimulator(model._flat, tracks_customers=False),
+    "following": lambda model, _: UniformisedSimulator(model._flat, tracks_customers=True),
     "events": EventSimulator,
 }
 
