@@ -1,6 +1,7 @@
-"""The rules of the source tree."""
+"""The rules of the source tree. import-linter holds its layers; see `make layers`."""
 
 import ast
+import collections
 import graphlib
 import re
 from pathlib import Path
@@ -29,11 +30,22 @@ def test_no_import_cycle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
 
 
-def test_kernels_import_only_kernels():
-    imported = {
-        m for name, path in SOURCES.items() if name.startswith("kernels") for m in imports(path)
-    }
-    assert {module.split(".")[0] for module in imported} == {"kernels"}
+def test_no_two_classes_or_shared_constants_have_one_name():
+    homes = collections.defaultdict(list)
+    for module, path in SOURCES.items():
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            targets = [name for each in getattr(node, "targets", ()) for name in ast.walk(each)]
+            names = [name.id for name in targets if isinstance(name, ast.Name)]
+            for name in [node.name] if isinstance(node, ast.ClassDef) else names:
+                homes[name].append(module)
+    assert {k: v for k, v in homes.items() if len(v) > 1 and not k.startswith("_")} == {}
+
+
+def test_every_folder_of_tests_mirrors_one_of_the_source():
+    for path in (ROOT / "tests").rglob("test_*.py"):
+        top, *folders = path.relative_to(ROOT / "tests").parts[:-1]
+        source = ROOT.joinpath(top, *(f"_{name}" for name in folders[:1] if top == "fastqn"))
+        assert top == "project" or source.joinpath(*folders[top == "fastqn" :]).is_dir(), path
 
 
 def test_the_reference_lists_every_public_name():
