@@ -1,4 +1,4 @@
-"""Writing files so that a failure loses nothing."""
+"""Writing files atomically, so that a failed write leaves any earlier file intact."""
 
 import os
 import secrets
@@ -13,7 +13,10 @@ from fastqn._errors import InputError
 def destination(
     path: str | os.PathLike[str], suffixes: Sequence[str], keep: Sequence[Path] = ()
 ) -> Path:
-    """Check where a file is to go, before any work is spent on it."""
+    """Check an output path before any work is spent on the result, and return it.
+
+    Its name must end in one of `suffixes`, and it must not be one of the input files in `keep`.
+    """
     path = Path(path)
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name of this file must end in {' or '.join(suffixes)}")
@@ -31,12 +34,13 @@ def destination(
 
 
 def draft_of(path: Path) -> Path:
+    """A unique hidden path beside `path`, to write to before the file gets its final name."""
     return path.with_name(f".{path.stem[:40]}.{secrets.token_hex(8)}.tmp")
 
 
 @contextmanager
 def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
-    """A file that takes the place of `path` only once it is whole, and on the disk."""
+    """Open a temporary file that replaces `path` once it is complete and flushed to disk."""
     draft = draft_of(path)
     try:
         with draft.open("xb") if binary else draft.open("x", encoding="utf-8", newline="") as file:

@@ -13,18 +13,19 @@ import numpy as np
 from fastqn._errors import InputError
 from fastqn.kernels.arrays import Floats, Ints
 
-# Products and quotients of a few rates stay far inside the range of a float.
+# These bounds keep products and quotients of a few rates far inside the range of a float.
 SMALLEST_RATE, LARGEST_RATE = 1e-30, 1e30
-# Probabilities written to four places may miss 1 by this much; they are then rescaled.
+# How far a sum of probabilities may be from 1, to allow for values rounded to four decimal places.
+# Such values are then rescaled.
 ROUNDING = 5e-4
 # The relative error that a solver aims at unless told otherwise.
 TOLERANCE = 1e-10
-# Where Slurm, Grid Engine, PBS and LSF say how many CPUs a job has.
+# The environment variables in which Slurm, Grid Engine, PBS and LSF give a job's number of CPUs.
 _GRANTED_CPUS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
 
 
 def shown(value: object) -> str:
-    """A value as a message quotes it: short, and as a file would spell it."""
+    """Format a value for a message: abbreviated, and with text in double quotes as in a file."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, str):
@@ -33,11 +34,12 @@ def shown(value: object) -> str:
 
 
 def settings(values: Mapping[str, Any]) -> str:
+    """Format values for a message, as "path = value, path = value"."""
     return ", ".join(f"{path} = {shown(value)}" for path, value in values.items())
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word."""
+    """Advice to end a message about an unknown word: the closest match, or the choices."""
     known = list(known)
     if close := difflib.get_close_matches(str(word), known, n=1):
         return f'did you mean "{close[0]}"?'
@@ -60,7 +62,7 @@ def _holds_only_numbers(value: object, depth: int) -> bool:
 
 
 def numbers(value: Any, field: str, dimensions: Collection[int]) -> Floats:
-    """A new array of floats with one of these numbers of dimensions."""
+    """Convert to a new, non-empty float array whose `ndim` is one of `dimensions`."""
     kinds = ("a number", "a list of numbers", "a matrix of numbers, its rows of equal length")
     try:
         if _holds_only_numbers(value, max(dimensions)):
@@ -74,7 +76,7 @@ def numbers(value: Any, field: str, dimensions: Collection[int]) -> Floats:
 
 
 def require(holds: Any, values: Floats | Ints, field: str, wanted: str) -> None:
-    """Name the first of `values` for which `holds` is false."""
+    """Raise an error that names the first entry of `values` for which `holds` is false."""
     if not np.all(holds):
         place = np.unravel_index(np.argmin(holds), values.shape)
         path = ".".join([field, *map(str, place)])
@@ -125,7 +127,7 @@ def quantile_levels(value: Any, field: str) -> Floats:
 
 
 def by_name(value: Mapping[Any, Any], field: str) -> dict[str, float]:
-    """A mapping from nodes' names to probabilities."""
+    """Check a mapping from nodes' names to probabilities."""
     return {
         str(key): float(probabilities(chance, f"{field}.{key}", (0,)))
         for key, chance in value.items()
@@ -133,7 +135,10 @@ def by_name(value: Mapping[Any, Any], field: str) -> dict[str, float]:
 
 
 def shares(value: Any, field: str, size: int, each: str) -> Floats:
-    """`size` probabilities, one for `each`, that sum to 1."""
+    """Check a list of `size` probabilities that sum to 1.
+
+    `each` is the word for what one entry belongs to, such as "node", and is used in the message.
+    """
     array = probabilities(value, field, (1,))
     same_length(array, field, size, each)
     if abs(array.sum() - 1) > ROUNDING:
@@ -146,13 +151,16 @@ def same_length(values: Collection[Any], field: str, size: int, each: str) -> No
         raise InputError(f"{field} has length {len(values)}; it needs {size}, one for each {each}")
 
 
-def _is_written(character: str) -> bool:
-    """Many scripts need their own spaces and joiners, which Python counts as unprintable."""
+def _is_allowed_in_name(character: str) -> bool:
+    """Whether a character is allowed in a name.
+
+    Many writing systems need special spaces and joiners, which Python counts as unprintable.
+    """
     return character.isprintable() or character in "\xa0\u202f\u3000\u200c\u200d"
 
 
 def name(value: Any, field: str) -> str:
-    if not isinstance(value, str) or not value.strip() or not all(map(_is_written, value)):
+    if not isinstance(value, str) or not value.strip() or not all(map(_is_allowed_in_name, value)):
         raise InputError(f"{field} must be one line of text; found {shown(value)}")
     if value.strip().lstrip("-").isdigit():
         raise InputError(f"{field} {shown(value)} would read as a position; add a letter to it")
@@ -162,7 +170,7 @@ def name(value: Any, field: str) -> str:
 def table(
     value: Any, field: str, known: Collection[str], required: Iterable[str]
 ) -> dict[str, Any]:
-    """A mapping with only these keys, such as a table of a file."""
+    """Check that a mapping has all the `required` keys and only `known` ones, and copy it."""
     if not isinstance(value, Mapping):
         raise InputError(f"{field} must be a table of fields; found {shown(value)}")
     for key in value:
@@ -203,7 +211,11 @@ def seed(value: object) -> int:
 
 
 def jobs(value: Any) -> int:
-    """A number of workers, where −1 is every CPU that this process, or its batch job, was given."""
+    """The number of workers that `n_jobs` asks for.
+
+    −1 means every CPU that this process, or its batch job, was given; −2 means all but one; and so
+    on.
+    """
     workers = count(value, "n_jobs", 4096, least=-4096)
     if workers == 0:
         raise InputError("n_jobs cannot be 0; give a number of workers, or -1 for every CPU")

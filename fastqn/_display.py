@@ -26,6 +26,7 @@ class TextTable(NamedTuple):
 
 
 def cell(value: object) -> str:
+    """Format a value for a table. NaN gives an empty cell."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float):
@@ -36,25 +37,30 @@ def cell(value: object) -> str:
 
 
 def labels(values: Any) -> Any:
-    """An axis's values as they are if numbers, and otherwise as text."""
+    """An axis's values as labels: numbers are left as they are, and anything else becomes text."""
     return np.array([cell(value) for value in values]) if values.dtype.kind == "O" else values
 
 
 def write_blocks(console: "Console", blocks: Sequence[TextTable]) -> None:
-    """Every string goes in as `Text`, so that a name in brackets is not read as markup."""
+    """Print tables to a Rich console.
+
+    Every string is wrapped in `Text`, so that a name in brackets is not read as markup.
+    """
     from rich import box
     from rich.table import Table
     from rich.text import Text
 
-    # Never fold or cut a number to fit the window.
+    # An unlimited width stops Rich from wrapping or truncating numbers to fit the window.
     console.size = (sys.maxsize, 25)
-    for position, block in enumerate(blocks):
-        table = Table(box=box.SIMPLE_HEAD, show_header=any(block.header), show_edge=False)
-        for column, heading in enumerate(block.header):
-            table.add_column(Text(heading), justify="left" if column < block.labels else "right")
-        for row in block.rows:
+    for position, text_table in enumerate(blocks):
+        table = Table(box=box.SIMPLE_HEAD, show_header=any(text_table.header), show_edge=False)
+        for column, heading in enumerate(text_table.header):
+            table.add_column(
+                Text(heading), justify="left" if column < text_table.labels else "right"
+            )
+        for row in text_table.rows:
             table.add_row(*map(Text, row))
-        console.print(Text(f"\n{block.title}" if position else block.title, style="bold"))
+        console.print(Text(f"\n{text_table.title}" if position else text_table.title, style="bold"))
         console.print(table)
 
 
@@ -74,12 +80,12 @@ def as_html(blocks: Sequence[TextTable], warnings: Sequence[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in cells) + "</tr>"
 
     tables = (
-        f"<table><caption>{html.escape(block.title)}</caption>"
-        + (row("th", block.header) if any(block.header) else "")
-        + "".join(row("td", cells) for cells in block.rows)
+        f"<table><caption>{html.escape(text_table.title)}</caption>"
+        + (row("th", text_table.header) if any(text_table.header) else "")
+        + "".join(row("td", cells) for cells in text_table.rows)
         + "</table>"
-        for block in blocks
+        for text_table in blocks
     )
     notes = (f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in warnings)
-    # The classes keep MathJax from reading dollar signs in a name.
+    # These CSS classes stop MathJax from treating dollar signs in a name as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join([*tables, *notes])}</div>'

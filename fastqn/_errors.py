@@ -7,7 +7,8 @@ from contextlib import contextmanager
 class FastqnError(Exception):
     """Base of every error that fastqn raises on purpose."""
 
-    # Further arguments are there so that an error survives pickling.
+    # Subclasses put their extra arguments in `args` so that they survive pickling. Only the first
+    # argument is the message.
     def __str__(self) -> str:
         return str(self.args[0]) if self.args else ""
 
@@ -25,7 +26,7 @@ class OverloadError(FastqnError):
 
 
 class TargetError(FastqnError):
-    """No design meets the target. `best` has each measure's value in the one that comes nearest."""
+    """No design meets the target. `best` has the measures of the design that came nearest."""
 
     def __init__(self, message: str, best: dict[str, float]) -> None:
         super().__init__(message, best)

@@ -9,7 +9,7 @@ from typing import Self
 # Seconds before the first report, and between reports.
 _ON_TERMINAL = (1.0, 0.1)
 _IN_LOG = (10.0, 30.0)
-_BAR = 24
+_BAR_WIDTH = 24
 
 
 class Progress:
@@ -24,6 +24,7 @@ class Progress:
         self.begin("", 1, "")
 
     def begin(self, stage: str, total: float, unit: str) -> None:
+        """Start a new stage, which has `total` units of work."""
         self._stage, self._total, self._unit = stage, total, unit
         self._done, self._began = 0.0, time.monotonic()
 
@@ -39,7 +40,7 @@ class Progress:
         left = timedelta(seconds=round(min(elapsed * (1 - share) / max(share, 1e-12), 1e9)))
         text = f"{share:4.0%}, {self._done / elapsed:,.0f} {self._unit}/s, {left} left"
         if self._terminal:
-            bar = ("#" * round(_BAR * share)).ljust(_BAR, "-")
+            bar = ("#" * round(_BAR_WIDTH * share)).ljust(_BAR_WIDTH, "-")
             sys.stderr.write(f"\r{self._stage} [{bar}] {text}\x1b[K")
             self._drawn = True
         else:

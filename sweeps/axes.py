@@ -1,4 +1,8 @@
-"""How each axis reaches the decomposition: inside the kernel, or by rebuilding the model."""
+"""How a sweep applies each axis, that is, each swept parameter.
+
+The decomposition's kernel sets some parameters directly in the model's arrays. Any other axis is
+"rebuilt": each of its values needs a new model, built in Python.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +19,11 @@ from fastqn.kernels.decomposition import sweep_loop
 
 
 class Axis(NamedTuple):
-    """`target` is the array that the kernel writes to, or None if each value needs a new model."""
+    """A swept parameter and its values.
+
+    `target` is the `SET_...` constant of the array that the kernel writes to, or None if each value
+    needs a new model.
+    """
 
     parameter: Parameter
     values: NDArray[Any]
@@ -27,11 +35,16 @@ class Axis(NamedTuple):
 
 
 def bind_axes(model: Model, values: Mapping[str, NDArray[Any]], in_kernel: bool) -> list[Axis]:
+    """Resolve each path in the model, and decide whether the kernel can set it.
+
+    If `in_kernel` is false, every axis is rebuilt.
+    """
     parameters = [model._parameter(path) for path in values]
     # Two axes on one field must be applied in order, so if one needs a new model both do.
     rebuilt = {each.key for each in parameters if values[each.path].dtype.kind == "O"}
     if any(each.field.array == SET_TOTAL_RATE for each in parameters):
-        # A class's rate then sets only its share of the total.
+        # When the total rate is swept too, a class's rate sets only its share of that total. The
+        # kernel holds the shares fixed, so such an axis needs a new model.
         rebuilt |= {each.key for each in parameters if each.field.array == SET_CLASS_RATE}
     axes = []
     for parameter in parameters:
@@ -49,15 +62,18 @@ def in_running_order(axes: Sequence[Axis]) -> list[int]:
 
 
 def kernel_axes(model: Network, axes: Sequence[Axis]) -> tuple[sweep_loop.Axes, list[int]]:
-    """The axes as the kernel reads them, and their order there, which is that of `with_values`."""
+    """The axes as the kernel's arrays, and their positions in the order that it applies them.
+
+    The order is the same as in `with_values`. An axis that later ones wholly overwrite is refused.
+    """
     network, parameters = model._flat, [axis.parameter for axis in axes]
     entries = [each.entries(network, model._names, model._class_names) for each in parameters]
     order = [parameters.index(each) for each in in_order(parameters, model._names)]
-    for rank, wide in enumerate(order):
-        later = [other for other in order[rank + 1 :] if axes[other].target == axes[wide].target]
-        if later and np.isin(entries[wide], np.concatenate([entries[k] for k in later])).all():
+    for rank, earlier in enumerate(order):
+        later = [other for other in order[rank + 1 :] if axes[other].target == axes[earlier].target]
+        if later and np.isin(entries[earlier], np.concatenate([entries[k] for k in later])).all():
             raise InputError(
-                f"{axes[wide].path} would have no effect beside {axes[later[0]].path}; drop one"
+                f"{axes[earlier].path} would have no effect beside {axes[later[0]].path}; drop one"
             )
     flat = sweep_loop.Axes(
         target=np.array([axes[at].target for at in order], np.int64),

@@ -1,4 +1,8 @@
-"""The value of one parameter at which stability changes, for each value of another."""
+"""The value of one parameter at which stability changes, for each value of another.
+
+A column of a stability map is the search along the second parameter at one value of the first. A
+margin is a number that is positive where a criterion shows the model to be stable.
+"""
 
 import itertools
 import math
@@ -18,11 +22,16 @@ from fastqn.kernels.arrays import Floats
 
 _RATES = ("arrival_rate", "service_rate", "retrial_rate")
 _CLOSED_FORMS = {"exact": catalog.ONE_SERVER_CRITERION, "nbu": catalog.NBU_CONDITION}
-_SCANNED, _TOLERANCE = 5, 1e-10
+_SCAN_POINTS, _TOLERANCE = 5, 1e-10
 
 
 class SearchRange:
-    """The range searched, and a scale along it: logarithmic where it can be."""
+    """The range of the parameter that is searched.
+
+    The search works on a coordinate called a place. It is the logarithm of the value if the range
+    is positive and continuous, and otherwise the value itself. `ends` has the places of both ends,
+    and tolerances are multiples of `unit`.
+    """
 
     def __init__(self, parameter: Parameter, low: float, high: float) -> None:
         self.path, self.low, self.high = parameter.path, low, high
@@ -32,17 +41,20 @@ class SearchRange:
         self.unit = 1.0 if self._log else high - low
 
     def value(self, place: Any) -> Any:
+        """The parameter's value at a place."""
         return np.clip(np.exp(place), self.low, self.high) if self._log else place
 
     def scan(self) -> Floats:
-        places = np.linspace(self.ends[0], self.ends[1], _SCANNED)
+        """A few evenly spaced places, at which to look for a change of stability."""
+        places = np.linspace(self.ends[0], self.ends[1], _SCAN_POINTS)
         return np.unique(places.round()) if self.whole else places
 
 
 class Crossing(NamedTuple):
-    """Values known to be on either side of the boundary, NaN if the range holds none.
+    """A stable and an unstable value that bracket the boundary.
 
-    `crossings` is how many the scan saw; the lowest is the one found.
+    Either is NaN if no such value was found in the range. `crossings` is the number of changes of
+    stability that the scan saw, of which the lowest is bracketed. `events` counts simulated events.
     """
 
     stable: Any
@@ -52,13 +64,20 @@ class Crossing(NamedTuple):
 
 
 def has_formula(model: Model, paths: tuple[str, str], method: str) -> bool:
-    """Whether one closed form covers the whole map. No rate changes a model's features."""
+    """Whether one closed-form criterion applies over the whole map.
+
+    Both axes must be rates. Changing a rate never changes a model's features, so it is enough to
+    test the model as given.
+    """
     engine = _CLOSED_FORMS.get(method)
     return engine is not None and set(paths) <= {*_RATES} and engine.takes(model)
 
 
 def by_formula(model: Any, path: str, values: Floats, span: SearchRange, method: str) -> Crossing:
-    """Every column at once, for one server whose margin is monotone in each rate."""
+    """Find the boundary in every column at once, by vectorized root finding.
+
+    This is for a single server, whose margin is monotone in each rate and so has at most one root.
+    """
     gaps = InterarrivalTimes(model.interarrival)
 
     def margin(columns: Any, places: Floats) -> Floats:
@@ -68,7 +87,7 @@ def by_formula(model: Any, path: str, values: Floats, span: SearchRange, method:
         if method == "nbu":
             return np.asarray(-np.log1p(-nbu_margin(gaps, arrival, service, retrial)))
         state = one_server(gaps, arrival, service, retrial)
-        # In logarithms the margin is nearly straight, which saves half the steps.
+        # The logarithmic margin is nearly linear, which halves the root finder's steps.
         return np.asarray(
             np.log(np.maximum(retrial * state.room / (arrival * state.blocked), 1e-99))
         )
@@ -92,6 +111,10 @@ def by_formula(model: Any, path: str, values: Floats, span: SearchRange, method:
 def _first_crossing(
     span: SearchRange, decide: Callable[[float], bool | None], refine: Callable[[float, float], Any]
 ) -> tuple[float, float, int]:
+    """Scan the range, and narrow the lowest change of stability with `refine`.
+
+    Returns the first three fields of a `Crossing`. `decide` gives None where it cannot tell.
+    """
     known = [(place, holds) for place in span.scan() if (holds := decide(place)) is not None]
     pairs = [{holds: place for place, holds in pair} for pair in itertools.pairwise(known)]
     changes = [pair for pair in pairs if len(pair) == 2]
@@ -107,6 +130,7 @@ def _first_crossing(
 
 
 def by_criterion(model: Model, span: SearchRange, method: str) -> Crossing:
+    """Find the boundary in one column from the margin of an analytic criterion."""
     from scipy.optimize import brentq
 
     def margin(place: float) -> float:
@@ -130,6 +154,7 @@ def by_criterion(model: Model, span: SearchRange, method: str) -> Crossing:
 def by_simulation(
     model: Model, span: SearchRange, seed: Any, most: int, precision: float
 ) -> Crossing:
+    """Find the boundary in one column by simulating at trial values."""
     from fastqn._engines.stability.simulated import Trials
 
     if catalog.BOUNDED.takes(model):

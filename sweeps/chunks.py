@@ -1,4 +1,4 @@
-"""A sweep's unit of work: consecutive points of one model, solved in one call of the kernel."""
+"""Solving chunks: consecutive points that share a model and take one call of the kernel."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -36,7 +36,12 @@ MEASURES = {
 
 
 class KernelModel(NamedTuple):
-    """A model, at its largest along the axes that the kernel sets; `order` is theirs there."""
+    """A model prepared for the sweep kernel.
+
+    `network` has the largest swept value of each buffer and number of servers. `order` lists the
+    axes' positions in the order that the kernel applies them. `columns` has the positions in
+    `Measures.values` of the measures to keep.
+    """
 
     network: FlatNetwork
     axes: kernels.Axes
@@ -50,21 +55,23 @@ def new_kernel_model(
     model = as_network(given)
     flat_axes, order = kernel_axes(model, axes)
     network = settable_copy(model._flat)
-    # Work arrays are sized from this network, so it gets each whole number's largest value.
+    # Work arrays are sized from this network, so give each whole-number axis its largest value.
     for rank, position in enumerate(order):
         if axes[position].parameter.is_whole:
             entries = flat_axes.entries[flat_axes.start[rank] : flat_axes.start[rank + 1]]
             settable_array(network, flat_axes.target[rank])[entries] = axes[position].values.max()
     require_size("the largest buffers", int(network.nodes.buffer.sum()), "buffer places")
-    columns = [np.zeros(0, np.int64), *(positions(network, choice) for choice in choices)]
+    columns = [np.zeros(0, np.int64), *(positions(network, measure) for measure in choices)]
     return KernelModel(network, flat_axes, order, np.concatenate(columns))
 
 
 def positions(network: FlatNetwork, choice: MeasurePath) -> Ints:
-    """Where a measure lies in `Measures.values`."""
+    """The positions of a measure in `Measures.values`. The load limit is given as −1."""
     if choice.name == LIMIT:
         return np.array([-1])
     classes = network.traffic.arrival_rate.size
+    # With several classes, the first set of system measures is their total and each class's
+    # follows.
     streams = np.arange(classes) + (classes > 1)
     nodes, queues = network.nodes.buffer.size, network.nodes.servers.size
     first = len(SYSTEM_NAMES) * (streams[-1] + 1)
@@ -80,6 +87,7 @@ def positions(network: FlatNetwork, choice: MeasurePath) -> Ints:
 
 
 def chunk_size(kernel_model: KernelModel) -> int:
+    """How many points make up about `WORK_PER_CALL` of work, by a rough estimate of their cost."""
     nodes = kernel_model.network.nodes
     convolution = int(nodes.buffer @ np.diff(nodes.first_queue))
     work = (
@@ -95,7 +103,10 @@ def chunk_size(kernel_model: KernelModel) -> int:
 def solve_chunk(
     kernel_model: KernelModel, values: Floats, table: Floats, status: NDArray[np.uint8]
 ) -> None:
-    """Fill in the points whose values, a column for each axis in the kernel's order, are given."""
+    """Solve a chunk of points, and write the results into `table` and `status`.
+
+    `values` has a row for each point and a column for each axis, in the kernel's order.
+    """
     network = settable_copy(kernel_model.network)
     points = kernels.Points(values, kernel_model.columns, table, status)
     size = network.nodes.buffer.size

@@ -58,14 +58,16 @@ def sweep(
         task: "solve" (the default), "simulate" or "stability".
         method: As for that task.
         design: "grid" (the default) for every combination, "zip" for the lists side by side, or
-            "sobol" or "latin-hypercube" for a sample. A sample covers each range or pair of
-            numbers, and chooses from any other list.
-        samples: The points of a sample.
-        measures: The dotted paths of the measures to keep. By default all but the costly.
+            "sobol" or "latin-hypercube" for a sample. A sample treats a range or a pair of
+            numbers as an interval, and any other list as values to choose from.
+        samples: The number of points in a sample.
+        measures: The dotted paths of the measures to keep. By default all, except those that are
+            costly to compute.
         seed: For the sample and the simulations. A point's own seed follows from this and from its
             values. By default that of `out`, or else a fresh one.
         common_random_numbers: Give every point the same seed.
-        out: A folder to stream the results to, as Parquet. What it holds is not computed again.
+        out: A folder to stream the results to, as Parquet. Results that are already there are not
+            computed again.
         shard: "i/n" computes that share of the study, into `out`.
         scheduler: The address of a Dask scheduler, or a client, to run on.
         n_jobs: Local workers; -1 for every CPU. The result does not depend on them.
@@ -127,7 +129,7 @@ def _new_study(
 
 
 def _shard(shard: str | None) -> tuple[int, int]:
-    """Shards may be numbered from 0 or from 1: shard n is shard 0."""
+    """Parse "i/n" into (i mod n, n), so that shards may be numbered from either 0 or 1."""
     found = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", "0/1" if shard is None else str(shard))
     if not found or not int(found[1]) <= int(found[2]) > 0:
         raise InputError(f'shard must be "i/n", with i at most n; found {check.shown(shard)}')
@@ -135,6 +137,7 @@ def _shard(shard: str | None) -> tuple[int, int]:
 
 
 def _run(job: Job, parts: Iterable[int], points: int, running: Any) -> Iterable[Any]:
+    """Yield each part's number and result, and report progress."""
     n_jobs, scheduler, shown = running
     size, part_size = job.study.design.size, job.study.part_size
     with Progress(shown) as report:
@@ -149,8 +152,10 @@ def _in_memory(study: Study, *running: Any) -> Sweep:
     remedy = "keep fewer measures, or stream them to a folder with out"
     require_memory(size * (8 * columns + 1), f"a sweep of {size:,} points", remedy)
     rows = PointRows.empty(size, columns)
-    for part, block in _run(Job(study), range(math.ceil(size / study.part_size)), size, running):
-        rows.put(part * study.part_size, block)
+    for part, part_rows in _run(
+        Job(study), range(math.ceil(size / study.part_size)), size, running
+    ):
+        rows.put(part * study.part_size, part_rows)
     if np.all(rows.status == INVALID):
         raise InputError(rows.notes[0])
     return Sweep._of(study.description, study.design, study.columns, rows, VERSION)
@@ -159,12 +164,14 @@ def _in_memory(study: Study, *running: Any) -> Sweep:
 def _in_folder(
     model: Model, arguments: dict[str, Any], out: Path, shard: tuple[int, int], *running: Any
 ) -> Sweep:
+    """Run this shard's parts that the folder does not hold yet, and then open the folder."""
     from fastqn.sweeps import store
 
     if out.suffix.lower() in (*SUFFIXES, ".tsv", ".txt", ".xlsx", ".toml", ".png", ".pdf"):
         raise InputError(f"{out}: out is a folder; a single file can be saved as .csv or .json")
     index = None
-    # Tasks that start together each draw a seed; all then take that of the first to claim.
+    # Processes that start together each draw their own seed. The first to claim the folder decides
+    # it, and the others go round again to rebuild their study with that seed.
     while index is None:
         index = store.read_index(out)
         study = _new_study(model, True, index["study"]["seed"] if index else None, **arguments)

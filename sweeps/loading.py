@@ -18,7 +18,8 @@ from fastqn.sweeps.result import Sweep
 from fastqn.sweeps.rows import REASONS, Column, PointRows
 
 
-def _parts_of(study: Mapping[str, Any]) -> tuple[Any, PointSet, list[Column]]:
+def _unpack_study(study: Mapping[str, Any]) -> tuple[Any, PointSet, list[Column]]:
+    """From a study's saved description: a function that returns it, the points and the columns."""
     # Whole numbers are stored without a decimal point, and all other numbers with one.
     axes = {
         path: axis_values(path, values, all(isinstance(value, int) for value in values))
@@ -35,9 +36,9 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
 
         if (index := store.read_index(path)) is None:
             raise InputError(f"{path} holds no sweep")
-        describe, design, columns = _parts_of(index["study"])
-        folder = store.Folder(path, index, design.size)
-        return Sweep._of(describe, design, columns, folder, index["version"])
+        describe, point_set, columns = _unpack_study(index["study"])
+        folder = store.Folder(path, index, point_set.size)
+        return Sweep._of(describe, point_set, columns, folder, index["version"])
     with located(f"{path}: "):
         layout = parse(read_text(path), ".json")
         if check.count(layout.get("format", 1), "format", 10**6) > export.RESULT_FORMAT:
@@ -49,19 +50,19 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
 
 
 def _from_layout(layout: Mapping[str, Any]) -> Sweep:
-    describe, design, columns = _parts_of({**layout["study"], "axes": layout["axes"]})
-    running = np.argsort(design.arranged(np.arange(design.size)).ravel())
+    describe, point_set, columns = _unpack_study({**layout["study"], "axes": layout["axes"]})
+    running = np.argsort(point_set.arranged(np.arange(point_set.size)).ravel())
 
     def rows(path: str, dtype: Any) -> Any:
         level, _, name = path.partition(".")
         return np.array(layout[level][name] if name else layout[level], dtype).reshape(
-            design.size, -1
+            point_set.size, -1
         )[running]
 
     status = np.array([STATUS_NAMES.index(name) for name in rows("status", object).flat], np.uint8)
     reasons = enumerate(rows("reason", object).flat)
     notes = {row: note for row, note in reasons if note != REASONS[status[row]]}
-    block = PointRows(
+    point_rows = PointRows(
         np.hstack([rows(column.path, np.float64) for column in columns]), status, notes
     )
-    return Sweep._of(describe, design, columns, block, layout["version"])
+    return Sweep._of(describe, point_set, columns, point_rows, layout["version"])

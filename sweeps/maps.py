@@ -21,7 +21,7 @@ from fastqn.sweeps.boundary import Crossing, SearchRange
 from fastqn.sweeps.points import axis_values
 
 _MOST_VALUES = 1_000_000
-_COLUMNS_A_TASK = 4096
+_COLUMNS_PER_TASK = 4096
 
 
 def stability_map(
@@ -41,23 +41,24 @@ def stability_map(
         model: The model.
         axes: Two dotted paths and their values. For each value of the first, the boundary is sought
             between the least and the greatest of the second.
-        methods: The methods of `stability`, each of which gives a curve. By default the strongest
-            that gives the boundary itself.
+        methods: The methods of `stability`, each of which gives a curve. By default, the one
+            that `stability` would choose, with simulation in place of "nbu", which gives only a
+            bound.
         customers, precision, seed: For simulation, as for `stability`.
         n_jobs: Workers to use; -1 for every CPU. The result does not depend on it.
         progress: Report on standard error when the run is long.
     """
     if not isinstance(axes, Mapping) or len(axes) != 2:
         raise InputError("axes must give two dotted paths and their values, as two --vary do")
-    (path, listed), (across, ends) = axes.items()
+    (path, listed), (y_path, ends) = axes.items()
     first, second = (require_model(model)._parameter(each) for each in axes)
     values = _values(first, listed)
     range_ = _values(second, {"num": 2, **ends} if isinstance(ends, Mapping) else ends)
     if range_.min() == range_.max():
-        raise InputError(f"{across} needs two different values, between which to search")
+        raise InputError(f"{y_path} needs two different values, between which to search")
     span = SearchRange(second, float(range_.min()), float(range_.max()))
     for pick in (np.min, np.max):
-        corner = {path: pick(values), across: pick(range_)}
+        corner = {path: pick(values), y_path: pick(range_)}
         with located(f"at {check.settings(corner)}: "):
             built = model.with_values(corner)
     if methods is None:
@@ -69,15 +70,16 @@ def stability_map(
     require_unused(given, "simulation" in chosen)
     options, n_jobs = simulation_options(**given), check.jobs(n_jobs)
     if "nbu" in chosen:
+        # Raise now, before any work, if the condition does not apply to this model.
         criterion(built, "nbu")
     boundaries = {}
     with Progress(progress) as report:
         for method in chosen:
             report.begin(f"mapping by {method}", values.size, "points")
-            # A formula is over before a process could start.
-            quick = boundary.has_formula(model, (path, across), method)
+            # A closed form finishes sooner than a process could start, so it runs on threads.
+            quick = boundary.has_formula(model, (path, y_path), method)
             parts = np.array_split(
-                values, values.size // _COLUMNS_A_TASK + 1 if quick else values.size
+                values, values.size // _COLUMNS_PER_TASK + 1 if quick else values.size
             )
             tasks = (delayed(_search)(model, path, part, span, method, options) for part in parts)
             prefer, found = "threads" if quick else "processes", []
@@ -88,7 +90,7 @@ def stability_map(
                 report.add(columns.shape[1])
             boundaries[method] = Crossing(*np.hstack(found))
     return StabilityMap(
-        axes={path: values, across: range_},
+        axes={path: values, y_path: range_},
         boundaries={
             method: Boundary._between(found.stable, found.unstable, span.whole, found.events.sum())
             for method, found in boundaries.items()
@@ -97,7 +99,7 @@ def stability_map(
         warnings=tuple(
             ResultWarning(
                 WarningKind.SEVERAL_BOUNDARIES,
-                f"by {method}, stability changes more than once along {across} at {count:,} values "
+                f"by {method}, stability changes more than once along {y_path} at {count:,} values "
                 f"of {path}, and only the lowest change is given",
                 advice="narrow the range",
             )
@@ -122,6 +124,10 @@ def _search(
     method: str,
     options: tuple[int, int, float],
 ) -> Floats:
+    """Search the columns at these values. Returns a row for each field of `Crossing`.
+
+    Unless a closed form applies, `values` must hold a single value.
+    """
     if boundary.has_formula(model, (path, span.path), method):
         found = boundary.by_formula(model, path, values, span, method)
     elif method == "simulation":

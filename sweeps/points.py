@@ -25,8 +25,10 @@ _MOST_VALUES = 100_000_000
 
 
 class PointSet(NamedTuple):
-    """A grid has each axis's own values, and runs through them in `order`, slowest first. Any
-    other design has a value of each axis for every point.
+    """The points of a sweep, numbered from 0 in the order that they run (their running order).
+
+    For a grid, `axes` has each axis's own values, and `order` lists the axes from the one that
+    changes slowest to the fastest. For any other design, each axis has one value for every point.
     """
 
     kind: str
@@ -43,19 +45,20 @@ class PointSet(NamedTuple):
         return math.prod(self.shape)
 
     def positions(self, points: Any) -> list[Any]:
-        """For each axis, where the values of the points with these running numbers lie."""
+        """For each axis, the index into its values at each of these numbered points."""
         if self.kind != "grid":
             return [points] * len(self.axes)
         running = np.unravel_index(points, [self.shape[axis] for axis in self.order])
         return [running[rank] for rank in np.argsort(self.order)]
 
     def values(self, points: Any) -> list[Values]:
+        """For each axis, its value at each of these numbered points."""
         return [
             axis[at] for axis, at in zip(self.axes.values(), self.positions(points), strict=True)
         ]
 
     def arranged(self, column: Values) -> Values:
-        """A column in running order, with a dimension for each axis of a grid."""
+        """Reshape results from running order to one dimension per axis, if this is a grid."""
         if self.kind != "grid":
             return column
         running = column.reshape(*(self.shape[axis] for axis in self.order), *column.shape[1:])
@@ -63,6 +66,7 @@ class PointSet(NamedTuple):
 
 
 def clean_axes(model: Model, given: Any, kind: str, samples: Any, seed: int) -> dict[str, Values]:
+    """Check the axes, and return their values as `PointSet.axes` holds them for this design."""
     if not isinstance(given, Mapping) or not 0 < len(given) <= _MOST_AXES:
         raise InputError(
             f"axes must map 1 to {_MOST_AXES} dotted paths to lists of values; "
@@ -92,7 +96,10 @@ def clean_axes(model: Model, given: Any, kind: str, samples: Any, seed: int) -> 
 
 
 def _least_length(path: str, listed: Any, is_whole: bool) -> int:
-    """As far as it is known before a range is written out. Whole numbers on a log scale repeat."""
+    """A lower bound on an axis's length, so that a huge grid is refused before it is allocated.
+
+    `num` is no such bound for whole numbers on a log scale, because repeated values are dropped.
+    """
     if isinstance(listed, range):
         return max(min(len(listed), _MOST_VALUES), 1)
     if not isinstance(listed, Mapping) or (is_whole and listed.get("scale") == "log"):
@@ -101,7 +108,7 @@ def _least_length(path: str, listed: Any, is_whole: bool) -> int:
 
 
 def _range(path: str, table: Any, fields: Sequence[str]) -> tuple[Floats, bool]:
-    """Its ends, and whether its scale is logarithmic."""
+    """Check a range's table. Returns its two ends, and whether its scale is logarithmic."""
     check.table(table, path, [*fields, "scale"], fields)
     ends = check.numbers([table["start"], table["stop"]], f"{path}: start and stop", (1,))
     log = check.one_of(table.get("scale", "linear"), f"{path}: scale", ("linear", "log")) == "log"
@@ -111,7 +118,7 @@ def _range(path: str, table: Any, fields: Sequence[str]) -> tuple[Floats, bool]:
 
 
 def axis_values(path: str, listed: Any, is_whole: bool) -> Values:
-    """From a list, or from a table of `start`, `stop`, `num` and perhaps `scale`."""
+    """An axis's values, from a list or from a table of `start`, `stop`, `num` and maybe `scale`."""
     if isinstance(listed, Mapping):
         if "num" not in listed and set(listed) <= {"start", "stop", "step", "scale"}:
             raise InputError(f"{path}: a range needs its number of values, as in start:stop:num")
@@ -121,10 +128,10 @@ def axis_values(path: str, listed: Any, is_whole: bool) -> Values:
         whole = np.rint(values)
         if not is_whole:
             return values
-        if (odd := np.abs(values - whole) > 1e-9 * whole).any() and not log:
+        if (fractional := np.abs(values - whole) > 1e-9 * whole).any() and not log:
             raise InputError(
                 f"{path} takes whole numbers, but {count} values from {ends[0]:g} to {ends[1]:g} "
-                f"include {values[odd][0]:g}; num counts the values, and is not a step"
+                f"include {values[fractional][0]:g}; num counts the values, and is not a step"
             )
         return np.array(list(dict.fromkeys(whole.tolist())), np.int64)
     if isinstance(listed, str) or not hasattr(listed, "__len__") or np.isscalar(listed):
@@ -137,7 +144,8 @@ def axis_values(path: str, listed: Any, is_whole: bool) -> Values:
     except InputError:
         return np.fromiter(listed, object)
     check.require(np.isfinite(numbers), numbers, path, "finite")
-    # One type however the values were written, so that a study is the same study.
+    # Use the same type whether a value was written as 2 or 2.0, so that the study's fingerprint
+    # does not depend on it.
     counted = is_whole and np.all((numbers % 1 == 0) & (np.abs(numbers) < 2**53))
     return numbers.astype(np.int64) if counted else numbers
 
@@ -148,13 +156,17 @@ def _unit_sample(kind: str, count: int, axes: int, seed: int) -> Floats:
     require_memory(32 * count * axes, f"a sample of {count:,} points", "take fewer")
     sampler: Any = qmc.Sobol if kind == "sobol" else qmc.LatinHypercube
     with warnings.catch_warnings():
-        # Any number of Sobol points will do; a power of two is merely best.
+        # SciPy warns unless the count is a power of two. That is best, but any count is valid.
         warnings.filterwarnings("ignore", "The balance properties")
         return np.asarray(sampler(axes, seed=seed).random(count).T)
 
 
 def _sampled(path: str, given: Any, is_whole: bool, shares: Floats) -> Values:
-    """A range, or a pair of numbers, is covered; from any other list, values are chosen."""
+    """Map uniform draws from [0, 1) to an axis's values.
+
+    A range without `num`, or a list of two numbers, is sampled as an interval. Anything else is a
+    list of values to choose from.
+    """
     if not isinstance(given, Mapping) or "num" in given:
         values = axis_values(path, given, is_whole)
         if isinstance(given, Mapping) or values.size != 2 or values.dtype.kind == "O":

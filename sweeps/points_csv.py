@@ -18,6 +18,7 @@ _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
+    """Read the file as a list of values for each dotted path in its header."""
     heads = model._field_names()
     fields = {*heads, *_names_within(model._rows)}
     spelt = model._names.as_spelt if isinstance(model, Network) else str
@@ -26,7 +27,8 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
         """The path in a heading, whose words may be in any case, with spaces for underscores."""
         words = [word.strip() for word in cell.lstrip("# ").split(".")]
         folded = [word.lower().replace(" ", "_") for word in words]
-        # After the first word, a node's own spelling wins over a field that reads the same.
+        # After the first word, a word that could be either a field or the name of a node or class
+        # is read as the name, provided that a field follows it.
         return ".".join(
             field
             if field in fields and not (at and is_name(word, folded[at + 1 :]))
@@ -58,7 +60,8 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
         columns: dict[str, list[Any]] = {dotted(cell): [] for cell in trimmed(cells[skipped:], 1)}
         if len(columns) != len(trimmed(cells[skipped:], 1)) or "" in columns:
             raise InputError("its header must name each column once")
-        # The mark that does not start decimals in this file may group thousands.
+        # Find the file's decimal mark. The other mark may be a thousands separator, so `_value`
+        # refuses a number such as 1,000 as ambiguous.
         decimal_commas = ";" in text[:10_000] and re.search(r"\d,\d", text)
         lines, whole = [], {name: model._parameter(name).is_whole for name in columns}
         for line, cells in rows:
@@ -85,7 +88,7 @@ def _names_within(rows: FieldTable) -> set[str]:
 
 
 def _extremes(columns: dict[str, list[Any]]) -> list[int]:
-    """The rows where a number is least or greatest, and so out of range if any is."""
+    """The rows with each numeric column's minimum and maximum, which suffice to check its range."""
     numeric = [c for c in columns.values() if all(isinstance(x, int | float) for x in c)]
     return sorted({column.index(pick(column)) for column in numeric for pick in (min, max)})
 

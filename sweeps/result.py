@@ -31,10 +31,10 @@ _VALUES_AT_A_TIME = 2**21
 class Sweep(Readable):
     """What `sweep` and `load_sweep` return.
 
-    For a grid, `found["sojourn_time"]` has a dimension for each axis, in the order given; for any
-    other design, one for the points. `found["nodes.blocking"]` has one more for the nodes. A stored
-    sweep reads a measure from its folder when that is asked for. `version` is that of the fastqn
-    that began it.
+    For a grid, `found["sojourn_time"]` has a dimension for each axis, in the order given. For any
+    other design it has a single dimension, over the points. `found["nodes.blocking"]` has one more
+    dimension, for the nodes. A stored sweep reads a measure from its folder only when it is asked
+    for. `version` is the version of fastqn that started the sweep.
     """
 
     version: str
@@ -97,8 +97,10 @@ class Sweep(Readable):
 
     @property
     def status(self) -> NDArray[np.str_]:
-        """For each point, "ok", "congested" or "metastable", which have measures; or "overloaded",
-        "unconverged", "invalid" or "missing", whose measures are NaN.
+        """The status of each point.
+
+        Points that are "ok", "congested" or "metastable" have measures. Those that are
+        "overloaded", "unconverged", "invalid" or "missing" have NaN.
         """
         return self["status"]
 
@@ -149,11 +151,15 @@ class Sweep(Readable):
             f"{path} at {size:,} points",
             "read its folder with pyarrow or polars",
         )
-        block = self._rows.read(0, size, at)
+        point_rows = self._rows.read(0, size, at)
         if path in ("status", "reason"):
-            found = np.array(STATUS_NAMES)[block.status] if path == "status" else block.reasons()
+            found = (
+                np.array(STATUS_NAMES)[point_rows.status]
+                if path == "status"
+                else point_rows.reasons()
+            )
         else:
-            found = block.table[:, 0] if column.rows is None else block.table[:]
+            found = point_rows.table[:, 0] if column.rows is None else point_rows.table[:]
         found.flags.writeable = False
         return self._design.arranged(found)
 
@@ -171,13 +177,16 @@ class Sweep(Readable):
         return layout | {"version": self.version, "study": study}
 
     def _table(self, first: int, last: int) -> dict[str, Any]:
-        block = self._rows.read(first, last, slice(None))
+        point_rows = self._rows.read(first, last, slice(None))
         names = [name for column, _ in self._kept.values() for name in column.names]
         table = dict(
             zip(self._design.axes, self._design.values(np.arange(first, last)), strict=True)
         )
-        table |= {"status": np.array(STATUS_NAMES)[block.status], "reason": block.reasons()}
-        return table | dict(zip(names, block.table.T, strict=True))
+        table |= {
+            "status": np.array(STATUS_NAMES)[point_rows.status],
+            "reason": point_rows.reasons(),
+        }
+        return table | dict(zip(names, point_rows.table.T, strict=True))
 
     @property
     def _width(self) -> int:

@@ -10,6 +10,7 @@ from fastqn._results.warnings import UNTRUSTED
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.status import MISSING, OK, STATUS_NAMES
 
+# The default reason for each status, in the order of `STATUS_NAMES`.
 REASONS = (
     None,
     UNTRUSTED,
@@ -22,14 +23,18 @@ REASONS = (
 
 
 class Column(NamedTuple):
-    """A measure kept. `rows` is the number of nodes or the like that it runs over, if any."""
+    """A measure that a sweep keeps.
+
+    `rows` is the number of nodes, queues or the like that it has a value for, or None if it is a
+    single number.
+    """
 
     path: str
     rows: int | None = None
 
     @property
     def names(self) -> list[str]:
-        """Its columns in a flat table."""
+        """The names of its columns in a flat table."""
         if self.rows is None:
             return [self.path]
         level, name = self.path.split(".")
@@ -37,11 +42,15 @@ class Column(NamedTuple):
 
 
 def width(columns: Sequence[Column]) -> int:
+    """The number of values that these measures take at each point."""
     return sum(column.rows or 1 for column in columns)
 
 
 class PointRows(NamedTuple):
-    """Consecutive points. `notes` has, by row, a reason other than its status's usual one."""
+    """The results of consecutive points, a row for each.
+
+    `notes` maps a row to its own reason, where that replaces its status's default in `REASONS`.
+    """
 
     table: Floats
     status: NDArray[np.uint8]
@@ -56,6 +65,7 @@ class PointRows(NamedTuple):
         return cls(np.full((points, columns), np.nan), np.full(points, MISSING, np.uint8), {})
 
     def put(self, first: int, part: "PointRows") -> None:
+        """Copy `part` into these rows, starting at row `first`."""
         rows = slice(first, first + part.status.size)
         self.table[rows], self.status[rows] = part.table, part.status
         self.notes.update({first + row: note for row, note in part.notes.items()})
@@ -66,7 +76,7 @@ class PointRows(NamedTuple):
         return found
 
     def counts(self) -> Ints:
-        """The points of each status, and last those that are ok but have a note."""
+        """The number of points with each status, then the number that are ok but have a note."""
         noted = np.count_nonzero(self.status[list(self.notes)] == OK)
         return np.append(np.bincount(self.status, minlength=len(STATUS_NAMES)), noted)
 
@@ -76,6 +86,8 @@ class PointRows(NamedTuple):
 
 
 class Rows(Protocol):
+    """A sweep's results, whether in memory (`PointRows`) or on disk (`Folder`)."""
+
     def read(self, first: int, last: int, columns: slice) -> PointRows: ...
 
     def counts(self) -> Ints: ...

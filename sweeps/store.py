@@ -1,7 +1,8 @@
-"""A sweep's folder: a Parquet dataset with a file for each part, written whole or not at all.
+"""A sweep's folder: a Parquet dataset with one file, written atomically, for each part.
 
-`index.parquet` has no rows, and holds the study. Nothing else is in the folder, since some readers
-take every file there for data.
+A part is a range of consecutive points. `index.parquet` has no rows, and holds the study's
+description in its metadata. The folder holds nothing else, because some Parquet readers treat every
+file in it as data.
 """
 
 import contextlib
@@ -33,11 +34,12 @@ _TYPES = {"stable": pa.bool_(), "seed": pa.int64()}
 
 
 def fingerprint(study: Mapping[str, Any]) -> str:
+    """A hash of a study's description, which ties a folder and its parts to that study."""
     return hashlib.sha256(json.dumps(study).encode()).hexdigest()[:32]
 
 
 def axis_text(value: Any) -> str:
-    """A value of an axis that is not a number."""
+    """The text that is stored for an axis value that is not a number."""
     return value if isinstance(value, str) else json.dumps(as_written(value, describe=True))
 
 
@@ -60,14 +62,14 @@ def encode(
             _TYPES.get(name, "float64")
         )
     sink, table = pa.BufferOutputStream(), pa.table(arrays, metadata={_KEY: json.dumps(note)})
-    # The digits of measures do not compress, and trying would halve the speed.
+    # Measures are floats that hardly compress, and trying would halve the speed of writing.
     options = {"use_dictionary": repeated, "write_statistics": repeated, "compression": "none"}
     pq.write_table(table, sink, **options, write_page_checksum=True)
     return sink.getvalue()
 
 
-def _note(path: Path) -> Any:
-    """None if the file is absent or damaged."""
+def _read_metadata(path: Path) -> Any:
+    """The metadata that fastqn stored in a Parquet file, or None if it is absent or damaged."""
     try:
         return json.loads(pq.read_schema(path).metadata[_KEY])
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
@@ -75,9 +77,10 @@ def _note(path: Path) -> Any:
 
 
 def read_index(path: Path) -> dict[str, Any] | None:
+    """The metadata of the folder's index, or None if no study has claimed the folder."""
     if not (path / _INDEX).exists():
         return None
-    if (index := _note(path / _INDEX)) is None:
+    if (index := _read_metadata(path / _INDEX)) is None:
         raise InputError(f"{path / _INDEX} is damaged, or not a sweep's; choose another folder")
     if index["format"] > FOLDER_FORMAT:
         raise InputError(
@@ -89,7 +92,7 @@ def read_index(path: Path) -> dict[str, Any] | None:
 def claim(
     path: Path, design: PointSet, columns: Sequence[Column], index: Mapping[str, Any]
 ) -> None:
-    """Make the folder this study's, unless another task is first."""
+    """Claim the folder for this study by writing its index, unless another process does first."""
     if (count := sum(len(column.names) for column in columns)) > _MOST_COLUMNS:
         raise InputError(f"measures would make {count:,} columns; keep at most {_MOST_COLUMNS:,}")
     data = encode(
@@ -106,7 +109,7 @@ def claim(
         with replacing(draft, binary=True) as file:
             file.write(data)
         try:
-            # Unlike a rename, a link never replaces the index of a task that came first.
+            # Unlike a rename, a link never replaces an index that another process wrote first.
             os.link(draft, path / _INDEX)
         except OSError:
             if not (path / _INDEX).exists():
@@ -137,19 +140,24 @@ class Folder:
         self._names = [name for column in measures for name in Column(*column).names]
 
     def span(self, part: int) -> tuple[int, int]:
+        """The number of a part's first point, and one past its last."""
         return part * self.part_size, min((part + 1) * self.part_size, self._points)
 
     def stored(self, among: range) -> Iterator[tuple[int, Ints]]:
-        """The whole parts among these, and their counts of each status."""
+        """Yield each part in `among` that has a readable file, with its count of each status."""
         for path in sorted(self.path.glob("part-*.parquet")):
             number = path.stem.removeprefix("part-")
-            if number.isdecimal() and int(number) in among and (note := _note(path)) is not None:
+            if (
+                number.isdecimal()
+                and int(number) in among
+                and (note := _read_metadata(path)) is not None
+            ):
                 if note["fingerprint"] != self.fingerprint:
                     raise InputError(f"{path} belongs to another study; remove it")
                 yield int(number), np.array(note["counts"])
 
     def remove_drafts(self, among: range) -> None:
-        """Those that a killed task left of these parts, once they are done."""
+        """Delete temporary files that a killed process left. These parts must be finished."""
         for draft in self.path.glob(".part-*.tmp"):
             number = draft.name.split(".")[1].removeprefix("part-")
             if number.isdecimal() and int(number) in among:
@@ -157,6 +165,7 @@ class Folder:
 
     @cached_property
     def present(self) -> dict[int, Ints]:
+        """The count of each status in every stored part, by the part's number."""
         return dict(self.stored(range(self.parts)))
 
     def counts(self) -> Ints:
@@ -166,13 +175,15 @@ class Folder:
 
     def read(self, first: int, last: int, columns: slice) -> PointRows:
         names = self._names[columns]
-        block = PointRows.missing(last - first, len(names))
+        point_rows = PointRows.missing(last - first, len(names))
         for part in range(first // self.part_size, math.ceil(last / self.part_size)):
             if part in self.present:
                 begin, end = self.span(part)
                 rows = max(first - begin, 0), min(last, end) - begin
-                block.put(begin + rows[0] - first, self._part(part, names).read(*rows, slice(None)))
-        return block
+                point_rows.put(
+                    begin + rows[0] - first, self._part(part, names).read(*rows, slice(None))
+                )
+        return point_rows
 
     def _part(self, part: int, names: list[str]) -> PointRows:
         import pyarrow.compute as pc

@@ -22,14 +22,26 @@ from fastqn.sweeps.tasks import clean_task, evaluate_point, point_seed
 
 # Up to this many models are built before any work, so that a bad value wastes none.
 _MODELS_CHECKED = 1000
-# A study is cut into about this many parts, if none is then too small or too large.
+# The number of parts to aim for, when the kernel solves the points and when Python runs them one by
+# one. The limits below take precedence.
 _KERNEL_PARTS, _POINT_PARTS = 256, 4096
-_MOST_VALUES_A_PART, _MOST_POINTS_A_PART = 2**20, 64
-_ENOUGH_A_PART = 4096
-_MOST_BY_DEFAULT = 2000
+_MOST_VALUES_PER_PART, _MOST_POINTS_PER_PART = 2**20, 64
+# However cheap its points are, a part need not have more than this many to be worth scheduling.
+_ENOUGH_POINTS_PER_PART = 4096
+# By default, a stored sweep keeps only system measures if the others would add more columns than
+# this.
+_MOST_DEFAULT_COLUMNS = 2000
 
 
 class Study:
+    """A checked sweep, which can evaluate any range of its points.
+
+    The points are divided into parts of `part_size` consecutive points, the unit in which work is
+    given to workers and stored. If `in_kernel`, the decomposition's kernel solves many points in a
+    call: it sets the inner axes itself, and a new model is built only when a rebuilt axis changes.
+    Otherwise the task runs on a new model at every point.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -56,7 +68,7 @@ class Study:
         self.part_size = self._part_size(models[0])
 
     def __getstate__(self) -> dict[str, Any]:
-        """Rows of the field table hold functions, so a worker binds the axes again."""
+        """Leave out the axes, whose field rows hold functions that cannot be pickled."""
         return vars(self) | {"_axes": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -73,7 +85,7 @@ class Study:
             return self.model.with_values(given | first)
 
     def _sample_models(self, task: tuple[str, Any, Mapping[str, Any]]) -> list[Model]:
-        """Check the models and the task. Returns one model of each size and set of features."""
+        """Check the task and a sample of models. Returns one of each size and set of features."""
         rebuilt = {self._axes[at].path: self._axes[at].values for at in self._rebuilt}
         outer = self.design._replace(axes=rebuilt, order=range(len(rebuilt)))
         points = np.unique(np.linspace(0, outer.size - 1, _MODELS_CHECKED).round().astype(np.int64))
@@ -86,13 +98,14 @@ class Study:
         return models
 
     def _choose(self, models: list[Model], measures: Sequence[str] | None, stored: bool) -> None:
+        """Set the measures to keep (`choices`) and the result's `columns`."""
         task, sizes = self.task, self.task.sizes(models[0])
         offered, costly = (chunks.MEASURES, ()) if self.in_kernel else task.offered(models[0])
         resized = any(task.sizes(other) != sizes for other in models)
         if measures is None:
             many = (
                 stored
-                and sum(size * len(offered[k]) for k, size in sizes.items()) > _MOST_BY_DEFAULT
+                and sum(size * len(offered[k]) for k, size in sizes.items()) > _MOST_DEFAULT_COLUMNS
             )
             levels = ["", *([] if resized or many else sizes)]
             measures = [
@@ -103,12 +116,12 @@ class Study:
             ]
         self.choices = choose_measures(measures, offered, models[0], sizes)
         self.columns = []
-        for path, choice in self.choices.items():
-            if choice.level and resized:
+        for path, measure in self.choices.items():
+            if measure.level and resized:
                 raise InputError(
                     f"measures cannot include {path}: the axes change the network's size"
                 )
-            rows = sizes[choice.level] if choice.level and choice.row is None else None
+            rows = sizes[measure.level] if measure.level and measure.row is None else None
             ends = ("", "_low", "_high") if task.simulated and path != "stable" else ("",)
             self.columns += [Column(path + end, rows) for end in ends]
         if task.simulated:
@@ -119,12 +132,16 @@ class Study:
             raise InputError(f"measures gives {twice} twice; keep one")
 
     def _part_size(self, model: Model) -> int:
-        """It depends on the study alone, so that every worker, shard and rerun cuts alike."""
+        """The number of points in a part.
+
+        It depends only on the study, so that every worker, shard and rerun divides the points in
+        the same way.
+        """
         size = self.design.size
         if not self.in_kernel:
-            return int(np.clip(size // _POINT_PARTS, 1, _MOST_POINTS_A_PART))
-        chunk = min(chunks.chunk_size(self._new_kernel_model(model)), _ENOUGH_A_PART)
-        most = max(min(_MOST_VALUES_A_PART // (width(self.columns) + 4), 64 * chunk), 1)
+            return int(np.clip(size // _POINT_PARTS, 1, _MOST_POINTS_PER_PART))
+        chunk = min(chunks.chunk_size(self._new_kernel_model(model)), _ENOUGH_POINTS_PER_PART)
+        most = max(min(_MOST_VALUES_PER_PART // (width(self.columns) + 4), 64 * chunk), 1)
         return min(max(size // _KERNEL_PARTS, chunk), most)
 
     def _new_kernel_model(self, model: Model) -> chunks.KernelModel:
@@ -135,7 +152,7 @@ class Study:
         return chunks.new_kernel_model(model, inner, choices)
 
     def description(self) -> dict[str, Any]:
-        """All that decides the results."""
+        """Everything that determines the results, as plain data to store and to fingerprint."""
         return {
             "model": model_table(self.model, describe=True),
             "task": self.task.name,
@@ -150,13 +167,19 @@ class Study:
         }
 
     def evaluate(self, first: int, last: int) -> PointRows:
-        """The points with these running numbers."""
-        points, block = np.arange(first, last), PointRows.empty(last - first, width(self.columns))
+        """Compute the points numbered from `first` up to, but not including, `last`."""
+        points, point_rows = (
+            np.arange(first, last),
+            PointRows.empty(last - first, width(self.columns)),
+        )
         values = self.design.values(points)
         if not self.in_kernel:
             for row, setting in enumerate(zip(*values, strict=True)):
-                self._evaluate_point(dict(zip(self.design.axes, setting, strict=True)), block, row)
-            return block
+                self._evaluate_point(
+                    dict(zip(self.design.axes, setting, strict=True)), point_rows, row
+                )
+            return point_rows
+        # Split the points into runs over which no rebuilt axis changes. Each run shares a model.
         positions, changes = self.design.positions(points), np.zeros(points.size - 1, np.bool_)
         for at in self._rebuilt:
             keys = positions[at] if values[at].dtype.kind == "O" else values[at]
@@ -168,29 +191,29 @@ class Study:
                     built = self._build([values[at][begin] for at in self._rebuilt])
                     self._kernel_model = known = key, self._new_kernel_model(built)
             except InputError as error:
-                block.status[begin:end], block.table[begin:end] = INVALID, np.nan
-                block.notes.update(dict.fromkeys(range(begin, end), str(error)))
+                point_rows.status[begin:end], point_rows.table[begin:end] = INVALID, np.nan
+                point_rows.notes.update(dict.fromkeys(range(begin, end), str(error)))
                 continue
-            self._solve_run(known[1], [values[at] for at in self._inner], block, begin, end)
-        return block
+            self._solve_run(known[1], [values[at] for at in self._inner], point_rows, begin, end)
+        return point_rows
 
-    def _evaluate_point(self, values: dict[str, Any], block: PointRows, row: int) -> None:
+    def _evaluate_point(self, values: dict[str, Any], point_rows: PointRows, row: int) -> None:
         seed, choices = self.seed, list(self.choices.values())
         if self.task.simulated:
             seed = point_seed(seed, {} if self.common_random_numbers else values)
-            block.table[row, -1] = seed
-        found, block.status[row], note = evaluate_point(
+            point_rows.table[row, -1] = seed
+        found, point_rows.status[row], note = evaluate_point(
             self.task, self.model, values, choices, seed
         )
-        block.table[row, : block.table.shape[1] - self.task.simulated] = found
+        point_rows.table[row, : point_rows.table.shape[1] - self.task.simulated] = found
         if note:
-            block.notes[row] = note
+            point_rows.notes[row] = note
 
     def _solve_run(
         self,
         kernel_model: chunks.KernelModel,
         values: list[Values],
-        block: PointRows,
+        point_rows: PointRows,
         begin: int,
         end: int,
     ) -> None:
@@ -200,4 +223,4 @@ class Study:
             given = np.empty((rows.stop - first, len(values)))
             for column, axis in enumerate(kernel_model.order):
                 given[:, column] = values[axis][rows]
-            chunks.solve_chunk(kernel_model, given, block.table[rows], block.status[rows])
+            chunks.solve_chunk(kernel_model, given, point_rows.table[rows], point_rows.status[rows])

@@ -26,7 +26,11 @@ TASK_OPTIONS = (
 
 
 def sweep_arguments(file: ModelFile, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments given, and those of the file that they do not replace."""
+    """Merge the given arguments with those of the file's table `sweep`. The given ones win.
+
+    Giving `customers` or `duration` overrides both of them. Giving a different task drops the
+    file's settings for its own task.
+    """
     table, replaced = _file_arguments(file), set[str]()
     if given.keys() & {"customers", "duration"}:
         replaced |= {"customers", "duration"}
@@ -50,7 +54,7 @@ def _file_arguments(file: ModelFile) -> dict[str, Any]:
 
 
 def _by_path(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    """TOML reads a dotted path without quotes as tables within tables."""
+    """Flatten nested tables into dotted paths, since TOML nests a dotted key that is unquoted."""
     axes: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, Mapping) and not {"start", "stop", "num"} & set(value)

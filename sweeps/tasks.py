@@ -1,4 +1,4 @@
-"""What a sweep does at each point, where that needs a model built in Python."""
+"""What a sweep runs at each point when it cannot use the sweep kernel, and the checks of it."""
 
 import hashlib
 import inspect
@@ -31,7 +31,10 @@ _FAILURES = {OverloadError: OVERLOADED, ConvergenceError: UNCONVERGED, InputErro
 
 
 class Task(NamedTuple):
-    """`simulated` if its measures have intervals, and each point a seed."""
+    """The function to run at each point, by name, with its method and options.
+
+    If `simulated`, the measures have confidence intervals and each point has a seed.
+    """
 
     name: str
     method: str | None
@@ -39,9 +42,10 @@ class Task(NamedTuple):
     simulated: bool
 
     def require_fit(self, models: Sequence[Model]) -> None:
-        """Refuse a study whose method takes none of its models, or not one of their distributions.
+        """Refuse the study if its method supports none of these models.
 
-        Any other model that the method does not take is marked invalid at its own points.
+        It is also refused if any unsupported model has a non-exponential distribution. Other
+        unsupported models only make their own points invalid.
         """
         if self.name != "solve" and self.method != "decomposition":
             return
@@ -54,6 +58,7 @@ class Task(NamedTuple):
                 catalog.require(model, *engines)
 
     def sizes(self, model: Model) -> dict[str, int]:
+        """The number of rows in each level of this task's result."""
         if self.name == "stability":
             return {}
         if self.name == "simulate":
@@ -66,7 +71,7 @@ class Task(NamedTuple):
         return level_sizes(model)
 
     def offered(self, model: Model) -> tuple[MeasureNames, Sequence[str]]:
-        """The measures, and the names of those that are kept only on request."""
+        """The measures that this task can report, and the names of those kept only on request."""
         if self.name == "stability":
             names = ["stable", "max_arrival_rate", "drain_rate", "decomposition_limit"]
             if is_queue := isinstance(model, RetrialQueue):
@@ -89,7 +94,7 @@ class Task(NamedTuple):
         if self.method is None and default_method(model) == "decomposition":
             options = {}
         found = _function(self.name)(model, self.method, **options, progress=False)
-        # A study's options serve those of its points that need them.
+        # The options apply to the whole study, so do not warn at a point that did not need them.
         kept = (note for note in found.warnings if note.kind is not WarningKind.UNUSED_OPTION)
         return replace(found, warnings=tuple(kept))
 
@@ -106,6 +111,7 @@ def _function(task: str) -> Callable[..., Any]:
 
 
 def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping[str, Any]) -> Task:
+    """Check a task's name, method and options before any point is run."""
     if check.one_of(name, "task", TASKS) == "solve":
         require_options(models[0], method := clean_method(models[0], method), options)
         if options.get("history"):
@@ -138,29 +144,33 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
 
 
 def point_seed(seed: int, values: Mapping[str, Any]) -> int:
-    """From the point's values alone, wherever it lies in whichever design. It fits in a float."""
+    """A point's seed, hashed from the study's seed and the point's values.
+
+    It does not depend on the design or on the point's position in it. It has 48 bits, so that the
+    table of floats stores it exactly.
+    """
     text = json.dumps([seed, as_written(values, describe=True)], sort_keys=True)
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:6], "big")
 
 
-def _measured(result: Any, choice: MeasurePath, simulated: bool) -> list[Any]:
-    value = choice.of(result)
-    value = (getattr(result, "intervals", None) or {}).get(choice.name, value)
+def _measured(result: Any, measure: MeasurePath, simulated: bool) -> list[Any]:
+    value = measure.of(result)
+    value = (getattr(result, "intervals", None) or {}).get(measure.name, value)
     if isinstance(value, Estimate):
         return [value.mean, value.low, value.high]
     return [np.nan if value is None else value] * (
-        3 if simulated and choice.name != "stable" else 1
+        3 if simulated and measure.name != "stable" else 1
     )
 
 
 def evaluate_point(
     task: Task, model: Model, values: Mapping[str, Any], choices: Sequence[MeasurePath], seed: int
 ) -> tuple[Any, int, str]:
-    """The point's measures, its status and the reason for it."""
+    """Run the task at one point. Returns its measures, its status and the reason for that."""
     try:
         result = task.run(model.with_values(values), seed)
         measures = [
-            part for choice in choices for part in _measured(result, choice, task.simulated)
+            part for measure in choices for part in _measured(result, measure, task.simulated)
         ]
     except (OverloadError, ConvergenceError, InputError) as error:
         return np.nan, _FAILURES[type(error)], str(error)

@@ -16,7 +16,11 @@ from fastqn.sweeps.study import Study
 
 
 class Job(NamedTuple):
-    """With a `fingerprint`, parts become Parquet; with a `folder` too, their worker writes them."""
+    """A study, and what a worker should do with each part's results.
+
+    Without a `fingerprint` it returns the rows. With one it encodes them as Parquet, and then
+    writes them to `folder` if that is set, or else returns the bytes.
+    """
 
     study: Study
     fingerprint: str | None = None
@@ -24,21 +28,24 @@ class Job(NamedTuple):
 
 
 def run_part(job: Job, part: int) -> tuple[int, Any]:
+    """Compute one part. Returns its number, and its rows, bytes or None as `Job` describes."""
     study, first = job.study, part * job.study.part_size
     with ExitStack() as limits:
         if not study.in_kernel and study.task.name != "simulate":
+            # Load SciPy's BLAS first, since the limit applies only to libraries already loaded.
             import scipy.linalg  # noqa: F401
             from threadpoolctl import threadpool_limits
 
-            # One BLAS thread keeps to the CPUs given, and gives the same bits in any worker.
+            # A single BLAS thread stays within the CPUs granted, and makes the results identical in
+            # every worker.
             limits.enter_context(threadpool_limits(1, "blas"))
-        block = study.evaluate(first, min(first + study.part_size, study.design.size))
+        point_rows = study.evaluate(first, min(first + study.part_size, study.design.size))
     if job.fingerprint is None:
-        return part, block
+        return part, point_rows
     from fastqn.sweeps import store
 
-    note = {"fingerprint": job.fingerprint, "counts": block.counts().tolist()}
-    data = store.encode(study.design, study.columns, first, block, note)
+    note = {"fingerprint": job.fingerprint, "counts": point_rows.counts().tolist()}
+    data = store.encode(study.design, study.columns, first, point_rows, note)
     if job.folder is None:
         return part, data.to_pybytes()
     store.write_part(job.folder, part, data)
@@ -72,13 +79,14 @@ def _client(scheduler: Any, stack: ExitStack) -> Any:
 
 
 def run_parts(job: Job, parts: Iterable[int], n_jobs: int, scheduler: Any) -> Iterator[Any]:
-    """Each part's number and result, as it ends."""
+    """Run the parts, and yield each one's number and result in the order that they finish."""
     options: dict[str, Any] = {"return_as": "generator_unordered"}
     if scheduler is None and (n_jobs == 1 or job.study.in_kernel):
         tasks = (delayed(run_part)(job, part) for part in parts)
         yield from Parallel(n_jobs, prefer="threads", **options)(tasks)
         return
-    # As bytes, joblib neither maps its arrays read-only nor leaves them on one Dask worker.
+    # Pickle the job here. Given its arrays, joblib would memory-map them read-only, or leave them
+    # on a single Dask worker.
     packed, version = pickle.dumps(job, protocol=4), VERSION
     tasks = (delayed(_run_packed)(version, packed, part) for part in parts)
     with ExitStack() as stack:
@@ -88,7 +96,7 @@ def run_parts(job: Job, parts: Iterable[int], n_jobs: int, scheduler: Any) -> It
             from distributed import CancelledError, KilledWorker
 
             stack.enter_context(parallel_config(backend="dask", client=client))
-            # Enough is queued for a cluster that is still growing.
+            # Queue more parts than the present workers need, in case the cluster is still growing.
             ahead = max(min(2**27 // len(packed), 1024), 2 * sum(client.nthreads().values()))
             options |= {"batch_size": 1, "pre_dispatch": ahead}
             n_jobs, failures = max(ahead, 2), (CancelledError, KilledWorker, OSError)

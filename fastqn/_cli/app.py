@@ -1,4 +1,7 @@
-"""The command. Each verb imports its engine when it runs, so that `--help` starts at once."""
+"""The entry point of the command line.
+
+Each subcommand imports its engine only when it runs, so that `--help` starts quickly.
+"""
 
 import io
 import sys
@@ -43,7 +46,7 @@ def _options(
 
 
 class _Command(TyperCommand):
-    """Refuses an option given twice, of which only the last value would count."""
+    """A command that refuses a repeated option, rather than silently using its last value."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         *_, given = self.make_parser(ctx).parse_args(list(args))
@@ -99,7 +102,7 @@ def _fail(message: object, status: int) -> NoReturn:
 
 
 def main() -> None:
-    """Exits with 2 for bad input, 3 for an overloaded model, and 1 where no answer was reached."""
+    """Run the command. Exits with 2 for bad input, 3 for overload, and 1 for any other failure."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,4 +1,4 @@
-"""The commands that answer questions of design."""
+"""The commands `sensitivities` and `optimize`."""
 
 from pathlib import Path
 from typing import Annotated

@@ -68,6 +68,7 @@ def solve(
         raise InputError("--variance is for finite-source models")
     found = fastqn.solve(model, **options)
     if variance:
+        # Reading the property computes the variance, and the report then includes it.
         found.sources.waiting_time_variance  # noqa: B018
     report(found, as_json, out)
 

@@ -48,5 +48,5 @@ QuantilesOption = Annotated[
 
 
 def given(**options: Any) -> dict[str, Any]:
-    """The options that the user set; the function's own defaults stand for the rest."""
+    """Keep the options that the user set, so that the library's defaults apply to the rest."""
     return {name: value for name, value in options.items() if value is not None}

@@ -16,7 +16,10 @@ from fastqn._results import export
 def read_file(
     file: Path, settings: list[str] | None, out: Path | None, plot: Path | None = None
 ) -> ModelFile:
-    """The file with `--set` applied. Checks where results go too, so that no work is lost."""
+    """Read a model file and apply `--set`.
+
+    The output paths are checked here too, so that a bad one is refused before any work is done.
+    """
     found, values = read_model_file(file), parse_settings(settings)
     if out is not None:
         named = (Path(value) for value in values.values() if isinstance(value, str))
@@ -36,7 +39,7 @@ def read_model(
 def require_kept(
     model: Model, settings: list[str] | None, varied: Iterable[str], remedy: str = ""
 ) -> None:
-    """Refuse a `--set` that one of these paths would overwrite."""
+    """Refuse a `--set` whose value would be overwritten by one of the `varied` paths."""
     names = model._names if isinstance(model, Network) else None
     for path, value in parse_settings(settings).items():
         for axis in varied:

@@ -13,6 +13,7 @@ from fastqn._results.base import Readable
 
 
 def report(result: Readable, as_json: bool, out: Path | None, plot: Path | None = None) -> None:
+    """Save, print and plot a result as the options ask. It is printed even if saving fails."""
     try:
         if out is not None:
             result.save(out)
@@ -33,7 +34,7 @@ def report(result: Readable, as_json: bool, out: Path | None, plot: Path | None 
 
 
 def draw(result: Any, measure: str | None, ax: Any, **options: Any) -> None:
-    """A sweep, or the layout of another result."""
+    """Draw a sweep, another kind of result, or the dict read from a result's JSON file."""
     if isinstance(result, fastqn.Sweep):
         result.plot(measure, ax=ax, **options)
         return

@@ -1,4 +1,4 @@
-"""The commands that run a study, and look after its results."""
+"""The commands that run a sweep, and that inspect, export and plot saved results."""
 
 import itertools
 import sys
@@ -37,7 +37,7 @@ from fastqn._plots import style
 from fastqn._results import export as files
 
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
-_SHARDS_SHOWN = 1_000_000
+_MOST_SHARDS = 1_000_000
 
 
 def sweep(
@@ -105,13 +105,13 @@ def sweep(
     arguments |= {"out": folder, "shard": shard, "scheduler": scheduler, "n_jobs": jobs}
     found = fastqn.sweep(study.model, **arguments)
     if shard is not None and not (as_json or plot):
-        # Hundreds of tasks should not each read every other's files.
+        # Skip the summary, for which each of hundreds of shards would read all the others' files.
         return print(f"Shard {shard} is done; see: fastqn status {folder}")
     return report(found, as_json, out, plot)
 
 
-def _runs(numbers: list[int]) -> str:
-    """As Slurm's --array takes them."""
+def _as_ranges(numbers: list[int]) -> str:
+    """Format sorted numbers as ranges, such as "0-3,7", which Slurm's --array accepts."""
     runs = (list(run) for _, run in itertools.groupby(enumerate(numbers), lambda p: p[1] - p[0]))
     return ",".join("-".join(map(str, sorted({run[0][1], run[-1][1]}))) for run in runs)
 
@@ -135,10 +135,10 @@ def status(
         "points": sum(found.counts.values()),
         **found.counts,
     }
-    state |= {"parts": rows.parts, "missing_parts": _runs(missing)}
+    state |= {"parts": rows.parts, "missing_parts": _as_ranges(missing)}
     if shards is not None:
-        count = check.count(shards, "--shards", _SHARDS_SHOWN)
-        state["missing_shards"] = _runs(sorted({part % count for part in missing}))
+        count = check.count(shards, "--shards", _MOST_SHARDS)
+        state["missing_shards"] = _as_ranges(sorted({part % count for part in missing}))
     if as_json:
         return print(files.json_text(state))
     shown = (
@@ -160,6 +160,7 @@ def export(
 
 
 def _source(path: Path) -> Any:
+    """Load something to plot: a saved sweep, another result as a dict, or a study, which is run."""
     if path.suffix.lower() == ".csv":
         raise InputError(f"{path}: a CSV file cannot be drawn; save the result as .json")
     if not path.is_dir():
@@ -191,15 +192,15 @@ def plot(
     destination(out, style.PICTURE_SUFFIXES)
     figure = style.new_figure()
     for path in sources:
-        source, across = _source(path), figure.axes[0].get_xlabel()
+        source, x_label = _source(path), figure.axes[0].get_xlabel()
         draw(
             source,
             measure,
             figure.axes[0],
             **given(kind=kind, at=parse_settings(at, "--at") or None),
         )
-        if across not in ("", figure.axes[0].get_xlabel()):
-            raise InputError(f"{path} does not run along {across}; draw it on its own")
+        if x_label not in ("", figure.axes[0].get_xlabel()):
+            raise InputError(f"{path} does not run along {x_label}; draw it on its own")
         for warning in getattr(source, "warnings", ()):
             print(f"warning: {warning}", file=sys.stderr)
     if title is not None:

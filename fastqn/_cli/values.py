@@ -1,4 +1,4 @@
-"""The values written after `--set` and `--vary`."""
+"""Parsing the values of options such as `--set` and `--vary`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -48,6 +48,7 @@ def parse_axes(options: Sequence[str] | None) -> dict[str, Any]:
 
 
 def _axis(path: str, text: str) -> Any:
+    """Parse one `--vary`'s values: start:stop:num[:log] as a range, anything else as a list."""
     parts = [parse_value(part) for part in text.split(":")]
     if len(parts) == 1 or not isinstance(parts[0], int | float):
         return parse_list(text)
@@ -58,4 +59,5 @@ def _axis(path: str, text: str) -> Any:
 
 
 def parse_measures(options: Sequence[str] | None) -> list[str] | None:
+    """Join the comma-separated lists of a repeatable option into one list of names."""
     return [path.strip() for option in options for path in option.split(",")] if options else None

@@ -17,7 +17,10 @@ from fastqn.kernels.arrays import Floats, Ints, settable_array, settable_copy
 
 
 def _with_entries(model: Network, changed: Parameter, entries: Ints, values: Any) -> Network:
-    """A stand-in with some entries of an array replaced, which is far cheaper than a new model."""
+    """A copy of the model with some entries of one kernel array replaced.
+
+    It is far cheaper than building a new model, but only the analytic engines can use it.
+    """
     assert changed.field.array is not None
     flat = settable_copy(model._flat)
     settable_array(flat, changed.field.array)[entries] = values
@@ -25,12 +28,17 @@ def _with_entries(model: Network, changed: Parameter, entries: Ints, values: Any
 
 
 def buffer_cost(model: Network, nodes: Ints, goal: Goal) -> Callable[[Sizes], float]:
+    """The goal's cost as a cached function of these nodes' buffer sizes."""
     buffers = model._parameter("nodes.buffer")
     return cache(lambda sizes: goal.cost(_with_entries(model, buffers, nodes, sizes)))
 
 
 def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats:
-    """The service rates of these queues, whose servers have this capacity in all."""
+    """The service rates of these queues that minimize the goal's cost, for a fixed total capacity.
+
+    A queue's capacity is its service rate times its servers. The search runs over the logarithms of
+    the queues' shares of `total`, so it needs no constraints.
+    """
     from scipy.optimize import minimize
 
     service_rates = model._parameter("nodes.service_rates")
@@ -45,42 +53,49 @@ def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats
     def cost(logs: Floats) -> float:
         return goal.cost(_with_entries(model, service_rates, queues, rates(logs)))
 
-    # Where nothing is blocked, utilization shows each queue's share of the work.
+    # Estimate each queue's share of the work from its utilization when servers are so fast that
+    # nothing is blocked. The search starts from the best of three splits: in proportion to that
+    # work, in proportion to its square root, and the model's own.
     fast = _with_entries(
         model, service_rates, np.arange(model._flat.nodes.servers.size), 1e12 * model._total_rate
     )
     if fast._flat.orbit_rate[0]:
         fast = fast._with_flat(fast._flat._replace(orbit_rate=fast._flat.nodes.service_rate[:1]))
-    work = np.log(solve(fast).queues.utilization[queues] * servers + 1e-30)
+    log_work = np.log(solve(fast).queues.utilization[queues] * servers + 1e-30)
     start = min(
-        [work, work / 2, np.log(model._flat.nodes.service_rate[queues] * servers)], key=cost
+        [log_work, log_work / 2, np.log(model._flat.nodes.service_rate[queues] * servers)], key=cost
     )
-    if queues.size == 1 or not 0 < (first := cost(start)) < NO_ANSWER:
+    if queues.size == 1 or not 0 < (start_cost := cost(start)) < NO_ANSWER:
         return rates(start)
 
     def loss(logs: Floats) -> Any:
-        """The logarithm of the cost where that is below its start, and level where it soars."""
+        """The objective, with its gradient if the adjoint method provides one.
+
+        It is the logarithm of the cost relative to the starting cost. Above the starting cost it
+        levels off towards 1 instead, because the cost grows without bound near overload.
+        """
         slopes = np.zeros(queues.size)
         if not adjoint:
-            share = cost(logs) / first
+            relative_cost = cost(logs) / start_cost
         else:
             try:
                 answer = sensitivities(
                     _with_entries(model, service_rates, queues, rates(logs)), measure.name
                 )
-                share = answer.value / goal.bounds[measure.name] / first
+                relative_cost = answer.value / goal.bounds[measure.name] / start_cost
                 slopes = answer.queues.elasticity[queues]
             except FastqnError:
-                share = NO_ANSWER
-        value = np.log(max(share, 1e-300)) if share < 1 else 1 - 1 / share
-        slopes = (slopes - slopes.sum() * rates(logs) * servers / total) / max(share, 1)
+                relative_cost = NO_ANSWER
+        value = np.log(max(relative_cost, 1e-300)) if relative_cost < 1 else 1 - 1 / relative_cost
+        slopes = (slopes - slopes.sum() * rates(logs) * servers / total) / max(relative_cost, 1)
         return (value, slopes) if adjoint else value
 
     options: Any = {"ftol": 1e-13, "gtol": 1e-9, "maxiter": 2000}
     found: Any = minimize(
         loss, start, jac=True if adjoint else "3-point", method="L-BFGS-B", options=options
     )
-    # The worst of several measures has corners, at which no slope vanishes.
+    # Convergence is checked only for a single system measure with an adjoint gradient. The maximum
+    # of several measures has kinks, so its gradient need not vanish at the optimum.
     if adjoint and np.abs(found.jac).max() > 1e-3 and found.fun > -600:
         raise ConvergenceError("the best split of capacity was not found; try a larger total")
     return rates(found.x)

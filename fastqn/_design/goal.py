@@ -1,4 +1,4 @@
-"""What a design is judged by."""
+"""The cost function by which `optimize` compares designs."""
 
 import math
 from collections.abc import Mapping
@@ -13,12 +13,13 @@ from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._results.selection import choose_measures, level_sizes, shared_measures
 
-# A cost of this or more stands for a design with no answer; it rises with the overload.
+# The least cost of a design that cannot be solved. An overloaded design costs more the greater its
+# overload, which leads a search back towards stable designs.
 NO_ANSWER = 1e200
 
 
 class Goal:
-    """Bounds on some measures. A list's worst entry counts."""
+    """Upper bounds on some measures. A measure with several entries is judged by its largest."""
 
     def __init__(self, model: Model, bounds: Mapping[str, Any], field: str, method: str) -> None:
         if not isinstance(bounds, Mapping):
@@ -38,10 +39,10 @@ class Goal:
         self.bounds = {path: check.rate(bound, f"{field}.{path}") for path, bound in bounds.items()}
 
     def values(self, result: Any) -> dict[str, float]:
-        return {path: float(np.max(choice.of(result))) for path, choice in self.choices.items()}
+        return {path: float(np.max(measure.of(result))) for path, measure in self.choices.items()}
 
     def cost(self, model: Model) -> float:
-        """The largest share of its bound that a measure takes; 1 or less meets the target."""
+        """The largest ratio of a measure to its bound. A cost of 1 or less meets the target."""
         try:
             values = self.values(solve(model, self.method))
         except OverloadError as error:
@@ -54,5 +55,8 @@ class Goal:
 
 
 def finite(cost: float) -> float:
-    """A rising function of the cost that is 0 at the target, and stays finite past the limit."""
+    """Map a cost onto the range −1 to 1, increasing, with 0 where the target is just met.
+
+    This keeps the huge costs of overloaded designs from upsetting a root finder.
+    """
     return 1 - 2 / (1 + math.sqrt(cost))

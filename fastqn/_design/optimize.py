@@ -44,9 +44,10 @@ def optimize(
 ) -> Design:
     """Choose the values at one dotted path.
 
-    With `target`, it finds the largest load, or else the smallest value, that meets it; nodes'
-    buffers get the smallest total. With `total`, it shares that among the nodes' buffers, or among
-    the queues as service rate times servers.
+    With `target`, it finds the largest value that meets the target if the path is a load, and the
+    smallest otherwise. For several nodes' buffers it finds the sizes with the smallest sum. With
+    `total`, it divides that amount among the nodes' buffers, or among the queues as capacity
+    (service rate times servers).
 
     Args:
         model: The model.
@@ -140,6 +141,7 @@ def _check_options(
 
 
 def _missed(goal: Goal, simulated: Any) -> Warnings:
+    """A warning for each measure whose simulated interval lies wholly above its bound."""
     return tuple(
         ResultWarning(
             WarningKind.TARGET_MISSED,
@@ -147,14 +149,15 @@ def _missed(goal: Goal, simulated: Any) -> Warnings:
             f"{goal.bounds[path]:g}",
             [path],
         )
-        for path, choice in goal.choices.items()
-        if (low := np.max(choice.of(simulated).low)) > goal.bounds[path]
+        for path, measure in goal.choices.items()
+        if (low := np.max(measure.of(simulated).low)) > goal.bounds[path]
     )
 
 
 def _search(
     model: Model, parameter: Parameter, total: Any, uniform: bool, goal: Goal
 ) -> dict[str, Any]:
+    """Run the search that suits the parameter, and return the chosen values by dotted path."""
     vary, field = parameter.path, parameter.field
     if field.array in (SET_BUFFER, SET_SERVICE_RATE):
         network = as_network(model)
@@ -209,7 +212,7 @@ def _capacity(model: Model, nodes: Any, total: float, goal: Goal) -> dict[str, A
         raise InputError('method cannot be "mean-value" with total; use allocate_capacity')
     catalog.select(model, "solve", goal.method)
     if general := network._general_times():
-        # The method takes this tandem by its mean times, so its exponential network stands for it.
+        # The method uses only this tandem's mean times, so exponential times give the same answer.
         network = network.with_values({network._parameter(path).key: None for path in general})
     first = network._flat.nodes.first_queue
     queues = [np.arange(first[node], first[node + 1]) for node in nodes]

@@ -1,4 +1,7 @@
-"""Searches over one number, and over whole numbers that share a total."""
+"""Searches over one number, and over whole numbers that share a total.
+
+Each takes a cost function. As for `Goal.cost`, a cost of 1 or less meets the target.
+"""
 
 import itertools
 import math
@@ -13,17 +16,22 @@ from fastqn._errors import InputError
 
 Sizes: TypeAlias = tuple[int, ...]
 
-# Up to this many ways to share a total are all tried.
+# If a total can be split in at most this many ways, every split is tried.
 _EXHAUSTIVE = 300
-_LARGEST = 100_000
+_LARGEST_COUNT = 100_000
 
 
 def best_rate(cost: Callable[[float], float], start: float, largest: bool) -> float:
-    """The largest or smallest value that meets the target, or else the one that comes nearest."""
+    """The largest or smallest value that meets the target, or else the one that comes nearest.
+
+    Returns infinity (for `largest`) or 0 if the target still holds at the far end of the search.
+    """
     from scipy.optimize import brentq
 
     sign, cost = (1 if largest else -1), cache(cost)
-    # From the lenient end, since some measures rise and then fall again.
+    # Bracket the answer by scanning from the end where the target is easiest to meet: upwards for
+    # the largest value, downwards for the smallest. Some measures rise and then fall again, so a
+    # scan from the other end could find the wrong crossing.
     exponents = [-40, -30, -20, -15, *range(-12, 13), 15, 20, 30, 40]
     values = [min(max(start * 2.0 ** (sign * power), 1e-30), 1e30) for power in exponents]
     if (at := next((k for k, value in enumerate(values) if cost(value) <= 1), None)) is None:
@@ -34,23 +42,28 @@ def best_rate(cost: Callable[[float], float], start: float, largest: bool) -> fl
         return math.inf if largest else 0.0
     logs = math.log(values[at]), math.log(values[at + 1])
     root = brentq(lambda log: finite(cost(math.exp(log))), *logs, xtol=1e-11)
+    # The root may miss the target by a rounding error, so step back until the target holds.
     nudged = (math.exp(root - sign * step) for step in (0, 1e-10, 1e-8, 1e-6, 1e-4))
     return next((value for value in nudged if cost(value) <= 1), values[at])
 
 
 def best_count(cost: Callable[[int], float], least: int, largest: bool) -> int:
-    """As `best_rate`. Small values are all tried, since the target may hold for a few only."""
+    """The largest or smallest whole number that meets the target, or else the nearest to it.
+
+    Every value below 32 is tried in turn, since the target may hold for only a few. Larger values
+    are scanned in geometric steps, and the first step that crosses the target is bisected.
+    """
     cost, seen = cache(cost), list[int]()
     for value in [
         *range(least, 32),
-        *np.unique(np.geomspace(32, _LARGEST, 40).astype(int)).tolist(),
+        *np.unique(np.geomspace(32, _LARGEST_COUNT, 40).astype(int)).tolist(),
     ]:
         try:
             meets = cost(value) <= 1
         except InputError:
             if not seen:
                 raise
-            # The method takes no larger model.
+            # The model has become too large for the method, so the search ends here.
             break
         if meets != largest:
             low, high = seen[-1] if seen else value, value
@@ -76,7 +89,11 @@ def _shifted(sizes: Sizes, changes: dict[int, int]) -> Sizes:
 
 
 def best_split(cost: Callable[[Sizes], float], total: int, near: Sizes) -> Sizes:
-    """Positive whole numbers with this total, from which no exchange tried lowers the cost."""
+    """Split `total` into positive whole numbers with a low cost.
+
+    If there are few splits, all are tried. Otherwise a local search starts from the proportions of
+    `near` and moves units between nodes, halving the step whenever no move that it tries helps.
+    """
     parts = len(near)
     if math.comb(total - 1, parts - 1) <= _EXHAUSTIVE:
         return min(_splits(total, parts), key=cost)
@@ -84,7 +101,9 @@ def best_split(cost: Callable[[Sizes], float], total: int, near: Sizes) -> Sizes
     ends = np.rint(np.append(0, spare.cumsum()) * (total - parts) / spare.sum()).astype(int)
     sizes, step = tuple((1 + np.diff(ends)).tolist()), max(total // (4 * parts), 1)
     while step:
-        # Each node's own gain and loss ranks the exchanges, of which the likeliest are tried.
+        # Rank the nodes by the cost after adding `step` to each alone, and after removing it. Then
+        # try moves between the best five of each ranking, and between their best 2, 4, 8, ... at
+        # once.
         takers = sorted(range(parts), key=lambda at: cost(_shifted(sizes, {at: step})))
         able = [at for at in range(parts) if sizes[at] > step]
         givers = sorted(able, key=lambda at: cost(_shifted(sizes, {at: -step})))
@@ -100,18 +119,20 @@ def best_split(cost: Callable[[Sizes], float], total: int, near: Sizes) -> Sizes
 
 
 def smallest_sizes(cost: Callable[[Sizes], float], parts: int) -> Sizes:
-    """The sizes with the least total that meet the target, or else that come nearest."""
+    """The sizes with the smallest sum that meet the target, or else those that come nearest."""
     sizes = (best_count(lambda size: cost((size,) * parts), 1, False),) * parts
+    # If no equal sizes meet the target, change one size at a time for as long as that helps.
     while cost(sizes) > 1:
         steps = [
             _shifted(sizes, {at: by})
             for at in range(parts)
             for by in (1, -1, sizes[at])
-            if 0 < sizes[at] + by <= _LARGEST
+            if 0 < sizes[at] + by <= _LARGEST_COUNT
         ]
         if not cost(best := min(steps, key=cost)) < cost(sizes) * (1 - 1e-6):
             return sizes
         sizes = best
+    # Bisect on the total, cutting it by at most about a quarter at a time.
     low = parts - 1
     while (high := sum(sizes)) - low > 1:
         tried = best_split(cost, total := max((low + high) // 2, high - high // 4 - 1), sizes)

@@ -1,4 +1,7 @@
-"""The best order of a tandem's stages, and the best split of its capacity (sections 5 and 8)."""
+"""The best order of a tandem's stages, and the best split of its capacity.
+
+See sections 5 and 8 of Avrachenkov and Yechiali (2010), to which Lemma 1 also refers.
+"""
 
 import itertools
 import math
@@ -16,16 +19,20 @@ from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.tandem import Tandem
 from fastqn.kernels.arrays import Floats
 
-_MOST_ORDERED = 6
+_MOST_STAGES_TO_PERMUTE = 6
 
 
 def lemma_blocking(loads: Floats) -> Floats | None:
-    """Lemma 1, for single servers with loads λ/μ. None unless they sum to less than 1."""
+    """Each stage's blocking probability by Lemma 1, for single servers with loads λ/μ.
+
+    Returns None unless the loads sum to less than 1.
+    """
     later = np.append(loads[::-1].cumsum()[::-1], 0.0)
     return loads / (1 - later[1:]) if later[0] < 1 else None
 
 
 def _checked(model: Tandem, method: str | None, blocking: Any) -> tuple[str, Floats | None]:
+    """Check the arguments. Returns the method, and the fixed blocking probabilities if any."""
     if not isinstance(model, Tandem):
         raise InputError(f"model must be a Tandem; found {type(model).__name__}")
     if model.orbit is None:
@@ -55,16 +62,16 @@ def best_order(
 ) -> tuple[int, ...]:
     """The positions of a tandem's stages, in the order with the least mean sojourn time.
 
-    With fixed `blocking` probabilities p, it is by increasing (1 − p) / (p μ). Under the fixed
-    point with single servers, it is slowest first. Otherwise every order of up to six stages is
-    solved by `method`.
+    With fixed `blocking` probabilities p, the stages are sorted by increasing (1 − p) / (p μ). For
+    the decomposition with single servers, the slowest comes first. Otherwise every order is solved
+    by `method`, which limits the tandem to six stages.
     """
     method, fixed = _checked(model, method, blocking)
     rates, servers = np.asarray(model.service_rates), np.asarray(model.servers)
     if fixed is not None or _has_lemma(model, method):
         index = rates if fixed is None else -rates * fixed / (1 - fixed)
         return tuple(np.argsort(index, kind="stable").tolist())
-    check.count(rates.size, "the stages, whose every order must be tried,", _MOST_ORDERED)
+    check.count(rates.size, "the stages, whose every order must be tried,", _MOST_STAGES_TO_PERMUTE)
 
     def time(order: Sequence[int]) -> float:
         values = {"service_rates": rates[list(order)], "servers": servers[list(order)]}
@@ -72,6 +79,7 @@ def best_order(
         return float(f"{_sojourn_time(model, method, values | {'service': laws}):.9g}")
 
     if time(best := min(itertools.permutations(range(rates.size)), key=time)) == math.inf:
+        # Every order is overloaded, so let `solve` raise its OverloadError.
         solve(model, method)
     return best
 
@@ -82,7 +90,8 @@ def allocate_capacity(
     """The tandem whose service rates sum to `total` and give the least mean sojourn time.
 
     `total` is by default their present sum. With fixed `blocking` probabilities the answer is in
-    closed form (section 8.1); otherwise the blocking follows the rates, by `method` (section 8.2).
+    closed form (section 8.1). Otherwise `method` recomputes the blocking for each set of rates that
+    is tried (section 8.2).
     """
     method, fixed = _checked(model, method, blocking)
     total = float(np.sum(model.service_rates)) if total is None else check.rate(total, "total")
@@ -102,17 +111,18 @@ def allocate_capacity(
         return model.with_values({"service_rates": rates(passing(fixed)[1:] ** -0.5)})
     starts = [np.asarray(model.service_rates), *(np.power(model.servers, -p) for p in (1.0, 0.5))]
     if time(start := min(starts, key=time)) == math.inf:
+        # Every starting point is overloaded, so let `solve` raise its OverloadError.
         solve(model.with_values({"service_rates": rates(starts[1])}), method)
-    return model.with_values({"service_rates": rates(_least(time, start))})
+    return model.with_values({"service_rates": rates(_best_shares(time, start))})
 
 
-def _least(time: Callable[[Floats], float], start: Floats) -> Floats:
+def _best_shares(time: Callable[[Floats], float], start: Floats) -> Floats:
     from scipy.optimize import minimize
 
     scale = time(start)
 
     def loss(logs: Floats) -> float:
-        # The reciprocal is finite at the load limit and beyond.
+        # Minimize −1 / time, which unlike the time stays finite at the load limit and beyond.
         return -scale / time(start * np.exp(np.append(0.0, logs.clip(-30, 30))))
 
     if start.size == 1:

@@ -12,7 +12,8 @@ from fastqn._results.selection import choose_measures, level_sizes, shared_measu
 from fastqn._results.warnings import WarningKind
 
 _ROWS_SHOWN = 8
-# The measures shown by default for a level's worst rows, which the first of them picks.
+# The measures shown by default for the worst nodes or sources, which are those with the highest
+# values of the first measure.
 _HEADLINES = {"nodes": ("blocking", "mean_time"), "sources": ("response_time", "blocking")}
 
 
@@ -45,11 +46,11 @@ def compare(
         worst = sorted((-first[f"{level}.{names[0]}"]).argsort(kind="stable")[:_ROWS_SHOWN])
         by_row = (f"{level}.{row}.{name}" for name in names for row in worst)
         measures = [*offered[""], *by_row, *({"classes"} & set(sizes))]
-    choices = [
-        choice._replace(row=row)
-        for choice in choose_measures(measures, offered, model, sizes).values()
+    measure_paths = [
+        measure._replace(row=row)
+        for measure in choose_measures(measures, offered, model, sizes).values()
         for row in (
-            range(sizes[choice.level]) if choice.level and choice.row is None else [choice.row]
+            range(sizes[measure.level]) if measure.level and measure.row is None else [measure.row]
         )
     ]
     simulation = simulate(
@@ -64,7 +65,7 @@ def compare(
     return Comparison(
         solutions=solutions,
         simulation=simulation,
-        _choices=tuple(choices),
+        _choices=tuple(measure_paths),
         warnings=tuple(
             # The advice for an approximation is to simulate, which has been done here.
             warning.reworded(f"{result.method}: ", warning.kind is not WarningKind.APPROXIMATION)
@@ -80,7 +81,10 @@ def _methods(model: Model, given: Sequence[str] | str | None) -> list[str]:
 
 
 def compare_at(model: Model, settings: Sequence[Mapping[str, Any]], **options: Any) -> Comparisons:
-    """`compare` at each setting of some paths, with one seed. Solves all before simulating any."""
+    """Run `compare` at each setting of some paths, with the same seed.
+
+    Every setting is solved first, so that an error is raised before any time is spent simulating.
+    """
     models = [model.with_values(values) for values in settings]
     for changed in models:
         for method in _methods(changed, options.get("methods")):

@@ -1,4 +1,4 @@
-"""What a simulation may conclude about its model's stability, and when it must give no answer."""
+"""Checks for overload before and after a simulation, and the errors and warnings they give."""
 
 import math
 from typing import NoReturn
@@ -40,6 +40,10 @@ def refuse_certain_overload(given: Model) -> None:
 
 
 def refuse_unsettled(given: Model, run: Run) -> NoReturn:
+    """Raise the error for a run that never reached a steady state.
+
+    That is `OverloadError` if its orbit grew steadily, and `ConvergenceError` otherwise.
+    """
     unsettled = (
         f"the simulation did not settle in {run.warmup_customers + run.arrivals():,} customers"
     )
@@ -72,7 +76,10 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
 
 
 def storm_warnings(model: Model) -> Warnings:
-    """Warn if a retry storm would never drain, which a run that settled may simply not have met."""
+    """Warn if a retry storm (a very large orbit) would never drain once it had formed.
+
+    A run can settle without ever meeting such a storm, so the decomposition is used to check.
+    """
     if not catalog.STORM_ESTIMATE.takes(model) or not as_network(model)._several_classes:
         return ()
     network = as_network(model)

@@ -67,8 +67,8 @@ def simulate(
 ) -> Any:
     """Simulate the model itself, with no approximation, and give each measure a 95% interval.
 
-    Independent replications start empty and warm up until they have forgotten it. The fastest
-    engine that fits is used. Memory does not grow with the length of the run.
+    Independent replications start empty, and warm up until that start no longer affects them. The
+    fastest engine that supports the model is used. Memory does not grow with the length of the run.
 
     Args:
         model: The model.
@@ -115,6 +115,7 @@ def simulate(
     with Progress(progress) as report:
         run = Run(scales, simulator, stop, seed, n_jobs, report)
         if stop.precision is not None:
+            # Look the measure up now, so that a wrong name is refused before the run.
             with located("precision_of: "):
                 result()[stop.measure]
         if not run.settle():
@@ -129,6 +130,7 @@ def simulate(
 
 
 def chosen_quantiles(tails: bool, quantiles: Any) -> Floats | None:
+    """The probabilities of the quantiles to estimate, or None if tails were not asked for."""
     check.flag(tails, "tails")
     if quantiles is None:
         return np.array(_QUANTILES) if tails else None
@@ -152,7 +154,7 @@ def _simulation(
         found |= tails | {"warnings": found["warnings"] + notes}
     kind: Any = Simulation
     if isinstance(model, FiniteSource):
-        # Retrials that fail are never drawn.
+        # This simulator skips retrials that would fail, so it has no distribution of their number.
         kind, found["retrials"] = SourceSimulation, None
     simulation: Simulation | SourceSimulation = kind(
         method="simulation",

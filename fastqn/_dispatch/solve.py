@@ -1,4 +1,4 @@
-"""`solve`: a model's measures by calculation, by the method that suits it or the one asked for."""
+"""`solve`: a model's steady state, calculated by its default method or the one asked for."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -31,7 +31,7 @@ _METHODS_BY_KIND: dict[type[Model], list[str]] = {}
 
 
 def clean_method(model: Model, method: str | None) -> str:
-    """The method asked for, if this kind of model has it, or else its default."""
+    """Check that this kind of model has the method, and return it. None gives the default."""
     if (kind := type(require_model(model))) not in _METHODS_BY_KIND:
         _METHODS_BY_KIND[kind] = catalog.methods_of("solve", model)
     known = _METHODS_BY_KIND[kind]
@@ -68,7 +68,8 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
             warnings whether the answer differs. With several classes it can.
 
     Options of the others:
-        tolerance: For "exact" with a classical orbit, the relative error allowed for cutting it.
+        tolerance: For "exact" with a classical orbit, the relative error allowed from truncating
+            the orbit.
         blocking: For "mean-value", each stage's blocking probability; by default the exact ones.
 
     Raises:

@@ -35,16 +35,17 @@ def stability(
 ) -> Stability:
     """Whether a model has a steady state, and the largest arrival rate at which it would.
 
-    At the limit the orbit is endless. A classical orbit then keeps every node that retrials enter
-    full, and a constant one sends its whole rate; the limit is the arrival rate that equals the
-    output in that state. A model that loses blocked customers, or has finitely many, is stable at
-    any load.
+    That rate, the load limit, is found by taking the orbit to be infinitely large. A classical
+    orbit then keeps full every node that retrials enter, and a constant-rate orbit retries without
+    pause. The limit is the arrival rate that equals the throughput in that state. A model that
+    loses blocked customers, or has finitely many customers, is stable at any load.
 
     Args:
         model: The model.
         method: "decomposition", which also finds the bottlenecks; "exact"; "nbu", a sufficient
-            condition; or "simulation". A `RetrialQueue` by default gets the strongest that applies
-            and decides; a network the decomposition, or simulation if its times rule that out.
+            condition; or "simulation". By default a `RetrialQueue` uses the first of "exact", "nbu"
+            and "simulation" that applies and reaches a verdict. A network uses the decomposition,
+            or simulation if its distributions rule that out.
         customers: For simulation, the most arrivals and retrials in one run (20 million).
         precision: For simulation, the relative half-width wanted of the limit (0.005).
         seed, n_jobs, progress: As for `simulate`.
@@ -54,7 +55,7 @@ def stability(
     given = {"customers": customers, "precision": precision, "seed": seed}
     options = simulation_options(**given)
     n_jobs = check.jobs(n_jobs)
-    # A retrial queue may turn out to need simulation.
+    # With no method given, a retrial queue may fall back on simulation, so its options are allowed.
     if method is not None or not isinstance(model, RetrialQueue):
         require_unused(given, chosen == "simulation")
     found = _decide(model, chosen, method is None, (*options, n_jobs, progress))
@@ -85,23 +86,24 @@ def _decide(model: Model, method: str, may_simulate: bool, simulation: Any) -> S
 
         method, found = "simulation", simulated_fields(model, *simulation)
     rate = as_network(model)._total_rate
-    return Stability(method=method, arrival_rate=rate, **(_beside(model) | found))
+    return Stability(method=method, arrival_rate=rate, **(_comparison_fields(model) | found))
 
 
 def simulation_options(customers: Any, precision: Any, seed: Any) -> tuple[int, int, float]:
-    """The seed, the most customers, and the precision."""
+    """Check the options and fill in defaults. Returns the seed, customer limit and precision."""
     most = check.count(20_000_000 if customers is None else customers, "customers", 10**14, 1000)
     return check.seed(seed), most, check.precision(PRECISION if precision is None else precision)
 
 
 def require_unused(options: Mapping[str, Any], simulated: bool) -> None:
-    """Refuse these options of simulation where nothing is simulated."""
+    """Refuse any of these simulation options that is set when nothing will be simulated."""
     for name, value in options.items():
         if value is not None and not simulated:
             raise InputError(f'{name} is an option of the method "simulation" only')
 
 
 def _analytic(model: Model, method: str) -> dict[str, Any]:
+    """The fields of a `Stability` result, from the criterion of the method "exact" or "nbu"."""
     test, rate = criterion(model, method), as_network(model)._total_rate
     margin, sufficient = test.margin(rate), method == "nbu"
     found: dict[str, Any] = {
@@ -119,8 +121,12 @@ def _analytic(model: Model, method: str) -> dict[str, Any]:
     return found
 
 
-def _beside(model: Model) -> dict[str, Any]:
-    """What other methods say: equations 12, 13 and 16 for a queue, a network's decomposition."""
+def _comparison_fields(model: Model) -> dict[str, Any]:
+    """Values from other methods, which the result reports for comparison.
+
+    For a network, this is the decomposition's load limit. For a retrial queue, it is the
+    `renewed_...` fields and `nbu_bound` of `Stability` (equations 12, 13 and 16).
+    """
     try:
         if not isinstance(model, RetrialQueue):
             if not catalog.DECOMPOSED_LIMIT.takes(model):

@@ -72,7 +72,8 @@ def trace(
                 levels = np.column_stack([occupied, occupied.sum(axis=1), levels[:, -1]])
                 if len(kept) < _PATHS_KEPT:
                     kept.append(levels)
-                # Sums are taken about the first path, so that a large orbit loses no digits.
+                # Sum the deviations from the first path, not the values themselves, so that the
+                # variance of a large orbit is not lost to cancellation.
                 total += (deviation := (levels - kept[0]).astype(np.float64))
                 squares += deviation**2
         finally:

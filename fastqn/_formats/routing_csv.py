@@ -51,7 +51,7 @@ class _Routes:
     def add(self, source: int, target: int, cell: str) -> None:
         if not NUMBER_PATTERN.fullmatch(cell):
             raise InputError(f"{check.shown(cell)} is not a number")
-        # A probability has no thousands, so a comma in it can only be a decimal one.
+        # A probability needs no thousands separator, so a comma in it must be a decimal mark.
         chance = number(cell)
         if not 0 <= chance <= 1 + check.ROUNDING:
             raise InputError(f"{cell} is not a probability, from 0 to 1")
@@ -74,13 +74,13 @@ class _Routes:
 
 
 def read_routing(path: Path, names: NodeLookup) -> Any:
-    """The file's routes as a sparse matrix."""
+    """Read a CSV file's routes as a sparse matrix."""
     with located(f"routing: {path}: "):
         return _parse(read_text(path), names)
 
 
 def routing_of_frame(frame: Any, labelled_rows: bool, names: NodeLookup) -> Any:
-    """A pandas table's labels mean what they would in a file."""
+    """Read routes from a DataFrame by way of CSV, so that its labels mean the same as in a file."""
     with located("routing, as its to_csv writes it: "):
         text = frame.to_csv(index=labelled_rows, na_rep="nan", lineterminator="\n")
         return _parse(f"sep=,\n{text}", names)
@@ -104,7 +104,7 @@ def _parse(text: str, names: NodeLookup) -> Any:
 
 
 def _labels(cells: list[str], size: int) -> list[str]:
-    """A matrix's column labels, which NumPy writes as a comment."""
+    """A matrix's column labels, without the "# " that NumPy's `savetxt` puts before a header."""
     return trimmed([cells[0].removeprefix("# "), *cells[1:]], size)[-size:]
 
 
@@ -134,7 +134,12 @@ def _is_title(row: Row) -> bool:
 
 
 def _without_header(top: list[Row], rest: Iterator[Row], names: NodeLookup) -> Any:
-    """A matrix; but three columns may be a list of routes, and for 2 or 3 nodes may be either."""
+    """Parse a file that has no from,to,probability header.
+
+    It is a matrix unless it has three columns, in which case it may be a list of routes. With at
+    most three nodes it could be either, so both readings are tried and an ambiguous file is
+    refused.
+    """
     rows: Iterable[Row] = itertools.chain(top, rest)
     if len(trimmed(top[0].cells, 3)) != 3:
         return _matrix(list(rows), names)
@@ -182,7 +187,10 @@ def _edge_list(
 
 
 def _matrix(rows: list[Row], names: NodeLookup) -> Any:
-    """Labels are names or positions. Where there are labels, an empty cell is 0."""
+    """Parse a matrix, whose optional labels are nodes' names or positions.
+
+    If the rows are labelled, an empty cell counts as 0.
+    """
     routes, size = _Routes(names), len(names)
     targets: list[int] = list(range(size))
     if headed := len(rows) == size + 1:

@@ -1,4 +1,4 @@
-"""A file's text, whatever saved it."""
+"""Reading a text file in any of the encodings that common editors and spreadsheets write."""
 
 import codecs
 import logging
@@ -7,26 +7,27 @@ from pathlib import Path
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = [
+# The little-endian byte order mark of UTF-32 begins with that of UTF-16, so it is tested first.
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-# Windows-1252, with a distinct letter for each byte that it leaves undefined.
-_WINDOWS = {
+# Translates Latin-1 to Windows-1252. Each byte that Windows-1252 leaves undefined gets a letter of
+# its own, so that different names stay different.
+_LATIN_1_TO_WINDOWS = {
     byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte + 256) for byte in range(128, 160)
 }
-# Parsed, a file takes about this many times its size.
-_BYTES_A_BYTE = 12
+# Once parsed, a file takes about this many times its size in memory.
+_MEMORY_PER_BYTE = 12
 
 
 def read_text(path: Path) -> str:
-    """The file's text, with Unix line ends. Errors leave the file's name to the caller."""
+    """The file's text, with Unix line ends. The caller must add the file's name to any error."""
     try:
         require_memory(
-            _BYTES_A_BYTE * path.stat().st_size, "reading it", "build the model in Python"
+            _MEMORY_PER_BYTE * path.stat().st_size, "reading it", "build the model in Python"
         )
         data = path.read_bytes()
     except InputError:
@@ -35,7 +36,9 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("is a workbook or an archive, not text; save it as CSV, TOML or JSON")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig"
+    )
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -49,11 +52,15 @@ def read_text(path: Path) -> str:
 
 
 def _from_code_page(data: bytes, path: Path) -> str:
-    """Numbers and fields read the same in every code page; only names can come out wrong."""
+    """Decode text that is not Unicode as Windows-1252, and warn if the guess could matter.
+
+    Numbers and field names are ASCII, which is the same in every code page. Only names that the
+    user chose can come out wrong.
+    """
     if any(not line.partition(b"#")[0].isascii() for line in data.splitlines()):
         logging.getLogger("fastqn").warning(
             "warning: %s is not Unicode, so its names are read as Windows-1252; if they look "
             "wrong, save it as UTF-8",
             path,
         )
-    return data.decode("latin-1").translate(_WINDOWS)
+    return data.decode("latin-1").translate(_LATIN_1_TO_WINDOWS)

@@ -1,4 +1,4 @@
-"""TOML and JSON text as tables, and a value written outside a file."""
+"""Parsing TOML and JSON documents, and single values from the command line or a CSV cell."""
 
 import json
 import re
@@ -14,8 +14,10 @@ _TOO_DEEP = f"is nested too deeply to be a model; the limit is {_DEEPEST} levels
 
 
 def parse(text: str, suffix: str) -> dict[str, Any]:
+    """Parse a document into a dict: as JSON if its suffix or first character says so, else TOML."""
     is_json = suffix == ".json" or text.lstrip().startswith("{")
-    # tomllib takes time in the square of a dotted key's length.
+    # tomllib takes time quadratic in a dotted key's length, so refuse very long keys before
+    # parsing.
     if not is_json and _DEEP_KEY.search(text):
         raise InputError(_TOO_DEEP)
     try:

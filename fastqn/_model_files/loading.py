@@ -17,7 +17,7 @@ from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._models.topology import Topology
 
-# The version that a file without the field `format` has.
+# The current version of the file format, which is also assumed if a file has no field `format`.
 MODEL_FORMAT = 1
 MODELS: dict[str, type[Model]] = {
     "network": Network,
@@ -63,11 +63,16 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
 
 
 def _exits_by_rounding(model: Network) -> bool:
+    """Whether every exit probability is so small that it may be only rounding in the routing.
+
+    A topology is exempt, because it states its exit probabilities explicitly.
+    """
     stated = isinstance(model.routing, Topology)
     return not stated and float(model._flat.routing.exit.max()) <= check.ROUNDING
 
 
 def model_from(table: Mapping[str, Any]) -> Model:
+    """Build a model from a parsed file, whose field `model` says which kind it is."""
     fields = dict(table)
     version = check.count(fields.pop("format", MODEL_FORMAT), "format", 10**6)
     if version > MODEL_FORMAT:
@@ -90,6 +95,7 @@ def example_path(name: str) -> Path:
 
 
 def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> list[Path]:
+    """Resolve the table's routing file names against `folder`, in place, and return the paths."""
     classes, paths = table.get("classes"), []
     for owner in [table, *(classes if isinstance(classes, list) else ())]:
         if isinstance(owner, dict) and isinstance(owner.get("routing"), str):

@@ -1,4 +1,4 @@
-"""A model as a file's table, and `save`."""
+"""Converting a model to plain data, and saving it as TOML or JSON."""
 
 import json
 import os
@@ -18,8 +18,10 @@ from fastqn._models.routing import ROUTE_LISTS
 
 
 def as_written(value: Any, describe: bool = False) -> Any:
-    """Only tables, lists, text and numbers. With `describe`, a SciPy distribution becomes a table
-    that tells it from others, but cannot be read back.
+    """Convert a value to the dicts, lists, text and numbers that a file can hold.
+
+    A SciPy distribution is refused, unless `describe` is set. It then becomes its name and a few
+    quantiles, which tell it apart from other distributions but cannot be loaded again.
     """
     if isinstance(value, Part):
         value = value._table()
@@ -48,6 +50,7 @@ def as_written(value: Any, describe: bool = False) -> Any:
 
 
 def model_table(model: Model, describe: bool = False) -> dict[str, Any]:
+    """The contents of a model's file, as plain data. `describe` is as for `as_written`."""
     kind = next(name for name, known in MODELS.items() if isinstance(model, known))
     return {"format": MODEL_FORMAT, "model": kind, **as_written(model, describe)}
 

@@ -1,1 +1,1 @@
-"""Models: their fields, checks, files and dotted paths."""
+"""Models: their fields, checks and dotted paths."""

@@ -27,8 +27,9 @@ class CustomerClass(Component):
         arrival_rate: The rate of arrivals from outside.
         name: What results and paths call the class.
         entry, routing, interarrival: As for a `Network`.
-        split: A list of shares for each node, or a mapping from some nodes' or groups' names to
-            theirs. An empty list, like a node left out, means the node's own `split`.
+        split: How the class divides among each node's queues: a list of shares for every node, or
+            a mapping from names of nodes or groups to such lists. A node that is left out, or
+            given an empty list, uses its own `split`.
         retrial_entry: Where the class's retrials enter. By default as the orbit's `entry` says, or
             else as its arrivals do.
     """
@@ -89,7 +90,11 @@ def class_names(classes: Sequence[CustomerClass]) -> tuple[str, ...]:
 
 
 class ClassContext(NamedTuple):
-    """What a class's traffic meets: the nodes, their own split, and the orbit's entry if set."""
+    """The parts of a network that are needed to build a class's arrays.
+
+    `split` is the nodes' own split among their queues, and `retrial_entry` is the orbit's `entry`
+    if it has one. A class may override either.
+    """
 
     names: NodeNames
     nodes: Nodes
@@ -101,7 +106,7 @@ class ClassContext(NamedTuple):
 def flatten_class(
     kind: CustomerClass, site: ClassContext
 ) -> tuple[CustomerClass, Routing, Traffic]:
-    """The class with its routing as a model keeps it, and its arrays."""
+    """Build one class's kernel arrays. Also returns the class with its routing in stored form."""
     entry = entry_shares(kind.entry, "entry", site.names)
     retrial_entry = entry if site.retrial_entry is None else site.retrial_entry
     if kind.retrial_entry is not None:
@@ -118,6 +123,7 @@ def flatten_class(
 def flatten_classes(
     classes: Sequence[CustomerClass], site: ClassContext
 ) -> tuple[tuple[CustomerClass, ...], Routing, Traffic]:
+    """Apply `flatten_class` to every class, and concatenate the arrays in the classes' order."""
     require_size("classes", len(classes) * site.split.size, "pairs of a class and a queue")
     flat = []
     for kind, name in zip(classes, class_names(classes), strict=True):
@@ -130,21 +136,22 @@ def flatten_classes(
     return kept, routing, Traffic(*map(np.concatenate, zip(*traffics, strict=True)))
 
 
-def _class_split(given: Any, site: ClassContext, reached: Flags) -> Floats:
-    first, split = site.nodes.first_queue, site.split.copy()
+def _class_split(given: Any, context: ClassContext, reached: Flags) -> Floats:
+    first, split = context.nodes.first_queue, context.split.copy()
     queues = np.diff(first)
     if not isinstance(given, Mapping):
-        check.same_length(given, "split", len(site.names), "node")
+        check.same_length(given, "split", len(context.names), "node")
     if isinstance(given, np.ndarray) and np.all(queues == given.shape[1]):
         split[:] = given.ravel()
     else:
         for key, row in given.items() if isinstance(given, Mapping) else enumerate(given):
-            for node in site.names.select(key, "split") if len(row) else ():
+            for node in context.names.select(key, "split") if len(row) else ():
                 check.same_length(row, f"split.{key}", queues[node], "queue")
                 split[first[node] : first[node + 1]] = row
     total = np.add.reduceat(split, first[:-1])
-    # Zeros will do for a node that the class never visits.
+    # A class may give all zeros for a node that it never visits. The node's own split is used
+    # there.
     unused = (total == 0) & ~reached
-    whole = unused | (abs(total - 1) <= check.ROUNDING)
-    check.require(whole, total, "split", "shares that sum to 1")
-    return rescale_split(site.nodes, np.where(np.repeat(unused, queues), site.split, split))
+    valid = unused | (abs(total - 1) <= check.ROUNDING)
+    check.require(valid, total, "split", "shares that sum to 1")
+    return rescale_split(context.nodes, np.where(np.repeat(unused, queues), context.split, split))

@@ -1,4 +1,8 @@
-"""The shape of a random time. Its mean comes from a rate, so rates can be swept whatever it is."""
+"""Distributions of random times.
+
+A distribution gives only the shape. Its mean comes from the model's rate, so that a rate can be
+swept whatever the distribution is.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,7 +29,8 @@ _FORMS: dict[str, list[tuple[str, ...]]] = {
     "uniform": [(), ("cv",)],
     "empirical": [("samples",)],
 }
-# Beyond these a distribution's mean lies in values too rare for any run to draw.
+# The allowed range of each parameter. Past the heavy-tailed end of a range, the mean depends on
+# values too rare for any simulation to draw.
 _RANGES = {
     ("erlang", "shape"): (1, 1e9),
     ("gamma", "shape"): (1e-4, 1e9),
@@ -99,12 +104,13 @@ class Distribution(Part):
         return hash((self.dist, self.shape, self.cv))
 
 
-# As a field takes it; a frozen `scipy.stats` distribution will do too.
+# What a model's field accepts: a `Distribution`, a mapping of its fields, a family's name, a frozen
+# `scipy.stats` distribution, or None for exponential.
 DistributionField: TypeAlias = Any
 
 
 def clean_distribution(given: Any, field: str) -> Any:
-    """A Distribution, a frozen SciPy distribution, or None."""
+    """Check a field's value, and return a Distribution, a frozen SciPy distribution, or None."""
     if given is None:
         return None
     if isinstance(given, str):
@@ -146,7 +152,10 @@ def has_pmf(law: Any) -> bool:
 
 
 def is_discrete(law: Any) -> bool:
-    """Samples are not, if two differ by under a thousandth of their mean."""
+    """Whether the distribution takes only separate, fixed values.
+
+    Samples count as continuous if any two distinct values differ by less than 0.1% of the mean.
+    """
     if not isinstance(law, Distribution):
         return has_pmf(law)
     if law.samples is None:
@@ -166,12 +175,12 @@ def hyperexponential_phases(law: Distribution) -> tuple[Floats, Floats]:
 
 
 def standard_shape(law: Distribution) -> float:
-    """`shape`, also for a gamma or lognormal given by its `cv`."""
+    """The parameter `shape`, derived from `cv` for a gamma or lognormal that was given that way."""
     if law.shape is not None or not law.cv:
         return law.shape or 0.0
     return math.sqrt(math.log1p(law.cv**2)) if law.dist == "lognormal" else law.cv**-2
 
 
 def uniform_reach(law: Distribution) -> float:
-    """How far a uniform distribution of mean 1 extends to each side."""
+    """The half-width of a uniform distribution that is scaled to a mean of 1."""
     return 1.0 if law.cv is None else min(law.cv * math.sqrt(3), 1.0)

@@ -16,7 +16,7 @@ _RATES = ("request_rates", "service_rates", "retrial_rates")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FiniteSource(Model):
-    """A retrial queue with finitely many unlike sources (Almási, Bolch and Sztrik).
+    """A retrial queue with finitely many heterogeneous sources (Almási, Bolch and Sztrik).
 
     A source makes a request, and makes no other until that one is served. A request that finds
     every server busy retries from an orbit. All times are exponential. Each list has an entry for

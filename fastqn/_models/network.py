@@ -75,26 +75,28 @@ class Network(Model):
             policy, orbit_rate = POLICIES[orbit.policy], orbit.rate
             if orbit.entry is not None:
                 retrial_entry = entry_shares(orbit.entry, "orbit.entry", names)
-        site = ClassContext(names, *flatten_nodes(entries), policy != LOST, retrial_entry)
-        routing, traffic = self._one_class(site) if self.classes is None else self._by_class(site)
+        context = ClassContext(names, *flatten_nodes(entries), policy != LOST, retrial_entry)
+        routing, traffic = (
+            self._one_class(context) if self.classes is None else self._by_class(context)
+        )
         self._keep(
-            "_flat", FlatNetwork(site.nodes, routing, traffic, policy, np.array([orbit_rate]))
+            "_flat", FlatNetwork(context.nodes, routing, traffic, policy, np.array([orbit_rate]))
         )
 
-    def _one_class(self, site: ClassContext) -> tuple[Routing, Traffic]:
+    def _one_class(self, context: ClassContext) -> tuple[Routing, Traffic]:
         if self.arrival_rate is None:
             raise InputError('the model needs the field "arrival_rate", or else "classes"')
         given = CustomerClass(**{name: getattr(self, name) for name in _PER_CLASS})
-        kept, routing, traffic = flatten_class(given, site)
+        kept, routing, traffic = flatten_class(given, context)
         for name in _PER_CLASS:
             self._keep(name, getattr(kept, name))
         return routing, traffic
 
-    def _by_class(self, site: ClassContext) -> tuple[Routing, Traffic]:
+    def _by_class(self, context: ClassContext) -> tuple[Routing, Traffic]:
         for name in _PER_CLASS:
             if getattr(self, name) is not None:
                 raise InputError(f"{name} cannot stand beside classes; give it in each class")
-        kept, routing, traffic = flatten_classes(clean_classes(self.classes), site)
+        kept, routing, traffic = flatten_classes(clean_classes(self.classes), context)
         self._keep("classes", kept)
         return routing, traffic
 
@@ -117,7 +119,7 @@ class Network(Model):
 
     @property
     def _can_fall_in_step(self) -> bool:
-        """Whether the times between arrivals and between retrials both take fixed values."""
+        """Whether arrivals and retrials can synchronize, because both have discrete times."""
         regular = any(map(is_discrete, self._interarrivals))
         return regular and self.orbit is not None and is_discrete(self.orbit.retrial)
 
@@ -126,7 +128,11 @@ class Network(Model):
         return [self.nodes] if isinstance(self.nodes, NodeArray) else self.nodes
 
     def _with_flat(self, flat: FlatNetwork, *changed: Parameter) -> "Network":
-        """A stand-in for the analytic engines, which read only the arrays and the names."""
+        """A shallow copy with other kernel arrays, and any features that `changed` could add.
+
+        Its fields no longer match its arrays, so it suits only the analytic engines, which read
+        just the arrays and the names.
+        """
         (stand_in := self._as_if_changed(changed))._keep("_flat", flat)
         return stand_in
 
@@ -147,13 +153,18 @@ class Network(Model):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NetworkCase(Model):
-    """A special case of a network. The general engines see the network, and so do its features."""
+    """A model that is a special case of a network, such as a tandem.
+
+    It holds the equivalent `Network`, on which the general engines run and from which its features
+    are taken.
+    """
 
     _network: Network = field(init=False, repr=False)
 
     @cached_property
     def _features(self) -> dict[Feature, str]:
-        # A case with no rows at all is seen only as its network, so no field of it can be missed.
+        # A subclass with no rows in the field table is used only through its network, so an engine
+        # cannot overlook one of its fields and there is nothing to check.
         if self._rows:
             self._require_rows("")
         return {feature: self._own_path(path) for feature, path in self._network._features.items()}
@@ -164,7 +175,7 @@ class NetworkCase(Model):
         return dict(sorted(laws.items(), key=lambda item: order.get(item[0].split(".")[0], 0)))
 
     def _own_path(self, network_path: str) -> str:
-        """What this model calls a field of its network; the network's path if it has no name."""
+        """Translate a path in the network to this model's own field, if it has one for it."""
         parameter = self._network._parameter(network_path)
         for name, row in self._rows.items():
             if row.network_key == parameter.key:
@@ -174,6 +185,7 @@ class NetworkCase(Model):
 
 
 def as_network(model: object) -> Network:
+    """The model itself if it is a `Network`, or the network equivalent to a special case."""
     found = require_model(model)
     if isinstance(found, NetworkCase):
         return found._network

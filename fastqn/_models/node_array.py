@@ -1,4 +1,4 @@
-"""Many unlike nodes, given as arrays."""
+"""Many nodes with different parameters, given as arrays."""
 
 from dataclasses import dataclass
 

@@ -18,9 +18,10 @@ Entry: TypeAlias = Sequence[float] | Floats | Mapping[str, float]
 
 
 class NodeNames(Sequence[str]):
-    """A name for each node, made on demand so that a million nodes need no million strings.
+    """The nodes' names, generated on demand so that a large network stores no string per node.
 
-    A node without a name goes by its position. A group "edge" of several is "edge-0", "edge-1", ...
+    A node without a name is called by its position. The members of a group "edge" are called
+    "edge-0", "edge-1", and so on.
     """
 
     def __init__(self, groups: Iterable[tuple[str | None, int]]) -> None:
@@ -64,6 +65,7 @@ class NodeNames(Sequence[str]):
         return repr(self[:]) if len(self) <= 20 else f"{repr(self[:20])[:-1]}, ...]"
 
     def _member(self, name: str) -> int | None:
+        """The position of the node that a name such as "edge-3" refers to in its group, if any."""
         stem, _, number = name.rpartition("-")
         group = self._named.get(stem, range(0))
         if len(group) > 1 and number.isdecimal() and int(number) < len(group):
@@ -86,7 +88,8 @@ class NodeNames(Sequence[str]):
             return self._named[word]
         if (member := self._member(word)) is not None:
             return [member]
-        # A group whose members were changed one by one is still selected by its name.
+        # Changing a group's members one by one splits it into single nodes called "name-0",
+        # "name-1", ... The group's name still selects them all.
         members = [
             nodes[0]
             for name, nodes in self._named.items()
@@ -98,7 +101,10 @@ class NodeNames(Sequence[str]):
         return members
 
     def group(self, nodes: Sequence[int], field: str) -> int:
-        """The entry of `nodes` that is these nodes, or that starts with this one."""
+        """The index of the entry in the network's list of nodes that starts with these nodes.
+
+        They must all belong to that one entry.
+        """
         at = bisect.bisect_right(self._starts, nodes[0]) - 1
         if nodes[0] != self._starts[at] or nodes[-1] >= self._starts[at + 1]:
             raise InputError(
@@ -116,8 +122,9 @@ class NodeNames(Sequence[str]):
         return nodes[0]
 
     def as_spelt(self, word: str) -> str:
-        """The model's own spelling of a name that differs from just one in case or in accents'
-        encoding; otherwise the word as it is.
+        """The model's spelling of a name that was written in another case or Unicode form.
+
+        The word is returned unchanged unless it matches exactly one name.
         """
         stem, dash, number = word.rpartition("-")
         for start, end in ((word, ""), (stem, dash + number)):
@@ -155,7 +162,10 @@ def _fold(name: str) -> str:
 
 
 def by_label(given: Any, field: str) -> Any:
-    """A pandas Series with labels of its own as a mapping, so that they are never dropped."""
+    """Convert a labelled pandas Series to a dict, so that it is read by label, not by position.
+
+    Any other value is returned unchanged.
+    """
     if not is_pandas(given) or given.ndim != 1 or not has_labels(given.index):
         return given
     if not given.index.is_unique:
@@ -164,14 +174,14 @@ def by_label(given: Any, field: str) -> Any:
 
 
 def clean_entry(given: Any, field: str) -> Entry | None:
-    """Shares over nodes as a model keeps them, checked as far as can be without the nodes."""
+    """Check an entry distribution as far as is possible without knowing the nodes."""
     if isinstance(given := by_label(given, field), Mapping):
         return check.by_name(given, field)
     return None if given is None else check.probabilities(given, field, (1,))
 
 
 def entry_shares(given: Entry | None, field: str, names: NodeNames) -> Floats:
-    """A share for each node. A group's is spread evenly over its members."""
+    """An entry distribution as one share per node. A group's share is divided evenly."""
     if given is None:
         return np.full(len(names), 1 / len(names))
     if isinstance(given, Mapping):

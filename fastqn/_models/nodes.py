@@ -60,7 +60,11 @@ class Node(Component):
 
 
 def clean_nodes(given: Any) -> tuple[Node | NodeArray, ...]:
-    """The field `nodes`. Errors give an entry's position as paths do: counting every node."""
+    """Check the field `nodes`, and build its entries.
+
+    An error locates an entry by the position of its first node, counting every member of earlier
+    groups, as dotted paths do.
+    """
     if isinstance(given, NodeArray):
         given = [given]
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
@@ -87,7 +91,7 @@ def clean_nodes(given: Any) -> tuple[Node | NodeArray, ...]:
 
 
 def is_node_array(entry: object) -> bool:
-    """In a file, an array of nodes is an entry whose service rates are a matrix."""
+    """Whether an entry is a `NodeArray`, or a table for one: its service rates are a matrix."""
     if not isinstance(entry, Mapping):
         return isinstance(entry, NodeArray)
     rates = entry.get("service_rates")
@@ -101,7 +105,7 @@ def node_names(nodes: Sequence[Node | NodeArray]) -> NodeNames:
 
 
 def flatten_nodes(nodes: Sequence[Node | NodeArray]) -> tuple[Nodes, Floats]:
-    """Every node's arrays, groups written out, and the queues' shares."""
+    """The nodes' kernel arrays with groups expanded, and each queue's share of its node's input."""
     counts = [node.count for node in nodes]
     sizes = [np.shape(node.service_rates)[-1] for node in nodes]
     first_queue = starts_of(np.repeat(sizes, counts))
@@ -120,6 +124,6 @@ def flatten_nodes(nodes: Sequence[Node | NodeArray]) -> tuple[Nodes, Floats]:
 
 
 def rescale_split(nodes: Nodes, weights: Floats) -> Floats:
-    """Weights by queue as shares that sum to 1 in each node."""
+    """Normalize the queues' weights so that they sum to 1 within each node."""
     totals = np.add.reduceat(weights, nodes.first_queue[:-1])
     return np.asarray(weights / np.repeat(totals, np.diff(nodes.first_queue)))

@@ -27,7 +27,7 @@ class Part:
 
     @classmethod
     def _from(cls, given: object, path: str) -> Self:
-        """`given` itself, or the part that a table at that dotted path describes."""
+        """Build the part from a table, unless `given` is one already. Errors start with `path`."""
         if isinstance(given, cls):
             return given
         required = [field.name for field in fields(cls) if field.init and field.default is MISSING]
@@ -41,6 +41,7 @@ class Part:
         return {name: value for name, value in values.items() if value is not None}
 
     def _keep(self, name: str, value: object) -> None:
+        """Set a field of this frozen instance, making an array read-only."""
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
         object.__setattr__(self, name, value)
@@ -69,7 +70,7 @@ def is_pandas(value: object) -> bool:
 
 
 def has_labels(index: Any) -> bool:
-    """Whether a pandas axis is anything but 0, 1, 2, ..."""
+    """Whether a pandas axis has labels other than the default 0, 1, 2, ..."""
     return not np.array_equal(index, np.arange(len(index)))
 
 

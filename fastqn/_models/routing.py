@@ -22,13 +22,13 @@ if TYPE_CHECKING:
 RoutingField: TypeAlias = (
     "ArrayLike | sparray | spmatrix | Mapping[str, Any] | Topology | os.PathLike[str] | None"
 )
-# A row this close to 1 has no exit: the difference is the sum's rounding.
+# A row whose sum is this close to 1 has no exit; the difference is taken as rounding error.
 _CLOSED = 1e-12
 ROUTE_LISTS = ("from", "to", "probability")
 
 
 def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
-    """The field `routing` as the model keeps it, and as kernels read it."""
+    """Check the field `routing`. Returns the form that the model stores, and its kernel arrays."""
     size = len(names)
     if given is None:
         return None, _compress(np.zeros(size + 1, np.int64), np.zeros(0, int), np.zeros(0), names)
@@ -62,6 +62,7 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
 
 
 def is_topology_table(given: object) -> bool:
+    """Whether a mapping describes a `Topology`, rather than routes between named nodes."""
     return isinstance(given, Mapping) and not isinstance(given.get("topology", {}), Mapping)
 
 
@@ -70,7 +71,7 @@ def _is_lists(table: Mapping[str, Any]) -> bool:
 
 
 def _from_lists(given: Mapping[str, Any], names: NodeNames) -> Any:
-    """A sparse matrix as files hold it: three lists, with an entry for each route."""
+    """Build a sparse matrix from its form in a file: the lists `from`, `to` and `probability`."""
     from scipy.sparse import csr_array
 
     table, size = check.table(given, "routing", ROUTE_LISTS, ROUTE_LISTS), len(names)
@@ -114,7 +115,11 @@ def _clean_sparse(given: Any, size: int) -> Any:
 
 
 def _by_name(given: Mapping[Any, Any], names: NodeNames) -> tuple[Any, Any]:
-    """Each member of a source group routes alike; a target group shares its probability evenly."""
+    """Check routes given by name. Returns the clean mapping and its sparse matrix.
+
+    Every member of a source group gets the same routes. The probability of going to a group is
+    divided evenly among its members.
+    """
     from scipy.sparse import coo_array
 
     kept, routes = {}, 0
@@ -140,6 +145,7 @@ def _by_name(given: Mapping[Any, Any], names: NodeNames) -> tuple[Any, Any]:
 
 
 def _compress(start: Ints, target: Any, probability: Floats, names: NodeNames) -> Routing:
+    """Build the kernels' `Routing`, checking the row sums and that every node leads to an exit."""
     routes = np.diff(start)
     total = np.zeros(routes.size)
     total[routes > 0] = np.add.reduceat(probability, start[:-1][routes > 0])
@@ -178,7 +184,7 @@ def as_dense(routing: Routing) -> Floats:
 
 
 def reachable(routing: Routing, sources: Flags, backwards: bool = False) -> Flags:
-    """The nodes on some path from the sources or, `backwards`, to them."""
+    """The nodes that can be reached from the sources or, if `backwards`, that can reach them."""
     if sources.all() or not sources.any() or not routing.target.size:
         return sources
     from scipy.sparse.csgraph import dijkstra

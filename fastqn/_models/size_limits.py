@@ -5,7 +5,7 @@ from fastqn._errors import InputError
 MOST_NODES = 10_000_000
 LARGEST_BUFFER = 10_000_000
 MOST_SOURCES = 10_000_000
-# Up to here a float holds every whole number.
+# Seeds are checked as floats, which hold every whole number exactly only up to here.
 LARGEST_SEED = 2**53
 _MOST = {
     "nodes": MOST_NODES,

@@ -16,6 +16,7 @@ from fastqn._models.size_limits import LARGEST_SEED, MOST_NODES, require_size
 from fastqn.kernels.arrays import Ints
 
 _Links = tuple[Ints, Ints]
+# The topology to which each optional field belongs.
 _OWN_FIELDS = {"rows": "grid", "wrap": "grid", "degree": "random", "seed": "random"}
 
 
@@ -121,9 +122,10 @@ def _random(given: Topology, size: int) -> _Links:
     if degree >= size:
         raise InputError(f"degree is {degree}, but each node has only {size - 1} others")
     require_size("topology", size * degree, "routes")
-    # NumPy promises that raw bits stay the same in every version, but not that its integers do.
+    # NumPy keeps a generator's raw bits the same across versions, but not its `integers`.
     bits = np.random.PCG64(given.seed or 0).random_raw((size, degree))
-    # Sorted draws, moved apart by their ranks, are distinct steps of 1 to size − 1.
+    # Adding 1, 2, ... to a node's sorted draws gives distinct offsets from 1 to size − 1, so it
+    # links neither to itself nor twice to another node.
     steps = np.sort(bits % (size - degree), axis=1).astype(np.int64) + np.arange(1, degree + 1)
     return _each_to((np.arange(size)[:, None] + steps) % size)
 

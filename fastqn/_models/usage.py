@@ -6,13 +6,14 @@ from fastqn.kernels.arrays import Flags, FlatNetwork, Floats, Ints
 
 
 def usable_servers(network: FlatNetwork) -> Floats:
-    """Each queue's servers, less any that its buffer or a lack of traffic keeps idle for ever."""
+    """How many of each queue's servers can be busy: at most its buffer, and 0 without traffic."""
     nodes = network.nodes
     places = np.repeat(nodes.buffer, np.diff(nodes.first_queue))
     return np.asarray(np.minimum(nodes.servers, places) * used_queues(network), np.float64)
 
 
 def used_queues(network: FlatNetwork) -> Flags:
+    """Whether each queue receives traffic from any class."""
     nodes, traffic = network.nodes, network.traffic
     reached = traffic.reached.reshape(traffic.arrival_rate.size, -1)
     reached = np.repeat(reached, np.diff(nodes.first_queue), axis=1)
@@ -26,11 +27,12 @@ def retrials_enter_all(network: FlatNetwork) -> bool:
 
 
 def queues_in_use(network: FlatNetwork) -> Ints:
+    """The number of queues in each node that receive traffic."""
     return np.add.reduceat(used_queues(network), network.nodes.first_queue[:-1], dtype=np.int64)
 
 
 def log_phases(network: FlatNetwork) -> float:
-    """The natural logarithm of the number of states that the nodes have."""
+    """The natural logarithm of the number of phases, which are the nodes' joint states."""
     from scipy.special import gammaln
 
     places, queues = network.nodes.buffer, queues_in_use(network)

@@ -1,4 +1,8 @@
-"""Stability maps, traces and comparisons, drawn from their layout so that a JSON file will do."""
+"""Plots of stability maps, traces and comparisons.
+
+They are drawn from a result's layout, the nested dict that its JSON file holds, so that a saved
+result can be plotted too.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,9 +21,9 @@ def _numbers(values: Any) -> Any:
 
 
 def plot_map(layout: Mapping[str, Any], ax: Any) -> Any:
-    """The first method's stable side is shaded."""
+    """Draw each method's stability boundary, and shade the first method's stable side."""
     ax = style.axes(ax)
-    (path, x), (across, y) = ((path, _numbers(values)) for path, values in layout["axes"].items())
+    (path, x), (y_path, y) = ((path, _numbers(values)) for path, values in layout["axes"].items())
     order, ends = np.argsort(x), (y.min(), y.max())
     for rank, (method, curve) in enumerate(layout["boundaries"].items()):
         value, low, high = (_numbers(curve[name])[order] for name in ("value", "low", "high"))
@@ -35,7 +39,7 @@ def plot_map(layout: Mapping[str, Any], ax: Any) -> Any:
         band = (low, high) if method == "simulation" else None
         dashes = style.DASHES[rank % len(style.DASHES)]
         style.curve(ax, x[order], value, band, label=_NAMES.get(method, method), linestyle=dashes)
-    ax.set(xlabel=style.label(path), ylabel=style.label(across), xscale=style.scale_of(x))
+    ax.set(xlabel=style.label(path), ylabel=style.label(y_path), xscale=style.scale_of(x))
     ax.set(yscale=style.scale_of(y), ylim=ends, xmargin=0)
     style.legend(ax)
     return ax
@@ -63,7 +67,7 @@ def plot_trace(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
 
 
 def plot_comparison(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
-    """Along the first varied path; for a single setting, each measure's error."""
+    """Draw a measure against the varied path, or for a single setting each measure's error."""
     tables = [point["table"] for point in layout.get("points", [layout])]
     paths = list(tables[0]["measure"])
     methods = [
@@ -109,6 +113,7 @@ def plot_comparison(layout: Mapping[str, Any], measure: str | None, ax: Any) -> 
 
 
 def plot_layout(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
+    """Draw whichever kind of result the layout holds."""
     if "boundaries" in layout:
         if measure is not None:
             raise InputError("measure has no effect on a stability map; drop it")

@@ -15,16 +15,21 @@ DASHES = ("-", "--", "-.", ":")
 
 
 def text(words: object) -> str:
-    """Users' text stays text: between dollar signs matplotlib would read it as a formula."""
+    """Escape dollar signs, between which matplotlib would read a user's text as a formula."""
     return str(words).replace("$", r"\$")
 
 
 def label(path: str) -> str:
-    """A path in words, if it holds no name."""
+    """An axis label for a dotted path.
+
+    The path is written as words, unless it has three or more parts and so may hold a user's name
+    for a node or class.
+    """
     return text(path if path.count(".") > 1 else path.replace("_", " ").replace(".", ": "))
 
 
 def axes(ax: Any) -> Any:
+    """Apply the common style to `ax`, or to new axes if it is None."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -51,7 +56,11 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def scale_of(values: Any) -> str:
-    """Logarithmic for positive values that span decades, and are spaced more evenly so."""
+    """The scale for an axis with these values: "log" or "linear".
+
+    It is "log" if they are positive, span a factor of ten or more, and are more evenly spaced on a
+    logarithmic scale, as judged by their median.
+    """
     if values.dtype.kind not in "iuf" or values.min() <= 0 or values.max() < 10 * values.min():
         return "linear"
     middle, ends = np.median(values), np.array([values.min(), values.max()], float)
@@ -68,7 +77,7 @@ def next_colour(ax: Any) -> str:
 
 
 def curve(ax: Any, x: Any, y: Any, band: Any = None, **options: Any) -> None:
-    """A line, with markers if it was simulated or has few points, and its confidence band."""
+    """Draw a line and any confidence band, with markers up to 12 points, or 40 with a band."""
     options.setdefault("color", next_colour(ax))
     if len(x) <= (40 if band is not None else 12):
         options = {"marker": "o", "markersize": 3} | options

@@ -20,7 +20,7 @@ _UNSTABLE: dict[str, Any] = {
 
 
 class _View:
-    """The part of a sweep that is drawn: its `axes` are those that still vary."""
+    """The slice of a sweep to draw, with the axes in `at` held fixed. `axes` has the others."""
 
     def __init__(self, sweep: Any, at: Mapping[str, Any]) -> None:
         self._sweep, self.axes = sweep, {}
@@ -130,11 +130,12 @@ def _map(ax: Any, view: _View, measure: str) -> None:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    (_, x), (across, y) = list(view.axes.items())[:2]
+    (_, x), (y_path, y) = list(view.axes.items())[:2]
     values, status = view[measure], view["status"]
     unstable = values == 0 if measure == "stable" else status == "overloaded"
     shown = np.ma.masked_where(unstable | ~np.isfinite(values), values)
-    # Values soar at the limit, and would leave one colour for all the rest.
+    # Measures grow without bound near the load limit. Capping the colour scale at the 99th
+    # percentile keeps the other cells from all having the same colour.
     top = np.quantile(shown.compressed(), 0.99, method="higher") if shown.count() else 1.0
     colours: dict[str, Any] = {"norm": "log" if _spans_decades(values) else None, "vmax": top}
     if measure == "stable":
@@ -144,7 +145,8 @@ def _map(ax: Any, view: _View, measure: str) -> None:
     if view.grid:
         x, y, order = x[_order(x)], y[_order(y)], np.ix_(_order(x), _order(y))
         ax.patch.set(**_UNSTABLE)
-        # Cells with no answer for another cause are blank, so only the unstable show the hatching.
+        # The whole background is hatched. Paint white over every cell that is not unstable, so that
+        # a cell with no answer for another reason appears blank.
         blank = np.ma.masked_where(unstable, np.zeros(values.shape))[order].T
         ax.pcolormesh(
             x, y, blank, cmap=ListedColormap(["white"]), shading="nearest", rasterized=True
@@ -163,4 +165,4 @@ def _map(ax: Any, view: _View, measure: str) -> None:
         ax.figure.colorbar(drawn, ax=ax, label=style.label(measure), extend="max")
     if unstable.any() or measure == "stable":
         style.legend(ax, handles=handles, frameon=True, loc="lower right")
-    ax.set_ylabel(style.label(across))
+    ax.set_ylabel(style.label(y_path))

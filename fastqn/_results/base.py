@@ -36,7 +36,11 @@ def _unpacked(value: Any) -> Any:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Readable(ABC):
-    """A read-only record that shows as tables."""
+    """The base of all results: a read-only record that prints as tables and can be saved.
+
+    A subclass provides `_blocks`, the tables to print, and `_columns`, the table for CSV and
+    pandas.
+    """
 
     def __post_init__(self) -> None:
         for value in public_fields(self).values():
@@ -50,13 +54,14 @@ class Readable(ABC):
     def _columns(self) -> export.Columns: ...
 
     def _fields(self) -> dict[str, Any]:
-        """What tables and files hold."""
+        """The fields to include in tables and files."""
         return public_fields(self)
 
     def _warnings(self) -> Sequence[str]:
         return getattr(self, "warnings", ())
 
     def _layout(self) -> dict[str, Any]:
+        """The result as nested dicts, which JSON output and plots are made from."""
         return dict(_unpacked(self))
 
     def to_dict(self) -> dict[str, Any]:
@@ -90,6 +95,7 @@ class Readable(ABC):
 
 
 def spread(name: str, value: Any) -> dict[str, Any]:
+    """A value as named columns: `name`, and for an estimate also `name_low` and `name_high`."""
     if isinstance(value, Estimate):
         return {name: value.mean, f"{name}_low": value.low, f"{name}_high": value.high}
     return {name: value}

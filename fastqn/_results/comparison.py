@@ -24,7 +24,7 @@ class Comparison(Readable):
 
     @property
     def measures(self) -> tuple[str, ...]:
-        return tuple(choice.path for choice in self._choices)
+        return tuple(measure_path.path for measure_path in self._choices)
 
     def __getitem__(self, method: str) -> Any:
         return self._results[check.one_of(method, "the method", self._results)]
@@ -38,10 +38,10 @@ class Comparison(Readable):
         return layout | {"table": self._columns()}
 
     def _columns(self) -> Columns:
-        estimates = [choice.of(self.simulation) for choice in self._choices]
+        estimates = [measure_path.of(self.simulation) for measure_path in self._choices]
         columns: dict[str, Any] = {"measure": list(self.measures)}
         for method, solution in self.solutions.items():
-            columns[method] = [float(choice.of(solution)) for choice in self._choices]
+            columns[method] = [float(measure_path.of(solution)) for measure_path in self._choices]
         return columns | {
             "simulation": [estimate.mean for estimate in estimates],
             "simulation_low": [estimate.low for estimate in estimates],
@@ -62,11 +62,11 @@ class Comparison(Readable):
 
     def _rows(self) -> list[list[str]]:
         columns, rows = self._columns(), []
-        for row, choice in enumerate(self._choices):
-            simulated = choice.of(self.simulation)
+        for row, measure_path in enumerate(self._choices):
+            simulated = measure_path.of(self.simulation)
             solved = [columns[method][row] for method in self.solutions]
             differences = [_difference(value, simulated.mean) for value in solved]
-            rows.append([choice.path, *map(cell, solved), cell(simulated), *differences])
+            rows.append([measure_path.path, *map(cell, solved), cell(simulated), *differences])
         return rows
 
     def _blocks(self) -> list[TextTable]:

@@ -19,8 +19,8 @@ from fastqn._results.warnings import Warnings
 class Design(Readable):
     """What `optimize` returns: the `model` with its chosen `values`, and its measures.
 
-    `simulation` is there if it was asked for and the design is stable. `warnings` then say where
-    it shows the target to be missed.
+    `simulation` is None unless `confirm` was set and the simulation reached a steady state.
+    `warnings` then includes any target that the simulation shows to be missed.
     """
 
     model: Model
@@ -42,11 +42,11 @@ class Design(Readable):
         if self.simulation is not None:
             header.append("simulation")
         rows = []
-        for path, choice in self._choices.items():
+        for path, measure in self._choices.items():
             row = [path, *([cell(self.target[path])] if self.target else [])]
-            row.append(cell(float(np.max(choice.of(self.solution)))))
+            row.append(cell(float(np.max(measure.of(self.solution)))))
             if self.simulation is not None:
-                found = choice.of(self.simulation)
+                found = measure.of(self.simulation)
                 row.append(cell(found[np.argmax(found.mean)] if np.ndim(found.mean) else found))
             rows.append(row)
         chosen = [[path, cell(value)] for path, value in self.values.items()]

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-# The layout of saved results; a saved JSON file carries it as the field `format`.
+# The version of the layout of saved results. A JSON file records it in the field `format`.
 RESULT_FORMAT = 1
 SUFFIXES = (".json", ".csv")
 _ROWS_AT_A_TIME = 8192
@@ -17,7 +17,7 @@ Columns = Mapping[str, Any]
 
 
 def plain(value: Any) -> Any:
-    """Dicts, lists, text and numbers only, with None for what is not finite."""
+    """Convert to dicts, lists, text and numbers only. NaN and infinities become None."""
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind == "f" and not np.isfinite(value).all():
             return np.where(np.isfinite(value), value, np.array(None)).tolist()
@@ -40,7 +40,7 @@ def json_text(table: Mapping[str, Any]) -> str:
 def write_csv(file: IO[str], columns: Columns, header: bool = True) -> None:
     writer = csv.writer(file)
     if header:
-        writer.writerow(map(_inert, columns))
+        writer.writerow(map(_safe_cell, columns))
     for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_A_TIME):
         rows = slice(first, first + _ROWS_AT_A_TIME)
         writer.writerows(zip(*(_cells(column[rows]) for column in columns.values()), strict=True))
@@ -49,11 +49,14 @@ def write_csv(file: IO[str], columns: Columns, header: bool = True) -> None:
 def _cells(column: Any) -> list[Any]:
     if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
         return list(np.where(np.isnan(column), np.array(None), column))
-    return [_inert(value) for value in column]
+    return [_safe_cell(value) for value in column]
 
 
-def _inert(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula; a leading quote keeps it text."""
+def _safe_cell(value: Any) -> Any:
+    """Prepare a value for a CSV cell.
+
+    Text that starts like a formula gets a leading quote, so that a spreadsheet does not run it.
+    """
     if isinstance(value, str):
         return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
     if isinstance(value, float):

@@ -1,4 +1,7 @@
-"""An engine's answer: system measures, then a table for each level, such as the nodes."""
+"""The structure of an engine's result: system measures, then a table for each level.
+
+A level is a kind of item that has measures of its own, such as the nodes, queues or classes.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -22,7 +25,8 @@ class Level(Readable):
     """Measures in columns, a row for each node, queue or class."""
 
     _title: ClassVar[str]
-    # The fields that say which row is which, and the measure that picks a long table's rows.
+    # `_labels` names the fields that identify a row. A table too long to print shows the rows with
+    # the highest values of the measure `_worst_by`.
     _labels: ClassVar[tuple[str, ...]]
     _worst_by: ClassVar[str]
 
@@ -33,15 +37,15 @@ class Level(Readable):
         return {k: v for k, v in self._fields().items() if k not in self._labels}
 
     def _flat(self) -> dict[str, Any]:
-        """Labels, then measures, each with one entry a row."""
+        """The label columns and then the measure columns, each with one entry per row."""
         return self._fields()
 
     def _row_path(self, row: int) -> str:
-        """What stands between the level and the measure in a dotted path."""
+        """How a dotted path refers to this row: the "2" of `nodes.2.blocking`."""
         return str(row)
 
     def _row(self, which: str, path: str) -> Any:
-        """The row that a dotted path names, or gives the position of."""
+        """The index of the row that `which`, a name or a position within `path`, refers to."""
         labels = getattr(self, self._labels[0])
         if which.isdecimal() and int(which) < len(labels):
             return int(which)
@@ -52,7 +56,7 @@ class Level(Readable):
         return names.index(which)
 
     def _shown(self) -> tuple[str, Ints]:
-        """The table's title and rows: all, or the worst if they are many."""
+        """The title and the rows to print: all of them, or only the worst of a long table."""
         if len(self) <= MOST_ROWS:
             return self._title, np.arange(len(self))
         key = spread("key", self._flat()[self._worst_by])["key"]
@@ -74,7 +78,7 @@ class Level(Readable):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Readable):
-    """An engine's answer: system measures, then levels of them."""
+    """An engine's result: measures of the whole system, and a `Level` for nodes and the like."""
 
     method: str
     warnings: Warnings
@@ -104,7 +108,7 @@ class Result(Readable):
 
     def _blocks(self) -> list[TextTable]:
         rows = [[name, cell(value)] for name, value in self._system().items()]
-        levels = (block for level in self._levels().values() for block in level._blocks())
+        levels = (table for level in self._levels().values() for table in level._blocks())
         return [TextTable(self._heading(), ["", ""], rows), *levels]
 
     def _columns(self) -> export.Columns:

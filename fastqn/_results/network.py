@@ -14,6 +14,7 @@ from fastqn._results.levels import Level, Result
 from fastqn._results.tails import CountDistribution, Quantiles
 from fastqn.kernels.arrays import Floats, Ints, Nodes, owners
 
+# The types of a single measure and of an array of them: numbers if solved, estimates if simulated.
 _One = TypeVar("_One")
 _Many = TypeVar("_Many")
 _HISTORY_NODES = 8
@@ -35,8 +36,10 @@ class NodeMeasures(Level, Generic[_Many]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SolvedNodes(NodeMeasures[Floats]):
-    """One entry for each node, with the logarithm of its normalization constant where the
-    method has one.
+    """The nodes' measures from `solve`.
+
+    `log_normalization` is the logarithm of each node's normalization constant, if the method has
+    one.
     """
 
     log_normalization: Floats | None
@@ -101,12 +104,15 @@ class ClassNodeMeasures(Level, Generic[_Many]):
 
 
 def queue_labels(nodes: Nodes) -> dict[str, Any]:
+    """The columns `node` and `queue`: each queue's node, and its position within that node."""
     node = owners(nodes.first_queue)
     return {"node": node, "queue": np.arange(node.size) - nodes.first_queue[node]}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SystemMeasures(Result, Generic[_One]):
+    """The measures of the whole system, which every engine reports."""
+
     sojourn_time: _One
     delivered_time: _One
     throughput: _One
@@ -141,6 +147,8 @@ class Convergence(Readable):
 
 
 class Distributions(Protocol):
+    """Provided by an engine, to compute the distribution of the number present on request."""
+
     def of_node(self, node: int | str) -> Floats: ...
     def of_queue(self, node: int | str, queue: int) -> Floats: ...
 
@@ -196,10 +204,11 @@ class Solution(SystemMeasures[float]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Simulated(Result):
-    """A simulation's tails, if they were asked for, and how it ran.
+    """What every simulation reports: how it ran, and tail distributions if they were asked for.
 
-    `customers` arrived in the `duration` over which measures were taken, and `warmup_customers`
-    before that, all summed over the `replications`. `seed` repeats the run.
+    `customers` is the number that arrived in the `duration` over which measures were taken, and
+    `warmup_customers` the number before that. All three are summed over the `replications`. Passing
+    `seed` to `simulate` repeats the run.
     """
 
     quantiles: Quantiles | None

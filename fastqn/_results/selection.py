@@ -13,12 +13,15 @@ from fastqn._results.levels import Result
 from fastqn._results.network import ClassMeasures, NodeMeasures, QueueMeasures, SystemMeasures
 from fastqn._results.sources import SimulatedSources, SourceSystem
 
-# The measures of each level, and under "" those of the system.
+# The names of the measures of each level. The key "" holds those of the whole system.
 MeasureNames: TypeAlias = Mapping[str, Sequence[str]]
 
 
 class MeasurePath(NamedTuple):
-    """`level` is empty for a system measure, and `row` None for a whole column."""
+    """A measure's dotted path, parsed.
+
+    `level` is empty for a system measure. `row` is None if the path means every row of its level.
+    """
 
     level: str
     name: str
@@ -31,12 +34,13 @@ class MeasurePath(NamedTuple):
         )
 
     def of(self, result: Result) -> Any:
+        """This measure's value in a result."""
         value = getattr(getattr(result, self.level) if self.level else result, self.name)
         return value if self.row is None else value[self.row]
 
 
 def shared_measures(model: Model) -> MeasureNames:
-    """What every engine reports of this kind of model."""
+    """The names of the measures that every engine reports for this kind of model."""
     kinds: dict[str, Any] = {"": SourceSystem, "sources": SimulatedSources}
     if not isinstance(model, FiniteSource):
         kinds = {"": SystemMeasures, "nodes": NodeMeasures}
@@ -54,7 +58,10 @@ def shared_measures(model: Model) -> MeasureNames:
 def choose_measures(
     paths: Sequence[str] | str, offered: MeasureNames, model: Model, sizes: Mapping[str, int]
 ) -> dict[str, MeasurePath]:
-    """What each path stands for, under its own spelling."""
+    """Parse and check measures' paths. The result is keyed by each path as it was written.
+
+    A level's name alone, such as "nodes", expands to all of that level's measures.
+    """
     chosen: dict[str, MeasurePath] = {}
     for path in [paths] if isinstance(paths, str) else paths:
         level, _, rest = str(path).partition(".")
@@ -78,7 +85,7 @@ def choose_measures(
 
 
 def level_sizes(model: Model) -> dict[str, int]:
-    """The rows of each level that the model has."""
+    """The number of rows in each level that the model has."""
     if isinstance(model, FiniteSource):
         return {"sources": model._flat.size.size}
     network = as_network(model)
@@ -88,6 +95,7 @@ def level_sizes(model: Model) -> dict[str, int]:
 
 
 def row_named(level: str, which: str, field: str, model: Model, size: int) -> int:
+    """The index of the row of `level` that `which`, a name or a position, refers to."""
     if level == "nodes":
         return as_network(model)._names.one(which, field)
     if level == "classes" and which in (names := as_network(model)._class_names):

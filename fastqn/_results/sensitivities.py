@@ -1,4 +1,4 @@
-"""A measure's derivatives by a network's rates."""
+"""A measure's derivatives with respect to a network's rates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +12,11 @@ from fastqn.kernels.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QueueSensitivities(Level):
-    """By each queue's service rate; by its capacity, which is that rate times its servers; and in
-    per cent for one per cent.
+    """How the measure depends on the speed of each queue.
+
+    `derivative` is with respect to the service rate, and `per_capacity` with respect to the
+    capacity, which is that rate times the servers. `elasticity` is the percentage change in the
+    measure for a 1% increase in the rate.
     """
 
     node: Ints
@@ -28,7 +31,7 @@ class QueueSensitivities(Level):
 
     @property
     def ranking(self) -> Ints:
-        """The queues' positions, first that where a unit of capacity helps most."""
+        """The queues' positions, starting with the one where a unit of capacity helps most."""
         return np.argsort(-self.per_capacity if self._rising else self.per_capacity, kind="stable")
 
     def _shown(self) -> tuple[str, Ints]:
@@ -37,13 +40,13 @@ class QueueSensitivities(Level):
         return f"Where added capacity helps most{part}", rows
 
     def _blocks(self) -> list[TextTable]:
-        (block,) = super()._blocks()
-        return [block._replace(rows=[[self._names[int(row[0])], *row[1:]] for row in block.rows])]
+        (table,) = super()._blocks()
+        return [table._replace(rows=[[self._names[int(row[0])], *row[1:]] for row in table.rows])]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ClassSensitivities(Level):
-    """By each class's arrival rate."""
+    """The measure's derivative and elasticity with respect to each class's arrival rate."""
 
     name: Sequence[str]
     derivative: Floats
@@ -54,9 +57,10 @@ class ClassSensitivities(Level):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sensitivities(Result):
-    """What `sensitivities` returns: the measure's `value`, and its derivative by each rate.
+    """What `sensitivities` returns: the measure's `value`, and its derivative for each rate.
 
-    With classes, `arrival_rate` is their total at a fixed mix.
+    With classes, `arrival_rate` is the derivative with respect to the total arrival rate, while
+    each class keeps its share.
     """
 
     measure: str

@@ -1,4 +1,7 @@
-"""The measures of a finite-source model."""
+"""The measures of a finite-source model.
+
+An entry is one position in the model's lists of rates, and stands for a group of identical sources.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
@@ -19,7 +22,7 @@ _Many = TypeVar("_Many")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class States(Level):
-    """A row for each state: the sources of each entry in service and in orbit."""
+    """A row for each state, with how many sources of each entry are in service and in orbit."""
 
     in_service: Ints
     in_orbit: Ints
@@ -37,6 +40,11 @@ class States(Level):
 
 
 class OnDemand(Protocol):
+    """Costly results that the engine computes only on request.
+
+    `cheap` is true if the waiting-time variance is quick to compute, or has been computed already.
+    """
+
     cheap: bool
 
     @property
@@ -51,7 +59,7 @@ class OnDemand(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SourceMeasures(Level, Generic[_Many]):
-    """One source of each entry, which stands for `count` of them."""
+    """A row for each entry, with the measures of a single one of its `count` identical sources."""
 
     entry: Ints
     count: Ints
@@ -73,7 +81,10 @@ class SolvedSources(SourceMeasures[Floats]):
 
     @property
     def waiting_time_variance(self) -> Floats:
-        """Computed when first read. Tables and files have it from then on, or where it is cheap."""
+        """The variance of the waiting time, computed when it is first read.
+
+        Tables and files include it from then on, or from the start if it is cheap to compute.
+        """
         found = self._answers.variance
         self._answers.cheap = True
         return found
@@ -83,7 +94,8 @@ class SolvedSources(SourceMeasures[Floats]):
             try:
                 return super()._fields() | {"waiting_time_variance": self.waiting_time_variance}
             except ConvergenceError:
-                # The means stand; asking for the variance itself raises the error again.
+                # The means are still valid, so leave the variance out. Reading it directly raises
+                # the error again.
                 self._answers.cheap = False
         return super()._fields()
 
@@ -95,6 +107,8 @@ class SimulatedSources(SourceMeasures[Estimate[Floats]]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SourceSystem(SystemMeasures[_One]):
+    """The system measures of a finite-source model."""
+
     waiting_time: _One
     utilization: _One
     blocking: _One
@@ -116,12 +130,12 @@ class SourceSolution(SourceSystem[float]):
         return f"Solved exactly (residual {self.residual:.1g})"
 
     def waiting_time_cdf(self, times: ArrayLike) -> Floats:
-        """The chance that a request waits at most each time; a row for each entry."""
+        """The probability that a request's wait is at most each time, with a row for each entry."""
         given = check.times(times, "times")
         return (1 - self.sources._answers.exceeded(given.ravel())).reshape(-1, *given.shape)
 
     def waiting_time_quantiles(self, probabilities: ArrayLike) -> Floats:
-        """The waits within which these shares of requests are served; a row for each entry."""
+        """The quantiles of the waiting time at these probabilities, with a row for each entry."""
         given = check.quantile_levels(probabilities, "probabilities")
         return np.reshape(self.sources._answers.quantiles(given.ravel()), (-1, *given.shape))
 

@@ -13,11 +13,12 @@ from fastqn.kernels.arrays import Flags, Floats
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NodeLimits(Level):
-    """Each node at the load limit.
+    """The state of each node at the load limit.
 
-    `capacity` is what it carries when always full, and `saturated` whether it is full at the limit.
-    `elasticity` is the per cent that the limit gains when its servers become one per cent faster;
-    with several classes it is found for the sixteen busiest nodes, and is NaN for the others.
+    `capacity` is the rate that it carries when always full, and `saturated` is whether it is full
+    at the limit. `elasticity` is the percentage by which the limit rises when the node's servers
+    become 1% faster. With several classes it is computed for the sixteen busiest nodes, and is NaN
+    for the others.
     """
 
     name: Sequence[str]
@@ -37,17 +38,17 @@ class Stability(Result):
         stable: Whether there is a steady state; None if the method cannot decide.
         verdict: The same in a word: "stable", "unstable" or "undecided".
         basis: "exact"; "approximate" where it rests on the decomposition; "sufficient" for a
-            condition that can prove stability but not its lack; or "statistical".
+            condition that can prove stability but not instability; or "statistical".
         criterion: What decided it.
         max_arrival_rate: The load limit; infinite if no load is too much. A sufficient condition
             gives a lower bound.
-        decomposition_limit: The decomposition's limit, beside one by another method.
+        decomposition_limit: The decomposition's limit, for comparison if another method was used.
         recovery_rate: The load below which the network drains a flood of retrials. It is under
             the limit only if one class's retrials can crowd out another class.
-        max_throughput: The output under an endless flood of arrivals (Vinarskiy 2018, equations 6
+        max_throughput: The output under an infinite arrival rate (Vinarskiy 2018, equations 6
             to 8). It exceeds the limit when a node takes arrivals but no retrials.
-        drain_rate: The rate at which an endless orbit shrinks (Γ); negative if it grows.
-        saturated_loss, saturated_utilization: In a `RetrialQueue` whose orbit is endless, the
+        drain_rate: The rate at which a very large orbit shrinks (Γ); negative if it grows.
+        saturated_loss, saturated_utilization: In a `RetrialQueue` whose orbit never empties, the
             share of arrivals and retrials blocked (P_loss), and of servers busy (P_b⁽⁰⁾).
         renewed_idle_time, renewed_utilization, renewed_loss: Eγ, P_b⁽¹⁾ and L of one server with
             no waiting room, if each departure started the time to an arrival afresh.
@@ -55,7 +56,7 @@ class Stability(Result):
             `saturated_loss`.
         bottlenecks: The nodes where added speed raises the limit most, best first; at most ten.
         intervals: 95% intervals of the values that were simulated, by name.
-        events, seed: The events simulated, and what repeats them.
+        events, seed: The number of events simulated, and the seed that repeats the run.
     """
 
     warnings: Warnings = ()

@@ -18,11 +18,12 @@ from fastqn.kernels.arrays import Floats
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Boundary:
-    """One method's curve, with an entry for each value of the first axis.
+    """One method's stability boundary, with an entry for each value of the first axis.
 
-    `value` is where stability changes along the second axis, between `low` and `high`; for a whole
-    number, it is the last stable one. `stable_side` is "above" or "below", or else "all", "none" or
-    "undecided" where the range holds no boundary and the rest are NaN.
+    `value` is where stability changes along the second axis, and lies between `low` and `high`. If
+    that axis takes whole numbers, it is the last stable one. `stable_side` is "above" or "below".
+    Where no boundary was found in the range, it is "all", "none" or "undecided", and the three
+    numbers are NaN.
     """
 
     value: Floats
@@ -33,8 +34,10 @@ class Boundary:
 
     @classmethod
     def _between(cls, stable: Floats, unstable: Floats, whole: bool, events: float) -> Self:
+        """Build from values known to be stable and unstable, each NaN where none was found."""
         seen = [stable > unstable, stable < unstable, np.isfinite(stable), np.isfinite(unstable)]
         low, high = np.minimum(stable, unstable), np.maximum(stable, unstable)
+        # Adding `0 * unstable` makes the value NaN where there is no boundary.
         value = stable + 0 * unstable if whole else (low + high) / 2
         side = np.select(seen, ["above", "below", "all", "none"], "undecided")
         for array in (value, low, high, side):
@@ -55,11 +58,14 @@ class StabilityMap(Readable):
         return self.boundaries[check.one_of(method, "the method", self.boundaries)]
 
     def region(self, method: str | None = None) -> NDArray[np.str_]:
-        """The verdict, in a word, on the grid of both axes; by default the first method's."""
+        """The verdict, "stable", "unstable" or "undecided", at each point of the grid of both axes.
+
+        `method` is by default the map's first method.
+        """
         method = next(iter(self.boundaries)) if method is None else method
-        curve, across = self[method], list(self.axes.values())[1]
+        curve, y_values = self[method], list(self.axes.values())[1]
         side = curve.stable_side[:, None]
-        above, below = across >= curve.high[:, None], across <= curve.low[:, None]
+        above, below = y_values >= curve.high[:, None], y_values <= curve.low[:, None]
         stable = (side == "all") | np.where(side == "above", above, below)
         unstable = (side == "none") | np.where(side == "above", below, above)
         # A sufficient condition that fails proves nothing.
@@ -80,15 +86,15 @@ class StabilityMap(Readable):
         )
 
     def _columns(self) -> Columns:
-        path, across = self.axes
+        path, y_path = self.axes
         columns: dict[str, Any] = {path: self.axes[path]}
         for method, curve in self.boundaries.items():
-            columns |= spread(f"{method}.{across}", self._estimate(method))
+            columns |= spread(f"{method}.{y_path}", self._estimate(method))
             columns[f"{method}.stable_side"] = curve.stable_side
         return columns
 
     def _blocks(self) -> list[TextTable]:
-        path, across = self.axes
+        path, y_path = self.axes
 
         def text(method: str, row: int) -> str:
             side, edge = str(self[method].stable_side[row]), cell(self._estimate(method)[row])
@@ -101,6 +107,6 @@ class StabilityMap(Readable):
         seed = "" if self.seed is None else f" (seed {self.seed})"
         return [
             TextTable(
-                f"The values of {across} shown to be stable{seed}", [path, *self.boundaries], rows
+                f"The values of {y_path} shown to be stable{seed}", [path, *self.boundaries], rows
             )
         ]

@@ -12,7 +12,10 @@ from fastqn.kernels.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Quantiles(Level):
-    """The times within which these shares of customers leave: all, and those not lost."""
+    """Quantiles of the time in the system.
+
+    `sojourn_time` covers all customers, and `delivered_time` only those that are not lost.
+    """
 
     probability: Floats
     sojourn_time: Estimate[Floats]
@@ -26,9 +29,10 @@ class Quantiles(Level):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CountDistribution(Level):
-    """The probability of each count, and of a larger one.
+    """The probability of each count, and in `exceeded` the probability of a larger one.
 
-    Counts run 0, 1, 2, ... to the largest seen. Above 2,048 each stands for those up to the next.
+    Counts run 0, 1, 2, ... to the largest seen. From 2,048 on they are grouped in bins, and a row
+    covers every count from its own up to the next row's.
     """
 
     count: Ints

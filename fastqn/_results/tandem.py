@@ -13,6 +13,8 @@ from fastqn.kernels.arrays import Floats
 
 
 class JourneyTimes(Protocol):
+    """Provided by the engine: a customer's orbit visits and times on the way through a tandem."""
+
     visits: Floats
     passage_times: Floats
 
@@ -23,9 +25,10 @@ class JourneyTimes(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TandemSolution(Solution):
-    """What `solve` returns for a `Tandem` with an orbit, unless the method is "exact".
+    """What `solve` returns for a `Tandem` with an orbit, unless the method is "exact" or "refined".
 
-    What it adds takes each stage to block with its fixed probability, whatever came before.
+    The measures that it adds to `Solution` assume that each stage blocks with a fixed probability,
+    independently of the customer's earlier attempts.
     """
 
     sojourn_time_variance: float
@@ -47,7 +50,7 @@ class TandemSolution(Solution):
         return (mean / (1 + mean)) ** check.counts(counts, "counts", 2**53, least=0) / (1 + mean)
 
     def sojourn_time_transform(self, points: ArrayLike) -> Any:
-        """E exp(−sY) at each s, real or complex."""
+        """The Laplace transform E exp(−sY) of the sojourn time Y, at each real or complex s."""
         given = np.asarray(points)
         if given.dtype.kind not in "iufc" or not np.all(np.isfinite(given) & (given.real >= 0)):
             raise InputError(

@@ -16,7 +16,7 @@ from fastqn.kernels.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Paths:
-    """Single paths: `orbit_size` by path and time, `occupancy` by path, time and node."""
+    """Sample paths. `orbit_size` is indexed by path and time, and `occupancy` also by node."""
 
     orbit_size: Ints
     occupancy: Ints
@@ -29,9 +29,9 @@ class Paths:
 class Trace(Readable):
     """What `trace` returns.
 
-    `orbit_size` and `in_nodes`, at each time, and `occupancy`, by time and node, are means over
-    `replications` paths with 95% intervals, which are NaN for a single path. `paths` has the first
-    ten paths themselves.
+    `orbit_size` and `in_nodes` are indexed by time, and `occupancy` by time and node. They are
+    means over `replications` sample paths, with 95% intervals that are NaN if there is only one
+    path. `paths` has the first ten paths themselves.
     """
 
     method: str

@@ -29,10 +29,10 @@ class WarningKind(StrEnum):
 
 
 class ResultWarning(str):
-    """Reads as its `finding`, followed by its `advice` if it has any.
+    """A warning as a string: its `finding`, followed by its `advice` if it has any.
 
-    `measures` has the dotted paths of the measures in doubt. A level's name stands for all of its
-    measures.
+    `measures` has the dotted paths of the measures in doubt. A level's name, such as "nodes",
+    stands for all of that level's measures.
     """
 
     kind: WarningKind
@@ -52,7 +52,7 @@ class ResultWarning(str):
         return type(self), (self.kind, self.finding, self.measures, self.advice)
 
     def reworded(self, prefix: str, with_advice: bool = True) -> Self:
-        """The same warning, as a result that holds several others gives it."""
+        """A copy with a prefix, to say which part of a combined result the warning is about."""
         advice = self.advice if with_advice else ""
         return type(self)(self.kind, prefix + self.finding, self.measures, advice)
 
@@ -61,7 +61,7 @@ Warnings = tuple[ResultWarning, ...]
 
 
 def untrusted(cause: str) -> ResultWarning:
-    """An approximation is used where it may be far from the truth."""
+    """The warning that an approximation is being used where it may be inaccurate."""
     return ResultWarning(
         WarningKind.APPROXIMATION, f"{UNTRUSTED}: {cause}", EVERY_MEASURE, "check it with simulate"
     )
