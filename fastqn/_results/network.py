@@ -102,6 +102,13 @@ class ClassNodeMeasures(Level, Generic[_Many]):
     def _row_path(self, row: int) -> str:
         return ".".join(map(str, divmod(row, len(self.nodes))))
 
+    def _row(self, which: str, path: str) -> Any:
+        """A class selects its whole row; a class and a node's position select one entry."""
+        kind, _, node = which.rpartition(".")
+        if which not in self.classes and kind and node.isdecimal() and int(node) < len(self.nodes):
+            return super()._row(kind, path), int(node)
+        return super()._row(which, path)
+
 
 def queue_labels(nodes: Nodes) -> dict[str, Any]:
     """The columns `node` and `queue`: each queue's node, and its position within that node."""

@@ -1,10 +1,12 @@
 """Quantiles and distributions from a simulation."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fastqn._display import MOST_ROWS
+from fastqn._errors import InputError
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level
 from fastqn.kernels.arrays import Floats, Ints
@@ -50,3 +52,9 @@ class CountDistribution(Level):
 
     def _row_path(self, row: int) -> str:
         return str(self.count[row])
+
+    def _row(self, which: str, path: str) -> Any:
+        rows = np.flatnonzero(self.count == int(which)) if which.isdecimal() else ()
+        if not len(rows):
+            raise InputError(f"{path}: no row has the count {which}; see the column count")
+        return int(rows[0])
