@@ -54,7 +54,7 @@ class CountDistribution(Level):
         return str(self.count[row])
 
     def _row(self, which: str, path: str) -> Any:
-        rows = np.flatnonzero(self.count == int(which)) if which.isdecimal() else ()
+        rows = np.flatnonzero(self.count == int(which)).tolist() if which.isdecimal() else []
         if not len(rows):
             raise InputError(f"{path}: no row has the count {which}; see the column count")
         return int(rows[0])
