@@ -1,4 +1,7 @@
-"""Where a margin of stability changes sign."""
+"""Root finding on stability margins, to locate the boundary of stability.
+
+A "margin" is a function of a parameter that is positive where the model is stable.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,13 +12,17 @@ import numpy as np
 from fastqn._errors import ConvergenceError, OverloadError
 from fastqn.kernels.arrays import Floats
 
-# A margin this small cannot be told from none.
+# A margin this small is within rounding error of zero, and counts as unstable.
 LEAST_MARGIN = 1e-13
 _MOST_STEPS = 200
 
 
 def load_limit(margin: Callable[[float], float], arrival_rate: float) -> float:
-    """The arrival rate nearest this one at which a margin, positive at light load, is zero."""
+    """The arrival rate at which `margin`, which is positive at light load, falls to zero.
+
+    The search brackets the nearest root by ever larger steps from `arrival_rate`, and then applies
+    Brent's method on a logarithmic scale. Returns infinity or 0 if the sign never changes.
+    """
     from scipy.optimize import brentq
 
     factor = 2.0 if (stable := margin(arrival_rate) > 0) else 0.5
@@ -30,23 +37,26 @@ def load_limit(margin: Callable[[float], float], arrival_rate: float) -> float:
 def roots(
     margin: Callable[[Any, Floats], Floats], ends: Floats, margins: Floats, tolerance: float
 ) -> Floats:
-    """A root between each column's two `ends`, at which the `margins` differ in sign.
+    """Find one root for each column of `ends`, whose two rows bracket it.
 
-    All columns advance together, by Anderson and Björck's form of false position.
-    `margin(columns, values)` evaluates those still open.
+    `margins` holds the values at those ends, which must differ in sign. All columns advance
+    together, by Anderson and Björck's form of false position. `margin(columns, values)` evaluates
+    the columns that have not yet converged.
     """
     (kept, last), (at_kept, at_last) = ends, margins
     found, columns = np.empty(last.size), np.arange(last.size)
     for step in range(_MOST_STEPS):
         guess = last - at_last * (last - kept) / (at_last - at_kept)
-        # A secant can creep along a flat margin; a bisection now and then bounds the work.
+        # False position is slow where the margin is flat, so later steps alternate with bisection.
         if step > 6 and step % 2:
             guess = (last + kept) / 2
         found[columns] = guess
-        if not (open_ := (np.abs(guess - last) > tolerance) | (step < 2) & (at_last != 0)).any():
+        if not (
+            unconverged := (np.abs(guess - last) > tolerance) | (step < 2) & (at_last != 0)
+        ).any():
             return found
         columns, guess, kept, last, at_kept, at_last = (
-            values[open_] for values in (columns, guess, kept, last, at_kept, at_last)
+            values[unconverged] for values in (columns, guess, kept, last, at_kept, at_last)
         )
         value = margin(columns, guess)
         crossed, shrink = (value > 0) != (at_last > 0), 1 - value / at_last
@@ -63,14 +73,17 @@ def narrow(
     most_effort: int,
     whole: bool = False,
 ) -> tuple[float, float]:
-    """Move a stable and an unstable value to within `width` of each other, by uncertain tests.
+    """Bisect between a stable and an unstable value, using a test that may be inconclusive.
 
-    `decide(value, effort)` is None if that effort cannot tell. An end moves only on a decision, so
-    the root stays between them, and effort rises only when no test decides.
+    `decide(value, effort)` returns whether the value is stable, or None if it cannot tell with that
+    effort. An end moves only on a verdict, so the boundary stays between the two. The effort rises
+    only when no trial point gives a verdict. Returns the ends once they are within `width` of each
+    other, or the effort exceeds `most_effort`. With `whole`, only integers are tried.
     """
     effort = 0
     while abs(stable - unstable) > width and effort <= most_effort:
-        # A root in the middle hides from any effort, but then the values to its sides decide.
+        # No effort gives a verdict at the boundary itself, so if the midpoint is inconclusive the
+        # quarter points are tried.
         tried = [stable + share * (unstable - stable) for share in (0.5, 0.25, 0.75)]
         for value in dict.fromkeys(map(round, tried) if whole else tried):
             if value not in (stable, unstable) and (verdict := decide(value, effort)) is not None:
@@ -82,7 +95,7 @@ def narrow(
 
 
 def require_margin(margin: Callable[[float], float], arrival_rate: float) -> None:
-    """Refuse a load at or above the limit that an exact margin gives."""
+    """Raise `OverloadError`, with the load limit, unless this exact margin is positive."""
     if margin(arrival_rate) <= LEAST_MARGIN:
         limit = load_limit(margin, arrival_rate)
         relation = "above" if arrival_rate > limit * (1 + 1e-9) else "at"

@@ -1,4 +1,4 @@
-"""A single-class solution from its flows and mean numbers, however those were found."""
+"""The measures of a single-class network, from the flows and mean numbers that a solver found."""
 
 from typing import Any, NamedTuple, NoReturn
 
@@ -25,9 +25,11 @@ from fastqn.kernels.outcomes import (
 
 
 class SteadyFlows(NamedTuple):
-    """The rate blocked at each node, and each queue's mean customers and busy servers.
+    """A solver's steady state, from which every other measure follows.
 
-    `delivered` is the mean number present who will not be lost, where any are.
+    `blocked` is the rate of blocking at each node. `number` and `busy` are each queue's mean
+    numbers of customers and of busy servers. `delivered` is the mean number of customers present
+    who will eventually leave served, or None if the model loses no customers.
     """
 
     blocked: Floats
@@ -38,6 +40,8 @@ class SteadyFlows(NamedTuple):
 
 
 class NoDistributions(NamedTuple):
+    """Stands in for the queue-length distributions of a method that computes none."""
+
     method: str
 
     def of_node(self, node: int | str) -> NoReturn:
@@ -48,6 +52,7 @@ class NoDistributions(NamedTuple):
 
 
 def _per(total: Floats, flow: Floats, otherwise: Floats | float) -> Floats:
+    """`total / flow`, or `otherwise` where the flow is zero or underflows."""
     return np.asarray(np.where(flow > 1e-280, total / np.maximum(flow, 1e-280), otherwise))
 
 

@@ -1,4 +1,4 @@
-"""What the analytic methods need to know of a distribution, at mean 1."""
+"""Moments, quadrature rules and Laplace transforms of distributions, each scaled to mean 1."""
 
 import math
 from typing import Any
@@ -16,7 +16,7 @@ from fastqn._models.distribution import (
 )
 from fastqn.kernels.arrays import Floats
 
-# The rule leaves out this many e-folds of probability at each end.
+# The tanh-sinh rule omits a probability of about exp(−_REACH) in each tail.
 _REACH = 80
 _MOST_VALUES = 2**22
 
@@ -42,10 +42,11 @@ def second_moment(law: Any) -> float:
 
 
 def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
-    """Values and their probabilities, such that sums over them stand for expectations.
+    """Values and weights such that E f(X) is approximately Σ weight × f(value).
 
-    A continuous distribution gets the tanh-sinh rule on its quantiles, with `fineness` steps to
-    the unit, which copes with any scale and with singular ends. A discrete one is listed whole.
+    A continuous distribution gets the tanh-sinh rule on its quantile function, with a step of 1 /
+    `fineness`. That rule copes with any scale and with singularities at the ends. A discrete
+    distribution gets its own values and their probabilities.
     """
     if isinstance(law, Distribution) and law.dist in ("deterministic", "empirical"):
         values, counts = np.unique(
@@ -61,18 +62,23 @@ def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
         return values / law.mean(), law.pmf(values)
     reach = math.ceil(fineness * math.asinh(_REACH / math.pi))
     steps = np.arange(-reach, reach + 1) / fineness
-    odds = math.pi * np.sinh(steps)
-    below, above = special.expit(odds), special.expit(-odds)
+    log_odds = math.pi * np.sinh(steps)
+    below, above = special.expit(log_odds), special.expit(-log_odds)
     weights = below * above * np.cosh(steps)
     weights /= weights.sum()
     if isinstance(law, Distribution) and law.dist == "hyperexponential":
         chances, means = hyperexponential_phases(law)
-        return np.outer(means, np.logaddexp(0, odds)).ravel(), np.outer(chances, weights).ravel()
+        return np.outer(means, np.logaddexp(0, log_odds)).ravel(), np.outer(
+            chances, weights
+        ).ravel()
     return np.minimum(_quantiles(law, below, above), 1e200), weights
 
 
 def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
-    """The values with these shares below and above them; the smaller share has all its digits."""
+    """The values x with P(X ≤ x) = `below` and P(X > x) = `above`.
+
+    Both are given because only the smaller of the two is accurate far out in a tail.
+    """
     lower = below < above
     hazard = np.where(lower, -np.log1p(-np.minimum(below, 0.5)), -np.log(above))
     if is_exponential(law):
@@ -97,18 +103,22 @@ def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
 
 
 def has_transform(law: Any) -> bool:
-    """In closed form."""
+    """Whether the Laplace transform is known in closed form."""
     return is_exponential(law) or (
         isinstance(law, Distribution) and law.dist in ("erlang", "gamma")
     )
 
 
 def least(law: Any) -> float:
+    """The lower end of the distribution's support, as far as `quadrature` resolves it."""
     return 0.0 if has_transform(law) else float(quadrature(law, 1)[0].min())
 
 
 def transform(law: Any, points: Any, fineness: int, less: float = 0.0) -> Any:
-    """E exp(−s (X − less)) at each s, real or complex. `less` is at most the least value."""
+    """The Laplace transform E exp(−s (X − less)) at each point s, real or complex.
+
+    The shift `less` must not exceed `least(law)`.
+    """
     points = np.asarray(points)
     if is_exponential(law):
         return 1 / (1 + points)
@@ -123,7 +133,10 @@ def transform(law: Any, points: Any, fineness: int, less: float = 0.0) -> Any:
 
 
 def is_nbu(law: Any) -> bool:
-    """Whether the distribution is known to be new better than used."""
+    """Whether the distribution is known to be new better than used (NBU).
+
+    That is, P(X > s + t) ≤ P(X > s) P(X > t) for all s and t.
+    """
     if is_exponential(law):
         return True
     if not isinstance(law, Distribution):
@@ -132,8 +145,8 @@ def is_nbu(law: Any) -> bool:
             return bool([*law.args, law.kwds.get(law.dist.shapes)][0] >= 1)
         return name in ("uniform", "expon", "rayleigh", "halfnorm", "triang")
     if law.dist != "empirical":
-        rising = law.dist in ("erlang", "gamma", "weibull") and standard_shape(law) >= 1
-        return rising or law.dist in ("deterministic", "uniform")
+        increasing_hazard = law.dist in ("erlang", "gamma", "weibull") and standard_shape(law) >= 1
+        return increasing_hazard or law.dist in ("deterministic", "uniform")
     values, weights = quadrature(law, 1)
     beyond = np.append(weights[::-1].cumsum()[::-1], 0.0)
     return values.size <= 3000 and all(

@@ -42,7 +42,7 @@ QUEUE_NAMES = ("utilization", "mean_number", "mean_time")
 UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
 
 
-# Below this load a queue's mean time is its service time to the last digit.
+# Below this load, a queue's mean time equals its mean service time to machine precision.
 _IDLE = 1e-200
 
 
@@ -50,8 +50,8 @@ class Measures(NamedTuple):
     """Every measure of a network.
 
     `system`, `classes` (empty for one class), `nodes` and `queues` are views of `values`.
-    `class_nodes` is like `nodes` for each class. `load` is the load offered to one server of each
-    queue.
+    `class_nodes[k]` has the measures of class k, laid out as in `nodes`. `load` is each queue's
+    offered load per server.
     """
 
     values: Floats
@@ -64,7 +64,10 @@ class Measures(NamedTuple):
 
 
 class Balance(NamedTuple):
-    """One class's routing and π, with room to solve for its flows."""
+    """One class's traffic equations: its routing and the nodes' admission probabilities.
+
+    `solver`, `source` and `flow` are scratch for solving them.
+    """
 
     routing: Routing
     admitted: Floats
@@ -104,7 +107,11 @@ def measure_node(
     scratch: Scratch,
     out: Measures,
 ) -> float:
-    """Fill in a node and its queues, whose loads at rate 1 are `load`. Returns π."""
+    """Fill in the measures of a node and its queues, and return its admission probability π.
+
+    `rate` is the node's offered rate. `load` and `ratios` are its queues' loads and its convolution
+    ratios, both for an offered rate of 1.
+    """
     first = network.nodes.first_queue[node]
     servers = network.nodes.servers[first:]
     state = occupancy(ratios, rate, scratch.places[ADMITS])
@@ -131,7 +138,9 @@ def measure_node(
 def _to_be_delivered(balance: Balance, nodes: Floats) -> float:
     """The mean number of customers in the nodes who will not be lost. NaN if it cannot be found.
 
-    The time that customers have spent flows through the network with them, and is lost with them.
+    By Little's law, this is the rate at which exiting customers carry accumulated sojourn time out
+    of the network. Each node adds such time at a rate equal to its mean number. The time is routed
+    and blocked with the customers, so it satisfies the same traffic equations as they do.
     """
     routing, admitted, solver, spent_upstream, arriving = balance
     clear(spent_upstream)
@@ -174,7 +183,7 @@ def record_outcomes(policy: int, found: Outcomes, out: Floats) -> bool:
 
 @step
 def mean_orbit_wait(network: FlatNetwork, out: Measures) -> float:
-    """The mean wait in orbit, once the nodes are measured."""
+    """The mean time from blocking to the retrial. The nodes' measures must already be in `out`."""
     blocked = 0.0
     for node in range(out.nodes.shape[1]):
         blocked += out.nodes[OFFERED, node] * out.nodes[BLOCKING, node]

@@ -1,4 +1,4 @@
-"""The loop over the points of a sweep, which starts each from the solutions before it."""
+"""The loop over the points of a parameter sweep. Each point starts from the solutions before it."""
 
 import math
 from typing import NamedTuple
@@ -43,10 +43,12 @@ from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
 
 
 class Axes(NamedTuple):
-    """Axis k writes its value to `entries[start[k]:start[k + 1]]` of array `target[k]`.
+    """The parameters that a sweep varies, and where each is stored in the network.
 
-    `invalidates[k]` says what is stale once that value changes. A total arrival rate is shared
-    among the classes as `class_mix` says.
+    Axis k writes its value at the indices `entries[start[k]:start[k + 1]]` of the array that
+    `target[k]`, a `SET_...` constant, selects. `invalidates[k]`, a `STALE_...` constant, says what
+    must be recomputed when the value changes. A total arrival rate is divided among the classes in
+    the proportions `class_mix`.
     """
 
     target: Ints
@@ -108,6 +110,7 @@ def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) ->
 def record_point(
     network: FlatNetwork, points: Points, point: int, status: int, limit: float, out: Measures
 ) -> None:
+    """Write a point's status and results. If it has no solution, all but the load limit are NaN."""
     if status == OK and not trusted(network, out):
         status = CONGESTED
     points.status[point] = status
@@ -119,8 +122,10 @@ def record_point(
 
 @step
 def _predict(recent: RecentSolutions, known: int, arrival_rate: float, flows: Flows) -> None:
-    """Guess the flows by a parabola through the last three solutions, if their arrival rates and
-    this one are about evenly spaced. Otherwise start from the last solution.
+    """Set the starting flows for the next point, from the `known` solutions so far.
+
+    If the last three arrival rates and this one are about evenly spaced, the flows are extrapolated
+    quadratically. Otherwise the last solution is used as it is.
     """
     near, middle, far = recent.arrival_rate[0], recent.arrival_rate[1], recent.arrival_rate[2]
     first, second, third = 1.0, 0.0, 0.0

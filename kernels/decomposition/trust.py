@@ -1,24 +1,30 @@
-"""Whether a network's measures lie where the decomposition can be trusted."""
+"""Whether a solution lies in the "range of trust", where the decomposition is accurate."""
 
 from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork
 from fastqn.kernels.decomposition.measures import BLOCKING, Measures
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.outcomes import NUMBER, ORBIT
 
-# The paper vouches for its method up to this load offered to a server, and this blocking.
+# The paper reports its method to be accurate up to this offered load per server, and this blocking
+# probability.
 TRUSTED_LOAD = 0.8
 TRUSTED_BLOCKING = 0.05
-# The accuracy study found it wanting above this blocking where most retrials enter at one node.
+# If most retrials enter at one node, the accuracy study supports only this much blocking.
 TRUSTED_AT_ONE_ENTRY = 0.01
-# Customers reach a constant-rate orbit in bursts, which can make it several times the M/M/1 queue
-# that it is taken for. That matters once it holds this share of all customers.
+# A constant-rate orbit is modelled as an M/M/1 queue. Customers really reach it in bursts, which
+# can make it several times longer. That matters once it holds this fraction of all customers.
 TRUSTED_IN_ORBIT = 0.02
+# Feedback is ignored up to this probability, as are routes to other nodes that are no likelier.
 _LIKELY = 0.25
 
 
 @step
-def _returning(network: FlatNetwork, node: int) -> float:
-    """The largest share of a class's output that comes straight back, by likely routes."""
+def _return_probability(network: FlatNetwork, node: int) -> float:
+    """The probability that a customer leaving `node` returns directly or by way of one other node.
+
+    Only routes to other nodes with a probability above _LIKELY are followed. With several classes,
+    the result is the largest over the classes.
+    """
     routing, size, most = network.routing, network.nodes.buffer.size, 0.0
     for row in range(node, routing.exit.size, size):
         share = 0.0
@@ -35,14 +41,16 @@ def _returning(network: FlatNetwork, node: int) -> float:
 
 @step
 def _node_with_feedback(network: FlatNetwork, out: Measures) -> int:
-    """A node whose blocking is in doubt, or −1.
+    """The first node whose blocking probability is unreliable because of feedback, or −1.
 
-    Customers who come straight back have just freed a place, yet are blocked like any others. That
-    overstates blocking by their number of returns, and its cost again by the visits lost.
+    A customer who returns at once has just freed a place, yet the decomposition blocks it as often
+    as any other. With return probability p, that overstates blocking by the mean number of visits,
+    1 / (1 − p), and the cost of blocking by the same factor again, through the visits lost. The
+    trusted blocking is therefore multiplied by (1 − p)².
     """
     for node in range(out.nodes.shape[1]):
         if out.nodes[BLOCKING, node] > 1e-6:
-            share = _returning(network, node)
+            share = _return_probability(network, node)
             if share > _LIKELY and out.nodes[BLOCKING, node] > TRUSTED_BLOCKING * (1 - share) ** 2:
                 return node
     return -1
@@ -50,6 +58,7 @@ def _node_with_feedback(network: FlatNetwork, out: Measures) -> int:
 
 @step
 def _trusted_blocking(network: FlatNetwork) -> float:
+    """The highest blocking probability at which this network's solution is trusted."""
     for share in network.traffic.retrial_entry:
         if share > 0.5 and network.policy != LOST:
             return TRUSTED_AT_ONE_ENTRY
@@ -58,8 +67,9 @@ def _trusted_blocking(network: FlatNetwork) -> float:
 
 @step
 def orbit_in_doubt(network: FlatNetwork, out: Measures) -> bool:
-    crowded: bool = out.system[ORBIT] > TRUSTED_IN_ORBIT * out.system[NUMBER]
-    return network.policy == CONSTANT and crowded
+    """Whether a constant-rate orbit is large enough for the error of its M/M/1 model to matter."""
+    large: bool = out.system[ORBIT] > TRUSTED_IN_ORBIT * out.system[NUMBER]
+    return network.policy == CONSTANT and large
 
 
 @step
@@ -75,5 +85,5 @@ def trusted(network: FlatNetwork, out: Measures) -> bool:
 
 @kernel
 def trust(network: FlatNetwork, out: Measures) -> tuple[bool, float, int]:
-    """For callers in Python: `trusted`, the blocking allowed, and any node with feedback."""
+    """For callers in Python: `trusted`, the highest trusted blocking, and any feedback node."""
     return trusted(network, out), _trusted_blocking(network), _node_with_feedback(network, out)

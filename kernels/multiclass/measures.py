@@ -44,7 +44,8 @@ def _measure_nodes(network: FlatNetwork, flows: ClassFlows, out: Measures) -> No
             own[CARRIED, node] = own[OFFERED, node] * admitted
             visits = network.traffic.reached[kind * network.nodes.buffer.size + node]
             own[BLOCKING, node] = visits * out.nodes[BLOCKING, node]
-            # A queue serves its classes alike, so they differ only in the queues that they join.
+            # A queue treats all classes alike, so a class's mean time at the node is the average of
+            # the queues' times, weighted by its probabilities of joining them.
             times = out.queues[QUEUE_TIME][first_queue[node] :]
             own[NODE_TIME, node] = visits * dot(split_of(network, kind, node), times)
             own[NODE_NUMBER, node] = own[CARRIED, node] * own[NODE_TIME, node]

@@ -23,7 +23,11 @@ from fastqn.kernels.status import METASTABLE, OK, OVERLOADED, UNCONVERGED
 def solve_class_points(
     network: FlatNetwork, curve: Continuation, out: Measures, axes: Axes, points: Points
 ) -> None:
-    """Each point starts from the empty network, since its neighbour may lie on another branch."""
+    """Solve a network with several classes at each point. The network's arrays are overwritten.
+
+    The equations can have several solutions, and the previous point's may lie on another branch. So
+    each point starts from the empty network.
+    """
     limit = CurveLimits(math.inf, math.inf, math.inf, math.inf)
     for point in range(points.status.size):
         stale = apply_point(network, axes, points.values, point)

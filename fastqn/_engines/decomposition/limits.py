@@ -1,4 +1,4 @@
-"""What a decomposition says of a network's load limit."""
+"""The load limits that the decomposition finds, and the nodes' state at the limit."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,12 @@ from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN
 
 
 class LoadLimits(NamedTuple):
-    """Total arrival rates: the most that has a steady state, and the most that drains a flood."""
+    """Two limits on the total arrival rate.
+
+    `peak` is the highest rate at which a steady state exists. `recovery` is the highest at which a
+    network flooded with retrials still drains its orbit. Between the two, the network is
+    metastable.
+    """
 
     peak: float
     recovery: float
@@ -17,7 +22,7 @@ class LoadLimits(NamedTuple):
 
 
 class NodesAtLimit(NamedTuple):
-    """The nodes at the limit, and the elasticity of the limit in each one's speed."""
+    """Each node's state at the load limit, and the elasticity of the limit in its service rates."""
 
     capacity: Floats
     carried_rate: Floats

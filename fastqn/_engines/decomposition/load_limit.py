@@ -20,6 +20,10 @@ _MOST_BOTTLENECKS = 10
 
 
 def decomposed_stability(model: Network) -> Stability:
+    """The result of `stability` by decomposition.
+
+    The bottlenecks are the nodes whose elasticity is at least half of the largest.
+    """
     network = model._flat
     decomposition = decompose(model)
     flooded, limits = decomposition.flood(), decomposition.limits()
@@ -53,7 +57,7 @@ def decompose(model: Network) -> "Decomposition | ClassDecomposition":
 
 
 def require_stable(model: Network) -> tuple["Decomposition | ClassDecomposition", LoadLimits]:
-    """The model's decomposition and its limits, unless it is overloaded."""
+    """The model's decomposition and its load limits. Raises `OverloadError` if it is overloaded."""
     decomposition = decompose(model)
     limits = decomposition.limits(precise=False)
     if limits.exceeded_by(model._total_rate):
@@ -62,10 +66,12 @@ def require_stable(model: Network) -> tuple["Decomposition | ClassDecomposition"
 
 
 def _recovery_rate(limits: LoadLimits) -> float:
+    """The recovery rate to report. One that is negligible beside the peak is reported as 0."""
     return limits.recovery if limits.recovery >= 1e-5 * limits.peak else 0.0
 
 
 def metastable_warnings(model: Network, limits: LoadLimits) -> Warnings:
+    """A warning if the load has a steady state, but a flood of retrials would never drain."""
     if model._total_rate < limits.recovery or limits.exceeded_by(model._total_rate):
         return ()
     recovery = _recovery_rate(limits)

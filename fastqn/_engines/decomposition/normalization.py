@@ -48,6 +48,7 @@ def _convolve(load: Floats, servers: Ints, buffer: int) -> tuple[float, Floats, 
 
 
 def _distribution(ratios: Floats) -> Floats:
+    """The distribution whose successive probabilities have these ratios, P(n + 1) / P(n)."""
     chances = np.empty(ratios.size + 1)
     kernels.fill_distribution(ratios, chances)
     return chances
@@ -55,7 +56,10 @@ def _distribution(ratios: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ProductForm:
-    """The distributions of solved nodes. `load` is what each queue's servers are offered, each."""
+    """The queue-length distributions of a network solved by decomposition.
+
+    `load` is each queue's offered load per server.
+    """
 
     nodes: Nodes
     names: NodeNames
@@ -71,7 +75,11 @@ class ProductForm:
         return _distribution(_convolve(*self._queues(node))[1])
 
     def of_queue(self, node: int | str, queue: int) -> Floats:
-        """P(n) is proportional to f(n) G'(N − n), with G' the constant of the other queues."""
+        """The marginal distribution of the number in one queue.
+
+        P(n) is proportional to f(n) G′(N − n), where f is the queue's own factor in the product
+        form and G′ is the normalization constant of the node's other queues.
+        """
         load, servers, buffer = self._queues(node)
         queue = check.count(queue, "queue", load.size - 1, least=0)
         own, load[queue] = load[queue], 0.0

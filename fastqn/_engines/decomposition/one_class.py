@@ -23,18 +23,24 @@ from fastqn.kernels.decomposition.fixed_point import (
 from fastqn.kernels.decomposition.measures import Measures, measure, new_measures
 from fastqn.kernels.product_form.node_ratios import convolve_nodes, new_node_ratios
 
-# Roughly the arithmetic that one call of a kernel may do.
+# The approximate number of operations that one call of a kernel may take.
 WORK_PER_CALL = 20_000_000
 _LARGEST_HISTORY = 100_000_000
 _MOST_SUBSTITUTIONS = 1_000_000
 
 
 def iteration_work(network: FlatNetwork) -> int:
+    """The approximate number of operations in one evaluation of the flow balance."""
     return int(network.nodes.buffer.sum()) + network.routing.target.size
 
 
 def limit_is_exact(network: FlatNetwork) -> bool:
-    """With every node always full, each is a closed network and no flow need be Poisson."""
+    """Whether the decomposition's load limit is exact.
+
+    It is for one class with a classical orbit whose retrials enter every node in use. At the limit
+    each such node is always full, and so behaves as a closed network whatever its input. The
+    assumption of Poisson flows is then not needed.
+    """
     one_class = network.traffic.arrival_rate.size == 1
     return network.policy == CLASSICAL and one_class and retrials_enter_all(network)
 
@@ -72,16 +78,20 @@ class Decomposition:
         return self._saturate(flood=True)
 
     def limits(self, precise: bool = True) -> LoadLimits:
-        """One class has one solution at any load below the limit, and it is always precise."""
+        """The load limits, which coincide because one class has a unique solution below the limit.
+
+        They are always found to full precision, so `precise` has no effect.
+        """
         limit = math.inf if self.network.policy == LOST else self._saturate(flood=False)
         return LoadLimits(limit, limit)
 
     def at_limit(self) -> NodesAtLimit:
-        """Call after `limits`, or after `flood` where blocked customers are lost.
+        """The nodes' state at the limit. Call after `limits`, or after `flood` for a loss network.
 
-        Speeding a node up adds c − λc′ to what it carries, and one adjoint solve gives the share
-        of that which exits. The limit is homogeneous in the rates, so the elasticities sum to 1,
-        with that of a constant orbit's rate.
+        Let a node carry c(λ) when offered λ. Speeding it up by a small fraction ε adds ε (c − λc′)
+        to that flow, and one adjoint solve gives the fraction of the addition that exits. The limit
+        is homogeneous of degree 1 in the rates, so the elasticities are normalised to sum to 1,
+        counting that of a constant-rate orbit's rate.
         """
         network, flows = self.network, self.flows
         backwards = reversed_routing(network, 0)
@@ -94,7 +104,7 @@ class Decomposition:
         )
 
     def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
-        """From the empty network."""
+        """Find the offered rates in at most `most` iterations, starting from the empty network."""
         self.start(0.0)
         self._history = [self.flows.offered[None].copy()] if history else None
         if algorithm == "newton":
@@ -103,12 +113,14 @@ class Decomposition:
             self._substitute(tolerance, most or _MOST_SUBSTITUTIONS)
 
     def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
+        """Check uniqueness: yields "full" and the offered rates reached from a full network."""
         self._history = None
         self.start(1e6 * self.capacities())
         self._newton(self._goal, TOLERANCE, kernels.MOST_ITERATIONS)
         yield "full", self.flows.offered
 
     def measure(self) -> Measures | None:
+        """The measures at the present offered rates, or None if one could not be computed."""
         out = new_measures(self.network)
         return out if measure(self.network, self.convolved, self.flows, out) else None
 
@@ -124,6 +136,7 @@ class Decomposition:
         kernels.restart(self.flows, self.network.traffic.arrival_rate[0], 0.0)
 
     def _saturate(self, flood: bool) -> float:
+        """The throughput with an infinite orbit. For `flood`, see the kernel `start_saturated`."""
         network, flows = self.network, self.flows
         if limit_is_exact(network):
             flows.saturated[:] = network.traffic.reached
@@ -135,9 +148,10 @@ class Decomposition:
         return float(flows.state[ARRIVAL_RATE])
 
     def _substitute(self, tolerance: float, most: int) -> None:
-        """Iterate until a Newton step, which is not taken, shows the error to be within tolerance.
+        """The paper's successive substitution, until the error is within the tolerance.
 
-        The size of a substitution step says little: near the limit it is far below the error.
+        Near the load limit a substitution step is far smaller than the error. So the error is
+        estimated by a trial Newton step, which is then undone.
         """
         flows, threshold = self.flows, tolerance
         rows = min(WORK_PER_CALL // iteration_work(self.network) + 1, 10_000)

@@ -18,6 +18,7 @@ from fastqn.kernels.outcomes import SYSTEM_NAMES, orbit_wait, split_blocked
 from fastqn.kernels.product_form.derivatives import covariances
 from fastqn.kernels.product_form.node_ratios import scratch_for
 
+# These measures are divided by the total arrival rate, which adds a term to their derivatives.
 _PER_ARRIVAL = (
     "sojourn_time",
     "loss_probability",
@@ -27,6 +28,7 @@ _PER_ARRIVAL = (
 
 
 def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
+    """The derivatives of one system measure by the arrival, service and retrial rates."""
     network = as_network(model)
     flat, found = network._flat, solve_decomposed(model)
     name = check.one_of(measure, "measure", SYSTEM_NAMES)
@@ -38,32 +40,41 @@ def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
         found.class_nodes.offered_rate if found.class_nodes else found.nodes.offered_rate[None]
     )
     work = flat.traffic.split.reshape(rates.size, -1) / nodes.service_rate
-    # The floor keeps a derivative per unit of load where there is no load.
+    # The covariances are divided by the loads below. The floor gives the right limit at zero load.
     loads = np.maximum((offered[:, found.queues.node] * work).sum(axis=0), 1e-100)
-    slopes = np.empty((2, loads.size))
-    covariances(nodes, loads, scratch_for(nodes), np.empty((3, nodes.buffer.max() + 1)), slopes)
-    more_number, more_admitted = np.add.reduceat(slopes[:, None] / loads * work, starts, axis=2)
+    covariance = np.empty((2, loads.size))
+    covariances(nodes, loads, scratch_for(nodes), np.empty((3, nodes.buffer.max() + 1)), covariance)
+    # The derivatives of each node's mean number and admission probability by each class's offered
+    # rate.
+    more_number, more_admitted = np.add.reduceat(covariance[:, None] / loads * work, starts, axis=2)
     admitted = np.where(
         offered.any(0), found.nodes.carried_rate / np.maximum(offered.sum(0), 1e-300), 1.0
     )
     weights, by_orbit = _weights(network, found, name, admitted, solver)
     direct = weights.number * more_number + weights.admitted * more_admitted
     if rates.size == 1:
-        crowded = offered[0] * more_admitted[0]
-        gain = np.clip(admitted + crowded, 0, 1)
-        spill = np.clip(found.nodes.blocking - crowded, 0, 1)
+        displaced = offered[0] * more_admitted[0]
+        gain = np.clip(admitted + displaced, 0, 1)
+        spill = np.clip(found.nodes.blocking - displaced, 0, 1)
         offer, excess = Adjoint(flat, 0, gain, spill, solver).of(
             direct[0], np.ravel(weights.carried), weights.blocked
         )
-        offers, worth = offer[None], offered[0] * excess
+        offers, admission_value = offer[None], offered[0] * excess
     else:
-        worths = [
+        adjoints = [
             Adjoint(flat, kind, admitted, found.nodes.blocking, solver)
             for kind in range(rates.size)
         ]
-        offers, worth = _coupled(worths, weights, offered, direct, more_admitted)
-    by_node = np.broadcast_to(weights.number, worth.shape), worth + weights.admitted
-    by_service = -(np.array(by_node)[:, found.queues.node] * slopes).sum(axis=0) * (loads > 1e-100)
+        offers, admission_value = _solve_coupled_adjoints(
+            adjoints, weights, offered, direct, more_admitted
+        )
+    by_node = (
+        np.broadcast_to(weights.number, admission_value.shape),
+        admission_value + weights.admitted,
+    )
+    by_service = -(np.array(by_node)[:, found.queues.node] * covariance).sum(axis=0) * (
+        loads > 1e-100
+    )
     by_class = (offers * flat.traffic.entry.reshape(offers.shape)).sum(axis=1)
     by_class -= (name in _PER_ARRIVAL) * value / rates.sum()
     scale = 1 / value if value else 0.0
@@ -93,7 +104,7 @@ def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
 def _weights(
     model: Network, found: Solution, name: str, admitted: Floats, solver: FlowSolver
 ) -> tuple[Weights, float]:
-    """The measure's weights, and its derivative by the orbit's rate."""
+    """The measure's partial derivatives, as `Weights` and by the orbit's rate."""
     flat, rate = model._flat, model._total_rate
     exits, (lost, retried) = (
         flat.routing.exit.reshape(-1, admitted.size),
@@ -104,7 +115,8 @@ def _weights(
             raise InputError(
                 "measure cannot be delivered_time with several classes; choose another"
             )
-        # Time spent counts with the chance of delivery from there on.
+        # Time spent at a node counts towards this measure with the probability that the customer is
+        # then delivered.
         delivery = (
             balanced(reversed_routing(flat, 0), admitted, solver, exits[0]) / found.throughput
         )
@@ -116,13 +128,16 @@ def _weights(
         ), 0.0
     orbit_rate = float(flat.orbit_rate[0])
     wait = orbit_wait(flat.policy, orbit_rate, found.retrials_per_customer * rate)
-    # The orbit holds its inflow times the wait. These are that size's derivatives by the inflow and
-    # by the orbit's rate, under either policy.
-    stay, shorter = orbit_rate * wait**2, 0.0 - found.orbit_size * wait
+    # By Little's law, the orbit's size is its inflow times the mean wait. These are the derivatives
+    # of that size by the inflow and by the orbit's rate, under either policy.
+    size_by_inflow, size_by_rate = orbit_rate * wait**2, 0.0 - found.orbit_size * wait
     return {
-        "sojourn_time": (Weights(number=1 / rate, blocked=stay / rate), shorter / rate),
-        "mean_number": (Weights(number=1.0, blocked=stay), shorter),
-        "orbit_size": (Weights(blocked=stay), shorter),
+        "sojourn_time": (
+            Weights(number=1 / rate, blocked=size_by_inflow / rate),
+            size_by_rate / rate,
+        ),
+        "mean_number": (Weights(number=1.0, blocked=size_by_inflow), size_by_rate),
+        "orbit_size": (Weights(blocked=size_by_inflow), size_by_rate),
         "throughput": (Weights(carried=exits), 0.0),
         "loss_probability": (Weights(blocked=lost / rate), 0.0),
         "retrials_per_customer": (Weights(blocked=retried / rate), 0.0),
@@ -130,26 +145,35 @@ def _weights(
     }[name]
 
 
-def _coupled(
-    worths: list[Adjoint], weights: Weights, offered: Floats, direct: Floats, more_admitted: Floats
+def _solve_coupled_adjoints(
+    adjoints: list[Adjoint],
+    weights: Weights,
+    offered: Floats,
+    direct: Floats,
+    more_admitted: Floats,
 ) -> tuple[Floats, Floats]:
-    """Classes meet only in the nodes' chances of admission, so their worth is the unknown."""
+    """Solve the adjoint equations of several classes together.
+
+    The classes interact only through the nodes' admission probabilities. The unknowns are therefore
+    the marginal values of those probabilities, one for each node, and GMRES finds them. Returns the
+    marginal values of each class's offers, and those of the admission probabilities.
+    """
     from scipy.sparse.linalg import LinearOperator, gmres
 
-    def respond(earned: Floats, carried: Any, blocked: float) -> tuple[Floats, Floats]:
-        parts = zip(worths, earned, np.broadcast_to(carried, offered.shape), strict=True)
+    def respond(rewards: Floats, carried: Any, blocked: float) -> tuple[Floats, Floats]:
+        parts = zip(adjoints, rewards, np.broadcast_to(carried, offered.shape), strict=True)
         offers, excess = np.swapaxes(
-            [worth.of(own, leaves, blocked) for worth, own, leaves in parts], 0, 1
+            [adjoint.of(own, leaves, blocked) for adjoint, own, leaves in parts], 0, 1
         )
         return offers, (offered * excess).sum(axis=0)
 
-    def apply(worth: Any) -> Any:
-        return worth - respond(worth * more_admitted, 0.0, 0.0)[1]
+    def apply(admission_value: Any) -> Any:
+        return admission_value - respond(admission_value * more_admitted, 0.0, 0.0)[1]
 
     size = offered.shape[1]
     operator: Any = LinearOperator((size, size), matvec=apply, dtype=np.float64)
     first = respond(direct, weights.carried, weights.blocked)[1]
-    worth, failed = gmres(operator, first, rtol=1e-8, restart=100, maxiter=20)
+    admission_value, failed = gmres(operator, first, rtol=1e-8, restart=100, maxiter=20)
     if failed:
         raise ConvergenceError("the derivatives did not converge; the load is too near the limit")
-    return respond(direct + worth * more_admitted, weights.carried, weights.blocked)
+    return respond(direct + admission_value * more_admitted, weights.carried, weights.blocked)

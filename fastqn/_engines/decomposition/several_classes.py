@@ -1,4 +1,4 @@
-"""Runs the kernels for several classes on one network."""
+"""Runs the multiclass kernels on one network."""
 
 import math
 from collections.abc import Iterator
@@ -23,17 +23,21 @@ from fastqn.kernels.multiclass.load_curve import LIMIT_TOLERANCE, CurveLimits
 from fastqn.kernels.multiclass.measures import measure_classes
 from fastqn.kernels.multiclass.newton import FULL_PRECISION
 
-# A rough limit will do, unless the load is within _NEAR of it.
+# To check for overload, the limit is found only to the tolerance _ROUGH, unless the load is within
+# the relative distance _NEAR of it.
 _ROUGH, _NEAR = 1e-6, 1e-3
-# y of a node that admits almost nobody, and the damped steps that keep a start in its basin.
+# To start a node as full, its y = −log(admission probability) is set to _FULL. _RELAXATION steps of
+# damped substitution then keep Newton's method in that start's basin of attraction.
 _FULL, _RELAXATION = 10.0, 100
+# Elasticities are found for this many of the most utilised nodes, by finite differences with the
+# relative step _SPEED_UP.
 _RANKED_NODES = 16
 _SPEED_UP = 1e-5
 _HISTORY_ROWS = 1000
 
 
 class ClassDecomposition:
-    """The calls of `Decomposition`, for a network with several classes."""
+    """The counterpart of `Decomposition`, with the same methods, for several classes."""
 
     def __init__(self, network: FlatNetwork) -> None:
         self.network = network
@@ -45,9 +49,10 @@ class ClassDecomposition:
         self._rate = load_curve.total_rate(network)
 
     def flood(self) -> None:
-        """Equations 6 to 8 are for one class."""
+        """Returns None, since the paper's equations 6 to 8 hold for one class only."""
 
     def limits(self, precise: bool = True) -> LoadLimits:
+        """The arrival rates at the peak and at the end of the load curve (see `load_curve`)."""
         if self.network.policy != LOST:
             tolerance = LIMIT_TOLERANCE if precise else _ROUGH
             self._limit = limit = load_curve.find_limit(self.network, self._curve, tolerance)
@@ -59,7 +64,7 @@ class ClassDecomposition:
         return LoadLimits(self._limit.peak, self._limit.end)
 
     def at_limit(self) -> NodesAtLimit | None:
-        """Call after `limits`. A network that loses its blocked customers has no limit."""
+        """The nodes' state at the limit, or None for a loss network. Call after `limits`."""
         network, flows = self.network, self._curve.flows
         if network.policy == LOST:
             return None
@@ -78,7 +83,13 @@ class ClassDecomposition:
         return NodesAtLimit(capacity, carried, saturated, elasticity)
 
     def _arrival_rate_at_limit(self, network: FlatNetwork) -> float:
-        """At a peak, as at saturation, the load is flat in the attempts: they need not move."""
+        """The load limit of `network`, which is this network or a slight perturbation of it.
+
+        At the load curve's peak, as at saturation, the arrival rate has zero derivative by the
+        attempt rate (arrivals plus retrials). To first order, the attempt rate can therefore stay
+        as it was. The exception is a limit set by a constant-rate orbit's rate, which is located
+        anew.
+        """
         attempts, curve = self._limit.peak_attempts, self._curve
         rate = load_curve.arrival_rate_at(network, curve, attempts, LIMIT_TOLERANCE)
         if network.policy == CONSTANT and attempts == self._limit.end_attempts:
@@ -92,7 +103,10 @@ class ClassDecomposition:
         return rate
 
     def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
-        """From the empty network. Newton's last steps are cheap, so it goes on to rounding."""
+        """Find the offered rates, starting from the empty network.
+
+        Newton's last steps are cheap, so it continues to full precision whatever the tolerance.
+        """
         if algorithm != "newton":
             raise InputError(
                 f'algorithm "{algorithm}" is proven for one class only; use "newton" for several'
@@ -113,10 +127,12 @@ class ClassDecomposition:
             )
 
     def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
-        """The offered rates reached from a full network, or None if it never drains.
+        """Solve again from other starting points, to check uniqueness.
 
-        Two classes that shut each other out can give answers that both ends miss, so it also
-        starts with the more congested half of the nodes full, and then with the other half.
+        Yields each start's name and the offered rates reached, or None if the network never drains.
+        Two classes that crowd each other out can have solutions that neither the empty nor the full
+        start finds. So it also starts with the more congested half of the nodes full, and then with
+        the other half.
         """
         network, curve = self.network, self._curve
         if self._rate >= self._limit.end:

@@ -71,6 +71,7 @@ def _not_unique(finding: str) -> Warnings:
 def _differences(
     model: Network, out: Measures, others: Iterable[tuple[str, Floats | None]], error: float
 ) -> Warnings:
+    """A warning if another starting point leads to different offered rates, or never drains."""
     offered = out.nodes[kernels.OFFERED]
     for start, other in others:
         if other is None:
@@ -120,8 +121,9 @@ def _by_class(model: Network, out: Measures) -> dict[str, Any]:
 
 
 def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -> Warnings:
-    inside, most, returning = trust(model._flat, out)
-    if inside:
+    """A warning, with the causes, if the solution is outside the method's range of trust."""
+    trusted, most, feedback_node = trust(model._flat, out)
+    if trusted:
         return ()
     causes = []
     queue, node = int(out.load.argmax()), int(out.nodes[BLOCKING].argmax())
@@ -134,5 +136,7 @@ def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -
         share = out.system[ORBIT] / out.system[NUMBER]
         causes.append(f"the constant-rate orbit holds {share:.0%} of all customers, or more")
     if not causes:
-        causes.append(f"much of the output of {model._names.quoted(returning)} comes straight back")
+        causes.append(
+            f"much of the output of {model._names.quoted(feedback_node)} comes straight back"
+        )
     return (untrusted(" and ".join(causes)),)

@@ -13,16 +13,19 @@ _MOST_MOVES = 50_000_000
 _DIRECT_UP_TO = 20_000
 
 
-def _spread(counts: Ints) -> tuple[Ints, Ints]:
-    """Each index as often as its count, and 0, 1, ... within each."""
+def _repeat_with_rank(counts: Ints) -> tuple[Ints, Ints]:
+    """Each index i repeated `counts[i]` times, and each copy's rank 0, 1, ... among those."""
     index = np.repeat(np.arange(counts.size), counts)
     return index, np.arange(index.size) - (counts.cumsum() - counts)[index]
 
 
 def delivered_number(phases: Phases, chances: Floats) -> float:
-    """The mean number of customers present who will leave served.
+    """The mean number of customers present who will leave served, in a loss network.
 
-    A tagged customer's state is the phase, its queue, and its place in line: 0 in service.
+    `chances` is the stationary distribution of the phase. A tagged customer's state is the phase,
+    its queue, and its place in line, which is 0 in service. Its chain ends in delivery or in loss.
+    The result sums, over those states, the mean number of customers in each times the probability
+    of delivery from it.
     """
     network, waiting = phases.network, phases.number - phases.busy
     if not network.routing.target.size:
@@ -38,7 +41,7 @@ def delivered_number(phases: Phases, chances: Floats) -> float:
     for move in phases.moves:
         rate = move.rate * (network.traffic.arrival_rate[0] if move.source == ARRIVAL else 1.0)
         for queue in np.flatnonzero(places.any(axis=0)):
-            at, place = _spread(places[move.origin, queue])
+            at, place = _repeat_with_rank(places[move.origin, queue])
             here, there = first[move.origin[at], queue] + place, first[move.target[at], queue]
             if queue != move.source:
                 moves.append((rate[at], here, there + place))
@@ -56,13 +59,13 @@ def delivered_number(phases: Phases, chances: Floats) -> float:
                 moves.append((own, served, last))
     rates, origins, targets = map(np.concatenate, zip(*moves, strict=True))
     matrix = sparse.csr_array((rates, (origins, targets)), shape=(size, size))
-    at, place = _spread(places.ravel())
+    at, place = _repeat_with_rank(places.ravel())
     present = chances[at // places.shape[1]] * np.where(place == 0, phases.busy.ravel()[at], 1)
-    return float(present @ _absorbed(matrix, delivery, loss))
+    return float(present @ _delivery_probability(matrix, delivery, loss))
 
 
-def _absorbed(rates: sparse.csr_array, delivery: Floats, loss: Floats) -> Floats:
-    """From each state, the chance of delivery before loss."""
+def _delivery_probability(rates: sparse.csr_array, delivery: Floats, loss: Floats) -> Floats:
+    """The probability, from each state, of absorption by delivery rather than by loss."""
     if delivery.size <= _DIRECT_UP_TO:
         return np.asarray(sparse_factors(rates, delivery + loss).solve(delivery))
     stay = 1 / (rates.sum(axis=1) + delivery + loss)

@@ -1,4 +1,7 @@
-"""A classical orbit by iteration, which is far faster than elimination where phases mix well."""
+"""The exact chain of a network with a classical orbit, solved by Gauss–Seidel iteration.
+
+Where the phase mixes quickly, this is far faster than the block elimination of `ClassicalOrbit`.
+"""
 
 import math
 from typing import Any
@@ -12,12 +15,16 @@ from fastqn.kernels.arrays import Floats
 from fastqn.kernels.exact.gauss_seidel import InflowRates, relax_phases
 
 _MOST_STATES = 40_000_000
-_SWEEPS_A_LOOK = 8
+_SWEEPS_PER_CHECK = 8
 
 
 def _inflows(
     phases: Phases, blocks: GeneratorBlocks, rate: float, arrival_rate: float
 ) -> InflowRates:
+    """The transitions into each phase, in the kernel's layout. `rate` is the retrial rate.
+
+    The four kinds are services that leave the total number unchanged, arrivals, exits and retrials.
+    """
     held = phases.number.sum(axis=1)
     (admitted, served), (blocked, stopped) = blocks.parts
     served = served.tocoo()
@@ -45,7 +52,11 @@ def _inflows(
 
 
 class RelaxedOrbit:
-    """Cut at a total number of customers. Has no answer unless `converged`."""
+    """The chain truncated at a total number of customers, in the nodes and the orbit together.
+
+    The truncation level, `iterations`, is raised until the tail beyond it is within the tolerance.
+    The results are valid only if `converged` is true.
+    """
 
     algorithm = "truncation"
 
@@ -59,10 +70,10 @@ class RelaxedOrbit:
         # Beyond about this many sweeps, elimination would have been faster.
         self._sweeps = phases.size**3 // (4 * moves.rate.size) + 200
         accuracy = 1e-2
-        while (error := self._settle(accuracy)) is not None:
+        while (error := self._iterate(accuracy)) is not None:
             mark = top - top // 16 - 4
             chances, decay = self._chances(), float(self._ratio[mark - 4 : mark].max())
-            tail, more = tail_error(chances[mark], decay, top, self._observed()[0], tolerance / 2)
+            tail, more = tail_error(chances[mark], decay, top, self._monitored()[0], tolerance / 2)
             if not more and accuracy <= tolerance:
                 self.error, self.converged = tail + error, True
                 return
@@ -73,10 +84,11 @@ class RelaxedOrbit:
             self.iterations, accuracy = top, accuracy if more else tolerance / 2
 
     def _chances(self) -> Floats:
+        """The distribution of the total number of customers."""
         return np.asarray(special.softmax(np.append(0.0, np.log(self._ratio).cumsum())))
 
     def _by_phase(self) -> tuple[Floats, Floats]:
-        """Each phase's chance, and the same times the orbit's size."""
+        """For each phase p, its probability and E[orbit size; phase = p]."""
         chances, totals = self._chances(), np.arange(self._ratio.size + 1)
         orbit = np.zeros(len(self._shares))
         for held in np.unique(self._moves.held):
@@ -84,18 +96,23 @@ class RelaxedOrbit:
             orbit[rows] = self._shares[rows] @ (chances * np.maximum(totals - held, 0))
         return self._shares @ chances, orbit
 
-    def _observed(self) -> Floats:
+    def _monitored(self) -> Floats:
+        """The values that must converge: the mean orbit size and each phase's probability."""
         plain, orbit = self._by_phase()
         return np.append(orbit.sum(), plain)
 
-    def _settle(self, accuracy: float) -> float | None:
-        """Sweep until the changes still to come, at their present rate of decay, are this small."""
+    def _iterate(self, accuracy: float) -> float | None:
+        """Sweep until the relative error is below `accuracy`. Returns it, or None on failure.
+
+        The error is estimated as the sum of all future changes, if they keep their present
+        geometric rate of decay.
+        """
         work, seen, changes = np.empty((5, self._ratio.size + 1)), np.array(np.inf), [math.inf] * 3
-        for _ in range(self._sweeps // _SWEEPS_A_LOOK):
-            relax_phases(self._moves, self._shares, self._ratio, work, _SWEEPS_A_LOOK)
+        for _ in range(self._sweeps // _SWEEPS_PER_CHECK):
+            relax_phases(self._moves, self._shares, self._ratio, work, _SWEEPS_PER_CHECK)
             if not np.all(np.isfinite(self._ratio) & (self._ratio > 0)):
                 break
-            previous, seen = seen, self._observed()
+            previous, seen = seen, self._monitored()
             changes.append(change := float((np.abs(seen - previous) / (seen + 1e-150)).max()))
             decay = max(change / (changes[-2] + 1e-300), changes[-2] / (changes[-3] + 1e-300))
             if change < 1e-14 or (math.isfinite(changes[-3]) and change < accuracy * (1 - decay)):

@@ -1,7 +1,7 @@
-"""Linear algebra on matrices of rates, arranged so that small probabilities keep their digits.
+"""Linear algebra on matrices of transition rates that keeps small probabilities accurate.
 
-Diagonals are never computed by subtraction: each is set from the rest of its row. The matrices are
-then diagonally dominant, and are factored without pivoting.
+A diagonal entry is never updated by subtraction, but is set from the sum of the rest of its row.
+The matrices are then diagonally dominant, and are factored without pivoting.
 """
 
 from collections.abc import Callable
@@ -23,8 +23,10 @@ _DENSE_UP_TO = 150
 
 
 class Sojourns:
-    """The time spent in each state of a chain with these dense rates, which it spoils, until it
-    leaves at the rates `leak`.
+    """The fundamental matrix N = (−Q)⁻¹ of a transient Markov chain, as dense LU factors.
+
+    N[i, j] is the expected time spent in state j before absorption, starting from state i. The
+    chain has the transition `rates`, which are overwritten, and is absorbed at the rates `leak`.
     """
 
     def __init__(self, rates: Floats, leak: Floats | float) -> None:
@@ -33,28 +35,29 @@ class Sojourns:
         self._factors, self._pivots, _ = lapack.dgetrf(rates.T, overwrite_a=True)
 
     def after(self, columns: Floats) -> Floats:
-        """What each state earns on the way, at these rates of reward."""
+        """N @ columns: each state's expected reward until absorption, at these reward rates."""
         return np.asarray(-lapack.dgetrs(self._factors, self._pivots, columns, trans=1)[0])
 
     def before(self, rows: Floats) -> Floats:
-        """Where these inflows spend their time."""
+        """rows @ N: the expected time in each state, for these initial distributions or inflows."""
         return np.asarray(-lapack.dgetrs(self._factors, self._pivots, rows.T)[0].T)
 
 
 def sparse_factors(rates: Any, leak: Floats | float) -> Any:
-    """SuperLU's factors of the matrix whose inverse is `Sojourns`."""
+    """The sparse LU factors of −Q, for a transient chain given as for `Sojourns`."""
     rates = rates - sparse.diags_array(rates.diagonal())
     matrix = sparse.diags_array(rates.sum(axis=1) + leak) - rates
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
 
 def stationary(rates: Any) -> Floats:
-    """The steady state of a chain with these rates, dense or sparse, by inverse iteration."""
+    """The stationary distribution for these rates, dense or sparse, by inverse iteration."""
     size = rates.shape[0]
     leaving = rates.sum(axis=1) - rates.diagonal()
     if size == 1:
         return np.ones(1)
-    # Each state's shift is in proportion to its own rate, however far apart those are.
+    # The shift makes the generator nonsingular. Each state's is proportional to its own rate of
+    # leaving, so that it is small for every state even if those rates differ greatly.
     shift = _SHIFT * np.where(leaving > 0, leaving, rates.max())
     solve: Callable[[Floats], Floats]
     dense = isinstance(rates, np.ndarray)

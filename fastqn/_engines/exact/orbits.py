@@ -1,4 +1,9 @@
-"""The steady state of phases and orbit together: a quasi-birth-and-death process."""
+"""The steady state of the nodes and the orbit together: a quasi-birth-and-death process.
+
+Its level is the orbit's size, and its phase is the state of the nodes. The matrices `level`, `up`
+and `down` hold the rates of the transitions that keep, raise and lower the level. `down` is given
+for a retrial rate of 1, and `rate` is the orbit's own rate.
+"""
 
 import math
 from typing import Any, NamedTuple, Protocol
@@ -10,12 +15,16 @@ from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import Floats
 
 _MOST_DOUBLINGS = 60
-# The most levels of a classical orbit, and the most levels × phases³: about half an hour.
+# Limits for a classical orbit on the number of levels, and on levels × phases³. The latter
+# corresponds to about half an hour of computing.
 _MOST_LEVELS, _MOST_WORK = 2_000_000, 5e13
 
 
 class Means(NamedTuple):
-    """Means of some functions of the phase, and of them times the orbit's rate of retrials."""
+    """Stationary means of some functions f of the phase, and the mean orbit size.
+
+    `plain` is E[f], and `retrying` is E[f × the orbit's total retrial rate].
+    """
 
     plain: Floats
     retrying: Floats
@@ -23,6 +32,8 @@ class Means(NamedTuple):
 
 
 class SolvedChain(Protocol):
+    """The interface of the solvers. Each of the `columns` of `means` is a function of the phase."""
+
     algorithm: str
     iterations: int
     error: float
@@ -31,6 +42,8 @@ class SolvedChain(Protocol):
 
 
 class Losses:
+    """The chain of a loss network, which has no orbit and so only one level."""
+
     algorithm, iterations = "sparse chain", 1
 
     def __init__(self, rates: Any) -> None:
@@ -48,7 +61,11 @@ def _trimmed(matrix: Floats) -> Floats:
 
 
 class ConstantOrbit:
-    """The matrix-geometric solution π(k) = π(0) Rᵏ, by cyclic reduction (Bini and Meini)."""
+    """The chain with a constant-rate orbit, whose rates are the same at every level above 0.
+
+    Its solution is matrix-geometric, π(k) = π(0) Rᵏ, and is found by cyclic reduction (Bini and
+    Meini).
+    """
 
     algorithm = "matrix-geometric"
 
@@ -64,13 +81,18 @@ class ConstantOrbit:
         self._empty, self._waiting = empty / total, waiting / total
         self._orbit_size = float((self._waiting @ geometric).sum())
         joins, leaves = ((self._empty + self._waiting) @ up).sum(), (self._waiting @ down).sum()
-        # The balance of the orbit's flows, and what rounding in R does to 1 / (1 − R).
+        # The error is the relative imbalance between the flows into and out of the orbit, plus the
+        # rounding error in R as (I − R)⁻¹ amplifies it.
         rounding = 1e-15 * float(geometric.sum(axis=1) @ self._waiting)
         self.error = float(abs(joins - leaves) / max(joins, 1e-140) + rounding)
 
     @staticmethod
     def _reduce(level: Floats, up: Floats, down: Floats) -> tuple[Floats, int]:
-        """The rates within a level, by way of higher ones; each step doubles their reach."""
+        """Cyclic reduction. Returns the rates within a level, and the number of steps taken.
+
+        Those rates include returns to the level after excursions to higher ones. Each step
+        eliminates every other level, and so doubles the height of the excursions accounted for.
+        """
         returns, first = level.copy(), up.sum(axis=1).max()
         for doubling in range(1, _MOST_DOUBLINGS + 1):
             between = Sojourns(level.copy(), up.sum(axis=1) + down.sum(axis=1))
@@ -92,10 +114,13 @@ class ConstantOrbit:
 def tail_error(
     chance: float, decay: float, top: int, orbit_size: float, tolerance: float
 ) -> tuple[float, int]:
-    """The relative error of cutting at `top`, and the levels to add if it is over the tolerance.
+    """The relative error in the mean orbit size from truncating at the level `top`.
 
-    It is taken as ten times the mean that lies beyond a level a little lower, which the cut barely
-    disturbs, and which has this chance and rate of decay.
+    Also returns how many levels to add, which is 0 if the error is within the tolerance.
+
+    `chance` is the probability of a level slightly below `top`, which the truncation barely
+    disturbs, and `decay` is the ratio of successive probabilities there. The error is taken as ten
+    times what a geometric tail from that level adds to the mean.
     """
     length = 1 / (1 - decay) if decay < 1 else math.inf
     error = 10 * chance * length * (top + length) / max(orbit_size, 1e-300) if chance else 0.0
@@ -105,10 +130,11 @@ def tail_error(
 
 
 class ClassicalOrbit:
-    """The orbit is cut at a size beyond which its tail would change its mean by under `tolerance`.
+    """The chain with a classical orbit, truncated and solved by block elimination.
 
-    Levels are eliminated from the top, carrying the sums wanted with them, so memory does not grow
-    with their number. `iterations` is that number.
+    The truncation level, `iterations`, is raised until the tail beyond it would change the mean
+    orbit size by less than the relative `tolerance`. Levels are eliminated from the top down, and
+    the required sums are accumulated on the way, so memory does not grow with their number.
     """
 
     algorithm = "truncation"
@@ -118,19 +144,24 @@ class ClassicalOrbit:
     ) -> None:
         self._level, self._up, self._down = level, up, down * rate
         self._rate, self._arrival_rate, self._tolerance = rate, arrival_rate, tolerance
-        self.iterations, self.error = self._first_cut(), math.inf
+        self.iterations, self.error = self._first_truncation(), math.inf
 
-    def _first_cut(self) -> int:
-        """A guess, as if the phases settled at each size of the orbit."""
-        size, height, depth = 1, 0.0, 1.1 * math.log(self._tolerance) - 8
-        while height > depth and size <= _MOST_LEVELS:
+    def _first_truncation(self) -> int:
+        """A first truncation level, assuming that the phase reaches equilibrium at each orbit size.
+
+        The orbit is then a birth-and-death process. Its log probability is followed from the mode
+        until it has fallen well below the logarithm of the tolerance.
+        """
+        size, log_probability, log_target = 1, 0.0, 1.1 * math.log(self._tolerance) - 8
+        while log_probability > log_target and size <= _MOST_LEVELS:
             chances = stationary(self._level + self._up + size * self._down)
             rises, falls = (chances @ self._up).sum(), size * (chances @ self._down).sum()
-            # Customers who come back to the orbit again and again spread it no more than arrivals.
+            # Customers who leave the orbit and are soon blocked again add little to its variance,
+            # so the upward rate is capped at the arrival rate.
             spread = min(rises, self._arrival_rate)
             slope = -math.log1p(max(falls - rises, 0.0) / max(spread, 1e-300))
-            step = min(size // 4 + 1, math.ceil((depth - height) / min(slope, -1e-9)))
-            size, height = size + step, height + step * slope
+            step = min(size // 4 + 1, math.ceil((log_target - log_probability) / min(slope, -1e-9)))
+            size, log_probability = size + step, log_probability + step * slope
         return size + size // 8 + 8
 
     def means(self, columns: Floats) -> Means:
@@ -152,7 +183,12 @@ class ClassicalOrbit:
             self.iterations += more
 
     def _sums(self, columns: Floats, top: int, marks: tuple[int, int]) -> Floats:
-        """Means of the columns, the last all ones; of them × the orbit; and each mark's mass."""
+        """Solve the chain truncated at `top`, and return three sets of values in one array.
+
+        They are the means of the columns, the means of the columns times the orbit's size, and the
+        probabilities of the two levels in `marks`. The last column must be all ones, since it gives
+        the normalization.
+        """
         level, up, width = self._level.toarray(), self._up, columns.shape[1]
         landing = np.unique(self._down.nonzero()[1])
         down, leak = self._down[:, landing].toarray(), self._down.sum(axis=1)

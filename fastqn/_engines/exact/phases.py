@@ -12,13 +12,17 @@ from fastqn._models.routing import as_sparse
 from fastqn._models.usage import used_queues
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
 
-# In place of a queue: where a move starts, or ends.
+# Values of `Move.source`, and then of `Move.sink`, that stand for something other than a queue.
 ARRIVAL, RETRIAL = -1, -2
 EXIT, BLOCKED = -1, -2
 
 
 class Move(NamedTuple):
-    """A customer goes from the queue `source` to the queue `sink` of `node`, in many phases."""
+    """One kind of transition: a customer goes from the queue `source` to the queue `sink`.
+
+    `node` is the node that it is offered to, or that it exits from. For each i, the move takes the
+    phase `origin[i]` to the phase `target[i]` at the rate `rate[i]`.
+    """
 
     source: int
     sink: int
@@ -37,7 +41,9 @@ class _NodeStates:
         places = np.fromiter(bars, np.int64, size * queues).reshape(size, queues)
         self.numbers = np.diff(places, axis=1, prepend=-1) - 1
         self.full = self.numbers.sum(axis=1) == buffer
-        # Adding a customer keeps the order, so states with room map in turn onto those with one.
+        # `added` and `removed` are the changes in a state's index when a queue gains or loses a
+        # customer. Adding one preserves the lexicographic order, so the k-th state with room maps
+        # to the k-th state in which that queue is not empty.
         self.added, self.removed = np.zeros((2, queues, size), np.int64)
         for queue, number in enumerate(self.numbers.T):
             shift = np.flatnonzero(number) - np.flatnonzero(~self.full)
@@ -45,8 +51,11 @@ class _NodeStates:
 
 
 class Phases:
-    """`number` and `busy` have a row for each phase and a column for each queue, `full` for each
-    node. Arrivals and retrials move at a total rate of 1.
+    """Every joint state of the nodes, and the `moves` between those states.
+
+    `number` (customers) and `busy` (servers) have a row for each phase and a column for each queue.
+    `full` has a column for each node. The moves of arrivals, and those of retrials, are given for a
+    total rate of 1.
     """
 
     def __init__(self, network: FlatNetwork) -> None:
@@ -91,6 +100,10 @@ class Phases:
     def _offer(
         self, source: int, origin: Ints, after: Ints, rate: Floats, shares: Floats
     ) -> Iterator[Move]:
+        """The moves of a customer from `source` who is offered to the nodes in these `shares`.
+
+        `origin` holds the phases before the customer leaves `source`, and `after` those just after.
+        """
         for node in np.flatnonzero(shares).tolist():
             full, offered = self.full[after, node], rate * shares[node]
             yield Move(source, BLOCKED, node, origin[full], after[full], offered[full])
@@ -100,7 +113,10 @@ class Phases:
                 yield Move(source, queue, node, origin[~full], target, admitted)
 
     def rates(self, sources: Sequence[int] | None, blocked: bool) -> Any:
-        """The matrix of these sources' moves, or the queues', that are blocked or that are not."""
+        """The rate matrix of the moves from `sources`, or from every queue if that is None.
+
+        It has only the moves that end in blocking if `blocked` is true, and only the others if not.
+        """
         chosen = [
             (move.rate, move.origin, move.target)
             for move in self.moves
@@ -114,9 +130,10 @@ class Phases:
 
 
 class GeneratorBlocks:
-    """The rates between phases that leave the orbit as it is, add to it, and take from it.
+    """The blocks of the generator: the rates between phases, by their effect on the orbit's size.
 
-    `parts` has the first two of those, each for arrivals at rate 1 and for services.
+    `parts[0]` leaves the size unchanged and `parts[1]` raises it. Each is a pair of matrices, for
+    arrivals at rate 1 and for services. `down` lowers the size, and is for retrials at rate 1.
     """
 
     def __init__(self, phases: Phases) -> None:
@@ -127,5 +144,6 @@ class GeneratorBlocks:
         self.down = phases.rates([RETRIAL], blocked=False)
 
     def at(self, arrival_rate: float) -> tuple[Any, Any]:
+        """The blocks that keep and that raise the orbit's size, at this arrival rate."""
         level, up = (arrival_rate * arrivals + services for arrivals, services in self.parts)
         return level, up

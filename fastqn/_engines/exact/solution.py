@@ -20,7 +20,10 @@ _WORST_ERROR = 1e-7
 
 
 class ChainDistributions:
-    """Distributions on demand. The chain is built anew, so that a result keeps no large matrix."""
+    """Queue-length distributions, computed on demand.
+
+    Each call builds and solves the chain again, so that a result holds no large matrix.
+    """
 
     def __init__(self, model: Model, tolerance: float) -> None:
         self._model, self._tolerance = model, tolerance
@@ -62,9 +65,10 @@ def _flows(small: SmallNetwork, chain: SolvedChain) -> SteadyFlows:
 
 
 def _imbalance(network: FlatNetwork, flows: SteadyFlows) -> float:
-    """The worst relative gap between what a queue is offered and what it serves or turns away.
+    """The largest relative gap between a queue's offered flow and its served plus blocked flow.
 
-    Rounding moves a very slow queue most, and the sums over all states do not show it.
+    Rounding errors are largest at a very slow queue, where a residual summed over all states would
+    not reveal them.
     """
     nodes, traffic = network.nodes, network.traffic
     node, served = owners(nodes.first_queue), flows.busy * nodes.service_rate

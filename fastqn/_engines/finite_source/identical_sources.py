@@ -1,4 +1,4 @@
-"""Identical sources, solved directly."""
+"""A finite-source queue whose sources are all identical, solved by direct elimination."""
 
 import numpy as np
 
@@ -8,7 +8,10 @@ from fastqn.kernels.finite_source import identical_sources as kernels
 
 
 class IdenticalSources:
-    """The steady state of one group: a row for each orbit size, a column for each number busy."""
+    """The `SteadyState` of a single group of sources.
+
+    Its probabilities have a row for each orbit size and a column for each number of busy servers.
+    """
 
     def __init__(self, sources: Sources) -> None:
         require_fit(sources, "solving it", 5)
@@ -16,7 +19,8 @@ class IdenticalSources:
         self._chances, scale = np.zeros(factors.pivot.shape), np.zeros(len(factors.pivot))
         kernels.eliminate(sources, factors, 0.0, 0.0)
         kernels.fill_steady_state(sources, factors, self._chances, scale)
-        # Logarithms are summed outwards from the likeliest row, where the sums stay small.
+        # `scale` holds the log ratios of successive rows' probabilities. They are summed outwards
+        # from the most likely row, so that rounding is least where the probability is greatest.
         mode = scale.size - 1 - int(scale[::-1].cumsum().argmax())
         below, above = scale[:mode][::-1].cumsum()[::-1], -scale[mode:-1].cumsum()
         weights = np.exp(np.concatenate([below, [0.0], above]))
@@ -43,6 +47,8 @@ class IdenticalSources:
 
 
 class _TaggedIdentical:
+    """The `Tagged` chain of identical sources. It is factored again whenever the shift changes."""
+
     def __init__(self, others: Sources) -> None:
         self._others, self._factors, self._shift = others, kernels.new_elimination(others), -1.0
 

@@ -20,7 +20,8 @@ from fastqn._results.sources import SolvedSources, SourceSolution, States
 from fastqn.kernels.arrays import Floats, Ints, Sources
 from fastqn.kernels.outcomes import steady_outcomes
 
-# The variances are shown unasked while states × groups² is under this: a second or two.
+# A result includes the waiting-time variances without being asked if states × groups² is below
+# this, which takes a second or two.
 _CHEAP = 20_000_000
 
 
@@ -29,7 +30,7 @@ def _steady_state(sources: Sources) -> SteadyState:
 
 
 def _lumped(sources: Sources) -> tuple[Sources, Ints]:
-    """Entries with the same rates as one group, and each entry's group."""
+    """Merge the entries that have the same rates into groups. Also returns each entry's group."""
     rates, group = np.unique(np.column_stack(sources[:3]), axis=0, return_inverse=True)
     size = np.bincount(group.ravel(), sources.size).astype(np.int64)
     request, service, retrial = np.ascontiguousarray(rates.T)
@@ -37,7 +38,11 @@ def _lumped(sources: Sources) -> tuple[Sources, Ints]:
 
 
 class _Answers:
-    """The steady state, and what is computed from it on demand."""
+    """The steady state, and the waiting-time measures that a result computes from it on demand.
+
+    `each`, `throughput` and `blocking` are for one source of each group. `group` maps the model's
+    entries to those groups.
+    """
 
     def __init__(self, given: Sources) -> None:
         self._given = given
@@ -58,7 +63,7 @@ class _Answers:
         self.blocking = each.free_full / (each.free_open + each.free_full)
 
     def _waiting(self) -> list[int]:
-        """The groups whose chance of a wait is within the range of floating point."""
+        """The groups whose probability of waiting is large enough to compute with."""
         return [int(group) for group in np.flatnonzero(self.blocking > 1e-140)]
 
     @cached_property
@@ -73,6 +78,7 @@ class _Answers:
     def _by_entry(
         self, size: int, answer: Callable[[waiting.WaitingTime, float], Floats]
     ) -> Floats:
+        """For each entry, the `size` values of `answer(waiting time, blocking probability)`."""
         found = np.zeros((self.blocking.size, size))
         for group in self._waiting():
             require_fit(self.sources, "its waiting times' distribution", waiting.MOST_VECTORS)
@@ -82,6 +88,7 @@ class _Answers:
         return found[self.group]
 
     def exceeded(self, times: Floats) -> Floats:
+        """P(wait > t) for each entry and each of these times."""
         return self._by_entry(times.size, lambda wait, blocked: blocked * wait.survival(times))
 
     def quantiles(self, probabilities: Floats) -> Floats:

@@ -1,4 +1,8 @@
-"""Lays out the states of several groups of sources, and sweeps over them."""
+"""The memory layout of the states of several groups of sources, and the sweeps over them.
+
+A "slab" is the set of states with the same number of each group in service. A state is "open" if a
+server is idle, and "full" otherwise. `kernels.finite_source.unlike_sources` has the details.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property, reduce
@@ -13,12 +17,15 @@ from fastqn.kernels.finite_source import unlike_sources as kernels
 from fastqn.kernels.finite_source.preconditioner import precondition
 from fastqn.kernels.finite_source.unlike_sources import Slabs
 
-# The states that one call of the kernel may cover, if its slabs are smaller.
+# One call of the kernel covers about this many states, or one slab if that is larger.
 _STATES_PER_CALL = 4_000_000
 
 
 def _busy_servers(sources: Sources) -> tuple[Ints, Ints]:
-    """Every way to have servers busy, fewest first, and the row with one fewer of each group."""
+    """Every possible vector of the groups' numbers in service, as rows in order of their sums.
+
+    Also returns, for each row and group, the index of the row with one fewer of that group.
+    """
     rows: list[tuple[int, ...]] = [(0,) * sources.size.size]
     position, below = {rows[0]: 0}, [[0] * sources.size.size]
     for origin, row in enumerate(rows):
@@ -32,15 +39,17 @@ def _busy_servers(sources: Sources) -> tuple[Ints, Ints]:
 
 
 def _outer_sum(rates: Floats, numbers: list[Ints]) -> Floats:
+    """Σ rate × number over the groups, for every combination of numbers, in row-major order."""
     # From the last axis, so that NumPy's inner loops are long.
     terms = [rate * number for rate, number in zip(rates, numbers, strict=True)]
     return reduce(lambda total, term: (term[:, None] + total).ravel(), reversed(terms))
 
 
 class StateLayout:
-    """The chain of these sources, losing probability at rate `kill` while a server is idle.
+    """The chain of these sources, with absorption at the rate `kill` while a server is idle.
 
-    Unless it is `whole`, the slabs with every server busy take turns in one piece of memory.
+    If `whole` is true, `state` holds every state. Otherwise the full slabs are computed one at a
+    time in the same piece of memory. `stay` is the mean holding time of each open state.
     """
 
     def __init__(self, sources: Sources, kill: float, whole: bool) -> None:
@@ -51,7 +60,7 @@ class StateLayout:
         self.open_states = int(start[first_full])
         calls = np.flatnonzero(np.diff(start // _STATES_PER_CALL)) + 1
         self._calls = [0, *calls.tolist(), size.size]
-        self._turns = self._calls if whole else [0, *range(first_full, size.size + 1)]
+        self._totals_calls = self._calls if whole else [0, *range(first_full, size.size + 1)]
         if not whole:
             start[first_full:] = self.open_states
         self.slabs = Slabs(sources, busy, below, start, size, first_full)
@@ -67,7 +76,7 @@ class StateLayout:
         return values[start : start + self.slabs.size[slab]].reshape(shape)
 
     def set_shift(self, shift: float) -> None:
-        """Lose probability at this further rate from every state."""
+        """Set an extra rate of absorption from every state, and recompute the holding times."""
         self.shift, sources = shift, self.sources
         for slab in range(self.slabs.first_full):
             orbits = [np.arange(length) for length in self.lengths[slab]]
@@ -80,7 +89,11 @@ class StateLayout:
             self.stay[self.slabs.start[slab] :][: rate.size] = 1 / rate
 
     def _add_interrupted_requests(self, rate: Floats) -> None:
-        """With one server, a request changes the state only if another comes during its service."""
+        """Add to `rate` the requests that take a single server's chain out of each idle state.
+
+        A request that is served before anything else happens returns the chain to the state that it
+        left. So only those count whose service is interrupted by another request or by absorption.
+        """
         sources = self.sources
         for slab in range(1, len(self.lengths)):
             group = int(self.slabs.busy[slab].argmax())
@@ -98,7 +111,10 @@ class StateLayout:
             yield part
 
     def completions(self, inflow: Floats) -> Floats:
-        """Where this inflow is after its next service completion. Fills `state` on the way."""
+        """The flow into each open state at the next service completion, starting from `inflow`.
+
+        Also sets `state` to the expected time spent in each state until then.
+        """
         outflow = np.zeros(self.open_states)
         for _ in self._sweeps(inflow, outflow, self._calls):
             pass
@@ -117,9 +133,9 @@ class StateLayout:
         return flow
 
     def totals(self, inflow: Floats) -> tuple[Floats, GroupMeans, float]:
-        """`completions`, then the totals of the state as probabilities, and what it summed to."""
+        """Returns `completions(inflow)`, the means by group, and their normalising constant."""
         outflow, folded = np.zeros(self.open_states), np.empty(self.open_states)
         totals, mass = np.zeros((len(GroupMeans._fields), self.sources.size.size)), 0.0
-        for part in self._sweeps(inflow, outflow, self._turns):
+        for part in self._sweeps(inflow, outflow, self._totals_calls):
             mass += kernels.add_totals(self.slabs, self.state, folded, totals, *part)
         return outflow, GroupMeans(*totals / mass), mass

@@ -1,4 +1,4 @@
-"""What the solvers of a finite-source chain offer, and whether one fits in memory."""
+"""The interface that the finite-source solvers share, and the check that a chain fits in memory."""
 
 from typing import NamedTuple, Protocol
 
@@ -8,14 +8,16 @@ from fastqn._errors import InputError
 from fastqn._memory import require_memory
 from fastqn.kernels.arrays import Floats, Ints, Sources
 
-# Past 10 to this power, states are not worth counting.
+# A chain with more than 10 to this power states is refused without an exact count.
 _MOST_DIGITS = 30
 _REMEDY = "use simulate, or give identical sources one entry with counts"
 
 
 class GroupMeans(NamedTuple):
-    """Mean sources of each group: in service, then free and in orbit while a server is idle
-    (open) and while none is (full).
+    """The mean number of each group's sources that are in service, free, or in orbit.
+
+    A source is "free" if it has no request outstanding. The last two means are split between the
+    states with an idle server (`_open`) and those without (`_full`), and are not conditional.
     """
 
     serving: Floats
@@ -25,9 +27,9 @@ class GroupMeans(NamedTuple):
     orbit_full: Floats
 
     def imbalance(self, sources: Sources) -> float:
-        """The worst relative gap between a group's flows into and out of service or orbit.
+        """The largest relative gap between a group's flows into and out of service, or the orbit.
 
-        These are sums of the balance equations, so they test the slowest changes of state.
+        These are sums of the balance equations, so they reveal errors in the chain's slowest modes.
         """
         blocked = sources.request_rate * self.free_full
         started = sources.request_rate * self.free_open + blocked
@@ -39,14 +41,21 @@ class GroupMeans(NamedTuple):
 
 
 class Tagged(Protocol):
-    """The other sources while one waits in orbit. Its successful retrial ends this chain."""
+    """The chain of the other sources while one tagged source waits in orbit.
+
+    It is absorbed when the tagged source's retrial succeeds.
+    """
 
     def occupation_times(self, inflow: Floats, shift: float) -> Floats:
-        """The time that this inflow spends in each state, with a further rate of loss `shift`."""
+        """The expected time of `inflow` in each state, with extra absorption at rate `shift`."""
 
 
 class Wait(NamedTuple):
-    """For one source: the steady state while it is in orbit, and its flow into that."""
+    """What determines the waiting time of one tagged source.
+
+    For each state of `chain`, `present` is the stationary probability of that state with the tagged
+    source in orbit, and `entering` is the rate at which that source joins the orbit there.
+    """
 
     chain: Tagged
     present: Floats
@@ -54,6 +63,8 @@ class Wait(NamedTuple):
 
 
 class SteadyState(Protocol):
+    """A solved chain: its means by group, and their `imbalance` as an estimate of the error."""
+
     totals: GroupMeans
     imbalance: float
 
@@ -64,6 +75,7 @@ class SteadyState(Protocol):
 
 
 def without_one(sources: Sources, group: int) -> Sources:
+    """The sources that remain when one of this group is tagged."""
     return sources._replace(size=sources.size - (np.arange(sources.size.size) == group))
 
 
@@ -89,7 +101,11 @@ def count_states(sources: Sources) -> Floats:
 
 
 def require_fit(sources: Sources, what: str, each: float, each_open: float = 0.0) -> None:
-    """Refuse work that keeps this many values for each state, and for each with a server idle."""
+    """Refuse the task `what` if it would not fit in memory.
+
+    It stores `each` floats for every state, and `each_open` more for every state with an idle
+    server.
+    """
     counts = count_states(sources)
     states = f"{counts.sum():,.0f}" if counts.sum() < 1e15 else f"{counts.sum():.2g}"
     size = 8 * (each * counts.sum() + each_open * counts[:-1].sum())

@@ -10,13 +10,14 @@ from fastqn._engines.finite_source.steady_state import Wait, require_fit, withou
 from fastqn._errors import ConvergenceError
 from fastqn.kernels.arrays import Floats, Ints, Sources
 
-# Vectors over the states with a server idle that a solution may need.
+# The memory that a solution may need, as a number of vectors over the states with an idle server.
 _VECTORS = 30
 # The relative residual aimed at, and the worst accepted once rounding stops progress.
 _GOAL, _WORST = 1e-11, 2e-10
 _MOST_ROUNDS = 60
 _MOST_STEPS = 3000
-# Up to this size the matrix is inverted; from that one BiCGSTAB is faster than GMRES.
+# Up to _SMALL unknowns the matrix is inverted. Above _LARGE, BiCGSTAB is tried first, because it is
+# then faster than GCROT, a restarted form of GMRES.
 _SMALL, _LARGE = 400, 40_000
 
 
@@ -24,18 +25,21 @@ class _Corrector:
     """Solves x − completions(x) = residual, for iterative refinement."""
 
     def __init__(self, layout: StateLayout) -> None:
-        self._layout, self._hasty = layout, layout.open_states > _LARGE
+        self._layout, self._use_bicgstab = layout, layout.open_states > _LARGE
         self._inverse: Floats | None = None
 
     def _invert(self) -> Floats:
         unit = np.eye(self._layout.open_states)
         matrix = unit - np.array([self._layout.completions(row) for row in unit]).T
-        # Without a rate of loss the equations leave the total free; this holds it.
+        # Without absorption the matrix is singular. Adding 1 to its first row fixes the sum of x.
         matrix[0] += not self._layout.kill
         return np.asarray(np.linalg.inv(matrix), np.float64)
 
     def __call__(self, residual: Floats, weight: Floats | float, error: float) -> Floats:
-        """Aims to take `error` to the goal, in a norm relative to `weight`. Spoils `residual`."""
+        """The correction x, accurate enough to reduce the present `error` to the goal.
+
+        The residual's norm is taken after division by `weight`. `residual` is overwritten.
+        """
         if residual.size <= _SMALL:
             if self._inverse is None:
                 self._inverse = self._invert()
@@ -55,11 +59,11 @@ class _Corrector:
             return residual
         residual /= length
         with np.errstate(all="ignore"):
-            if self._hasty:
+            if self._use_bicgstab:
                 found, failed = bicgstab(operator, residual, rtol=accuracy, maxiter=150)
-                self._hasty = not failed
-            if not self._hasty:
-                # Asked for more than rounding allows, it can break down.
+                self._use_bicgstab = not failed
+            if not self._use_bicgstab:
+                # GCROT can break down if it is asked for more accuracy than rounding allows.
                 accuracy, depth = max(accuracy, 1e-8), min(max(2**27 // size, 8), 36)
                 cycles, kept = _MOST_STEPS // depth, depth // 3 + 1
                 found, _ = gcrotmk(
@@ -69,7 +73,10 @@ class _Corrector:
 
 
 def _refine(improve: Callable[[float], float], what: str) -> float:
-    """Call `improve`, which takes the error so far and returns a new one, while it gains."""
+    """Iterative refinement: call `improve` until the error meets the goal or stops falling.
+
+    `improve` takes the present error and returns the new one. Returns the final error.
+    """
     error, best, failures = 1.0, np.inf, 0
     for _ in range(_MOST_ROUNDS):
         error = improve(error)
@@ -86,7 +93,11 @@ def _refine(improve: Callable[[float], float], what: str) -> float:
 
 
 class UnlikeSources:
-    """The steady state, kept as the flow of service completions into each state."""
+    """The `SteadyState` of several groups of sources.
+
+    The unknown is the flow of service completions into each state with an idle server, which is a
+    fixed point of `StateLayout.completions`. The states' probabilities follow from it in one sweep.
+    """
 
     def __init__(self, sources: Sources) -> None:
         require_fit(sources, "solving it", 0, _VECTORS)
@@ -99,7 +110,8 @@ class UnlikeSources:
         def improve(error: float) -> float:
             nonlocal residual
             flow = self._flow
-            # Weights bring the flows of rarely served sources to the accuracy of the rest.
+            # Near convergence the residual is weighted, so that the small flows of rarely served
+            # sources become as accurate as the rest.
             weight = 1.0 if error > 1e-6 else np.sqrt(flow + 1e-30)
             residual -= residual.sum() * flow
             flow += correct(residual, weight, error)
@@ -113,6 +125,7 @@ class UnlikeSources:
         self._whole: StateLayout | None = None
 
     def _chances(self) -> tuple[StateLayout, Floats]:
+        """The layout of all states and their probabilities, computed on first use."""
         if self._whole is None:
             self._whole = StateLayout(self._sources, 0.0, whole=True)
             self._whole.completions(self._flow / self._mass)
@@ -124,7 +137,8 @@ class UnlikeSources:
         whole, chances = self._chances()
         others = StateLayout(without_one(sources, group), sources.retrial_rate[group], whole=True)
         present, entering = np.zeros((2, others.state.size))
-        # Both list their slabs in the same order.
+        # The tagged chain has the slabs in which not all of the group is in service, in the same
+        # order as the full chain.
         shared = np.flatnonzero(whole.slabs.busy[:, group] < sources.size[group])
         for slab, same in enumerate(shared.tolist()):
             part = whole.slab(chances, same, group)
@@ -143,6 +157,8 @@ class UnlikeSources:
 
 
 class _TaggedUnlike:
+    """The `Tagged` chain of several groups, solved by the same iteration as the steady state."""
+
     def __init__(self, layout: StateLayout) -> None:
         self._layout, self._correct = layout, _Corrector(layout)
 

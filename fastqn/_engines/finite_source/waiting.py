@@ -11,21 +11,27 @@ from fastqn.kernels.arrays import Floats
 
 Survival: TypeAlias = Callable[[Any], Floats]
 
+# The largest Krylov basis, and the number of vectors added between checks of convergence.
 MOST_VECTORS = 100
-_VECTORS_A_ROUND = 4
+_VECTORS_PER_CHECK = 4
 
 
 def variance(wait: Wait, throughput: float) -> float:
-    """E[W²] is twice the wait that remains to a source in orbit, per request."""
+    """The variance of a request's waiting time W, counting waits of zero.
+
+    At a random moment, the tagged source's expected remaining wait (0 if it is not in orbit) is
+    throughput × E[W²] / 2. The same quantity is the total occupation time of `wait.present`.
+    """
     mean = wait.present.sum() / throughput
     return float(2 * wait.chain.occupation_times(wait.present, 0.0).sum() / throughput - mean**2)
 
 
 class WaitingTime:
-    """The distribution of a wait that is not zero. Each instance answers one question.
+    """The distribution of the waiting time, given that it is positive.
 
-    Its survival function is α exp(−At) 1. Arnoldi's method on (A + σ)⁻¹ reduces A to a small
-    matrix that holds for all t at once, however far apart the rates are.
+    It is of phase type, with survival function α exp(−At) 1. Arnoldi's method on (A + σ)⁻¹, with σ
+    = 1 / mean, reduces A to a small matrix that is accurate for all t at once, however far apart
+    the rates are. Each instance serves for one call of `survival` or `exceeded_by`.
     """
 
     def __init__(self, wait: Wait) -> None:
@@ -36,6 +42,7 @@ class WaitingTime:
         self._size, self._complete = 0, False
 
     def _extend(self) -> None:
+        """One Arnoldi step, with Gram–Schmidt applied twice to keep the basis orthogonal."""
         vector = self._chain.occupation_times(self._basis[-1], 1 / self._mean) / self._mean
         column = self._matrix[:, self._size]
         for _ in range(2):
@@ -50,6 +57,7 @@ class WaitingTime:
             self._sums.append(self._basis[-1].sum())
 
     def _survival(self) -> Survival:
+        """The survival function of the reduced matrix so far."""
         from scipy.linalg import expm
 
         matrix, mean = self._matrix[: self._size, : self._size], self._mean
@@ -58,22 +66,26 @@ class WaitingTime:
         if np.linalg.cond(vectors) > 1e5:
             generator = (np.eye(self._size) - np.linalg.inv(matrix)) / mean
             return lambda times: np.array([sums @ expm(time * generator)[:, 0] for time in times])
-        # Mode by mode, fast ones cannot spoil the digits of slow ones, as they do in the inverse.
+        # Where the eigenvectors are well conditioned, sum over the eigenvalues. Inverting the
+        # matrix instead lets the fast modes spoil the accuracy of the slow ones.
         weights = (sums @ vectors) * np.linalg.inv(vectors)[:, 0]
         rates = (1 / np.where(np.abs(values) < 1e-13, 1e-13, values) - 1) / mean
         return lambda times: (np.exp(-np.outer(times, rates)) @ weights).real
 
     def _approximations(self) -> Iterator[Survival]:
         while not self._complete and self._size < MOST_VECTORS:
-            for _ in range(_VECTORS_A_ROUND):
+            for _ in range(_VECTORS_PER_CHECK):
                 if not self._complete:
                     self._extend()
             yield self._survival()
 
-    def _settled(
+    def _converged_value(
         self, evaluate: Callable[[Survival], Floats], scale: float, tolerance: float, what: str
     ) -> Floats:
-        """The answer, once more vectors leave it within the tolerance of `scale` or itself."""
+        """Enlarge the basis until `evaluate(survival function)` converges, and return its value.
+
+        Changes are measured relative to the larger of the value and `scale`.
+        """
         previous, agreed = np.array(np.nan), 0
         with np.errstate(all="ignore"):
             for survival in self._approximations():
@@ -89,10 +101,10 @@ class WaitingTime:
     def survival(self, times: Floats) -> Floats:
         # Far beyond any wait, the matrix exponential would overflow on its way to 0.
         capped = np.minimum(times, 1e9 * self._mean)
-        return self._settled(lambda at: at(capped), 1.0, 1e-9, "distribution").clip(0, 1)
+        return self._converged_value(lambda at: at(capped), 1.0, 1e-9, "distribution").clip(0, 1)
 
     def exceeded_by(self, shares: Floats) -> Floats:
-        """The times that these shares of such waits exceed."""
+        """For each of the `shares`, the time t at which the survival function equals it."""
         from scipy.optimize import brentq
 
         def root(survival: Survival, share: float) -> float:
@@ -108,4 +120,4 @@ class WaitingTime:
         def roots(survival: Survival) -> Floats:
             return np.array([root(survival, share) for share in shares])
 
-        return self._settled(roots, self._mean, 1e-7, "quantile")
+        return self._converged_value(roots, self._mean, 1e-7, "quantile")

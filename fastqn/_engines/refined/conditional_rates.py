@@ -1,4 +1,8 @@
-"""The rates of the refined method's chain, at fixed rates of retrials."""
+"""The transition rates of the refined method's chain, at fixed total rates of retrials.
+
+The "total" is the number of customers in all nodes. At each retrial rate, the decomposition gives
+the nodes a product-form distribution, and the chain's rates are means conditioned on the total.
+"""
 
 from typing import NamedTuple
 
@@ -23,12 +27,16 @@ from fastqn.kernels.refined.conditional_rates import (
 
 
 class ConditionalRates(NamedTuple):
-    """Each array has a row for each rate of retrials.
+    """The chain's rates and the moments of the orbit's growth, with a row for each retrial rate.
 
-    `rates` are by kind and total, `known` by kind, node and total, and `totals` is the total's
-    distribution. `drift` and `variance` are those of the orbit's growth in the chain. To the latter
-    it should add `missed`, since each node remembers its own state, and `imbalance`, since each
-    queue does, for about the time `memory`.
+    `rates[row, kind, total]` is the rate of each kind of event, except that RETRIAL_ADMITTED is a
+    probability per retrial. `known[row, measure, node, total]` holds the nodes' conditional
+    measures, and `totals[row]` is the distribution of the total.
+
+    `drift` and `variance` are the mean and variance, per unit time, of the orbit's growth in the
+    chain. The true variance has two more terms. `missed` arises because the chain does not track
+    how the total is divided among the nodes, and `imbalance` because it does not track how a node's
+    customers are divided among its queues. `memory` is the correlation time of that imbalance.
     """
 
     rates: Floats
@@ -42,7 +50,11 @@ class ConditionalRates(NamedTuple):
 
 
 class ConditionalNodes:
-    """For a network with no route from a node to itself."""
+    """Computes `ConditionalRates` for a network that has no route from a node to itself.
+
+    `width` is the number of values that the total can take. `all_fed` says whether retrials enter
+    every node in use.
+    """
 
     def __init__(self, decomposition: Decomposition) -> None:
         self._decomposition = decomposition
@@ -58,37 +70,43 @@ class ConditionalNodes:
         kernels.imbalance_variance(network, decomposition.convolved, self._scratch, self._imbalance)
         self.all_fed = retrials_enter_all(network)
 
-    def _held(self, arrival_rate: float, retrials: Floats) -> kernels.FixedRetrialFlows:
+    def _solve_at(self, arrival_rate: float, retrials: Floats) -> kernels.FixedRetrialFlows:
+        """Solve the decomposition at each retrial rate, and condition the nodes on the total."""
         decomposition, shape = self._decomposition, (retrials.size, len(self._scratch.routing))
         offered, carried, gain, overflow = np.empty((4, *shape))
         known = np.zeros((shape[0], 4, shape[1], self.width))
-        held = kernels.FixedRetrialFlows(
+        solved = kernels.FixedRetrialFlows(
             offered, carried, gain, overflow, known, np.empty((shape[0], self.width))
         )
         inflows = np.column_stack([np.full(retrials.size, arrival_rate), retrials])
         decomposition.start(0.0)
         convolved, flows = decomposition.convolved, decomposition.flows
         if not kernels.solve_at_retrial_rates(
-            self.network, convolved, flows, self._scratch, inflows, held
+            self.network, convolved, flows, self._scratch, inflows, solved
         ):
             raise ConvergenceError("the nodes' flows cannot be found: customers almost never exit")
-        return held
+        return solved
 
     def at_retrial_rates(self, arrival_rate: float, retrials: Floats) -> ConditionalRates:
         network, routing = self.network, self._scratch.routing
         traffic, exits, size = network.traffic, network.routing.exit, len(routing)
-        offered, carried, gain, overflow, known, totals = self._held(arrival_rate, retrials)
+        offered, carried, gain, overflow, known, totals = self._solve_at(arrival_rate, retrials)
         rates = self._rates(arrival_rate, known)
         moments = self._moments(rates, retrials)
         if not self.all_fed:
-            # Each form fails somewhere, and then its drift strays far from the decomposition's.
-            other = _balanced(rates, retrials, totals)
+            # If retrials do not enter every node, there are two estimates of the admitted retrials:
+            # the conditional one, and the one from detailed balance. Each is poor for some
+            # networks, which shows as a drift far from the decomposition's. At each retrial rate,
+            # keep the one whose drift is closer.
+            other = _with_detailed_balance(rates, retrials, totals)
             drift = arrival_rate - carried @ exits
-            second = self._moments(other, retrials)
-            closer = np.abs(second[0] - drift) < np.abs(moments[0] - drift)
-            rates[closer], moments[:, closer] = other[closer], second[:, closer]
-        # The linear noise approximation. One more customer out of a node, or offered to it, adds
-        # this much to the exits.
+            other_moments = self._moments(other, retrials)
+            closer = np.abs(other_moments[0] - drift) < np.abs(moments[0] - drift)
+            rates[closer], moments[:, closer] = other[closer], other_moments[:, closer]
+        # The variance of the orbit's growth by the linear noise approximation, which sums the noise
+        # of arrivals, blocking, routing and retrials, each weighted by its effect on the exits.
+        # `leaving` and `offering` are the expected extra exits from one more customer leaving each
+        # node, and from one more offered to it.
         leaving = np.linalg.solve(np.eye(size) - routing * gain[:, None], exits)
         offering = gain * leaving
         inner = leaving**2 * np.maximum(overflow - (1 - gain) ** 2 * offered, 0)
@@ -98,18 +116,27 @@ class ConditionalNodes:
         saturation = (carried - offered * gain) / np.maximum(carried, 1e-300)
         imbalance = (leaving * saturation) ** 2 * self._imbalance[0]
         memory = imbalance @ self._imbalance[1] / (imbalance.sum(axis=1) + 1e-300)
-        drift, own = moments[0], moments[1] + 1e-300
+        drift, chain_variance = moments[0], moments[1] + 1e-300
         return ConditionalRates(
-            rates, known, totals, drift, own, variance - own, imbalance.sum(1), memory
+            rates,
+            known,
+            totals,
+            drift,
+            chain_variance,
+            variance - chain_variance,
+            imbalance.sum(1),
+            memory,
         )
 
     def _moments(self, rates: Floats, retrials: Floats) -> Floats:
-        moving, moments = rates.copy(), np.empty((2, retrials.size))
-        moving[:, RETRIAL_ADMITTED] *= retrials[:, None]
-        kernels.drifts_and_variances(moving, self._scratch.work, moments)
+        """The drift and the variance of the orbit's growth, as two rows."""
+        event_rates, moments = rates.copy(), np.empty((2, retrials.size))
+        event_rates[:, RETRIAL_ADMITTED] *= retrials[:, None]
+        kernels.drifts_and_variances(event_rates, self._scratch.work, moments)
         return moments
 
     def _rates(self, arrival_rate: float, known: Floats) -> Floats:
+        """The rate of each kind of event at each total, from the nodes' conditional measures."""
         traffic, full = self.network.traffic, known[:, FULL].clip(0, 1)
         rates = np.empty((len(known), 5, self.width))
         rates[:, ARRIVAL_BLOCKED] = arrival_rate * traffic.entry @ full
@@ -121,27 +148,28 @@ class ConditionalNodes:
         return rates
 
     def margin(self, arrival_rate: float) -> float:
-        """The rate at which an endless orbit drains, over the arrival rate."""
+        """The rate at which an infinite orbit drains, divided by the arrival rate."""
         network = self.network
         endless = 1e8 * self._decomposition.capacities().sum()
         rate = np.array([endless]) if network.policy == CLASSICAL else network.orbit_rate
         return -float(self.at_retrial_rates(arrival_rate, rate).drift[0]) / arrival_rate
 
 
-def _balanced(rates: Floats, retrials: Floats, totals: Floats) -> Floats:
-    """With the retrials admitted that would keep the product form's own totals.
+def _with_detailed_balance(rates: Floats, retrials: Floats, totals: Floats) -> Floats:
+    """A copy of `rates` in which the admitted retrials are set by detailed balance.
 
-    Otherwise a place freed in a flooded node seems to move to a node that retrials never enter,
-    and goes unfilled.
+    They are chosen so that the total's birth-and-death process has the product form's distribution,
+    `totals`. Conditioning on the total alone can attribute a place freed in a saturated node to a
+    node that retrials never enter, so that the chain fails to refill it.
     """
     found, down = rates.copy(), (rates[:, EXITS] + rates[:, TRANSFER_BLOCKED])[:, 1:]
     with np.errstate(all="ignore"):
         needed = (
             down * totals[:, 1:] / totals[:, :-1] - rates[:, ARRIVAL_ADMITTED, :-1]
         ) / retrials[:, None]
-    returns, usable = (
+    admitted, usable = (
         found[:, RETRIAL_ADMITTED, :-1],
         np.isfinite(needed) & (totals[:, :-1] > 1e-250),
     )
-    returns[:] = np.where(usable, np.maximum(needed, 0.01 * returns), returns)
+    admitted[:] = np.where(usable, np.maximum(needed, 0.01 * admitted), admitted)
     return found

@@ -26,17 +26,22 @@ from fastqn.kernels.decomposition import measures as kernels
 from fastqn.kernels.decomposition.trust import trust
 from fastqn.kernels.outcomes import ORBIT
 
-# Up to this many states of the nodes, the true chain is solved; a classical orbit allows more.
+# Up to this many states of the nodes, the exact chain is solved instead. The key is whether the
+# orbit is classical.
 _EXACT_UP_TO = {True: 500, False: 250}
-# The chain of two numbers costs about nodes × places² to set up.
+# Setting up the aggregated chain costs about nodes × (sum of buffers)². Above this limit, the
+# decomposition is used alone.
 _MOST_WORK = 20_000_000
-# Shares of the load limit up to which the accuracy study found errors of a few per cent at most.
+# The fraction of the load limit up to which the accuracy study found errors of at most a few per
+# cent. The key is whether retrials enter every node.
 _TRUSTED = {True: 0.95, False: 0.7}
 
 
 def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
-    """A customer sent back to its own node keeps its place, so the two services are as one slower
-    one. Returns that network, and the share of each node's output that does move on.
+    """The network with no route from a node to itself, and each node's probability of moving on.
+
+    A customer routed back to its own node keeps its place and cannot be blocked, so its consecutive
+    services there are treated as a single slower one.
     """
     routing, nodes = network.routing, network.nodes
     source = owners(routing.start)
@@ -45,7 +50,8 @@ def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
     start = starts_of(np.bincount(source[onward], minlength=moving.size))
     chances = (routing.probability / moving[source])[onward]
     slower = nodes.service_rate * np.repeat(moving, np.diff(nodes.first_queue))
-    # Places that nobody visits would only widen the chain.
+    # A node that no traffic reaches gets a buffer of 1, since its places would only enlarge the
+    # chain.
     buffer = np.where(network.traffic.reached, nodes.buffer, 1)
     return network._replace(
         nodes=nodes._replace(service_rate=slower, buffer=buffer),
@@ -54,6 +60,10 @@ def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
 
 
 def solve_refined(given: Model) -> Solution:
+    """Solve by the exact chain if it is small, and otherwise by the aggregated chain.
+
+    If that is too large or does not converge, the result is the decomposition without self-loops.
+    """
     model = as_network(given)
     if (exact := _exactly(model)) is not None:
         return exact
@@ -81,7 +91,7 @@ def solve_refined(given: Model) -> Solution:
     measures = measures_of(model, _flows(model, decomposition, moving, refined, out))
     doubt = ""
     if found is not None:
-        doubt = _doubt(found, measures, moving, rate / limits.peak, conditional.all_fed)
+        doubt = _reason_for_doubt(found, measures, moving, rate / limits.peak, conditional.all_fed)
     elif not trust(network, out)[0]:
         doubt = "the network is congested, and its chain is too large or too slow to settle"
     return Solution(
@@ -95,23 +105,27 @@ def solve_refined(given: Model) -> Solution:
     )
 
 
-def _doubt(
+def _reason_for_doubt(
     found: ChainMeans, measures: dict[str, Any], moving: Floats, load: float, all_fed: bool
 ) -> str:
-    """Why the chain may be more than a few per cent off, if it may."""
+    """The reason why the result may be more than a few per cent off, or "" if there is none.
+
+    `load` is the arrival rate as a fraction of the load limit.
+    """
     carried, number = measures["nodes"].carried_rate * moving, measures["mean_number"]
     if load > 1.001 * _TRUSTED[all_fed]:
         missed = "" if all_fed else ", and retrials miss some nodes"
         return f"the load is {load:.0%} of the limit{missed}"
     if abs(found.corrected) > 0.1 * number:
         return "the answer rests much on its correction of variance"
-    astray = np.abs(found.output - carried) / np.maximum(carried, 1e-300)
-    if astray @ found.number > 0.05 * number:
+    flow_error = np.abs(found.output - carried) / np.maximum(carried, 1e-300)
+    if flow_error @ found.number > 0.05 * number:
         return "the chain's flows do not balance node by node"
     return ""
 
 
 def _exactly(model: Network) -> Solution | None:
+    """The solution of the exact chain, or None if the model is too large or unsuitable for it."""
     small = log_phases(model._flat) <= math.log(_EXACT_UP_TO[model._flat.policy == CLASSICAL])
     if not (small and catalog.EXACT_CHAIN.takes(model)):
         return None
@@ -130,17 +144,19 @@ def _flows(
     found: ChainMeans,
     out: kernels.Measures,
 ) -> SteadyFlows:
-    """Flows that balance exactly at the blocking found, with the queues' shares of each node's
-    waiting customers as in the decomposition.
+    """Flows that satisfy the traffic equations exactly at the blocking probabilities in `found`.
+
+    Each node's waiting customers are divided among its queues in the same proportions as in the
+    decomposition's measures, `out`.
     """
     network, admitted = decomposition.network, 1 - found.blocking
     traffic, nodes, routing = network.traffic, model._flat.nodes, network.routing
-    fresh, again = (
+    fresh, per_retrial = (
         balanced(routing, admitted, decomposition.flows.solver, source, PRECISE)
         for source in (model._total_rate * traffic.entry, traffic.retrial_entry)
     )
-    retrials = fresh @ found.blocking / (again * admitted @ routing.exit)
-    offered = np.maximum(fresh + retrials * again, 0)
+    retrials = fresh @ found.blocking / (per_retrial * admitted @ routing.exit)
+    offered = np.maximum(fresh + retrials * per_retrial, 0)
     starts, queues = nodes.first_queue[:-1], np.diff(nodes.first_queue)
     busy = np.repeat(offered * admitted / moving, queues) * traffic.split / nodes.service_rate
     waiting = out.queues[kernels.QUEUE_NUMBER] - out.queues[kernels.UTILIZATION] * nodes.servers

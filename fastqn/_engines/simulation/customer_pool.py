@@ -1,4 +1,4 @@
-"""The state and totals of one replication in which every customer is followed."""
+"""The state and totals of one replication that tracks individual customers."""
 
 import numpy as np
 
@@ -10,17 +10,17 @@ from fastqn.kernels.simulation import customer_pool as kernels
 from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool
 from fastqn.kernels.simulation.random_bits import seed_words
 
-# A power of two, as the orbit's ring needs.
+# The pool's initial size. The orbit's ring buffer has the same size, and needs a power of two.
 _FIRST_POOL = 256
 
 
 def pool_bytes(network: FlatNetwork) -> int:
-    """The memory of one replication, with its totals as they are gathered at the end."""
+    """The approximate memory of one replication, including the final copy of its totals."""
     return 512 * network.nodes.servers.size + 128 * network.traffic.entry.size
 
 
 class FollowedBatch:
-    """One replication's pool of customers and its totals."""
+    """One replication's pool of customer records, and the methods of `Batch` that read it."""
 
     def __init__(self, network: FlatNetwork, seed: np.random.SeedSequence) -> None:
         nodes, servers = network.nodes, usable_servers(network).astype(np.int64)

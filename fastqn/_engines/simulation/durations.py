@@ -1,4 +1,4 @@
-"""Drawing times of mean 1 from a distribution, many at once."""
+"""Vectorised sampling from distributions, each scaled to mean 1."""
 
 import math
 from collections.abc import Callable
@@ -19,6 +19,7 @@ Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
 
 
 def sampler(law: Any) -> Sampler:
+    """A function that takes a generator and a count, and draws that many values of mean 1."""
     if is_exponential(law):
         return lambda random, count: random.standard_exponential(count)
     if not isinstance(law, Distribution):

@@ -1,4 +1,4 @@
-"""The event-driven engine: any distribution, true times, tails and traces."""
+"""The event-driven simulator. It supports any distribution, and records histograms and traces."""
 
 import math
 from typing import Any
@@ -25,12 +25,17 @@ from fastqn.kernels.simulation.event_heap import (
 from fastqn.kernels.simulation.events import Recording
 from fastqn.kernels.simulation.histogram import BINS
 
-# Durations buffered for one replication: in all, and at least and at most for one distribution.
+# Random durations are drawn in advance. One replication buffers about _BUFFERED of them in all, and
+# between _FEWEST and _MOST for each distribution.
 _BUFFERED, _FEWEST, _MOST = 2**17, 64, 2**14
 
 
 def _laws_by_source(model: Network) -> tuple[list[Any], Ints]:
-    """The distinct distributions, and which each queue, each class and the orbit has."""
+    """The distinct distributions, and the index among them of each source of random times.
+
+    The sources are each queue's services, each class's arrivals, and the orbit's retrials, in that
+    order. Index 0 is the exponential distribution.
+    """
     laws: dict[Any, int] = {None: 0}
 
     def position(law: Any) -> int:
@@ -45,6 +50,8 @@ def _laws_by_source(model: Network) -> tuple[list[Any], Ints]:
 
 
 class EventSimulator:
+    """A `Simulator` with an event list. With `tails`, it records histograms too."""
+
     name = "events"
     width = stride = 1
     fewest_batches = 16
@@ -71,19 +78,22 @@ class EventSimulator:
 
 
 class EventBatch(FollowedBatch):
-    """One replication. It records its state at `snapshot_times` and buffers `depth` durations."""
+    """One replication, which records its state at `snapshot_times`.
+
+    It buffers `depth` random durations from each distribution.
+    """
 
     def __init__(
         self,
-        engine: EventSimulator,
+        simulator: EventSimulator,
         seed: np.random.SeedSequence,
         snapshot_times: Floats,
         depth: int,
     ) -> None:
-        super().__init__(engine.network, seed)
-        self._engine = engine
+        super().__init__(simulator.network, seed)
+        self._simulator = simulator
         self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
-        classes, laws = self.pool.streams.size, len(engine.samplers)
+        classes, laws = self.pool.streams.size, len(simulator.samplers)
         self._heap = heap = EventHeap(
             state=padded_zeros(3, np.int64),
             time=np.full(self.pool.customers.size + classes + 1, np.inf),
@@ -92,18 +102,19 @@ class EventBatch(FollowedBatch):
             durations=np.empty((laws, depth)),
             used=padded_zeros(laws, np.int64),
         )
-        # A stream starts part of the way through a gap, so that regular ones are not in step.
+        # A non-Poisson stream starts at a random point of an interarrival time, so that
+        # deterministic streams are not synchronised.
         for kind, source in enumerate(range(-1 - classes, -1)):
-            law, mean = engine.timing.distribution[source], engine.timing.mean[source]
-            gap = engine.samplers[law](self._random, 1)[0]
+            law, mean = simulator.timing.distribution[source], simulator.timing.mean[source]
+            gap = simulator.samplers[law](self._random, 1)[0]
             heap.next_arrival[kind] = mean * gap * (self._random.random() if law else 1.0)
         order = np.argsort(heap.next_arrival)
         heap.time[:classes], heap.who[:classes] = heap.next_arrival[order], -1 - order
         heap.state[HEAP_SIZE], heap.used[:] = classes, depth
-        self.histograms = np.zeros((4 * engine.tails, BINS))
+        self.histograms = np.zeros((4 * simulator.tails, BINS))
         self.recording = Recording(
             histograms=self.histograms,
-            per_unit=1 / engine.time_unit,
+            per_unit=1 / simulator.time_unit,
             snapshot_times=np.append(snapshot_times, math.inf),
             levels=np.zeros((snapshot_times.size, self.pool.room.size + 1), np.int64),
         )
@@ -111,6 +122,7 @@ class EventBatch(FollowedBatch):
 
     @property
     def recorded(self) -> int:
+        """The number of snapshots taken so far."""
         return int(self._heap.state[RECORDED])
 
     def _supply(self) -> None:
@@ -119,7 +131,7 @@ class EventBatch(FollowedBatch):
         depth = heap.durations.shape[1]
         for law in np.flatnonzero(heap.used + RESERVE >= 0.75 * depth):
             used = heap.used[law]
-            heap.durations[law, :used] = self._engine.samplers[law](self._random, used)
+            heap.durations[law, :used] = self._simulator.samplers[law](self._random, used)
             heap.used[law] = 0
         heap.state[BUFFER_LOW] = 0
         if added := self.grow_pool():
@@ -127,26 +139,29 @@ class EventBatch(FollowedBatch):
             self._heap = heap._replace(time=time, who=np.resize(heap.who, time.size))
 
     def populate(self, kinds: Ints, nodes: Ints) -> None:
-        engine, done = self._engine, 0
+        """Add initial customers of the classes `kinds` at `nodes`, where −1 is the orbit."""
+        simulator, done = self._simulator, 0
         while done < kinds.size:
             rest = kinds[done:], nodes[done:]
-            done += kernels.populate(engine.tables, engine.timing, self.pool, self._heap, *rest)
+            done += kernels.populate(
+                simulator.tables, simulator.timing, self.pool, self._heap, *rest
+            )
             self._supply()
 
     def advance(self, steps: int) -> None:
-        """Stops early once the last moment is recorded."""
-        tables, timing, snapshot_times = (
-            self._engine.tables,
-            self._engine.timing,
+        """Simulate `steps` events, or stop early once the last snapshot is taken."""
+        tables, timing, snapshot_count = (
+            self._simulator.tables,
+            self._simulator.timing,
             len(self.recording.levels),
         )
         while steps := kernels.advance_events(
             tables, timing, self.pool, self._heap, self.recording, steps
         ):
-            if 0 < snapshot_times == self.recorded:
+            if 0 < snapshot_count == self.recorded:
                 break
             self._supply()
-        require_resolution(self.now, self._engine.shortest)
+        require_resolution(self.now, self._simulator.shortest)
 
     def reset(self) -> None:
         super().reset()

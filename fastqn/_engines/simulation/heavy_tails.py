@@ -1,4 +1,4 @@
-"""Distributions whose longest values matter, but are too rare for a run to sample well."""
+"""Warnings about distributions whose largest values matter but are too rare to sample well."""
 
 import math
 from typing import Any
@@ -9,7 +9,8 @@ from fastqn._models.distribution import Distribution, hyperexponential_phases, s
 from fastqn._models.model import Model
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 
-# A tail is too heavy if this share of the mean square rests on this few of a run's values.
+# A tail is too heavy if more than the fraction _HEAVY of the second moment comes from the largest
+# _FEW_VALUES values of a run, or from its largest 0.1% if those are fewer.
 _HEAVY, _FEW_VALUES = 0.15, 100
 
 
@@ -27,7 +28,7 @@ def tail_warnings(model: Model, customers: int) -> Warnings:
 
 
 def _tail_share(law: Any, rarest: float) -> float:
-    """The share of the mean square that comes from the longest values, of probability `rarest`."""
+    """The fraction of E[X²] that comes from the upper tail of probability `rarest`."""
     from scipy import special
 
     if not isinstance(law, Distribution):

@@ -10,17 +10,18 @@ from fastqn._results.estimate import Estimate
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.outcomes import SYSTEM_NAMES, Outcomes, system_ratios
 
-# A count of zero is still likely, at 95%, when this many were expected.
+# The "rule of three": if no event is observed, the 95% upper bound on the expected count is 3.
 _UNSEEN = 3.0
 
 
 def ratio(
     top: Floats, bottom: Floats, event: ArrayLike = 0.0, most: float = np.inf
 ) -> Estimate[Any]:
-    """Σ top / Σ bottom over the last axis, with Student's interval by the delta method.
+    """Σ top / Σ bottom over the last axis, with a 95% Student's t interval by the delta method.
 
-    `event` is what one rare event adds to `top`. The upper end allows for events that did not
-    happen to occur, which the spread between replications cannot show.
+    `event` is what one rare event adds to `top`. The upper end is widened to allow for such events
+    that the run happened not to see, which the spread between replications cannot show. The
+    estimate and both ends are clipped to between 0 and `most`.
     """
     count, total = top.shape[-1], bottom.sum(axis=-1)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -54,7 +55,11 @@ def known_where(known: Any, value: ArrayLike, estimate: Estimate[Floats]) -> Est
 
 
 def mean_of(origin: Any, total: Floats, squares: Floats, count: int) -> Estimate[Floats]:
-    """The mean of `count` samples, from the sums of their deviations from `origin` and squares."""
+    """The mean of `count` non-negative samples, with its 95% interval.
+
+    `total` and `squares` are the sums of the samples' deviations from `origin`, and of their
+    squares.
+    """
     mean = origin + total / count
     half = np.full(mean.shape, np.nan)
     if count > 1:

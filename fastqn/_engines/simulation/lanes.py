@@ -1,4 +1,4 @@
-"""The SIMD engine: builds the event table of a small retrial network, and holds its lanes."""
+"""The SIMD simulator for small Markovian retrial networks, with one replication in each lane."""
 
 from typing import Any
 
@@ -24,7 +24,8 @@ from fastqn.kernels.simulation.lanes import (
 )
 from fastqn.kernels.simulation.random_bits import lane_generators
 
-# A step costs time in proportion to the queues; beyond this many the scalar engine is as fast.
+# A step's cost is proportional to the number of queues. Beyond this many, the scalar uniformised
+# simulator is as fast.
 _MOST_QUEUES = 62
 _MOST_CODE_BITS = 15
 _MOST_CUSTOMERS = np.iinfo(np.int16).max
@@ -33,12 +34,13 @@ _ODDS_RANGE = (1e-15, 1e15)
 
 
 def _bits(network: FlatNetwork) -> tuple[int, int]:
-    """The bits of an event code's queue fields, and of the whole code."""
+    """The number of bits in each queue field of an event's code, and in the whole code."""
     queue_bits = (network.nodes.servers.size + 1).bit_length()
     return queue_bits, 2 * queue_bits + (int(usable_servers(network).max()) - 1).bit_length()
 
 
 def fits_lanes(network: FlatNetwork) -> bool:
+    """Whether the network's sizes and rates fit the kernel's narrow number types."""
     return bool(
         network.nodes.servers.size <= _MOST_QUEUES
         and network.nodes.buffer.max() <= _MOST_CUSTOMERS
@@ -48,7 +50,7 @@ def fits_lanes(network: FlatNetwork) -> bool:
 
 
 def _event_rates(network: FlatNetwork, queue_bits: int, code_bits: int) -> Floats:
-    """Rates by (is a retrial, server, source, destination)."""
+    """The rate of every event, indexed by (is a retrial, server, source, destination)."""
     nodes, routing, traffic = network.nodes, network.routing, network.traffic
     outside, side = nodes.servers.size, 1 << queue_bits
     node_of = owners(nodes.first_queue)
@@ -62,6 +64,7 @@ def _event_rates(network: FlatNetwork, queue_bits: int, code_bits: int) -> Float
 
 
 def _event_table(rates: Floats, code_bits: int) -> NDArray[np.uint32]:
+    """The two alias tables of `EventTable.table`, with a threshold and an alias in each entry."""
     size, levels = 1 << code_bits, 1 << (32 - code_bits)
     codes = np.tile(np.arange(size), 2)
     slots = new_alias_tables(np.array([0, size, 2 * size]), rates.ravel(), codes).slots
@@ -79,7 +82,8 @@ class LaneSimulator:
         nodes = network.nodes
         queue_bits, code_bits = _bits(network)
         self.step_rate = uniform_rate(network)
-        # The state takes a number of steps in proportion to the queues to change much.
+        # The state is sampled once every `stride` steps, since the number of steps that it needs to
+        # change appreciably is proportional to the number of queues.
         self.stride = min(2 * nodes.servers.size + 2, 32)
         self.tick = self.stride / self.step_rate
         self.burst = self.stride * (8_000_000 // (self.stride * (nodes.servers.size + 10)))
@@ -104,9 +108,9 @@ def _rows(count: int, dtype: DTypeLike) -> NDArray[Any]:
 
 
 class LaneBatch(Batch):
-    def __init__(self, engine: LaneSimulator, seed: np.random.SeedSequence) -> None:
-        self._engine = engine
-        nodes, queues = engine.events.buffer.size, engine.events.servers.size
+    def __init__(self, simulator: LaneSimulator, seed: np.random.SeedSequence) -> None:
+        self._simulator = simulator
+        nodes, queues = simulator.events.buffer.size, simulator.events.servers.size
         self._lanes = Lanes(
             lane_generators(seed),
             _rows(queues, np.int16),
@@ -118,13 +122,13 @@ class LaneBatch(Batch):
         )
 
     def advance(self, steps: int) -> None:
-        stride = self._engine.stride
+        stride = self._simulator.stride
         kernels.advance_lanes(
-            self._engine.events, self._lanes, self._totals, steps // stride, stride
+            self._simulator.events, self._lanes, self._totals, steps // stride, stride
         )
 
     def levels(self) -> Floats:
-        starts = self._engine.events.first_queue[:-1]
+        starts = self._simulator.events.first_queue[:-1]
         held = np.add.reduceat(self._lanes.number, starts, dtype=np.float64)
         return np.vstack([held, self._lanes.orbit])
 
@@ -133,7 +137,7 @@ class LaneBatch(Batch):
             totals[:] = 0.0
 
     def tally(self) -> Tally:
-        totals, tick = self._totals, self._engine.tick
+        totals, tick = self._totals, self._simulator.tick
         return Tally(
             time=totals.system[TIME] * tick,
             orbit_area=totals.system[ORBIT_AREA] * tick,

@@ -25,14 +25,17 @@ FEW_BLOCKED = 200
 
 
 def orbit_stay(network: FlatNetwork, tick: float) -> float:
-    """What one stay in orbit adds to its area."""
+    """The approximate area that one stay in orbit adds, as the size of a rare event for `ratio`.
+
+    It is at least `tick`, the simulator's interval between samples of the state.
+    """
     return 0.0 if network.policy == LOST else max(1 / float(network.orbit_rate[0]), tick)
 
 
 def network_measures(
     model: Network, tally: Tally, customer_times: CustomerTimes | None, tick: float
 ) -> dict[str, Any]:
-    """The system's measures, every level, and the warnings."""
+    """A result's fields: the system's measures, those by node, queue and class, and warnings."""
     return {
         "warnings": rare_warnings(model, tally),
         **system_measures(model._flat, tally, customer_times, tick),
@@ -79,13 +82,13 @@ def system_measures(
     return estimated_system(found, _one_event(network, tick), network.policy == LOST)
 
 
-def _visit(network: FlatNetwork, tick: float) -> Floats:
-    """What one visit adds to a queue's area."""
+def _visit_area(network: FlatNetwork, tick: float) -> Floats:
+    """The approximate area that one visit adds to each queue, as the size of a rare event."""
     return np.asarray(np.maximum(1 / network.nodes.service_rate, tick) * used_queues(network))
 
 
-def _wait(network: FlatNetwork, tick: float) -> Floats:
-    """What one wait adds to a queue's area; nothing where there is no room to wait."""
+def _wait_area(network: FlatNetwork, tick: float) -> Floats:
+    """The approximate area that one wait adds to each queue; 0 where there is no room to wait."""
     nodes = network.nodes
     waiting_room = np.repeat(nodes.buffer, np.diff(nodes.first_queue)) > nodes.servers
     return np.asarray(np.maximum(1 / (nodes.service_rate * nodes.servers), tick) * waiting_room)
@@ -100,7 +103,7 @@ def node_measures(model: Network, tally: Tally, tick: float) -> NodeMeasures[Est
     served = np.add.reduceat(tally.busy_area * nodes.service_rate[:, None], starts)
     split = network.traffic.split.reshape(-1, nodes.servers.size).mean(axis=0)
     service_time = np.add.reduceat(split / nodes.service_rate, starts)
-    visit, wait = (np.maximum.reduceat(f(network, tick), starts) for f in (_visit, _wait))
+    visit, wait = (np.maximum.reduceat(f(network, tick), starts) for f in (_visit_area, _wait_area))
     return NodeMeasures(
         name=model._names,
         offered_rate=ratio(offered, tally.time, reached),
@@ -114,10 +117,10 @@ def node_measures(model: Network, tally: Tally, tick: float) -> NodeMeasures[Est
 def queue_measures(
     network: FlatNetwork, tally: Tally, tick: float
 ) -> QueueMeasures[Estimate[Floats]]:
-    nodes, visit = network.nodes, _visit(network, tick)
+    nodes, visit = network.nodes, _visit_area(network, tick)
     # Busy time gives the flow with less noise than a count of services does.
     served = tally.busy_area * nodes.service_rate[:, None]
-    mean_time = ratio(tally.queue_area, served, _wait(network, tick))
+    mean_time = ratio(tally.queue_area, served, _wait_area(network, tick))
     return QueueMeasures(
         **queue_labels(nodes),
         utilization=ratio(tally.busy_area, tally.time * nodes.servers[:, None], visit, most=1.0),
@@ -129,7 +132,7 @@ def queue_measures(
 def class_measures(
     model: Network, tally: Tally, customer_times: CustomerTimes | None
 ) -> dict[str, Any]:
-    """The levels `classes` and `class_nodes`."""
+    """The result's fields `classes` and `class_nodes`."""
     if not model.classes or customer_times is None:
         return {"classes": None, "class_nodes": None}
     network, names = model._flat, model._class_names
@@ -171,7 +174,7 @@ def class_measures(
 
 
 def rare_warnings(model: Network, tally: Tally) -> Warnings:
-    """Say where the run saw too little for its intervals to be taken at their word."""
+    """Warnings for the nodes that saw too few events for their intervals to be reliable."""
     used, starts = used_queues(model._flat), model._flat.nodes.first_queue[:-1]
     blocked = tally.blocked.sum(axis=(0, 2))
     rare = np.logical_or.reduceat(used, starts) & (blocked < FEW_BLOCKED)
@@ -179,19 +182,20 @@ def rare_warnings(model: Network, tally: Tally) -> Warnings:
     notes, advice = [], "simulate more customers"
     if rare.any():
         finding = (
-            f"fewer than {FEW_BLOCKED} customers were blocked at {_some(model, rare)}, so the "
+            f"fewer than {FEW_BLOCKED} customers were blocked at {_node_list(model, rare)}, so the "
             "intervals for blocking there, and for the losses or retrials that it causes, are rough"
         )
         caused = ["retrials_per_customer", "orbit_size"] if model.orbit else ["loss_probability"]
         measures = "nodes.blocking", *caused
         notes.append(ResultWarning(WarningKind.FEW_EVENTS, finding, measures, advice))
     if unseen.any():
-        finding = f"no customer was seen in a queue of {_some(model, unseen)}"
+        finding = f"no customer was seen in a queue of {_node_list(model, unseen)}"
         notes.append(ResultWarning(WarningKind.FEW_EVENTS, finding, ["queues"], advice))
     return tuple(notes)
 
 
-def _some(model: Network, nodes: Any) -> str:
+def _node_list(model: Network, nodes: Any) -> str:
+    """The name of the first of the flagged nodes and a count of the others, for a message."""
     others = int(nodes.sum()) - 1
     first = model._names.quoted(int(nodes.argmax()))
     return f"{first} and {others:,} other{'s' * (others > 1)}" if others else first

@@ -1,4 +1,4 @@
-"""Simulating single paths from a given state, and recording them at fixed times."""
+"""Simulates sample paths from a given initial state, and records each at fixed times."""
 
 import threading
 from typing import Any
@@ -12,21 +12,27 @@ from fastqn.kernels.arrays import Ints
 
 
 class PathFollower:
-    """`start` has the node of each customer present at time 0, or −1 for one in orbit."""
+    """Simulates independent sample paths, and records their states at the times in `time`.
+
+    `start` has the node of each customer present at time 0, or −1 for one in orbit.
+    """
 
     def __init__(self, model: Network, time: Any, start: Ints, seed: int, report: Progress) -> None:
-        self._engine = engine = EventSimulator(model)
+        self._simulator = simulator = EventSimulator(model)
         self._time, self._start, self._seed, self._report = time, start, seed, report
-        self._depth = int(min(max(engine.step_rate * time[-1], 256), engine.depth))
+        self._depth = int(min(max(simulator.step_rate * time[-1], 256), simulator.depth))
         traffic = model._flat.traffic
         reached = traffic.reached.reshape(traffic.arrival_rate.size, -1).T
-        # A row of classes' cumulative weights for each node and, last, for the orbit.
+        # Each initial customer's class is drawn in proportion to the arrival rates of the classes
+        # that reach its node. These are the cumulative weights: a row for each node, and a last row
+        # for the orbit.
         self._weights = np.vstack([reached * traffic.arrival_rate, traffic.arrival_rate]).cumsum(1)
         self.stopped = threading.Event()
 
     def follow(self, path: int) -> Ints:
+        """One path, with a row for each time: the number in each node, and then in orbit."""
         seed = np.random.SeedSequence(self._seed, spawn_key=(path,))
-        batch = EventBatch(self._engine, seed, self._time, self._depth)
+        batch = EventBatch(self._simulator, seed, self._time, self._depth)
         kinds = np.zeros(self._start.size, np.int64)
         if self._weights.shape[1] > 1:
             draws = np.random.default_rng(seed.spawn(1)[0]).random(kinds.size)
@@ -35,6 +41,6 @@ class PathFollower:
                 kinds += draws >= bound[self._start]
         batch.populate(kinds, self._start)
         while (before := batch.recorded) < self._time.size and not self.stopped.is_set():
-            batch.advance(self._engine.burst)
+            batch.advance(self._simulator.burst)
             self._report.add(batch.recorded - before)
         return batch.recording.levels

@@ -1,4 +1,4 @@
-"""The tables from which the scalar engines draw a customer's next node and queue."""
+"""The alias tables from which the scalar simulators draw a customer's next node and queue."""
 
 from typing import Any
 

@@ -1,7 +1,9 @@
-"""The run loop: replications advance through warm-up and measurement, in parallel and in step.
+"""The run loop, which takes all replications through warm-up and measurement in parallel.
 
-The number of replications and the length of every stretch follow from the model, the request and
-the seed alone, so the number of workers changes no bit of the result.
+A run is a series of "stretches". In each, every replication takes the same number of steps, and
+then `warm_up.judge` tests for stationarity. The number of replications and the length of every
+stretch depend only on the model, the request and the seed, so the result is the same, bit for bit,
+with any number of workers.
 """
 
 import math
@@ -27,48 +29,55 @@ from fastqn._progress import Progress
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
 
-# Longer runs get more replications, and so can use more workers.
+# The number of batches doubles until each replication has at most this many customers, so that
+# longer runs can use more workers.
 _CUSTOMERS_EACH = 2_000_000
 _MOST_BATCHES = 256
-# The first stretches of warm-up last this share of the run, and this many of the slowest delays.
+# The first stretches of warm-up last at least this fraction of the run, and this many times the
+# longest mean service or retrial time.
 _WARMUP_SHARE = 0.02
 _SLOWEST_DELAYS = 5
 _SHORTEST_STRETCH = 1024
-# However short the run, a stretch of warm-up may take this many steps, or this many a server.
-_PATIENCE = 2**21
-_PATIENCE_A_SERVER = 1024
+# However short the run, a stretch of warm-up may grow to this many steps, or to this many for each
+# server.
+_WARMUP_STEPS = 2**21
+_WARMUP_STEPS_PER_SERVER = 1024
 
 
 class Run:
+    """The replications of one simulation. Call `settle` first, and `extend` to measure more."""
+
     def __init__(
         self,
         scales: TimeScales,
-        engine: Simulator,
+        simulator: Simulator,
         stop: Stop,
         seed: int,
         n_jobs: int,
         progress: Progress,
     ) -> None:
-        self._scales, self._engine, self._stop = scales, engine, stop
+        self._scales, self._simulator, self._stop = scales, simulator, stop
         self._n_jobs, self._progress = n_jobs, progress
         self._arrival_rate = scales.arrival_rate
-        count, customers = engine.fewest_batches, stop.amount * self._unit
-        while count < _MOST_BATCHES and count * engine.width * _CUSTOMERS_EACH < customers:
+        count, customers = simulator.fewest_batches, stop.amount * self._unit
+        while count < _MOST_BATCHES and count * simulator.width * _CUSTOMERS_EACH < customers:
             count *= 2
-        require_memory(count * engine.batch_bytes, "simulating this model", "use solve")
-        self.batches = [engine.start(child) for child in np.random.SeedSequence(seed).spawn(count)]
+        require_memory(count * simulator.batch_bytes, "simulating this model", "use solve")
+        self.batches = [
+            simulator.start(child) for child in np.random.SeedSequence(seed).spawn(count)
+        ]
         self._stopped = threading.Event()
-        self._customers_a_step = self._arrival_rate / engine.step_rate
+        self._customers_per_step = self._arrival_rate / simulator.step_rate
         self._steps = 0
         self._orbits: list[tuple[float, Floats]] = []
         self.warm_up_check = WarmUpCheck(False, False)
-        self.replications = count * engine.width
+        self.replications = count * simulator.width
         self.warmup_customers = 0
         self._allowed_steps, self._warmup_time = 0.0, 0.0
 
     @property
     def _unit(self) -> float:
-        """Customers for each unit of the stopping rule."""
+        """The number of customers in one unit of `Stop.amount`, which may be a time."""
         return self._arrival_rate if self._stop.by_time else 1.0
 
     def arrivals(self) -> int:
@@ -82,15 +91,16 @@ class Run:
         return None if followed[0] is None else CustomerTimes(*_joined(followed))
 
     def settle(self) -> bool:
-        """Warm up, and measure the amount asked for. False if the replications never settle."""
+        """Warm up, and measure the amount asked for. False if no steady state is reached."""
         warmup = self._warm_up()
         if not self.warm_up_check.settled:
             return False
-        # A long run can show a slow or rare movement that the warm-up was too short to meet; it
-        # then becomes warm-up itself: once, or as often as a larger allowance lets it double.
+        # The measured stretch may reveal a slow or rare change that the warm-up was too short to
+        # see. It is then discarded as further warm-up and repeated: once at the same length, and
+        # then at doubling lengths while `stop.most` allows.
         amount, most = self._stop.amount, self._stop.most
-        for share in [amount, *(amount * 2**k for k in range(12) if amount * 2**k <= most)]:
-            steps = self._steps_for(share * self._unit)
+        for length in [amount, *(amount * 2**k for k in range(12) if amount * 2**k <= most)]:
+            steps = self._steps_for(length * self._unit)
             self._discard()
             if self._stretch("simulating", steps).settled or steps <= 4 * warmup:
                 self.extend(amount)
@@ -103,11 +113,18 @@ class Run:
             self._stretch("simulating", self._steps_for(missing + 3 * math.sqrt(missing)))
 
     def warnings(self) -> Warnings:
-        """A part of the model that has barely moved yet looks settled."""
+        """A warning if the warm-up was short compared with the model's slowest time scale.
+
+        The test of stationarity cannot detect that, since a part that has barely moved looks
+        steady.
+        """
         scales = self._scales
         entered = scales.orbit_rate and any(b.tally().orbit_area.any() for b in self.batches)
-        delays = _first_delays(scales if entered else scales._replace(orbit_rate=0.0))
-        if delays * self._engine.step_rate <= self._allowed_steps or self._warmup_time > 2 * delays:
+        delays = _first_stretch_time(scales if entered else scales._replace(orbit_rate=0.0))
+        if (
+            delays * self._simulator.step_rate <= self._allowed_steps
+            or self._warmup_time > 2 * delays
+        ):
             return ()
         finding = (
             f"the warm-up lasted {self._warmup_time:.2g} where the slowest part needs "
@@ -116,7 +133,11 @@ class Run:
         return (ResultWarning(WarningKind.SHORT_WARM_UP, finding, EVERY_MEASURE, "run for longer"),)
 
     def steady_growth(self) -> float | None:
-        """The orbit's rate of growth, if it has kept to one rate long after retrials began."""
+        """The orbit's growth rate if it grows linearly, as under overload, or else None.
+
+        The growth must be statistically clear, must not have slowed much between the last two
+        stretches, and must be seen after at least 100 mean retrial times.
+        """
         if len(self._orbits) < 3:
             return None
         times, sizes = (np.array(part) for part in zip(*self._orbits[-3:], strict=True))
@@ -127,20 +148,25 @@ class Run:
         return float(later.mean()) if clear and later.mean() > 0.9 * earlier.mean() else None
 
     def _warm_up(self) -> float:
-        """Run stretches of doubling length until one settles, or patience is spent."""
+        """Run stretches of doubling length until one is stationary or reaches the step limit.
+
+        Returns the number of steps in the last stretch.
+        """
         scales, stop = self._scales, self._stop
         longest = stop.most * self._unit / (1 if stop.precision is None else 10)
 
-        def patience() -> float:
-            """Grows as the run shows how many steps a customer takes."""
-            return max(self._steps_for(longest), _PATIENCE, _PATIENCE_A_SERVER * scales.servers)
+        def step_limit() -> float:
+            """The most steps in a stretch, by the latest estimate of steps per customer."""
+            return max(
+                self._steps_for(longest), _WARMUP_STEPS, _WARMUP_STEPS_PER_SERVER * scales.servers
+            )
 
-        self._allowed_steps = patience() / 8
-        steps = min(_first_delays(scales) * self._engine.step_rate, self._allowed_steps)
+        self._allowed_steps = step_limit() / 8
+        steps = min(_first_stretch_time(scales) * self._simulator.step_rate, self._allowed_steps)
         share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
         steps = max(steps, share, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)
-        while not self._stretch("warming up", steps).settled and steps < patience():
+        while not self._stretch("warming up", steps).settled and steps < step_limit():
             steps *= 2
         return steps
 
@@ -150,9 +176,11 @@ class Run:
         return sum(float(batch.tally().time.sum()) for batch in self.batches)
 
     def _steps_for(self, customers: float) -> float:
-        return customers / (self.replications * self._customers_a_step)
+        """The steps that each replication needs for this many customers to arrive in all."""
+        return customers / (self.replications * self._customers_per_step)
 
     def _discard(self) -> None:
+        """Count everything so far as warm-up, and reset the totals."""
         self.warmup_customers += self.arrivals()
         self._warmup_time += self._orbits[-1][0]
         self._steps, self._orbits = 0, []
@@ -160,11 +188,12 @@ class Run:
             batch.reset()
 
     def _stretch(self, stage: str, steps: float) -> WarmUpCheck:
-        stride = self._engine.stride
+        """Advance every replication by about `steps`, and test that stretch for stationarity."""
+        stride = self._simulator.stride
         between = stride * math.ceil(steps / (SNAPSHOTS * stride))
         self._progress.begin(stage, SNAPSHOTS * between / self._steps_for(1), "customers")
         # In a short stretch, threads would only wait for each other's Python code.
-        n_jobs = self._n_jobs if SNAPSHOTS * between > self._engine.burst / 8 else 1
+        n_jobs = self._n_jobs if SNAPSHOTS * between > self._simulator.burst / 8 else 1
         snapshots = [new_snapshots(batch.levels()) for batch in self.batches]
         tasks = [self._advance(*own, between) for own in zip(self.batches, snapshots, strict=True)]
         take_turns(tasks, n_jobs, self._stopped)
@@ -173,30 +202,33 @@ class Run:
         if elapsed > 0:
             if self._scales.closed:
                 self._arrival_rate = (self.arrivals() + 1) / (elapsed * self.replications)
-            self._customers_a_step = self._arrival_rate * elapsed / self._steps
+            self._customers_per_step = self._arrival_rate * elapsed / self._steps
         self._orbits.append((elapsed, np.concatenate([b.levels()[-1] for b in self.batches])))
         self.warm_up_check = judge(snapshots)
         return self.warm_up_check
 
     def _advance(self, batch: Batch, snapshots: Snapshots, between: int) -> Iterator[bool]:
-        burst = self._engine.burst
+        """One batch's task for `take_turns`: advance it, yielding after each snapshot."""
+        burst = self._simulator.burst
         for index in range(SNAPSHOTS):
-            # Unequal gaps keep the snapshots out of step with a model that runs like a clock.
-            gap = between + index * (self._engine.stride == 1)
+            # Unequal gaps keep the snapshots from falling in step with a periodic, deterministic
+            # model.
+            gap = between + index * (self._simulator.stride == 1)
             for done in range(0, gap, burst):
                 if self._stopped.is_set():
                     return
                 batch.advance(steps := min(burst, gap - done))
-                self._progress.add(steps * self._engine.width * self._customers_a_step)
+                self._progress.add(steps * self._simulator.width * self._customers_per_step)
             add_snapshot(snapshots, index, batch.levels())
             yield True
 
 
-def _first_delays(scales: TimeScales) -> float:
+def _first_stretch_time(scales: TimeScales) -> float:
     """The time that the first stretches of warm-up should last."""
     return _SLOWEST_DELAYS / min(scales.slowest_rate, scales.orbit_rate or math.inf)
 
 
 def _joined(parts: Sequence[Any]) -> Any:
+    """Concatenate the batches' named tuples of totals along the axis of replications."""
     columns = zip(*parts, strict=True)
     return type(parts[0])(*(np.concatenate(column, axis=-1) for column in columns))

@@ -1,4 +1,4 @@
-"""Simulating a network with an endless orbit, to see whether that orbit would drain."""
+"""Simulates a saturated network, whose orbit never empties, to see if the orbit would drain."""
 
 import math
 
@@ -20,13 +20,17 @@ from fastqn.kernels.arrays import CLASSICAL, LOST, Floats
 from fastqn.kernels.simulation import saturation as kernels
 
 FIRST_CUSTOMERS = 16_000
-# Each of the tens of looks behind a verdict may err this often.
+# The error probability of one test of the drain rate's sign. It is small because a verdict may take
+# tens of tests.
 _RISK = 0.001
-# Several classes find their own mix in an orbit scaled back to this size every so many steps.
-_ORBIT, _STEPS_A_LOOK = 2000, 500
+# With several classes, the mix in the orbit has to find its own equilibrium. The orbit is therefore
+# finite, and is rescaled to _ORBIT_SIZE customers every _STEPS_PER_RESCALE steps.
+_ORBIT_SIZE, _STEPS_PER_RESCALE = 2000, 500
 
 
 class _SaturatedSimulator(EventSimulator):
+    """Simulates the network as a loss network, with the orbit as one more source of arrivals."""
+
     def __init__(self, model: Network) -> None:
         super().__init__(model)
         traffic, classes = model._flat.traffic, self.tables.classes
@@ -45,13 +49,17 @@ class _SaturatedSimulator(EventSimulator):
 
 
 class _SaturatedBatch(EventBatch):
-    def __init__(self, engine: _SaturatedSimulator, seed: np.random.SeedSequence) -> None:
-        super().__init__(engine, seed, np.zeros(0), engine.depth)
-        rates, flooded = engine.network.traffic.arrival_rate, engine.entry[:-1]
-        due = math.inf if flooded.size else engine.timing.mean[-1] * self._random.random()
+    """One replication. With a classical orbit, the nodes that retrials enter start full."""
+
+    def __init__(self, simulator: _SaturatedSimulator, seed: np.random.SeedSequence) -> None:
+        super().__init__(simulator, seed, np.zeros(0), simulator.depth)
+        rates, flooded = simulator.network.traffic.arrival_rate, simulator.entry[:-1]
+        due = math.inf if flooded.size else simulator.timing.mean[-1] * self._random.random()
         self.sent = np.zeros(1)
-        orbit = rates / rates.sum() * (_ORBIT if rates.size > 1 else 1e30)
-        self._orbit_source = kernels.EndlessOrbit(orbit, self.sent, np.array([due]), engine.entry)
+        orbit = rates / rates.sum() * (_ORBIT_SIZE if rates.size > 1 else 1e30)
+        self._orbit_source = kernels.EndlessOrbit(
+            orbit, self.sent, np.array([due]), simulator.entry
+        )
         nodes = np.repeat(
             np.arange(len(flooded)), flooded.any(axis=1) * self._buffer[: len(flooded)]
         )
@@ -59,14 +67,14 @@ class _SaturatedBatch(EventBatch):
         self.events = 0
 
     def advance(self, steps: int) -> None:
-        engine, orbit = self._engine, self._orbit_source.orbit
+        simulator, orbit = self._simulator, self._orbit_source.orbit
         self.events += steps
-        stride = _STEPS_A_LOOK if orbit.size > 1 else steps
+        stride = _STEPS_PER_RESCALE if orbit.size > 1 else steps
         for done in range(0, steps, stride):
             left = min(stride, steps - done)
             while left := kernels.advance_saturated(
-                engine.tables,
-                engine.timing,
+                simulator.tables,
+                simulator.timing,
                 self.pool,
                 self._heap,
                 self.recording,
@@ -75,10 +83,11 @@ class _SaturatedBatch(EventBatch):
             ):
                 self._supply()
             if orbit.size > 1:
-                orbit[:] = _ORBIT * self._mix() - self.pool.streams["losses"]
-        require_resolution(self.now, engine.shortest)
+                orbit[:] = _ORBIT_SIZE * self._mix() - self.pool.streams["losses"]
+        require_resolution(self.now, simulator.shortest)
 
     def _mix(self) -> Floats:
+        """Each class's fraction of the orbit."""
         waiting = self._orbit_source.orbit + self.pool.streams["losses"]
         return np.asarray(waiting / waiting.sum())
 
@@ -92,7 +101,11 @@ class _SaturatedBatch(EventBatch):
 
 
 def _refuse_lockstep(model: Network) -> None:
-    """An endless orbit would be given a timing of its own, which a real one may never reach."""
+    """Refuse a model whose interarrival and retrial times are both discrete.
+
+    The two streams can then lock in phase. The saturated simulation would give retrials an
+    arbitrary phase of their own, which the real orbit may never reach.
+    """
     if model._can_fall_in_step:
         raise InputError(
             "the times between arrivals and between retrials both take fixed values, so attempts "
@@ -101,12 +114,17 @@ def _refuse_lockstep(model: Network) -> None:
 
 
 class Saturation:
-    """A run that can be extended until it decides."""
+    """A saturated run that can be extended, up to `most` customers, until it gives a verdict.
+
+    `settled` says whether it reached a steady state. `beyond_capacity` says whether the arrival
+    rate exceeds the rate of exits with every server busy, which proves overload.
+    """
 
     def __init__(self, model: Network, seed: int, most: float, n_jobs: int = 1) -> None:
         _refuse_lockstep(model)
         scales, self._most = network_time_scales(model._flat), most
-        # No customer waits for a retrial here, and an endless orbit never grows.
+        # The orbit's time scale is irrelevant to warm-up, since its size is not part of the state.
+        # Retrials count as arrivals, so the arrival rate must be estimated as in a closed model.
         scales = scales._replace(orbit_rate=0.0, closed=True)
         stop = Stop(min(FIRST_CUSTOMERS, most), False, most, None, "")
         self._run = Run(scales, _SaturatedSimulator(model), stop, seed, n_jobs, Progress(False))
@@ -130,17 +148,21 @@ class Saturation:
         return Tally(*self._run.tally())
 
     def drain_rate(self, risk: float = 0.05) -> Estimate[float]:
+        """The rate of exits minus that of new arrivals, at the confidence level 1 − `risk`."""
         tally = self.tally
         sent, time = np.concatenate([batch.sent for batch in self._batches]), tally.time.sum()
         drained = sent + (tally.exits - tally.arrivals).sum(axis=0)
         mean, count = float(drained.sum() / time), drained.size
         spread = math.sqrt(count) * (drained - mean * tally.time).std(ddof=1)
-        # One customer more or less, for a model with no randomness.
+        # Allow an error of one customer, so that a deterministic model's interval has some width.
         half = float(stdtrit(count - 1, 1 - risk / 2) * math.hypot(spread, 1.0) / time)
         return Estimate(mean, mean - half, mean + half)
 
     def decide(self, customers: float) -> bool | None:
-        """Whether the orbit drains, from as few arrivals and retrials as will tell."""
+        """Whether the orbit drains, or None if `customers` arrivals and retrials cannot tell.
+
+        The run is doubled until the drain rate's interval excludes zero.
+        """
         while self.settled:
             drain, seen = self.drain_rate(_RISK), self.customers
             if drain.low > 0 or drain.high < 0:
@@ -151,11 +173,15 @@ class Saturation:
         return None
 
     def measure(self, customers: float) -> None:
+        """Extend the run to this many arrivals and retrials, or to its limit."""
         self._run.extend(min(customers, self._most))
 
 
 def simulate_renewed(model: RetrialQueue, seed: int, cycles: int) -> Estimate[float]:
-    """The utilization of the paper's system Σ⁽¹⁾."""
+    """Estimate the utilization of system Σ⁽¹⁾ of Avrachenkov et al. (2016).
+
+    That is a single server at which the interarrival time starts afresh at each departure.
+    """
     random, size = np.random.default_rng(seed), cycles // 16 + 1
     laws = model.service, model.interarrival, None
     rates = model.service_rate, model.arrival_rate, model.retrial_rate

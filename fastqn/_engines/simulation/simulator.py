@@ -1,4 +1,4 @@
-"""What the run loop needs of a simulation engine."""
+"""The interface between the run loop and the simulators, and the estimates that they share."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -30,7 +30,11 @@ class Tally(NamedTuple):
 
 
 class CustomerTimes(NamedTuple):
-    """Totals that need each customer followed: by class, then by class and node."""
+    """Totals that require tracking individual customers. The last axis runs over replications.
+
+    `delivered_time` and `lost_time` sum the sojourn times of those who have left, by class.
+    `served` and `visit_time` count the completed visits and sum their durations, by class and node.
+    """
 
     delivered_time: Floats
     lost_time: Floats
@@ -39,9 +43,11 @@ class CustomerTimes(NamedTuple):
 
 
 class TimeScales(NamedTuple):
-    """What a run is planned from. In a `closed` model the arrival rate is a first guess.
+    """The rates and size of a model, from which the lengths of warm-up and measurement are chosen.
 
-    `slowest_rate` leaves out `orbit_rate`, which is 0 where no orbit can grow.
+    In a `closed` model, `arrival_rate` is only a first guess, which the run replaces by what it
+    observes. `slowest_rate` does not take account of `orbit_rate`, which is 0 if the model has no
+    orbit that can grow without bound.
     """
 
     arrival_rate: float
@@ -66,24 +72,26 @@ class Batch(Protocol):
     def advance(self, steps: int) -> None: ...
 
     def levels(self) -> Floats:
-        """The customers now in each node and, last, in orbit; a column a replication."""
+        """The number now in each node and, last, in orbit; one column per replication."""
 
-    def reset(self) -> None: ...
+    def reset(self) -> None:
+        """Set the totals to zero, keeping the state."""
 
     def tally(self) -> Any:
         """A named tuple of totals that has `time` and `arrivals`, as `Tally` does."""
 
     def customer_times(self) -> CustomerTimes | None:
-        """Only where each customer is followed through a network."""
+        """None unless the simulator tracks individual customers through a network."""
         return None
 
 
 class Simulator(Protocol):
     """A model made ready for simulation.
 
-    A batch holds `width` replications, and a run has at least `fewest_batches`. Steps are taken in
-    multiples of `stride`, `burst` at most to a call. They come at about `step_rate` per unit time,
-    and time averages see the state every `tick` units of time.
+    A batch holds `width` replications and needs about `batch_bytes` of memory. A run has at least
+    `fewest_batches`. Each call of `Batch.advance` takes a multiple of `stride` steps, and at most
+    `burst`. There are about `step_rate` steps per unit of simulated time. Time averages sample the
+    state every `tick` units of time, or continuously if that is 0.
     """
 
     name: str
@@ -99,12 +107,12 @@ class Simulator(Protocol):
 
 
 def require_room(customers: int) -> None:
-    """Before one of sixteen replications grows to hold this many customers at once."""
+    """Check that there is memory for 16 replications that each hold this many customers at once."""
     require_memory(16 * 64 * customers, f"{customers:,} customers at once", "lower the load")
 
 
 def require_resolution(clock: float, shortest: float) -> None:
-    """Stop before the clock rounds the shortest mean time by one part in 10,000."""
+    """Raise an error once the clock's rounding error nears 1e-4 of the `shortest` mean time."""
     if clock > 5e11 * shortest:
         raise ConvergenceError(
             f"at time {clock:.2g} the clock no longer resolves times of {shortest:.2g}; the rates "
@@ -113,12 +121,15 @@ def require_resolution(clock: float, shortest: float) -> None:
 
 
 def uniform_rate(network: FlatNetwork) -> float:
-    """The rate of arrivals and of every server, busy or not."""
+    """The uniformisation rate: the total rate of arrivals and of all servers, busy or idle."""
     servers = usable_servers(network) @ network.nodes.service_rate
     return float(network.traffic.arrival_rate.sum() + servers)
 
 
 def events_per_customer(network: FlatNetwork) -> float:
-    """A rough count of an arrival and its services, as if it met the nodes in use evenly."""
+    """A rough count of a customer's events: its arrival and its services.
+
+    It assumes that the customer visits all nodes in use equally often.
+    """
     exits = network.routing.exit[network.traffic.reached].mean()
     return 1 + min(1 / float(exits), 1000.0)

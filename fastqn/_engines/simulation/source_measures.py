@@ -14,10 +14,10 @@ from fastqn.kernels.outcomes import Outcomes, steady_outcomes
 
 
 def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
-    """The system's measures, the level `sources`, and the warnings."""
+    """The fields of a result: the system's measures, those by source, and the warnings."""
     sources = model._flat
-    blocks = float(sources.servers < sources.size.sum())
-    service, stay = 1 / sources.service_rate, blocks / sources.retrial_rate
+    can_block = float(sources.servers < sources.size.sum())
+    service, stay = 1 / sources.service_rate, can_block / sources.retrial_rate
     time, each_time = tally.time, tally.time * sources.size[:, None]
     requests, waiting = tally.arrivals.sum(axis=0), tally.orbit_area.sum(axis=0)
     # Mean service times stand in for those drawn, which would only add noise.
@@ -41,7 +41,7 @@ def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
         arrival_rate=1.0,
         throughput=1.0,
         lost=0.0,
-        retried=blocks,
+        retried=can_block,
         served=0.0,
         in_nodes=0.0,
         in_orbit=stay.mean(),
@@ -50,7 +50,7 @@ def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
     wait = np.nan_to_num(ratio(tally.waited, tally.admitted).mean)[:, None]
     deviations = tally.squares - 2 * wait * tally.waited + wait**2 * tally.admitted
     every_request = requests * sources.size[:, None]
-    rare = np.flatnonzero(tally.blocked.sum(axis=1) < FEW_BLOCKED * blocks)
+    rare = np.flatnonzero(tally.blocked.sum(axis=1) < FEW_BLOCKED * can_block)
     warning = ResultWarning(
         WarningKind.FEW_EVENTS,
         f"fewer than {FEW_BLOCKED} requests were blocked at {rare.size:,} of {service.size:,} "
@@ -63,7 +63,7 @@ def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
         **estimated_system(found, one_event, with_losses=False),
         "waiting_time": ratio(waiting, requests, stay.mean()),
         "utilization": ratio(tally.busy_area.sum(axis=0), time * model.servers, most=1.0),
-        "blocking": ratio(tally.blocked.sum(axis=0), requests, blocks, most=1.0),
+        "blocking": ratio(tally.blocked.sum(axis=0), requests, can_block, most=1.0),
         "sources": SimulatedSources(
             entry=np.arange(service.size),
             count=sources.size.copy(),
@@ -71,8 +71,8 @@ def source_measures(model: FiniteSource, tally: SourceTally) -> dict[str, Any]:
             throughput=ratio(tally.arrivals, each_time, 1.0),
             response_time=ratio(spent, tally.arrivals, stay),
             waiting_time=ratio(tally.orbit_area, tally.arrivals, stay),
-            blocking=ratio(tally.blocked, tally.arrivals, blocks, most=1.0),
-            blocking_share=ratio(tally.blocked, every_request, blocks, most=1.0),
+            blocking=ratio(tally.blocked, tally.arrivals, can_block, most=1.0),
+            blocking_share=ratio(tally.blocked, every_request, can_block, most=1.0),
             mean_number=ratio(present, each_time, service + stay, most=1.0),
             orbit_size=ratio(tally.orbit_area, each_time, stay, most=1.0),
             waiting_time_variance=ratio(deviations, tally.admitted, 2 * stay**2),

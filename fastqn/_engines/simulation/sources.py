@@ -1,4 +1,4 @@
-"""The engine for a finite-source queue: holds each replication's sources, and reads them."""
+"""The simulator of a finite-source queue."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,16 @@ from fastqn.kernels.simulation import sources as kernels
 from fastqn.kernels.simulation.histogram import BINS
 from fastqn.kernels.simulation.random_bits import seed_words
 
-# Warm-up watches the orbit in this many parts, so that a slow kind of source is not hidden.
+# The warm-up test watches the orbit in this many parts, split by retrial rate, so that faster
+# sources do not hide a slow group's drift.
 _PARTS = 12
 
 
 class SourceTally(NamedTuple):
-    """The time, then totals by group. The last axis of each runs over replications."""
+    """The time since the last reset, and the totals by group that `kernels.TOTALS` describes.
+
+    The last axis of each runs over replications.
+    """
 
     time: Floats
     orbit_area: Floats
@@ -48,6 +52,7 @@ class SourceSimulator:
         self.time_unit = float(np.median(1 / sources.service_rate))
         self.batch_bytes = 8 * total + 512 * groups + 32 * BINS * tails
         self.part = np.argsort(np.argsort(sources.retrial_rate)) * _PARTS // groups
+        # The sum tree of the request rates at the start, when no source has a request outstanding.
         leaves = np.zeros(1 << (groups - 1).bit_length())
         leaves[:groups] = sources.request_rate * sources.size
         self.requests = leaves
@@ -60,30 +65,30 @@ class SourceSimulator:
 
 
 class SourceBatch(Batch):
-    def __init__(self, engine: SourceSimulator, seed: np.random.SeedSequence) -> None:
-        self._engine, size = engine, engine.sources.size
-        self.histograms = np.zeros((4 * engine.tails, BINS))
+    def __init__(self, simulator: SourceSimulator, seed: np.random.SeedSequence) -> None:
+        self._simulator, size = simulator, simulator.sources.size
+        self.histograms = np.zeros((4 * simulator.tails, BINS))
         self._population = population = kernels.Population(
             random=padded_zeros(4, np.uint64),
             whole=padded_zeros(1, kernels.WHOLE),
             groups=padded_zeros(size.size, kernels.GROUP),
-            trees=padded_zeros((3, engine.requests.size + 1), np.float64),
+            trees=padded_zeros((3, simulator.requests.size + 1), np.float64),
             since=padded_zeros(int(size.sum()), np.float64),
             histograms=self.histograms,
-            per_unit=1 / engine.time_unit,
+            per_unit=1 / simulator.time_unit,
         )
         population.random[:], population.groups["first"] = seed_words(seed), size.cumsum() - size
-        population.trees[kernels.REQUEST_TREE, 1:] = engine.requests
+        population.trees[kernels.REQUEST_TREE, 1:] = simulator.requests
         self._began = 0.0
 
     def advance(self, steps: int) -> None:
-        sources = self._engine.sources
+        sources = self._simulator.sources
         kernels.advance_sources(sources, self._population, steps)
         require_resolution(self._population.whole["clock"][0], 1 / sources.service_rate.max())
 
     def levels(self) -> Floats:
         whole, orbits = self._population.whole, self._population.groups["orbit"]
-        parts = np.bincount(self._engine.part, orbits, _PARTS)
+        parts = np.bincount(self._simulator.part, orbits, _PARTS)
         return np.concatenate([parts, whole["busy"], whole["orbit"]])[:, None]
 
     def reset(self) -> None:

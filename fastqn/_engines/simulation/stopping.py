@@ -12,12 +12,17 @@ from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 
 CUSTOMERS = 1_000_000
 _MOST_CUSTOMERS = 10**14
-# A run to a precision starts with this many customers, and by default gives up after that many.
-_FIRST_LOOK, _GIVE_UP = 200_000, 10**9
+# A run with a target precision first measures _FIRST_CUSTOMERS customers, and by default gives up
+# after _GIVE_UP.
+_FIRST_CUSTOMERS, _GIVE_UP = 200_000, 10**9
 
 
 class Stop(NamedTuple):
-    """Measure `amount` customers, or time if `by_time`; with a `precision`, go on up to `most`."""
+    """A stopping rule: measure `amount` customers, or that much time if `by_time`.
+
+    With a `precision`, the run then continues, up to the amount `most`, until the relative error of
+    `measure` is that small.
+    """
 
     amount: float
     by_time: bool
@@ -29,6 +34,7 @@ class Stop(NamedTuple):
 def clean_stop(
     customers: Any, duration: Any, precision: Any, precision_of: Any, arrival_rate: float
 ) -> Stop:
+    """Check the user's stopping arguments, and turn them into a `Stop`."""
     if customers is not None and duration is not None:
         raise InputError("customers and duration both say when to stop; give one")
     if precision is None and precision_of is not None:
@@ -44,12 +50,12 @@ def clean_stop(
         most = CUSTOMERS if precision is None else _GIVE_UP
     if precision is None:
         return Stop(most, by_time, most, None, "")
-    first = min(most, _FIRST_LOOK * unit)
+    first = min(most, _FIRST_CUSTOMERS * unit)
     return Stop(first, by_time, most, check.precision(precision), precision_of or "sojourn_time")
 
 
 def relative_error(estimate: Estimate[Any]) -> float:
-    """The widest half of any of its intervals, over the mean; infinite if nothing was seen."""
+    """The largest ratio of an interval's half-width to its mean; infinite with no data."""
     mean, low, high = np.atleast_1d(estimate.mean, estimate.low, estimate.high)
     half = np.maximum(high - mean, mean - low)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -69,7 +75,8 @@ def extend_to_precision(
             )
             advice = f"allow more {'duration' if stop.by_time else 'customers'}"
             return (ResultWarning(WarningKind.IMPRECISE, finding, [stop.measure], advice),)
-        # Aim past the mark: stopping at the first narrow interval would favour lucky ones.
+        # Aim beyond the length that should suffice. Stopping as soon as an interval is narrow
+        # enough would favour those that are too narrow by chance.
         factor = min(max(1.3 * (found / stop.precision) ** 2, 1.5), 16.0)
         extend(amount := min(factor * amount, stop.most))
     return ()

@@ -18,14 +18,15 @@ from fastqn.kernels.simulation.histogram import (
     edges,
 )
 
-# With fewer customers beyond a quantile its interval is rough; with a tenth as many it has none.
+# With fewer customers than this beyond a quantile, its interval is unreliable and gets a warning.
+# With fewer than a tenth of this, the quantile is NaN.
 _ENOUGH_BEYOND = 200
 
 
 def tail_measures(
     histograms: Sequence[Floats], probabilities: Floats, time_unit: float, orbit_stay: float
 ) -> tuple[dict[str, Any], Warnings]:
-    """The levels `quantiles`, `retrials` and `orbit`, and any warning."""
+    """The result's fields `quantiles`, `retrials` and `orbit`, and any warning."""
     counts = np.stack(histograms, axis=-1)
     delivered, bounds = counts[DELIVERED_TIMES], edges()
     sojourn = _quantiles(delivered + counts[LOST_TIMES], bounds * time_unit, probabilities)
@@ -48,12 +49,15 @@ def tail_measures(
 
 
 def _beyond(counts: Floats, probabilities: Floats) -> Floats:
+    """The number of observations on the rarer side of each quantile."""
     return np.asarray(counts.sum() * np.minimum(probabilities, 1 - probabilities))
 
 
 def _quantiles(counts: Floats, bounds: Floats, probabilities: Floats) -> Estimate[Floats]:
-    """Woodruff's interval: one for the share below the quantile, taken back through the whole
-    distribution, and widened to the edges of its bins.
+    """Quantiles of a histogram, with Woodruff's confidence intervals.
+
+    An interval for the probability below the quantile is mapped through the inverse of the
+    empirical distribution function, and then widened to the edges of the bins.
     """
     below = counts.cumsum(axis=0)
     if not below[-1].any():
@@ -74,6 +78,7 @@ def _quantiles(counts: Floats, bounds: Floats, probabilities: Floats) -> Estimat
 
 
 def _whole_numbers(weights: Floats, bounds: Floats, event: float, title: str) -> CountDistribution:
+    """The distribution of a count, from the histogram's bins that start at whole numbers."""
     whole = (bounds[:-1] >= 1) & (bounds[:-1] % 1 == 0)
     whole[0] = True
     whole[np.flatnonzero(weights.any(axis=1)).max(initial=0) + 1 :] = False

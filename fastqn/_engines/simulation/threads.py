@@ -1,4 +1,4 @@
-"""Running the replications' batches side by side."""
+"""Runs the batches of replications on a pool of threads."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -7,11 +7,12 @@ from threading import Event
 
 
 def take_turns(tasks: Sequence[Iterator[bool]], n_jobs: int, stopped: Event) -> None:
-    """Run every task, which yields True after each piece of its work.
+    """Run every task to its end. A task is an iterator that yields True after each piece of work.
 
-    Tasks take turns, so all end together however many threads there are. joblib would run each
-    whole, and looks for finished ones only every 10 ms. After an error or Ctrl-C `stopped` is set,
-    and must end them.
+    The threads serve the tasks in round-robin order, so all finish at about the same time for any
+    number of threads. joblib is not used because it would run each task to completion, and polls
+    for finished ones only every 10 ms. After an error or Ctrl-C, `stopped` is set, and the tasks
+    must then return.
     """
     if n_jobs == 1:
         for task in tasks:
@@ -22,7 +23,7 @@ def take_turns(tasks: Sequence[Iterator[bool]], n_jobs: int, stopped: Event) -> 
         try:
             pending = {pool.submit(_serve, waiting) for _ in range(threads)}
             while pending:
-                # On Windows, Ctrl-C does not end a wait.
+                # Wait with a timeout, because on Windows Ctrl-C does not interrupt a wait.
                 done, pending = wait(pending, 0.2, FIRST_EXCEPTION)
                 for future in done:
                     future.result()

@@ -1,4 +1,4 @@
-"""The scalar engine for Markovian networks: lays out each replication's rings, and reads them."""
+"""The scalar simulator for Markovian networks, which uses uniformisation and no event list."""
 
 import numpy as np
 
@@ -22,21 +22,25 @@ from fastqn.kernels.simulation.uniformised import (
     RingBuffers,
 )
 
-# Each queue's ring can hold its node's whole buffer; past this many places, lists are smaller.
+# Each queue's ring buffer must be able to hold its node's whole buffer. Above this many places in
+# all, the event-driven simulator's linked lists use less memory.
 _MOST_PLACES = 2_000_000
-# A server is chosen with 26 bits, which is fair to one part in 65,000 up to this many.
+# A server is chosen with 26 random bits. Up to this many servers, the bias is at most one part in
+# 65,000.
 _MOST_SERVERS = 2**10
 _FIRST_ORBIT = 256
+# Stands for infinity: the outside world's free places, and its stock of future arrivals.
 _ENDLESS = 2**61
 
 
 def _ring_sizes(network: FlatNetwork) -> Ints:
-    """Powers of two, each larger than its queue can be."""
+    """The size of each queue's ring buffer: the least power of two above its node's buffer."""
     buffer = np.repeat(network.nodes.buffer, np.diff(network.nodes.first_queue))
     return np.asarray(2 ** np.frexp(buffer)[1].astype(np.int64))
 
 
 def fits_rings(network: FlatNetwork, tracks_customers: bool) -> bool:
+    """Whether the network is within this simulator's limits on memory and on servers."""
     few_places = not tracks_customers or _ring_sizes(network).sum() <= _MOST_PLACES
     return bool(few_places and usable_servers(network).max() <= _MOST_SERVERS)
 
@@ -71,22 +75,26 @@ class UniformisedSimulator:
 
 
 class UniformisedBatch:
-    def __init__(self, engine: UniformisedSimulator, seed: np.random.SeedSequence) -> None:
-        self._engine, nodes, classes = engine, engine.network.nodes, engine.rates.tables.classes
+    def __init__(self, simulator: UniformisedSimulator, seed: np.random.SeedSequence) -> None:
+        self._simulator, nodes, classes = (
+            simulator,
+            simulator.network.nodes,
+            simulator.rates.tables.classes,
+        )
         bits = padded_zeros(4 * BLOCK, np.uint64)
         self._rings = rings = RingBuffers(
             random=lane_generators(seed),
             system=padded_zeros(1, RING_SYSTEM),
             room=padded_zeros(nodes.buffer.size + 1, np.int64),
-            queues=padded_zeros(engine.empty.size, RING),
-            places=padded_zeros(int(engine.empty["base"][-1]) + 1, RING_PLACE),
+            queues=padded_zeros(simulator.empty.size, RING),
+            places=padded_zeros(int(simulator.empty["base"][-1]) + 1, RING_PLACE),
             orbit=padded_zeros(_FIRST_ORBIT, RING_PLACE),
             visits=padded_zeros(classes * (nodes.buffer.size + 1), RING_VISITS),
             bits=bits,
             bit_rows=bits.reshape(-1, LANES),
             events=padded_zeros(BLOCK, EVENT),
         )
-        rings.queues[:] = engine.empty
+        rings.queues[:] = simulator.empty
         rings.room[:] = np.append(nodes.buffer, _ENDLESS)
         rings.places["kind"][-classes:] = np.arange(classes)
         self._queues = rings.queues[: nodes.servers.size]
@@ -95,7 +103,7 @@ class UniformisedBatch:
         self.reset()
 
     def advance(self, steps: int) -> None:
-        while steps := kernels.advance_uniformised(self._engine.rates, self._rings, steps):
+        while steps := kernels.advance_uniformised(self._simulator.rates, self._rings, steps):
             orbit, system = self._rings.orbit, self._rings.system
             require_room(2 * orbit.size)
             larger = np.resize(np.roll(orbit, -system["orbit_head"][0]), 2 * orbit.size)
@@ -103,11 +111,15 @@ class UniformisedBatch:
             self._rings = self._rings._replace(orbit=larger)
 
     def levels(self) -> Floats:
-        held = self._engine.network.nodes.buffer - self._rings.room[:-1]
+        held = self._simulator.network.nodes.buffer - self._rings.room[:-1]
         return np.append(held, self._rings.system["orbit_size"])[:, None].astype(np.float64)
 
     def _present(self) -> tuple[float, Floats, Floats, Floats]:
-        """The time, and what the orbit, the queues and their servers would add if all left now."""
+        """The time, and the terms that complete the areas of the orbit, the queues and the servers.
+
+        The kernel keeps an area as the sum of departure times minus the sum of arrival times. These
+        terms count the customers still present as if they all left now.
+        """
         queues, system = self._queues, self._rings.system
         now = float(system["clock"][0])
         busy = np.minimum(queues["number"], queues["servers"])
@@ -122,7 +134,9 @@ class UniformisedBatch:
 
     def tally(self) -> Tally:
         (now, orbit, area, busy), visits = self._present(), self._visits
-        losses, retrials = split_blocked(self._engine.network.policy, visits["blocked"].sum(axis=1))
+        losses, retrials = split_blocked(
+            self._simulator.network.policy, visits["blocked"].sum(axis=1)
+        )
         return Tally(
             time=np.array([now - self._began]),
             orbit_area=np.maximum(self._rings.system["orbit_area"] + orbit, 0.0),
@@ -137,7 +151,7 @@ class UniformisedBatch:
         )
 
     def customer_times(self) -> CustomerTimes | None:
-        if not self._engine.rates.tracks_customers:
+        if not self._simulator.rates.tracks_customers:
             return None
         visits = self._visits
         return CustomerTimes(

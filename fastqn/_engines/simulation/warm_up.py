@@ -1,8 +1,8 @@
-"""Whether replications have forgotten their start, judged from snapshots over a stretch of the run.
+"""Tests whether replications have reached steady state, from snapshots over a stretch of the run.
 
-In a stretch much longer than the system's memory, each replication averages out to nearly the same
-level, and the first half looks like the second. Both are asked of every node, of the orbit and of
-their sum, relative to how much that quantity varies from moment to moment.
+If the stretch is much longer than the system's correlation time, the replications' means over it
+are nearly equal, and so are the means over its two halves. Both conditions are tested for the
+number in each node, the number in orbit and their sum, relative to the variance of one snapshot.
 """
 
 from collections.abc import Sequence
@@ -13,14 +13,16 @@ import numpy as np
 from fastqn.kernels.arrays import Floats
 
 SNAPSHOTS = 16
-# The variance of a stretch's mean is about 2 × memory / length of the variance of a snapshot.
+# The largest variance of the replications' means, as a fraction of the variance of one snapshot.
+# That fraction is about 2 × (correlation time) / (length of the stretch).
 _MOST_SPREAD = 0.35
-# In standard deviations; steady growth from any level shows as 1.7.
+# The largest difference between the means of the two halves, in standard deviations of a snapshot.
+# Linear growth gives 1.7, whatever level it starts from.
 _MOST_DRIFT = 0.5
 
 
 class Snapshots(NamedTuple):
-    """Sums over the first half of a stretch, over the second, and of squares over both."""
+    """Sums of the snapshots in each half of a stretch, and of their squares in both."""
 
     early: Floats
     late: Floats
@@ -43,10 +45,11 @@ class WarmUpCheck(NamedTuple):
 
 
 def judge(batches: Sequence[Snapshots]) -> WarmUpCheck:
+    """Whether the stretch looks stationary, and whether the orbit grew during it."""
     early, late, squares = (np.hstack(part) / SNAPSHOTS for part in zip(*batches, strict=True))
     means = early + late
     variance = np.maximum(squares.mean(axis=1) - means.mean(axis=1) ** 2, 0.0)
     drift = 2 * (late - early).mean(axis=1)
     drifting = np.abs(drift) > _MOST_DRIFT * np.sqrt(variance)
-    remembering = means.var(axis=1) > _MOST_SPREAD * variance
-    return WarmUpCheck(not np.any(drifting | remembering), bool(drifting[-2] and drift[-2] > 0))
+    means_differ = means.var(axis=1) > _MOST_SPREAD * variance
+    return WarmUpCheck(not np.any(drifting | means_differ), bool(drifting[-2] and drift[-2] > 0))

@@ -15,7 +15,11 @@ from fastqn._models.retrial_queue import RetrialQueue
 
 
 class Criterion(NamedTuple):
-    """`margin` of an arrival rate is positive where stability is shown, and free of units."""
+    """A test of stability.
+
+    `margin(arrival_rate)` is dimensionless, and is positive where the criterion shows stability.
+    `saturated(arrival_rate)`, if there is one, is a single queue's state under an infinite orbit.
+    """
 
     name: str
     margin: Callable[[float], float]
@@ -25,7 +29,11 @@ class Criterion(NamedTuple):
 def nbu_margin(
     gaps: InterarrivalTimes, arrival_rate: Any, service_rate: Any, retrial_rate: Any
 ) -> Any:
-    """Condition (8), which is λ (ES + Eγ) < 1."""
+    """The margin of condition (8) of Avrachenkov et al. (2016), which is λ (ES + Eγ) < 1.
+
+    S is the service time, and γ the idle time of `single_queue.renewed_idle_time`. The condition is
+    sufficient for stability if the interarrival times are new better than used (NBU).
+    """
     idle = single_queue.renewed_idle_time(gaps, arrival_rate, retrial_rate)
     return 1 - arrival_rate * (1 / service_rate + idle)
 

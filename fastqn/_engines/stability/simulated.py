@@ -1,4 +1,4 @@
-"""A verdict on stability, and the load limit, by simulating an endless orbit."""
+"""A verdict on stability, and the load limit, by simulating a network whose orbit never empties."""
 
 import math
 from collections.abc import Callable
@@ -18,14 +18,18 @@ from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
 from fastqn._results.warnings import ResultWarning, WarningKind
 
-# Arrivals behind the measures reported, however soon the verdict is clear.
+# The reported measures rest on at least this many arrivals, even if the verdict is clear sooner.
 _MEASURED = 400_000
-# All trials together may take this many times the customers allowed to one, in events.
-_RUNS_WORTH = 50
+# The events of all trials together are limited to this multiple of the customers allowed to one.
+_EVENT_BUDGET = 50
 
 
 class Trials:
-    """Verdicts on the models along one parameter. A value tried again resumes its run."""
+    """Tests of stability by simulation, for the models `build(value)` along one parameter.
+
+    The last four runs are kept, so a value that is tried again resumes its run. Each run may take
+    up to `most` customers.
+    """
 
     def __init__(
         self, build: Callable[[float], Model], seed: Any, most: float, n_jobs: int = 1
@@ -34,7 +38,8 @@ class Trials:
         self._seeds, self._runs = np.random.default_rng(seed), dict[float, Saturation]()
         self.most_effort = max(math.ceil(math.log(most / FIRST_CUSTOMERS, 4)), 0)
         self._events = 0
-        # At each value tried: the drain rate, its half-width, and the customers behind it.
+        # For each value tried: the drain rate, its interval's half-width, and the customers
+        # simulated.
         self._seen: dict[float, tuple[float, float, int]] = {}
 
     @property
@@ -51,10 +56,15 @@ class Trials:
         return self._runs[value]
 
     def decide(self, value: float, effort: float) -> bool | None:
-        if self.events > _RUNS_WORTH * max(self._most, _MEASURED):
+        """Whether the model at `value` is stable, or None if the run or the budget is too short.
+
+        Each unit of `effort` allows four times as many customers.
+        """
+        if self.events > _EVENT_BUDGET * max(self._most, _MEASURED):
             return None
         run = self.run(value)
-        # However heavy the tails that a run has not met, servers cannot outdo their own rates.
+        # A load above the servers' total capacity is unstable, even if a run that has missed the
+        # rare long services of a heavy tail suggests otherwise.
         verdict = False if run.beyond_capacity else run.decide(FIRST_CUSTOMERS * 4**effort)
         if run.settled:
             drain = run.drain_rate()
@@ -64,7 +74,12 @@ class Trials:
     def close_in(
         self, stable: float, unstable: float, width: float, unit: float = 1.0
     ) -> tuple[float, float]:
-        """As `narrow`, but the runs so far predict the root, and the next is just to one side."""
+        """Narrow a stable and an unstable value to within `width`, like `narrow` but in fewer runs.
+
+        Bisection first brings them within 0.2 × `unit`. A weighted linear fit to the drain rates so
+        far then predicts the boundary. Each trial is placed slightly to one side of that
+        prediction, where a verdict is possible, so as to move the farther end.
+        """
         stable, unstable = narrow(self.decide, stable, unstable, max(0.2 * unit, width), 0)
         failures = 0
         while (gap := abs(stable - unstable)) > width and failures < 6:
@@ -72,14 +87,15 @@ class Trials:
             inside = [(value, *seen) for value, seen in self._seen.items() if low <= value <= high]
             if len(inside) < 2:
                 break
-            values, means, halves, customers = np.transpose(inside)
-            slope, level = np.polyfit(values - low, means, 1, w=1 / halves)
+            values, means, half_widths, customers = np.transpose(inside)
+            slope, level = np.polyfit(values - low, means, 1, w=1 / half_widths)
             root = float(np.clip(low - level / slope, low + gap / 20, high - gap / 20))
             near, far = sorted((stable, unstable), key=lambda end: abs(end - root))
             reach = max(gap / 10, 0.499 * width, 0.999 * width - abs(near - root))
             value = root + math.copysign(min(reach, 0.9 * abs(far - root)), far - root)
-            # About three times the customers that should decide at that distance.
-            needed = 12 * np.median(customers * halves**2) / (slope * reach) ** 2
+            # About three times the number of customers at which the interval would just exclude
+            # zero, at that distance from the boundary.
+            needed = 12 * np.median(customers * half_widths**2) / (slope * reach) ** 2
             verdict = self.decide(value, math.log(needed / FIRST_CUSTOMERS, 4) + failures / 2)
             if verdict is None:
                 failures += 1
@@ -89,7 +105,11 @@ class Trials:
 
 
 def _limit(trials: Trials, start: float, stable: bool | None, precision: float) -> Estimate[float]:
-    """From trials along the logarithm of the arrival rate."""
+    """The load limit, from trials whose parameter is the logarithm of the arrival rate.
+
+    `stable` is the verdict at `start`. The search steps outwards until it has both a stable and an
+    unstable value, and then narrows them. If it finds no such pair, the estimate is NaN.
+    """
     ends = {} if stable is None else {stable: start}
     for wanted, sign in ((True, -1), (False, 1)):
         value, step = start, 0.05
@@ -122,7 +142,7 @@ def simulated_fields(
         run.measure(_MEASURED)
         stable, intervals = trials.decide(start, trials.most_effort), {}
         if run.settled:
-            intervals = {"drain_rate": run.drain_rate(), **_of_queue(model, run, seed)}
+            intervals = {"drain_rate": run.drain_rate(), **_queue_measures(model, run, seed)}
         intervals["max_arrival_rate"] = limit = _limit(trials, start, stable, precision)
     warnings = tuple(
         ResultWarning(each.kind, each.finding, ("stable", *intervals), each.advice)
@@ -146,7 +166,8 @@ def simulated_fields(
     }
 
 
-def _of_queue(model: Model, run: Saturation, seed: int) -> dict[str, Estimate[float]]:
+def _queue_measures(model: Model, run: Saturation, seed: int) -> dict[str, Estimate[float]]:
+    """The further measures that are reported for a single queue with a constant-rate orbit."""
     if not isinstance(model, RetrialQueue) or model.policy != "constant":
         return {}
     tally = run.tally

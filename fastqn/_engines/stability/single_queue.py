@@ -1,4 +1,4 @@
-"""One queue with an endless constant-rate orbit (Avrachenkov et al. 2016, sections 2 and 3).
+"""One queue with an infinite constant-rate orbit (Avrachenkov et al. 2016, sections 2 and 3).
 
 The orbit then adds a Poisson stream to the arrivals, and the queue is a loss system. The orbit
 drains, and the queue is stable, if it admits more retrials than it blocks arrivals.
@@ -19,22 +19,23 @@ _MOST_WORK = 2e10
 
 
 class Saturated(NamedTuple):
-    """The share of arrivals blocked, and the shares of time with and without room."""
+    """The fraction of new arrivals blocked, and the fractions of time with room and without."""
 
     blocked: Any
     room: Any
     full: Any
 
     def drain_rate(self, arrival_rate: Any, retrial_rate: Any) -> Any:
+        """The rate of admitted retrials minus that of blocked arrivals."""
         return retrial_rate * self.room - arrival_rate * self.blocked
 
 
 class InterarrivalTimes:
-    """The time between arrivals, at mean 1."""
+    """The interarrival distribution, scaled to mean 1, with a quadrature rule for its transform."""
 
     def __init__(self, law: Any) -> None:
         self.law, probes = law, np.geomspace(1e-3, 1e5, 17)
-        # The first rule that the next one confirms will do.
+        # Keep the coarsest rule whose results agree with those of the next finer one.
         rules = (quadrature(law, fineness) for fineness in _FINENESS)
         previous: Any = np.nan
         for values, weights in rules:
@@ -45,7 +46,10 @@ class InterarrivalTimes:
         raise ConvergenceError('interarrival cannot be integrated; use the method "simulation"')
 
     def interrupted(self, rate: Any) -> Any:
-        """The chance that a Poisson stream of this rate has an event within a gap: 1 − C(s)."""
+        """The probability that a Poisson stream of this rate has an event in an interarrival time.
+
+        That is 1 − C(rate), where C is the Laplace transform of the interarrival time.
+        """
         values, weights = self._rule
         return -np.expm1(np.multiply.outer(-np.asarray(rate), values)) @ weights
 
@@ -57,13 +61,18 @@ def _services(model: RetrialQueue) -> Floats:
 
 
 def _poisson_steady_state(model: RetrialQueue, rate: float) -> Floats:
-    # From the full end, whose probability matters, so that rounding builds up away from it.
+    """The distribution of the number in the queue when it is offered Poisson traffic at `rate`."""
+    # The products start from the full state, whose probability matters most, so that rounding
+    # errors accumulate away from it.
     logs = np.log(_services(model)[::-1] / rate).cumsum()
     return np.asarray(special.softmax(np.append(0.0, logs))[::-1])
 
 
 def erlang(model: RetrialQueue, arrival_rate: float) -> Saturated:
-    """Poisson arrivals. With no waiting room this is Erlang's formula, for any service."""
+    """The saturated queue with Poisson arrivals.
+
+    With no waiting room this is Erlang's loss formula, which holds for any service distribution.
+    """
     chances = _poisson_steady_state(model, arrival_rate + model.retrial_rate)
     return Saturated(chances[-1], chances[:-1].sum(), chances[-1])
 
@@ -71,7 +80,7 @@ def erlang(model: RetrialQueue, arrival_rate: float) -> Saturated:
 def one_server(
     gaps: InterarrivalTimes, arrival_rate: Any, service_rate: Any, retrial_rate: Any
 ) -> Saturated:
-    """GI/M/1/0, whose drain rate is positive just when criteria (4) and (6) hold."""
+    """The saturated GI/M/1/0 queue, which drains exactly when criteria (4) and (6) hold."""
     total = service_rate + retrial_rate
     changed, idle = gaps.interrupted(total / arrival_rate), service_rate / total
     room = idle * (1 - changed * arrival_rate / total)
@@ -79,15 +88,17 @@ def one_server(
 
 
 def renewed_idle_time(gaps: InterarrivalTimes, arrival_rate: Any, retrial_rate: Any) -> Any:
-    """Eγ, equation 13."""
+    """Eγ of equation 13: the expected minimum of an interarrival time and a retrial time."""
     return gaps.interrupted(retrial_rate / arrival_rate) / retrial_rate
 
 
 def embedded(model: RetrialQueue, gaps: InterarrivalTimes, arrival_rate: float) -> Saturated:
-    """GI/M/m/n, by the chain of what arrivals find.
+    """The saturated GI/M/m/n queue, by the Markov chain embedded at arrivals.
 
-    Between arrivals the queue is a birth-and-death process. Uniformised, it takes a number of steps
-    whose distribution follows from the gap's, so nothing is subtracted.
+    Between arrivals the queue is a birth-and-death process, with retrials as its births. Its
+    transition matrix over an interarrival time is found by uniformisation, in which the number of
+    steps has a mixed Poisson distribution. All terms are positive, so no digits are lost to
+    cancellation.
     """
     from fastqn._engines.exact.markov import NEGLIGIBLE, stationary
 
@@ -97,7 +108,9 @@ def embedded(model: RetrialQueue, gaps: InterarrivalTimes, arrival_rate: float) 
     stay = 1 - np.append(0.0, down)[:, None] - up * (np.arange(size) < size - 1)[:, None]
     steady = _poisson_steady_state(model, model.retrial_rate)
     means, mean = values * total / arrival_rate, total / arrival_rate
-    # Row i: where the queue is after some steps, if it starts with i customers.
+    # Row i of `power` is the queue's distribution after `steps` steps, starting from i customers.
+    # `moves` accumulates the transition matrix, and `spent` the expected numbers of steps with room
+    # and without.
     power, moves, spent = np.eye(size), np.zeros((size, size)), np.zeros((size, 2))
     for steps in range(int(_MOST_WORK / (size**2 + 20_000))):
         moves += (

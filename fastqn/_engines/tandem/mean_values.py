@@ -1,4 +1,4 @@
-"""Mean value analysis: a customer's journey when each stage blocks with a fixed probability."""
+"""Mean value analysis: the sojourn time when each stage blocks with a fixed probability."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -14,18 +14,19 @@ from fastqn._models.tandem import Tandem
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.outcomes import orbit_wait
 
-# Abate and Whitt's Euler summation: the damping, and the partial sums that are averaged.
+# Parameters of Abate and Whitt's Euler method for inverting a Laplace transform: the damping A, and
+# the order of the binomial average of partial sums.
 _DAMPING, _AVERAGED = 21.0, 16
 _ERROR = 1e-6
 
 
 def passing(blocking: Floats) -> Floats:
-    """The chance of getting through from each stage on, and then 1."""
+    """For each stage, the probability of passing it and all later ones. A final 1 follows."""
     return np.append(np.cumprod(1 - blocking[::-1])[::-1], 1.0)
 
 
 def orbit_visits(blocking: Floats) -> Floats:
-    """E[N_j], the visits to the orbit before first passing each stage."""
+    """E[N_j], the mean number of visits to the orbit before first passing each stage j."""
     return np.asarray(np.expm1(-np.log1p(-blocking).cumsum()))
 
 
@@ -36,7 +37,12 @@ def tandem_orbit_wait(model: Tandem, blocking: Floats) -> float:
 
 
 class Journey:
-    """Sections 3 and 4. Y_j is the time until a customer first passes stage j."""
+    """The distribution of a customer's sojourn time (the paper's sections 3 and 4).
+
+    A blocked customer waits in orbit and starts again at the first stage. Y_j is the time until it
+    first passes stage j, so with r stages the sojourn time is Y_r. `passage_times` holds each
+    E[Y_j], and `variance` is that of Y_r.
+    """
 
     def __init__(self, model: Tandem, blocking: Floats) -> None:
         assert model.orbit is not None
@@ -54,7 +60,7 @@ class Journey:
         self.passage_times, self.variance = self._moments()
 
     def _moments(self) -> tuple[Floats, float]:
-        """The transform's first two derivatives at 0, stage by stage."""
+        """Each E[Y_j] and the variance of Y_r, by a recursion on the first two moments."""
         means, mean, square, wait = [], 0.0, 0.0, self._wait
         waits = wait**2 * second_moment(self._retrial)
         stages = zip(self._blocking.tolist(), self._means.tolist(), self._services, strict=True)
@@ -67,7 +73,10 @@ class Journey:
         return np.array(means), max(square - mean**2, 0.0)
 
     def _transform(self, points: Any, fineness: int) -> Any:
-        """That of Y_r less the least that its services take, where its distribution starts."""
+        """The Laplace transform of Y_r minus its least possible value, `_minimum_time`.
+
+        The shift makes the distribution start at 0, which the numerical inversion needs.
+        """
         wait = transform(self._retrial, points * self._wait, fineness)
         reached, repeats = np.ones_like(wait), np.zeros_like(wait)
         whole = np.ones_like(wait)
@@ -83,11 +92,16 @@ class Journey:
         return [least(law) for law in self._services]
 
     @property
-    def _fixed(self) -> float:
+    def _minimum_time(self) -> float:
+        """The least possible sojourn time: the sum of the stages' least service times."""
         return float(self._means @ self._least)
 
     def _levels(self, fineness: Callable[[int], int]) -> Iterator[int]:
-        """Doubling, while the terms of a series times the values of a quadrature stay bounded."""
+        """The levels of refinement 1, 2, 4, ..., for as long as their cost is acceptable.
+
+        The cost is the number of terms in the inversion's series times the size of a quadrature
+        rule.
+        """
         laws = [law for law in (self._retrial, *self._services) if not has_transform(law)]
         for level in (2**power for power in range(12)):
             if level > 2 and any(
@@ -97,11 +111,15 @@ class Journey:
             yield level
 
     def transform(self, points: Any) -> Any:
+        """The Laplace transform of the sojourn time at these points."""
         levels = self._levels(lambda level: 32 * level)
-        found = _refined(lambda at: self._transform(points, 32 * at), levels, 1e-10, "transform")
-        return found * np.exp(-points * self._fixed)
+        found = _refine_until_converged(
+            lambda at: self._transform(points, 32 * at), levels, 1e-10, "transform"
+        )
+        return found * np.exp(-points * self._minimum_time)
 
     def _invert(self, time: float, level: int) -> float:
+        """P(Y_r − `_minimum_time` ≤ time), by Euler inversion at this level of refinement."""
         terms = np.arange(32 * level + _AVERAGED + 1)
         points = (_DAMPING + 2j * math.pi * terms) / (2 * time)
         series = (self._transform(points, 64 * level**2) / points).real * (-1.0) ** terms
@@ -111,16 +129,24 @@ class Journey:
 
     def cdf(self, time: float) -> float:
         mean = self.passage_times[-1]
-        if time < self._fixed * (1 - 1e-12) or time > mean / _ERROR**2:
+        if time < self._minimum_time * (1 - 1e-12) or time > mean / _ERROR**2:
             return float(time > mean)
-        rest = max(time - self._fixed, 1e-12 * mean)
+        rest = max(time - self._minimum_time, 1e-12 * mean)
         levels = self._levels(lambda level: 64 * level**2)
-        found = _refined(lambda level: self._invert(rest, level), levels, _ERROR, "distribution")
+        found = _refine_until_converged(
+            lambda level: self._invert(rest, level), levels, _ERROR, "distribution"
+        )
         return float(np.clip(found, 0.0, 1.0))
 
 
-def _refined(evaluate: Callable[[int], Any], levels: Iterator[int], error: float, what: str) -> Any:
-    """To `error`, or near a kink to a hundred times that."""
+def _refine_until_converged(
+    evaluate: Callable[[int], Any], levels: Iterator[int], error: float, what: str
+) -> Any:
+    """Evaluate at successive levels until the result is accurate to about `error`.
+
+    Convergence is slow near a kink in the distribution, so if the levels run out, about a hundred
+    times that error is accepted.
+    """
     found, change = evaluate(next(levels)), math.inf
     for level in levels:
         previous, found = found, evaluate(level)

@@ -27,7 +27,7 @@ def solve_fixed_point(
     history: bool = False,
     check_uniqueness: bool = False,
 ) -> Solution:
-    """The paper's fixed point is the decomposition of its network."""
+    """The paper's fixed-point approximation, which is the decomposition of the tandem's network."""
     found = solve_decomposed(model, algorithm, tolerance, max_iterations, history, check_uniqueness)
     if model.orbit is None:
         return found
@@ -37,6 +37,7 @@ def solve_fixed_point(
 
 
 def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution:
+    """The closed form for two queues where it applies, and otherwise the exact Markov chain."""
     from fastqn._engines.exact.solution import ChainDistributions, solve_exact
 
     tolerance = check.tolerance(tolerance)
@@ -59,6 +60,7 @@ def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution
 
 
 def clean_blocking(model: Tandem, blocking: Any) -> Floats:
+    """Check the user's blocking probabilities, and return one for each stage."""
     given = check.numbers(blocking, "blocking", (0, 1))
     if given.ndim:
         check.same_length(given, "blocking", len(model.service_rates), "stage")
@@ -69,7 +71,7 @@ def clean_blocking(model: Tandem, blocking: Any) -> Floats:
 
 
 def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
-    """With these blocking probabilities, or else the exact fractions blocked."""
+    """Mean value analysis at the given blocking probabilities, or by default at the exact ones."""
     how = "exact blocking" if blocking is None else "given blocking"
     if blocking is None:
         blocking = solve_exactly(model).nodes.blocking
@@ -77,7 +79,7 @@ def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
     offered = model.arrival_rate / passing(blocking)
     blocked, busy = offered[:-1] * blocking, offered[1:] / np.asarray(model.service_rates)
     flows = SteadyFlows(blocked, busy, busy, blocked.sum() * tandem_orbit_wait(model, blocking))
-    crowded = np.flatnonzero(busy > np.asarray(model.servers))[:1]
+    overloaded = np.flatnonzero(busy > np.asarray(model.servers))[:1]
     return TandemSolution(
         method="mean-value",
         warnings=tuple(
@@ -87,7 +89,7 @@ def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
                 "busy, more than it has",
                 EVERY_MEASURE,
             )
-            for stage in crowded
+            for stage in overloaded
         ),
         **measures_of(model._network, flows),
         convergence=Convergence(algorithm=how, iterations=0, error=0.0),

@@ -7,10 +7,10 @@ from fastqn._models.tandem import Tandem
 
 
 def two_queues(model: Tandem) -> SteadyFlows | None:
-    """None if the orbit is seldom or never empty, where the formulas lose their digits.
+    """The steady flows, or None where the formulas lose precision, as near the load limit.
 
-    Rates are in units of the arrival rate. `pij` is the chance of i and j customers in the queues,
-    and `eij` that of the same with an empty orbit.
+    Rates are in units of the arrival rate. `pij` is the probability of i customers in the first
+    queue and j in the second, and `eij` is the probability of that together with an empty orbit.
     """
     flat = model._network._flat
     first, second, retry = np.append(model.service_rates, flat.orbit_rate) / model.arrival_rate
