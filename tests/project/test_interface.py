@@ -52,5 +52,9 @@ def test_the_interface_is_the_one_recorded():
     assert interface() == json.loads(RECORD.read_text(encoding="utf-8"))
 
 
+def test_every_public_name_resolves():
+    assert all(getattr(fq, name).__name__ == name for name in fq.__all__)
+
+
 if __name__ == "__main__":
     RECORD.write_text(json.dumps(interface(), indent=1) + "\n", encoding="utf-8")

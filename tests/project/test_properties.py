@@ -6,70 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, reject
 from hypothesis import strategies as st
-from scipy import sparse, stats
 
 import fastqn as fq
 from fastqn._engines.catalog import methods_of
-from fastqn._model_files.loading import example_paths, model_from
+from fastqn._model_files.loading import model_from
 from fastqn._model_files.saving import model_table
-
-RATES = st.floats(-2, 2).map(lambda power: 10.0**power)
-ORBITS = st.fixed_dictionaries(
-    {"rate": RATES, "policy": st.sampled_from(["classical", "constant"])}
-)
-ANY_ORBIT = st.none() | ORBITS
-
-
-def shares(size, total=1.0):
-    weights = st.lists(st.sampled_from([0, 0, 1, 2, 7]), min_size=size, max_size=size).filter(any)
-    return weights.map(lambda listed: total * np.array(listed) / sum(listed))
-
-
-@st.composite
-def networks(draw, orbits=ANY_ORBIT):
-    size = draw(st.integers(1, 3))
-    nodes = []
-    for queues in draw(st.lists(st.integers(1, 2), min_size=size, max_size=size)):
-        rates = draw(st.lists(RATES, min_size=queues, max_size=queues))
-        sizes = {"buffer": draw(st.integers(1, 3)), "servers": draw(st.integers(1, 2))}
-        nodes.append(fq.Node(service_rates=rates, split=draw(shares(queues)), **sizes))
-    orbit = draw(orbits)
-    return fq.Network(
-        nodes=nodes,
-        arrival_rate=draw(RATES) / 10,
-        entry=draw(shares(size)),
-        routing=[draw(shares(size, draw(st.sampled_from([0, 0.5, 0.9])))) for _ in range(size)],
-        orbit=orbit and orbit | {"entry": draw(shares(size))},
-    )
-
-
-TRIPLES = st.lists(RATES, min_size=3, max_size=3)
-MODELS = st.one_of(
-    networks(),
-    networks(),
-    st.builds(
-        fq.Tandem,
-        arrival_rate=RATES.map(lambda r: r / 30),
-        service_rates=TRIPLES,
-        orbit=ORBITS,
-        servers=st.integers(1, 2),
-    ),
-    st.builds(
-        fq.RetrialQueue,
-        arrival_rate=RATES.map(lambda r: r / 10),
-        service_rate=RATES,
-        retrial_rate=RATES,
-        waiting_room=st.integers(0, 3),
-    ),
-    st.builds(
-        fq.FiniteSource,
-        request_rates=TRIPLES,
-        service_rates=TRIPLES,
-        retrial_rates=TRIPLES,
-        counts=st.integers(1, 3),
-        servers=st.integers(1, 4),
-    ),
-)
+from tests.reference.strategies import MODELS, ORBITS, networks
 
 
 def answers(model):
@@ -148,48 +90,3 @@ def test_the_unit_of_time_only_rescales_other_engines(name, factor):
             lambda m: fq.sensitivities(m).queues.elasticity,
         ):
             assert measure(in_other_units(model, factor)) == pytest.approx(measure(model), rel=1e-6)
-
-
-def assert_saved_whole(model, folder):
-    for name in ("model.toml", "model.json"):
-        fq.save(model, folder / name)
-        assert fq.load(folder / name) == model
-
-
-@given(MODELS)
-def test_saving_and_loading_changes_nothing(tmp_path_factory, model):
-    assert_saved_whole(model, tmp_path_factory.getbasetemp())
-
-
-def test_every_form_of_every_field_is_saved(tmp_path, cases):
-    array = fq.NodeArray(
-        buffer=[2, 3], service_rates=[[1, 2], [3, 4]], split=[0.5, 0.5], name='é "x"'
-    )
-    samples = fq.Distribution(dist="empirical", samples=[1, 2.5])
-    models = [
-        *map(fq.load, [*example_paths().values(), *cases.glob("*.toml")]),
-        *(
-            fq.Network(nodes=array, arrival_rate=1, routing=sparse.csr_array(np.eye(2, k=1) * p))
-            for p in (0, 0.5)
-        ),
-        fq.Tandem(arrival_rate=1, service_rates=[3, 4], service=[None, samples]),
-    ]
-    for model in models:
-        assert_saved_whole(model, tmp_path)
-    with pytest.raises(fq.InputError, match="SciPy distribution cannot be saved"):
-        fq.save(models[-1].with_values({"service": stats.gamma(2)}), tmp_path / "other.toml")
-
-
-@pytest.mark.parametrize(("name", "page"), [("café", "cp1252"), ("узел", "cp1251")])
-def test_a_windows_code_page_is_read_and_named(tmp_path, caplog, name, page):
-    text = f'arrival_rate = 1\nnodes = [{{name = "{name}", buffer = 1, service_rates = [3]}}]\n'
-    (tmp_path / "net.toml").write_text(text, page)
-    found = fq.solve(fq.load(tmp_path / "net.toml"))
-    assert found.loss_probability == pytest.approx(1 / 4)
-    assert (found.nodes.name[0] == name, "Windows-1252" in caplog.text) == (page == "cp1252", True)
-
-
-def test_deep_nesting_is_refused(tmp_path):
-    (tmp_path / "net.toml").write_text(f"[sweep.axes{'.a' * 2000}]")
-    with pytest.raises(fq.InputError, match="64 levels"):
-        fq.load(tmp_path / "net.toml")

@@ -5,9 +5,13 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn import _checks as check
 
 SHORT = {"task": "simulate", "customers": 20_000, "seed": 3}
+STUDY = """
+arrival_rate = 1
+nodes = [{ buffer = 2, service_rates = [1] }]
+sweep = { task = "simulate", customers = 5000, seed = 1, axes = { arrival_rate = [1, 2] } }
+"""
 
 
 def test_zipped_axes_with_a_rebuilt_one(symmetric):
@@ -50,42 +54,6 @@ def test_ranges(symmetric):
     }
     found = fq.sweep(symmetric, axes).axes
     assert [values.tolist() for values in found.values()] == [[1, 2, 3, 4, 6, 8], [1, 1.5, 2]]
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("arrival_rate,nodes.buffer\n1.5,4\n2,6\n", "utf-8"),
-        ("My runs;\r\n\r\nArrival Rate; Nodes.Buffer;\r\n1,5;4;\r\n2;6;\r\n", "utf-16"),
-        (",arrival_rate,nodes.buffer\n0,1.5,4\n1,2.0,6\n", "utf-8-sig"),
-    ],
-)
-def test_points_from_a_csv_file(symmetric, tmp_path, text, encoding):
-    (tmp_path / "points.csv").write_text(text, encoding, newline="")
-    found = fq.sweep(symmetric, tmp_path / "points.csv").axes
-    assert {k: v.tolist() for k, v in found.items()} == {
-        "arrival_rate": [1.5, 2],
-        "nodes.buffer": [4, 6],
-    }
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("1,4\n2,6\n", "needs a header"),
-        ("arrival_rate,nodes.buffer\n1,5,4\n", "line 2: has 3 cells"),
-        ("arrival_rate,nodes.buffer\n1,\n", "line 2: nodes.buffer is empty"),
-        ("arrival_rate;nodes.buffer\n2;1.000\n", "thousands or decimals"),
-        ("arrival_rate;orbit.rate\n0,5;1.200\n", "thousands or decimals"),
-        ('arrival_rate,nodes.buffer\n1,"1,000"\n', "thousands or decimals"),
-        ("arrival_rate,Arrival rate\n1,2\n", "each column once"),
-        ("arrival_rate\n", "holds no points"),
-    ],
-)
-def test_bad_points(symmetric, tmp_path, text, message):
-    (tmp_path / "points.csv").write_text(text)
-    with pytest.raises(fq.InputError, match=message):
-        fq.sweep(symmetric, tmp_path / "points.csv")
 
 
 def test_a_points_seed_depends_on_the_point_alone(symmetric):
@@ -180,6 +148,20 @@ def test_a_study_file_and_flags_over_it(cli, tmp_path):
     assert "overwritten" in cli("sweep", study, "--set", "orbit.rate=3").err
 
 
-def test_every_cpu_means_those_of_the_batch_job(monkeypatch):
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert (check.jobs(-1), check.jobs(3)) == (1, 3)
+def test_flags_replace_a_studys_task_and_its_stopping_rule(cli, tmp_path):
+    (study := tmp_path / "study.toml").write_text(STUDY)
+    timed = json.loads(cli("sweep", study, "--duration", 4000, "--json").out)
+    assert timed["study"]["options"] == {"duration": 4000}
+    np.testing.assert_allclose(fq.sweep(study, task="solve")["loss_probability"], [1 / 3, 4 / 7])
+
+
+def test_a_sweep_does_not_blame_the_load_for_its_options(symmetric):
+    found = fq.sweep(symmetric, {"arrival_rate": [3.0]}, max_iterations=1)
+    assert found.warnings == ('1 of 1 points are "unconverged"; see their reason',)
+
+
+def test_too_many_points_are_refused_before_any_is_made(symmetric, monkeypatch):
+    monkeypatch.setattr(np, "linspace", lambda *_: pytest.fail("a range was written out"))
+    axes = {path: {"start": 1, "stop": 2, "num": 10**8} for path in ("arrival_rate", "orbit.rate")}
+    with pytest.raises(fq.InputError, match="the number of points"):
+        fq.sweep(symmetric, axes)

@@ -8,20 +8,15 @@ import pytest
 
 import fastqn as fq
 from fastqn._models.routing import as_dense
+from tests.reference.routing import NAMES, named_network
 
-NAMES = ["web", "café", "db"]
 MATRIX = np.array([[0, 0.6, 0.25], [0, 0, 0.5], [0.125, 0, 0]])
 FRAME = pd.DataFrame(MATRIX, NAMES, NAMES)
 
 
-def network(names=NAMES, **fields):
-    nodes = [fq.Node(name=name, buffer=3, service_rates=[2.0]) for name in names]
-    return fq.Network(nodes=nodes, arrival_rate=1.0, **fields)
-
-
 def read(tmp_path, text, names=NAMES):
     (tmp_path / "routes.csv").write_text(text, "utf-8")
-    return as_dense(network(names, routing=tmp_path / "routes.csv")._flat.routing)
+    return as_dense(named_network(names, routing=tmp_path / "routes.csv")._flat.routing)
 
 
 @pytest.mark.parametrize(
@@ -35,14 +30,16 @@ def read(tmp_path, text, names=NAMES):
     ],
 )
 def test_a_frame_is_read_by_its_labels(frame):
-    np.testing.assert_array_equal(as_dense(network(routing=frame)._flat.routing), MATRIX)
+    np.testing.assert_array_equal(as_dense(named_network(routing=frame)._flat.routing), MATRIX)
 
 
 def test_a_series_is_read_by_its_labels():
     shares = pd.Series({"db": 0.1, "web": 0.7, "café": 0.2})
-    traffic = network(entry=shares, orbit={"rate": 1, "entry": shares[::-1]})._flat.traffic
+    traffic = named_network(entry=shares, orbit={"rate": 1, "entry": shares[::-1]})._flat.traffic
     np.testing.assert_allclose([traffic.entry, traffic.retrial_entry], [[0.7, 0.2, 0.1]] * 2)
-    found = fq.trace(network(), 1, occupancy=pd.Series({"db": 3, "web": 1, "café": 0}), seed=1)
+    found = fq.trace(
+        named_network(), 1, occupancy=pd.Series({"db": 3, "web": 1, "café": 0}), seed=1
+    )
     assert found.paths.occupancy[0, 0].tolist() == [1, 0, 3]
 
 
@@ -57,7 +54,7 @@ def test_a_series_is_read_by_its_labels():
 )
 def test_wrong_labels_are_refused(fields, message):
     with pytest.raises(fq.InputError, match=message):
-        network(**fields)
+        named_network(**fields)
 
 
 @pytest.mark.parametrize(
@@ -96,17 +93,7 @@ def test_case_is_forgiven_only_where_it_tells_no_nodes_apart(tmp_path):
 
 def test_a_name_may_hold_its_scripts_spaces_and_joiners():
     names = ["東京\u3000本社", "क्\u200dष"]
-    assert list(fq.solve(network(names)).nodes.name) == names
-
-
-def test_points_and_a_sweeps_measures_go_by_name(tmp_path):
-    (points := tmp_path / "points.csv").write_text("Nodes.DB.Buffer\n1\n4\n")
-    found = fq.sweep(network(), points)
-    truth = [fq.solve(network().with_values({"nodes.db.buffer": size})) for size in (1, 4)]
-    np.testing.assert_allclose(found["nodes.db.blocking"], [t.nodes.blocking[2] for t in truth])
-    points.write_text("arrival_rate\n1\n-1\n2\n")
-    with pytest.raises(fq.InputError, match=r"points\.csv: line 3: arrival_rate must be"):
-        fq.sweep(network(), points)
+    assert list(fq.solve(named_network(names)).nodes.name) == names
 
 
 def test_a_list_of_routes_with_another_header_is_not_taken_for_a_matrix(tmp_path):

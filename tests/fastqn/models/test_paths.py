@@ -1,12 +1,14 @@
-"""Several dotted paths at once mean the same in any order, and in a sweep."""
+"""What dotted paths select. Several at once mean the same in any order, and in a sweep."""
 
 import itertools
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import fastqn as fq
+from tests.reference.builders import NODE, two_nodes, with_classes
 
 
 @pytest.mark.parametrize("order", [1, -1])
@@ -101,3 +103,73 @@ def test_a_count_is_a_whole_groups():
     for model, path in ((two_groups(), "nodes.1.count"), (unlike, "nodes.web.count")):
         with pytest.raises(fq.InputError, match="needs a whole group"):
             model.with_values({path: 3})
+
+
+@pytest.mark.parametrize(
+    ("path", "buffers"),
+    [
+        ("nodes.buffer", [9, 9, 9, 9, 9, 9]),
+        ("nodes.1.buffer", [3, 9, 3, 3, 3, 3]),
+        ("nodes.edge.buffer", [3, 3, 3, 9, 9, 3]),
+        ("nodes.edge-1.buffer", [3, 3, 3, 3, 9, 3]),
+        ("nodes.10.0.0.buffer.buffer", [3, 3, 3, 3, 3, 9]),
+    ],
+)
+def test_paths_select_nodes(path, buffers):
+    groups = [{"count": 3}, {"name": "edge", "count": 2}, {"name": "10.0.0.buffer"}]
+    model = two_nodes(nodes=[NODE | group for group in groups])
+    changed = model.with_values({path: 9})
+    assert [node.buffer for node in changed.nodes for _ in range(node.count)] == buffers
+    assert fq.solve(changed).nodes.name == ["0", "1", "2", "edge-0", "edge-1", "10.0.0.buffer"]
+    assert list(changed.with_values({"nodes.edge.buffer": 1})._flat.nodes.buffer[3:5]) == [1, 1]
+
+
+def test_paths_that_must_change_together():
+    values = {"entry.0": 0.2, "entry.b": 0.8, "routing.b.0": 0.3, "orbit.rate": 2.0}
+    values |= {"nodes.b.service_rates.1": 5.0, "nodes.0.service_rates": 4.0, "nodes.servers.0": 2}
+    assert two_nodes(entry=[0.5, 0.5]).with_values(values) == fq.Network(
+        nodes=[
+            fq.Node(buffer=3, service_rates=[4.0, 4.0], servers=[2, 1]),
+            fq.Node(buffer=3, service_rates=[1.0, 5.0], servers=[2, 1], name="b"),
+        ],
+        arrival_rate=1.0,
+        entry=[0.2, 0.8],
+        routing={"b": {"0": 0.3}},
+        orbit=fq.Orbit(rate=2.0),
+    )
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("arival_rate", 'did you mean "arrival_rate"?'),
+        ("nodes.bufer", 'did you mean "buffer"?'),
+        ("nodes.2.buffer", "there is no node 2"),
+        ("nodes.c.buffer", 'no node is named "c"'),
+        ("nodes.service_rates.2", "there is no queue 2"),
+        ("nodes.buffer.0", "has no part"),
+        ("orbit.rat", 'did you mean "rate"?'),
+        ("arrival_rate.0", "has no such part"),
+    ],
+)
+def test_bad_paths(path, message):
+    with pytest.raises(fq.InputError, match=re.escape(message)):
+        two_nodes().with_values({path: 1})
+
+
+def test_paths_select_classes():
+    model = with_classes({"name": "voice"}, {"arrival_rate": 3.0})
+    for values, rates in [
+        ({"arrival_rate": 8}, [2, 6]),
+        ({"classes.voice.arrival_rate": 5}, [5, 3]),
+        ({"classes.1.arrival_rate": 5}, [1, 5]),
+        ({"classes.arrival_rate": 5}, [5, 5]),
+    ]:
+        assert [kind.arrival_rate for kind in model.with_values(values).classes] == rates
+    with pytest.raises(fq.InputError, match='did you mean "voice"'):
+        model.with_values({"classes.voise.arrival_rate": 1})
+
+
+def test_the_narrower_path_wins_in_any_order(symmetric):
+    values = {"nodes.2.buffer": 3, "nodes.buffer": 20}
+    assert symmetric.with_values(values)._flat.nodes.buffer.tolist() == [20, 20, 3, 20, 20]

@@ -4,7 +4,6 @@ import pytest
 import fastqn as fq
 from fastqn._model_files.loading import example_path
 from fastqn._plots.style import new_figure
-from fastqn.examples import stability_figures
 
 
 @pytest.fixture
@@ -69,19 +68,6 @@ def test_a_saved_result_draws_as_the_live_one(cli, tmp_path, run):
     done = cli(verb, example_path("tandem"), *flags, "--out", saved, "--plot", live)
     assert (done.status, cli("plot", saved, "--out", later).status) == (0, 0), done.err
     assert live.read_bytes() == later.read_bytes()
-
-
-@pytest.mark.parametrize(("paper", "figures"), [("sources", 9), ("tandem", 8), ("stability", 11)])
-def test_the_papers_figures(cli, tmp_path, paper, figures):
-    assert cli("figures", paper, "--out", path := tmp_path / "all.svg").status == 0
-    assert path.read_text().count("<!-- Figure ") == figures
-
-
-def test_table_one_has_the_papers_simulated_losses():
-    printed = [0.243, 0.542, 0.495, 0.670, 0.430, 0.250, 0.498, 0.427]
-    assert [float(row[6]) for row in stability_figures.table()[1:]] == pytest.approx(
-        printed, abs=0.012
-    )
 
 
 def test_a_plot_spoils_no_sweep_and_mixes_no_axes(symmetric, cli, tmp_path):

@@ -76,10 +76,6 @@ def test_a_failed_save_keeps_the_old_file(results, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
-def test_every_public_name_resolves():
-    assert all(getattr(fq, name).__name__ == name for name in fq.__all__)
-
-
 def test_a_path_can_pick_one_node():
     found = fq.solve(fq.example("call-centre"))
     assert found["nodes.agents.blocking"] == found["nodes.1.blocking"] == found.nodes.blocking[1]

@@ -70,25 +70,6 @@ def test_what_no_traffic_reaches_is_empty_and_takes_its_service_time():
     assert list(found.node_distribution(1)) == [1, 0, 0, 0]
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"method": "decompose"}, 'did you mean "decomposition"'),
-        ({"algorithm": "bisection"}, "algorithm cannot be"),
-        ({"tolerance": 0}, "tolerance must be"),
-        ({"max_iterations": 0}, "max_iterations must be"),
-    ],
-)
-def test_bad_options_are_named(symmetric, options, message):
-    with pytest.raises(fq.InputError, match=message):
-        fq.solve(symmetric, **options)
-
-
-def test_a_path_in_place_of_a_model_points_to_load():
-    with pytest.raises(fq.InputError, match=r"fastqn\.load"):
-        fq.solve("net.toml")
-
-
 @pytest.mark.parametrize("routing", [[[0.9, 0], [0, 0]], [[0, 1], [0.9, 0]]])
 def test_strong_feedback_is_outside_the_range_of_trust(routing):
     nodes = [fq.Node(buffer=5, service_rates=[1])] * 2

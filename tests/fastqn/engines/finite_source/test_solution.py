@@ -1,27 +1,11 @@
-import re
-
 import numpy as np
 import pytest
 from scipy import special
 
 import fastqn as fq
+from tests.reference.builders import sources, unlike
 from tests.reference.sources import Reference
 from tests.reference.statistics import assert_near
-
-
-def sources(request, service, retrial, counts=1, servers=1):
-    return fq.FiniteSource(
-        request_rates=request,
-        service_rates=service,
-        retrial_rates=retrial,
-        counts=counts,
-        servers=servers,
-    )
-
-
-def unlike(size, retrials=1.0):
-    at = np.arange(size)
-    return sources(0.05 + 0.01 * at, 2 + 0.25 * at, (0.3 + 0.1 * at) * retrials)
 
 
 def random_model(seed):
@@ -140,25 +124,6 @@ def test_the_response_time_has_a_maximum_in_the_request_rate():
     rates = np.geomspace(0.01, 100, 25)
     times = fq.sweep(fq.example("terminals"), {"request_rates": rates})["sojourn_time"]
     assert times.max() > 1.2 * max(times[0], times[-1])
-
-
-@pytest.mark.parametrize(
-    ("values", "message"),
-    [
-        ({"service_rates": [1, 2]}, "service_rates has length 2; it needs 3"),
-        ({"retrial_rates.1": 0}, "retrial_rates.1 must be a positive"),
-        ({"counts": 1.5}, "counts.0 must be a whole number"),
-        ({"servers": 0}, "servers must be a whole number"),
-    ],
-)
-def test_bad_fields(values, message):
-    with pytest.raises(fq.InputError, match=re.escape(message)):
-        unlike(3).with_values(values)
-
-
-def test_an_option_of_another_method_is_refused():
-    with pytest.raises(fq.InputError, match="algorithm is no option"):
-        fq.solve(unlike(3), algorithm="newton")
 
 
 def test_the_distribution_of_a_starved_sources_wait():

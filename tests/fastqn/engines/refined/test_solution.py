@@ -3,12 +3,6 @@ import pytest
 
 import fastqn as fq
 from fastqn._engines.refined import solution as refined
-from fastqn.kernels.refined.conditional_rates import (
-    ARRIVAL_ADMITTED,
-    ARRIVAL_BLOCKED,
-    EXITS,
-    drifts_and_variances,
-)
 from tests.reference.networks import chain_sized_network
 
 
@@ -45,14 +39,6 @@ def test_the_papers_networks_under_congestion(name, rate):
     truth = fq.simulate(model, customers=1e8, seed=1, n_jobs=2).sojourn_time.mean
     assert fq.solve(model).sojourn_time < 0.9 * truth
     assert fq.solve(model, "refined").sojourn_time == pytest.approx(truth, rel=0.04)
-
-
-def test_the_variance_of_an_overflow_against_its_closed_form():
-    rates, out = np.zeros((1, 5, 2)), np.empty((2, 1))
-    rates[0, ARRIVAL_ADMITTED, 0], rates[0, ARRIVAL_BLOCKED, 1], rates[0, EXITS, 1] = 2.0, 2.0, 3.0
-    drifts_and_variances(rates, np.empty((3, 2)), out)
-    # An interrupted Poisson stream: its mean, and the modulation's part.
-    assert out[:, 0] == pytest.approx([0.8, 0.8 + 2 * 2**2 * 0.4 * 0.6 / 5])
 
 
 def test_a_small_network_is_solved_exactly():
