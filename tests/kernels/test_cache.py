@@ -23,7 +23,8 @@ def test_a_damaged_cache_is_compiled_again(tmp_path):
     whole = python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path))
     for path in tmp_path.rglob("*.nb?"):
         path.write_bytes(path.read_bytes()[:100])
-    assert python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)).stdout == whole.stdout
+    again = python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path))
+    assert (again.stdout, "compiling" in again.stderr) == (whole.stdout, True)
     assert python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)).stderr == ""
 
 

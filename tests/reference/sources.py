@@ -1,9 +1,12 @@
-"""The chain of a finite-source retrial queue, state by state, in dense matrices."""
+"""The chain of a finite-source retrial queue, state by state."""
 
 import itertools
 
 import numpy as np
+from mpmath import mp
+from scipy import sparse
 from scipy.linalg import expm
+from scipy.sparse.linalg import bicgstab
 
 
 def states_of(counts, servers):
@@ -89,3 +92,50 @@ class Reference:
     def cdf(self, kind, time):
         start, generator = self.wait(kind)
         return 1 - (start @ expm(time * generator)).sum()
+
+    def precise_cdf(self, kind, time):
+        """`cdf` in 60 digits, for rates so far apart that a rounded diagonal would lose it."""
+        start, generator = self.wait(kind)
+        states = states_of(
+            self.model.counts - np.eye(self.model.counts.size, dtype=int)[kind], self.model.servers
+        )
+        with mp.workdps(60):
+            rates = mp.matrix(generator - np.diag(generator.diagonal()))
+            for at, (busy, _) in enumerate(states):
+                served = self.model.retrial_rates[kind] * (sum(busy) < self.model.servers)
+                rates[at, at] = -mp.fsum(rates[at, :]) - served
+            return float(1 - mp.fsum(mp.matrix(start).T * mp.expm(time * rates)))
+
+
+def one_server_utilization(model):
+    """For one server and groups of one source, from a sparse chain too large for `Reference`.
+
+    A state's number holds the source in service, counted from 1, above a bit for each in orbit.
+    """
+    size = model.counts.size
+    every = np.arange((size + 1) << size)
+    serving, orbit = np.divmod(every, 1 << size)
+    possible = (orbit & ((1 << serving) >> 1)) == 0
+    serving, orbit, position = serving[possible], orbit[possible], np.cumsum(possible) - 1
+    moves = []
+    for source in range(size):
+        bit, idle, own = 1 << source, serving == 0, serving == source + 1
+        waits = (orbit & bit) > 0
+        for allowed, then_serving, then_orbit, rates in [
+            (idle & ~waits, source + 1, orbit, model.request_rates),
+            (~idle & ~waits & ~own, serving, orbit | bit, model.request_rates),
+            (idle & waits, source + 1, orbit & ~bit, model.retrial_rates),
+            (own, 0, orbit, model.service_rates),
+        ]:
+            targets = position[((then_serving << size) + then_orbit)[allowed]]
+            moves.append((np.flatnonzero(allowed), targets, np.full(targets.size, rates[source])))
+    origins, targets, rates = map(np.concatenate, zip(*moves, strict=True))
+    leaving = np.bincount(origins, rates)
+    jumps = sparse.csr_array((rates / leaving[origins], (targets, origins)))
+    # The visits to each other state between two to the empty one.
+    others = sparse.eye_array(leaving.size - 1) - jumps[1:, 1:]
+    first = jumps[1:, [0]].toarray().ravel()
+    visits, failed = bicgstab(others, first, np.full(first.size, 1e-6), rtol=1e-13)
+    assert not failed
+    chances = np.append(1.0, visits) / leaving
+    return chances[serving > 0].sum() / chances.sum()

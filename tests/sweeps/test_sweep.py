@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import fastqn as fq
+from tests.reference.expected import expected
 from tests.reference.networks import random_network
 
 
@@ -93,7 +94,9 @@ def test_workers_change_no_bit(symmetric):
 def test_a_point_too_close_to_the_limit_is_marked_and_the_rest_go_on(symmetric):
     grid = fq.sweep(symmetric, {"arrival_rate": [(1 - 1e-11) * 50 / 11, 3.6]})
     assert list(grid.status) == ["unconverged", "ok"]
-    np.testing.assert_allclose(grid["sojourn_time"], [np.nan, 7.145355856417747])
+    np.testing.assert_allclose(
+        grid["sojourn_time"], [np.nan, expected("symmetric.toml")["sojourn_time"]]
+    )
     assert len(grid.warnings) == 1
 
 

@@ -4,6 +4,10 @@ import pytest
 
 import fastqn as fq
 from fastqn._model_files.loading import example_paths
+from tests.reference import decomposition
+from tests.reference.expected import expected
+
+SOLVED = expected("symmetric.toml")
 
 
 @pytest.fixture
@@ -26,7 +30,9 @@ def test_set_changes_the_model_and_warnings_go_to_standard_error(cli, model, sym
 def test_tables_keep_their_digits_in_a_narrow_window(cli, model, monkeypatch):
     monkeypatch.setenv("COLUMNS", "30")
     done = cli("solve", model, "--algorithm", "substitution", "--history")
-    assert all(text in done.out for text in ("7.14536", "0.0483033", "Offered rates by iteration"))
+    for value in (SOLVED["sojourn_time"], SOLVED["nodes.blocking"][0]):
+        assert f"{value:.6g}" in done.out
+    assert "Offered rates by iteration" in done.out
 
 
 def test_an_infinite_limit_is_null(cli, model):
@@ -40,7 +46,8 @@ def test_an_infinite_limit_is_null(cli, model):
 def test_overload_exits_3(cli, model, verb):
     done = cli(verb, model, "--set", "arrival_rate=4.8", "--json")
     assert (done.status, done.out) == (3, "")
-    assert "4.8 is above this network's limit of 4.5455" in done.err
+    limit = expected("symmetric.toml", "stability")["max_arrival_rate"]
+    assert f"4.8 is above this network's limit of {limit:.5g}" in done.err
 
 
 def test_stability_exits_0_whatever_its_verdict(cli, model):
@@ -82,20 +89,23 @@ def test_sweep_marks_overloaded_points(cli, model, tmp_path):
     axes = ["--vary", "arrival_rate=3.6:4.6:2", "--vary", "nodes.service_rates=[1,1],[2,2]"]
     found = strict(cli("sweep", model, *axes, "--json", "--out", tmp_path / "grid.csv").out)
     assert found["status"] == [["ok", "ok"], ["overloaded", "ok"]]
-    assert [row[0] for row in found["sojourn_time"]] == [pytest.approx(7.145355856), None]
+    assert [row[0] for row in found["sojourn_time"]] == [
+        pytest.approx(SOLVED["sojourn_time"]),
+        None,
+    ]
     assert len((tmp_path / "grid.csv").read_text().splitlines()) == 5
 
 
-def test_compare_lines_the_engines_up(cli, model):
+def test_compare_lines_the_engines_up(cli, model, symmetric):
     options = ["--customers", "1e5", "--seed", "1", "--measures", "sojourn_time"]
     found = strict(cli("compare", model, *options, "--json").out)
-    assert found["decomposition"]["sojourn_time"] == pytest.approx(7.145355856)
+    assert found["decomposition"]["sojourn_time"] == pytest.approx(SOLVED["sojourn_time"])
+    # 7.24 is the value on which independent simulators agree, good to 0.3%.
     assert found["simulation"]["sojourn_time"]["mean"] == pytest.approx(7.24, rel=0.06)
     rows = cli("compare", model, *options, "--vary", "arrival_rate=2,3").out.splitlines()[3:]
-    assert [row.split()[:3] for row in rows] == [
-        ["2", "sojourn_time", "3.33565"],
-        ["3", "sojourn_time", "5.02608"],
-    ]
+    for rate, row in zip((2, 3), rows, strict=True):
+        truth = decomposition.solve(symmetric.with_values({"arrival_rate": rate}))["sojourn_time"]
+        assert row.split()[:3] == [str(rate), "sojourn_time", f"{truth:.6g}"]
 
 
 @pytest.mark.parametrize("name", example_paths())

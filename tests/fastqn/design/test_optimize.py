@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import fastqn as fq
 from fastqn._design import search
 from fastqn._model_files.loading import example_path
+from tests.reference.builders import sources
+from tests.reference.sources import Reference
 
 
 def three_nodes(seed):
@@ -97,6 +100,7 @@ def test_one_step_further_misses_the_target(name, vary, target, step):
     assert np.max(found.solution[measure]) <= bound < np.max(fq.solve(further)[measure])
 
 
+# A customer has two services of mean 1: in an empty network, or at M/M/1 queues loaded to 0.72.
 @pytest.mark.parametrize(("vary", "best"), [("arrival_rate", 2.0), ("nodes.buffer", 2 / 0.28)])
 def test_an_impossible_target_gives_the_best_value(symmetric, vary, best):
     with pytest.raises(fq.TargetError, match="best reached") as raised:
@@ -131,11 +135,23 @@ def test_bad_questions(symmetric, options, message):
         fq.optimize(symmetric, "nodes.buffer", **options)
 
 
-def test_a_plateau_or_a_hump_does_not_end_the_search():
+def test_a_plateau_does_not_end_the_search():
+    def utilization(servers):
+        """Of an M/M/c/100 queue. It stays near 1 up to 20 servers."""
+        busy = np.minimum(np.arange(101), servers)
+        weights = np.cumprod([1, *(20 / busy[1:])])
+        return weights @ busy / (servers * weights.sum())
+
+    fewest = next(servers for servers in range(1, 101) if utilization(servers) <= 0.79)
     pool = fq.Network(nodes=[fq.Node(buffer=100, service_rates=[1.0])], arrival_rate=20.0)
-    assert fq.optimize(pool, "nodes.servers", target={"queues.utilization": 0.79}).values == {
-        "nodes.servers": 26
-    }
-    eager = fq.FiniteSource(request_rates=1e3, service_rates=1, retrial_rates=0.1, counts=10)
-    found = fq.optimize(eager, "request_rates", target={"sojourn_time": 12})
-    assert found.values["request_rates"] == pytest.approx(0.1688, abs=1e-4)
+    found = fq.optimize(pool, "nodes.servers", target={"queues.utilization": 0.79})
+    assert found.values == {"nodes.servers": fewest}
+
+
+def test_a_hump_does_not_end_the_search():
+    def excess(rate):
+        return Reference(sources(rate, 1, 0.1, 10)).measures["sojourn_time"] - 12
+
+    # The search starts beyond the maximum of the response time, where the target is met again.
+    found = fq.optimize(sources(1e3, 1, 0.1, 10), "request_rates", target={"sojourn_time": 12})
+    assert found.values["request_rates"] == pytest.approx(brentq(excess, 0.01, 1), rel=1e-5)

@@ -45,10 +45,13 @@ def test_too_little_capacity_is_overloaded():
 
 
 def test_equal_capacities_are_not_quite_best_for_three_queues():
-    best = fq.allocate_capacity(equal := tandem([5, 5, 5]), method="exact")
-    assert best.service_rates == pytest.approx([4.9972, 4.9972, 5.0056], abs=1e-4)
-    gain = (
-        chain.solve(equal._network, 40)["sojourn_time"]
-        - chain.solve(best._network, 40)["sojourn_time"]
-    )
-    assert gain == pytest.approx(1.43e-6, rel=0.01)
+    def time(rates):
+        return chain.solve(tandem(rates)._network, 40)["sojourn_time"]
+
+    best = fq.allocate_capacity(tandem([5, 5, 5]), method="exact").service_rates
+    assert best.sum() == pytest.approx(15)
+    assert (least := time(best)) < time([5, 5, 5])
+    for shift in itertools.permutations([2e-4, -2e-4, 0]):
+        assert time(best + shift) > least
+    # The manual's page on tandems quotes this optimum, which the chain has just confirmed.
+    assert best == pytest.approx([4.9972, 4.9972, 5.0056], abs=1e-4)

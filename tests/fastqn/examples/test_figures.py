@@ -10,6 +10,7 @@ def test_the_papers_figures(cli, tmp_path, paper, figures):
 
 
 def test_table_one_has_the_papers_simulated_losses():
+    # Avrachenkov and others 2016, Table 1, the column of estimated losses.
     printed = [0.243, 0.542, 0.495, 0.670, 0.430, 0.250, 0.498, 0.427]
     assert [float(row[6]) for row in stability_figures.table()[1:]] == pytest.approx(
         printed, abs=0.012

@@ -170,6 +170,7 @@ def test_paths_select_classes():
         model.with_values({"classes.voise.arrival_rate": 1})
 
 
-def test_the_narrower_path_wins_in_any_order(symmetric):
-    values = {"nodes.2.buffer": 3, "nodes.buffer": 20}
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_narrower_path_wins_in_any_order(symmetric, order):
+    values = dict([("nodes.2.buffer", 3), ("nodes.buffer", 20)][::order])
     assert symmetric.with_values(values)._flat.nodes.buffer.tolist() == [20, 20, 3, 20, 20]

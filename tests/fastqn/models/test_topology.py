@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import fastqn as fq
+from tests.reference.expected import expected
 from tests.reference.routing import matrix_of, plain_nodes
 
 
@@ -45,4 +46,5 @@ def test_a_ring_of_200_000_nodes_stays_sparse_and_equals_the_ring_of_five():
     ring = fq.Topology(topology="ring", exit=0.6)
     large = small.with_values({"nodes.count": 200_000, "routing": ring, "arrival_rate": 160_000})
     assert fq.solve(large).sojourn_time == pytest.approx(fq.solve(small).sojourn_time, rel=1e-9)
-    assert fq.stability(large).max_arrival_rate == pytest.approx(40_000 * 60 / 11)
+    limit = expected("ring.toml", "stability")["max_arrival_rate"]
+    assert fq.stability(large).max_arrival_rate == pytest.approx(40_000 * limit)

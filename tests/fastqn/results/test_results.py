@@ -37,6 +37,7 @@ def test_every_result_converts_and_saves(results, kind, tmp_path):
     assert not any(cell.startswith("=") for row in rows for cell in row)
     assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
     assert "<b>x" not in result._repr_html_()
+    assert "&lt;b&gt;x" in result._repr_html_()
     assert ODD in str(result)
 
 

@@ -5,6 +5,7 @@ import fastqn as fq
 from fastqn.kernels.linear_algebra.flow_balance import DENSE_UP_TO
 from tests.reference import classes as reference
 from tests.reference.classes import random_classes
+from tests.reference.expected import expected
 from tests.reference.networks import random_network
 from tests.reference.statistics import assert_near
 
@@ -70,8 +71,8 @@ def test_a_single_node_is_exact(cases, tails):
         fq.solve(model),
         fq.simulate(model, customers=2_000_000, seed=1, tails=tails),
     )
-    assert found.loss_probability == pytest.approx(0.22997528887781002, rel=1e-12)
-    np.testing.assert_allclose(found.classes.sojourn_time, [1.5344990369550884, 1.357111802270235])
+    for path, truth in expected("classes-one-node.toml", "simulate").items():
+        np.testing.assert_allclose(found[path], truth, rtol=1e-12, err_msg=path)
     for level in ("classes", "class_nodes"):
         for name, truth in getattr(found, level)._measures().items():
             assert_near(simulated[f"{level}.{name}"], truth, 0.03, name)
@@ -159,5 +160,5 @@ def test_substitution_is_for_one_class(cases, symmetric):
     only = fq.CustomerClass(name="all", arrival_rate=3.6, routing=symmetric.routing)
     model = fq.Network(nodes=symmetric.nodes, orbit=symmetric.orbit, classes=[only])
     found = fq.solve(model, algorithm="substitution", check_uniqueness=True)
-    assert found.classes.sojourn_time == pytest.approx([7.145355856417747])
+    assert found.classes.sojourn_time == pytest.approx([expected("symmetric.toml")["sojourn_time"]])
     assert found.convergence.unique

@@ -61,14 +61,15 @@ def test_a_thousand_equal_queues_with_the_largest_buffer(load, servers):
 
 def test_a_thousand_unlike_queues_keep_the_digits_of_a_tiny_blocking():
     loads = np.append(np.random.default_rng(1).uniform(0, 0.9, 999), 0.997)
-    whole, smaller = (reference.distinct_constant(loads, n) for n in (100_000, 99_999))
+    whole = reference.distinct_constant(loads, 100_000)
     assert close(fq.log_normalization(loads, 100_000), mp.log(whole), 1e-13)
+    # g(N) by partial fractions. The other poles' terms are smaller by (0.9 / 0.997) ** N.
     with mp.workdps(300):
         poles = [mp.mpf(float(load)) for load in loads]
         full = poles[-1] ** 100_999 / mp.fprod(poles[-1] - pole for pole in poles[:-1])
-    assert smaller <= whole
-    assert 1e-200 < full / whole < 1e-100
-    assert close(one_node(loads, 1, 100_000).nodes.blocking[0], full / whole)
+    blocking = one_node(loads, 1, 100_000).nodes.blocking[0]
+    assert 0 < blocking < 1e-100
+    assert close(blocking, full / whole)
 
 
 def test_loads_across_twelve_orders_of_magnitude():

@@ -70,13 +70,15 @@ def test_an_overloaded_network_gives_its_limit_and_its_bottleneck(engine):
         routing=[[0, 1], [0, 0]],
         orbit=fq.Orbit(rate=1.0),
     )
-    with pytest.raises(fq.OverloadError, match=r"1\.3 is above .* 0\.99998") as raised:
+    # Saturated, the fast node offers 9 to an M/M/1/5 queue of rate 1.
+    truth = 1 - 1 / sum(9**held for held in range(6))
+    with pytest.raises(fq.OverloadError, match=rf"1\.3 is above .* {truth:.5f}") as raised:
         engine(model)
     assert engine is fq.simulate or '"slow"' in str(raised.value)
     found = fq.stability(model)
     assert (found.stable, found.bottlenecks) == (False, ("slow",))
     limit = pickle.loads(pickle.dumps(raised.value)).max_arrival_rate
-    assert limit == pytest.approx(found.max_arrival_rate, rel=1e-5)
+    assert [limit, found.max_arrival_rate] == pytest.approx([truth] * 2, rel=1e-5)
 
 
 def test_the_limit_itself_is_overloaded(symmetric):

@@ -94,8 +94,9 @@ def test_nodes_that_nobody_visits_add_no_states():
 @pytest.mark.parametrize(
     ("name", "values", "message"),
     [
-        ("symmetric", {}, "1,252,332,576 states, and the exact method takes 5,000"),
-        ("symmetric", {"orbit": None, "nodes.buffer": 4}, "759,375 states"),
+        # Each of five nodes holds up to N customers in two queues, in C(N + 2, 2) ways.
+        ("symmetric", {}, f"{math.comb(12, 2) ** 5:,} states, and the exact method takes 5,000"),
+        ("symmetric", {"orbit": None, "nodes.buffer": 4}, f"{math.comb(6, 2) ** 5:,} states"),
         ("crossing", {}, "one class"),
         ("tandem", {"service": "deterministic"}, "service is not exponential"),
     ],

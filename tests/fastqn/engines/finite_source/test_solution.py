@@ -4,7 +4,7 @@ from scipy import special
 
 import fastqn as fq
 from tests.reference.builders import sources, unlike
-from tests.reference.sources import Reference
+from tests.reference.sources import Reference, one_server_utilization
 from tests.reference.statistics import assert_near
 
 
@@ -47,8 +47,8 @@ def test_the_distribution_of_the_wait(seed):
 
 
 def test_sixteen_unlike_sources():
-    found = fq.solve(unlike(16))
-    assert found.utilization == pytest.approx(0.4411687994, abs=1e-10)
+    found = fq.solve(model := unlike(16))
+    assert found.utilization == pytest.approx(one_server_utilization(model), abs=1e-10)
     assert "waiting_time_variance" not in found.to_dict()["sources"]
 
 
@@ -90,7 +90,7 @@ def test_nobody_waits_with_a_server_each():
     found = fq.solve(unlike(40).with_values({"servers": 50}))
     assert found.sources.response_time == pytest.approx(1 / unlike(40).service_rates)
     assert not found.sources.waiting_time_variance.any()
-    assert found.waiting_time_cdf(0.0).all()
+    assert np.all(found.waiting_time_cdf(0.0) == 1)
 
 
 @pytest.mark.parametrize(
@@ -127,5 +127,6 @@ def test_the_response_time_has_a_maximum_in_the_request_rate():
 
 
 def test_the_distribution_of_a_starved_sources_wait():
-    found = fq.solve(sources([1, 1e7], [1e3, 1], [0.1, 1]))
-    assert found.waiting_time_cdf([1e7, 1e8])[0] == pytest.approx([0.547559, 0.816051], abs=1e-6)
+    model, times = sources([1, 1e7], [1e3, 1], [0.1, 1]), [1e7, 1e8]
+    truth = [Reference(model).precise_cdf(0, time) for time in times]
+    assert fq.solve(model).waiting_time_cdf(times)[0] == pytest.approx(truth, abs=1e-6)

@@ -47,7 +47,7 @@ def test_clockwork_arrivals_find_the_server_busy_if_it_outlasts_their_gap():
 def test_erlangs_loss_formula_holds_for_any_service():
     node = {"buffer": 3, "servers": 3, "service": {"dist": "lognormal", "cv": 2}}
     found = fq.simulate(loss_node(arrival_rate=2.0, node=node), seed=2)
-    assert_near(found.loss_probability, 4 / 19, 0.02)
+    assert_near(found.loss_probability, (2**3 / 6) / (1 + 2 + 2**2 / 2 + 2**3 / 6), 0.02)
 
 
 @pytest.mark.parametrize(("rate", "lost"), [(0.7, 0.0), (2.1, 2 / 3)])

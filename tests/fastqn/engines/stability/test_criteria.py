@@ -44,8 +44,13 @@ def test_the_limit_is_where_criterion_four_is_one(shape):
 
 def test_table_one_as_corrected():
     found = fq.stability(weibull_queue(4, 1, 5))
+    # Avrachenkov and others 2016, the first row of Table 1, which was simulated.
     assert found.saturated_utilization == pytest.approx(0.317, abs=2e-3)
-    assert (found.renewed_utilization, found.nbu_bound) == pytest.approx((0.2555, 0.3925), abs=1e-4)
+    # The row's 0.286 and 0.321 do not follow from formulas (12) and (16), so these are used.
+    idle = integrate.quad(lambda time: math.exp(-(time**4) - time), 0, 10)[0]
+    busy = 1 / (1 + 5 * idle)
+    bound = 1 - 5 * busy / (1 / math.gamma(1.25) + 1)
+    assert (found.renewed_utilization, found.nbu_bound) == pytest.approx((busy, bound), rel=1e-7)
     heavy = fq.stability(weibull_queue(0.8, 1, 2))
     assert heavy.nbu_bound is None
     assert heavy.renewed_loss < heavy.saturated_loss
@@ -103,13 +108,28 @@ def test_the_nbu_condition_is_applied_to_nbu_input_only(law, nbu):
             fq.stability(model, "nbu")
 
 
+def saturated_output(services=400_000):
+    """Of a server that takes 0.5, with Weibull(3) arrivals and an endless orbit of rate 1.
+
+    Drawn service by service. The standard error is under 0.001.
+    """
+    random = np.random.default_rng(1)
+    arrivals = iter(random.weibull(3, 2 * services).cumsum().tolist())
+    clock, arrival = 0.0, 0.0
+    for retrial in random.exponential(1, services).tolist():
+        while arrival <= clock:
+            arrival = next(arrivals)
+        clock = min(arrival, clock + retrial) + 0.5
+    return services / clock
+
+
 def test_a_failed_sufficient_condition_leaves_it_to_simulation():
     assert fq.stability(weibull_queue(3, 1, 4, service="deterministic")).basis == "sufficient"
     model = weibull_queue(3, 1, 2, service="deterministic")
     bound, found = fq.stability(model, "nbu"), fq.stability(model, seed=1, precision=0.02)
     assert (bound.verdict, json.dumps(bound.to_dict()["stable"])) == ("undecided", "null")
     assert (found.verdict, found.basis) == ("stable", "statistical")
-    assert model.arrival_rate + found.drain_rate == pytest.approx(1.150, abs=0.005)
+    assert model.arrival_rate + found.drain_rate == pytest.approx(saturated_output(), abs=0.005)
     assert_near(found.intervals["renewed_utilization"], bound.renewed_utilization, 0.01)
 
 

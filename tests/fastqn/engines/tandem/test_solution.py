@@ -5,6 +5,7 @@ from scipy import stats
 import fastqn as fq
 from fastqn._design.tandem_stages import lemma_blocking
 from fastqn._engines.simulation.durations import sampler
+from tests.reference import chain, decomposition
 from tests.reference.builders import tandem
 
 
@@ -18,13 +19,22 @@ def test_the_closed_form_for_two_queues_is_the_chains_answer(seed):
         np.testing.assert_allclose(closed[path], general[path], rtol=1e-10, err_msg=path)
 
 
-def test_the_papers_corrected_figures():
-    assert 1 / fq.solve(tandem([5, 5]), "exact").nodes.blocking[1] == pytest.approx(
-        4.4043, abs=1e-4
-    )
-    for rates, approximate in [([3, 7], 0.57937), ([7, 3], 0.59524)]:
-        assert fq.solve(tandem(rates)).sojourn_time == pytest.approx(approximate, abs=1e-5)
-        assert fq.solve(tandem(rates), "exact").sojourn_time == pytest.approx(0.83988, abs=1e-5)
+def test_the_second_queues_blocking_which_the_paper_misprints():
+    # Avrachenkov and Yechiali 2010 drop a term of 1 from its inverse, in the line after (17).
+    model = tandem([5, 5])
+    truth = chain.solve(model._network)["nodes.blocking"]
+    assert fq.solve(model, "exact").nodes.blocking == pytest.approx(truth, rel=1e-9)
+
+
+def test_the_order_of_two_queues_changes_only_the_approximation():
+    # Section 8.2 of the paper says that it does not change the approximation either.
+    models = tandem([3, 7]), tandem([7, 3])
+    approximate = [fq.solve(model).sojourn_time for model in models]
+    truth = [decomposition.solve(model._network)["sojourn_time"] for model in models]
+    assert approximate == pytest.approx(truth, rel=1e-9)
+    assert approximate[0] < 0.99 * approximate[1]
+    exact = chain.solve(models[0]._network)["sojourn_time"]
+    assert [fq.solve(m, "exact").sojourn_time for m in models] == pytest.approx([exact] * 2)
 
 
 def test_the_fixed_point_is_lemma_one_with_any_service():
@@ -48,7 +58,7 @@ def test_exact_fractions_improve_on_the_fixed_point():
     times = [
         fq.solve(tandem([4, 6]), m).sojourn_time for m in ("decomposition", "mean-value", "exact")
     ]
-    assert times == sorted(times)
+    assert times[0] < times[1] < times[2]
 
 
 @pytest.mark.parametrize(
