@@ -1,9 +1,19 @@
-import sys
+import json
+from importlib import import_module
+from pathlib import Path
 
 import pytest
+from numba.extending import is_jitted
 
 import fastqn as fq
 from tests.reference.processes import python
+
+ROOT = Path(__file__).parents[2]
+# Only other kernels call these, so they are not compiled when their callers come from the cache.
+INNER = {
+    "fastqn.kernels.linear_algebra.flow_balance._iterate",
+    "fastqn.kernels.multiclass.equations._balance_classes",
+}
 
 
 def test_the_kernels_give_the_same_answer_with_the_jit_off(symmetric):
@@ -12,14 +22,30 @@ def test_the_kernels_give_the_same_answer_with_the_jit_off(symmetric):
     assert plain == pytest.approx(fq.solve(symmetric).sojourn_time, rel=1e-12)
 
 
-def test_every_kernel_is_called_with_one_set_of_types(symmetric):
-    for model in (symmetric, symmetric.with_values({"orbit": None}), fq.example("overflow")):
-        fq.solve(model, algorithm="substitution").queue_distribution(0, 0)
-        fq.stability(model)
-        fq.simulate(model, customers=1000, seed=1)
-        fq.sweep(model, {"arrival_rate": [1.0], "nodes.buffer": [3]})
-    modules = [module for name, module in sys.modules.items() if name.startswith("fastqn.kernels.")]
-    kernels = [value for module in modules for value in vars(module).values()]
-    counts = {k.__name__: len(k.signatures) for k in kernels if hasattr(k, "signatures")}
-    assert counts["newton"] == 1
-    assert {name for name, count in counts.items() if count > 1} == set()
+def signature_counts():
+    """For each kernel, by module and qualified name, how many sets of types it is compiled for."""
+    counts = {}
+    for path in sorted((ROOT / "kernels").rglob("[!_]*.py")):
+        module = ".".join(["fastqn", *path.relative_to(ROOT).with_suffix("").parts])
+        for value in vars(import_module(module)).values():
+            # A `view` is a dispatcher too, but is only ever inlined.
+            if is_jitted(value) and value.targetoptions.get("inline") != "always":
+                counts[f"{value.__module__}.{value.__qualname__}"] = len(value.signatures)
+    return counts
+
+
+def test_every_kernel_is_called_with_one_set_of_types():
+    # In a fresh process, so that no other test's call stands in for a missing one.
+    script = f"""
+import json, runpy, sys
+sys.path.insert(0, {str(ROOT)!r})
+from tests.reference.brief_runs import RUNS
+for run in RUNS.values():
+    run()
+print(json.dumps(runpy.run_path({__file__!r})["signature_counts"]()))
+"""
+    counts = json.loads(python(script).stdout)
+    sources = (path.read_text(encoding="utf-8") for path in (ROOT / "kernels").rglob("*.py"))
+    assert len(counts) == sum(source.count("\n@kernel\n") for source in sources)
+    assert {name: count for name, count in counts.items() if count > 1} == {}
+    assert {name for name, count in counts.items() if count == 0} <= INNER <= set(counts)

@@ -5,23 +5,14 @@ import pytest
 
 import fastqn as fq
 from fastqn._dispatch import simulate as simulation
-from fastqn._engines.simulation.events import EventSimulator
-from fastqn._engines.simulation.lanes import LaneSimulator
-from fastqn._engines.simulation.uniformised import UniformisedSimulator
 from tests.reference import chain
+from tests.reference.brief_runs import SIMULATORS
 from tests.reference.statistics import assert_near
 
-ENGINES = {
-    "lanes": lambda model, _: LaneSimulator(model._flat),
-    "counting": lambda model, _: UniformisedSimulator(model._flat, tracks_customers=False),
-    "following": lambda model, _: UniformisedSimulator(model._flat, tracks_customers=True),
-    "events": EventSimulator,
-}
 
-
-@pytest.fixture(params=ENGINES)
+@pytest.fixture(params=SIMULATORS)
 def engine(request, monkeypatch):
-    monkeypatch.setattr(simulation, "choose_simulator", ENGINES[request.param])
+    monkeypatch.setattr(simulation, "choose_simulator", SIMULATORS[request.param])
 
 
 @pytest.mark.parametrize(
