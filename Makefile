@@ -17,6 +17,10 @@ check: lint types layers test
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -p no:benchmark -n 2 --dist worksteal
 
+# Coverage cannot see into compiled code, so the kernels run as plain Python.
+coverage: $(VENV)/.dev
+	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q -p no:benchmark -n 2 --dist worksteal -m 'not needs_jit' --cov
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -14,6 +14,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    from numba import config
+
+    for item in items:
+        # The manual's examples simulate millions of customers.
+        if item.path.name == "test_docs.py":
+            item.add_marker(pytest.mark.needs_jit)
+        if config.DISABLE_JIT:
+            # Kernels rely on integers that wrap, and on infinities and NaN. NumPy's scalars warn.
+            scalar = "(overflow|divide by zero|invalid value) encountered in scalar"
+            item.add_marker(pytest.mark.filterwarnings(f"ignore:{scalar}:RuntimeWarning"))
+
+
 @pytest.fixture(scope="session")
 def cases():
     return Path(__file__).parent / "cases"

@@ -9,6 +9,7 @@ from tests.reference.processes import python
 SCRIPT = "import fastqn; print(fastqn.log_normalization([0.5], 1))"
 
 
+@pytest.mark.needs_jit
 def test_the_first_run_compiles_only_what_it_needs_and_the_second_nothing(tmp_path):
     first, second = (python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stderr.count("compiling") == 1
@@ -19,6 +20,7 @@ def test_the_first_run_compiles_only_what_it_needs_and_the_second_nothing(tmp_pa
     ]
 
 
+@pytest.mark.needs_jit
 def test_a_damaged_cache_is_compiled_again(tmp_path):
     whole = python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path))
     for path in tmp_path.rglob("*.nb?"):
@@ -77,6 +79,7 @@ def test_a_change_to_a_callees_callee_in_another_folder_moves_the_cache(kernel_t
     assert kernel_tree({"third/callee.py": "x = 2"}) != before
 
 
+@pytest.mark.needs_jit
 def test_a_kernel_whose_callee_has_no_source_is_not_cached(kernel_tree):
     with pytest.raises(FileNotFoundError):
         kernel_tree({"first/caller.py": "from fastqn.kernels.absent import a"})

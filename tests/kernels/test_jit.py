@@ -16,6 +16,7 @@ INNER = {
 }
 
 
+@pytest.mark.needs_jit
 def test_the_kernels_give_the_same_answer_with_the_jit_off(symmetric):
     script = "import fastqn as fq; print(fq.solve(fq.example('symmetric')).sojourn_time)"
     plain = float(python(script, NUMBA_DISABLE_JIT="1").stdout)
@@ -34,6 +35,7 @@ def signature_counts():
     return counts
 
 
+@pytest.mark.needs_jit
 def test_every_kernel_is_called_with_one_set_of_types():
     # In a fresh process, so that no other test's call stands in for a missing one.
     script = f"""

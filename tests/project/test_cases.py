@@ -1,15 +1,22 @@
 """The command against values from independent solvers."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-CASES = json.loads((Path(__file__).parents[1] / "cases" / "expected.json").read_text())
+from tests.reference.expected import CASES
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['model']} {case['run']}")
+def marked(case):
+    # Simulations, deep buffers and chains of thousands of states are slow as plain Python.
+    slow = case["run"].startswith("simulate") or case["model"].startswith(("deep", "sources"))
+    return pytest.param(case, marks=[pytest.mark.needs_jit] if slow else [])
+
+
+@pytest.mark.parametrize(
+    "case", [marked(case) for case in CASES], ids=lambda case: f"{case['model']} {case['run']}"
+)
 def test_case(cli, cases, case):
     verb, *options = case["run"].split()
     done = cli(verb, cases / case["model"], *options, "--json")

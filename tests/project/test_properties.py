@@ -16,6 +16,7 @@ from fastqn._models.network import as_network
 from tests.reference import limits
 from tests.reference.strategies import MODELS, ORBITS, networks
 
+pytestmark = pytest.mark.needs_jit
 
 # The references for each method's load limit.
 OUTPUTS = {

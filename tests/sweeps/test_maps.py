@@ -36,6 +36,7 @@ def test_a_boundary_along_the_arrival_rate_is_the_load_limit(model):
     assert set(found.stable_side) == {"below"}
 
 
+@pytest.mark.needs_jit
 def test_the_simulated_band_holds_the_exact_curve_at_any_number_of_workers(model):
     axes, options = (
         {"retrial_rate": RETRIALS[2:5], "service_rate": [1, 10]},

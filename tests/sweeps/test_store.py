@@ -57,6 +57,7 @@ def assert_as_unbroken(folder):
     assert pl.read_parquet(folder).height == 24
 
 
+@pytest.mark.needs_jit
 def test_the_folder_opens_anywhere_and_loads_back(symmetric, tmp_path):
     stored, kept = fq.sweep(symmetric, AXES, out=tmp_path, n_jobs=2), fq.sweep(symmetric, AXES)
     table = kept.to_pandas()
@@ -94,6 +95,7 @@ def test_the_first_format_still_opens(cases):
         assert found["sojourn_time"][0, 1] == pytest.approx(truth, rel=0.02)
 
 
+@pytest.mark.needs_jit
 def test_shards_and_status(symmetric, tmp_path, cli):
     fq.sweep(symmetric, AXES, out=tmp_path, shard="1/3")
     state = json.loads(cli("status", tmp_path, "--shards", 3, "--json").out)
@@ -125,6 +127,7 @@ def test_a_different_study_is_refused(symmetric, tmp_path):
         fq.sweep(symmetric, axes, out=tmp_path)
 
 
+@pytest.mark.needs_jit
 def test_a_full_disk_and_a_damaged_part(symmetric, tmp_path, monkeypatch):
     def fill(descriptor):
         if len(parts(tmp_path)) >= 2:
@@ -140,6 +143,7 @@ def test_a_full_disk_and_a_damaged_part(symmetric, tmp_path, monkeypatch):
     np.testing.assert_array_equal(found["orbit_size"], fq.sweep(symmetric, AXES)["orbit_size"])
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("ending", ["interrupt", "kill", "dead worker"])
 def test_the_same_command_resumes(tmp_path, ending):
     import psutil
@@ -162,6 +166,7 @@ def test_the_same_command_resumes(tmp_path, ending):
     assert_as_unbroken(tmp_path)
 
 
+@pytest.mark.needs_jit
 def test_tasks_that_start_together_on_a_cold_cache_and_a_read_only_install(tmp_path):
     install = tmp_path / "install"
     for name in ("fastqn", "kernels", "sweeps"):
@@ -182,6 +187,7 @@ def test_tasks_that_start_together_on_a_cold_cache_and_a_read_only_install(tmp_p
     assert_as_unbroken(tmp_path / "out")
 
 
+@pytest.mark.needs_jit
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     address, out = tmp_path / "scheduler.json", tmp_path / "out"
 

@@ -56,6 +56,7 @@ def test_ranges(symmetric):
     assert [values.tolist() for values in found.values()] == [[1, 2, 3, 4, 6, 8], [1, 1.5, 2]]
 
 
+@pytest.mark.needs_jit
 def test_a_points_seed_depends_on_the_point_alone(symmetric):
     grid = fq.sweep(symmetric, {"arrival_rate": [1, 2, 5], "nodes.buffer": [4, 8]}, **SHORT)
     other = fq.sweep(
@@ -74,6 +75,7 @@ def test_a_points_seed_depends_on_the_point_alone(symmetric):
     assert "limit of 4" in grid["reason"][2, 0]
 
 
+@pytest.mark.needs_jit
 def test_common_random_numbers_steady_a_difference():
     model = fq.RetrialQueue(
         arrival_rate=0.5, service_rate=1, retrial_rate=1, servers=5, service="uniform"
@@ -86,6 +88,7 @@ def test_common_random_numbers_steady_a_difference():
     assert common.std() < 1e-3 * own.std()
 
 
+@pytest.mark.needs_jit
 def test_any_task_on_any_model():
     queue, rates = fq.example("weibull-queue"), [1.0, 5.0]
     verdicts = fq.sweep(queue, {"service_rate": rates}, task="stability")
@@ -106,6 +109,7 @@ def test_any_task_on_any_model():
     assert terminals["quantiles.sojourn_time"].shape == (2, 2)
 
 
+@pytest.mark.needs_jit
 def test_a_point_too_large_for_the_method_is_marked(symmetric):
     model = symmetric.with_values({"arrival_rate": 1})
     found = fq.sweep(model, {"nodes.buffer": [1, 9]}, method="exact")
@@ -148,6 +152,7 @@ def test_a_study_file_and_flags_over_it(cli, tmp_path):
     assert "overwritten" in cli("sweep", study, "--set", "orbit.rate=3").err
 
 
+@pytest.mark.needs_jit
 def test_flags_replace_a_studys_task_and_its_stopping_rule(cli, tmp_path):
     (study := tmp_path / "study.toml").write_text(STUDY)
     timed = json.loads(cli("sweep", study, "--duration", 4000, "--json").out)

@@ -45,6 +45,7 @@ def test_every_point_is_what_solve_gives(symmetric, axes):
     assert_matches_solve(symmetric, axes)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("seed", range(12))
 def test_the_order_of_the_points_does_not_matter(seed):
     model = random_network(seed, size=110 if seed < 3 else None, buffers=(1, 300), load=1.0)
@@ -52,6 +53,7 @@ def test_the_order_of_the_points_does_not_matter(seed):
     assert_matches_solve(model, {"arrival_rate": model.arrival_rate * shares})
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("name", ["classes-loss", "classes-retrial"])
 @pytest.mark.parametrize(
     "axes",
@@ -77,11 +79,13 @@ def test_a_metastable_point_is_marked():
     assert list(grid.status) == ["metastable", "overloaded"]
 
 
+@pytest.mark.needs_jit
 def test_the_size_of_a_topology_can_be_swept(symmetric):
     model = symmetric.with_values({"routing": {"topology": "ring", "exit": 0.6}})
     assert_matches_solve(model, {"nodes.count": [3, 200], "routing.exit": [0.4, 0.9]})
 
 
+@pytest.mark.needs_jit
 def test_workers_change_no_bit(symmetric):
     axes = {"arrival_rate": np.linspace(0.2, 4.6, 9000), "nodes.buffer": [5, 10]}
     alone, shared = (fq.sweep(symmetric, axes, n_jobs=jobs) for jobs in (1, 2))

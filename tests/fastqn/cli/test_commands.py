@@ -96,6 +96,7 @@ def test_sweep_marks_overloaded_points(cli, model, tmp_path):
     assert len((tmp_path / "grid.csv").read_text().splitlines()) == 5
 
 
+@pytest.mark.needs_jit
 def test_compare_lines_the_engines_up(cli, model, symmetric):
     options = ["--customers", "1e5", "--seed", "1", "--measures", "sojourn_time"]
     found = strict(cli("compare", model, *options, "--json").out)

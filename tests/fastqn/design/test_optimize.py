@@ -32,6 +32,7 @@ def measure_at(model, sizes, measure):
         return math.inf
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("seed", range(6))
 def test_buffers_against_exhaustive_search(seed, monkeypatch):
     monkeypatch.setattr(search, "_EXHAUSTIVE", 0)
@@ -49,6 +50,7 @@ def test_buffers_against_exhaustive_search(seed, monkeypatch):
     )
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(("seed", "method"), [(0, None), (1, None), (3, "exact")])
 def test_capacity_against_a_grid(seed, method):
     model = three_nodes(seed).with_values(
@@ -74,6 +76,7 @@ def test_a_tandems_capacity_is_the_papers_allocation():
     assert found == pytest.approx(fq.allocate_capacity(model).service_rates, rel=1e-5)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("method", ["decomposition", "refined"])
 def test_the_largest_load_just_meets_the_tighter_bound(symmetric, method):
     target = {"sojourn_time": 12, "nodes.blocking": 0.05}
@@ -101,6 +104,7 @@ def test_one_step_further_misses_the_target(name, vary, target, step):
 
 
 # A customer has two services of mean 1: in an empty network, or at M/M/1 queues loaded to 0.72.
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(("vary", "best"), [("arrival_rate", 2.0), ("nodes.buffer", 2 / 0.28)])
 def test_an_impossible_target_gives_the_best_value(symmetric, vary, best):
     with pytest.raises(fq.TargetError, match="best reached") as raised:
@@ -108,6 +112,7 @@ def test_an_impossible_target_gives_the_best_value(symmetric, vary, best):
     assert raised.value.best["sojourn_time"] == pytest.approx(best, rel=1e-3)
 
 
+@pytest.mark.needs_jit
 def test_the_command_confirms_and_saves(cli, tmp_path):
     flags = "--vary", "arrival_rate", "--target", "sojourn_time=14", "--confirm", "--seed", 1
     done = cli(

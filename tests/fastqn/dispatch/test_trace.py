@@ -8,6 +8,7 @@ import fastqn as fq
 from tests.reference.statistics import assert_near
 
 
+@pytest.mark.needs_jit
 def test_an_orbit_drains_into_endless_servers_as_the_linear_equations_say():
     node = fq.Node(buffer=5000, service_rates=[2.0], servers=5000)
     model = fq.Network(nodes=[node], arrival_rate=30.0, orbit=fq.Orbit(rate=0.5))
@@ -18,12 +19,14 @@ def test_an_orbit_drains_into_endless_servers_as_the_linear_equations_say():
     assert found.paths.occupancy.shape == (10, 5, 1)
 
 
+@pytest.mark.needs_jit
 def test_an_overloaded_orbit_grows_at_the_excess_rate(symmetric):
     model = symmetric.with_values({"arrival_rate": 6.0, "orbit.rate": 1.0})
     found = fq.trace(model, 200, paths=40, orbit_size=1000, occupancy="full", seed=2)
     assert (found.orbit_size.mean[-1] - 1000) / 200 == pytest.approx(6 - 50 / 11, rel=0.05)
 
 
+@pytest.mark.needs_jit
 def test_a_storm_holds_a_metastable_network():
     model = fq.example("crossing")
     quiet, storm = (fq.trace(model, 500, orbit_size=size, seed=3) for size in (0, 300))

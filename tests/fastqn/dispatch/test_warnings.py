@@ -21,6 +21,7 @@ def test_a_crowded_constant_rate_orbit_is_outside_the_decompositions_range():
     assert fq.sweep(model, {"orbit.rate": [3e-4, 1]}).status.tolist() == ["congested", "ok"]
 
 
+@pytest.mark.needs_jit
 def test_a_run_too_short_for_a_slow_queue_warns():
     def warned(share):
         found = fq.simulate(rarely_slow(share, 4), seed=1)
@@ -30,6 +31,7 @@ def test_a_run_too_short_for_a_slow_queue_warns():
     assert not warned(1e-2)
 
 
+@pytest.mark.needs_jit
 def test_a_slow_orbit_that_nobody_enters_needs_no_warm_up():
     node = fq.Node(buffer=100, service_rates=[1e4])
     found = fq.simulate(fq.Network(nodes=[node], arrival_rate=5000, orbit={"rate": 0.1}), seed=1)
@@ -43,6 +45,7 @@ def test_stability_refuses_attempts_that_can_fall_in_step():
         fq.stability(queue, seed=1)
 
 
+@pytest.mark.needs_jit
 def test_finely_measured_samples_do_not_fall_in_step():
     law = {"dist": "empirical", "samples": -np.log((np.arange(2000) + 0.5) / 2000)}
     rates = {"arrival_rate": 1, "service_rate": 3, "retrial_rate": 1}

@@ -3,6 +3,7 @@ import pytest
 from fastqn.examples import stability_figures
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(("paper", "figures"), [("sources", 9), ("tandem", 8), ("stability", 11)])
 def test_the_papers_figures(cli, tmp_path, paper, figures):
     assert cli("figures", paper, "--out", path := tmp_path / "all.svg").status == 0

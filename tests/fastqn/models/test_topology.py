@@ -41,6 +41,7 @@ def test_a_random_topology_has_its_degree_and_follows_its_seed(degree):
     assert np.array_equal(first, other) == (degree == 39)
 
 
+@pytest.mark.needs_jit
 def test_a_ring_of_200_000_nodes_stays_sparse_and_equals_the_ring_of_five():
     small = fq.example("ring")
     ring = fq.Topology(topology="ring", exit=0.6)

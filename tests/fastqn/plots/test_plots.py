@@ -11,6 +11,7 @@ def ax():
     return new_figure().axes[0]
 
 
+@pytest.mark.needs_jit
 def test_a_simulated_curve_has_its_band_beside_the_approximation(symmetric, ax):
     axes = {"arrival_rate": [3.0, 1.0, 2.0]}
     solved, simulated = (
@@ -29,6 +30,7 @@ def test_a_simulated_curve_has_its_band_beside_the_approximation(symmetric, ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("arrival rate", "sojourn time")
 
 
+@pytest.mark.needs_jit
 def test_a_heat_map_leaves_the_unstable_region_hatched(ax):
     found = fq.sweep(example_path("buffer-study"))
     found.plot(ax=ax)
@@ -51,6 +53,7 @@ def test_names_are_not_read_as_formulas(symmetric, ax):
     assert len(ax.lines) == 2
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(
     "run",
     [

@@ -29,6 +29,7 @@ def test_both_algorithms_match_the_papers_method(seed):
             np.testing.assert_allclose(found[path], value, rtol=1e-9, atol=1e-300, err_msg=path)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("load", [1e-6, 0.5, 0.9999])
 @pytest.mark.parametrize("buffers", [(1, 4), (1, 40), (500, 3000)])
 def test_newton_converges_at_any_load(load, buffers):
@@ -52,6 +53,7 @@ def test_the_sparse_solver_gives_the_delivered_time():
     assert fq.solve(model).delivered_time == pytest.approx(truth, rel=1e-9)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("onward", [1.0, 0.1])
 def test_a_long_chain_in_shuffled_order(onward):
     order = np.random.default_rng(0).permutation(400)
@@ -95,6 +97,7 @@ def test_substitution_stops_on_its_error_not_on_its_step(symmetric):
     assert slow.convergence.error == pytest.approx(error, rel=0.01)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("options", [{"algorithm": "substitution"}, {"max_iterations": 3}])
 def test_an_unconverged_answer_is_never_returned(symmetric, options):
     with pytest.raises(fq.ConvergenceError, match="iterations"):

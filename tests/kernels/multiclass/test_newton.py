@@ -24,6 +24,7 @@ def crossing(rate, buffer=6):
     )
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("seed", range(8))
 def test_newton_matches_substitution_on_the_flows(seed, policy):
@@ -33,6 +34,7 @@ def test_newton_matches_substitution_on_the_flows(seed, policy):
         np.testing.assert_allclose(found[path], value, rtol=1e-9, atol=1e-300, err_msg=path)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("size", [2, 5, 12, DENSE_UP_TO + 4])
 def test_flows_balance_close_to_the_limit(size, policy):
@@ -41,6 +43,7 @@ def test_flows_balance_close_to_the_limit(size, policy):
     np.testing.assert_allclose(reference.step(model, offered)[0], offered, rtol=1e-9)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("seed", range(5))
 def test_identical_classes_are_one_class(seed, policy):
@@ -63,6 +66,7 @@ def test_identical_classes_are_one_class(seed, policy):
         np.testing.assert_allclose(several.nodes.elasticity, one.nodes.elasticity, atol=1e-4)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("tails", [False, True], ids=["uniformised", "events"])
 def test_a_single_node_is_exact(cases, tails):
     # With one node the classes merge into one Poisson stream, so the product form holds.
@@ -78,6 +82,7 @@ def test_a_single_node_is_exact(cases, tails):
             assert_near(simulated[f"{level}.{name}"], truth, 0.03, name)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("orbit", [None, fq.Orbit(rate=1.0)])
 def test_large_buffers_give_kellys_network(orbit):
     model = random_classes(4, size=4, buffers=(4000, 4001))
@@ -101,6 +106,7 @@ def test_large_buffers_give_kellys_network(orbit):
     assert_near(fq.simulate(model, seed=2).classes.delivered_time, truth, 0.05)
 
 
+@pytest.mark.needs_jit
 def test_a_customer_keeps_its_class_in_orbit():
     # Each class has its own single place, so each is a classical M/M/1 retrial queue.
     classes = [{"arrival_rate": 0.3, "entry": [1, 0]}, {"arrival_rate": 0.6, "entry": [0, 1]}]
@@ -118,6 +124,7 @@ def test_a_customer_keeps_its_class_in_orbit():
         )
 
 
+@pytest.mark.needs_jit
 def test_crossing_classes_peak_and_collapse():
     # By symmetry each node is an M/M/1/6 queue offered x; a class then sustains x π² / (1 + π).
     offered = np.linspace(0.5, 2.0, 300_000)

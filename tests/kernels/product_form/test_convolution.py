@@ -52,6 +52,7 @@ def test_every_distribution_matches_the_enumerated_states(seed):
         np.testing.assert_allclose(found.queue_distribution(0, queue), marginal, rtol=1e-12)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("load", [1e-6, 0.99, 1.0, 1e6])
 @pytest.mark.parametrize("servers", [1, 2])
 def test_a_thousand_equal_queues_with_the_largest_buffer(load, servers):
@@ -59,6 +60,7 @@ def test_a_thousand_equal_queues_with_the_largest_buffer(load, servers):
     assert close(fq.log_normalization([load * servers] * 1000, 100_000, servers), truth)
 
 
+@pytest.mark.needs_jit
 def test_a_thousand_unlike_queues_keep_the_digits_of_a_tiny_blocking():
     loads = np.append(np.random.default_rng(1).uniform(0, 0.9, 999), 0.997)
     whole = reference.distinct_constant(loads, 100_000)
@@ -72,12 +74,14 @@ def test_a_thousand_unlike_queues_keep_the_digits_of_a_tiny_blocking():
     assert close(blocking, full / whole)
 
 
+@pytest.mark.needs_jit
 def test_loads_across_twelve_orders_of_magnitude():
     loads = 10 ** np.random.default_rng(2).uniform(-6, 6, 200)
     truth = mp.log(reference.distinct_constant(loads, 100_000))
     assert close(fq.log_normalization([*loads, 0.0, 0.0], 100_000), truth, 1e-13)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(
     ("loads", "servers", "buffer"),
     [([2.9999, 0.5, 1.9997], [3, 1, 2], 30_000), ([390.0, 140.0, 1e-6], [400, 150, 30], 700)],
@@ -92,6 +96,7 @@ def test_large_pools(loads, servers, buffer):
         assert close(mean, found.queue_distribution(0, queue) @ np.arange(buffer + 1))
 
 
+@pytest.mark.needs_jit
 def test_one_pool_as_large_as_its_buffer_is_erlangs_loss_system():
     loss = mp.mpf(1)
     for count in range(1, 100_001):

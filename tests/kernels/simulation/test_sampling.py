@@ -41,6 +41,7 @@ def test_alias_tables_hold_the_weights(seed):
     assert not held[weights == 0].any()
 
 
+@pytest.mark.needs_jit
 def test_choices_follow_their_weights():
     weights = np.array([9.0, 0.5, 3.0, 0.01, 1.5])
     choices = alias_tables.new_alias_tables(np.array([0, 1, 5]), weights, np.arange(5))
@@ -49,6 +50,7 @@ def test_choices_follow_their_weights():
     assert stats.chisquare(np.bincount(drawn)[1:], expected).pvalue > 1e-4
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", ["classical", "constant"])
 def test_compiled_lanes_take_the_same_steps_as_their_numpy_definitions(policy):
     engine = LaneSimulator(random_network(2, size=3, buffers=(1, 4), policy=policy, load=0.9)._flat)

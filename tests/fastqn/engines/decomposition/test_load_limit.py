@@ -18,6 +18,7 @@ def test_the_true_limit_lies_below_the_papers_throughput():
     assert (found.stable, found.basis) == (True, "approximate")
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("seed", range(12))
 def test_the_papers_iteration_diverges_just_above_the_limit_and_not_below(seed):
     for load, bounded in ((0.97, True), (1.03, False)):

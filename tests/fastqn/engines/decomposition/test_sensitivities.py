@@ -44,12 +44,14 @@ def test_against_finite_differences(seed, policy):
     assert_matches_differences(chain_sized_network(seed, policy, 0.5), SYSTEM_NAMES)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("name", ["classes-loss", "classes-retrial"])
 def test_several_classes(cases, name):
     measures = [measure for measure in SYSTEM_NAMES if measure != "delivered_time"]
     assert_matches_differences(fq.load(cases / f"{name}.toml"), measures)
 
 
+@pytest.mark.needs_jit
 def test_a_large_sparse_network_with_pools():
     rates = np.random.default_rng(1).uniform(0.5, 2, (150, 2))
     nodes, routing = (

@@ -11,6 +11,7 @@ from tests.reference.networks import chain_sized_network
 from tests.reference.statistics import assert_near
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", [None, "constant", "classical"])
 @pytest.mark.parametrize("seed", range(9))
 def test_against_the_chain_written_out(seed, policy):
@@ -25,6 +26,7 @@ def test_against_the_chain_written_out(seed, policy):
     )
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("seed", range(6))
 def test_delivered_time_agrees_with_simulation(seed, monkeypatch):
     model = chain_sized_network(seed, None, 1.0)
@@ -34,6 +36,7 @@ def test_delivered_time_agrees_with_simulation(seed, monkeypatch):
     assert fq.solve(model, "exact").delivered_time == pytest.approx(found.delivered_time, rel=1e-9)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(("load", "rate"), [(1e-9, 1.0), (0.3, 1e-3), (0.95, 0.5), (0.99, 1e4)])
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-10])
 def test_a_classical_orbit_is_cut_to_the_stated_error(load, rate, tolerance):
@@ -43,6 +46,7 @@ def test_a_classical_orbit_is_cut_to_the_stated_error(load, rate, tolerance):
     assert found.orbit_size == pytest.approx(truth["orbit_size"], rel=tolerance, abs=0)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("share", [1e-3, 0.6, 0.95])
 @pytest.mark.parametrize("seed", range(6))
 def test_iteration_agrees_with_elimination(seed, share, monkeypatch):
@@ -66,6 +70,7 @@ def test_a_constant_orbit_against_fayolles_formula(share):
     assert fq.solve(model, "exact").orbit_size == pytest.approx(truth, rel=1e-9, abs=0)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", ["constant", "classical"])
 @pytest.mark.parametrize("seed", [1, 2, 4])
 def test_the_orbit_grows_without_bound_at_the_exact_limit(seed, policy):

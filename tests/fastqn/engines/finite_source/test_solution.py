@@ -17,6 +17,7 @@ def random_model(seed):
     return sources(request, rng.uniform(0.5, 4, len(counts)), retrial, counts, 1 + seed % 3)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("seed", range(45))
 def test_against_the_chain_written_out(seed):
     model = random_model(seed)
@@ -32,6 +33,7 @@ def test_against_the_chain_written_out(seed):
     )
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("seed", range(15))
 def test_the_distribution_of_the_wait(seed):
     model = random_model(seed)
@@ -46,12 +48,14 @@ def test_the_distribution_of_the_wait(seed):
         )
 
 
+@pytest.mark.needs_jit
 def test_sixteen_unlike_sources():
     found = fq.solve(model := unlike(16))
     assert found.utilization == pytest.approx(one_server_utilization(model), abs=1e-10)
     assert "waiting_time_variance" not in found.to_dict()["sources"]
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(("retrial", "servers"), [(1e-5, 1), (0.3, 1), (100.0, 1), (0.3, 3)])
 def test_groups_that_barely_differ_equal_one_group(retrial, servers):
     rates = 0.02 * (1 + 1e-13 * np.arange(3))
@@ -61,6 +65,7 @@ def test_groups_that_barely_differ_equal_one_group(retrial, servers):
         np.testing.assert_allclose(three[f"sources.{name}"], one[f"sources.0.{name}"], rtol=1e-8)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(("count", "servers"), [(5, 1), (100_000, 1), (3000, 900)])
 def test_fast_retrials_give_the_classical_queue(count, servers):
     request = 0.9 * servers / count
@@ -73,6 +78,7 @@ def test_fast_retrials_give_the_classical_queue(count, servers):
     assert found.waiting_time == pytest.approx(wait, rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.needs_jit
 def test_a_hundred_thousand_sources_wait_as_in_an_open_queue():
     found = fq.solve(sources(0.5e-5, 1.0, 2.0, 100_000))
     assert found.waiting_time == pytest.approx(0.5 * (1 + 1 / 2.0) / 0.5, rel=1e-3)
@@ -80,6 +86,7 @@ def test_a_hundred_thousand_sources_wait_as_in_an_open_queue():
     assert found.waiting_time_cdf(quantile) == pytest.approx(0.9, abs=1e-7)
 
 
+@pytest.mark.needs_jit
 def test_identical_entries_are_lumped_unasked():
     listed = fq.solve(sources([0.01] * 200 + [0.02] * 3, 4.0, 0.5))
     counted = fq.solve(sources([0.01, 0.02], 4.0, 0.5, [200, 3]))
@@ -101,6 +108,7 @@ def test_a_model_too_large_is_refused_with_its_size(size, states):
         fq.solve(unlike(size))
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(
     "model", [unlike(5), unlike(4, 1e4), sources([0.3, 0.8], [1, 2.5], [0.6, 0.2], [4, 3], 2)]
 )
@@ -111,6 +119,7 @@ def test_simulation_agrees(model):
     assert simulated.to_dict() == fq.simulate(model, customers=2e6, seed=2, n_jobs=2).to_dict()
 
 
+@pytest.mark.needs_jit
 def test_thousands_of_sources_are_simulated():
     spread = 1 + 1e-9 * np.arange(3000)
     simulated = fq.simulate(sources(1e-3 * spread, 1.0, 0.5, 1, 4), seed=1, tails=True)

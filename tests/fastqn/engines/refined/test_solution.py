@@ -11,6 +11,7 @@ def always_the_chain(monkeypatch):
     monkeypatch.setattr(refined, "_exactly", lambda model: None)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", ["classical", "constant"])
 @pytest.mark.parametrize("share", [1e-3, 0.5, 0.95])
 def test_one_queue_is_its_own_chain_of_two_numbers(always_the_chain, policy, share):
@@ -25,6 +26,7 @@ def test_one_queue_is_its_own_chain_of_two_numbers(always_the_chain, policy, sha
         np.testing.assert_allclose(found[path], exact[path], rtol=0.01, atol=1e-12, err_msg=path)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("seed", [2, 4, 8, 10, 14])
 def test_the_chain_is_near_the_truth_and_its_flows_balance(always_the_chain, seed):
     model = chain_sized_network(seed, "classical", 0.8)
@@ -33,6 +35,7 @@ def test_the_chain_is_near_the_truth_and_its_flows_balance(always_the_chain, see
     assert found.throughput == pytest.approx(model.arrival_rate, rel=1e-9)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(("name", "rate"), [("symmetric", 4.3), ("ring", 5.1)])
 def test_the_papers_networks_under_congestion(name, rate):
     model = fq.example(name).with_values({"arrival_rate": rate})
@@ -48,6 +51,7 @@ def test_a_small_network_is_solved_exactly():
     )
 
 
+@pytest.mark.needs_jit
 def test_a_large_network_falls_back_and_says_so(symmetric):
     model = symmetric.with_values(
         {"routing": {"topology": "ring", "exit": 0.5}, "nodes.count": 5000, "arrival_rate": 4300}
@@ -64,6 +68,7 @@ def test_what_it_does_not_cover_is_refused(symmetric):
         fq.solve(symmetric.with_values({"arrival_rate": 4.6}), "refined")
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(("rate", "second"), [(1e-3, 1000.0), (1000.0, 1.0)])
 def test_a_node_that_never_blocks_behind_a_retrial_queue(rate, second):
     model = fq.Tandem(

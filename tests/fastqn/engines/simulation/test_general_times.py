@@ -11,6 +11,8 @@ from tests.reference.coverage import classical_queue
 from tests.reference.distributions import LAWS
 from tests.reference.statistics import assert_near
 
+pytestmark = pytest.mark.needs_jit
+
 
 @pytest.mark.parametrize(("law", "second_moment"), LAWS)
 def test_the_mg1_retrial_queue(law, second_moment):

@@ -9,6 +9,8 @@ from tests.reference import chain
 from tests.reference.brief_runs import SIMULATORS
 from tests.reference.statistics import assert_near
 
+pytestmark = pytest.mark.needs_jit
+
 
 @pytest.fixture(params=SIMULATORS)
 def engine(request, monkeypatch):

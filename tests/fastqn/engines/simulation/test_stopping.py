@@ -11,6 +11,7 @@ from fastqn import _progress
 from tests.reference.coverage import classical_queue, coverage, small_network
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(
     "setting",
     [
@@ -26,18 +27,21 @@ def test_intervals_hold_the_truth_nineteen_times_in_twenty(setting):
     assert share == pytest.approx(0.95, abs=0.046)
 
 
+@pytest.mark.needs_jit
 def test_stopping_by_time(symmetric):
     found = fq.simulate(symmetric, duration=50_000, seed=1)
     assert 50_000 <= found.duration < 53_000
     assert found.customers == pytest.approx(3.6 * found.duration, rel=0.01)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("measure", ["sojourn_time", "nodes.blocking"])
 def test_stopping_at_a_precision(symmetric, measure):
     found = fq.simulate(symmetric, precision=0.01, precision_of=measure, seed=2)[measure]
     assert 0.004 < np.max(found.high / found.mean - 1) <= 0.01
 
 
+@pytest.mark.needs_jit
 def test_a_precision_beyond_the_budget_says_so(symmetric):
     found = fq.simulate(symmetric, precision=1e-4, customers=500_000, seed=3)
     assert "not the 0.0001 asked for" in found.warnings[0]
@@ -58,6 +62,7 @@ def test_bad_rules(symmetric, options, message):
         fq.simulate(symmetric, **options)
 
 
+@pytest.mark.needs_jit
 def test_an_orbit_that_grows_steadily_is_an_overload():
     # Flooded, the server idles for a time of mean 1 / (λ + μ0) after each service.
     model = fq.RetrialQueue(arrival_rate=0.8, service_rate=1, retrial_rate=1, service="uniform")
@@ -66,6 +71,7 @@ def test_an_orbit_that_grows_steadily_is_an_overload():
     assert raised.value.max_arrival_rate == pytest.approx(1 / (1 + 1 / 1.8), rel=0.01)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize(
     ("terminal", "mark"), [(True, "\rsimulating [#"), (False, "fastqn: simulating")]
 )
@@ -80,6 +86,7 @@ def test_progress_goes_to_standard_error(symmetric, monkeypatch, capsys, termina
     assert (out, mark in err, "\r" in err) == ("", True, terminal)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_ctrl_c_ends_a_run_that_would_take_days(cases, jobs):

@@ -5,6 +5,8 @@ from scipy import stats
 import fastqn as fq
 from tests.reference.statistics import assert_near
 
+pytestmark = pytest.mark.needs_jit
+
 
 @pytest.mark.parametrize("unit", [1.0, 1e9])
 def test_the_sojourn_time_of_an_mm1_queue_is_exponential(unit):

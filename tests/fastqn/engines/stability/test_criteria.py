@@ -123,6 +123,7 @@ def saturated_output(services=400_000):
     return services / clock
 
 
+@pytest.mark.needs_jit
 def test_a_failed_sufficient_condition_leaves_it_to_simulation():
     assert fq.stability(weibull_queue(3, 1, 4, service="deterministic")).basis == "sufficient"
     model = weibull_queue(3, 1, 2, service="deterministic")
@@ -133,6 +134,7 @@ def test_a_failed_sufficient_condition_leaves_it_to_simulation():
     assert_near(found.intervals["renewed_utilization"], bound.renewed_utilization, 0.01)
 
 
+@pytest.mark.needs_jit
 def test_a_simulation_at_the_limit_is_undecided():
     model = weibull_queue(2, 2.0, 1.0, servers=2, waiting_room=1)
     model = model.with_values({"arrival_rate": fq.stability(model).max_arrival_rate})
@@ -141,6 +143,7 @@ def test_a_simulation_at_the_limit_is_undecided():
     assert_near(found.intervals["saturated_loss"], fq.stability(model).saturated_loss, 0.01)
 
 
+@pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", ["constant", "classical"])
 @pytest.mark.parametrize("seed", [1, 2, 5])
 def test_the_simulated_limit_of_a_network_is_the_exact_one(seed, policy):
@@ -156,6 +159,7 @@ def test_the_simulated_limit_of_a_network_is_the_exact_one(seed, policy):
     assert found.decomposition_limit == pytest.approx(fq.stability(model).max_arrival_rate)
 
 
+@pytest.mark.needs_jit
 def test_the_simulated_limit_of_two_classes():
     kinds = [fq.CustomerClass(arrival_rate=r, entry=e) for r, e in [(0.6, [1, 0]), (0.3, [0, 1])]]
     nodes = [fq.Node(buffer=2, service_rates=[1.0])] * 2
@@ -185,6 +189,7 @@ def test_options_of_simulation_are_refused_by_other_methods():
         fq.stability(weibull_queue(4, 1, 5), "exact", seed=1)
 
 
+@pytest.mark.needs_jit
 def test_a_heavy_tail_cannot_hide_an_overload():
     service = {"dist": "pareto", "shape": 1.05}
     model = weibull_queue(1, 10, 1 / 1.2, waiting_room=2, service=service)
