@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 TABLE := --measures sojourn_time,nodes.0.offered_rate,nodes.0.carried_rate,nodes.0.mean_time \
 	--customers 2e7 --seed 1 --jobs -1
 
-.PHONY: tables check test lint installed-layout types layers coverage bench clean
+.PHONY: tables check test lint installed-layout types layers coverage engine-table bench clean
 
 tables: $(VENV)/.run
 	@printf '\nVinarskiy 2018, Table I: the symmetric network\n'
@@ -35,6 +35,9 @@ types: $(VENV)/.dev installed-layout
 
 layers: $(VENV)/.dev installed-layout
 	cd build/installed && $(BIN)/lint-imports ../../pyproject.toml --no-cache --no-logo
+
+engine-table: $(VENV)/.dev
+	$(BIN)/python -m tests.fastqn.engines.test_catalog
 
 bench: $(VENV)/.peers
 	$(BIN)/pytest -q bench --benchmark-quiet $(BENCH)
