@@ -42,10 +42,16 @@ def test_no_two_classes_or_shared_constants_have_one_name():
 
 
 def test_every_folder_of_tests_mirrors_one_of_the_source():
+    packages = (
+        path.parent
+        for top in ("fastqn", "kernels", "sweeps")
+        for path in (ROOT / top).rglob("__init__.py")
+    )
+    mirrored = {
+        tuple(part.lstrip("_") for part in path.relative_to(ROOT).parts) for path in packages
+    }
     for path in (ROOT / "tests").rglob("test_*.py"):
-        top, *folders = path.relative_to(ROOT / "tests").parts[:-1]
-        source = ROOT.joinpath(top, *(f"_{name}" for name in folders[:1] if top == "fastqn"))
-        assert top == "project" or source.joinpath(*folders[top == "fastqn" :]).is_dir(), path
+        assert path.relative_to(ROOT / "tests").parts[:-1] in {*mirrored, ("project",)}, path
 
 
 def test_the_reference_lists_every_public_name():

@@ -145,7 +145,9 @@ def saturated_network(policy):
 def saturated_queue():
     model = fq.RetrialQueue(arrival_rate=0.3, service_rate=1, retrial_rate=2)
     # One short run, and none of the further runs that would find the limit.
-    with mock.patch.multiple("fastqn._engines.stability.simulated", _MEASURED=4000, _RUNS_WORTH=0):
+    with mock.patch.multiple(
+        "fastqn._engines.stability.simulated", _MEASURED=4000, _EVENT_BUDGET=0
+    ):
         found = fq.stability(model, "simulation", customers=4000, seed=1)
     # The server idles for a time of mean 1 / (λ + μ0) after each service.
     return [found.saturated_utilization, found.renewed_utilization], 1 / (1 + 1 / 2.3), 0.1

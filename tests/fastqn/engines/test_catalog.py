@@ -183,7 +183,7 @@ def test_an_engine_refuses_each_feature_or_matches_the_reference(engine, monkeyp
     rivals, takes = set(catalog.engines_of(engine.task, engine.method)) - {engine}, Engine.takes
     monkeypatch.setattr(Engine, "takes", lambda self, m: self not in rivals and takes(self, m))
     # A simulator is to run wherever it can, not only where it is the fastest.
-    monkeypatch.setattr("fastqn._engines.simulation.choice._STEPS_AN_EVENT", math.inf)
+    monkeypatch.setattr("fastqn._engines.simulation.choice._STEPS_PER_EVENT", math.inf)
     answered = set()
     for name, (model, _) in SAMPLES.items():
         try:
