@@ -36,7 +36,7 @@ def refuse_certain_overload(given: Model) -> None:
             _FEW_STATES
         )
     if cheap and first_that_takes(catalog.engines_of("stability", "exact"), given):
-        require_margin(criterion(given, "exact").margin, model._total_rate)
+        require_margin(criterion(given, "exact").margin, model)
 
 
 def refuse_unsettled(given: Model, run: Run) -> NoReturn:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastqn._errors import ConvergenceError, OverloadError
+from fastqn._models.network import Network
 from fastqn.kernels.arrays import Floats
 
 # A margin this small is within rounding error of zero, and counts as unstable.
@@ -94,13 +95,14 @@ def narrow(
     return stable, unstable
 
 
-def require_margin(margin: Callable[[float], float], arrival_rate: float) -> None:
+def require_margin(margin: Callable[[float], float], model: Network) -> None:
     """Raise `OverloadError`, with the load limit, unless this exact margin is positive."""
-    if margin(arrival_rate) <= LEAST_MARGIN:
+    if margin(arrival_rate := model._total_rate) <= LEAST_MARGIN:
         limit = load_limit(margin, arrival_rate)
         relation = "above" if arrival_rate > limit * (1 + 1e-9) else "at"
         raise OverloadError(
             f"arrival_rate {arrival_rate:.9g} is {relation} "
-            f"this model's exact limit of {limit:.9g}; lower it, or add capacity",
+            f"this model's exact limit of {limit:.9g}{model._with_orbit}; "
+            "lower it, or add capacity",
             limit,
         )

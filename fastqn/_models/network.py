@@ -113,6 +113,15 @@ class Network(Model):
         return self._flat.traffic.arrival_rate.size > 1
 
     @property
+    def _retrial_policy(self) -> str | None:
+        return None if self.orbit is None else self.orbit.policy
+
+    @property
+    def _with_orbit(self) -> str:
+        """Names the retrial policy in an error, since the kinds of model differ in its default."""
+        return "" if self.orbit is None else f' with the "{self.orbit.policy}" retrial policy'
+
+    @property
     def _interarrivals(self) -> list[DistributionField]:
         """The distribution of each class's time between arrivals."""
         return [kind.interarrival for kind in self.classes] if self.classes else [self.interarrival]

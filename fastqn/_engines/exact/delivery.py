@@ -1,8 +1,10 @@
 """The time spent by customers who are not lost, from the chain of one tagged customer."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import gcrotmk
+from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from fastqn._engines.exact.markov import sparse_factors
 from fastqn._engines.exact.phases import ARRIVAL, BLOCKED, EXIT, Phases
@@ -11,6 +13,7 @@ from fastqn.kernels.arrays import Floats, Ints
 
 _MOST_MOVES = 50_000_000
 _DIRECT_UP_TO = 20_000
+_PLAIN_CYCLES = 12
 
 
 def _repeat_with_rank(counts: Ints) -> tuple[Ints, Ints]:
@@ -61,16 +64,51 @@ def delivered_number(phases: Phases, chances: Floats) -> float:
     matrix = sparse.csr_array((rates, (origins, targets)), shape=(size, size))
     at, place = _repeat_with_rank(places.ravel())
     present = chances[at // places.shape[1]] * np.where(place == 0, phases.busy.ravel()[at], 1)
-    return float(present @ _delivery_probability(matrix, delivery, loss))
+    # Between its services, a customer stays in one queue and never moves back in the line.
+    line = at % places.shape[1] * (places.max() + 1) + place
+    return float(present @ _delivery_probability(matrix, delivery, loss, line))
 
 
-def _delivery_probability(rates: sparse.csr_array, delivery: Floats, loss: Floats) -> Floats:
-    """The probability, from each state, of absorption by delivery rather than by loss."""
+def _delivery_probability(
+    rates: sparse.csr_array, delivery: Floats, loss: Floats, line: Ints
+) -> Floats:
+    """The probability, from each state, of absorption by delivery rather than by loss.
+
+    `line` labels the states by the tagged customer's queue and place. A plain Krylov method is
+    fastest for a large chain, but stalls if some queues are far faster than others.
+    """
     if delivery.size <= _DIRECT_UP_TO:
         return np.asarray(sparse_factors(rates, delivery + loss).solve(delivery))
     stay = 1 / (rates.sum(axis=1) + delivery + loss)
     matrix = sparse.eye_array(stay.size) - sparse.diags_array(stay) @ rates
-    found, failed = gcrotmk(matrix, stay * delivery, rtol=1e-12, maxiter=500)
+    found, failed = gcrotmk(matrix, stay * delivery, rtol=1e-12, maxiter=_PLAIN_CYCLES)
+    if failed:
+        by_place = _place_by_place(rates, delivery + loss, line)
+        inverse = LinearOperator(matrix.shape, lambda residual: by_place(residual / stay))
+        found, failed = gcrotmk(matrix, stay * delivery, found, rtol=1e-12, maxiter=100, M=inverse)
     if failed:
         raise ConvergenceError("delivered_time did not converge; use simulate")
     return np.asarray(found, np.float64)
+
+
+def _place_by_place(
+    rates: sparse.csr_array, leak: Floats, line: Ints
+) -> Callable[[Floats], Floats]:
+    """A block Gauss–Seidel sweep over the places in line, from the front of each queue.
+
+    It follows a customer exactly up to its next service, however fast the other queues are. The
+    number of sweeps needed therefore depends only on the number of services.
+    """
+    order, blocks = np.argsort(line, kind="stable"), []
+    for states in np.split(order, np.flatnonzero(np.diff(line[order])) + 1):
+        rows = rates[states]
+        leaving = rows @ (1.0 * (line != line[states[0]]))
+        blocks.append((states, rows, sparse_factors(rows[:, states], leak[states] + leaving)))
+
+    def sweep(reward: Floats) -> Floats:
+        found = np.zeros(reward.size)
+        for states, rows, factors in blocks:
+            found[states] = factors.solve(reward[states] + rows @ found)
+        return found
+
+    return sweep

@@ -55,13 +55,16 @@ class RelaxedOrbit:
     """The chain truncated at a total number of customers, in the nodes and the orbit together.
 
     The truncation level, `iterations`, is raised until the tail beyond it is within the tolerance.
-    The results are valid only if `converged` is true.
+    The results are valid only if `converged` is true, which it is not if the `budget` of work ran
+    out.
     """
 
     algorithm = "truncation"
 
-    def __init__(self, phases: Phases, blocks: GeneratorBlocks, tolerance: float) -> None:
-        flat = phases.network
+    def __init__(
+        self, phases: Phases, blocks: GeneratorBlocks, tolerance: float, budget: float
+    ) -> None:
+        flat, self._budget = phases.network, budget
         self._rate, arrival_rate = float(flat.orbit_rate[0]), float(flat.traffic.arrival_rate[0])
         self._moves = moves = _inflows(phases, blocks, self._rate, arrival_rate)
         self.iterations = top = int(moves.held.max()) + 48
@@ -109,6 +112,14 @@ class RelaxedOrbit:
         """
         work, seen, changes = np.empty((5, self._ratio.size + 1)), np.array(np.inf), [math.inf] * 3
         for _ in range(self._sweeps // _SWEEPS_PER_CHECK):
+            self._budget -= (
+                _SWEEPS_PER_CHECK
+                * self._ratio.size
+                * (self._moves.rate.size + 10 * len(self._shares))
+                / 2
+            )
+            if self._budget < 0:
+                break
             relax_phases(self._moves, self._shares, self._ratio, work, _SWEEPS_PER_CHECK)
             if not np.all(np.isfinite(self._ratio) & (self._ratio > 0)):
                 break

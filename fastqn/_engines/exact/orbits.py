@@ -15,9 +15,10 @@ from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import Floats
 
 _MOST_DOUBLINGS = 60
-# Limits for a classical orbit on the number of levels, and on levels × phases³. The latter
-# corresponds to about half an hour of computing.
-_MOST_LEVELS, _MOST_WORK = 2_000_000, 5e13
+_MOST_LEVELS = 2_000_000
+# "Work" estimates a cost before it is spent, in about the nanoseconds of a present-day core. It is
+# never measured, so that what a budget allows is the same on every machine.
+MOST_WORK = 5e12
 
 
 class Means(NamedTuple):
@@ -39,6 +40,15 @@ class SolvedChain(Protocol):
     error: float
 
     def means(self, columns: Floats) -> Means: ...
+
+
+def require_work(work: float, budget: float, levels: int | None, phases: int) -> None:
+    """Refuse a chain whose solution would take more work than the budget."""
+    if work > budget:
+        sizes = f"over {levels:,} sizes of the orbit, each with " if levels else ""
+        raise InputError(
+            f"the exact chain would need {sizes}{phases:,} states; lower the load, or use simulate"
+        )
 
 
 class Losses:
@@ -140,11 +150,26 @@ class ClassicalOrbit:
     algorithm = "truncation"
 
     def __init__(
-        self, level: Any, up: Any, down: Any, rate: float, arrival_rate: float, tolerance: float
+        self,
+        level: Any,
+        up: Any,
+        down: Any,
+        rate: float,
+        arrival_rate: float,
+        tolerance: float,
+        budget: float,
     ) -> None:
+        self._budget = budget
         self._level, self._up, self._down = level, up, down * rate
         self._rate, self._arrival_rate, self._tolerance = rate, arrival_rate, tolerance
         self.iterations, self.error = self._first_truncation(), math.inf
+
+    def _require_levels(self, levels: int) -> None:
+        phases = self._level.shape[0]
+        each = 0.1 * phases**3 + 15 * phases**2 + 4e4
+        require_work(
+            levels * each if levels <= _MOST_LEVELS else math.inf, self._budget, levels, phases
+        )
 
     def _first_truncation(self) -> int:
         """A first truncation level, assuming that the phase reaches equilibrium at each orbit size.
@@ -153,7 +178,8 @@ class ClassicalOrbit:
         until it has fallen well below the logarithm of the tolerance.
         """
         size, log_probability, log_target = 1, 0.0, 1.1 * math.log(self._tolerance) - 8
-        while log_probability > log_target and size <= _MOST_LEVELS:
+        while log_probability > log_target:
+            self._require_levels(size)
             chances = stationary(self._level + self._up + size * self._down)
             rises, falls = (chances @ self._up).sum(), size * (chances @ self._down).sum()
             # Customers who leave the orbit and are soon blocked again add little to its variance,
@@ -167,11 +193,7 @@ class ClassicalOrbit:
     def means(self, columns: Floats) -> Means:
         while True:
             top, phases = self.iterations, columns.shape[0]
-            if top > _MOST_LEVELS or top * phases**3 > _MOST_WORK:
-                raise InputError(
-                    f"the exact chain would need over {top:,} sizes of the orbit, each with "
-                    f"{phases:,} states; lower the load, or use simulate"
-                )
+            self._require_levels(top)
             marks = top - top // 16 - 2, top - top // 8 - 4
             *sums, near, far = self._sums(np.column_stack([columns, np.ones(phases)]), top, marks)
             plain, retrying = np.split(np.array(sums), 2)

@@ -1,19 +1,26 @@
 """A small network's chain, whether it is small enough, and its exact load limit."""
 
 import math
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse, special
 
 from fastqn._engines.exact.markov import stationary
-from fastqn._engines.exact.orbits import ClassicalOrbit, ConstantOrbit, Losses, SolvedChain
+from fastqn._engines.exact.orbits import (
+    MOST_WORK,
+    ClassicalOrbit,
+    ConstantOrbit,
+    Losses,
+    SolvedChain,
+    require_work,
+)
 from fastqn._engines.exact.phases import GeneratorBlocks, Phases
 from fastqn._errors import InputError
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.usage import log_phases, queues_in_use
-from fastqn.kernels.arrays import CLASSICAL, LOST, FlatNetwork
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork
 
 # With an orbit, a dozen dense matrices over the phases must fit in 4 GB.
 MOST_WITH_ORBIT = 5000
@@ -25,38 +32,63 @@ _MOST_PHASES, _MOST_FILL, _MOST_ENTRIES = 2_000_000, 200_000_000, 50_000_000
 _RELAXED_FROM = 64
 
 
+def _widest_slice(network: FlatNetwork) -> float:
+    """The largest number of phases with the same total of customers."""
+    by_total = [
+        special.comb(np.arange(places + 1) + queues - 1, queues - 1)
+        for places, queues in zip(network.nodes.buffer, queues_in_use(network), strict=True)
+        if queues
+    ]
+    return float(reduce(np.convolve, by_total).max())
+
+
 def size_problem(network: FlatNetwork, dense: bool) -> str | None:
     """The reason why the chain is too large, or None if it is not.
 
-    `dense` says whether the orbit's levels are to be solved, which needs dense matrices.
+    `dense` says whether the orbit's levels are to be solved, which needs dense matrices unless the
+    network is one queue.
     """
+    dense = dense and queues_in_use(network).sum() > 1
     digits = log_phases(network) / math.log(10)
     size = round(10 ** min(digits, 18))
     found = f"its nodes have {f'{size:,}' if digits < 12 else f'about 1e{digits:.0f}'} states"
     most = MOST_WITH_ORBIT if dense else _MOST_PHASES
     if size > (most := min(most, _MOST_ENTRIES // network.nodes.servers.size)):
         return f"{found}, and the exact method takes {most:,}"
-    by_total = [
-        special.comb(np.arange(places + 1) + queues - 1, queues - 1)
-        for places, queues in zip(network.nodes.buffer, queues_in_use(network), strict=True)
-        if queues
-    ]
-    if size * reduce(np.convolve, by_total).max() > _MOST_FILL:
+    if size * _widest_slice(network) > _MOST_FILL:
         return f"{found}, too closely linked for the exact method to factor"
     return None
 
 
-class SmallNetwork:
-    """A network's exact chain. Without `solving`, only its size for `margin` is checked."""
+def _least_work(network: FlatNetwork) -> float:
+    """A low estimate of the work of solving the chain, before any of it is built."""
+    size, queues = math.exp(log_phases(network)), int(queues_in_use(network).sum())
+    if network.policy == LOST:
+        tagged = size * network.nodes.buffer.sum() / 2 * (network.routing.target.size > 0)
+        return float(size * (3e3 + _widest_slice(network) ** 2) + 1e3 * tagged * queues)
+    return 6 * size**3 if network.policy == CONSTANT and queues > 1 else 1e3 * size * queues
 
-    def __init__(self, model: Model, solving: bool) -> None:
-        self.model = as_network(model)
+
+class SmallNetwork:
+    """A network's exact chain. Without `solving`, only its size for `margin` is checked.
+
+    A chain whose solution would take more work than `budget` is refused with an `InputError`, as
+    soon as that is known.
+    """
+
+    def __init__(self, model: Model, solving: bool, budget: float = MOST_WORK) -> None:
+        self.model, self._budget = as_network(model), budget
         self.flat = flat = self.model._flat
         if problem := size_problem(flat, solving and flat.policy != LOST):
             raise InputError(f"this model is out of reach: {problem}; use simulate")
+        if solving:
+            require_work(_least_work(flat), budget, None, round(math.exp(log_phases(flat))))
         self.phases = Phases(flat)
-        self._blocks = GeneratorBlocks(self.phases)
         self.arrival_rate = self.model._total_rate
+
+    @cached_property
+    def _blocks(self) -> GeneratorBlocks:
+        return GeneratorBlocks(self.phases)
 
     def _saturated_output(self, arrival_rate: float) -> float:
         """The throughput with an infinite orbit, which drains if this exceeds the arrival rate."""
@@ -80,15 +112,20 @@ class SmallNetwork:
 
     def chain(self, tolerance: float) -> SolvedChain:
         """The solver for this network's kind of orbit."""
+        if self.flat.policy != LOST and queues_in_use(self.flat).sum() == 1:
+            from fastqn._engines.exact.single_queue import QueueOrbit
+
+            return QueueOrbit(self.phases, tolerance, self._budget)
         level, up = self._blocks.at(self.arrival_rate)
         if self.flat.policy == LOST:
             return Losses(level + up)
         blocks = level, up, self._blocks.down, float(self.flat.orbit_rate[0])
-        if self.flat.policy == CLASSICAL:
-            if self.phases.size >= _RELAXED_FROM:
-                from fastqn._engines.exact.gauss_seidel import RelaxedOrbit
+        if self.flat.policy == CONSTANT:
+            return ConstantOrbit(*blocks)
+        if self.phases.size >= _RELAXED_FROM:
+            from fastqn._engines.exact.gauss_seidel import RelaxedOrbit
 
-                if (relaxed := RelaxedOrbit(self.phases, self._blocks, tolerance)).converged:
-                    return relaxed
-            return ClassicalOrbit(*blocks, self.arrival_rate, tolerance)
-        return ConstantOrbit(*blocks)
+            relaxed = RelaxedOrbit(self.phases, self._blocks, tolerance, self._budget)
+            if relaxed.converged:
+                return relaxed
+        return ClassicalOrbit(*blocks, self.arrival_rate, tolerance, self._budget)

@@ -4,8 +4,9 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._engines.exact.delivery import delivered_number
-from fastqn._engines.exact.orbits import Losses, SolvedChain
+from fastqn._engines.exact.orbits import MOST_WORK, Losses, SolvedChain
 from fastqn._engines.exact.phases import BLOCKED
+from fastqn._engines.exact.saturated import SaturatedNetwork
 from fastqn._engines.exact.small_network import SmallNetwork
 from fastqn._engines.margins import require_margin
 from fastqn._engines.steady_flows import SteadyFlows, measures_of
@@ -81,10 +82,15 @@ def _imbalance(network: FlatNetwork, flows: SteadyFlows) -> float:
 
 
 def solve_exact(model: Model, tolerance: float = check.TOLERANCE) -> Solution:
-    tolerance = check.tolerance(tolerance)
-    small = SmallNetwork(model, solving=True)
+    return solve_within(model, check.tolerance(tolerance), MOST_WORK)
+
+
+def solve_within(model: Model, tolerance: float, budget: float) -> Solution:
+    """The exact solution, or an `InputError` if it would take more work than `budget`."""
+    small = SmallNetwork(model, solving=True, budget=budget)
     if small.model.orbit is not None:
-        require_margin(small.margin, small.arrival_rate)
+        saturated = SaturatedNetwork(small.flat)
+        require_margin((saturated if saturated.small else small).margin, small.model)
     chain = small.chain(tolerance)
     measures = measures_of(small.model, flows := _flows(small, chain))
     leaving = measures["throughput"] / small.arrival_rate + measures["loss_probability"]

@@ -1,0 +1,34 @@
+"""The true load limit of a single-class network whose chain under an endless orbit is small."""
+
+import math
+
+from fastqn._errors import ConvergenceError
+from fastqn.kernels.arrays import FlatNetwork
+from fastqn.kernels.exact import saturated as kernels
+
+# A chain is small if finding its limit takes about a second at most.
+SMALL_WORK = 1e9
+
+
+class SaturatedNetwork:
+    """Its methods may be called only if it is `small`."""
+
+    def __init__(self, network: FlatNetwork, budget: float = SMALL_WORK) -> None:
+        self._network, chain = network, kernels.new_saturated_chain(network)
+        self._size = kernels.lay_out(network, chain)
+        self.small = self._size.work <= budget
+        self._chain = kernels.with_room(chain, self.small * kernels.entries_needed(self._size))
+
+    def margin(self, arrival_rate: float) -> float:
+        """The rate at which an endless orbit drains, divided by the arrival rate."""
+        drain = kernels.drain_rate(self._network, self._chain, self._size, float(arrival_rate))
+        return _checked(drain) / arrival_rate
+
+    def limit(self) -> float:
+        return _checked(kernels.true_limit(self._network, self._chain, self._size))
+
+
+def _checked(rate: float) -> float:
+    if not math.isfinite(rate):
+        raise ConvergenceError("the load limit was not found: the model's rates lie too far apart")
+    return rate
