@@ -27,6 +27,7 @@ from ._models.orbit import Orbit as Orbit
 from ._models.retrial_queue import RetrialQueue as RetrialQueue
 from ._models.tandem import Tandem as Tandem
 from ._models.topology import Topology as Topology
+from ._results.auto import AutoSolution as AutoSolution
 from ._results.comparison import Comparison as Comparison
 from ._results.design import Design as Design
 from ._results.estimate import Estimate as Estimate

@@ -21,6 +21,15 @@ SYSTEM_NAMES = (
 )
 SOJOURN, DELIVERED, THROUGHPUT, LOSS, NUMBER, ORBIT, RETRIALS, SERVICES = range(8)
 CLASS_NAMES = SYSTEM_NAMES[:4]
+# An approximation is good if these measures have at most these relative errors. A loss probability
+# or a number of retrials up to UNIMPORTANT may have any error.
+TIME_BOUND, BLOCKING_BOUND, UNIMPORTANT = 0.05, 0.25, 1e-9
+BOUNDS = {
+    "sojourn_time": TIME_BOUND,
+    "throughput": TIME_BOUND,
+    "loss_probability": BLOCKING_BOUND,
+    "retrials_per_customer": BLOCKING_BOUND,
+}
 
 
 class Outcomes(NamedTuple):

@@ -8,13 +8,16 @@ from joblib import Parallel, delayed
 
 from fastqn import _checks as check
 from fastqn._dispatch.stability import METHODS, require_unused, simulation_options
+from fastqn._engines import catalog
 from fastqn._engines.stability.criteria import criterion, default_method
 from fastqn._errors import InputError, located
 from fastqn._models.model import Model, require_model
+from fastqn._models.network import as_network
 from fastqn._models.paths.parameter import Parameter
+from fastqn._models.usage import decomposed_limit_is_exact
 from fastqn._progress import Progress
 from fastqn._results.stability_map import Boundary, StabilityMap
-from fastqn._results.warnings import ResultWarning, WarningKind
+from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
 from fastqn.sweeps import boundary
 from fastqn.sweeps.boundary import Crossing, SearchRange
@@ -43,7 +46,8 @@ def stability_map(
             between the least and the greatest of the second.
         methods: The methods of `stability`, each of which gives a curve. By default, the one
             that `stability` would choose, with simulation in place of "nbu", which gives only a
-            bound.
+            bound. A network's exact curve then has the decomposition's beside it. The curve of
+            "auto" is named after the method that it chooses.
         customers, precision, seed: For simulation, as for `stability`.
         n_jobs: Workers to use; -1 for every CPU. The result does not depend on it.
         progress: Report on standard error when the run is long.
@@ -57,21 +61,18 @@ def stability_map(
     if range_.min() == range_.max():
         raise InputError(f"{y_path} needs two different values, between which to search")
     span = SearchRange(second, float(range_.min()), float(range_.max()))
+    corners = []
     for pick in (np.min, np.max):
         corner = {path: pick(values), y_path: pick(range_)}
         with located(f"at {check.settings(corner)}: "):
-            built = model.with_values(corner)
-    if methods is None:
-        methods = default_method(built).replace("nbu", "simulation")
-    chosen = [
-        check.one_of(m, "methods", METHODS) for m in dict.fromkeys(np.ravel(methods).tolist())
-    ]
+            corners.append(model.with_values(corner))
+    chosen, auto = _methods(corners, methods), "auto" in np.ravel(methods or []).tolist()
     given = {"customers": customers, "precision": precision, "seed": seed}
-    require_unused(given, "simulation" in chosen)
-    options, n_jobs = simulation_options(**given), check.jobs(n_jobs)
+    require_unused(given, auto or "simulation" in chosen)
+    options, n_jobs = simulation_options(customers, precision, seed, auto), check.jobs(n_jobs)
     if "nbu" in chosen:
         # Raise now, before any work, if the condition does not apply to this model.
-        criterion(built, "nbu")
+        criterion(corners[-1], "nbu")
     boundaries = {}
     with Progress(progress) as report:
         for method in chosen:
@@ -96,7 +97,8 @@ def stability_map(
             for method, found in boundaries.items()
         },
         seed=options[0] if "simulation" in chosen else None,
-        warnings=tuple(
+        warnings=_approximate(corners, chosen)
+        + tuple(
             ResultWarning(
                 WarningKind.SEVERAL_BOUNDARIES,
                 f"by {method}, stability changes more than once along {y_path} at {count:,} values "
@@ -107,6 +109,34 @@ def stability_map(
             if (count := np.count_nonzero(found.crossings > 1))
         ),
     )
+
+
+def _methods(corners: Sequence[Model], given: Any) -> list[str]:
+    """The methods of the curves, for a map with these models at two opposite corners."""
+
+    def default(approximate: bool) -> str:
+        """The first method in this order that a corner needs. It also suits the other corner."""
+        needed = {
+            default_method(model, approximate).replace("nbu", "simulation") for model in corners
+        }
+        return next(m for m in ("simulation", "decomposition", "exact") if m in needed)
+
+    if given is None:
+        beside = default(True) == "exact" and catalog.DECOMPOSED_LIMIT.takes(corners[-1])
+        return [default(True), *["decomposition"] * beside]
+    named = [check.one_of(method, "methods", METHODS) for method in np.ravel(given).tolist()]
+    return list(dict.fromkeys(default(False) if method == "auto" else method for method in named))
+
+
+def _approximate(corners: Sequence[Model], methods: Sequence[str]) -> Warnings:
+    """A warning if the map's first curve, which `region` uses, is only approximate."""
+    if methods[0] != "decomposition" or all(
+        catalog.BOUNDED.takes(model) or decomposed_limit_is_exact(as_network(model)._flat)
+        for model in corners
+    ):
+        return ()
+    finding = "the boundary rests on the decomposition, and the true one may be far from it"
+    return (ResultWarning(WarningKind.APPROXIMATION, finding, advice='the method "auto" can tell'),)
 
 
 def _values(parameter: Parameter, given: Any) -> Floats:

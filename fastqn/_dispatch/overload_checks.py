@@ -5,20 +5,29 @@ from typing import NoReturn
 
 from fastqn._engines import catalog
 from fastqn._engines.declaration import first_that_takes
-from fastqn._engines.decomposition.load_limit import decompose, metastable_warnings, require_stable
+from fastqn._engines.decomposition.load_limit import (
+    decompose,
+    metastable,
+    metastable_warnings,
+    require_stable,
+)
 from fastqn._engines.margins import require_margin
 from fastqn._engines.simulation.run import Run
-from fastqn._engines.stability.criteria import criterion
-from fastqn._errors import ConvergenceError, OverloadError
+from fastqn._engines.stability.criteria import criterion, small_chain
+from fastqn._engines.transforms import second_moment
+from fastqn._errors import ConvergenceError, InputError, OverloadError
+from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
-from fastqn._models.network import as_network
+from fastqn._models.network import Network, as_network
 from fastqn._models.retrial_queue import RetrialQueue
-from fastqn._models.usage import log_phases
+from fastqn._models.usage import decomposed_limit_is_exact, log_phases
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 
 # Up to this many states, an exact load limit costs far less than a simulation.
 _FEW_STATES = 300
+# The most customers that are simulated under an endless orbit, to see whether a storm would drain.
+_STORM_CUSTOMERS = 250_000
 
 
 def refuse_certain_overload(given: Model) -> None:
@@ -59,8 +68,8 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
         cause = storm if model._several_classes else ""
         hint = '. stability by the method "simulation" finds the limit'
         raise OverloadError(
-            f"arrival_rate {rate:.6g} overloads this model: in simulation it carries about "
-            f"{rate - growth:.3g} and its orbit grows steadily{cause}; "
+            f"arrival_rate {rate:.6g} overloads this model{model._with_orbit}: in simulation it "
+            f"carries about {rate - growth:.3g} and its orbit grows steadily{cause}; "
             f"lower it, or add capacity{'' if model._can_fall_in_step else hint}",
             rate - growth,
         )
@@ -75,16 +84,41 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
     )
 
 
-def storm_warnings(model: Model) -> Warnings:
+def storm_warnings(model: Model, seed: int) -> Warnings:
     """Warn if a retry storm (a very large orbit) would never drain once it had formed.
 
-    A run can settle without ever meeting such a storm, so the decomposition is used to check.
+    A run can settle without ever meeting such a storm, so it is checked separately.
     """
-    if not catalog.STORM_ESTIMATE.takes(model) or not as_network(model)._several_classes:
+    if not catalog.STORM_ESTIMATE.takes(model):
         return ()
     network = as_network(model)
     try:
-        return metastable_warnings(network, decompose(network).limits(precise=False))
-    except ConvergenceError:
-        finding = "whether this mix of classes is metastable could not be found"
-        return (ResultWarning(WarningKind.UNDECIDED, finding),)
+        if network._several_classes:
+            return metastable_warnings(network, decompose(network).limits(precise=False))
+        return _one_class_storm(network, seed)
+    except (ConvergenceError, InputError):
+        return _undecided_storm()
+
+
+def _undecided_storm() -> Warnings:
+    finding = "whether a retry storm would drain at this load could not be found"
+    return (
+        ResultWarning(WarningKind.UNDECIDED, finding, advice='use stability by the method "auto"'),
+    )
+
+
+def _one_class_storm(model: Network, seed: int) -> Warnings:
+    """With one class, only a node that sends out bursts when it is full can keep a storm going."""
+    services = (law for path, law in model._general_times().items() if path.endswith("service"))
+    spread = max([2.0, *map(second_moment, services)]) / 2
+    bursty = spread > 1 or Feature.SHARED_BUFFER in model._features
+    if not bursty or decomposed_limit_is_exact(model._flat):
+        return ()
+    if model._total_rate < decompose(model).limits().safe / spread:
+        return ()
+    if (chain := small_chain(model)) is not None:
+        return metastable(model, limit) if (limit := chain.limit()) <= model._total_rate else ()
+    from fastqn._engines.simulation.saturation import Saturation
+
+    drains = Saturation(model, seed, _STORM_CUSTOMERS, 1).decide(_STORM_CUSTOMERS)
+    return _undecided_storm() if drains is None else () if drains else metastable(model, None)

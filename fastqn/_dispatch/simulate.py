@@ -8,6 +8,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch import overload_checks
+from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
 from fastqn._engines.simulation import measures
 from fastqn._engines.simulation.choice import choose_simulator
@@ -124,8 +125,8 @@ def simulate(
             stop, lambda: relative_error(result()[stop.measure]), run.extend
         )
     found = result()
-    notes = tail_warnings(model, found.customers) + overload_checks.storm_warnings(model)
-    notes += run.warnings() + imprecise
+    notes = tail_warnings(model, found.customers) + overload_checks.storm_warnings(model, seed)
+    notes += run.warnings() + imprecise + rescaling_warnings(model)
     return replace(found, warnings=notes + found.warnings)
 
 
@@ -158,6 +159,7 @@ def _simulation(
         kind, found["retrials"] = SourceSimulation, None
     simulation: Simulation | SourceSimulation = kind(
         method="simulation",
+        retrial_policy=model._retrial_policy,
         **found,
         engine=simulator.name,
         customers=run.arrivals(),

@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from typing import Any, overload
 
 from fastqn import _checks as check
+from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
 from fastqn._engines.declaration import Engine
 from fastqn._errors import InputError
@@ -19,13 +21,14 @@ from fastqn._results.sources import SourceSolution
 
 # Each engine's module and function. The function's parameters are the method's options.
 _SOLVERS: dict[Engine, str] = {
-    catalog.TANDEM_FIXED_POINT: "tandem.solution:solve_fixed_point",
-    catalog.DECOMPOSITION: "decomposition.solution:solve_decomposed",
-    catalog.MEAN_VALUES: "tandem.solution:solve_mean_values",
-    catalog.REFINED: "refined.solution:solve_refined",
-    catalog.TWO_QUEUES: "tandem.solution:solve_exactly",
-    catalog.EXACT_CHAIN: "exact.solution:solve_exact",
-    catalog.SOURCE_CHAIN: "finite_source.solution:solve_sources",
+    catalog.TANDEM_FIXED_POINT: "_engines.tandem.solution:solve_fixed_point",
+    catalog.DECOMPOSITION: "_engines.decomposition.solution:solve_decomposed",
+    catalog.MEAN_VALUES: "_engines.tandem.solution:solve_mean_values",
+    catalog.REFINED: "_engines.refined.solution:solve_refined",
+    catalog.TWO_QUEUES: "_engines.tandem.solution:solve_exactly",
+    catalog.EXACT_CHAIN: "_engines.exact.solution:solve_exact",
+    catalog.SOURCE_CHAIN: "_engines.finite_source.solution:solve_sources",
+    catalog.AUTO: "_dispatch.auto:solve_auto",
 }
 _METHODS_BY_KIND: dict[type[Model], list[str]] = {}
 
@@ -39,7 +42,7 @@ def clean_method(model: Model, method: str | None) -> str:
 
 
 @overload
-def solve(model: FiniteSource, method: str | None = None) -> SourceSolution: ...
+def solve(model: FiniteSource, method: str | None = None, **options: Any) -> SourceSolution: ...
 @overload
 def solve(model: Tandem, method: str | None = None, **options: Any) -> Any: ...
 @overload
@@ -47,15 +50,17 @@ def solve(model: Network | NetworkCase, method: str | None = None, **options: An
 @overload
 def solve(model: Model, method: str | None = None, **options: Any) -> Any: ...
 def solve(model: Model, method: str | None = None, **options: Any) -> Any:
-    """The steady state of a model whose times are exponential.
+    """The steady state of a model.
 
     Args:
         model: The model.
         method: "decomposition" (Vinarskiy 2017, 2018), the default for networks, takes the flow
             into each node to be Poisson. It is an approximation, and the result's `warnings` say
-            when the network is too congested for it. "refined" stays closer under congestion, for
+            which measures it may have wrong. "refined" stays closer under congestion, for
             one class with an orbit. "exact" solves the Markov chain itself, if it is small enough.
-            For a tandem, "mean-value" takes fixed blocking probabilities.
+            For a tandem, "mean-value" takes fixed blocking probabilities. All of these need
+            exponential times, with few exceptions. "auto" takes any model, and uses the cheapest of
+            a closed form, the chain and simulation that reaches a given precision.
         **options: Those of the method, which refuses any other.
 
     Options of the decomposition:
@@ -66,6 +71,12 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
         history: Keep every iteration's offered rates, in `convergence.history`.
         check_uniqueness: Solve again from a full network, and say in `convergence.unique` and the
             warnings whether the answer differs. With several classes it can.
+
+    Options of "auto":
+        precision: The relative error allowed (0.01).
+        precision_of: The measure that must be that precise; "sojourn_time" by default.
+        customers: The most to simulate; by default about a minute's worth.
+        seed, n_jobs, progress: As for `simulate`, except that the default seed is fixed.
 
     Options of the others:
         tolerance: For "exact" with a classical orbit, the relative error allowed from truncating
@@ -79,13 +90,15 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
     solver = _solver(catalog.select(model, "solve", method := clean_method(model, method)))
     if options:
         require_options(model, method, options)
-    return solver(model, **options)
+    found = solver(model, **options)
+    notes = tuple(note for note in rescaling_warnings(model) if note not in found.warnings)
+    return replace(found, warnings=found.warnings + notes) if notes else found
 
 
 @cache
 def _solver(engine: Engine) -> Callable[..., Any]:
     module, _, name = _SOLVERS[engine].partition(":")
-    solver: Callable[..., Any] = getattr(import_module(f"fastqn._engines.{module}"), name)
+    solver: Callable[..., Any] = getattr(import_module(f"fastqn.{module}"), name)
     return solver
 
 

@@ -6,10 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from fastqn import _checks as check
+from fastqn._dispatch import auto_defaults
+from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
 from fastqn._engines.margins import LEAST_MARGIN, load_limit
 from fastqn._engines.stability import single_queue
-from fastqn._engines.stability.criteria import criterion, default_method
+from fastqn._engines.stability.criteria import criterion, default_method, small_chain
 from fastqn._engines.transforms import is_nbu
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.finite_source import FiniteSource
@@ -19,7 +21,7 @@ from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._results.stability import Stability
 from fastqn._results.warnings import ResultWarning, WarningKind
 
-METHODS = ("decomposition", "exact", "nbu", "simulation")
+METHODS = ("decomposition", "exact", "nbu", "simulation", "auto")
 PRECISION = 0.005
 
 
@@ -29,6 +31,7 @@ def stability(
     *,
     customers: int | None = None,
     precision: float | None = None,
+    precision_of: str | None = None,
     seed: int | None = None,
     n_jobs: int = 1,
     progress: bool = True,
@@ -43,45 +46,74 @@ def stability(
     Args:
         model: The model.
         method: "decomposition", which also finds the bottlenecks; "exact"; "nbu", a sufficient
-            condition; or "simulation". By default a `RetrialQueue` uses the first of "exact", "nbu"
-            and "simulation" that applies and reaches a verdict. A network uses the decomposition,
-            or simulation if its distributions rule that out.
+            condition; "simulation"; or "auto", the cheapest of them that gives the true limit. By
+            default a `RetrialQueue` uses the first of "exact", "nbu" and "simulation" that applies
+            and reaches a verdict. A network uses the exact chain if it is small, and otherwise the
+            decomposition, or simulation if its distributions rule that out.
         customers: For simulation, the most arrivals and retrials in one run (20 million).
-        precision: For simulation, the relative half-width wanted of the limit (0.005).
-        seed, n_jobs, progress: As for `simulate`.
+        precision: For simulation, the relative half-width wanted of the limit (0.005, or 0.01 for
+            "auto").
+        precision_of: The measure that must be that precise, which can only be "max_arrival_rate".
+        seed, n_jobs, progress: As for `simulate`, except that "auto" has a fixed default seed.
     """
-    chosen = default_method(require_model(model)) if method is None else method
+    auto = method == "auto"
+    chosen = default_method(require_model(model), not auto) if method is None or auto else method
     check.one_of(chosen, "method", METHODS)
     given = {"customers": customers, "precision": precision, "seed": seed}
-    options = simulation_options(**given)
+    options = simulation_options(**given, auto=auto)
     n_jobs = check.jobs(n_jobs)
+    if precision_of is not None:
+        check.one_of(precision_of, "precision_of", ["max_arrival_rate"])
     # With no method given, a retrial queue may fall back on simulation, so its options are allowed.
-    if method is not None or not isinstance(model, RetrialQueue):
+    if not auto and (method is not None or not isinstance(model, RetrialQueue)):
         require_unused(given, chosen == "simulation")
-    found = _decide(model, chosen, method is None, (*options, n_jobs, progress))
+    found = _decide(
+        require_model(model), chosen, method is None or auto, (*options, n_jobs, progress)
+    )
     unused = [name for name, value in given.items() if value is not None and found.seed is None]
     if method not in (None, found.method):
         unused.insert(0, f'the method "{method}"')
-    if not unused:
-        return found
-    finding = f"not needed: {', '.join(unused)}, since {found.criterion} decides"
-    note = ResultWarning(WarningKind.UNUSED_OPTION, finding)
-    return replace(found, warnings=(*found.warnings, note))
+    notes = rescaling_warnings(model)
+    if unused and not auto:
+        finding = f"not needed: {', '.join(unused)}, since {found.criterion} decides"
+        notes += (ResultWarning(WarningKind.UNUSED_OPTION, finding),)
+    return replace(found, warnings=found.warnings + notes, retrial_policy=model._retrial_policy)
 
 
-def _decide(model: Model, method: str, may_simulate: bool, simulation: Any) -> Stability:
+def _decomposed(model: Model) -> Stability:
+    from fastqn._engines.decomposition.load_limit import decomposed_stability
+
+    catalog.require(model, catalog.DECOMPOSED_LIMIT)
+    return decomposed_stability(as_network(model))
+
+
+def _exact_with_bottlenecks(model: Model) -> Stability:
+    """A small network's true limits, with the decomposition's account of its nodes."""
+    decomposed, found, chain = _decomposed(model), _analytic(model, "exact"), small_chain(model)
+    assert chain is not None
+    found |= {"recovery_rate": found["max_arrival_rate"], "max_throughput": chain.flood()}
+    return replace(
+        decomposed,
+        method="exact",
+        warnings=(),
+        decomposition_limit=decomposed.max_arrival_rate,
+        **found,
+    )
+
+
+def _decide(model: Model, method: str, by_default: bool, simulation: Any) -> Stability:
+    """`by_default` says that the user did not name this method, so others may add to its result."""
     if method == "decomposition" and not isinstance(model, FiniteSource):
-        from fastqn._engines.decomposition.load_limit import decomposed_stability
-
-        catalog.require(model, catalog.DECOMPOSED_LIMIT)
-        return decomposed_stability(as_network(model))
+        return _decomposed(model)
+    if method == "exact" and by_default and catalog.DECOMPOSED_LIMIT.takes(model):
+        return _exact_with_bottlenecks(model)
     if catalog.BOUNDED.takes(model):
         name = catalog.BOUNDED.name
         return Stability(
             method="exact", stable=True, basis="exact", criterion=name, max_arrival_rate=math.inf
         )
     found = {} if method == "simulation" else _analytic(model, method)
-    if method == "simulation" or (may_simulate and found["stable"] is None):
+    if method == "simulation" or (by_default and found["stable"] is None):
         from fastqn._engines.stability.simulated import simulated_fields
 
         method, found = "simulation", simulated_fields(model, *simulation)
@@ -89,9 +121,13 @@ def _decide(model: Model, method: str, may_simulate: bool, simulation: Any) -> S
     return Stability(method=method, arrival_rate=rate, **(_comparison_fields(model) | found))
 
 
-def simulation_options(customers: Any, precision: Any, seed: Any) -> tuple[int, int, float]:
+def simulation_options(
+    customers: Any, precision: Any, seed: Any, auto: bool = False
+) -> tuple[int, int, float]:
     """Check the options and fill in defaults. Returns the seed, customer limit and precision."""
     most = check.count(20_000_000 if customers is None else customers, "customers", 10**14, 1000)
+    if auto:
+        seed, precision = auto_defaults.seed(seed), auto_defaults.precision(precision)
     return check.seed(seed), most, check.precision(PRECISION if precision is None else precision)
 
 
@@ -110,7 +146,7 @@ def _analytic(model: Model, method: str) -> dict[str, Any]:
         "stable": margin > LEAST_MARGIN or (None if sufficient else False),
         "basis": "sufficient" if sufficient else "exact",
         "criterion": test.name,
-        "max_arrival_rate": load_limit(test.margin, rate),
+        "max_arrival_rate": test.limit() if test.limit else load_limit(test.margin, rate),
         "drain_rate": None if sufficient else rate * margin,
     }
     if isinstance(model, RetrialQueue) and test.saturated:

@@ -7,6 +7,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from fastqn import _checks as check
+from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
 from fastqn._engines.simulation.intervals import mean_of
 from fastqn._engines.simulation.path_follower import PathFollower
@@ -81,7 +82,8 @@ def trace(
     means, first = mean_of(kept[0], total, squares, paths), np.stack(kept)
     return Trace(
         method="simulation",
-        warnings=(),
+        warnings=rescaling_warnings(model),
+        retrial_policy=model._retrial_policy,
         time=time,
         orbit_size=means[:, -1],
         in_nodes=means[:, -2],

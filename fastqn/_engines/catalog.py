@@ -44,7 +44,9 @@ _BARE_SERVER = scope(_QUEUE, _CONSTANT, _ARRIVALS, _SERVICE)
 _TANDEM_CLASSICAL = scope(_TANDEM, _CLASSICAL, *_STAGES, _SERVICE, Feature.GENERAL_RETRIALS)
 _TANDEM_BY_MEANS = scope(_TANDEM, _LOSSES, *_ORBITS, *_STAGES, _SERVICE), _TANDEM_CLASSICAL
 _TANDEM_RETRYING = scope(_TANDEM, *_ORBITS, *_STAGES, _SERVICE), _TANDEM_CLASSICAL
-_DECOMPOSABLE = _MARKOVIAN, *_TANDEM_BY_MEANS
+_ERLANG = scope(_NETWORKS, _LOSSES, _POOLS, _SERVICE)
+_ERLANG_CLASSES = scope(_NETWORKS, _LOSSES, _POOLS, _SERVICE, _CLASSES)
+_DECOMPOSABLE = _MARKOVIAN, _ERLANG_CLASSES, *_TANDEM_BY_MEANS
 
 
 def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
@@ -54,7 +56,7 @@ def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
 
 
 TANDEM_FIXED_POINT = Engine("the tandem's fixed point", "solve", "decomposition", _TANDEM_BY_MEANS)
-DECOMPOSITION = Engine("the decomposition", "solve", "decomposition", (_MARKOVIAN,))
+DECOMPOSITION = Engine("the decomposition", "solve", "decomposition", (_MARKOVIAN, _ERLANG_CLASSES))
 MEAN_VALUES = Engine("mean value analysis", "solve", "mean-value", _TANDEM_RETRYING)
 REFINED = Engine(
     "the aggregated chain",
@@ -70,8 +72,9 @@ TWO_QUEUES = Engine(
     (scope(_TANDEM, _CONSTANT, Feature.ROUTING),),
     Condition("there are two stages", lambda tandem: np.size(tandem.servers) == 2),
 )
-EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_ONE_CLASS,))
+EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_ONE_CLASS, _ERLANG))
 SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES,))
+AUTO = Engine("the cheapest sure route", "solve", "auto", (_GENERAL, _SOURCES))
 
 ADJOINT = Engine("the adjoint equations", "sensitivities", None, _DECOMPOSABLE)
 
@@ -128,11 +131,23 @@ SATURATED_SIMULATION = Engine(
 )
 
 ONE_CLASS_SWEEP = Engine(
-    "the compiled loop for one class", "sweep", "decomposition", (_ONE_CLASS, *_TANDEM_BY_MEANS)
+    "the compiled loop for one class",
+    "sweep",
+    "decomposition",
+    (_ONE_CLASS, _ERLANG, *_TANDEM_BY_MEANS),
 )
-MULTICLASS_SWEEP = Engine("the compiled loop for classes", "sweep", "decomposition", (_MARKOVIAN,))
+MULTICLASS_SWEEP = Engine(
+    "the compiled loop for classes", "sweep", "decomposition", (_MARKOVIAN, _ERLANG_CLASSES)
+)
 
 # The engines below are never chosen by a method's name. Other code consults them where they apply.
+# With no routing and no orbit every node's input is Poisson, so the decomposition is exact.
+PRODUCT_FORM = Engine(
+    "the product form",
+    "closed forms of auto",
+    None,
+    (scope(_NETWORKS, _LOSSES, _POOLS, _WAITING, Feature.SHARED_BUFFER, _CLASSES), _ERLANG_CLASSES),
+)
 RENEWED_SERVER = Engine("the `renewed_...` measures", "stability", None, (_BARE_SERVER,))
 # A queue that is always full carries the same with any distribution, but a shared buffer does not.
 FULL_NODES = Engine(

@@ -16,6 +16,9 @@ from fastqn.kernels.arrays import Floats
 # A margin this small is within rounding error of zero, and counts as unstable.
 LEAST_MARGIN = 1e-13
 _MOST_STEPS = 200
+APPROXIMATE_LIMIT = (
+    'that limit is approximate, and the method "auto" can tell if the model is stable'
+)
 
 
 def load_limit(margin: Callable[[float], float], arrival_rate: float) -> float:

@@ -63,7 +63,7 @@ def solved_system(outcomes: Outcomes, with_losses: bool) -> dict[str, Any]:
 
 
 def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
-    """The fields of a `Solution` that are measures."""
+    """The fields of a `Solution` that are measures, and its retrial policy."""
     flat, rate = model._flat, model._total_rate
     nodes, starts = flat.nodes, flat.nodes.first_queue[:-1]
     served = flows.busy * nodes.service_rate
@@ -97,6 +97,7 @@ def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
             "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **visits),
         }
     return {
+        "retrial_policy": model._retrial_policy,
         **system,
         "nodes": SolvedNodes(name=model._names, **by_node, log_normalization=None),
         "queues": QueueMeasures(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from fastqn._errors import InputError
 from fastqn._models.distribution import (
     Distribution,
     has_pmf,
@@ -13,6 +14,7 @@ from fastqn._models.distribution import (
     is_exponential,
     standard_shape,
     uniform_reach,
+    without_shift,
 )
 from fastqn.kernels.arrays import Floats
 
@@ -25,7 +27,7 @@ def second_moment(law: Any) -> float:
     if is_exponential(law):
         return 2.0
     if not isinstance(law, Distribution):
-        return float(np.nan_to_num(1 + law.var() / law.mean() ** 2, nan=math.inf))
+        return float(np.nan_to_num(1 + law.var() / law.mean() ** 2, nan=math.inf, posinf=math.inf))
     shape = standard_shape(law)
     match law.dist:
         case "erlang" | "gamma":
@@ -41,6 +43,32 @@ def second_moment(law: Any) -> float:
             return float(weights @ values**2)
 
 
+def discrete_values(law: Any) -> tuple[Floats, Floats]:
+    """The values of one of SciPy's discrete distributions, and their probabilities.
+
+    `pmf` is asked only about whole numbers, unshifted. It compares values exactly, so any rounding
+    of one would make its probability 0.
+    """
+    family = getattr(law, "dist", law)
+    if (listed := getattr(family, "xk", None)) is not None:
+        return listed + (law.support()[0] - listed.min()), family.pk
+    plain, shift = without_shift(law)
+    first = plain.support()[0]
+    # `isf` sums the probabilities for some families, which would not end in a heavy tail.
+    for count in 4 ** np.arange(3, 12):
+        if (beyond := plain.sf(first + count - 1)) < 1e-15:
+            break
+    else:
+        if beyond > 1e-9:
+            raise InputError(
+                f"a {family.name} distribution with over {count:,} likely values is too wide to "
+                "sum over; give a continuous distribution, or use simulation"
+            )
+    weights = plain.pmf(values := first + np.arange(count))
+    kept = weights > 1e-300
+    return values[kept] + shift, weights[kept] / weights.sum()
+
+
 def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
     """Values and weights such that E f(X) is approximately Σ weight × f(value).
 
@@ -54,12 +82,8 @@ def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
         )
         return values / np.average(values, weights=counts), counts / counts.sum()
     if has_pmf(law):
-        listed = getattr(getattr(law, "dist", law), "xk", None)
-        first, last = law.support()[0], law.isf(1e-16)
-        if listed is None:
-            listed = np.arange(min(last - first + 1, _MOST_VALUES))
-        values = listed - listed.min() + first
-        return values / law.mean(), law.pmf(values)
+        values, weights = discrete_values(law)
+        return values / law.mean(), weights
     reach = math.ceil(fineness * math.asinh(_REACH / math.pi))
     steps = np.arange(-reach, reach + 1) / fineness
     log_odds = math.pi * np.sinh(steps)

@@ -11,7 +11,12 @@ from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._models import field_table
 from fastqn._models.component import Component
-from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.distribution import (
+    FROM_TIMES,
+    DistributionField,
+    clean_distribution,
+    rate_or_own,
+)
 from fastqn._models.node_names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.nodes import rescale_split
 from fastqn._models.routing import RoutingField, clean_routing, reachable
@@ -34,7 +39,7 @@ class CustomerClass(Component):
             else as its arrivals do.
     """
 
-    arrival_rate: float
+    arrival_rate: float = FROM_TIMES
     name: str | None = None
     entry: Entry | None = None
     routing: RoutingField = None
@@ -45,10 +50,11 @@ class CustomerClass(Component):
     _rows = field_table.CLASS_ROWS
 
     def __post_init__(self) -> None:
-        self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))
+        self._keep("interarrival", clean_distribution(self.interarrival, "interarrival"))
+        rate = rate_or_own(self.arrival_rate, "arrival_rate", self.interarrival)
+        self._keep("arrival_rate", check.rate(rate, "arrival_rate"))
         if self.name is not None:
             check.name(self.name, "name")
-        self._keep("interarrival", clean_distribution(self.interarrival, "interarrival"))
         for field in ("entry", "retrial_entry"):
             self._keep(field, clean_entry(getattr(self, field), field))
         if isinstance(self.split, Mapping):

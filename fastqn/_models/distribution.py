@@ -1,7 +1,8 @@
 """Distributions of random times.
 
 A distribution gives only the shape. Its mean comes from the model's rate, so that a rate can be
-swept whatever the distribution is.
+swept whatever the distribution is. If it lists times, the rate may be left out and follows from
+them.
 """
 
 import math
@@ -137,6 +138,30 @@ def clean_distribution(given: Any, field: str) -> Any:
     return given
 
 
+# The default of a rate that may be left out if its distribution has a mean of its own.
+FROM_TIMES: Any = None
+
+
+def own_mean(law: Any) -> float | None:
+    """The mean of a distribution that was given in units of time, by `samples` or `means`."""
+    if not isinstance(law, Distribution):
+        return None
+    if law.means is not None:
+        return float(np.average(law.means, weights=law.probabilities))
+    return None if law.samples is None else float(np.mean(law.samples))
+
+
+def rate_or_own(given: Any, field: str, law: Any) -> Any:
+    """The rate that was given, or else the reciprocal of the distribution's own mean."""
+    if given is not None:
+        return given
+    if (mean := own_mean(law)) is None:
+        raise InputError(
+            f"{field} is missing; give it, or a distribution with samples or means to take it from"
+        )
+    return 1 / mean
+
+
 def is_exponential(law: Any) -> bool:
     if isinstance(law, Distribution):
         at_one = law.dist in ("erlang", "gamma", "weibull", "hyperexponential")
@@ -149,6 +174,15 @@ def is_exponential(law: Any) -> bool:
 def has_pmf(law: Any) -> bool:
     """Whether it is one of SciPy's discrete distributions."""
     return hasattr(law, "pmf") and not hasattr(law, "pdf")
+
+
+def without_shift(law: Any) -> tuple[Any, float]:
+    """One of SciPy's discrete distributions without its `loc`, and that shift."""
+    if not hasattr(law, "dist"):
+        return law, 0.0
+    shapes, options = law.dist.numargs, dict(law.kwds)
+    shift = options.pop("loc", law.args[shapes] if len(law.args) > shapes else 0)
+    return law.dist(*law.args[:shapes], **options), float(shift)
 
 
 def is_discrete(law: Any) -> bool:

@@ -46,6 +46,10 @@ class Model(Component):
     def _class_names(self) -> tuple[str, ...]:
         return ()
 
+    @property
+    def _retrial_policy(self) -> str | None:
+        return None
+
     def _components(self) -> Iterator[tuple[str, Component]]:
         """The model and its parts, each with the start of the dotted paths of its fields."""
         yield "", self

@@ -84,7 +84,7 @@ class Network(Model):
         )
 
     def _one_class(self, context: ClassContext) -> tuple[Routing, Traffic]:
-        if self.arrival_rate is None:
+        if self.arrival_rate is None and self.interarrival is None:
             raise InputError('the model needs the field "arrival_rate", or else "classes"')
         given = CustomerClass(**{name: getattr(self, name) for name in _PER_CLASS})
         kept, routing, traffic = flatten_class(given, context)
@@ -177,6 +177,10 @@ class NetworkCase(Model):
         if self._rows:
             self._require_rows("")
         return {feature: self._own_path(path) for feature, path in self._network._features.items()}
+
+    @property
+    def _retrial_policy(self) -> str | None:
+        return self._network._retrial_policy
 
     def _general_times(self) -> dict[str, Any]:
         laws = {self._own_path(path): law for path, law in self._network._general_times().items()}

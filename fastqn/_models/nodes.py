@@ -10,7 +10,12 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models import field_table
 from fastqn._models.component import Component
-from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.distribution import (
+    FROM_TIMES,
+    DistributionField,
+    clean_distribution,
+    rate_or_own,
+)
 from fastqn._models.node_array import NodeArray
 from fastqn._models.node_names import NodeNames
 from fastqn._models.size_limits import LARGEST_BUFFER, MOST_NODES, require_size
@@ -32,7 +37,7 @@ class Node(Component):
     """
 
     buffer: int
-    service_rates: Sequence[float] | Floats
+    service_rates: Sequence[float] | Floats = FROM_TIMES
     split: Sequence[float] | Floats | None = None
     servers: Sequence[int] | Ints | int | None = None
     service: DistributionField = None
@@ -43,7 +48,16 @@ class Node(Component):
 
     def __post_init__(self) -> None:
         self._keep("buffer", check.count(self.buffer, "buffer", LARGEST_BUFFER))
-        rates = check.rates(self.service_rates, "service_rates").ravel()
+        self._keep("service", clean_distribution(self.service, "service"))
+        rates = rate_or_own(self.service_rates, "service_rates", self.service)
+        if self.service_rates is None:
+            lists = [
+                each
+                for each in (self.split, self.servers)
+                if isinstance(each, list | tuple | np.ndarray)
+            ]
+            rates = [rates] * (len(lists[0]) if lists else 1)
+        rates = check.rates(rates, "service_rates").ravel()
         self._keep("service_rates", tuple(rates.tolist()))
         if self.split is not None:
             split = check.shares(self.split, "split", rates.size, "queue")
@@ -53,7 +67,6 @@ class Node(Component):
             if servers.ndim:
                 check.same_length(servers, "servers", rates.size, "queue")
             self._keep("servers", tuple(servers.tolist()) if servers.ndim else int(servers))
-        self._keep("service", clean_distribution(self.service, "service"))
         if self.name is not None:
             check.name(self.name, "name")
         self._keep("count", check.count(self.count, "count", MOST_NODES))

@@ -6,7 +6,12 @@ from typing import Literal
 from fastqn import _checks as check
 from fastqn._models import field_table
 from fastqn._models.component import Component
-from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.distribution import (
+    FROM_TIMES,
+    DistributionField,
+    clean_distribution,
+    rate_or_own,
+)
 from fastqn._models.node_names import Entry, clean_entry
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT
 
@@ -24,7 +29,7 @@ class Orbit(Component):
         retrial: The distribution of the time to a retrial. Exponential by default.
     """
 
-    rate: float
+    rate: float = FROM_TIMES
     policy: Literal["classical", "constant"] = "classical"
     entry: Entry | None = None
     retrial: DistributionField = None
@@ -32,7 +37,7 @@ class Orbit(Component):
     _rows = field_table.ORBIT_ROWS
 
     def __post_init__(self) -> None:
-        self._keep("rate", check.rate(self.rate, "rate"))
+        self._keep("retrial", clean_distribution(self.retrial, "retrial"))
+        self._keep("rate", check.rate(rate_or_own(self.rate, "rate", self.retrial), "rate"))
         check.one_of(self.policy, "policy", POLICIES)
         self._keep("entry", clean_entry(self.entry, "entry"))
-        self._keep("retrial", clean_distribution(self.retrial, "retrial"))

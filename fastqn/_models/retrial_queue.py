@@ -5,13 +5,18 @@ from typing import Any, Literal
 
 from fastqn import _checks as check
 from fastqn._models import field_table
-from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.distribution import (
+    FROM_TIMES,
+    DistributionField,
+    clean_distribution,
+    rate_or_own,
+)
 from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
 from fastqn._models.orbit import POLICIES, Orbit
 from fastqn._models.size_limits import LARGEST_BUFFER
 
-_TIMES = ("interarrival", "service", "retrial")
+_RATES = {"interarrival": "arrival_rate", "service": "service_rate", "retrial": "retrial_rate"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,9 +34,9 @@ class RetrialQueue(NetworkCase):
         interarrival, service, retrial: The distributions of those times. Exponential by default.
     """
 
-    arrival_rate: float
-    service_rate: float
-    retrial_rate: float
+    arrival_rate: float = FROM_TIMES
+    service_rate: float = FROM_TIMES
+    retrial_rate: float = FROM_TIMES
     servers: int = 1
     waiting_room: int = 0
     policy: Literal["classical", "constant"] = "constant"
@@ -42,14 +47,13 @@ class RetrialQueue(NetworkCase):
     _rows = field_table.RETRIAL_QUEUE_ROWS
 
     def __post_init__(self) -> None:
-        for name in ("arrival_rate", "service_rate", "retrial_rate"):
-            self._keep(name, check.rate(getattr(self, name), name))
+        for times, name in _RATES.items():
+            self._keep(times, law := clean_distribution(getattr(self, times), times))
+            self._keep(name, check.rate(rate_or_own(getattr(self, name), name, law), name))
         self._keep("servers", check.count(self.servers, "servers", LARGEST_BUFFER))
         most = LARGEST_BUFFER - self.servers
         self._keep("waiting_room", check.count(self.waiting_room, "waiting_room", most, least=0))
         check.one_of(self.policy, "policy", POLICIES)
-        for name in _TIMES:
-            self._keep(name, clean_distribution(getattr(self, name), name))
         node = Node(
             buffer=self.servers + self.waiting_room,
             service_rates=[self.service_rate],

@@ -9,7 +9,12 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models import field_table
-from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.distribution import (
+    FROM_TIMES,
+    DistributionField,
+    clean_distribution,
+    rate_or_own,
+)
 from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
 from fastqn._models.orbit import Orbit
@@ -17,6 +22,16 @@ from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn.kernels.arrays import Floats, Ints
 
 _MOST_STAGES = 100_000
+
+
+def _clean_services(given: Any) -> Any:
+    """One distribution for every stage, or a tuple with one for each."""
+    if not isinstance(given, list | tuple):
+        return clean_distribution(given, "service")
+    return tuple(
+        clean_distribution("exponential" if law is None else law, f"service.{at}")
+        for at, law in enumerate(given)
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +50,7 @@ class Tandem(NetworkCase):
     """
 
     arrival_rate: float
-    service_rates: Sequence[float] | Floats
+    service_rates: Sequence[float] | Floats = FROM_TIMES
     servers: Sequence[int] | Ints | int = 1
     service: DistributionField = None
     orbit: Orbit | None = None
@@ -46,20 +61,22 @@ class Tandem(NetworkCase):
         from scipy.sparse import eye_array
 
         self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))
-        self._keep("service_rates", rates := check.rates(self.service_rates, "service_rates", (1,)))
+        self._keep("service", _clean_services(self.service))
+        given = self.service_rates
+        if given is None:
+            laws = (
+                self.service
+                if isinstance(self.service, tuple)
+                else [self.service] * np.size(self.servers)
+            )
+            given = [rate_or_own(None, "service_rates", law) for law in laws]
+        self._keep("service_rates", rates := check.rates(given, "service_rates", (1,)))
         check.count(rates.size, "the length of service_rates", _MOST_STAGES)
         if (servers := check.counts(self.servers, "servers", LARGEST_BUFFER)).ndim:
             check.same_length(servers, "servers", rates.size, "stage")
         self._keep("servers", servers := np.full(rates.size, servers))
-        if isinstance(self.service, list | tuple):
+        if isinstance(self.service, tuple):
             check.same_length(self.service, "service", rates.size, "stage")
-            laws = (
-                clean_distribution("exponential" if law is None else law, f"service.{at}")
-                for at, law in enumerate(self.service)
-            )
-            self._keep("service", tuple(laws))
-        else:
-            self._keep("service", clean_distribution(self.service, "service"))
         if self.orbit is not None:
             self._keep("orbit", orbit := Orbit._from(self.orbit, "orbit"))
             if orbit.entry is not None:

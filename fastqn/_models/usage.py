@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastqn.kernels.arrays import Flags, FlatNetwork, Floats, Ints
+from fastqn.kernels.arrays import CLASSICAL, LOST, Flags, FlatNetwork, Floats, Ints
 
 
 def usable_servers(network: FlatNetwork) -> Floats:
@@ -24,6 +24,20 @@ def retrials_enter_all(network: FlatNetwork) -> bool:
     """Whether retrials enter every node that any traffic reaches."""
     traffic = network.traffic
     return bool(np.all((traffic.retrial_entry > 0) | ~traffic.reached))
+
+
+def decomposed_limit_is_exact(network: FlatNetwork) -> bool:
+    """Whether the decomposition's load limit is the true one.
+
+    It is for one class if every route leads to a node that an endless classical orbit keeps full.
+    Such a node behaves as a closed network whatever its input, and any other node gets only Poisson
+    streams from outside.
+    """
+    routing, traffic = network.routing, network.traffic
+    if network.policy == LOST or traffic.arrival_rate.size > 1:
+        return network.policy == LOST
+    full = (traffic.retrial_entry > 0) & (network.policy == CLASSICAL)
+    return bool(full.all() or (full | ~traffic.reached)[routing.target].all())
 
 
 def queues_in_use(network: FlatNetwork) -> Ints:

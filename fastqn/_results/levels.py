@@ -19,6 +19,9 @@ from fastqn._results.estimate import Estimate
 from fastqn._results.warnings import Warnings
 from fastqn.kernels.arrays import Ints
 
+# The fields that every `Result` has, none of which is a measure.
+RESULT_FIELDS = ("method", "warnings", "retrial_policy")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Level(Readable):
@@ -78,10 +81,14 @@ class Level(Readable):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Readable):
-    """An engine's result: measures of the whole system, and a `Level` for nodes and the like."""
+    """An engine's result: measures of the whole system, and a `Level` for nodes and the like.
+
+    `retrial_policy` is that of the model's orbit, if it has one with a choice of policy.
+    """
 
     method: str
     warnings: Warnings
+    retrial_policy: str | None = None
 
     # Fields that describe the run rather than the system.
     _about: ClassVar[tuple[str, ...]] = ()
@@ -89,11 +96,15 @@ class Result(Readable):
     @abstractmethod
     def _heading(self) -> str: ...
 
+    def _orbit_note(self) -> str:
+        """The end of a heading, which names the retrial policy."""
+        return f"; {self.retrial_policy} retrial policy" if self.retrial_policy else ""
+
     def _levels(self) -> dict[str, Level]:
         return {k: v for k, v in public_fields(self).items() if isinstance(v, Level)}
 
     def _system(self) -> dict[str, Any]:
-        skipped = {"method", "warnings", *self._about, *self._levels()}
+        skipped = {*RESULT_FIELDS, *self._about, *self._levels()}
         return {k: v for k, v in public_fields(self).items() if k not in skipped and v is not None}
 
     def _by_path(self) -> Iterator[tuple[str, Any]]:

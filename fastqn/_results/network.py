@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -171,7 +171,7 @@ class Solution(SystemMeasures[float]):
     convergence: Convergence
     _distributions: Distributions
 
-    _about = ("convergence",)
+    _about: ClassVar[tuple[str, ...]] = ("convergence",)
 
     def _heading(self) -> str:
         found = self.convergence
@@ -181,7 +181,7 @@ class Solution(SystemMeasures[float]):
         if found.unique:
             how += "; the same from a full network"
         by = "exactly" if self.method == "exact" else f"by {self.method}"
-        return f"Solved {by} ({how})"
+        return f"Solved {by} ({how}){self._orbit_note()}"
 
     def _blocks(self) -> list[TextTable]:
         blocks, history = super()._blocks(), self.convergence.history
@@ -234,6 +234,7 @@ class Simulated(Result):
         return (
             f"Simulated {self.customers:,} customers ({self.engine} engine, "
             f"{self.replications} replications, seed {self.seed}); 95% intervals"
+            f"{self._orbit_note()}"
         )
 
     def _levels(self) -> dict[str, Level]:

@@ -9,7 +9,7 @@ from fastqn._errors import InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
-from fastqn._results.levels import Result
+from fastqn._results.levels import RESULT_FIELDS, Result
 from fastqn._results.network import ClassMeasures, NodeMeasures, QueueMeasures, SystemMeasures
 from fastqn._results.sources import SimulatedSources, SourceSystem
 
@@ -49,7 +49,7 @@ def shared_measures(model: Model) -> MeasureNames:
         level: [
             field.name
             for field in fields(kind)
-            if field.name not in getattr(kind, "_labels", ("method", "warnings"))
+            if field.name not in getattr(kind, "_labels", RESULT_FIELDS)
         ]
         for level, kind in kinds.items()
     }

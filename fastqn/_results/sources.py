@@ -4,7 +4,7 @@ An entry is one position in the model's lists of rates, and stands for a group o
 """
 
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -124,7 +124,7 @@ class SourceSolution(SourceSystem[float]):
     sources: SolvedSources
     residual: float
 
-    _about = ("residual",)
+    _about: ClassVar[tuple[str, ...]] = ("residual",)
 
     def _heading(self) -> str:
         return f"Solved exactly (residual {self.residual:.1g})"

@@ -44,7 +44,8 @@ class Stability(Result):
             gives a lower bound.
         decomposition_limit: The decomposition's limit, for comparison if another method was used.
         recovery_rate: The load below which the network drains a flood of retrials. It is under
-            the limit only if one class's retrials can crowd out another class.
+            the limit only if one class's retrials can crowd out another class. With one class the
+            limit is itself that load, though a network above it may run long before a storm starts.
         max_throughput: The output under an infinite arrival rate (Vinarskiy 2018, equations 6
             to 8). It exceeds the limit when a node takes arrivals but no retrials.
         drain_rate: The rate at which a very large orbit shrinks (Γ); negative if it grows.
@@ -89,7 +90,7 @@ class Stability(Result):
         object.__setattr__(self, "verdict", verdict)
 
     def _heading(self) -> str:
-        return f"{self.verdict.capitalize()}, by {self.criterion}"
+        return f"{self.verdict.capitalize()}, by {self.criterion}{self._orbit_note()}"
 
     def _layout(self) -> dict[str, Any]:
         return {"stable": self.stable} | super()._layout()

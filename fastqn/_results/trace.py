@@ -36,6 +36,7 @@ class Trace(Readable):
 
     method: str
     warnings: Warnings
+    retrial_policy: str | None = None
     time: Floats
     orbit_size: Estimate[Floats]
     in_nodes: Estimate[Floats]
@@ -64,4 +65,6 @@ class Trace(Readable):
         rows = [[cell(column[row]) for column in columns] for row in shown]
         what = "One path" if self.replications == 1 else f"Mean of {self.replications:,} paths"
         title = f"{what} (seed {self.seed}), at {shown.size} of {self.time.size:,} times"
+        if self.retrial_policy:
+            title += f"; {self.retrial_policy} retrial policy"
         return [TextTable(title, ["time", "orbit_size", "in_nodes"], rows, 0)]

@@ -1,10 +1,10 @@
 """A result's warnings: sentences for people, with their kind and measures as data for programs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import Any, Self
 
-from fastqn.kernels.outcomes import SYSTEM_NAMES
+from fastqn.kernels.outcomes import BOUNDS, SYSTEM_NAMES
 
 UNTRUSTED = "outside the method's range of trust"
 EVERY_MEASURE = (*SYSTEM_NAMES, "nodes", "queues")
@@ -23,6 +23,8 @@ class WarningKind(StrEnum):
     HEAVY_TAIL = "heavy-tail"
     SHORT_WARM_UP = "short-warm-up"
     TARGET_MISSED = "target-missed"
+    HIGH_LOSS = "high-loss"
+    RESCALED = "rescaled"
     UNUSED_OPTION = "unused-option"
     SEVERAL_BOUNDARIES = "several-boundaries"
     POINTS = "points"
@@ -60,8 +62,11 @@ class ResultWarning(str):
 Warnings = tuple[ResultWarning, ...]
 
 
-def untrusted(cause: str) -> ResultWarning:
-    """The warning that an approximation is being used where it may be inaccurate."""
+def untrusted(cause: str, measures: Sequence[str]) -> ResultWarning:
+    """The warning that an approximation is being used where these measures may be inaccurate."""
+    named = [name for name in measures if name in BOUNDS]
+    listed = " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
+    finding = f"{UNTRUSTED}: {'any measure' if measures == EVERY_MEASURE else listed} may be off"
     return ResultWarning(
-        WarningKind.APPROXIMATION, f"{UNTRUSTED}: {cause}", EVERY_MEASURE, "check it with simulate"
+        WarningKind.APPROXIMATION, f"{finding}, as {cause}", measures, 'use the method "auto"'
     )

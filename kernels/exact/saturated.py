@@ -227,8 +227,8 @@ def _enter_state(network: FlatNetwork, chain: SaturatedChain, state: int) -> Non
             chain.places[last] = rest
 
 
-@routine
-def _solve(
+@kernel
+def saturated_flows(
     network: FlatNetwork, chain: SaturatedChain, size: ChainSize, arrival_rate: float
 ) -> tuple[float, float, float]:
     """The mean rates of exits, of successful retrials, and of blocked arrivals and transfers."""
@@ -274,7 +274,7 @@ def drain_rate(
     network: FlatNetwork, chain: SaturatedChain, size: ChainSize, arrival_rate: float
 ) -> float:
     """The rate at which an endless orbit shrinks. Call `lay_out` first."""
-    exits, retrials, blocked = _solve(network, chain, size, arrival_rate)
+    exits, retrials, blocked = saturated_flows(network, chain, size, arrival_rate)
     # The two differences are equal, and the one between the smaller flows loses fewer digits.
     return retrials - blocked if retrials < exits else exits - arrival_rate
 

@@ -7,15 +7,16 @@ from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN
 
 
 class LoadLimits(NamedTuple):
-    """Two limits on the total arrival rate.
+    """Limits on the total arrival rate.
 
     `peak` is the highest rate at which a steady state exists. `recovery` is the highest at which a
     network flooded with retrials still drains its orbit. Between the two, the network is
-    metastable.
+    metastable. Above `safe`, the true network may fail to drain although the decomposition does.
     """
 
     peak: float
     recovery: float
+    safe: float
 
     def exceeded_by(self, arrival_rate: float) -> bool:
         return arrival_rate >= self.peak * (1 - LIMIT_MARGIN)

@@ -9,7 +9,7 @@ from fastqn._checks import TOLERANCE
 from fastqn._engines.decomposition.adjoint import PRECISE, balanced, reversed_routing
 from fastqn._engines.decomposition.limits import LoadLimits, NodesAtLimit
 from fastqn._errors import ConvergenceError
-from fastqn._models.usage import retrials_enter_all
+from fastqn._models.usage import decomposed_limit_is_exact, retrials_enter_all
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats
 from fastqn.kernels.decomposition import fixed_point as kernels
 from fastqn.kernels.decomposition.fixed_point import (
@@ -21,6 +21,7 @@ from fastqn.kernels.decomposition.fixed_point import (
     STEP,
 )
 from fastqn.kernels.decomposition.measures import Measures, measure, new_measures
+from fastqn.kernels.decomposition.storms import safe_load
 from fastqn.kernels.product_form.node_ratios import convolve_nodes, new_node_ratios
 
 # The approximate number of operations that one call of a kernel may take.
@@ -32,17 +33,6 @@ _MOST_SUBSTITUTIONS = 1_000_000
 def iteration_work(network: FlatNetwork) -> int:
     """The approximate number of operations in one evaluation of the flow balance."""
     return int(network.nodes.buffer.sum()) + network.routing.target.size
-
-
-def limit_is_exact(network: FlatNetwork) -> bool:
-    """Whether the decomposition's load limit is exact.
-
-    It is for one class with a classical orbit whose retrials enter every node in use. At the limit
-    each such node is always full, and so behaves as a closed network whatever its input. The
-    assumption of Poisson flows is then not needed.
-    """
-    one_class = network.traffic.arrival_rate.size == 1
-    return network.policy == CLASSICAL and one_class and retrials_enter_all(network)
 
 
 class Decomposition:
@@ -82,8 +72,10 @@ class Decomposition:
 
         They are always found to full precision, so `precise` has no effect.
         """
-        limit = math.inf if self.network.policy == LOST else self._saturate(flood=False)
-        return LoadLimits(limit, limit)
+        safe = limit = math.inf if self.network.policy == LOST else self._saturate(flood=False)
+        if not decomposed_limit_is_exact(self.network):
+            safe = safe_load(self.network, self.convolved, self.flows, limit)
+        return LoadLimits(limit, limit, safe)
 
     def at_limit(self) -> NodesAtLimit:
         """The nodes' state at the limit. Call after `limits`, or after `flood` for a loss network.
@@ -138,7 +130,7 @@ class Decomposition:
     def _saturate(self, flood: bool) -> float:
         """The throughput with an infinite orbit. For `flood`, see the kernel `start_saturated`."""
         network, flows = self.network, self.flows
-        if limit_is_exact(network):
+        if network.policy == CLASSICAL and retrials_enter_all(network):
             flows.saturated[:] = network.traffic.reached
             flows.carried[:] = self.capacities() * flows.saturated
             flows.offered[:] = flows.gain[:] = 0.0

@@ -61,7 +61,7 @@ class ClassDecomposition:
             distance = min(abs(rate / self._rate - 1) for rate in (limit.peak, limit.end))
             if not precise and distance < _NEAR:
                 return self.limits()
-        return LoadLimits(self._limit.peak, self._limit.end)
+        return LoadLimits(self._limit.peak, self._limit.end, self._limit.end)
 
     def at_limit(self) -> NodesAtLimit | None:
         """The nodes' state at the limit, or None for a loss network. Call after `limits`."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._engines.decomposition.load_limit import metastable_warnings, require_stable
+from fastqn._engines.decomposition.load_limit import require_stable, storm_warnings
 from fastqn._engines.decomposition.normalization import ProductForm
 from fastqn._errors import ConvergenceError
 from fastqn._models.model import Model
@@ -56,7 +56,7 @@ def solve_decomposed(
         history=decomposition.history,
         unique=None,
     )
-    warnings = metastable_warnings(model, limits)
+    warnings = storm_warnings(model, limits)
     if check_uniqueness:
         differences = _differences(model, out, decomposition.other_starts(), convergence.error)
         convergence = replace(convergence, unique=not differences)
@@ -96,6 +96,7 @@ def _solution(
     queues = QueueMeasures(**queue_labels(nodes), **_named(kernels.QUEUE_NAMES, out.queues))
     return Solution(
         method="decomposition",
+        retrial_policy=model._retrial_policy,
         warnings=warnings + _trust_warnings(model, out, queues),
         **_named(SYSTEM_NAMES, out.system.tolist()),
         nodes=SolvedNodes(name=model._names, **_named(kernels.NODE_NAMES, out.nodes)),
@@ -139,4 +140,4 @@ def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -
         causes.append(
             f"much of the output of {model._names.quoted(feedback_node)} comes straight back"
         )
-    return (untrusted(" and ".join(causes)),)
+    return (untrusted(" and ".join(causes), EVERY_MEASURE),)

@@ -3,7 +3,7 @@
 import math
 
 from fastqn._errors import ConvergenceError
-from fastqn.kernels.arrays import FlatNetwork
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork
 from fastqn.kernels.exact import saturated as kernels
 
 # A chain is small if finding its limit takes about a second at most.
@@ -26,6 +26,20 @@ class SaturatedNetwork:
 
     def limit(self) -> float:
         return _checked(kernels.true_limit(self._network, self._chain, self._size))
+
+    def flood(self) -> float:
+        """The throughput if the nodes that arrivals enter are always full too."""
+        network, traffic = self._network, self._network.traffic
+        constant = network.policy == CONSTANT
+        # Its chain is that of a classical orbit that enters those nodes. The retrials of a
+        # constant-rate orbit then play the part of the arrivals.
+        full = traffic.entry + (not constant) * traffic.retrial_entry
+        stand_in = traffic._replace(entry=traffic.retrial_entry, retrial_entry=full)
+        flooded = SaturatedNetwork(network._replace(traffic=stand_in, policy=CLASSICAL), math.inf)
+        rate = constant * float(network.orbit_rate[0])
+        return _checked(
+            kernels.saturated_flows(flooded._network, flooded._chain, flooded._size, rate)[0]
+        )
 
 
 def _checked(rate: float) -> float:

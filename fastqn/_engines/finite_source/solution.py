@@ -110,6 +110,15 @@ class _Answers:
         )
 
 
+def solving_work(model: FiniteSource) -> float:
+    """An estimate of the work of `solve_sources`, as `exact.orbits` counts it; 0 for a formula."""
+    sources, _ = _lumped(model._flat)
+    if sources.servers >= sources.size.sum():
+        return 0.0
+    each = 50 if sources.size.size == 1 else 200 * sources.size.size
+    return each * float(count_states(sources).sum())
+
+
 def solve_sources(model: FiniteSource) -> SourceSolution:
     answers, counts = _Answers(model._flat), model._flat.size
     each = GroupMeans(*(values[answers.group] for values in answers.each))

@@ -10,17 +10,17 @@ from fastqn import _checks as check
 from fastqn._engines import catalog
 from fastqn._engines.decomposition.adjoint import PRECISE, balanced
 from fastqn._engines.decomposition.load_limit import require_stable
-from fastqn._engines.decomposition.one_class import Decomposition, limit_is_exact
-from fastqn._engines.margins import load_limit
+from fastqn._engines.decomposition.one_class import Decomposition
+from fastqn._engines.margins import APPROXIMATE_LIMIT, load_limit
 from fastqn._engines.refined.aggregated_chain import ChainMeans, solve_aggregated_chain
 from fastqn._engines.refined.conditional_rates import ConditionalNodes
 from fastqn._engines.steady_flows import NoDistributions, SteadyFlows, measures_of
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
-from fastqn._models.usage import log_phases
+from fastqn._models.usage import decomposed_limit_is_exact, log_phases
 from fastqn._results.network import Convergence, Solution
-from fastqn._results.warnings import untrusted
+from fastqn._results.warnings import EVERY_MEASURE, untrusted
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Routing, owners, starts_of
 from fastqn.kernels.decomposition import measures as kernels
 from fastqn.kernels.decomposition.trust import trust
@@ -73,11 +73,15 @@ def solve_refined(given: Model) -> Solution:
     found, nodes, rate = None, network.nodes, model._total_rate
     if nodes.buffer.size * float(nodes.buffer.sum()) ** 2 <= _MOST_WORK:
         found = solve_aggregated_chain(conditional := ConditionalNodes(decomposition))
-        if found is None and not limit_is_exact(network) and conditional.margin(rate) <= 0:
+        if (
+            found is None
+            and not decomposed_limit_is_exact(network)
+            and conditional.margin(rate) <= 0
+        ):
             limit = load_limit(conditional.margin, rate)
             raise OverloadError(
                 f"arrival_rate {rate:.6g} is above this network's limit of {limit:.5g} by the "
-                "refined method; lower it, or add capacity",
+                f"refined method{model._with_orbit}; {APPROXIMATE_LIMIT}",
                 limit,
             )
     algorithm = "chain of two numbers" if found else "decomposition without self-loops"
@@ -96,7 +100,7 @@ def solve_refined(given: Model) -> Solution:
         doubt = "the network is congested, and its chain is too large or too slow to settle"
     return Solution(
         method="refined",
-        warnings=(untrusted(doubt),) if doubt else (),
+        warnings=(untrusted(doubt, EVERY_MEASURE),) if doubt else (),
         **measures,
         convergence=Convergence(
             algorithm=algorithm, iterations=refined.sweeps, error=refined.error

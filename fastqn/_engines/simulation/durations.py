@@ -8,14 +8,26 @@ import numpy as np
 
 from fastqn._models.distribution import (
     Distribution,
+    has_pmf,
     hyperexponential_phases,
     is_exponential,
     standard_shape,
     uniform_reach,
+    without_shift,
 )
 from fastqn.kernels.arrays import Floats
 
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
+
+
+def _scipy_sampler(law: Any) -> Sampler:
+    # SciPy rounds the draws of a discrete distribution to whole numbers after it has shifted them.
+    mean, (plain, shift) = float(law.mean()), without_shift(law) if has_pmf(law) else (law, 0.0)
+    family = getattr(plain, "dist", plain)
+    if hasattr(family, "xk") and np.any(family.xk % 1):
+        values = (family.xk + shift) / mean
+        return lambda random, count: random.choice(values, count, p=family.pk / family.pk.sum())
+    return lambda random, count: (plain.rvs(size=count, random_state=random) + shift) / mean
 
 
 def sampler(law: Any) -> Sampler:
@@ -23,8 +35,7 @@ def sampler(law: Any) -> Sampler:
     if is_exponential(law):
         return lambda random, count: random.standard_exponential(count)
     if not isinstance(law, Distribution):
-        mean = float(law.mean())
-        return lambda random, count: law.rvs(size=count, random_state=random) / mean
+        return _scipy_sampler(law)
     shape = standard_shape(law)
     match law.dist:
         case "erlang" | "gamma":

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastqn._engines import catalog
 from fastqn._engines.declaration import Engine, first_that_takes
@@ -12,6 +12,10 @@ from fastqn._engines.stability.single_queue import InterarrivalTimes, Saturated
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._models.usage import decomposed_limit_is_exact
+
+if TYPE_CHECKING:
+    from fastqn._engines.exact.saturated import SaturatedNetwork
 
 
 class Criterion(NamedTuple):
@@ -19,11 +23,13 @@ class Criterion(NamedTuple):
 
     `margin(arrival_rate)` is dimensionless, and is positive where the criterion shows stability.
     `saturated(arrival_rate)`, if there is one, is a single queue's state under an infinite orbit.
+    `limit()`, if there is one, finds the margin's root faster than a general search does.
     """
 
     name: str
     margin: Callable[[float], float]
     saturated: Callable[[float], Saturated] | None = None
+    limit: Callable[[], float] | None = None
 
 
 def nbu_margin(
@@ -65,6 +71,15 @@ def _queue_criterion(engine: Engine, model: RetrialQueue) -> Criterion:
     )
 
 
+def small_chain(model: Model) -> "SaturatedNetwork | None":
+    """The model's chain under an endless orbit, if it has one that is quick to solve."""
+    if not catalog.ORBIT_DRIFT.takes(model):
+        return None
+    from fastqn._engines.exact.saturated import SaturatedNetwork
+
+    return chain if (chain := SaturatedNetwork(as_network(model)._flat)).small else None
+
+
 def criterion(model: Model, method: str) -> Criterion:
     """The criterion of the method "exact", "nbu" or "decomposition" for this model."""
     if catalog.BOUNDED.takes(model):
@@ -76,6 +91,8 @@ def criterion(model: Model, method: str) -> Criterion:
         limit = decompose(as_network(model)).limits().peak
         return Criterion(engine.name, lambda rate: math.log(limit / rate))
     if engine is catalog.ORBIT_DRIFT:
+        if (chain := small_chain(model)) is not None:
+            return Criterion(engine.name, chain.margin, limit=chain.limit)
         from fastqn._engines.exact.small_network import SmallNetwork
 
         return Criterion(engine.name, SmallNetwork(model, solving=False).margin)
@@ -83,10 +100,19 @@ def criterion(model: Model, method: str) -> Criterion:
     return _queue_criterion(engine, model)
 
 
-def default_method(model: Model) -> str:
-    """The method that `stability` starts with, if it is given none."""
-    preferred = ["exact", "nbu"] if isinstance(model, RetrialQueue) else ["decomposition"]
-    for method in preferred:
-        if first_that_takes(catalog.engines_of("stability", method), model):
-            return method
+def default_method(model: Model, approximate: bool = True) -> str:
+    """The method that `stability` starts with, if it is given none.
+
+    Without `approximate`, it is one that can give the true limit.
+    """
+    if isinstance(model, RetrialQueue):
+        for method in ("exact", "nbu")[: 1 + approximate]:
+            if first_that_takes(catalog.engines_of("stability", method), model):
+                return method
+    elif catalog.DECOMPOSED_LIMIT.takes(model):
+        if decomposed_limit_is_exact(as_network(model)._flat):
+            return "decomposition"
+        if small_chain(model):
+            return "exact"
+        return "decomposition" if approximate else "simulation"
     return "exact" if catalog.BOUNDED.takes(model) else "simulation"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from fastqn._engines.margins import APPROXIMATE_LIMIT
 from fastqn._engines.transforms import has_transform, least, quadrature, second_moment, transform
 from fastqn._errors import ConvergenceError, OverloadError
 from fastqn._models.tandem import Tandem
@@ -54,7 +55,8 @@ class Journey:
             limit = model.orbit.rate / float(self.visits[-1])
             raise OverloadError(
                 f"arrival_rate {model.arrival_rate:.6g} overloads the orbit, which at these "
-                f"blocking probabilities allows {limit:.6g}; lower it, or raise orbit.rate",
+                f"blocking probabilities allows {limit:.6g}{model._network._with_orbit}; "
+                f"{APPROXIMATE_LIMIT}; otherwise lower it, or raise orbit.rate",
                 limit,
             )
         self.passage_times, self.variance = self._moments()

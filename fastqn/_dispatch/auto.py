@@ -1,0 +1,233 @@
+"""`solve` by the method "auto": the cheapest route that can vouch for a precision.
+
+Costs are compared as estimated work, never as measured time, so the route and the answer are the
+same on every machine.
+"""
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, NoReturn
+
+from fastqn import _checks as check
+from fastqn._dispatch import auto_defaults
+from fastqn._engines import catalog
+from fastqn._engines.margins import require_margin
+from fastqn._engines.stability.criteria import small_chain
+from fastqn._engines.steady_flows import NoDistributions
+from fastqn._errors import ConvergenceError, InputError, located
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model
+from fastqn._models.network import as_network
+from fastqn._models.tandem import Tandem
+from fastqn._models.usage import usable_servers
+from fastqn._results.auto import (
+    CHAIN,
+    CLOSED_FORM,
+    SIMULATION,
+    AutoSolution,
+    AutoSourceSolution,
+    fields_for,
+    means_of,
+)
+from fastqn._results.network import Convergence, SolvedNodes
+from fastqn._results.selection import MeasurePath, choose_measures, level_sizes, shared_measures
+from fastqn._results.sources import SolvedSources
+from fastqn._results.warnings import ResultWarning, WarningKind
+
+# A 95% interval covers slightly less often than that in practice. The stated error is this many
+# times its half-width, so that it holds at least 95% of the time.
+SAFETY = 1.2
+# Work is counted as in `exact.orbits`. A chain that takes less than the first is always preferred,
+# and neither route is given more than the second.
+_CHEAP, _MOST_WORK = 2e8, 6e10
+_WORK_PER_EVENT = 20
+_FEWEST_CUSTOMERS, _MOST_CUSTOMERS = 10**6, 10**10
+
+
+def solve_auto(
+    model: Model,
+    precision: float | None = None,
+    precision_of: str | None = None,
+    customers: int | None = None,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+) -> Any:
+    routes = Routes(model, precision, precision_of, customers, seed, n_jobs, progress)
+    if (exact := routes.exactly(routes.expected_work)) is not None:
+        return exact
+    # A short run often suffices, and otherwise shows how much a long one would cost.
+    short = min(routes.expected_customers, routes.most_customers)
+    try:
+        found = routes.by_simulation(short)
+        if found.error <= routes.precision or short == routes.most_customers:
+            return found
+        needed = routes.expected_work * (found.error / routes.precision) ** 2
+    except ConvergenceError:
+        needed = math.inf
+    return routes.exactly(needed) or routes.by_simulation(routes.most_customers)
+
+
+def _events(model: Model) -> tuple[float, float]:
+    """Roughly, the events that a simulation takes for each customer, and to warm up."""
+    if isinstance(model, FiniteSource):
+        return 5.0, 0.0
+    flat = as_network(model)._flat
+    arrivals, retrials = float(flat.traffic.arrival_rate.sum()), float(flat.orbit_rate[0])
+    rate = arrivals + retrials + float(usable_servers(flat) @ flat.nodes.service_rate)
+    slowest = min(float(flat.nodes.service_rate.min()), retrials or math.inf)
+    return rate / arrivals, 200 * rate / slowest
+
+
+class Routes:
+    """The ways to answer one request. The arguments are those of `solve_auto`."""
+
+    def __init__(
+        self,
+        model: Model,
+        precision: Any,
+        precision_of: Any,
+        customers: Any,
+        seed: Any,
+        n_jobs: Any,
+        progress: bool,
+    ) -> None:
+        self._model, self.precision = model, auto_defaults.precision(precision)
+        self._path = "sojourn_time" if precision_of is None else precision_of
+        with located("precision_of: "):
+            chosen = choose_measures(
+                [self._path], shared_measures(model), model, level_sizes(model)
+            )
+        if self._path not in chosen:
+            raise InputError(f"precision_of must be one measure; found {check.shown(self._path)}")
+        self._measure: MeasurePath = chosen[self._path]
+        self._running: dict[str, Any] = {
+            "seed": auto_defaults.seed(seed),
+            "n_jobs": check.jobs(n_jobs),
+            "progress": progress,
+        }
+        each, warm_up = _events(model)
+        self.expected_customers = round(
+            min(max(200 / self.precision**2, _FEWEST_CUSTOMERS), _MOST_CUSTOMERS)
+        )
+        self.expected_work = _WORK_PER_EVENT * (each * self.expected_customers / 4 + warm_up)
+        most = round(
+            min(max(_MOST_WORK / (_WORK_PER_EVENT * each), _FEWEST_CUSTOMERS), _MOST_CUSTOMERS)
+        )
+        self.most_customers = (
+            most if customers is None else check.count(customers, "customers", 10**14)
+        )
+        self._tried = 0.0
+
+    def exactly(self, budget: float) -> Any:
+        """The answer by a closed form, or by a chain within the budget of work; or else None."""
+        if (budget := min(max(budget, _CHEAP), _MOST_WORK)) <= 2 * self._tried:
+            return None
+        self._tried, tolerance = budget, min(self.precision / 10, 1e-7)
+        try:
+            if (found := _solve_exactly(self._model, tolerance, budget)) is None:
+                return None
+        except (InputError, ConvergenceError):
+            return None
+        route, solution = found
+        kind: Any = AutoSourceSolution if isinstance(self._model, FiniteSource) else AutoSolution
+        error = solution.residual if kind is AutoSourceSolution else solution.convergence.error
+        own = {"route": route, "error": max(error, tolerance), "simulation": None}
+        return kind(
+            **fields_for(kind, solution) | {"method": "auto"}, **own, precision_of=self._path
+        )
+
+    def by_simulation(self, customers: int, to_precision: bool = True) -> Any:
+        """The answer from at most this many customers, or from that many without `to_precision`."""
+        from fastqn._dispatch.simulate import simulate
+        from fastqn._engines.simulation.stopping import relative_error
+
+        model, stop = self._model, dict[str, Any](customers=customers)
+        # A simulation that starts empty may never meet the storm that makes the model unstable.
+        if (chain := small_chain(model)) is not None:
+            require_margin(chain.margin, as_network(model))
+        if to_precision:
+            stop |= {
+                "precision": max(self.precision / SAFETY, 1e-6),
+                "precision_of": self._measure.path,
+            }
+        simulated = simulate(model, **stop, **self._running)
+        error = SAFETY * relative_error(self._measure.of(simulated))
+        warnings = tuple(
+            each for each in simulated.warnings if each.kind is not WarningKind.IMPRECISE
+        )
+        if to_precision and not error <= self.precision:
+            reached = f"is known to {error:.2g}" if math.isfinite(error) else "was not seen"
+            finding = (
+                f"{self._path} {reached} in {simulated.customers:,} customers, not to the "
+                f"{self.precision:g} asked for"
+            )
+            note = ResultWarning(
+                WarningKind.IMPRECISE, finding, [self._path], "allow more customers"
+            )
+            warnings = (note, *warnings)
+        kind: Any = AutoSourceSolution if isinstance(model, FiniteSource) else AutoSolution
+        found = (
+            means_of(simulated)
+            | _levels(simulated, error)
+            | {"method": "auto", "warnings": warnings}
+        )
+        own = {"route": SIMULATION, "error": error, "simulation": simulated}
+        return kind(**fields_for(kind, SimpleNamespace(**found)), **own, precision_of=self._path)
+
+
+def _solve_exactly(model: Model, tolerance: float, budget: float) -> tuple[str, Any] | None:
+    """The route and its solution, or None if the model has no exact route within the budget."""
+    if isinstance(model, FiniteSource):
+        from fastqn._engines.finite_source.solution import solve_sources, solving_work
+
+        work = solving_work(model)
+        return (CHAIN if work else CLOSED_FORM, solve_sources(model)) if work <= budget else None
+    if catalog.PRODUCT_FORM.takes(model):
+        from fastqn._engines.decomposition.solution import solve_decomposed
+
+        return CLOSED_FORM, solve_decomposed(model)
+    if isinstance(model, Tandem) and catalog.TWO_QUEUES.takes(model):
+        from fastqn._engines.tandem.solution import solve_exactly
+
+        found = solve_exactly(model, tolerance)
+        return CLOSED_FORM if found.convergence.algorithm == CLOSED_FORM else CHAIN, found
+    if not catalog.EXACT_CHAIN.takes(model):
+        return None
+    from fastqn._engines.exact.solution import solve_within
+
+    return CHAIN, solve_within(model, tolerance, budget)
+
+
+class _SimulatedWaits:
+    """Stands in for the exact engine's answers about the waits of finite sources."""
+
+    cheap = True
+
+    def __init__(self, variance: Any) -> None:
+        self.variance = variance
+
+    def states(self) -> NoReturn:
+        raise InputError('a simulated solution has no distributions; use the method "exact"')
+
+    def exceeded(self, times: Any) -> NoReturn:
+        self.states()
+
+    def quantiles(self, probabilities: Any) -> NoReturn:
+        self.states()
+
+
+def _levels(simulated: Any, error: float) -> dict[str, Any]:
+    """A solution's fields other than its system measures, from the means of a simulation."""
+    if hasattr(simulated, "sources"):
+        means = means_of(simulated.sources)
+        waits = _SimulatedWaits(means.pop("waiting_time_variance"))
+        return {"sources": SolvedSources(**means, _answers=waits), "residual": math.nan}
+    levels = {name: getattr(simulated, name) for name in ("queues", "classes", "class_nodes")}
+    return {
+        **{name: level and replace(level, **means_of(level)) for name, level in levels.items()},
+        "nodes": SolvedNodes(**means_of(simulated.nodes), log_normalization=None),
+        "convergence": Convergence(algorithm=SIMULATION, iterations=0, error=error),
+        "_distributions": NoDistributions("auto"),
+    }

@@ -1,0 +1,15 @@
+"""The defaults of the method "auto", which every function that takes it shares."""
+
+from typing import Any
+
+from fastqn import _checks as check
+
+PRECISION, SEED = 0.01, 0
+
+
+def precision(given: Any) -> float:
+    return check.precision(PRECISION if given is None else given)
+
+
+def seed(given: Any) -> int:
+    return check.seed(SEED if given is None else given)
