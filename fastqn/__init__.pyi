@@ -40,6 +40,7 @@ from ._results.stability import Stability as Stability
 from ._results.stability_map import StabilityMap as StabilityMap
 from ._results.tandem import TandemSolution as TandemSolution
 from ._results.trace import Trace as Trace
+from .sweeps.checks import SpotChecks as SpotChecks
 from .sweeps.driver import sweep as sweep
 from .sweeps.loading import load_sweep as load_sweep
 from .sweeps.maps import stability_map as stability_map

@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 
 from fastqn import _checks as check
 from fastqn._engines.decomposition.one_class import WORK_PER_CALL, iteration_work
+from fastqn._engines.decomposition.trust import shapes_of
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.size_limits import require_size
+from fastqn._models.usage import decomposed_limit_is_exact
 from fastqn._results.selection import MeasurePath
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, settable_array, settable_copy
 from fastqn.kernels.decomposition import sweep_loop as kernels
+from fastqn.kernels.decomposition.error_terms import Shapes, new_error_terms
 from fastqn.kernels.decomposition.fixed_point import new_flows
 from fastqn.kernels.decomposition.measures import (
     NODE_NAMES,
@@ -47,6 +50,7 @@ class KernelModel(NamedTuple):
     axes: kernels.Axes
     order: list[int]
     columns: Ints
+    shapes: Shapes
 
 
 def new_kernel_model(
@@ -62,7 +66,7 @@ def new_kernel_model(
             settable_array(network, flat_axes.target[rank])[entries] = axes[position].values.max()
     require_size("the largest buffers", int(network.nodes.buffer.sum()), "buffer places")
     columns = [np.zeros(0, np.int64), *(positions(network, measure) for measure in choices)]
-    return KernelModel(network, flat_axes, order, np.concatenate(columns))
+    return KernelModel(network, flat_axes, order, np.concatenate(columns), shapes_of(given))
 
 
 def positions(network: FlatNetwork, choice: MeasurePath) -> Ints:
@@ -108,16 +112,34 @@ def solve_chunk(
     `values` has a row for each point and a column for each axis, in the kernel's order.
     """
     network = settable_copy(kernel_model.network)
-    points = kernels.Points(values, kernel_model.columns, table, status)
-    size = network.nodes.buffer.size
-    out = new_measures(network)
-    if network.traffic.arrival_rate.size > 1:
-        solve_class_points(network, new_continuation(network), out, kernel_model.axes, points)
-    else:
-        work = (
-            new_node_ratios(network.nodes),
-            new_flows(size),
-            out,
-            kernels.new_recent_solutions(size),
+    several, size = network.traffic.arrival_rate.size > 1, network.nodes.buffer.size
+    may_storm = np.zeros(
+        0 if several or decomposed_limit_is_exact(network) else status.size, np.bool_
+    )
+    points = kernels.Points(values, kernel_model.columns, table, status, may_storm)
+    out, axes = new_measures(network), kernel_model.axes
+    if several:
+        curve = new_continuation(network)
+        errors = new_error_terms(
+            network, curve.flows.classes.retrial_visits.ravel(), kernel_model.shapes
         )
-        kernels.solve_points(network, *work, kernel_model.axes, points, check.TOLERANCE)
+        solve_class_points(network, curve, out, errors, axes, points)
+        return
+    flows, recent = new_flows(size), kernels.new_recent_solutions(size)
+    errors = new_error_terms(network, flows.response, kernel_model.shapes)
+    convolved = new_node_ratios(network.nodes)
+    kernels.solve_points(
+        network, convolved, flows, out, errors, recent, axes, points, check.TOLERANCE
+    )
+    if may_storm.any():
+        _check_storms(network, axes, points)
+
+
+def _check_storms(network: FlatNetwork, axes: kernels.Axes, points: kernels.Points) -> None:
+    from fastqn.kernels.decomposition.storm_loop import check_storms
+    from fastqn.kernels.exact.saturated import MOST_BAND_ENTRIES, new_saturated_chain, with_room
+
+    # Pages that are never written cost no memory.
+    chain, point = with_room(new_saturated_chain(network), MOST_BAND_ENTRIES), 0
+    while point < points.status.size:
+        point = check_storms(network, chain, axes, points, point)

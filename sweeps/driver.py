@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._dispatch import auto_defaults
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
 from fastqn._model_files.loading import read_model_file
@@ -25,6 +26,7 @@ from fastqn.sweeps.result import Sweep
 from fastqn.sweeps.rows import PointRows, width
 from fastqn.sweeps.study import Study
 from fastqn.sweeps.study_file import sweep_arguments
+from fastqn.sweeps.verify import clean_verify, with_checks
 from fastqn.sweeps.workers import Job, run_parts
 
 
@@ -39,6 +41,7 @@ def sweep(
     measures: Sequence[str] | None = None,
     seed: int | None = None,
     common_random_numbers: bool | None = None,
+    verify: int | None = None,
     out: str | os.PathLike[str] | None = None,
     shard: str | None = None,
     scheduler: Any = None,
@@ -64,8 +67,11 @@ def sweep(
         measures: The dotted paths of the measures to keep. By default all, except those that are
             costly to compute.
         seed: For the sample and the simulations. A point's own seed follows from this and from its
-            values. By default that of `out`, or else a fresh one.
+            values. By default that of `out`, or else a fresh one. The method "auto" uses it
+            unchanged at every point, and has a fixed default.
         common_random_numbers: Give every point the same seed.
+        verify: Check this many well-spread points of an approximate sweep by the method "auto".
+            The result's `checks` has the errors found, and `out` keeps them.
         out: A folder to stream the results to, as Parquet. Results that are already there are not
             computed again.
         shard: "i/n" computes that share of the study, into `out`.
@@ -82,6 +88,7 @@ def sweep(
         "samples": samples,
     }
     given |= {"measures": measures, "seed": seed, "common_random_numbers": common_random_numbers}
+    given |= {"verify": verify}
     arguments = {name: value for name, value in (given | options).items() if value is not None}
     if isinstance(model, str | os.PathLike):
         file = read_model_file(model)
@@ -91,8 +98,11 @@ def sweep(
     if shard is not None and out is None:
         raise InputError("shard needs out, the folder that the shards share")
     running = check.jobs(n_jobs), scheduler, progress
+    if shard is not None and arguments.pop("verify", None) and verify is not None:
+        raise InputError("verify needs every point; run the sweep again without shard at the end")
     if out is None:
-        return _in_memory(_new_study(require_model(model), False, None, **arguments), *running)
+        study = _new_study(require_model(model), False, None, **arguments)
+        return with_checks(_in_memory(study, *running), study, None, running[0], progress)
     return _in_folder(require_model(model), arguments, Path(out), _shard(shard), *running)
 
 
@@ -108,6 +118,7 @@ def _new_study(
     measures: Sequence[str] | None = None,
     seed: int | None = None,
     common_random_numbers: bool = False,
+    verify: int | None = None,
     **options: Any,
 ) -> Study:
     if axes is None:
@@ -116,15 +127,19 @@ def _new_study(
         axes = read_points(Path(axes), model)
         design = check.one_of(design or "zip", "design, for a file of points,", ["zip"])
     kind = check.one_of(design or "grid", "design", DESIGNS)
-    chosen = check.seed(stored_seed if seed is None else seed)
+    auto = method == "auto"
+    chosen = (auto_defaults.seed if auto else check.seed)(stored_seed if seed is None else seed)
+    if auto and task == "solve":
+        options["seed"] = chosen
     points = PointSet(kind, clean_axes(model, axes, kind, samples, chosen), ())
     study = Study(model, points, (task, method, options), measures, stored)
-    random = study.task.simulated or kind in SAMPLED
+    random = study.task.simulated or kind in SAMPLED or auto
     check.flag(common_random_numbers, "common_random_numbers")
     if (seed is not None and not random) or (common_random_numbers and not study.task.simulated):
         unused = "common_random_numbers" if common_random_numbers else "seed"
         raise InputError(f"{unused} has no effect where nothing is simulated; drop it")
     study.seed, study.common_random_numbers = chosen * random, bool(common_random_numbers)
+    study.verify = clean_verify(verify, study)
     return study
 
 
@@ -199,4 +214,4 @@ def _in_folder(
         if data is not None:
             store.write_part(folder.path, part, data)
     folder.remove_drafts(own)
-    return load_sweep(out)
+    return with_checks(load_sweep(out), study, folder.path, running[0], running[2])

@@ -38,7 +38,9 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
             raise InputError(f"{path} holds no sweep")
         describe, point_set, columns = _unpack_study(index["study"])
         folder = store.Folder(path, index, point_set.size)
-        return Sweep._of(describe, point_set, columns, folder, index["version"])
+        return Sweep._of(
+            describe, point_set, columns, folder, index["version"], store.read_checks(path)
+        )
     with located(f"{path}: "):
         layout = parse(read_text(path), ".json")
         if check.count(layout.get("format", 1), "format", 10**6) > export.RESULT_FORMAT:
@@ -65,4 +67,6 @@ def _from_layout(layout: Mapping[str, Any]) -> Sweep:
     point_rows = PointRows(
         np.hstack([rows(column.path, np.float64) for column in columns]), status, notes
     )
-    return Sweep._of(describe, point_set, columns, point_rows, layout["version"])
+    return Sweep._of(
+        describe, point_set, columns, point_rows, layout["version"], layout.get("checks")
+    )

@@ -19,7 +19,8 @@ from fastqn._results.base import Readable
 from fastqn._results.estimate import Estimate
 from fastqn._results.selection import row_named
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
-from fastqn.kernels.status import STATUS_NAMES
+from fastqn.kernels.status import CONGESTED, OK, STATUS_NAMES
+from fastqn.sweeps.checks import SpotChecks
 from fastqn.sweeps.points import PointSet
 from fastqn.sweeps.rows import REASONS, Column, Rows, width
 
@@ -34,10 +35,12 @@ class Sweep(Readable):
     For a grid, `found["sojourn_time"]` has a dimension for each axis, in the order given. For any
     other design it has a single dimension, over the points. `found["nodes.blocking"]` has one more
     dimension, for the nodes. A stored sweep reads a measure from its folder only when it is asked
-    for. `version` is the version of fastqn that started the sweep.
+    for. `version` is the version of fastqn that started the sweep. `checks` has the errors that
+    `verify` found.
     """
 
     version: str
+    checks: SpotChecks | None = None
     _describe: Callable[[], dict[str, Any]]
     _design: PointSet
     _kept: Mapping[str, tuple[Column, slice]]
@@ -45,7 +48,13 @@ class Sweep(Readable):
 
     @classmethod
     def _of(
-        cls, describe: Any, design: PointSet, columns: Sequence[Column], rows: Rows, version: str
+        cls,
+        describe: Any,
+        design: PointSet,
+        columns: Sequence[Column],
+        rows: Rows,
+        version: str,
+        checks: Any = None,
     ) -> Self:
         ends = np.cumsum([width([column]) for column in columns]).tolist()
         kept = {
@@ -53,7 +62,15 @@ class Sweep(Readable):
         }
         for values in design.axes.values():
             values.flags.writeable = False
-        return cls(version=version, _describe=describe, _design=design, _kept=kept, _rows=rows)
+        checks = checks and SpotChecks._of(design, checks)
+        return cls(
+            version=version,
+            checks=checks,
+            _describe=describe,
+            _design=design,
+            _kept=kept,
+            _rows=rows,
+        )
 
     @cached_property
     def _study(self) -> dict[str, Any]:
@@ -118,11 +135,21 @@ class Sweep(Readable):
             [*labels, 'have a warning, in the column "reason"'], self._rows.counts(), strict=True
         )
         size = self._design.size
-        return tuple(
-            ResultWarning(WarningKind.POINTS, f"{count:,} of {size:,} points {label}")
-            for label, count in list(counted)[1:]
-            if count
+        advice = (
+            'check some with verify, or use the method "auto"'
+            if self.checks is None and self.task == "solve"
+            else ""
         )
+        return tuple(
+            ResultWarning(
+                WarningKind.POINTS,
+                f"{count:,} of {size:,} points {label}",
+                (),
+                advice * (status == CONGESTED),
+            )
+            for status, (label, count) in enumerate(counted)
+            if count and status != OK
+        ) + (self.checks.warnings if self.checks else ())
 
     def __getitem__(self, path: str) -> NDArray[Any]:
         """A measure, "status", "reason", or an axis's value at every point."""
@@ -173,6 +200,8 @@ class Sweep(Readable):
         for path in self._kept:
             level, _, name = path.partition(".")
             (layout.setdefault(level, {}) if name else layout)[name or level] = self[path]
+        if self.checks is not None:
+            layout["checks"] = self.checks._layout()
         study = {key: value for key, value in self._study.items() if key != "axes"}
         return layout | {"version": self.version, "study": study}
 
@@ -269,12 +298,23 @@ class Sweep(Readable):
         for point in np.unique(
             np.linspace(0, size - 1, MOST_ROWS).round().astype(np.int64)
         ).tolist():
-            table = self._table(point, point + 1)
-            rows.append([*(cell(table[label][0]) for label in labels), *self._cells(table, shown)])
+            own = self._table(point, point + 1)
+            rows.append([*(cell(own[label][0]) for label in labels), *self._cells(own, shown)])
         how = f"{self.task} ({self.method})" if self.task == "stability" else self.method
         title = f"Swept {size:,} points by {how}"
         if self.seed:
             title += f" (seed {self.seed})"
         if len(rows) < size:
             title += f"; {len(rows)} of them"
-        return [display.TextTable(title, [*labels, *shown], rows, len(labels))]
+        if policy := self._retrial_policy():
+            title += f"; {policy} retrial policy"
+        table = display.TextTable(title, [*labels, *shown], rows, len(labels))
+        return [table, *(self.checks._blocks() if self.checks else ())]
+
+    def _retrial_policy(self) -> str | None:
+        """The policy of the model's orbit, unless an axis may change it."""
+        model = self._study["model"]
+        if {"orbit", "orbit.policy", "policy"} & set(self._design.axes):
+            return None
+        policy: str | None = model.get("orbit", model).get("policy")
+        return policy

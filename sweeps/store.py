@@ -1,8 +1,8 @@
 """A sweep's folder: a Parquet dataset with one file, written atomically, for each part.
 
 A part is a range of consecutive points. `index.parquet` has no rows, and holds the study's
-description in its metadata. The folder holds nothing else, because some Parquet readers treat every
-file in it as data.
+description in its metadata. `verified.parquet` holds any spot checks in the same way. The folder
+holds nothing else, because some Parquet readers treat every file in it as data.
 """
 
 import contextlib
@@ -25,10 +25,10 @@ from fastqn._model_files.saving import as_written
 from fastqn.kernels.arrays import Ints
 from fastqn.kernels.status import MISSING, STATUS_NAMES
 from fastqn.sweeps.points import PointSet
-from fastqn.sweeps.rows import REASONS, Column, PointRows
+from fastqn.sweeps.rows import REASONS, Column, PointRows, width
 
 FOLDER_FORMAT = 1
-_INDEX, _KEY = "index.parquet", b"fastqn"
+_INDEX, _CHECKS, _KEY = "index.parquet", "verified.parquet", b"fastqn"
 _MOST_COLUMNS = 20_000
 _TYPES = {"stable": pa.bool_(), "seed": pa.int64()}
 
@@ -119,6 +119,16 @@ def claim(
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def write_checks(path: Path, design: PointSet, columns: Sequence[Column], checks: Any) -> None:
+    with replacing(path / _CHECKS, binary=True) as file:
+        file.write(encode(design, columns, 0, PointRows.missing(0, width(columns)), checks))
+
+
+def read_checks(path: Path) -> Any:
+    """The folder's spot checks, or None if it has none that can be read."""
+    return _read_metadata(path / _CHECKS)
 
 
 def part_path(folder: Path, part: int) -> Path:

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._engines import catalog
+from fastqn._engines.declaration import first_that_takes
 from fastqn._errors import InputError, located
 from fastqn._model_files.saving import as_written, model_table
 from fastqn._models.finite_source import FiniteSource
@@ -20,6 +21,7 @@ from fastqn.sweeps.points import PointSet, Values
 from fastqn.sweeps.rows import Column, PointRows, width
 from fastqn.sweeps.tasks import clean_task, evaluate_point, point_seed
 
+_KERNELS = catalog.engines_of("sweep", "decomposition")
 # Up to this many models are built before any work, so that a bad value wastes none.
 _MODELS_CHECKED = 1000
 # The number of parts to aim for, when the kernel solves the points and when Python runs them one by
@@ -51,13 +53,17 @@ class Study:
         stored: bool,
     ) -> None:
         self.model, (name, method, options) = model, task
-        self.seed, self.common_random_numbers = 0, False
+        self.seed, self.common_random_numbers, self.verify = 0, False, 0
         self.in_kernel = (
             name == "solve"
             and method in (None, "decomposition")
             and not (options or isinstance(model, FiniteSource))
             and "sojourn_time_variance" not in np.ravel(measures or [])
         )
+        if self.in_kernel and model._general_times():
+            # Erlang's formula needs as many servers as places, which only each point can tell.
+            settable = (each for each in map(model._parameter, design.axes) if each.field.array)
+            self.in_kernel = bool(first_that_takes(_KERNELS, model._as_if_changed(settable)))
         self._axes = bind_axes(model, design.axes, self.in_kernel)
         self.design = design._replace(order=in_running_order(self._axes))
         self._rebuilt = [at for at, axis in enumerate(self._axes) if axis.target is None]

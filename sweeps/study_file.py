@@ -18,6 +18,7 @@ _FIELDS = (
     "measures",
     "seed",
     "common_random_numbers",
+    "verify",
 )
 TASK_OPTIONS = (
     *("customers", "duration", "precision", "precision_of", "tails", "quantiles"),
@@ -35,7 +36,7 @@ def sweep_arguments(file: ModelFile, given: Mapping[str, Any]) -> dict[str, Any]
     if given.keys() & {"customers", "duration"}:
         replaced |= {"customers", "duration"}
     if "task" in given and given["task"] != table.get("task", "solve"):
-        replaced |= {"method", "common_random_numbers", *TASK_OPTIONS}
+        replaced |= {"method", "common_random_numbers", "verify", *TASK_OPTIONS}
         if "samples" not in table and given["task"] != "simulate":
             replaced.add("seed")
     return {name: value for name, value in table.items() if name not in replaced} | dict(given)

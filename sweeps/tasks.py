@@ -4,12 +4,12 @@ import hashlib
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._dispatch.solve import clean_method, require_options, solve
 from fastqn._engines import catalog
 from fastqn._engines.declaration import first_that_takes
@@ -81,22 +81,26 @@ class Task(NamedTuple):
         offer = dict(shared_measures(model))
         if self.name == "simulate":
             return offer | {"quantiles": ["sojourn_time", "delivered_time"]}, ()
-        if isinstance(model, Tandem) and model.orbit and self.method not in ("exact", "refined"):
+        if self.method == "auto":
+            offer[""] = [*offer[""], "error"]
+        elif isinstance(model, Tandem) and model.orbit and self.method not in ("exact", "refined"):
             offer[""] = [*offer[""], "sojourn_time_variance"]
         return offer, ("sojourn_time_variance", "waiting_time_variance")
 
     def run(self, model: Model, seed: int) -> Any:
         if self.name == "solve":
-            return solve(model, self.method, **self.options)
+            quiet = {"progress": False} if self.method == "auto" else {}
+            return solve(model, self.method, **{**self.options, **quiet})
         options: dict[str, Any] = {**self.options, **({"seed": seed} if self.simulated else {})}
         if self.name == "simulate":
             return _function(self.name)(model, **options, progress=False)
-        if self.method is None and default_method(model) == "decomposition":
+        if (
+            self.method is None
+            and not isinstance(model, RetrialQueue)
+            and default_method(model) != "simulation"
+        ):
             options = {}
-        found = _function(self.name)(model, self.method, **options, progress=False)
-        # The options apply to the whole study, so do not warn at a point that did not need them.
-        kept = (note for note in found.warnings if note.kind is not WarningKind.UNUSED_OPTION)
-        return replace(found, warnings=tuple(kept))
+        return _function(self.name)(model, self.method, **options, progress=False)
 
 
 def _function(task: str) -> Callable[..., Any]:
@@ -117,6 +121,10 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
         if options.get("history"):
             raise InputError("history is not kept by a sweep; solve one point for it")
         check.tolerance(options.get("tolerance", check.TOLERANCE))
+        if method == "auto":
+            from fastqn._dispatch.auto import Routes
+
+            Routes(models[0], **options)
         return Task(name, method, options, False)
     known = set(inspect.signature(_function(name)).parameters)
     check.table(
@@ -136,9 +144,11 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
 
     if method is None:
         simulated = any(default_method(model) in ("nbu", "simulation") for model in models)
+    elif method == "auto":
+        simulated = any(default_method(model, False) == "simulation" for model in models)
     else:
         simulated = check.one_of(method, "method", stability.METHODS) == "simulation"
-    stability.require_unused(options, simulated)
+    stability.require_unused(options, simulated or method == "auto")
     stability.simulation_options(options.get("customers"), options.get("precision"), 0)
     return Task(name, method, options, simulated)
 
@@ -174,7 +184,14 @@ def evaluate_point(
         ]
     except (OverloadError, ConvergenceError, InputError) as error:
         return np.nan, _FAILURES[type(error)], str(error)
-    return np.hstack(measures), _status(result.warnings), "; ".join(result.warnings)
+    # The options apply to the whole study, so a point that did not need them does not warn. Nor
+    # does one whose times are rescaled only because a rate is swept.
+    expected = {
+        WarningKind.UNUSED_OPTION,
+        *[WarningKind.RESCALED] * (not rescaling_warnings(model)),
+    }
+    warnings = tuple(each for each in result.warnings if each.kind not in expected)
+    return np.hstack(measures), _status(warnings), "; ".join(warnings)
 
 
 def _status(warnings: Warnings) -> int:

@@ -13,6 +13,7 @@ from fastqn._cli.options import (
     JsonOption,
     MethodOption,
     OutOption,
+    PrecisionOfOption,
     PrecisionOption,
     SeedOption,
     SetOption,
@@ -59,6 +60,7 @@ def optimize(
     customers: CustomersOption = None,
     duration: DurationOption = None,
     precision: PrecisionOption = None,
+    precision_of: PrecisionOfOption = None,
     seed: SeedOption = None,
     jobs: JobsOption = 1,
     save: Annotated[
@@ -80,6 +82,7 @@ def optimize(
     options |= given(
         customers=customers, duration=duration, precision=precision, seed=seed, n_jobs=jobs
     )
+    options |= given(precision_of=precision_of)
     found = fastqn.optimize(
         source.model, vary[0], uniform=uniform, method=method, confirm=confirm, **options
     )

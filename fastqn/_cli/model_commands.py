@@ -15,6 +15,7 @@ from fastqn._cli.options import (
     MethodsOption,
     OutOption,
     PlotOption,
+    PrecisionOfOption,
     PrecisionOption,
     QuantilesOption,
     SeedOption,
@@ -54,6 +55,17 @@ def solve(
     variance: Annotated[
         bool, option("--variance", None, "Include sources' waiting-time variances at any cost.")
     ] = False,
+    precision: Annotated[
+        float | None, option("--precision", "SHARE", "For auto: the relative error allowed (0.01).")
+    ] = None,
+    precision_of: PrecisionOfOption = None,
+    customers: Annotated[
+        float | None, option("--customers", "N", "For auto: the most to simulate.")
+    ] = None,
+    seed: Annotated[
+        int | None, option("--seed", "N", "For auto: the seed of a simulation (0).")
+    ] = None,
+    jobs: JobsOption = 1,
     as_json: JsonOption = False,
     out: OutOption = None,
 ) -> None:
@@ -63,7 +75,8 @@ def solve(
         method=method, algorithm=algorithm, tolerance=tolerance, max_iterations=max_iterations
     )
     options |= given(history=history or None, check_uniqueness=check_uniqueness or None)
-    options |= given(blocking=parse_list(blocking))
+    options |= given(blocking=parse_list(blocking), precision=precision, precision_of=precision_of)
+    options |= given(customers=customers, seed=seed, n_jobs=None if jobs == 1 else jobs)
     if variance and not isinstance(model, fastqn.FiniteSource):
         raise InputError("--variance is for finite-source models")
     found = fastqn.solve(model, **options)
@@ -79,9 +92,7 @@ def simulate(
     customers: CustomersOption = None,
     duration: DurationOption = None,
     precision: PrecisionOption = None,
-    precision_of: Annotated[
-        str | None, option("--precision-of", "PATH", "The measure for --precision (sojourn_time).")
-    ] = None,
+    precision_of: PrecisionOfOption = None,
     tails: Annotated[
         bool, option("--tails", None, "Add quantiles, and distributions of retrials and orbit.")
     ] = False,
@@ -127,7 +138,8 @@ def stability(
     file: FileArgument,
     settings: SetOption = None,
     methods: Annotated[
-        list[str] | None, option("--method", "NAMES", "decomposition, exact, nbu or simulation.")
+        list[str] | None,
+        option("--method", "NAMES", "decomposition, exact, nbu, simulation or auto."),
     ] = None,
     vary: VaryOption = None,
     customers: Annotated[
@@ -135,6 +147,9 @@ def stability(
     ] = None,
     precision: Annotated[
         float | None, option("--precision", "SHARE", "Of a simulated limit or boundary (0.005).")
+    ] = None,
+    precision_of: Annotated[
+        str | None, option("--precision-of", "PATH", "Can only be max_arrival_rate.")
     ] = None,
     seed: SeedOption = None,
     jobs: JobsOption = 1,
@@ -146,6 +161,9 @@ def stability(
     model, chosen = read_model(file, settings, out, plot), parse_measures(methods)
     require_kept(model, settings, axes := parse_axes(vary))
     options = given(customers=customers, precision=precision, seed=seed, n_jobs=jobs)
+    if axes and precision_of:
+        raise InputError("--precision-of has no effect on a map, whose boundary is made precise")
+    options |= given(precision_of=precision_of)
     if axes:
         return report(fastqn.stability_map(model, axes, chosen, **options), as_json, out, plot)
     if plot or (chosen and len(chosen) > 1):
@@ -162,6 +180,7 @@ def compare(
     customers: CustomersOption = None,
     duration: DurationOption = None,
     precision: PrecisionOption = None,
+    precision_of: PrecisionOfOption = None,
     seed: SeedOption = None,
     jobs: JobsOption = 1,
     as_json: JsonOption = False,
@@ -173,6 +192,7 @@ def compare(
     require_kept(model, settings, axes := parse_axes(vary))
     options = given(measures=parse_measures(measures), customers=customers, seed=seed, n_jobs=jobs)
     options |= given(duration=duration, precision=precision, methods=parse_measures(methods))
+    options |= given(precision_of=precision_of)
     if not axes:
         return report(fastqn.compare(model, **options), as_json, out, plot)
     from fastqn._dispatch.compare import compare_at

@@ -27,6 +27,9 @@ DurationOption = Annotated[float | None, option("--duration", "TIME", "Time to s
 PrecisionOption = Annotated[
     float | None, option("--precision", "SHARE", "Stop at this relative half-width, as 0.01.")
 ]
+PrecisionOfOption = Annotated[
+    str | None, option("--precision-of", "PATH", "The measure for --precision (sojourn_time).")
+]
 SeedOption = Annotated[int | None, option("--seed", "N", "Repeats a run; by default a fresh one.")]
 JobsOption = Annotated[int, option("--jobs", "N", "Workers to use (1); -1 for every CPU.")]
 JsonOption = Annotated[bool, option("--json", None, "Print one JSON object instead of tables.")]
@@ -37,7 +40,7 @@ PlotOption = Annotated[
     Path | None, option("--plot", "FILE", "Also draw it, as .png, .pdf or .svg.")
 ]
 MethodOption = Annotated[
-    str | None, option("--method", "NAME", "Such as decomposition, refined or exact.")
+    str | None, option("--method", "NAME", "Such as decomposition, exact or auto.")
 ]
 MethodsOption = Annotated[
     list[str] | None, option("--method", "NAMES", "Methods, as in decomposition,exact.")

@@ -19,6 +19,7 @@ from fastqn._cli.options import (
     MeasuresOption,
     MethodOption,
     PlotOption,
+    PrecisionOfOption,
     PrecisionOption,
     QuantilesOption,
     SeedOption,
@@ -60,6 +61,10 @@ def sweep(
     customers: CustomersOption = None,
     duration: DurationOption = None,
     precision: PrecisionOption = None,
+    precision_of: PrecisionOfOption = None,
+    verify: Annotated[
+        int | None, option("--verify", "N", "Check this many points by the method auto.")
+    ] = None,
     quantiles: QuantilesOption = None,
     options: Annotated[
         list[str] | None, option("--option", "NAME=VALUE", "Another option of the task.")
@@ -91,6 +96,7 @@ def sweep(
     arguments = given(axes=points or parse_axes(vary) or None, design=design, samples=samples)
     arguments |= given(task=task, method=method, measures=parse_measures(measures), seed=seed)
     arguments |= given(customers=customers, duration=duration, precision=precision)
+    arguments |= given(precision_of=precision_of, verify=verify)
     arguments |= given(quantiles=parse_list(quantiles), common_random_numbers=common or None)
     if twice := arguments.keys() & (others := parse_settings(options, "--option")).keys():
         raise InputError(f"--option gives {min(twice)}, which has its own flag too; keep one")

@@ -41,17 +41,22 @@ class Goal:
     def values(self, result: Any) -> dict[str, float]:
         return {path: float(np.max(measure.of(result))) for path, measure in self.choices.items()}
 
+    def ratio_of(self, result: Any) -> float:
+        return max(value / self.bounds[path] for path, value in self.values(result).items())
+
+    def _ratio(self, model: Model) -> float:
+        return self.ratio_of(solve(model, self.method))
+
     def cost(self, model: Model) -> float:
         """The largest ratio of a measure to its bound. A cost of 1 or less meets the target."""
         try:
-            values = self.values(solve(model, self.method))
+            return self._ratio(model)
         except OverloadError as error:
             return NO_ANSWER * (
                 1 + as_network(model)._total_rate / max(error.max_arrival_rate, 1e-50)
             )
         except ConvergenceError:
             return NO_ANSWER
-        return max(values[path] / bound for path, bound in self.bounds.items())
 
 
 def finite(cost: float) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cache
 from textwrap import shorten
 from typing import Any
 
@@ -13,7 +14,9 @@ from fastqn._design.goal import Goal
 from fastqn._dispatch.solve import clean_method, solve
 from fastqn._engines import catalog
 from fastqn._errors import FastqnError, InputError, TargetError
+from fastqn._models.features import Feature
 from fastqn._models.field_table import Role
+from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._models.paths.parameter import Parameter
@@ -23,6 +26,8 @@ from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import SET_BUFFER, SET_SERVICE_RATE
 
 _MOST_NODES = 200
+# A design that loses more than this share of its customers says so, unless losses were in its goal.
+_NOTABLE_LOSS = 0.05
 
 
 def optimize(
@@ -38,6 +43,7 @@ def optimize(
     customers: int | None = None,
     duration: float | None = None,
     precision: float | None = None,
+    precision_of: str | None = None,
     seed: int | None = None,
     n_jobs: int = 1,
     progress: bool = True,
@@ -57,9 +63,13 @@ def optimize(
         minimize: With `total`, the measure to keep low. By default the sojourn time, or the loss
             probability where there is no orbit.
         uniform: Give every node the same buffer.
-        method: As for `solve`.
+        method: As for `solve`. With "auto", a simulated design meets a target only if its whole
+            interval does, and an independent run agrees.
         confirm: Simulate the design too.
-        customers, duration, precision, seed, n_jobs, progress: As for `simulate`, with `confirm`.
+        customers, duration, precision, seed, n_jobs, progress: As for `simulate`, with `confirm`;
+            and all but `duration` as for `solve`, with the method "auto".
+        precision_of: For "auto", the measure of the chosen design that must be that precise; by
+            default the first of the target.
 
     Raises:
         TargetError: No design meets the target; it gives the best that was reached.
@@ -71,20 +81,35 @@ def optimize(
     if not isinstance(vary, str):
         raise InputError(f"vary must be one dotted path; found {check.shown(vary)}")
     parameter = model._parameter(vary)
-    _check_options(parameter, target, total, minimize, uniform, confirm, simulation)
+    auto = method == "auto"
+    if precision_of is not None and not auto:
+        raise InputError('precision_of is an option of the method "auto" only')
+    only_to_confirm = [name for name in simulation if not auto or name == "duration"]
+    _check_options(parameter, target, total, minimize, uniform, confirm, only_to_confirm)
+    lossy = Feature.LOSSES in model._features
+    bounds, field = target, "target"
     if target is None:
-        lossy = isinstance(model, Network | NetworkCase) and as_network(model).orbit is None
-        goal = Goal(
-            model,
+        bounds, field = (
             {minimize or ("loss_probability" if lossy else "sojourn_time"): 1},
             "minimize",
-            method,
         )
+    assert bounds is not None
+    goal: Goal
+    if auto:
+        from fastqn._design.auto_design import checked_design
+        from fastqn._design.auto_goal import AutoGoal
+
+        options = {"precision": precision, "precision_of": precision_of, "customers": customers}
+        goal = AutoGoal(
+            model, bounds, field, **options, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+        start = _rough_design(model, parameter, total, uniform, bounds, field)
+        values, solution = checked_design(model, parameter, total is not None, goal, start)
+        designed = model.with_values(values)
     else:
-        goal = Goal(model, target, "target", method)
-    values = _search(model, parameter, total, uniform, goal)
-    designed = model.with_values(values)
-    solution = solve(designed, method)
+        goal = Goal(model, bounds, field, method)
+        designed = model.with_values(values := _search(model, parameter, total, uniform, goal))
+        solution = solve(designed, method)
     reached = goal.values(solution)
     if target is not None and any(reached[path] > bound for path, bound in goal.bounds.items()):
         raise TargetError(
@@ -110,7 +135,7 @@ def optimize(
         target=goal.bounds if target else None,
         solution=solution,
         simulation=simulated,
-        warnings=warnings,
+        warnings=warnings + _loss_warnings(goal, solution),
         _choices=goal.choices,
     )
 
@@ -138,6 +163,41 @@ def _check_options(
         )
     if simulation and not confirm:
         raise InputError(f"{min(simulation)} has no effect without confirm")
+
+
+def _loss_warnings(goal: Goal, solution: Any) -> Warnings:
+    """A warning if the design keeps its measures low by turning customers away."""
+    bounded = any(each.name in ("loss_probability", "blocking") for each in goal.choices.values())
+    if bounded or not solution.loss_probability > _NOTABLE_LOSS:
+        return ()
+    finding = (
+        f"this design loses {solution.loss_probability:.1%} of its customers, which itself keeps "
+        f"{' and '.join(goal.choices)} low"
+    )
+    return (
+        ResultWarning(WarningKind.HIGH_LOSS, finding, goal.choices, "bound loss_probability too"),
+    )
+
+
+def _rough_design(
+    model: Model, parameter: Parameter, total: Any, uniform: bool, bounds: Any, field: str
+) -> dict[str, Any]:
+    """Where the method "auto" starts: the default method's design, with exponential times."""
+    if isinstance(model, FiniteSource) and total is None and parameter.field.role is not None:
+        # The default method is the exact one, which may be out of reach.
+        present = getattr(model, parameter.key)
+        return {parameter.path: 1 if present is None else np.max(present).item()}
+    general = model._general_times()
+    plain = model.with_values({model._parameter(path).key: None for path in general})
+    goal, vary = Goal(plain, bounds, field, clean_method(plain, None)), parameter.path
+    if total is not None or parameter.is_whole or parameter.field.role is None:
+        return _search(plain, parameter, total, uniform, goal)
+    cost = cache(lambda value: goal.cost(plain.with_values({vary: value})))
+    start, largest = _typical_rate(plain), parameter.field.role is Role.LOAD
+    if 0 < (rate := search.best_rate(cost, start, largest)) < math.inf:
+        return {vary: rate}
+    # The target holds throughout by that method, but in truth it may fail where it comes closest.
+    return {vary: max(search.scan_rates(cost, start, largest), key=cost)}
 
 
 def _missed(goal: Goal, simulated: Any) -> Warnings:
@@ -179,7 +239,8 @@ def _search(
         return {vary: search.best_count(cost, int(field.least), largest)}
     rate = search.best_rate(cost, _typical_rate(model), largest)
     if rate in (0.0, math.inf):
-        raise InputError(f"target holds at any {vary}, so none is best; tighten it")
+        lossy = ", or bound loss_probability too" if Feature.LOSSES in model._features else ""
+        raise InputError(f"target holds at any {vary}, so none is best; tighten it{lossy}")
     return {vary: rate}
 
 

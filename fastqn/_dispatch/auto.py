@@ -86,12 +86,12 @@ class Routes:
     def __init__(
         self,
         model: Model,
-        precision: Any,
-        precision_of: Any,
-        customers: Any,
-        seed: Any,
-        n_jobs: Any,
-        progress: bool,
+        precision: float | None = None,
+        precision_of: str | None = None,
+        customers: int | None = None,
+        seed: int | None = None,
+        n_jobs: int = 1,
+        progress: bool = True,
     ) -> None:
         self._model, self.precision = model, auto_defaults.precision(precision)
         self._path = "sojourn_time" if precision_of is None else precision_of

@@ -25,6 +25,7 @@ def compare(
     customers: int | None = None,
     duration: float | None = None,
     precision: float | None = None,
+    precision_of: str | None = None,
     seed: int | None = None,
     n_jobs: int = 1,
     progress: bool = True,
@@ -36,9 +37,19 @@ def compare(
         methods: The methods of `solve` to show; by default, its default.
         measures: The dotted paths of the measures that the table shows. By default those of the
             system and of each class, and two of each of the eight worst nodes or sources.
-        customers, duration, precision, seed, n_jobs, progress: As for `simulate`.
+        customers, duration, precision, precision_of, seed, n_jobs, progress: As for `simulate`. The
+            method "auto" takes the last five too.
     """
-    solutions = {method: solve(model, method) for method in _methods(model, methods)}
+    chosen = _methods(model, methods)
+    # The method "auto" gets another seed, so that its run is independent of the simulation.
+    for_auto: dict[str, Any] = {
+        "precision": precision,
+        "precision_of": precision_of,
+        "n_jobs": n_jobs,
+        "progress": progress,
+    }
+    for_auto["seed"] = None if seed is None else check.seed(seed) + 1
+    solutions = {m: solve(model, m, **for_auto if m == "auto" else {}) for m in chosen}
     sizes, offered = level_sizes(model), shared_measures(model)
     if measures is None:
         level, first = next(iter(sizes)), next(iter(solutions.values()))
@@ -58,6 +69,7 @@ def compare(
         customers=customers,
         duration=duration,
         precision=precision,
+        precision_of=None if precision is None and "auto" in chosen else precision_of,
         seed=seed,
         n_jobs=n_jobs,
         progress=progress,
@@ -67,7 +79,7 @@ def compare(
         simulation=simulation,
         _choices=tuple(measure_paths),
         warnings=tuple(
-            # The advice for an approximation is to simulate, which has been done here.
+            # The advice for an approximation is to check it, which has been done here.
             warning.reworded(f"{result.method}: ", warning.kind is not WarningKind.APPROXIMATION)
             for result in (*solutions.values(), simulation)
             for warning in result.warnings
@@ -88,7 +100,8 @@ def compare_at(model: Model, settings: Sequence[Mapping[str, Any]], **options: A
     models = [model.with_values(values) for values in settings]
     for changed in models:
         for method in _methods(changed, options.get("methods")):
-            solve(changed, method)
+            if method != "auto":
+                solve(changed, method)
     options["seed"] = check.seed(options.get("seed"))
     comparisons = [compare(changed, **options) for changed in models]
     warnings = tuple(

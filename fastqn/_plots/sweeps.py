@@ -9,6 +9,7 @@ from fastqn import _checks as check
 from fastqn._display import cell, labels
 from fastqn._errors import InputError
 from fastqn._plots import style
+from fastqn._plots.checks import mark_checks
 
 _MOST_CURVES = 8
 _UNSTABLE: dict[str, Any] = {
@@ -23,7 +24,7 @@ class _View:
     """The slice of a sweep to draw, with the axes in `at` held fixed. `axes` has the others."""
 
     def __init__(self, sweep: Any, at: Mapping[str, Any]) -> None:
-        self._sweep, self.axes = sweep, {}
+        self._sweep, self.axes, self.held = sweep, {}, {}
         self._index: list[int | slice] = []
         self.grid = sweep.design == "grid"
         for path in at:
@@ -31,6 +32,7 @@ class _View:
         for path, values in sweep.axes.items():
             if path in at or (self.grid and values.size == 1 and len(sweep.axes) > 1):
                 self._index.append(_position(path, values, at.get(path, values[0])))
+                self.held[path] = values[self._index[-1]]
             else:
                 self._index.append(slice(None))
                 shown = labels(values)
@@ -78,6 +80,8 @@ def plot_sweep(
         _map(ax := style.axes(ax), view, measure)
     else:
         _curves(ax := style.axes(ax), view, measure, sweep, sampled)
+    if sweep.checks is not None:
+        mark_checks(ax, sweep.checks, measure, paths[: 1 + (kind == "map")], view.held)
     ax.set_xlabel(style.label(paths[0]))
     if style.scale_of(view.axes[paths[0]]) == "log":
         ax.set_xscale("log")

@@ -51,7 +51,8 @@ class Measures(NamedTuple):
 
     `system`, `classes` (empty for one class), `nodes` and `queues` are views of `values`.
     `class_nodes[k]` has the measures of class k, laid out as in `nodes`. `load` is each queue's
-    offered load per server.
+    offered load per server. `variance` is that of each node's number, and `capacity` what the node
+    carries when always full.
     """
 
     values: Floats
@@ -61,6 +62,8 @@ class Measures(NamedTuple):
     queues: Floats
     class_nodes: Floats
     load: Floats
+    variance: Floats
+    capacity: Floats
 
 
 class Balance(NamedTuple):
@@ -94,6 +97,8 @@ def new_measures(network: FlatNetwork) -> Measures:
         queues=by_queue.reshape(-1, queues),
         class_nodes=np.zeros((classes, len(CLASS_NODE_NAMES), nodes)),
         load=np.zeros(queues),
+        variance=np.empty(nodes),
+        capacity=np.empty(nodes),
     )
 
 
@@ -131,6 +136,7 @@ def measure_node(
     out.nodes[NODE_NUMBER, node] = state.mean
     out.nodes[NODE_TIME, node] = state.mean / carried if state.mean > _IDLE else service_time
     out.nodes[LOG_NORMALIZATION, node] = state.log_normalization
+    out.variance[node], out.capacity[node] = state.variance, 1.0 / ratios[ratios.size - 1]
     return state.admitted
 
 

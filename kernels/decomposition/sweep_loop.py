@@ -16,10 +16,12 @@ from fastqn.kernels.arrays import (
     STALE_CONVOLUTION,
     STALE_FLOWS,
     STALE_LIMIT,
+    Flags,
     FlatNetwork,
     Floats,
     Ints,
 )
+from fastqn.kernels.decomposition.error_terms import ErrorTerms
 from fastqn.kernels.decomposition.fixed_point import (
     ARRIVAL_RATE,
     CONVERGED,
@@ -35,7 +37,8 @@ from fastqn.kernels.decomposition.fixed_point import (
     start_saturated,
 )
 from fastqn.kernels.decomposition.measures import Measures, measure
-from fastqn.kernels.decomposition.trust import trusted
+from fastqn.kernels.decomposition.storms import safe_load
+from fastqn.kernels.decomposition.trust import estimate_errors, trusted
 from fastqn.kernels.jit import kernel, step, variable
 from fastqn.kernels.linear_algebra.vectors import clear
 from fastqn.kernels.product_form.node_ratios import NodeRatios, convolve_nodes
@@ -62,12 +65,14 @@ class Points(NamedTuple):
     """The points' values, and their results in `table` and `status`, with a row for each point.
 
     `columns` has the position in `Measures.values` of each result, or −1 for the load limit.
+    `may_storm` marks the solved points that are above `safe_load`, unless it is empty.
     """
 
     values: Floats
     columns: Ints
     table: Floats
     status: NDArray[np.uint8]
+    may_storm: Flags
 
 
 class RecentSolutions(NamedTuple):
@@ -107,12 +112,8 @@ def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) ->
 
 
 @step
-def record_point(
-    network: FlatNetwork, points: Points, point: int, status: int, limit: float, out: Measures
-) -> None:
+def record_point(points: Points, point: int, status: int, limit: float, out: Measures) -> None:
     """Write a point's status and results. If it has no solution, all but the load limit are NaN."""
-    if status == OK and not trusted(network, out):
-        status = CONGESTED
     points.status[point] = status
     for column in range(points.columns.size):
         value = out.values[np.uint64(max(points.columns[column], 0))]
@@ -162,6 +163,7 @@ def solve_points(
     convolved: NodeRatios,
     flows: Flows,
     out: Measures,
+    errors: ErrorTerms,
     recent: RecentSolutions,
     axes: Axes,
     points: Points,
@@ -170,7 +172,7 @@ def solve_points(
     """Solve a single-class network at each point. The network's arrays are overwritten."""
     budget = variable(MOST_ITERATIONS)
     goal = variable(GIVEN_INFLOW if network.policy == LOST else FIND_RETRIALS)
-    limit, known = math.inf, 0
+    limit, safe, known = math.inf, math.inf, 0
     for point in range(points.status.size):
         stale = apply_point(network, axes, points.values, point)
         if stale >= STALE_CONVOLUTION:
@@ -180,14 +182,19 @@ def solve_points(
             start_saturated(network, convolved, flows, variable(False))
             ended = newton(network, convolved, flows, variable(FIND_LIMIT), tolerance, budget)
             limit = flows.state[ARRIVAL_RATE] if ended == CONVERGED else math.nan
+            if points.may_storm.size:
+                safe = safe_load(network, convolved, flows, limit)
         arrival_rate = network.traffic.arrival_rate[0]
         status = OVERLOADED if arrival_rate >= limit * (1.0 - LIMIT_MARGIN) else UNCONVERGED
         if status == UNCONVERGED:
             _predict(recent, known, arrival_rate, flows)
             ended = newton(network, convolved, flows, goal, tolerance, budget)
             if ended == CONVERGED and measure(network, convolved, flows, out):
-                status, known = OK, known + 1
+                good = trusted(estimate_errors(network, convolved, out, errors))
+                status, known = OK if good else CONGESTED, known + 1
+                if arrival_rate >= safe:
+                    points.may_storm[point] = True
                 _remember(recent, flows)
         if status == UNCONVERGED or math.isnan(limit):
             clear(flows.response)
-        record_point(network, points, point, status, limit, out)
+        record_point(points, point, status, limit, out)

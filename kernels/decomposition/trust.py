@@ -1,89 +1,117 @@
-"""Whether a solution lies in the "range of trust", where the decomposition is accurate."""
+"""The decomposition's estimated errors, and whether they are small enough for it to be trusted."""
+
+import math
+from typing import NamedTuple
 
 from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork
-from fastqn.kernels.decomposition.measures import BLOCKING, Measures
+from fastqn.kernels.decomposition.error_terms import (
+    BLOCKED,
+    DETOUR,
+    FEEDBACK,
+    FEEDBACK_NUMBER,
+    GAIN,
+    LATER_NUMBER,
+    ORBIT_NUMBER,
+    RETRIAL_NUMBER,
+    SAME_NODE,
+    TERMS,
+    TOGETHER,
+    ErrorTerms,
+    add_node,
+    finish_terms,
+    matters,
+    start_terms,
+)
+from fastqn.kernels.decomposition.measures import Measures
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.outcomes import NUMBER, ORBIT
+from fastqn.kernels.outcomes import (
+    BLOCKING_BOUND,
+    LOSS,
+    NUMBER,
+    ORBIT,
+    RETRIALS,
+    THROUGHPUT,
+    TIME_BOUND,
+    UNIMPORTANT,
+)
+from fastqn.kernels.product_form.node_ratios import NodeRatios, ratios_of
 
-# The paper reports its method to be accurate up to this offered load per server, and this blocking
-# probability.
-TRUSTED_LOAD = 0.8
-TRUSTED_BLOCKING = 0.05
-# If most retrials enter at one node, the accuracy study supports only this much blocking.
-TRUSTED_AT_ONE_ENTRY = 0.01
-# A constant-rate orbit is modelled as an M/M/1 queue. Customers really reach it in bursts, which
-# can make it several times longer. That matters once it holds this fraction of all customers.
-TRUSTED_IN_ORBIT = 0.02
-# Feedback is ignored up to this probability, as are routes to other nodes that are no likelier.
-_LIKELY = 0.25
+# A safety factor for each term. The next three are for the effects of wrong blocking on the number
+# in orbit, on a loss network's throughput, and through that on its number. All were chosen on the
+# accuracy study's tuning seeds.
+_FACTORS = (1.5, 1.0, 1.0, 1.0, 1.0, 1.2, 1.0, 2.0, 1.2, 1.5, 1.3, 2.0)
+_THROUGH_ORBIT, _OF_THROUGHPUT, _THROUGH_LOSSES = 1.15, 1.5, 1 / 3
+# Retrials and feedback have opposite effects. This share of the smaller is taken to cancel, up to a
+# relative error of _MOST_CANCELLED.
+_CANCELLED, _MOST_CANCELLED = 0.7, 0.25
+# A constant-rate orbit retries in long runs, which fill a node more than single retrials do.
+_IN_RUNS = 2.5
 
 
-@step
-def _return_probability(network: FlatNetwork, node: int) -> float:
-    """The probability that a customer leaving `node` returns directly or by way of one other node.
+class RelativeErrors(NamedTuple):
+    """`blocking` is the error of the loss probability, or of the retrials per customer."""
 
-    Only routes to other nodes with a probability above _LIKELY are followed. With several classes,
-    the result is the largest over the classes.
-    """
-    routing, size, most = network.routing, network.nodes.buffer.size, 0.0
-    for row in range(node, routing.exit.size, size):
-        share = 0.0
-        for route in range(routing.start[row], routing.start[row + 1]):
-            chance, there = routing.probability[route], row - node + routing.target[route]
-            if there == row:
-                share += chance
-            elif chance > _LIKELY:
-                for back in range(routing.start[there], routing.start[there + 1]):
-                    share += chance * routing.probability[back] * (routing.target[back] == node)
-        most = max(most, share)
-    return most
+    time: float
+    throughput: float
+    blocking: float
 
 
 @step
-def _node_with_feedback(network: FlatNetwork, out: Measures) -> int:
-    """The first node whose blocking probability is unreliable because of feedback, or −1.
-
-    A customer who returns at once has just freed a place, yet the decomposition blocks it as often
-    as any other. With return probability p, that overstates blocking by the mean number of visits,
-    1 / (1 − p), and the cost of blocking by the same factor again, through the visits lost. The
-    trusted blocking is therefore multiplied by (1 − p)².
-    """
-    for node in range(out.nodes.shape[1]):
-        if out.nodes[BLOCKING, node] > 1e-6:
-            share = _return_probability(network, node)
-            if share > _LIKELY and out.nodes[BLOCKING, node] > TRUSTED_BLOCKING * (1 - share) ** 2:
-                return node
-    return -1
+def relative_errors(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> RelativeErrors:
+    """Call once every node is added. The terms are left multiplied by their safety factors."""
+    finish_terms(network, out, errors)
+    terms, blocked = errors.terms, errors.totals[BLOCKED]
+    if blocked == 0.0:
+        return RelativeErrors(0.0, 0.0, 0.0)
+    gain, constant = errors.totals[GAIN] / blocked, network.policy == CONSTANT
+    opposed = min(
+        gain * (terms[SAME_NODE] + terms[TOGETHER]), gain * terms[FEEDBACK], _MOST_CANCELLED
+    )
+    terms[RETRIAL_NUMBER] *= _IN_RUNS if constant else 1.0
+    more = less = -_CANCELLED * opposed
+    for term in range(TERMS):
+        terms[term] *= _FACTORS[term]
+        if term < FEEDBACK:
+            more += gain * terms[term]
+        elif term < FEEDBACK_NUMBER:
+            less += gain * terms[term]
+    if math.isnan(more + less):
+        return RelativeErrors(math.inf, math.inf, math.inf)
+    change = max(more, less)
+    number = (
+        max(terms[FEEDBACK_NUMBER], terms[RETRIAL_NUMBER])
+        + terms[LATER_NUMBER]
+        + terms[ORBIT_NUMBER]
+    )
+    if network.policy == LOST:
+        throughput = _OF_THROUGHPUT * change * blocked / out.system[THROUGHPUT]
+    else:
+        throughput, number = 0.0, number + change * abs(errors.totals[DETOUR])
+    busy = blocked / network.orbit_rate[0] if constant else 0.0
+    number += _THROUGH_ORBIT * out.system[ORBIT] * change / (1.0 - busy)
+    time = number / out.system[NUMBER] + _THROUGH_LOSSES * throughput
+    if (out.system[LOSS] + out.system[RETRIALS]) * (1.0 + more) < 0.3 * UNIMPORTANT:
+        return RelativeErrors(time, throughput, 0.0)
+    return RelativeErrors(time, throughput, max(more / (1.0 + more), less))
 
 
 @step
-def _trusted_blocking(network: FlatNetwork) -> float:
-    """The highest blocking probability at which this network's solution is trusted."""
-    for share in network.traffic.retrial_entry:
-        if share > 0.5 and network.policy != LOST:
-            return TRUSTED_AT_ONE_ENTRY
-    return TRUSTED_BLOCKING
-
-
-@step
-def orbit_in_doubt(network: FlatNetwork, out: Measures) -> bool:
-    """Whether a constant-rate orbit is large enough for the error of its M/M/1 model to matter."""
-    large: bool = out.system[ORBIT] > TRUSTED_IN_ORBIT * out.system[NUMBER]
-    return network.policy == CONSTANT and large
-
-
-@step
-def trusted(network: FlatNetwork, out: Measures) -> bool:
-    """Whether the measures lie in the method's range of trust."""
-    inside, most = not orbit_in_doubt(network, out), _trusted_blocking(network)
-    for queue in range(out.load.size):
-        inside &= out.load[queue] <= TRUSTED_LOAD
-    for node in range(out.nodes.shape[1]):
-        inside &= out.nodes[BLOCKING, node] <= most
-    return inside and _node_with_feedback(network, out) < 0
+def trusted(found: RelativeErrors) -> bool:
+    """False if an error is beyond its bound, or could not be estimated."""
+    return (
+        found.time <= TIME_BOUND
+        and found.throughput <= TIME_BOUND
+        and found.blocking <= BLOCKING_BOUND
+    )
 
 
 @kernel
-def trust(network: FlatNetwork, out: Measures) -> tuple[bool, float, int]:
-    """For callers in Python: `trusted`, the highest trusted blocking, and any feedback node."""
-    return trusted(network, out), _trusted_blocking(network), _node_with_feedback(network, out)
+def estimate_errors(
+    network: FlatNetwork, convolved: NodeRatios, out: Measures, errors: ErrorTerms
+) -> RelativeErrors:
+    """The errors of a single-class network's measures."""
+    start_terms(network, out, errors)
+    for node in range(network.nodes.buffer.size):
+        if matters(out, errors, node):
+            add_node(network, out, errors, node, ratios_of(network.nodes, convolved, node))
+    return relative_errors(network, out, errors)

@@ -25,7 +25,7 @@ _FREE = -1
 _EXITS, _RETRIALS, _BLOCKED, _CHANCE = range(-4, 0)
 # About this many arrival rates are tried, where the chain depends on that rate.
 _TRIALS = 12
-_MOST_ENTRIES = 20_000_000
+MOST_BAND_ENTRIES = 20_000_000
 
 
 class SaturatedChain(NamedTuple):
@@ -117,7 +117,7 @@ def lay_out(network: FlatNetwork, chain: SaturatedChain) -> ChainSize:
         parts, chain.stride[node] = first_part[node + 1] - first_part[node], int(states)
         band += states * _ways(nodes.buffer[node], parts - 1) * (parts > 1)
         states *= _ways(nodes.buffer[node], parts)
-        if states * (2.0 * band + 1.0 - _EXITS) > _MOST_ENTRIES:
+        if states * (2.0 * band + 1.0 - _EXITS) > MOST_BAND_ENTRIES:
             return ChainSize(0, 0, math.inf)
     moves = (network.routing.target.size + nodes.buffer.size) * widest**2
     work = states * (band * (band + 60.0) / 4.0 + 4.0 * moves * widest)

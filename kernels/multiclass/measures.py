@@ -1,6 +1,7 @@
 """The measures of a network with several classes, from its converged flows."""
 
 from fastqn.kernels.arrays import FlatNetwork
+from fastqn.kernels.decomposition.error_terms import ErrorTerms, add_node, matters, start_terms
 from fastqn.kernels.decomposition.measures import (
     BLOCKING,
     CARRIED,
@@ -15,6 +16,7 @@ from fastqn.kernels.decomposition.measures import (
     record_outcomes,
     stream_outcomes,
 )
+from fastqn.kernels.decomposition.trust import RelativeErrors, relative_errors
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.linear_algebra.vectors import dot
 from fastqn.kernels.multiclass.equations import (
@@ -64,3 +66,16 @@ def measure_classes(network: FlatNetwork, flows: ClassFlows, out: Measures) -> b
         found &= record_outcomes(network.policy, own, out.classes[kind])
         total = pooled(total, own)
     return record_outcomes(network.policy, total, out.system) and found
+
+
+@kernel
+def estimate_class_errors(
+    network: FlatNetwork, flows: ClassFlows, out: Measures, errors: ErrorTerms
+) -> RelativeErrors:
+    """The errors of the system's measures, after `measure_classes`."""
+    start_terms(network, out, errors)
+    for node in range(network.nodes.buffer.size):
+        if matters(out, errors, node):
+            convolve_mixed(network, flows, node)
+            add_node(network, out, errors, node, flows.ratios[: network.nodes.buffer[node]])
+    return relative_errors(network, out, errors)

@@ -3,9 +3,11 @@
 import math
 
 from fastqn.kernels.arrays import LOST, STALE_LIMIT, FlatNetwork
+from fastqn.kernels.decomposition.error_terms import ErrorTerms
 from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN, WORST_ERROR
 from fastqn.kernels.decomposition.measures import Measures
 from fastqn.kernels.decomposition.sweep_loop import Axes, Points, apply_point, record_point
+from fastqn.kernels.decomposition.trust import trusted
 from fastqn.kernels.jit import kernel
 from fastqn.kernels.multiclass.load_curve import (
     LIMIT_TOLERANCE,
@@ -14,14 +16,19 @@ from fastqn.kernels.multiclass.load_curve import (
     find_limit,
     total_rate,
 )
-from fastqn.kernels.multiclass.measures import measure_classes
+from fastqn.kernels.multiclass.measures import estimate_class_errors, measure_classes
 from fastqn.kernels.multiclass.newton import Continuation, start_at
-from fastqn.kernels.status import METASTABLE, OK, OVERLOADED, UNCONVERGED
+from fastqn.kernels.status import CONGESTED, METASTABLE, OK, OVERLOADED, UNCONVERGED
 
 
 @kernel
 def solve_class_points(
-    network: FlatNetwork, curve: Continuation, out: Measures, axes: Axes, points: Points
+    network: FlatNetwork,
+    curve: Continuation,
+    out: Measures,
+    errors: ErrorTerms,
+    axes: Axes,
+    points: Points,
 ) -> None:
     """Solve a network with several classes at each point. The network's arrays are overwritten.
 
@@ -40,5 +47,6 @@ def solve_class_points(
             start_at(curve, 0.0)
             error = find_flows(network, curve, rate, limit.peak_attempts)
             if error <= WORST_ERROR and measure_classes(network, curve.flows, out):
-                status = METASTABLE if rate >= limit.end else OK
-        record_point(network, points, point, status, limit.peak, out)
+                good = trusted(estimate_class_errors(network, curve.flows, out, errors))
+                status = METASTABLE if rate >= limit.end else OK if good else CONGESTED
+        record_point(points, point, status, limit.peak, out)

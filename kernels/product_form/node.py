@@ -39,11 +39,12 @@ class Admission(NamedTuple):
 
 
 class Occupancy(NamedTuple):
-    """The probabilities of admission and of blocking, the mean number present, and log G(N)."""
+    """The chances of admission and of blocking, the number's mean and variance, and log G(N)."""
 
     admitted: float
     blocked: float
     mean: float
+    variance: float
     log_normalization: float
 
 
@@ -67,9 +68,9 @@ def admission(ratios: Floats, rate: float) -> Admission:
 
 @step
 def occupancy(ratios: Floats, rate: float, admits: Floats) -> Occupancy:
-    """Blocking, the mean number and log G(N). Leaves G(u)/G(u + 1) in `admits[u]`."""
+    """A node's steady state at this offered rate. Leaves G(u)/G(u + 1) in `admits[u]`."""
     # g(0) is kept apart so that log G keeps its digits when G is close to 1.
-    term, empty, rest, moment, rescalings = 1.0, 1.0, 0.0, 0.0, 0
+    term, empty, rest, moment, square, rescalings = 1.0, 1.0, 0.0, 0.0, 0.0, 0
     for level in range(ratios.size):
         term *= rate * ratios[level]
         if term < _UNDERFLOW:
@@ -77,14 +78,17 @@ def occupancy(ratios: Floats, rate: float, admits: Floats) -> Occupancy:
         below = empty + rest
         rest += term
         moment += (level + 1) * term
+        square += (level + 1.0) ** 2 * term
         admits[level] = below / (empty + rest)
         while _HUGE < term < math.inf:
             term, empty = term * _SHRINK, empty * _SHRINK
-            rest, moment = rest * _SHRINK, moment * _SHRINK
+            rest, moment, square = rest * _SHRINK, moment * _SHRINK, square * _SHRINK
             rescalings += 1
     total = empty + rest
     logarithm = math.log(total) + rescalings * _LOG_HUGE if rescalings else math.log1p(rest)
-    return Occupancy(admits[ratios.size - 1], term / total, moment / total, logarithm)
+    mean = moment / total
+    variance = max(square / total - mean**2, 0.0)
+    return Occupancy(admits[ratios.size - 1], term / total, mean, variance, logarithm)
 
 
 @step

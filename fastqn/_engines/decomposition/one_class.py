@@ -12,6 +12,7 @@ from fastqn._errors import ConvergenceError
 from fastqn._models.usage import decomposed_limit_is_exact, retrials_enter_all
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats
 from fastqn.kernels.decomposition import fixed_point as kernels
+from fastqn.kernels.decomposition.error_terms import ErrorTerms, Shapes, new_error_terms
 from fastqn.kernels.decomposition.fixed_point import (
     ARRIVAL_RATE,
     CONVERGED,
@@ -22,6 +23,7 @@ from fastqn.kernels.decomposition.fixed_point import (
 )
 from fastqn.kernels.decomposition.measures import Measures, measure, new_measures
 from fastqn.kernels.decomposition.storms import safe_load
+from fastqn.kernels.decomposition.trust import RelativeErrors, estimate_errors
 from fastqn.kernels.product_form.node_ratios import convolve_nodes, new_node_ratios
 
 # The approximate number of operations that one call of a kernel may take.
@@ -115,6 +117,11 @@ class Decomposition:
         """The measures at the present offered rates, or None if one could not be computed."""
         out = new_measures(self.network)
         return out if measure(self.network, self.convolved, self.flows, out) else None
+
+    def errors(self, out: Measures, shapes: Shapes) -> tuple[RelativeErrors, ErrorTerms]:
+        """The estimated errors of these measures. Call straight after `measure`."""
+        terms = new_error_terms(self.network, self.flows.response, shapes)
+        return estimate_errors(self.network, self.convolved, out, terms), terms
 
     def capacities(self) -> Floats:
         """What each node carries when always full."""

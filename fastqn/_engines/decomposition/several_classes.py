@@ -8,8 +8,10 @@ import numpy as np
 from fastqn._engines.decomposition.limits import LoadLimits, NodesAtLimit
 from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
+from fastqn.kernels.decomposition.error_terms import ErrorTerms, Shapes, new_error_terms
 from fastqn.kernels.decomposition.fixed_point import WORST_ERROR
 from fastqn.kernels.decomposition.measures import Measures, new_measures
+from fastqn.kernels.decomposition.trust import RelativeErrors
 from fastqn.kernels.multiclass import load_curve, newton
 from fastqn.kernels.multiclass.equations import (
     NEWTON_STEPS,
@@ -20,7 +22,7 @@ from fastqn.kernels.multiclass.equations import (
     evaluate,
 )
 from fastqn.kernels.multiclass.load_curve import LIMIT_TOLERANCE, CurveLimits
-from fastqn.kernels.multiclass.measures import measure_classes
+from fastqn.kernels.multiclass.measures import estimate_class_errors, measure_classes
 from fastqn.kernels.multiclass.newton import FULL_PRECISION
 
 # To check for overload, the limit is found only to the tolerance _ROUGH, unless the load is within
@@ -152,6 +154,11 @@ class ClassDecomposition:
     def measure(self) -> Measures | None:
         out = new_measures(self.network)
         return out if measure_classes(self.network, self._curve.flows, out) else None
+
+    def errors(self, out: Measures, shapes: Shapes) -> tuple[RelativeErrors, ErrorTerms]:
+        flows = self._curve.flows
+        terms = new_error_terms(self.network, flows.classes.retrial_visits.ravel(), shapes)
+        return estimate_class_errors(self.network, flows, out, terms), terms
 
     def _offered(self) -> Floats:
         return np.asarray(self._curve.flows.classes.offered.sum(axis=0))

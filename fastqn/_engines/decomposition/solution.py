@@ -9,6 +9,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._engines.decomposition.load_limit import require_stable, storm_warnings
 from fastqn._engines.decomposition.normalization import ProductForm
+from fastqn._engines.decomposition.trust import shapes_of, trust_warnings
 from fastqn._errors import ConvergenceError
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
@@ -21,12 +22,11 @@ from fastqn._results.network import (
     SolvedNodes,
     queue_labels,
 )
-from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings, untrusted
+from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.decomposition import measures as kernels
-from fastqn.kernels.decomposition.measures import BLOCKING, Measures
-from fastqn.kernels.decomposition.trust import TRUSTED_LOAD, orbit_in_doubt, trust
-from fastqn.kernels.outcomes import CLASS_NAMES, NUMBER, ORBIT, SYSTEM_NAMES
+from fastqn.kernels.decomposition.measures import Measures
+from fastqn.kernels.outcomes import CLASS_NAMES, SYSTEM_NAMES
 
 
 def solve_decomposed(
@@ -57,6 +57,7 @@ def solve_decomposed(
         unique=None,
     )
     warnings = storm_warnings(model, limits)
+    warnings += trust_warnings(model, out, *decomposition.errors(out, shapes_of(given)))
     if check_uniqueness:
         differences = _differences(model, out, decomposition.other_starts(), convergence.error)
         convergence = replace(convergence, unique=not differences)
@@ -97,7 +98,7 @@ def _solution(
     return Solution(
         method="decomposition",
         retrial_policy=model._retrial_policy,
-        warnings=warnings + _trust_warnings(model, out, queues),
+        warnings=warnings,
         **_named(SYSTEM_NAMES, out.system.tolist()),
         nodes=SolvedNodes(name=model._names, **_named(kernels.NODE_NAMES, out.nodes)),
         queues=queues,
@@ -119,25 +120,3 @@ def _by_class(model: Network, out: Measures) -> dict[str, Any]:
         "classes": ClassMeasures(name=names, **_named(CLASS_NAMES, streams.T)),
         "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **by_node),
     }
-
-
-def _trust_warnings(model: Network, out: Measures, queues: QueueMeasures[Any]) -> Warnings:
-    """A warning, with the causes, if the solution is outside the method's range of trust."""
-    trusted, most, feedback_node = trust(model._flat, out)
-    if trusted:
-        return ()
-    causes = []
-    queue, node = int(out.load.argmax()), int(out.nodes[BLOCKING].argmax())
-    if out.load[queue] > TRUSTED_LOAD:
-        where = f"queue {queues.queue[queue]} of {model._names.quoted(queues.node[queue])}"
-        causes.append(f"{where} is loaded to {out.load[queue]:.3g} (over {TRUSTED_LOAD})")
-    if (blocking := out.nodes[BLOCKING, node]) > most:
-        causes.append(f"{model._names.quoted(node)} blocks {blocking:.3g} (over {most})")
-    if not causes and orbit_in_doubt(model._flat, out):
-        share = out.system[ORBIT] / out.system[NUMBER]
-        causes.append(f"the constant-rate orbit holds {share:.0%} of all customers, or more")
-    if not causes:
-        causes.append(
-            f"much of the output of {model._names.quoted(feedback_node)} comes straight back"
-        )
-    return (untrusted(" and ".join(causes), EVERY_MEASURE),)

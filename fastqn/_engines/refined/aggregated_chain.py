@@ -18,7 +18,9 @@ from fastqn.kernels.refined.conditional_rates import FULL, RETRIAL_ADMITTED
 # its estimated probability has fallen to _RARE times that of the mode.
 _SPACING, _RARE = 2.0, 1e-4
 _MOST_STATES, _MOST_WORK = 2_000_000, 1_000_000_000
-_TOLERANCE, _FIRST_SWEEPS, _SWEEPS_PER_CHECK = 1e-3, 12, 4
+_CUT_OFF = 0.03
+_TOLERANCE, _ORBIT_TOLERANCE = 1e-3, 1e-2
+_FIRST_SWEEPS, _SWEEPS_PER_CHECK = 12, 4
 # The over-relaxation factor is 1 plus this.
 _OVERSHOOT = 0.6
 
@@ -28,6 +30,7 @@ class ChainMeans(NamedTuple):
 
     `sweeps` and `error` describe the iteration. `output` is each node's service completion rate in
     the chain, and `corrected` is what the variance correction added to the mean orbit size.
+    `cut_off` is the share of that mean that comes from sizes near the truncation.
     """
 
     orbit_size: float
@@ -37,6 +40,7 @@ class ChainMeans(NamedTuple):
     error: float
     output: Floats | None = None
     corrected: float = 0.0
+    cut_off: float = 0.0
 
 
 def _normalised(logs: Floats) -> Floats:
@@ -70,18 +74,26 @@ def _tabulate(
     return None
 
 
-def _iterate(chain: AggregatedChain, arrival_rate: float) -> tuple[Floats, int, float] | None:
+def _by_orbit(chain: AggregatedChain, chances: Floats) -> tuple[Floats, Floats]:
+    """The distribution of the orbit's size and the total, and the flows between orbit sizes."""
+    joint, flows = np.zeros((chances.size, len(chain.fresh))), np.zeros((2, chances.size))
+    kernels.by_orbit(chain, chances, joint, flows)
+    return joint, flows
+
+
+def _iterate(
+    chain: AggregatedChain, arrival_rate: float, small_orbit: bool
+) -> tuple[Floats, int, float] | None:
     """Iterate to the chain's steady state. Returns None if that does not converge.
 
     Otherwise returns the distribution of the number of customers in the nodes and the orbit
-    together, the number of sweeps, and an estimate of the relative error in that number's mean.
+    together, the number of sweeps, and an estimate of the relative error in that number's mean. A
+    `small_orbit` hardly shows in that mean, so the error is then that of the orbit's own.
     """
     chances, shares = np.empty(chain.moved.size), chain.states[:, kernels.SHARE]
-    start, most_checks = (
-        (shares.copy(), chain.ratio.copy()),
-        _MOST_WORK // (shares.size * _SWEEPS_PER_CHECK),
-    )
-    most_checks = min(most_checks, 1500)
+    start = shares.copy(), chain.ratio.copy()
+    most_checks = min(_MOST_WORK // (shares.size * _SWEEPS_PER_CHECK * (1 + small_orbit)), 1500)
+    tolerance = _ORBIT_TOLERANCE if small_orbit else _TOLERANCE
     # Over-relaxation is several times faster but may diverge, so plain Gauss–Seidel is the
     # fallback.
     for overshoot, allowed in ((_OVERSHOOT, min(most_checks, 100)), (0.0, most_checks)):
@@ -93,10 +105,12 @@ def _iterate(chain: AggregatedChain, arrival_rate: float) -> tuple[Floats, int, 
             mean, moved = kernels.level_chances(chain, chances)
             if math.isnan(mean):
                 break
+            if small_orbit:
+                mean = _by_orbit(chain, chances)[0].sum(axis=1) @ np.arange(chances.size) + 1e-80
             changes, previous = [*changes[-2:], abs(mean - previous) / mean + 1e-300], mean
-            decay = min(max(changes[2] / changes[1], changes[1] / changes[0]), 0.99)
+            decay = min(max(changes[2] / changes[1], changes[1] / changes[0]), 0.999)
             error = max(max(changes[1:]) * decay / (1 - decay), moved)
-            if check > 3 and error < _TOLERANCE:
+            if check > 3 and error < tolerance:
                 return chances, _FIRST_SWEEPS + check * _SWEEPS_PER_CHECK, error
     return None
 
@@ -132,11 +146,26 @@ def _correct_variance(
 
 def solve_aggregated_chain(conditional: ConditionalNodes) -> ChainMeans | None:
     """The chain's means, or None if it has too many states or its iteration does not converge."""
-    network, traffic = conditional.network, conditional.network.traffic
-    arrival_rate, rate = float(traffic.arrival_rate[0]), float(network.orbit_rate[0])
-    if (tabulation := _tabulate(conditional, arrival_rate, rate)) is None:
+    network, width = conditional.network, conditional.width
+    rates = float(network.traffic.arrival_rate[0]), float(network.orbit_rate[0])
+    if (tabulation := _tabulate(conditional, *rates)) is None:
         return None
     sizes, tabulated, guess = tabulation
+    # The guess is poor where the orbit forms only in rare bursts, so the truncation is checked.
+    while guess.size * width <= 2 * _MOST_STATES:
+        found = _solve_truncated(conditional, sizes, tabulated, guess)
+        if found is None or found.cut_off <= _CUT_OFF:
+            return found
+        guess = np.append(guess, guess[-1] * 0.9 ** np.arange(2 * (guess.size - width) + 16))
+    return None
+
+
+def _solve_truncated(
+    conditional: ConditionalNodes, sizes: Floats, tabulated: ConditionalRates, guess: Floats
+) -> ChainMeans | None:
+    """Solve the chain with as many levels as `guess` has. The arguments are from `_tabulate`."""
+    network, traffic = conditional.network, conditional.network.traffic
+    arrival_rate, rate = float(traffic.arrival_rate[0]), float(network.orbit_rate[0])
     each, shape = np.arange(guess.size), (guess.size, conditional.width)
     place = np.interp(each, sizes, np.arange(sizes.size))
     lower = np.minimum(place.astype(np.int64), sizes.size - 2)
@@ -148,10 +177,10 @@ def solve_aggregated_chain(conditional: ConditionalNodes) -> ChainMeans | None:
     orbits = OrbitInterpolation(lower, place - lower, beyond)
     chain = kernels.new_chain(*shape)
     kernels.prepare(chain, orbits, tables, tabulated.totals, guess)
-    if (solved := _iterate(chain, arrival_rate)) is None:
+    small_orbit = each @ guess < 0.1 * np.arange(conditional.width) @ tabulated.totals[0] + 1
+    if (solved := _iterate(chain, arrival_rate, small_orbit)) is None:
         return None
-    joint, flows = np.zeros(shape), np.zeros((2, guess.size))
-    kernels.by_orbit(chain, solved[0], joint, flows)
+    joint, flows = _by_orbit(chain, solved[0])
     chances = _correct_variance(joint, flows, sizes, tabulated)
     table_weights = np.zeros((sizes.size, guess.size))
     table_weights[lower, each], table_weights[lower + 1, each] = 1 - orbits.weight, orbits.weight
@@ -163,4 +192,8 @@ def solve_aggregated_chain(conditional: ConditionalNodes) -> ChainMeans | None:
         return None
     blocking = blocked / np.maximum(blocked + output, 1e-300)
     orbit_size, before = (float(each @ part.sum(axis=1)) for part in (chances, joint))
-    return ChainMeans(orbit_size, number, blocking, *solved[1:], output, orbit_size - before)
+    highest = each >= 0.8 * (guess.size - conditional.width)
+    cut_off = float((each * highest) @ joint.sum(axis=1)) / (before + 1e-80)
+    return ChainMeans(
+        orbit_size, number, blocking, *solved[1:], output, orbit_size - before, cut_off
+    )

@@ -9,32 +9,40 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._engines import catalog
 from fastqn._engines.decomposition.adjoint import PRECISE, balanced
-from fastqn._engines.decomposition.load_limit import require_stable
+from fastqn._engines.decomposition.load_limit import require_stable, storm_warnings
 from fastqn._engines.decomposition.one_class import Decomposition
+from fastqn._engines.decomposition.trust import trust_warnings
 from fastqn._engines.margins import APPROXIMATE_LIMIT, load_limit
 from fastqn._engines.refined.aggregated_chain import ChainMeans, solve_aggregated_chain
 from fastqn._engines.refined.conditional_rates import ConditionalNodes
+from fastqn._engines.refined.trust import Decomposed, reason_for_doubt
 from fastqn._engines.steady_flows import NoDistributions, SteadyFlows, measures_of
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
-from fastqn._models.usage import decomposed_limit_is_exact, log_phases
+from fastqn._models.usage import (
+    decomposed_limit_is_exact,
+    log_phases,
+    queues_in_use,
+    retrials_enter_all,
+)
 from fastqn._results.network import Convergence, Solution
-from fastqn._results.warnings import EVERY_MEASURE, untrusted
+from fastqn._results.warnings import EVERY_MEASURE, Warnings, untrusted
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Routing, owners, starts_of
 from fastqn.kernels.decomposition import measures as kernels
-from fastqn.kernels.decomposition.trust import trust
+from fastqn.kernels.decomposition.error_terms import Shapes
+from fastqn.kernels.decomposition.trust import RelativeErrors, trusted
 from fastqn.kernels.outcomes import ORBIT
 
-# Up to this many states of the nodes, the exact chain is solved instead. The key is whether the
-# orbit is classical.
+# Up to this many states of the nodes, and for one queue of any size, the exact chain is solved
+# instead. The key is whether the orbit is classical.
 _EXACT_UP_TO = {True: 500, False: 250}
+_EXACT_WORK = 2e9
 # Setting up the aggregated chain costs about nodes × (sum of buffers)². Above this limit, the
 # decomposition is used alone.
 _MOST_WORK = 20_000_000
-# The fraction of the load limit up to which the accuracy study found errors of at most a few per
-# cent. The key is whether retrials enter every node.
-_TRUSTED = {True: 0.95, False: 0.7}
+# The chain is not tried if the decomposition's errors are within this share of their bounds.
+_GOOD_ENOUGH = 0.5
 
 
 def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
@@ -62,82 +70,82 @@ def without_self_loops(network: FlatNetwork) -> tuple[FlatNetwork, Floats]:
 def solve_refined(given: Model) -> Solution:
     """Solve by the exact chain if it is small, and otherwise by the aggregated chain.
 
-    If that is too large or does not converge, the result is the decomposition without self-loops.
+    The result is the decomposition without self-loops where that is the more trustworthy, and where
+    the aggregated chain is too large or does not converge.
     """
     model = as_network(given)
     if (exact := _exactly(model)) is not None:
         return exact
     network, moving = without_self_loops(model._flat)
-    decomposition, limits = require_stable(model._with_flat(network))
+    decomposition, limits = require_stable(stand_in := model._with_flat(network))
     assert isinstance(decomposition, Decomposition)
-    found, nodes, rate = None, network.nodes, model._total_rate
-    if nodes.buffer.size * float(nodes.buffer.sum()) ** 2 <= _MOST_WORK:
-        found = solve_aggregated_chain(conditional := ConditionalNodes(decomposition))
-        if (
-            found is None
-            and not decomposed_limit_is_exact(network)
-            and conditional.margin(rate) <= 0
-        ):
-            limit = load_limit(conditional.margin, rate)
-            raise OverloadError(
-                f"arrival_rate {rate:.6g} is above this network's limit of {limit:.5g} by the "
-                f"refined method{model._with_orbit}; {APPROXIMATE_LIMIT}",
-                limit,
-            )
-    algorithm = "chain of two numbers" if found else "decomposition without self-loops"
     decomposition.solve("newton", check.TOLERANCE, None, False)
     if (out := decomposition.measure()) is None:
         raise ConvergenceError("the measures are beyond the range of floating point")
+    plain, storms = (
+        Decomposed(out, *decomposition.errors(out, Shapes())),
+        storm_warnings(stand_in, limits),
+    )
     held, blocking = out.nodes[kernels.NODE_NUMBER], out.nodes[kernels.BLOCKING]
-    refined = found or ChainMeans(
+    unrefined = ChainMeans(
         out.system[ORBIT], held, blocking, decomposition.iterations, decomposition.error
     )
-    measures = measures_of(model, _flows(model, decomposition, moving, refined, out))
-    doubt = ""
-    if found is not None:
-        doubt = _reason_for_doubt(found, measures, moving, rate / limits.peak, conditional.all_fed)
-    elif not trust(network, out)[0]:
-        doubt = "the network is congested, and its chain is too large or too slow to settle"
+    good_enough = trusted(RelativeErrors(*(error / _GOOD_ENOUGH for error in plain.errors)))
+    if not good_enough and (found := _by_chain(stand_in, decomposition)) is not None:
+        measures = measures_of(model, _flows(model, decomposition, moving, found, out))
+        load, all_fed = model._total_rate / limits.peak, retrials_enter_all(network)
+        doubt = reason_for_doubt(found, measures, plain, moving, load, all_fed)
+        if not (doubt and trusted(plain.errors)):
+            doubts: Warnings = (untrusted(doubt, EVERY_MEASURE),) if doubt else ()
+            return _solution("chain of two numbers", found, measures, storms + doubts)
+    measures = measures_of(model, _flows(model, decomposition, moving, unrefined, out))
+    doubts = trust_warnings(model, *plain)
+    return _solution("decomposition without self-loops", unrefined, measures, storms + doubts)
+
+
+def _by_chain(model: Network, decomposition: Decomposition) -> ChainMeans | None:
+    """The aggregated chain's means, or None if it is too large or does not converge."""
+    buffers, rate = model._flat.nodes.buffer, model._total_rate
+    if buffers.size * float(buffers.sum()) ** 2 > _MOST_WORK:
+        return None
+    found = solve_aggregated_chain(conditional := ConditionalNodes(decomposition))
+    if (
+        found is None
+        and not decomposed_limit_is_exact(model._flat)
+        and conditional.margin(rate) <= 0
+    ):
+        limit = load_limit(conditional.margin, rate)
+        raise OverloadError(
+            f"arrival_rate {rate:.6g} is above this network's limit of {limit:.5g} by the "
+            f"refined method{model._with_orbit}; {APPROXIMATE_LIMIT}",
+            limit,
+        )
+    return found
+
+
+def _solution(
+    algorithm: str, found: ChainMeans, measures: dict[str, Any], warnings: Warnings
+) -> Solution:
     return Solution(
         method="refined",
-        warnings=(untrusted(doubt, EVERY_MEASURE),) if doubt else (),
+        warnings=warnings,
         **measures,
-        convergence=Convergence(
-            algorithm=algorithm, iterations=refined.sweeps, error=refined.error
-        ),
+        convergence=Convergence(algorithm=algorithm, iterations=found.sweeps, error=found.error),
         _distributions=NoDistributions("refined"),
     )
 
 
-def _reason_for_doubt(
-    found: ChainMeans, measures: dict[str, Any], moving: Floats, load: float, all_fed: bool
-) -> str:
-    """The reason why the result may be more than a few per cent off, or "" if there is none.
-
-    `load` is the arrival rate as a fraction of the load limit.
-    """
-    carried, number = measures["nodes"].carried_rate * moving, measures["mean_number"]
-    if load > 1.001 * _TRUSTED[all_fed]:
-        missed = "" if all_fed else ", and retrials miss some nodes"
-        return f"the load is {load:.0%} of the limit{missed}"
-    if abs(found.corrected) > 0.1 * number:
-        return "the answer rests much on its correction of variance"
-    flow_error = np.abs(found.output - carried) / np.maximum(carried, 1e-300)
-    if flow_error @ found.number > 0.05 * number:
-        return "the chain's flows do not balance node by node"
-    return ""
-
-
 def _exactly(model: Network) -> Solution | None:
     """The solution of the exact chain, or None if the model is too large or unsuitable for it."""
-    small = log_phases(model._flat) <= math.log(_EXACT_UP_TO[model._flat.policy == CLASSICAL])
-    if not (small and catalog.EXACT_CHAIN.takes(model)):
+    flat = model._flat
+    small = log_phases(flat) <= math.log(_EXACT_UP_TO[flat.policy == CLASSICAL])
+    if not ((small or queues_in_use(flat).sum() == 1) and catalog.EXACT_CHAIN.takes(model)):
         return None
-    from fastqn._engines.exact.solution import solve_exact
+    from fastqn._engines.exact.solution import solve_within
 
     try:
-        return replace(solve_exact(model, 1e-3), method="refined")
-    except InputError:
+        return replace(solve_within(model, 1e-3, _EXACT_WORK), method="refined")
+    except (InputError, ConvergenceError):
         return None
 
 

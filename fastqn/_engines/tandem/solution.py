@@ -15,8 +15,9 @@ from fastqn._errors import InputError
 from fastqn._models.tandem import Tandem
 from fastqn._results.network import Convergence, Solution
 from fastqn._results.tandem import TandemSolution
-from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind
+from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings, untrusted
 from fastqn.kernels.arrays import Floats
+from fastqn.kernels.outcomes import TIME_BOUND
 
 
 def solve_fixed_point(
@@ -70,19 +71,45 @@ def clean_blocking(model: Tandem, blocking: Any) -> Floats:
     return chances
 
 
+def _orbit_warnings(model: Tandem, measures: dict[str, Any], exact: Solution | None) -> Warnings:
+    """A warning if the wait in a constant-rate orbit, which is taken as M/M/1, may matter.
+
+    Every other mean follows exactly from the blocking probabilities.
+    """
+    if exact is not None:
+        error = measures["sojourn_time"] / exact.sojourn_time - 1
+        cause = f"the exact sojourn time is {exact.sojourn_time:.4g}"
+    else:
+        error = (
+            (model._retrial_policy == "constant") * measures["orbit_size"] / measures["mean_number"]
+        )
+        cause = f"the constant-rate orbit holds {error:.0%} of all customers, and may hold far more"
+    doubtful = (
+        "sojourn_time",
+        "delivered_time",
+        "mean_number",
+        "orbit_size",
+        "sojourn_time_variance",
+    )
+    return (untrusted(cause, doubtful),) if abs(error) > TIME_BOUND else ()
+
+
 def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
     """Mean value analysis at the given blocking probabilities, or by default at the exact ones."""
-    how = "exact blocking" if blocking is None else "given blocking"
-    if blocking is None:
-        blocking = solve_exactly(model).nodes.blocking
+    exact = solve_exactly(model) if blocking is None else None
+    how, blocking = (
+        ("given blocking", blocking) if exact is None else ("exact blocking", exact.nodes.blocking)
+    )
     journey = Journey(model, blocking := clean_blocking(model, blocking))
     offered = model.arrival_rate / passing(blocking)
     blocked, busy = offered[:-1] * blocking, offered[1:] / np.asarray(model.service_rates)
     flows = SteadyFlows(blocked, busy, busy, blocked.sum() * tandem_orbit_wait(model, blocking))
+    measures = measures_of(model._network, flows)
     overloaded = np.flatnonzero(busy > np.asarray(model.servers))[:1]
     return TandemSolution(
         method="mean-value",
-        warnings=tuple(
+        warnings=_orbit_warnings(model, measures, exact)
+        + tuple(
             ResultWarning(
                 WarningKind.INCONSISTENT,
                 f"at these blocking probabilities stage {stage} keeps {busy[stage]:.3g} servers "
@@ -91,7 +118,7 @@ def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
             )
             for stage in overloaded
         ),
-        **measures_of(model._network, flows),
+        **measures,
         convergence=Convergence(algorithm=how, iterations=0, error=0.0),
         _distributions=NoDistributions("mean-value"),
         sojourn_time_variance=journey.variance,
