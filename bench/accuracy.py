@@ -1,51 +1,112 @@
-"""Seeded random retrial networks, and their true sojourn times."""
+"""The true measures of the accuracy study's models, and each method's errors on them."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 import fastqn as fq
-from fastqn._engines.exact.small_network import size_problem
-from fastqn._models.usage import log_phases
+from fastqn._dispatch.auto import Routes
+from fastqn.kernels.outcomes import BOUNDS, SYSTEM_NAMES, UNIMPORTANT
+from tests.reference.random_models import random_model
 
-LOADS = (0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
-NETWORKS = 300
+# The rules of trust were chosen on seeds from 100,000 up, and never on these.
+SEEDS = range(1000)
+# The work, as `exact.orbits` counts it, that one true value may take.
+WORK = 3e9
+# Fewer blocked customers than this say too little about their rate.
+FEW_BLOCKED = 200
 
 
-def random_network(seed):
-    """One to forty unlike nodes; a quarter have a single entry, and a fifth a constant orbit."""
-    rng = np.random.default_rng([9, seed])
-    size, queues = int(rng.choice([1, 2, 3, 5, 8, 15, 40])), int(rng.choice([1, 2, 4]))
-    nodes = fq.NodeArray(
-        buffer=np.ceil(rng.choice([2, 5, 10, 16]) * rng.uniform(0.6, 1.4, size)),
-        service_rates=rng.uniform(0.6, 1.6, (size, queues)),
-        servers=rng.choice([1, 1, 1, 3]),
+class Truth(NamedTuple):
+    """`values` has each system measure's mean, low end and high end, which are NaN if unknown."""
+
+    route: str
+    values: np.ndarray
+
+
+def affordable(routes):
+    """The customers that `WORK` pays for."""
+    return max(round(routes.most_customers * WORK / 6e10), 100_000)
+
+
+def truth(seed):
+    routes, unknown = Routes(model := random_model(seed)), np.full((len(SYSTEM_NAMES), 3), np.nan)
+    try:
+        if (exact := routes.exactly(WORK)) is not None:
+            return Truth("exact", np.array([[exact[name]] * 3 for name in SYSTEM_NAMES]))
+        if routes.expected_work > 10 * WORK:
+            return Truth("unknown", unknown)
+        customers = min(affordable(routes), 10**7)
+        found = fq.simulate(model, customers=customers, seed=10**6 + seed, progress=False)
+    except fq.OverloadError:
+        return Truth("overloaded", unknown)
+    except fq.ConvergenceError:
+        return Truth("unknown", unknown)
+    values = np.array(
+        [[found[name].mean, found[name].low, found[name].high] for name in SYSTEM_NAMES]
     )
-    shape, leave = rng.choice(["complete", "ring", "random", "none"]), rng.uniform(0.3, 0.8)
-    routing = None
-    if shape != "none" and (size > 1 or shape == "complete"):
-        degree = {"degree": min(2, size - 1), "seed": seed} if shape == "random" else {}
-        routing = fq.Topology(topology=str(shape), exit=leave, **degree)
-    entry = np.eye(size)[0] if rng.random() < 0.25 else rng.dirichlet(np.full(size, 8.0))
-    model = fq.Network(nodes=nodes, arrival_rate=1, entry=entry, routing=routing, orbit={"rate": 1})
-    orbit = {"rate": 10 ** rng.uniform(-1.3, 0.7)}
-    if rng.random() < 0.2:
-        orbit = {
-            "rate": rng.uniform(0.3, 3) * fq.stability(model).max_arrival_rate,
-            "policy": "constant",
-        }
-    return model.with_values({"orbit": orbit})
+    if (
+        found.loss_probability.mean + found.retrials_per_customer.mean
+    ) * found.customers < FEW_BLOCKED:
+        values[
+            [
+                name in ("loss_probability", "orbit_size", "retrials_per_customer")
+                for name in SYSTEM_NAMES
+            ]
+        ] = np.nan
+    return (
+        Truth("unknown", unknown)
+        if {"short-warm-up", "metastable"} & {w.kind for w in found.warnings}
+        else Truth("simulated", values)
+    )
 
 
-def case(seed):
-    """The network at its share of its true limit, that share, and its true sojourn time."""
-    model, load = random_network(seed), LOADS[seed % len(LOADS)]
-    small = log_phases(model._flat) < np.log(700) and not size_problem(model._flat, dense=True)
-    found = fq.stability(model, "exact" if small else "decomposition")
-    if found.basis != "exact":
-        near = model.with_values({"arrival_rate": 0.9 * found.max_arrival_rate})
-        precision = 0.005 if load > 0.85 else 0.02
-        found = fq.stability(near, "simulation", precision=precision, seed=seed, progress=False)
-    model = model.with_values({"arrival_rate": load * found.max_arrival_rate})
-    if small:
-        return model, load, fq.solve(model, "exact", tolerance=1e-6).sojourn_time
-    simulated = fq.simulate(model, precision=0.008, customers=1e8, seed=seed, progress=False)
-    return model, load, simulated.sojourn_time.mean
+class Errors(NamedTuple):
+    """`errors` has each system measure's relative error, or NaN where it does not count.
+
+    `outside` names the measures that are beyond their bounds even at the nearer end of the
+    interval.
+    """
+
+    errors: np.ndarray
+    outside: set
+    warned: bool
+    named: set
+
+
+def errors_of(found, known):
+    values, (mean, low, high) = np.array([found[name] for name in SYSTEM_NAMES]), known.values.T
+    counts = np.maximum(values, mean) > UNIMPORTANT
+    with np.errstate(all="ignore"):
+        errors, least = (
+            np.where(counts, values / each - 1, np.nan) for each in (mean, values.clip(low, high))
+        )
+    outside = {
+        name
+        for name, error in zip(SYSTEM_NAMES, least, strict=True)
+        if abs(error) > BOUNDS.get(name, np.inf)
+    }
+    named = {name for warning in found.warnings for name in warning.measures}
+    return Errors(errors, outside, bool(found.warnings), named)
+
+
+def auto_holds(seed, known, simulate):
+    """The route of "auto" and whether its sojourn time is within its stated error; or None.
+
+    With `simulate`, it is made to simulate a model that it would solve exactly. A simulated truth's
+    own error is added in quadrature.
+    """
+    routes = Routes(model := random_model(seed), seed=seed, progress=False)
+    if simulate and routes.expected_work > WORK:
+        return None
+    try:
+        customers = affordable(routes)
+        found = (
+            routes.by_simulation(customers)
+            if simulate
+            else fq.solve(model, "auto", customers=customers, seed=seed, progress=False)
+        )
+    except fq.ConvergenceError:
+        return None
+    mean, _, high = known.values[0]
+    return found.route, abs(found.sojourn_time - mean) <= np.hypot(found.error * mean, high - mean)

@@ -1,5 +1,6 @@
 """The result of a sweep: each measure as an array over its points."""
 
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,9 @@ from numpy.typing import NDArray
 
 from fastqn import _checks as check
 from fastqn import _display as display
+from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._display import MOST_ROWS, cell
+from fastqn._errors import InputError
 from fastqn._memory import require_memory
 from fastqn._model_files.loading import model_from
 from fastqn._models.model import Model
@@ -140,16 +143,31 @@ class Sweep(Readable):
             if self.checks is None and self.task == "solve"
             else ""
         )
-        return tuple(
-            ResultWarning(
-                WarningKind.POINTS,
-                f"{count:,} of {size:,} points {label}",
-                (),
-                advice * (status == CONGESTED),
+        return (
+            tuple(
+                ResultWarning(
+                    WarningKind.POINTS,
+                    f"{count:,} of {size:,} points {label}",
+                    (),
+                    advice * (status == CONGESTED),
+                )
+                for status, (label, count) in enumerate(counted)
+                if count and status != OK
             )
-            for status, (label, count) in enumerate(counted)
-            if count and status != OK
-        ) + (self.checks.warnings if self.checks else ())
+            + (self.checks.warnings if self.checks else ())
+            + self._rescaling()
+        )
+
+    def _rescaling(self) -> Warnings:
+        """The warnings about the model's lists of times, before the axes change their rates."""
+        described = json.dumps(self._study["model"])
+        if '"samples"' not in described and '"means"' not in described:
+            return ()
+        try:
+            return rescaling_warnings(self.model)
+        except InputError:
+            # A model that holds a SciPy distribution cannot be built again from its description.
+            return ()
 
     def __getitem__(self, path: str) -> NDArray[Any]:
         """A measure, "status", "reason", or an axis's value at every point."""

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._dispatch.solve import clean_method, require_options, solve
 from fastqn._engines import catalog
 from fastqn._engines.declaration import first_that_takes
@@ -184,12 +183,9 @@ def evaluate_point(
         ]
     except (OverloadError, ConvergenceError, InputError) as error:
         return np.nan, _FAILURES[type(error)], str(error)
-    # The options apply to the whole study, so a point that did not need them does not warn. Nor
-    # does one whose times are rescaled only because a rate is swept.
-    expected = {
-        WarningKind.UNUSED_OPTION,
-        *[WarningKind.RESCALED] * (not rescaling_warnings(model)),
-    }
+    # These concern the whole study. A point need not use its options, and a swept rate is meant to
+    # rescale a distribution.
+    expected = WarningKind.UNUSED_OPTION, WarningKind.RESCALED
     warnings = tuple(each for each in result.warnings if each.kind not in expected)
     return np.hstack(measures), _status(warnings), "; ".join(warnings)
 

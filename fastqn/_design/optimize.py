@@ -187,8 +187,7 @@ def _rough_design(
         # The default method is the exact one, which may be out of reach.
         present = getattr(model, parameter.key)
         return {parameter.path: 1 if present is None else np.max(present).item()}
-    general = model._general_times()
-    plain = model.with_values({model._parameter(path).key: None for path in general})
+    plain = model._with_exponential_times()
     goal, vary = Goal(plain, bounds, field, clean_method(plain, None)), parameter.path
     if total is not None or parameter.is_whole or parameter.field.role is None:
         return _search(plain, parameter, total, uniform, goal)
@@ -272,9 +271,8 @@ def _capacity(model: Model, nodes: Any, total: float, goal: Goal) -> dict[str, A
     if goal.method == "mean-value":
         raise InputError('method cannot be "mean-value" with total; use allocate_capacity')
     catalog.select(model, "solve", goal.method)
-    if general := network._general_times():
-        # The method uses only this tandem's mean times, so exponential times give the same answer.
-        network = network.with_values({network._parameter(path).key: None for path in general})
+    # A method that takes other distributions uses only their means.
+    network = network._with_exponential_times()
     first = network._flat.nodes.first_queue
     queues = [np.arange(first[node], first[node + 1]) for node in nodes]
     rates = allocation.best_rates(network, np.concatenate(queues), total, goal)

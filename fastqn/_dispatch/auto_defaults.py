@@ -4,12 +4,12 @@ from typing import Any
 
 from fastqn import _checks as check
 
-PRECISION, SEED = 0.01, 0
+_PRECISION, _SEED = 0.01, 0
 
 
 def precision(given: Any) -> float:
-    return check.precision(PRECISION if given is None else given)
+    return check.precision(_PRECISION if given is None else given)
 
 
 def seed(given: Any) -> int:
-    return check.seed(SEED if given is None else given)
+    return check.seed(_SEED if given is None else given)

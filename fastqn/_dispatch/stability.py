@@ -105,7 +105,8 @@ def _decide(model: Model, method: str, by_default: bool, simulation: Any) -> Sta
     """`by_default` says that the user did not name this method, so others may add to its result."""
     if method == "decomposition" and not isinstance(model, FiniteSource):
         return _decomposed(model)
-    if method == "exact" and by_default and catalog.DECOMPOSED_LIMIT.takes(model):
+    network = not isinstance(model, RetrialQueue) and catalog.DECOMPOSED_LIMIT.takes(model)
+    if method == "exact" and by_default and network:
         return _exact_with_bottlenecks(model)
     if catalog.BOUNDED.takes(model):
         name = catalog.BOUNDED.name

@@ -80,6 +80,16 @@ class Model(Component):
             if feature.group == TIMES_GROUP
         }
 
+    def _with_exponential_times(self) -> Self:
+        """The model with the same mean times, all of them exponential."""
+        # A path without its positions and names stands for that field of every node or class.
+        paths = (path.split(".") for path in self._general_times())
+        fields = {
+            ".".join(dict.fromkeys([path[0], path[-1]])) if path[-1].isalpha() else path[0]
+            for path in paths
+        }
+        return self.with_values(dict.fromkeys(fields)) if fields else self
+
 
 def require_model(model: object) -> Model:
     if not isinstance(model, Model):

@@ -73,4 +73,5 @@ class Sensitivities(Result):
     _about = ("measure",)
 
     def _heading(self) -> str:
-        return f"The value of {self.measure} by {self.method}, and its derivative by each rate"
+        what = f"The value of {self.measure} by {self.method}, and its derivative by each rate"
+        return what + self._orbit_note()

@@ -22,9 +22,9 @@ from fastqn.kernels.decomposition.bursts import (
 )
 from fastqn.kernels.decomposition.influence import (
     HOPS,
+    PASSES,
     RETURNS,
     STAYS,
-    VISITS,
     Influence,
     find_row,
     new_influence,
@@ -47,11 +47,11 @@ FEEDBACK, SMOOTHING, GENERAL_TIMES = range(5, 8)
 # later nodes; in a constant-rate orbit.
 FEEDBACK_NUMBER, RETRIAL_NUMBER, LATER_NUMBER, ORBIT_NUMBER = range(8, 12)
 TERMS = 12
-# The entries of `ErrorTerms.totals`. BLOCKED is the blocked flow, and the next three are its
+# The entries of `ErrorTerms.totals`. BLOCKED_FLOW is the blocked flow, and the next three are its
 # products with the size and the rate of its bursts and with its nodes' slowness. GAIN is the factor
 # by which the orbit multiplies extra blocking. DETOUR is the number present that the blocked flow
 # adds by starting again, less the number that it would have added by going on.
-BLOCKED, _BURST_SIZE, _BURST_RATE, _SLOWNESS, GAIN, DETOUR = range(6)
+BLOCKED_FLOW, _BURST_SIZE, _BURST_RATE, _SLOWNESS, GAIN, DETOUR = range(6)
 # A node is left out if it has less than this share of an average node's blocking.
 _MINOR = 1e-4
 
@@ -117,14 +117,14 @@ def start_terms(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> None
     clear(errors.totals)
     for node in range(errors.states.size):
         describe(network, out, node, errors.states[node])
-        errors.totals[BLOCKED] += errors.states[node]["blocked"]
+        errors.totals[BLOCKED_FLOW] += errors.states[node]["blocked"]
 
 
 @step
 def matters(out: Measures, errors: ErrorTerms, node: int) -> bool:
     """Whether the node blocks enough for `add_node` to be called on it."""
     enough: bool = (
-        errors.states[node]["blocked"] * errors.states.size > _MINOR * errors.totals[BLOCKED]
+        errors.states[node]["blocked"] * errors.states.size > _MINOR * errors.totals[BLOCKED_FLOW]
     )
     return enough and out.nodes[BLOCKING, node] > 1e-99
 
@@ -140,7 +140,7 @@ def _loops(
         if blocked > 0.0:
             if not influence.known[row]:
                 find_row(network.routing, influence, row)
-            visits += blocked * influence.loops[row, VISITS]
+            visits += blocked * influence.loops[row, PASSES]
             if influence.loops[row, RETURNS] > 0.0:
                 total = rates = 0.0
                 for slot in range(influence.visits.shape[1]):
@@ -171,18 +171,18 @@ def _add_returns(
         # A class that stays longer than the others also displaces more customers.
         unlike = abs(out.class_nodes[kind, NODE_TIME, node] * state["speed"] - 1.0)
         effect += (spill - out.nodes[BLOCKING, node]) * unlike
-    back = blocked * loops[VISITS] * (loops[STAYS] + loops[RETURNS] * after.at_return)
+    back = blocked * loops[PASSES] * (loops[STAYS] + loops[RETURNS] * after.at_return)
     terms[FEEDBACK] += back * effect
     terms[FEEDBACK_NUMBER] += back * time
     if network.policy != LOST:
         reach = min(
-            max(errors.retrial_visits[row] / loops[VISITS], network.traffic.retrial_entry[row]), 1.0
+            max(errors.retrial_visits[row] / loops[PASSES], network.traffic.retrial_entry[row]), 1.0
         )
         steady = 1.0 - reach * spill
         repeats = max(steady / max(steady - reach * after.at_retrial * (1.0 - spill), 1e-12), 1.0)
         terms[SAME_NODE] += blocked * reach * after.at_retrial * effect * repeats
-        errors.totals[DETOUR] -= blocked * loops[VISITS] * time
-        terms[RETRIAL_NUMBER] += blocked * reach * after.at_retrial * loops[VISITS] * time
+        errors.totals[DETOUR] -= blocked * loops[PASSES] * time
+        terms[RETRIAL_NUMBER] += blocked * reach * after.at_retrial * loops[PASSES] * time
 
 
 @step
@@ -204,7 +204,7 @@ def _add_later_nodes(
         state, share, flow = (
             errors.states[there],
             visits * own_share,
-            blocked * visits * influence.loops[row, VISITS],
+            blocked * visits * influence.loops[row, PASSES],
         )
         rise = extra_spill(state, sent, share)
         smoothed += flow * rise
@@ -313,7 +313,7 @@ def _add_retrials(
     errors.totals[DETOUR] += blocked * detour
     # If retrials enter only one node, its own blocked customers are in SAME_NODE already.
     terms[ALL_FULL] += max(stuck - alone * (entered == 1), 0.0) * retrial / max(spare, 1e-300)
-    slowness = errors.totals[_SLOWNESS] / errors.totals[BLOCKED]
+    slowness = errors.totals[_SLOWNESS] / errors.totals[BLOCKED_FLOW]
     noise = min(network.traffic.arrival_rate[kind] * slowness, blocked * (1.0 + burst.size))
     terms[WANDERING] += 0.5 * curvature * retrial * noise * (gain - 1.0)
     return blocked * gain
@@ -333,16 +333,19 @@ def finish_terms(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> Non
                 before += errors.states[node]["blocked"]
                 after += errors.states[there]["blocked"]
         terms[GENERAL_TIMES] = min(before, after)
-    if network.policy == LOST or not totals[BLOCKED] > 0.0:
+    if network.policy == LOST or not totals[BLOCKED_FLOW] > 0.0:
         return
-    size, rate = totals[_BURST_SIZE] / totals[BLOCKED], totals[_BURST_RATE] / totals[BLOCKED]
+    size, rate = (
+        totals[_BURST_SIZE] / totals[BLOCKED_FLOW],
+        totals[_BURST_RATE] / totals[BLOCKED_FLOW],
+    )
     if network.policy == CONSTANT:
         rate = min(rate, network.orbit_rate[0])
     gain = 0.0
     for kind in range(network.traffic.arrival_rate.size):
         gain += _add_retrials(network, out, errors, kind, Burst(size, rate))
-    totals[GAIN] = gain = gain / totals[BLOCKED]
+    totals[GAIN] = gain = gain / totals[BLOCKED_FLOW]
     if network.policy == CONSTANT:
         # The orbit is taken as an M/M/1 queue, but customers join it in bursts, or as they leave.
-        bursts = gain * terms[ORBIT_NUMBER] / totals[BLOCKED]
+        bursts = gain * terms[ORBIT_NUMBER] / totals[BLOCKED_FLOW]
         terms[ORBIT_NUMBER] = out.system[ORBIT] * (bursts + min(gain - 1.0, 1.0))

@@ -13,7 +13,7 @@ from fastqn.kernels.jit import routine, step
 
 TARGETS = 8
 # The columns of `Influence.loops`.
-STAYS, RETURNS, HOPS, VISITS = range(4)
+STAYS, RETURNS, HOPS, PASSES = range(4)
 # Routes are followed until this little probability is left in the network.
 _LEFT = 0.01
 # The routes that all rows together may follow, and a further allowance for each row and route.
@@ -27,7 +27,7 @@ class Influence(NamedTuple):
         known: Whether a row has been found.
         loops: The probability of going straight back to the node (STAYS), that of coming back by
             way of others (RETURNS), the mean number of those others on the way (HOPS), and the
-            mean visits to the node in all, the first included (VISITS).
+            mean visits to the node in all, the first included (PASSES).
         target, visits: The other nodes that are visited most before any return, and their mean
             numbers of visits. Unused entries have no visits.
         touched, scratch: Work arrays. `scratch` is all zeros between uses.
@@ -108,6 +108,6 @@ def find_row(routing: Routing, influence: Influence, row: int) -> None:
     loops = influence.loops[row]
     loops[STAYS], loops[RETURNS] = stays, returns
     loops[HOPS] = hops / returns if returns > 0.0 else 1.0
-    loops[VISITS] = 1.0 / max(1.0 - stays - returns, 1e-9)
+    loops[PASSES] = 1.0 / max(1.0 - stays - returns, 1e-9)
     _keep_most_visited(influence, row, count)
     influence.known[row] = True

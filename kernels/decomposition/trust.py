@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork
 from fastqn.kernels.decomposition.error_terms import (
-    BLOCKED,
+    BLOCKED_FLOW,
     DETOUR,
     FEEDBACK,
     FEEDBACK_NUMBER,
@@ -22,7 +22,7 @@ from fastqn.kernels.decomposition.error_terms import (
     matters,
     start_terms,
 )
-from fastqn.kernels.decomposition.measures import Measures
+from fastqn.kernels.decomposition.measures import BLOCKING, Measures
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.outcomes import (
     BLOCKING_BOUND,
@@ -44,6 +44,9 @@ _THROUGH_ORBIT, _OF_THROUGHPUT, _THROUGH_LOSSES = 1.15, 1.5, 1 / 3
 # Retrials and feedback have opposite effects. This share of the smaller is taken to cancel, up to a
 # relative error of _MOST_CANCELLED.
 _CANCELLED, _MOST_CANCELLED = 0.7, 0.25
+# Where no node blocks more than _LIGHT, the terms are accurate enough for more of their effects on
+# the sojourn time to be cancelled.
+_LIGHT, _CANCELLED_IF_LIGHT = 0.1, 0.8
 # A constant-rate orbit retries in long runs, which fill a node more than single retrials do.
 _IN_RUNS = 2.5
 
@@ -57,10 +60,18 @@ class RelativeErrors(NamedTuple):
 
 
 @step
+def _blocks_lightly(out: Measures) -> bool:
+    light = True
+    for blocking in out.nodes[BLOCKING]:
+        light &= blocking <= _LIGHT
+    return light
+
+
+@step
 def relative_errors(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> RelativeErrors:
     """Call once every node is added. The terms are left multiplied by their safety factors."""
     finish_terms(network, out, errors)
-    terms, blocked = errors.terms, errors.totals[BLOCKED]
+    terms, blocked = errors.terms, errors.totals[BLOCKED_FLOW]
     if blocked == 0.0:
         return RelativeErrors(0.0, 0.0, 0.0)
     gain, constant = errors.totals[GAIN] / blocked, network.policy == CONSTANT
@@ -77,12 +88,14 @@ def relative_errors(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> 
             less += gain * terms[term]
     if math.isnan(more + less):
         return RelativeErrors(math.inf, math.inf, math.inf)
-    change = max(more, less)
-    number = (
-        max(terms[FEEDBACK_NUMBER], terms[RETRIAL_NUMBER])
-        + terms[LATER_NUMBER]
-        + terms[ORBIT_NUMBER]
-    )
+    change, returning, retrying = max(more, less), terms[FEEDBACK_NUMBER], terms[RETRIAL_NUMBER]
+    number = max(returning, retrying) + terms[LATER_NUMBER] + terms[ORBIT_NUMBER]
+    if network.policy == CLASSICAL and _blocks_lightly(out):
+        cancelled = _CANCELLED * opposed
+        change = min(
+            change, change + cancelled - _CANCELLED_IF_LIGHT * (min(more, less) + cancelled)
+        )
+        number -= _CANCELLED_IF_LIGHT * min(returning, retrying)
     if network.policy == LOST:
         throughput = _OF_THROUGHPUT * change * blocked / out.system[THROUGHPUT]
     else:

@@ -10,7 +10,9 @@ from tests.reference.expected import CASES
 
 def marked(case):
     # Simulations, deep buffers and chains of thousands of states are slow as plain Python.
-    slow = case["run"].startswith("simulate") or case["model"].startswith(("deep", "sources"))
+    slow = case["run"].startswith("simulate") or case["model"].startswith(
+        ("deep", "sources", "pool-", "mixed", "tandem-clockwork")
+    )
     return pytest.param(case, marks=[pytest.mark.needs_jit] if slow else [])
 
 
@@ -21,6 +23,10 @@ def test_case(cli, cases, case):
     verb, *options = case["run"].split()
     done = cli(verb, cases / case["model"], *options, "--json")
     assert done.status == 0, done.err
+    if json.loads(done.out)["warnings"] and "warnings" in case:
+        # An approximation may be wrong if it says so, but an exact answer must not warn.
+        assert case["warnings"] == "excuse", done.err
+        return
     for path, truth in case["expect"].items():
         found = json.loads(done.out)
         for key in path.split("."):

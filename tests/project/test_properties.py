@@ -1,7 +1,6 @@
 """What holds for every valid model, whatever its kind and engine."""
 
 from collections import Counter
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from fastqn._model_files.loading import model_from
 from fastqn._model_files.saving import model_table
 from fastqn._models.network import as_network
 from tests.reference import limits
+from tests.reference.builders import always_the_chain
 from tests.reference.strategies import MODELS, ORBITS, networks
 
 pytestmark = pytest.mark.needs_jit
@@ -47,7 +47,8 @@ def answer(model, method):
 
 def answers(model, tally):
     """Each method's `answer`. Those that are solutions are counted."""
-    for method in methods_of("solve", model):
+    # The method "auto" has no numerical method of its own, and may simulate at length.
+    for method in methods_of("solve", model)[:-1]:
         found = answer(model, method)
         tally[method] += not isinstance(found, type)
         yield found
@@ -97,7 +98,7 @@ def test_the_refined_chain_is_finite_and_conserves_flow():
 
     @given(networks(ORBITS))
     def check(model):
-        with mock.patch("fastqn._engines.refined.solution._exactly", return_value=None):
+        with always_the_chain():
             found = answer(model, "refined")
         if found is fq.OverloadError:
             return

@@ -17,7 +17,7 @@ from fastqn._engines.simulation.saturation import Saturation
 from fastqn._engines.simulation.uniformised import UniformisedSimulator
 from fastqn.kernels.linear_algebra.flow_balance import DENSE_UP_TO
 from tests.reference import chain, classes, decomposition, limits
-from tests.reference.builders import sources, unlike
+from tests.reference.builders import always_the_chain, sources, unlike
 from tests.reference.coverage import classical_queue
 from tests.reference.networks import random_network
 from tests.reference.sources import Reference, one_server_utilization
@@ -90,8 +90,35 @@ def exact(policy):
         return fq.solve(model := small(policy), "exact").sojourn_time, small_truth(model), 1e-7
 
 
+def one_queue(policy):
+    model = fq.Network(
+        nodes=[fq.Node(buffer=3, service_rates=[1])],
+        arrival_rate=0.5,
+        orbit={"rate": 2, "policy": policy},
+    )
+    return fq.solve(model, "exact").sojourn_time, small_truth(model), 1e-7
+
+
+def storm():
+    """One place that sends out bursts. Its true limit lies between the two loads."""
+    nodes = [
+        fq.Node(buffer=1, service_rates=[10, 0.1], split=[0.9, 0.1]),
+        fq.Node(buffer=1, service_rates=[1.5]),
+    ]
+    model = fq.Network(
+        nodes=nodes, arrival_rate=0.1, entry=[1, 0], routing=[[0, 1], [0, 0]], orbit={"rate": 1}
+    )
+    limit = limits.exact_output(model)
+    found = fq.sweep(model, {"arrival_rate": [0.99 * limit, 1.01 * limit]})
+    return (
+        [fq.stability(model).max_arrival_rate, *(found.status == "metastable")],
+        [limit, 0, 1],
+        1e-4,
+    )
+
+
 def refined(policy):
-    with mock.patch("fastqn._engines.refined.solution._exactly", return_value=None):
+    with always_the_chain():
         return fq.solve(model := small(policy), "refined").sojourn_time, small_truth(model), 0.05
 
 
@@ -203,6 +230,8 @@ RUNS = {
     "sweep of classes": lambda: swept(two_classes(), classes),
     **{f"exact, {policy}": partial(exact, policy) for policy in ORBITS},
     **{f"refined, {policy}": partial(refined, policy) for policy in RETRYING},
+    **{f"one queue, {policy}": partial(one_queue, policy) for policy in RETRYING},
+    "storm": storm,
     "identical sources": partial(finite_sources, 0.3, 5, 2),
     "unlike sources": partial(finite_sources, [0.3, 0.5, 0.4], [2, 1, 1], 1),
     "seven unlike sources": seven_unlike_sources,

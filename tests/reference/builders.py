@@ -1,5 +1,7 @@
 """Small models that the tests of several packages build."""
 
+from unittest import mock
+
 import numpy as np
 
 import fastqn as fq
@@ -35,3 +37,12 @@ def sources(request, service, retrial, counts=1, servers=1):
 def unlike(size, retrials=1.0):
     at = np.arange(size)
     return sources(0.05 + 0.01 * at, 2 + 0.25 * at, (0.3 + 0.1 * at) * retrials)
+
+
+def always_the_chain():
+    """Make "refined" answer by its aggregated chain, even where it would prefer another way."""
+    return mock.patch.multiple(
+        "fastqn._engines.refined.solution",
+        _exactly=lambda model: None,
+        trusted=lambda errors: False,
+    )

@@ -98,6 +98,8 @@ def _samples():
                 if values is not None and (orbit or not (of_orbit or build is _queue)):
                     name = f"{build.__name__[1:]} {policy.name} {feature and feature.name}"
                     yield name, build(orbit, feature, values)
+    pool = fq.Node(buffer=2, servers=2, service_rates=[1.0], service=ERLANG)
+    yield "Erlang's pool", Sample(*[fq.Network(nodes=[pool], arrival_rate=1.0)] * 2)
     rates = {"request_rates": [0.2, 0.4], "service_rates": [1, 2], "retrial_rates": [0.5, 1]}
     for servers in (1, 2):
         yield (

@@ -62,7 +62,7 @@ def random_network(seed, size=None, buffers=(1, 12), queues=3, policy=None, load
     model = fq.Network(
         nodes=nodes, arrival_rate=1.0, entry=some_shares(rng, size), routing=routing, orbit=orbit
     )
-    limits = fq.stability(model)
+    limits = fq.stability(model, "decomposition")
     most = limits.max_arrival_rate if orbit else 2 * limits.max_throughput
     return model.with_values({"arrival_rate": most * (load or rng.uniform(0.1, 0.9))})
 

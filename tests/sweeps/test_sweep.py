@@ -15,14 +15,15 @@ def assert_matches_solve(model, axes):
     for index in itertools.product(*map(range, grid.shape)):
         values = {path: axes[path][position] for path, position in zip(axes, index, strict=True)}
         changed = model.with_values(dict(sorted(values.items(), key=lambda item: len(item[0]))))
-        limits = fq.stability(changed)
+        limits = fq.stability(changed, "decomposition")
         assert grid["max_arrival_rate"][index] == pytest.approx(limits.max_arrival_rate, rel=1e-9)
         if not limits.stable:
             assert grid.status[index] == "overloaded"
             assert np.isnan(grid["sojourn_time"][index])
             continue
         found = fq.solve(changed)
-        status = "metastable" if limits.warnings else "congested" if found.warnings else "ok"
+        kinds = {warning.kind for warning in found.warnings}
+        status = "metastable" if "metastable" in kinds else "congested" if kinds else "ok"
         assert grid.status[index] == status
         for path in set(grid.measures) - {"max_arrival_rate"}:
             np.testing.assert_allclose(grid[path][index], found[path], rtol=1e-8, err_msg=path)

@@ -84,6 +84,7 @@ def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
     return Sensitivities(
         method="decomposition",
         warnings=found.warnings,
+        retrial_policy=found.retrial_policy,
         measure=measure,
         value=value,
         arrival_rate=float(by_class @ rates / rates.sum()),

@@ -92,7 +92,7 @@ def _iterate(
     """
     chances, shares = np.empty(chain.moved.size), chain.states[:, kernels.SHARE]
     start = shares.copy(), chain.ratio.copy()
-    most_checks = min(_MOST_WORK // (shares.size * _SWEEPS_PER_CHECK * (1 + small_orbit)), 1500)
+    most_checks = min(_MOST_WORK // (shares.size * _SWEEPS_PER_CHECK * (1 + 7 * small_orbit)), 1500)
     tolerance = _ORBIT_TOLERANCE if small_orbit else _TOLERANCE
     # Over-relaxation is several times faster but may diverge, so plain Gauss–Seidel is the
     # fallback.
@@ -106,7 +106,9 @@ def _iterate(
             if math.isnan(mean):
                 break
             if small_orbit:
-                mean = _by_orbit(chain, chances)[0].sum(axis=1) @ np.arange(chances.size) + 1e-80
+                mean = float(
+                    _by_orbit(chain, chances)[0].sum(axis=1) @ np.arange(chances.size) + 1e-80
+                )
             changes, previous = [*changes[-2:], abs(mean - previous) / mean + 1e-300], mean
             decay = min(max(changes[2] / changes[1], changes[1] / changes[0]), 0.999)
             error = max(max(changes[1:]) * decay / (1 - decay), moved)

@@ -62,7 +62,10 @@ def reason_for_doubt(
     if flow_error @ found.number > 0.05 * number:
         return "the chain's flows do not balance node by node"
     terms, totals, system = plain.terms.terms, plain.terms.totals, plain.out.system
-    left, gain = terms[_UNMENDED].sum() / (totals[kernels.BLOCKED] + 1e-300), totals[kernels.GAIN]
+    left, gain = (
+        terms[_UNMENDED].sum() / (totals[kernels.BLOCKED_FLOW] + 1e-300),
+        totals[kernels.GAIN],
+    )
     retrials = measures["retrials_per_customer"]
     time_moved, retrials_moved = (
         _apart(measures["sojourn_time"], system[SOJOURN]),

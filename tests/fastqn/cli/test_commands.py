@@ -63,7 +63,7 @@ def test_stability_exits_0_whatever_its_verdict(cli, model):
         (["solve", "--set", "orbit.rate=1", "--set", "orbit.rate=2"], "twice"),
         (["solve", "--out", "result.txt"], "must end in .json or .csv"),
         (["solve", "--out", "no/such/folder.csv"], "does not exist"),
-        (["solve", "--customers", "5"], "No such option"),
+        (["solve", "--customers", "5"], "no option of the method"),
         (["simulate", "--customers", "0.5"], "customers must be"),
         (["sweep"], "needs an axis"),
         (["sweep", "--vary", "arrival_rate=1:2"], "start:stop:num"),

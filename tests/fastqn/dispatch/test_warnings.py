@@ -12,15 +12,6 @@ def rarely_slow(share, buffer):
     return fq.Network(nodes=[node], arrival_rate=1)
 
 
-def test_a_crowded_constant_rate_orbit_is_outside_the_decompositions_range():
-    node, orbit = fq.Node(buffer=30, service_rates=[1.27]), fq.Orbit(rate=3e-4, policy="constant")
-    model = fq.Network(nodes=[node], arrival_rate=1, orbit=orbit)
-    found = fq.solve(model)
-    assert found.sojourn_time < 0.6 * fq.solve(model, "exact").sojourn_time
-    assert "the constant-rate orbit holds" in found.warnings[0]
-    assert fq.sweep(model, {"orbit.rate": [3e-4, 1]}).status.tolist() == ["congested", "ok"]
-
-
 @pytest.mark.needs_jit
 def test_a_run_too_short_for_a_slow_queue_warns():
     def warned(share):

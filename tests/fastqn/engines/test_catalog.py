@@ -33,8 +33,14 @@ def papers_method(name, scale=1.0):
     general = [path for path in model._general_times() if path != "service"]
     if isinstance(model, fq.Tandem):
         assert not general or model.orbit.policy == "classical"
-    else:
-        assert not model._general_times()
+    elif model._general_times():
+        # Erlang's formula holds for any service time.
+        assert model._features.keys() <= {
+            Feature.LOSSES,
+            Feature.SEVERAL_SERVERS,
+            Feature.SEVERAL_CLASSES,
+            Feature.GENERAL_SERVICE,
+        }
     return decomposition.solve(plain.with_values({"arrival_rate": scale * plain.arrival_rate}))
 
 
@@ -42,6 +48,22 @@ def solves_truly(engine, name, model):
     found = fq.solve(model, engine.method)
     for path, truth in true_measures(name).items():
         assert found[path] == pytest.approx(truth, rel=1e-3 if engine.method == "refined" else 1e-5)
+
+
+def solves_to_its_precision(engine, name, model):
+    found = fq.solve(model, "auto", precision=0.02)
+    assert found.error <= 0.02
+    assert found.sojourn_time == pytest.approx(
+        true_measures(name)["sojourn_time"], rel=2 * found.error + 1e-5
+    )
+
+
+def has_a_product_form(engine, name, model):
+    catalog.require(model, engine)
+    found = fq.solve(model, "auto")
+    assert found.route == "closed form"
+    for path, truth in true_measures(name).items():
+        assert found[path] == pytest.approx(truth, rel=1e-5)
 
 
 def decomposes(engine, name, model):
@@ -137,7 +159,7 @@ def refuses_an_overload(engine, name, model):
 def sees_no_storm(engine, name, model):
     catalog.require(model, engine)
     assert true_margin(name, SAMPLES[name].plain.arrival_rate) > 0
-    assert storm_warnings(model) == ()
+    assert storm_warnings(model, 1) == ()
 
 
 def follows_the_lemma(engine, name, model):
@@ -164,6 +186,8 @@ CHECKS = {
     ("solve", "mean-value"): follows_mean_values,
     ("solve", "refined"): solves_truly,
     ("solve", "exact"): solves_truly,
+    ("solve", "auto"): solves_to_its_precision,
+    ("closed forms of auto", None): has_a_product_form,
     ("sensitivities", None): differentiates,
     ("simulate", None): simulates,
     ("trace", None): traces,
@@ -266,8 +290,8 @@ def engine_table():
                 ["or" if at else name, method, models, *cells]
             )
     return "\n".join(
-        f"## {task[0].upper()}{task[1:]}\n\n" * (" s" in task)
-        + f"## `{task.replace(', ', '`, `')}`\n\n" * (" s" not in task)
+        f"## {task[0].upper()}{task[1:]}\n\n" * (task.count(" ") > 1)
+        + f"## `{task.replace(', ', '`, `')}`\n\n" * (task.count(" ") <= 1)
         + "".join(f"| {' | '.join(row)} |\n" for row in table)
         for task, table in tables.items()
     )

@@ -33,7 +33,7 @@ from tests.reference.builders import NODE, two_nodes, with_classes
         ({"nodes": []}, "nodes is empty"),
         ({"nodes": NODE}, "nodes must be a list"),
         ({"nodes": [{"bufer": 3}]}, 'nodes.0 has no field "bufer"; did you mean "buffer"?'),
-        ({"nodes": [{"buffer": 3}]}, 'nodes.0 needs the field "service_rates"'),
+        ({"nodes": [{"buffer": 3}]}, "nodes.0.service_rates is missing"),
         ({"nodes": [NODE, {**NODE, "buffer": 2.5}]}, "nodes.1.buffer must be a whole number"),
         ({"nodes": [{**NODE, "service_rates": [1, 0]}]}, "nodes.0.service_rates.1 must be"),
         ({"nodes": [{**NODE, "servers": [1]}]}, "nodes.0.servers has length 1"),

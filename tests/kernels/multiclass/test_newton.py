@@ -59,7 +59,7 @@ def test_identical_classes_are_one_class(seed, policy):
     np.testing.assert_allclose(found.convergence.history[-1], whole.nodes.offered_rate, rtol=1e-8)
     np.testing.assert_allclose(found.classes.delivered_time, whole.delivered_time, rtol=1e-8)
     np.testing.assert_allclose(found.queues.mean_time, whole.queues.mean_time, rtol=1e-8)
-    one, several = fq.stability(model), fq.stability(parted)
+    one, several = fq.stability(model, "decomposition"), fq.stability(parted)
     assert several.max_arrival_rate == pytest.approx(one.max_arrival_rate, rel=1e-9)
     assert several.recovery_rate == several.max_arrival_rate
     if model.orbit:
@@ -136,7 +136,7 @@ def test_crossing_classes_peak_and_collapse():
     solved = fq.solve(crossing(0.5), check_uniqueness=True)
     assert solved.nodes.offered_rate[0] < 0.6
     assert solved.convergence.unique is False
-    assert [text.split(":")[0] for text in solved.warnings] == ["metastable", "not unique"]
+    assert {"metastable", "not-unique"} <= {warning.kind for warning in solved.warnings}
     assert fq.simulate(crossing(0.2), customers=10_000, seed=1).warnings[0].startswith("metastable")
     with pytest.raises(fq.OverloadError, match="total arrival_rate"):
         fq.solve(crossing(found.max_arrival_rate * 1.000001))

@@ -15,7 +15,7 @@ def test_the_true_limit_lies_below_the_papers_throughput():
     assert np.polyval([1, -1, -1, -1], found.max_arrival_rate) == pytest.approx(0, abs=1e-13)
     assert found.max_throughput == pytest.approx(2)
     assert list(found.nodes.saturated) == [False, True]
-    assert (found.stable, found.basis) == (True, "approximate")
+    assert (found.stable, found.basis) == (True, "exact")
 
 
 @pytest.mark.needs_jit
@@ -52,10 +52,11 @@ def test_a_constant_rate_orbit_sends_its_whole_rate_at_the_limit():
 @pytest.mark.parametrize("seed", range(6))
 def test_elasticities_match_finite_differences(seed, policy):
     model = random_network(seed, policy=policy)
-    found = fq.stability(model)
+    found = fq.stability(model, "decomposition")
     for position, node in enumerate(model.nodes):
         faster = {f"nodes.{position}.service_rates": np.multiply(node.service_rates, 1 + 1e-6)}
-        gain = fq.stability(model.with_values(faster)).max_arrival_rate / found.max_arrival_rate - 1
+        limit = fq.stability(model.with_values(faster), "decomposition").max_arrival_rate
+        gain = limit / found.max_arrival_rate - 1
         assert found.nodes.elasticity[position] == pytest.approx(gain / 1e-6, abs=1e-5)
 
 

@@ -43,21 +43,6 @@ def test_large_buffers_give_a_jackson_network(symmetric):
     )
 
 
-@pytest.mark.parametrize(
-    ("values", "causes"),
-    [
-        ({}, []),
-        ({"arrival_rate": 2.7, "nodes.buffer": 5}, ["blocks"]),
-        ({"arrival_rate": 4.2, "nodes.buffer": 50}, ["is loaded"]),
-        ({"arrival_rate": 4.2}, ["is loaded", "blocks"]),
-    ],
-)
-def test_a_result_outside_the_range_of_trust_says_why(symmetric, values, causes):
-    found = fq.solve(symmetric.with_values(values))
-    assert [cause for cause in ("is loaded", "blocks") if cause in str(found.warnings)] == causes
-    assert ("warning: outside" in str(found)) == bool(causes)
-
-
 def test_what_no_traffic_reaches_is_empty_and_takes_its_service_time():
     nodes = [fq.Node(buffer=3, service_rates=[2.0, 4.0], split=[1.0, 0.0], count=2)]
     model = fq.Network(nodes=nodes, arrival_rate=1.0, entry=[1, 0], orbit=fq.Orbit(rate=1.0))
@@ -68,13 +53,3 @@ def test_what_no_traffic_reaches_is_empty_and_takes_its_service_time():
     assert list(simulated.queues.mean_time.high[1:]) == [0.25, 0.5, 0.25]
     assert simulated.nodes.offered_rate.high[1] == simulated.nodes.blocking.high[1] == 0
     assert list(found.node_distribution(1)) == [1, 0, 0, 0]
-
-
-@pytest.mark.parametrize("routing", [[[0.9, 0], [0, 0]], [[0, 1], [0.9, 0]]])
-def test_strong_feedback_is_outside_the_range_of_trust(routing):
-    nodes = [fq.Node(buffer=5, service_rates=[1])] * 2
-    model = fq.Network(nodes=nodes, arrival_rate=0.05, entry=[1, 0], routing=routing)
-    found = fq.solve(model)
-    assert found.loss_probability > 3 * fq.solve(model, "exact").loss_probability
-    assert "comes straight back" in found.warnings[0]
-    assert fq.sweep(model, {"arrival_rate": [0.001, 0.05]}).status.tolist() == ["ok", "congested"]

@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn._engines.refined import solution as refined
+from tests.reference import builders
 from tests.reference.networks import chain_sized_network
 
 
 @pytest.fixture
-def always_the_chain(monkeypatch):
-    monkeypatch.setattr(refined, "_exactly", lambda model: None)
+def always_the_chain():
+    with builders.always_the_chain():
+        yield
 
 
 @pytest.mark.needs_jit
@@ -58,7 +59,8 @@ def test_a_large_network_falls_back_and_says_so(symmetric):
     )
     found = fq.solve(model, "refined")
     assert found.sojourn_time == pytest.approx(fq.solve(model).sojourn_time)
-    assert "its chain is too large" in found.warnings[0]
+    assert found.convergence.algorithm == "decomposition without self-loops"
+    assert "sojourn_time" in found.warnings[0].measures
 
 
 def test_what_it_does_not_cover_is_refused(symmetric):
@@ -84,3 +86,30 @@ def test_nodes_that_nobody_visits_change_nothing(always_the_chain):
     crowd = alone.with_values({"nodes.count": 30, "entry": np.eye(30)[0]})
     times = [fq.solve(model, "refined").sojourn_time for model in (alone, crowd)]
     assert times[1] == pytest.approx(times[0], rel=5e-3)
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize("rate", [1e-3, 5.0, 1e3])
+@pytest.mark.parametrize(("servers", "load"), [(100, 0.78), (600, 0.83), (600, 0.94)])
+def test_a_large_pool_in_a_network_is_right_or_warns(servers, load, rate):
+    # A second stage that never blocks adds only its own service time to the exact single queue.
+    queue = fq.RetrialQueue(
+        arrival_rate=load * servers,
+        service_rate=1,
+        servers=servers,
+        retrial_rate=rate,
+        policy="classical",
+    )
+    model = fq.Tandem(
+        arrival_rate=queue.arrival_rate,
+        service_rates=[1, 1e6],
+        servers=[servers, 8],
+        orbit={"rate": rate},
+    )
+    truth, found = fq.solve(queue, "exact"), fq.solve(model, "refined")
+    assert fq.solve(queue, "refined").orbit_size == pytest.approx(truth.orbit_size, rel=2e-3)
+    assert not (found.warnings and rate < 0.01)
+    if not found.warnings:
+        assert found.sojourn_time == pytest.approx(truth.sojourn_time, rel=0.05)
+        errors = [abs(each.orbit_size / truth.orbit_size - 1) for each in (found, fq.solve(model))]
+        assert errors[0] <= min(errors[1] + 1e-6, 0.25)

@@ -156,7 +156,9 @@ def test_the_simulated_limit_of_a_network_is_the_exact_one(seed, policy):
     assert found.stable
     assert limit.low < exact.max_arrival_rate < limit.high < 1.021 * limit.low
     assert_near(found.intervals["drain_rate"], exact.drain_rate, 0.2)
-    assert found.decomposition_limit == pytest.approx(fq.stability(model).max_arrival_rate)
+    assert found.decomposition_limit == pytest.approx(
+        fq.stability(model, "decomposition").max_arrival_rate
+    )
 
 
 @pytest.mark.needs_jit
