@@ -19,6 +19,9 @@ from fastqn._plots import style
 from fastqn.kernels.outcomes import BOUNDS, SYSTEM_NAMES
 from tests.reference.random_models import KINDS, kind_of, random_model
 
+# joblib replaces a worker whose memory has grown, and would hang if its notice were an error.
+pytestmark = pytest.mark.filterwarnings("ignore:A worker stopped")
+
 BUILD = Path(__file__).parents[1] / "build"
 
 

@@ -72,7 +72,7 @@ def test_random_models_are_within_the_bounds_or_name_the_measure(method):
             line(
                 node(6, 1),
                 node(6, 1),
-                arrival_rate=0.3,
+                arrival_rate=1.2,
                 routing=None,
                 entry=None,
                 orbit={"rate": 1e4},
