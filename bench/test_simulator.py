@@ -15,7 +15,7 @@ from bench.models import large_network
 SYMMETRIC = "Simulator, 5-node network"
 TRUTH = 7.24
 SPARSE = "Simulator, 1,000-node sparse network at 80% of the limit"
-WEIBULL = "Event-driven simulator, 5-node network with Weibull arrivals"
+WEIBULL = "Simulator, 5-node network with Weibull arrivals"
 LOSSES = "Simulator, 5-node network with losses"
 
 
@@ -33,7 +33,7 @@ def test_symmetric(timed):
 
 def test_symmetric_in_cpp(timed, event_list):
     run = event_list.runner(fq.example("symmetric"), 3_000_000)
-    found = timed(SYMMETRIC, "C++ event list", run, 3_000_000, "customers", target=20)
+    found = timed(SYMMETRIC, "C++ event list", run, 3_000_000, "customers", target=25)
     assert found == pytest.approx(TRUTH, rel=0.02)
 
 
@@ -56,6 +56,10 @@ def weibull_network():
     return fq.example("symmetric").with_values({"interarrival": {"dist": "weibull", "shape": 2}})
 
 
+def clockwork_network():
+    return fq.example("symmetric").with_values({"interarrival": "deterministic"})
+
+
 def loss_network():
     return fq.example("symmetric").with_values({"orbit": None})
 
@@ -63,8 +67,8 @@ def loss_network():
 # The model, the engine expected, its sojourn time from long runs, and the lead wanted over C++.
 OTHERS = {
     SPARSE: (sparse_network, "uniformised", 11.07, 4),
-    WEIBULL: (weibull_network, "events", 6.95, 1.5),
-    LOSSES: (loss_network, "uniformised", 5.338, None),
+    WEIBULL: (weibull_network, "clocks", 6.95, 1.5),
+    LOSSES: (loss_network, "lanes", 5.338, None),
 }
 
 
@@ -94,7 +98,10 @@ def test_losses_in_ldes(timed, tmp_path):
     assert sum(row[0] for row in found["metrics"]["QN"]) / 3.6 == pytest.approx(5.338, rel=0.02)
 
 
-TWO_CORES = {"lanes": (lambda: fq.example("symmetric"), 10**8), "events": (weibull_network, 10**7)}
+TWO_CORES = {
+    "lanes": (lambda: fq.example("symmetric"), 10**8),
+    "events": (clockwork_network, 10**7),
+}
 
 
 @pytest.mark.parametrize("n_jobs", [2, 1])

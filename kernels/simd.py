@@ -18,22 +18,24 @@ from numba.extending import lower_builtin, register_model, type_callable
 from numpy.typing import NDArray
 
 LANES = 32
+# A vector of this many 64-bit lanes is small enough for several to stay in registers.
+FEW_LANES = 8
 
 Vector: TypeAlias = NDArray[Any]
 _INT32 = ir.IntType(32)
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"lanes({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"lanes({dtype}, {lanes})")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, vector: _VectorType) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def load(rows: NDArray[Any], row: int) -> Vector:
@@ -54,6 +56,15 @@ def store_run(values: NDArray[Any], start: int, vector: Vector) -> None:
     values.reshape(-1)[start : start + LANES] = vector
 
 
+def load_few(rows: NDArray[Any], row: int) -> Vector:
+    """As `load`, for an array with FEW_LANES columns. Only operators apply to the result."""
+    return np.array(rows[row])
+
+
+def store_few(rows: NDArray[Any], row: int, vector: Vector) -> None:
+    rows[row] = vector
+
+
 def gather(table: NDArray[Any], index: Vector) -> Vector:
     return np.array(table[index])
 
@@ -62,9 +73,9 @@ def convert(vector: Vector, dtype: type[np.number[Any]]) -> Vector:
     return vector.astype(dtype)
 
 
-def half(vector: Vector, which: int) -> Vector:
-    """The first or second half of the bits of 64-bit lanes, as 32-bit lanes."""
-    return vector.view(np.uint32)[which * LANES : (which + 1) * LANES]
+def like(vector: Vector, rows: NDArray[Any]) -> Vector:
+    """The vector converted to the type of an array's entries."""
+    return vector.astype(rows.dtype)
 
 
 def equal(left: Vector, right: Vector | int) -> Vector:
@@ -108,15 +119,19 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, vector: _VectorT
     empty = context.get_value_type(vector)(ir.Undefined)
     scalar = context.cast(builder, value, given, vector.dtype)
     first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)(None))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, vector.lanes)(None))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, stride: int) -> Any:
+def _pointer(
+    context: Any, builder: Any, signature: Any, arguments: Any, stride: int, lanes: int = LANES
+) -> Any:
     rows = signature.args[0]
     data = context.make_array(rows)(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     address = builder.gep(data, [builder.mul(row, row.type(stride))])
-    return builder.bitcast(address, context.get_value_type(_VectorType(rows.dtype)).as_pointer())
+    return builder.bitcast(
+        address, context.get_value_type(_VectorType(rows.dtype, lanes)).as_pointer()
+    )
 
 
 def _is_rows(rows: Any) -> bool:
@@ -197,6 +212,23 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
+@_define(load_few, lambda rows, row: _VectorType(rows.dtype, FEW_LANES) if _is_rows(rows) else None)
+def _load_few(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(
+        _pointer(context, builder, signature, arguments, FEW_LANES, FEW_LANES), align=1
+    )
+
+
+@_define(store_few, lambda rows, row, vector: types.none if vector.dtype == rows.dtype else None)
+def _store_few(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    builder.store(
+        arguments[2],
+        _pointer(context, builder, signature, arguments, FEW_LANES, FEW_LANES),
+        align=1,
+    )
+    return context.get_dummy_value()
+
+
 @_define(load_run, lambda values, start: _VectorType(values.dtype) if values.is_c_contig else None)
 def _load_run(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.load(_pointer(context, builder, signature, arguments, 1), align=1)
@@ -224,11 +256,14 @@ def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return result
 
 
-@_define(convert, lambda vector, dtype: _VectorType(dtype.instance_type))
 def _convert(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     old, new = signature.args[0].dtype, signature.return_type.dtype
-    if _is_float(old):
-        name = "fpext"
+    if old == new:
+        return arguments[0]
+    if _is_float(old) and not _is_float(new):
+        name = "fptosi"
+    elif _is_float(old):
+        name = "fpext" if new.bitwidth > old.bitwidth else "fptrunc"
     elif _is_float(new):
         name = "sitofp" if old.signed else "uitofp"
     elif new.bitwidth <= old.bitwidth:
@@ -238,16 +273,8 @@ def _convert(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return getattr(builder, name)(arguments[0], context.get_value_type(signature.return_type))
 
 
-@_define(half, lambda vector, which: _VectorType(types.uint32))
-def _half(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    words = builder.bitcast(arguments[0], ir.VectorType(_INT32, 2 * LANES))
-    first, second = (
-        builder.shuffle_vector(words, words, ir.VectorType(_INT32, LANES)(list(lanes)))
-        for lanes in (range(LANES), range(LANES, 2 * LANES))
-    )
-    return builder.select(
-        builder.icmp_signed("==", arguments[1], arguments[1].type(0)), first, second
-    )
+_define(convert, lambda vector, dtype: _VectorType(dtype.instance_type))(_convert)
+_define(like, lambda vector, rows: _VectorType(rows.dtype))(_convert)
 
 
 @_define(where, lambda mask, chosen, otherwise: chosen if chosen == otherwise else None)

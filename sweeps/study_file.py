@@ -21,7 +21,15 @@ _FIELDS = (
     "verify",
 )
 TASK_OPTIONS = (
-    *("customers", "duration", "precision", "precision_of", "tails", "quantiles"),
+    *(
+        "customers",
+        "duration",
+        "precision",
+        "precision_of",
+        "tails",
+        "quantiles",
+        "control_variates",
+    ),
     *("algorithm", "tolerance", "max_iterations", "check_uniqueness", "blocking"),
 )
 

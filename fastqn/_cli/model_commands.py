@@ -97,6 +97,9 @@ def simulate(
         bool, option("--tails", None, "Add quantiles, and distributions of retrials and orbit.")
     ] = False,
     quantiles: QuantilesOption = None,
+    plain: Annotated[
+        bool, option("--no-control-variates", None, "Give plain time averages.")
+    ] = False,
     seed: SeedOption = None,
     jobs: JobsOption = 1,
     as_json: JsonOption = False,
@@ -106,6 +109,7 @@ def simulate(
     model = read_model(file, settings, out)
     stop = given(customers=customers, duration=duration, precision=precision)
     options = given(precision_of=precision_of, quantiles=parse_list(quantiles), seed=seed)
+    options |= {"control_variates": not plain}
     report(fastqn.simulate(model, **stop, **options, tails=tails, n_jobs=jobs), as_json, out)
 
 

@@ -78,9 +78,10 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
         if run.warm_up_check.orbit_growing
         else "it remembered its start"
     )
+    storm = " when a retry storm starts," if model._several_classes and model.orbit else ""
     raise ConvergenceError(
-        f"{unsettled}: {cause}, as happens near or above the load limit, or with slow retrials; "
-        "lower the load, or ask for a longer run"
+        f"{unsettled}: {cause}, as happens near or above the load limit,{storm} or with slow "
+        "retrials; lower the load, or ask for a longer run"
     )
 
 

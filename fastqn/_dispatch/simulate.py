@@ -12,8 +12,12 @@ from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
 from fastqn._engines.simulation import measures
 from fastqn._engines.simulation.choice import choose_simulator
+from fastqn._engines.simulation.control_variates import ControlVariates
 from fastqn._engines.simulation.events import EventBatch, EventSimulator
 from fastqn._engines.simulation.heavy_tails import tail_warnings
+from fastqn._engines.simulation.lane_batch import LaneBatch
+from fastqn._engines.simulation.lane_customers import CustomerBatch, CustomerLanes
+from fastqn._engines.simulation.lanes import LaneSimulator
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.simulation.simulator import (
     Simulator,
@@ -42,6 +46,7 @@ class _Options(TypedDict, total=False):
     precision_of: str | None
     tails: bool
     quantiles: Sequence[float] | None
+    control_variates: bool
     seed: int | None
     n_jobs: int
     progress: bool
@@ -62,6 +67,7 @@ def simulate(
     precision_of: str | None = None,
     tails: bool = False,
     quantiles: Sequence[float] | None = None,
+    control_variates: bool = True,
     seed: int | None = None,
     n_jobs: int = 1,
     progress: bool = True,
@@ -82,6 +88,8 @@ def simulate(
         tails: Also give quantiles of the sojourn time, and the distributions of a customer's
             retrials and of the orbit's size.
         quantiles: The probabilities of those quantiles. Implies `tails`.
+        control_variates: Narrow the intervals of a small exponential network, where that works,
+            by subtracting averages whose true mean is zero.
         seed: The same seed gives the same result at any `n_jobs`. By default a fresh one, which
             the result reports.
         n_jobs: Threads to use; -1 for every CPU.
@@ -96,6 +104,7 @@ def simulate(
     """
     levels = chosen_quantiles(tails, quantiles)
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
+    check.flag(control_variates, "control_variates")
     catalog.select(require_model(model), "simulate")
     simulator: Simulator
     if isinstance(model, FiniteSource):
@@ -104,14 +113,19 @@ def simulate(
     else:
         network = as_network(model)
         simulator, scales = (
-            choose_simulator(network, levels is not None),
-            network_time_scales(network._flat),
+            choose_simulator(network, levels is not None, control_variates),
+            network_time_scales(network),
         )
     stop = clean_stop(customers, duration, precision, precision_of, scales.arrival_rate)
     overload_checks.refuse_certain_overload(model)
 
+    controls, latest = None, dict[int, Simulation | SourceSimulation]()
+
     def result() -> Simulation | SourceSimulation:
-        return _simulation(model, simulator, run, levels, seed)
+        if (arrivals := run.arrivals()) not in latest:
+            latest.clear()
+            latest[arrivals] = _simulation(model, simulator, run, controls, levels, seed)
+        return latest[arrivals]
 
     with Progress(progress) as report:
         run = Run(scales, simulator, stop, seed, n_jobs, report)
@@ -121,6 +135,9 @@ def simulate(
                 result()[stop.measure]
         if not run.settle():
             overload_checks.refuse_unsettled(model, run)
+        if isinstance(simulator, LaneSimulator) and simulator.functions:
+            controls = ControlVariates([b for b in run.batches if isinstance(b, LaneBatch)])
+        latest.clear()
         imprecise = extend_to_precision(
             stop, lambda: relative_error(result()[stop.measure]), run.extend
         )
@@ -139,18 +156,30 @@ def chosen_quantiles(tails: bool, quantiles: Any) -> Floats | None:
 
 
 def _simulation(
-    model: Model, simulator: Simulator, run: Run, levels: Floats | None, seed: int
+    model: Model,
+    simulator: Simulator,
+    run: Run,
+    controls: ControlVariates | None,
+    levels: Floats | None,
+    seed: int,
 ) -> Simulation | SourceSimulation:
-    tally = run.tally()
+    controlled = controls.totals() if controls else None
+    tally: Any
+    tally, times = controlled or (run.tally(), run.customer_times())
     if isinstance(model, FiniteSource):
         found, stay = source_measures(model, tally), float(1 / model._flat.retrial_rate.max())
     else:
         network = as_network(model)
-        found = measures.network_measures(network, tally, run.customer_times(), simulator.tick)
+        found = measures.network_measures(network, tally, times, simulator.tick)
         stay = measures.orbit_stay(network._flat, 0.0)
     found |= dict.fromkeys(("quantiles", "retrials", "orbit"))
-    if levels is not None and isinstance(simulator, EventSimulator | SourceSimulator):
+    if levels is not None and isinstance(
+        simulator, EventSimulator | SourceSimulator | CustomerLanes
+    ):
         followed = [b.histograms for b in run.batches if isinstance(b, EventBatch | SourceBatch)]
+        followed += [
+            each for b in run.batches if isinstance(b, CustomerBatch) for each in b.histogram_sets()
+        ]
         tails, notes = tail_measures(followed, levels, simulator.time_unit, stay)
         found |= tails | {"warnings": found["warnings"] + notes}
     kind: Any = Simulation
@@ -162,6 +191,7 @@ def _simulation(
         retrial_policy=model._retrial_policy,
         **found,
         engine=simulator.name,
+        control_variates=controlled is not None,
         customers=run.arrivals(),
         duration=float(tally.time.sum()),
         warmup_customers=run.warmup_customers,

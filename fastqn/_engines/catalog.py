@@ -29,7 +29,8 @@ _ORBITS = _CLASSICAL, _CONSTANT
 _TIMES = _ARRIVALS, _SERVICE, Feature.GENERAL_RETRIALS
 _STAGES = _POOLS, Feature.ROUTING
 _SINGLE_QUEUES = *_STAGES, _WAITING, Feature.RETRIAL_ENTRY
-_LOSS_LAYOUT = *_STAGES, _WAITING, Feature.SHARED_BUFFER
+_QUEUES = _WAITING, Feature.SHARED_BUFFER
+_LOSS_LAYOUT = *_STAGES, *_QUEUES
 _LAYOUT = *_LOSS_LAYOUT, Feature.RETRIAL_ENTRY
 
 _ONE_CLASS = scope(_NETWORKS, _LOSSES, *_ORBITS, *_LAYOUT)
@@ -78,8 +79,19 @@ AUTO = Engine("the cheapest sure route", "solve", "auto", (_GENERAL, _SOURCES))
 
 ADJOINT = Engine("the adjoint equations", "sensitivities", None, _DECOMPOSABLE)
 
-LANE_SIMULATION = Engine("lanes", "simulate", None, (_ONE_CLASS_RETRYING,))
+LANE_SIMULATION = Engine("lanes", "simulate", None, (_MARKOVIAN,))
 UNIFORMISED_SIMULATION = Engine("uniformised", "simulate", None, (_MARKOVIAN,))
+CLOCK_SIMULATION = Engine(
+    "clocks",
+    "simulate",
+    None,
+    (
+        scope(_NETWORKS, *_ORBITS, *_LAYOUT, _ARRIVALS, _SERVICE),
+        # To know the age of a customer lost on its way, it must know which server had whom.
+        scope(_NETWORKS, _LOSSES, *_QUEUES, Feature.ROUTING, _ARRIVALS, _SERVICE),
+        scope(_NETWORKS, _LOSSES, *_QUEUES, _POOLS, _ARRIVALS, _SERVICE),
+    ),
+)
 EVENT_SIMULATION = Engine("events", "simulate", None, (_GENERAL,))
 SOURCE_SIMULATION = Engine("sources", "simulate", None, (_SOURCES,))
 EVENT_TRACE = Engine("events", "trace", None, (_GENERAL,), needs="a network, not finite sources")

@@ -215,20 +215,30 @@ class Simulated(Result):
 
     `customers` is the number that arrived in the `duration` over which measures were taken, and
     `warmup_customers` the number before that. All three are summed over the `replications`. Passing
-    `seed` to `simulate` repeats the run.
+    `seed` to `simulate` repeats the run. `control_variates` says whether they narrowed the
+    intervals.
     """
 
     quantiles: Quantiles | None
     retrials: CountDistribution | None
     orbit: CountDistribution | None
     engine: str
+    control_variates: bool
     customers: int
     duration: float
     warmup_customers: int
     replications: int
     seed: int
 
-    _about = ("engine", "customers", "duration", "warmup_customers", "replications", "seed")
+    _about = (
+        "engine",
+        "control_variates",
+        "customers",
+        "duration",
+        "warmup_customers",
+        "replications",
+        "seed",
+    )
 
     def _heading(self) -> str:
         return (

@@ -5,8 +5,6 @@ below 2,048 has its own. Bin 0 holds only zero, bin 1 all other values below 2^â
 has no upper limit.
 """
 
-import math
-
 import numpy as np
 
 from fastqn.kernels.arrays import Floats
@@ -14,7 +12,7 @@ from fastqn.kernels.jit import step
 
 # Rows of a simulation's histograms.
 DELIVERED_TIMES, LOST_TIMES, RETRIAL_COUNTS, ORBIT_SIZES = range(4)
-_STEPS = 1024
+_STEPS, _DROPPED_BITS = 1024, 42
 _LOWEST, _HIGHEST = -24, 36
 BINS = 2 + _STEPS * (_HIGHEST - _LOWEST)
 
@@ -23,8 +21,9 @@ BINS = 2 + _STEPS * (_HIGHEST - _LOWEST)
 def bin_of(value: float) -> int:
     if value < 2.0**_LOWEST:
         return 1 if value > 0.0 else 0
-    fraction, exponent = math.frexp(value)
-    return min(2 + _STEPS * (exponent - _LOWEST - 2) + int(2 * _STEPS * fraction), BINS - 1)
+    # The leading bits of a double are its exponent, offset by 1023, and then its fraction.
+    leading = int(np.float64(value).view(np.int64)) >> _DROPPED_BITS
+    return min(2 + leading - _STEPS * (1023 + _LOWEST), BINS - 1)
 
 
 def edges() -> Floats:

@@ -1,10 +1,9 @@
-"""Simulation of a small Markovian retrial network, with one replication in each SIMD lane.
+"""Simulation of a small Markovian network of one class, with one replication in each SIMD lane.
 
 The chain is uniformised: every server generates events at its service rate, and those of an idle
 server change nothing. Apart from retrials, the next event then does not depend on the state, and
-one table look-up gives its source and destination. Each lane applies its own event through masks,
-which are −1 for true and 0 for false, so subtracting a mask counts an event. No times are drawn:
-each state is weighted by its expected holding time.
+one table look-up gives its source and destination. No times are drawn: each state is weighted by
+its expected holding time.
 """
 
 from typing import NamedTuple
@@ -12,179 +11,199 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.records import at
 from fastqn.kernels.simd import (
+    LANES,
     Vector,
     convert,
     equal,
-    gather,
-    half,
     less,
+    like,
     load,
-    minimum,
     store,
     where,
 )
-from fastqn.kernels.simulation.random_bits import Words, next_lanes
-
-# Events are counted in 16-bit integers, which must be added to the totals within this many steps.
-LONGEST_ROUND = 32_767
-# Rows of the `system` totals.
-TIME, ORBIT_AREA, ARRIVAL_COUNT, EXIT_COUNT = range(4)
+from fastqn.kernels.simulation.controls import (
+    Controls,
+    add_controls,
+    one_class_rates,
+    store_controls,
+)
+from fastqn.kernels.simulation.lane_rings import Rings, note_move, pass_on
+from fastqn.kernels.simulation.lane_state import (
+    LONGEST_ROUND,
+    OUTSIDE,
+    REFUSED,
+    LaneLayout,
+    Lanes,
+    LaneTotals,
+    add_counts,
+    move,
+    retrying_now,
+    sample_state,
+    serve,
+)
+from fastqn.kernels.simulation.random_bits import fill_bits
 
 
 class EventTable(NamedTuple):
     """The network, as a table from which to draw its next event.
 
-    An event's code packs (server, source, destination) into `code_bits` bits, of which the source
-    and the destination take `queue_bits` each. With Q queues, these two are a queue's index, Q for
-    the outside world, or Q + 1 for the orbit.
+    An event's code packs (server, source, destination) into `code_bits` bits. The source starts at
+    the bit `source_bit`, and the server at `server_bit`.
 
-    `table` holds two alias tables indexed by code: one for arrivals and services, then one for
-    retrials. Each entry has a threshold in its high bits and the alias in its low `code_bits`.
+    `table` holds two alias tables indexed by code: in the low 32 bits one for arrivals and
+    services, and in the high 32 one for retrials' targets. Each entry has a threshold in its high
+    bits and the alias in its low `code_bits`.
 
-    `retrial_odds` is one customer's retrial rate divided by the total rate of all other events. At
-    most `retrying` customers retry at a time: 1 in a constant-rate orbit, all in a classical one.
+    `retrial_odds` is one customer's retrial rate divided by the total rate of all other events.
     """
 
-    table: NDArray[np.uint32]
+    table: NDArray[np.uint64]
     code_bits: int
-    queue_bits: int
+    source_bit: int
+    server_bit: int
     retrial_odds: float
-    retrying: int
-    first_queue: Ints
-    buffer: NDArray[np.int16]
-    servers: NDArray[np.int16]
-
-
-class Lanes(NamedTuple):
-    """The state of the replications, one in each column.
-
-    `number` is the number of customers in each queue. Rows 2i and 2i + 1 of `counts` are the
-    customers offered to node i and blocked there since the totals were last updated.
-    """
-
-    random: Words
-    number: NDArray[np.int16]
-    orbit: NDArray[np.int32]
-    counts: NDArray[np.int16]
-
-
-class LaneTotals(NamedTuple):
-    """The totals of the replications, one in each column.
-
-    Time and the areas (time integrals) are sums over sampled states. Each sample is weighted by its
-    expected holding time, relative to that of a state with an empty orbit.
-    """
-
-    system: Floats
-    offered: Floats
-    blocked: Floats
-    queue_area: Floats
-    busy_area: Floats
 
 
 @step
-def _draw(events: EventTable, random: Words, orbit: Vector) -> Vector:
-    """The code of each lane's next event."""
-    bits = next_lanes(random)
+def draw_ahead(events: EventTable, lanes: Lanes) -> None:
+    """Draw the bits for one sample's steps, and look up the tables with the first row of each.
+
+    A step waits for the one before it, and would wait far longer if these look-ups were part of it.
+    """
+    fill_bits(lanes.random, lanes.words)
+    mask = at(events.table.size - 1)
+    for turn in range(lanes.entries.shape[0]):
+        for lane in range(LANES):
+            lanes.entries[turn, lane] = events.table[at(lanes.bits[turn, lane]) & mask]
+
+
+@step
+def _code(events: EventTable, pick: Vector, entry: Vector) -> Vector:
+    mask = events.table.size - 1
+    return convert(where(less(pick | mask, entry), pick, entry) & mask, np.int16)
+
+
+@step
+def draw_event(
+    events: EventTable, layout: LaneLayout, lanes: Lanes, turn: int
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """Each lane's next event: whether it is a retrial, its source, its server and its target."""
+    pick, entries = load(lanes.bits, turn), load(lanes.entries, turn)
+    code = _code(events, pick, convert(entries, np.uint32))
+    retried = like(_code(events, pick, convert(entries >> 32, np.uint32)), lanes.number)
     # The event is a retrial with probability odds / (1 + odds), that is, if u < odds × (1 − u) for
     # a uniform u. Complementing the bits gives 1 − u, so precision is kept near both 0 and 1.
-    chance = convert(half(bits, 0) >> 1, np.int32)
-    odds = convert(minimum(orbit, events.retrying), np.float32) * events.retrial_odds
-    retrial = less(convert(chance, np.float32), odds * convert(chance ^ 0x7FFFFFFF, np.float32))
-    size = 1 << events.code_bits
-    pick = half(bits, 1)
-    entry = gather(events.table, (pick & (size - 1)) | (convert(retrial, np.uint32) & size))
-    return convert(where(less(pick | (size - 1), entry), pick, entry) & (size - 1), np.int16)
+    chance = convert(load(lanes.bits, lanes.entries.shape[0] + turn) >> 1, np.int32)
+    each = convert(chance ^ 0x7FFFFFFF, np.float32) * events.retrial_odds
+    retrial = less(
+        convert(chance, np.float32), each * convert(retrying_now(layout, lanes), np.float32)
+    )
+    retrial = like(retrial, lanes.number)
+    source = like((code & ((1 << events.server_bit) - 1)) >> events.source_bit, lanes.number)
+    source = where(retrial, (source & 0) + (lanes.number.shape[0] + REFUSED), source)
+    target = where(retrial, retried, like(code & ((1 << events.source_bit) - 1), lanes.number))
+    return retrial, source, like(code >> events.server_bit, lanes.number), target
 
 
 @step
-def _serve(number: NDArray[np.int16], source: Vector, server: Vector) -> Vector:
-    """Remove a customer from `source` if `server` is busy. Returns the mask of lanes that did."""
-    moving = source & 0
-    for queue in range(number.shape[0]):
-        present = load(number, queue)
-        leaves = equal(source, queue) & less(server, present)
-        store(number, queue, present + leaves)
-        moving |= leaves
-    return moving
+def holding_time(events: EventTable, layout: LaneLayout, lanes: Lanes) -> Vector:
+    """A state's expected holding time, relative to that of a state with no retrials."""
+    odds = convert(retrying_now(layout, lanes), np.float32) * events.retrial_odds
+    return convert((odds * 0.0 + 1.0) / (odds + 1.0), np.float64)
 
 
 @step
-def _admit(events: EventTable, lanes: Lanes, target: Vector) -> Vector:
-    """Add a customer to queue `target` if its node has room. Returns the mask of blocked lanes."""
-    number, counts = lanes.number, lanes.counts
-    refused = target & 0
-    for node in range(events.buffer.size):
-        first, end = events.first_queue[node], events.first_queue[node + 1]
-        held = here = target & 0
-        for queue in range(first, end):
-            held = held + load(number, queue)
-        room = less(held, events.buffer[node])
-        for queue in range(first, end):
-            arrives = equal(target, queue)
-            store(number, queue, load(number, queue) - (arrives & room))
-            here = here | arrives
-        blocked = here & (room ^ -1)
-        store(counts, 2 * node, load(counts, 2 * node) - here)
-        store(counts, 2 * node + 1, load(counts, 2 * node + 1) - blocked)
-        refused |= blocked
-    return refused
+def _step(
+    events: EventTable, layout: LaneLayout, lanes: Lanes, rings: Rings, turn: int, follow: bool
+) -> None:
+    queues = lanes.number.shape[0]
+    retrial, source, server, target = draw_event(events, layout, lanes, turn)
+    fresh = equal(source, queues + OUTSIDE)
+    moving = serve(lanes, source, server) | fresh | retrial
+    # Where nobody moves, the target becomes −1, which matches no place.
+    blocked = move(layout, lanes, fresh, retrial, target | (moving ^ -1))
+    if follow:
+        note_move(rings, queues, moving, source, server, target, blocked)
 
 
 @step
-def _add(totals: Floats, row: int, amount: Vector) -> None:
-    store(totals, row, load(totals, row) + amount)
-
-
-@step
-def _sample(events: EventTable, lanes: Lanes, orbit: Vector, totals: LaneTotals) -> None:
-    odds = convert(minimum(orbit, events.retrying), np.float64) * events.retrial_odds
-    weight = (odds * 0.0 + 1.0) / (odds + 1.0)
-    _add(totals.system, TIME, weight)
-    _add(totals.system, ORBIT_AREA, weight * convert(orbit, np.float64))
-    for queue in range(lanes.number.shape[0]):
-        present = load(lanes.number, queue)
-        busy = minimum(present, events.servers[queue])
-        _add(totals.queue_area, queue, weight * convert(present, np.float64))
-        _add(totals.busy_area, queue, weight * convert(busy, np.float64))
-
-
-@kernel
-def advance_lanes(
-    events: EventTable, lanes: Lanes, totals: LaneTotals, samples: int, stride: int
+def _advance(
+    events: EventTable,
+    layout: LaneLayout,
+    lanes: Lanes,
+    totals: LaneTotals,
+    controls: Controls,
+    rings: Rings,
+    samples: int,
+    stride: int,
+    follow: bool,
 ) -> None:
     """Take `samples` × `stride` steps, adding the state to the time averages every `stride`.
 
     Successive states are nearly equal, so sampling them all would cost time and add nothing.
     """
-    outside, field = lanes.number.shape[0], (1 << events.queue_bits) - 1
-    orbit = load(lanes.orbit, 0)
-    while samples > 0:
-        arrivals = exits = convert(orbit & 0, np.int16)
-        batch = min(samples, LONGEST_ROUND // stride)
-        for _ in range(batch):
-            for _ in range(stride):
-                code = _draw(events, lanes.random, orbit)
-                source, target = (code >> events.queue_bits) & field, code & field
-                fresh, retrial = equal(source, outside), equal(source, outside + 1)
-                server = code >> (2 * events.queue_bits)
-                moving = _serve(lanes.number, source, server) | fresh | retrial
-                # Where nobody moves, the target becomes −1, which matches no queue.
-                target = target | (moving ^ -1)
-                blocked = _admit(events, lanes, target)
-                orbit = orbit + convert(retrial - blocked, np.int32)
-                arrivals = arrivals - fresh
-                exits = exits - equal(target, outside)
-            _sample(events, lanes, orbit, totals)
-        samples -= batch
-        _add(totals.system, ARRIVAL_COUNT, convert(arrivals, np.float64))
-        _add(totals.system, EXIT_COUNT, convert(exits, np.float64))
-        for node in range(events.buffer.size):
-            _add(totals.offered, node, convert(load(lanes.counts, 2 * node), np.float64))
-            _add(totals.blocked, node, convert(load(lanes.counts, 2 * node + 1), np.float64))
-            store(lanes.counts, 2 * node, exits & 0)
-            store(lanes.counts, 2 * node + 1, exits & 0)
-    store(lanes.orbit, 0, orbit)
+    per_round = LONGEST_ROUND // stride
+    for sample in range(1, samples + 1):
+        draw_ahead(events, lanes)
+        for turn in range(stride):
+            _step(events, layout, lanes, rings, turn, follow)
+            if follow:
+                store(rings.clock, 0, load(rings.clock, 0) + 1.0)
+                pass_on(rings, totals)
+        weight = holding_time(events, layout, lanes)
+        sample_state(layout, lanes, totals, weight)
+        if controls.functions.size:
+            one_class_rates(layout, lanes, controls, weight)
+            add_controls(layout, lanes.orbit, controls)
+            if sample % 32 == 0 or sample == samples:
+                store_controls(controls, totals.controls)
+        if sample % per_round == 0 or sample == samples:
+            add_counts(lanes, totals)
+
+
+@kernel
+def advance_lanes(
+    events: EventTable,
+    layout: LaneLayout,
+    lanes: Lanes,
+    totals: LaneTotals,
+    controls: Controls,
+    rings: Rings,
+    samples: int,
+    stride: int,
+) -> None:
+    """Count customers in 8 bits."""
+    _advance(events, layout, lanes, totals, controls, rings, samples, stride, False)
+
+
+@kernel
+def advance_wide_lanes(
+    events: EventTable,
+    layout: LaneLayout,
+    lanes: Lanes,
+    totals: LaneTotals,
+    controls: Controls,
+    rings: Rings,
+    samples: int,
+    stride: int,
+) -> None:
+    """Count customers in 16 bits."""
+    _advance(events, layout, lanes, totals, controls, rings, samples, stride, False)
+
+
+@kernel
+def advance_loss_lanes(
+    events: EventTable,
+    layout: LaneLayout,
+    lanes: Lanes,
+    totals: LaneTotals,
+    controls: Controls,
+    rings: Rings,
+    samples: int,
+    stride: int,
+) -> None:
+    """Count customers in 8 bits, and follow them to find the ages of those who are lost."""
+    _advance(events, layout, lanes, totals, controls, rings, samples, stride, True)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import padded_zeros
-from fastqn.kernels.simd import LANES, Vector, load, store
+from fastqn.kernels.simd import FEW_LANES, load_few, store_few
 
 Words: TypeAlias = NDArray[np.uint64]
 
@@ -32,9 +32,9 @@ def seed_words(seed: np.random.SeedSequence) -> Words:
 
 
 def lane_generators(seed: np.random.SeedSequence) -> Words:
-    """The states of LANES independent generators, one in each column."""
-    state: Words = padded_zeros((4, LANES), np.uint64)
-    state[:] = np.transpose([seed_words(lane) for lane in seed.spawn(LANES)])
+    """The states of FEW_LANES independent generators, one in each column."""
+    state: Words = padded_zeros((4, FEW_LANES), np.uint64)
+    state[:] = np.transpose([seed_words(lane) for lane in seed.spawn(FEW_LANES)])
     return state
 
 
@@ -45,12 +45,18 @@ def next_bits(state: Words) -> Any:
 
 
 @step
-def next_lanes(state: Words) -> Vector:
-    """64 bits from each of the `lane_generators`."""
-    drawn, a, b, c, counter = sfc64(load(state, 0), load(state, 1), load(state, 2), load(state, 3))
-    bits: Vector = drawn
-    store(state, 0, a)
-    store(state, 1, b)
-    store(state, 2, c)
-    store(state, 3, counter)
-    return bits
+def fill_bits(state: Words, rows: Words) -> None:
+    """Fill each column of `rows` from one of the `lane_generators`."""
+    a, b, c, counter = (
+        load_few(state, 0),
+        load_few(state, 1),
+        load_few(state, 2),
+        load_few(state, 3),
+    )
+    for row in range(rows.shape[0]):
+        bits, a, b, c, counter = sfc64(a, b, c, counter)
+        store_few(rows, row, bits)
+    store_few(state, 0, a)
+    store_few(state, 1, b)
+    store_few(state, 2, c)
+    store_few(state, 3, counter)

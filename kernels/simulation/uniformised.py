@@ -17,9 +17,9 @@ import numpy as np
 from fastqn.kernels.arrays import CLASSICAL, LOST, Ints
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.records import Record, Records, at, record
-from fastqn.kernels.simd import one_if, store, wide_product
+from fastqn.kernels.simd import one_if, wide_product
 from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
-from fastqn.kernels.simulation.random_bits import Words, next_lanes
+from fastqn.kernels.simulation.random_bits import Words, fill_bits
 
 # Random bits are drawn for this many steps at a time. A step's position in its block is its `turn`.
 BLOCK = 256
@@ -93,8 +93,7 @@ def _draw_block(tables: RoutingTables, rings: RingBuffers) -> None:
     destination depends on who is served, so only the source is chosen here.
     """
     bits, events = rings.bits, rings.events
-    for row in range(rings.bit_rows.shape[0]):
-        store(rings.bit_rows, row, next_lanes(rings.random))
+    fill_bits(rings.random, rings.bit_rows)
     last_row = tables.moves.start.size - 2
     for turn in range(BLOCK):
         events[turn]["source"] = choose(tables.moves, last_row, bits[_SOURCE * BLOCK + turn])

@@ -12,6 +12,8 @@ import numpy as np
 
 import fastqn as fq
 from fastqn._engines.simulation.events import EventSimulator
+from fastqn._engines.simulation.lane_clocks import ClockSimulator
+from fastqn._engines.simulation.lane_customers import CustomerLanes
 from fastqn._engines.simulation.lanes import LaneSimulator
 from fastqn._engines.simulation.saturation import Saturation
 from fastqn._engines.simulation.uniformised import UniformisedSimulator
@@ -23,11 +25,16 @@ from tests.reference.networks import random_network
 from tests.reference.sources import Reference, one_server_utilization
 
 CASES = Path(__file__).parents[1] / "cases"
+# Each stands in for `choose_simulator`.
 SIMULATORS = {
-    "lanes": lambda model, _: LaneSimulator(model._flat),
-    "counting": lambda model, _: UniformisedSimulator(model._flat, tracks_customers=False),
-    "following": lambda model, _: UniformisedSimulator(model._flat, tracks_customers=True),
-    "events": EventSimulator,
+    "lanes": lambda model, _, controlled: LaneSimulator(model._flat, controlled),
+    "customer lanes": lambda model, tails, controlled: CustomerLanes(
+        model._flat, controlled and not tails, tails
+    ),
+    "clocks": lambda model, *_: ClockSimulator(model),
+    "counting": lambda model, *_: UniformisedSimulator(model._flat, tracks_customers=False),
+    "following": lambda model, *_: UniformisedSimulator(model._flat, tracks_customers=True),
+    "events": lambda model, tails, _: EventSimulator(model, tails),
 }
 ORBITS = {
     "lost": None,
@@ -145,9 +152,18 @@ def seven_unlike_sources():
 
 def simulated(simulator, policy):
     model = small(policy)
+    if (simulator, policy) == ("clocks", "lost"):
+        model = model.with_values({"nodes.servers": 1})
     with mock.patch("fastqn._dispatch.simulate.choose_simulator", SIMULATORS[simulator]):
-        found = fq.simulate(model, customers=4000, seed=1, tails=simulator == "events")
+        tails = simulator == "events" or (simulator, policy) == ("customer lanes", "constant")
+        found = fq.simulate(model, customers=4000, seed=1, tails=tails)
     return found.sojourn_time.mean, small_truth(model), 0.1
+
+
+def simulated_deep_buffer():
+    # More places than 8 bits can count, which makes it an M/M/1 queue.
+    model = fq.Network(nodes=[fq.Node(buffer=200, service_rates=[1.0])], arrival_rate=0.3)
+    return fq.simulate(model, customers=4000, seed=1).sojourn_time.mean, 1 / 0.7, 0.1
 
 
 def simulated_sources():
@@ -240,8 +256,9 @@ RUNS = {
         f"{simulator}, {policy}": partial(simulated, simulator, policy)
         for simulator in SIMULATORS
         for policy in ORBITS
-        if policy != "lost" or simulator in ("following", "events")
+        if (simulator, policy) != ("counting", "lost")
     },
+    "simulated deep buffer": simulated_deep_buffer,
     "simulated classes": partial(two_retrial_queues, tails=False),
     "simulated classes, with tails": partial(two_retrial_queues, tails=True),
     "general times": general_times,

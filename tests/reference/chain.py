@@ -9,15 +9,16 @@ from scipy.sparse.linalg import spsolve
 from tests.reference.networks import written_out
 
 
-def solve(model, largest_orbit=60):
-    """The measures by dotted path, less `delivered_time`."""
-    net = written_out(model)
-    queues = [(i, q) for i, node in enumerate(net.nodes) for q in range(node.rates.size)]
-    owner = np.array([i for i, _ in queues])
-    rates, servers, split = (
-        np.concatenate([getattr(node, field) for node in net.nodes])
-        for field in ("rates", "servers", "split")
-    )
+def by_queue(net):
+    """Each queue's node, rate, servers and split."""
+    owner = np.array([i for i, node in enumerate(net.nodes) for _ in node.rates])
+    fields = "rates", "servers", "split"
+    return owner, *(np.concatenate([getattr(node, f) for node in net.nodes]) for f in fields)
+
+
+def written_chain(net, largest_orbit):
+    """The states, the moves between them, and each state's offered and blocked rates by node."""
+    owner, rates, servers, split = by_queue(net)
     by_node = [
         [
             n
@@ -56,9 +57,19 @@ def solve(model, largest_orbit=60):
             after = changed(numbers, queue, -1)
             send(origin, after, orbit, rate, row)
             moves.append((origin, index[after, orbit], rate * (1 - row.sum())))
+    return states, moves, offered, blocked
+
+
+def solve(model, largest_orbit=60):
+    """The measures by dotted path, less `delivered_time`."""
+    net = written_out(model)
+    owner, rates, servers, _ = by_queue(net)
+    states, moves, offered, blocked = written_chain(net, largest_orbit)
     chances = stationary(moves, len(states))
     numbers, orbits = (np.array(part) for part in zip(*states, strict=True))
-    assert not net.orbit or chances[orbits == top].sum() < 1e-6, "the orbit was cut too low"
+    assert not net.orbit or chances[orbits == largest_orbit].sum() < 1e-6, (
+        "the orbit is cut too low"
+    )
     offered, blocked = chances @ offered, chances @ blocked
     in_queue, busy = chances @ numbers, chances @ np.minimum(numbers, servers)
     in_node, total = np.bincount(owner, in_queue), in_queue.sum() + chances @ orbits

@@ -4,6 +4,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 import fastqn as fq
 from tests.reference import chain
@@ -43,6 +44,25 @@ def small_network(share, values=None, **options):
     return model, truth, options
 
 
+def two_classes(**options):
+    """Classes that differ only in name, so that each has the sojourn time of the whole."""
+    model, truth, _ = small_network(0.8)
+    routes = {"entry": model.entry, "routing": model.routing}
+    kinds = [{"arrival_rate": share * model.arrival_rate, **routes} for share in (0.2, 0.8)]
+    truth = {path: truth[path] for path in ("sojourn_time", "orbit_size", "nodes.blocking")}
+    model = fq.Network(nodes=model.nodes, orbit=model.orbit, classes=kinds)
+    return model, truth | {"classes.sojourn_time": truth["sojourn_time"]}, options
+
+
+def long_tailed_pool(service=None):
+    """M/G/1000/1000 at a load of 980. Erlang's formula holds for any service time."""
+    service = service or {"dist": "lognormal", "cv": 2}
+    node = fq.Node(buffer=1000, servers=1000, service_rates=[1.0], service=service)
+    loss = stats.poisson.pmf(1000, 980) / stats.poisson.cdf(1000, 980)
+    truth = {"loss_probability": loss, "sojourn_time": 1 - loss}
+    return fq.Network(nodes=[node], arrival_rate=980), truth, {}
+
+
 SHORT, LONG = {"customers": 100_000}, {"customers": 1_000_000}
 SETTINGS = {
     "M/M/1 retrial, 30%": partial(classical_queue, 0.3, **SHORT),
@@ -51,10 +71,19 @@ SETTINGS = {
     "M/M/1 retrial, 90%, to a precision": partial(classical_queue, 0.9, precision=0.02),
     "M/D/1 retrial, 30%": partial(classical_queue, 0.3, 0.5, "deterministic", 1.0, **SHORT),
     "M/D/1 retrial, 90%": partial(classical_queue, 0.9, 0.5, "deterministic", 1.0, **SHORT),
+    "M/E3/1 retrial, 90%": partial(
+        classical_queue, 0.9, 0.5, {"dist": "erlang", "shape": 3}, 4 / 3, **SHORT
+    ),
+    "Two nodes, 10%": partial(small_network, 0.1, **SHORT),
+    "Two nodes, 60%, 5,000 customers": partial(small_network, 0.6, customers=5000),
+    "Two nodes, 80%, to a precision": partial(small_network, 0.8, precision=0.001),
+    "Two nodes, 80%, two classes": partial(two_classes, **SHORT),
     "Two nodes, 30%": partial(small_network, 0.3, **SHORT),
     "Two nodes, 90%": partial(small_network, 0.9, **SHORT),
     "Two nodes, 95%": partial(small_network, 0.95, **LONG),
     "Two nodes with losses": partial(small_network, 0.6, {"orbit": None}, **SHORT),
+    "M/G/1000/1000, lognormal": long_tailed_pool,
+    "M/G/1000/1000, Weibull": partial(long_tailed_pool, {"dist": "weibull", "shape": 0.5}),
 }
 
 

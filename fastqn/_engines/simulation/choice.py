@@ -2,33 +2,48 @@
 
 from fastqn._engines import catalog
 from fastqn._engines.simulation.events import EventSimulator
+from fastqn._engines.simulation.lane_batch import is_narrow
+from fastqn._engines.simulation.lane_clocks import ClockSimulator, fits_clocks
+from fastqn._engines.simulation.lane_customers import CustomerLanes, fits_customers
 from fastqn._engines.simulation.lanes import LaneSimulator, fits_lanes
 from fastqn._engines.simulation.simulator import Simulator, events_per_customer, uniform_rate
 from fastqn._engines.simulation.uniformised import UniformisedSimulator, fits_rings
 from fastqn._models.network import Network
-from fastqn.kernels.arrays import LOST
+from fastqn.kernels.arrays import LOST, FlatNetwork
 
 # Uniformisation also spends steps on idle servers. This many of its steps cost as much as one event
 # of the event-driven simulator.
 _STEPS_PER_EVENT = 3
-# A step of the SIMD simulator costs (number of queues + _LANE_OVERHEAD) units. That simulator is
-# the fastest while the steps for one real event cost fewer than _LANE_UNITS_PER_EVENT units.
-_LANE_OVERHEAD, _LANE_UNITS_PER_EVENT = 10, 300
+# A step of the uniformised lanes costs (number of queues + _LANE_OVERHEAD) units, twice that with
+# 16-bit numbers, and _FOLLOWING more if it follows each customer. They are the fastest while the
+# steps for one real event cost fewer units than the limit, which is higher where the alternative
+# must follow customers too.
+_LANE_OVERHEAD, _FOLLOWING = 20, 50
+_LANE_UNITS = {False: 500, True: 900}
 
 
-def choose_simulator(model: Network, tails: bool) -> Simulator:
-    """The fastest simulator for the model. `tails` asks for histograms, which only one records."""
+def _lanes_pay(network: FlatNetwork, steps_per_event: float, follows: bool) -> bool:
+    units = network.nodes.servers.size * (1 if is_narrow(network) else 2) + _LANE_OVERHEAD
+    return steps_per_event * (units + _FOLLOWING * follows) < _LANE_UNITS[follows]
+
+
+def choose_simulator(model: Network, tails: bool, control_variates: bool = False) -> Simulator:
+    """The fastest simulator for the model. `tails` asks for histograms, which not all record."""
     network = model._flat
     steps_per_event = uniform_rate(network) / (model._total_rate * events_per_customer(network))
+    by_customer = tails or bool(model.classes)
+    if catalog.LANE_SIMULATION.takes(model) and _lanes_pay(network, steps_per_event, by_customer):
+        if by_customer and fits_customers(network):
+            return CustomerLanes(network, control_variates and not tails, tails)
+        if not by_customer and fits_lanes(network):
+            return LaneSimulator(network, control_variates)
     # Measures by class, and separate times for delivered and lost customers, require tracking
     # individual customers rather than counting them.
     tracks_customers = bool(model.classes) or network.policy == LOST
-    if not tails and not tracks_customers and catalog.LANE_SIMULATION.takes(model):
-        units = steps_per_event * (network.nodes.servers.size + _LANE_OVERHEAD)
-        if units < _LANE_UNITS_PER_EVENT and fits_lanes(network):
-            return LaneSimulator(network)
     few_idle_steps = steps_per_event < _STEPS_PER_EVENT and fits_rings(network, tracks_customers)
     if not tails and few_idle_steps and catalog.UNIFORMISED_SIMULATION.takes(model):
         return UniformisedSimulator(network, tracks_customers)
+    if not by_customer and catalog.CLOCK_SIMULATION.takes(model) and fits_clocks(model):
+        return ClockSimulator(model)
     catalog.require(model, catalog.EVENT_SIMULATION)
     return EventSimulator(model, tails)

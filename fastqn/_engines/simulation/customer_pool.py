@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastqn._engines.simulation.simulator import CustomerTimes, Tally, require_room
+from fastqn._engines.simulation.simulator import Batch, CustomerTimes, Tally, require_room
 from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import FlatNetwork, Floats, owners
 from fastqn.kernels.records import padded_zeros
@@ -19,7 +19,7 @@ def pool_bytes(network: FlatNetwork) -> int:
     return 512 * network.nodes.servers.size + 128 * network.traffic.entry.size
 
 
-class FollowedBatch:
+class FollowedBatch(Batch):
     """One replication's pool of customer records, and the methods of `Batch` that read it."""
 
     def __init__(self, network: FlatNetwork, seed: np.random.SeedSequence) -> None:

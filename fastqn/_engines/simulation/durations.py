@@ -15,8 +15,11 @@ from fastqn._models.distribution import (
     uniform_reach,
     without_shift,
 )
-from fastqn.kernels.arrays import Floats
+from fastqn._models.network import Network
+from fastqn.kernels.arrays import Floats, Ints
 
+# Up to this many, adding exponential phases is faster than drawing from a gamma distribution.
+_FEW_PHASES = 3
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
 
 
@@ -38,17 +41,25 @@ def sampler(law: Any) -> Sampler:
         return _scipy_sampler(law)
     shape = standard_shape(law)
     match law.dist:
+        case "erlang" if shape <= _FEW_PHASES:
+            return lambda random, count: random.standard_exponential((int(shape), count)).mean(
+                axis=0
+            )
         case "erlang" | "gamma":
             return lambda random, count: random.gamma(shape, 1 / shape, count)
         case "hyperexponential":
             chances, means = hyperexponential_phases(law)
-            return lambda random, count: random.exponential(random.choice(means, count, p=chances))
+            ends = chances.cumsum()[:-1]
+            return lambda random, count: (
+                random.standard_exponential(count) * means[ends.searchsorted(random.random(count))]
+            )
         case "weibull":
-            return lambda random, count: random.weibull(shape, count) / math.gamma(1 + 1 / shape)
+            scale = 1 / math.gamma(1 + 1 / shape)
+            return lambda random, count: random.standard_exponential(count) ** (1 / shape) * scale
         case "pareto":
             return lambda random, count: (1 + random.pareto(shape, count)) * (1 - 1 / shape)
         case "lognormal":
-            return lambda random, count: random.lognormal(-0.5 * shape**2, shape, count)
+            return lambda random, count: np.exp(shape * (random.standard_normal(count) - shape / 2))
         case "uniform":
             reach = uniform_reach(law)
             return lambda random, count: random.uniform(1 - reach, 1 + reach, count)
@@ -57,3 +68,22 @@ def sampler(law: Any) -> Sampler:
             return lambda random, count: random.choice(samples, count)
         case _:
             return lambda _, count: np.ones(count)
+
+
+def laws_by_source(model: Network) -> tuple[list[Any], Ints]:
+    """The distinct distributions, and the index among them of each source of random times.
+
+    The sources are each queue's services, each class's arrivals, and the orbit's retrials, in that
+    order. Index 0 is the exponential distribution.
+    """
+    laws: dict[Any, int] = {None: 0}
+
+    def position(law: Any) -> int:
+        return laws.setdefault(None if is_exponential(law) else law, len(laws))
+
+    nodes = model._entries
+    queues = [node.count * np.shape(node.service_rates)[-1] for node in nodes]
+    services = np.repeat([position(node.service) for node in nodes], queues)
+    arrivals = [position(law) for law in model._interarrivals]
+    retrial = position(model.orbit and model.orbit.retrial)
+    return list(laws), np.concatenate([services, arrivals, [retrial]])

@@ -1,15 +1,17 @@
 """The event-driven simulator. It supports any distribution, and records histograms and traces."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fastqn._engines.simulation.customer_pool import FollowedBatch, pool_bytes
-from fastqn._engines.simulation.durations import sampler
+from fastqn._engines.simulation.durations import laws_by_source, sampler
 from fastqn._engines.simulation.routing_tables import new_routing_tables
-from fastqn._engines.simulation.simulator import events_per_customer, require_resolution
-from fastqn._models.distribution import is_exponential
+from fastqn._engines.simulation.simulator import (
+    events_per_customer,
+    require_resolution,
+    typical_service_time,
+)
 from fastqn._models.network import Network
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.records import padded_zeros
@@ -30,25 +32,6 @@ from fastqn.kernels.simulation.histogram import BINS
 _BUFFERED, _FEWEST, _MOST = 2**17, 64, 2**14
 
 
-def _laws_by_source(model: Network) -> tuple[list[Any], Ints]:
-    """The distinct distributions, and the index among them of each source of random times.
-
-    The sources are each queue's services, each class's arrivals, and the orbit's retrials, in that
-    order. Index 0 is the exponential distribution.
-    """
-    laws: dict[Any, int] = {None: 0}
-
-    def position(law: Any) -> int:
-        return laws.setdefault(None if is_exponential(law) else law, len(laws))
-
-    nodes = model._entries
-    queues = [node.count * np.shape(node.service_rates)[-1] for node in nodes]
-    services = np.repeat([position(node.service) for node in nodes], queues)
-    arrivals = [position(law) for law in model._interarrivals]
-    retrial = position(model.orbit and model.orbit.retrial)
-    return list(laws), np.concatenate([services, arrivals, [retrial]])
-
-
 class EventSimulator:
     """A `Simulator` with an event list. With `tails`, it records histograms too."""
 
@@ -60,14 +43,14 @@ class EventSimulator:
 
     def __init__(self, model: Network, tails: bool = False) -> None:
         self.network = network = model._flat
-        laws, distribution = _laws_by_source(model)
+        laws, distribution = laws_by_source(model)
         rates = [network.nodes.service_rate, network.traffic.arrival_rate, network.orbit_rate]
         mean = 1 / np.maximum(np.concatenate(rates), 1e-300)
         self.samplers = [sampler(law) for law in laws]
         self.timing = Timing(distribution, mean)
         self.tables = new_routing_tables(network)
         self.tails = tails
-        self.time_unit = float(np.median(mean[: network.nodes.servers.size]))
+        self.time_unit = typical_service_time(network)
         self.shortest = float(mean.min())
         self.depth = min(max(_BUFFERED // len(laws), _FEWEST), _MOST)
         self.step_rate = model._total_rate * events_per_customer(network)

@@ -1,152 +1,108 @@
-"""The SIMD simulator for small Markovian retrial networks, with one replication in each lane."""
-
-from typing import Any
+"""The uniformised SIMD simulator for small Markovian networks, with a replication in each lane."""
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
 
-from fastqn._engines.simulation.simulator import Batch, Tally, uniform_rate
-from fastqn._models.routing import as_dense
+from fastqn._engines.simulation.control_variates import function_count, new_controls, queue_groups
+from fastqn._engines.simulation.lane_batch import (
+    LaneBatch,
+    destinations,
+    is_narrow,
+    loses_on_the_way,
+    new_layout,
+    new_rings,
+    paired_alias_tables,
+)
+from fastqn._engines.simulation.simulator import uniform_rate
 from fastqn._models.usage import usable_servers
-from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, owners
-from fastqn.kernels.records import padded_zeros
+from fastqn.kernels.arrays import LOST, FlatNetwork
 from fastqn.kernels.simd import LANES
 from fastqn.kernels.simulation import lanes as kernels
-from fastqn.kernels.simulation.alias_tables import new_alias_tables
-from fastqn.kernels.simulation.lanes import (
-    ARRIVAL_COUNT,
-    EXIT_COUNT,
-    ORBIT_AREA,
-    TIME,
-    EventTable,
-    Lanes,
-    LaneTotals,
-)
-from fastqn.kernels.simulation.random_bits import lane_generators
+from fastqn.kernels.simulation.lane_state import LONGEST_ROUND, OUTSIDE, REFUSED
+from fastqn.kernels.simulation.lanes import EventTable
 
-# A step's cost is proportional to the number of queues. Beyond this many, the scalar uniformised
-# simulator is as fast.
-_MOST_QUEUES = 62
 _MOST_CODE_BITS = 15
 _MOST_CUSTOMERS = np.iinfo(np.int16).max
 # The kernel holds a customer's retrial rate, relative to all others, in single precision.
 _ODDS_RANGE = (1e-15, 1e15)
 
 
-def _bits(network: FlatNetwork) -> tuple[int, int]:
-    """The number of bits in each queue field of an event's code, and in the whole code."""
-    queue_bits = (network.nodes.servers.size + 1).bit_length()
-    return queue_bits, 2 * queue_bits + (int(usable_servers(network).max()) - 1).bit_length()
+def server_bits(network: FlatNetwork) -> int:
+    return (int(usable_servers(network).max()) - 1).bit_length()
+
+
+def _place_bits(network: FlatNetwork) -> int:
+    return (network.nodes.servers.size + REFUSED).bit_length()
+
+
+def odds_fit(network: FlatNetwork) -> bool:
+    odds = network.orbit_rate[0] / uniform_rate(network)
+    return bool(network.policy == LOST or _ODDS_RANGE[0] < odds < _ODDS_RANGE[1])
 
 
 def fits_lanes(network: FlatNetwork) -> bool:
-    """Whether the network's sizes and rates fit the kernel's narrow number types."""
+    """Whether a single-class network's sizes and rates fit the kernel's narrow number types."""
     return bool(
-        network.nodes.servers.size <= _MOST_QUEUES
-        and network.nodes.buffer.max() <= _MOST_CUSTOMERS
-        and _bits(network)[1] <= _MOST_CODE_BITS
-        and _ODDS_RANGE[0] < network.orbit_rate[0] / uniform_rate(network) < _ODDS_RANGE[1]
+        network.nodes.buffer.max() <= _MOST_CUSTOMERS
+        and 2 * _place_bits(network) + server_bits(network) <= _MOST_CODE_BITS
+        and (is_narrow(network) or not loses_on_the_way(network))
+        and odds_fit(network)
     )
 
 
-def _event_rates(network: FlatNetwork, queue_bits: int, code_bits: int) -> Floats:
-    """The rate of every event, indexed by (is a retrial, server, source, destination)."""
-    nodes, routing, traffic = network.nodes, network.routing, network.traffic
-    outside, side = nodes.servers.size, 1 << queue_bits
-    node_of = owners(nodes.first_queue)
-    onward = np.column_stack([as_dense(routing)[:, node_of] * traffic.split, routing.exit])[node_of]
-    rates = np.zeros((2, 1 << (code_bits - 2 * queue_bits), side, side))
-    present = np.arange(rates.shape[1])[:, None] < usable_servers(network)
-    rates[0, :, :outside, : outside + 1] = (present * nodes.service_rate)[:, :, None] * onward
-    rates[0, 0, outside, :outside] = traffic.arrival_rate * traffic.entry[node_of] * traffic.split
-    rates[1, 0, outside + 1, :outside] = traffic.retrial_entry[node_of] * traffic.split
-    return rates
-
-
-def _event_table(rates: Floats, code_bits: int) -> NDArray[np.uint32]:
-    """The two alias tables of `EventTable.table`, with a threshold and an alias in each entry."""
-    size, levels = 1 << code_bits, 1 << (32 - code_bits)
-    codes = np.tile(np.arange(size), 2)
-    slots = new_alias_tables(np.array([0, size, 2 * size]), rates.ravel(), codes).slots
-    threshold = np.rint(slots["keep"] * (levels / 2.0**64)).astype(np.int64)
-    entries = np.where(threshold < levels, threshold << code_bits | slots["alias"], codes)
-    return entries.astype(np.uint32)
-
-
 class LaneSimulator:
+    """With `controlled`, it gathers control variates too."""
+
     name = "lanes"
     width = LANES
     fewest_batches = 2
+    draws = 2
 
-    def __init__(self, network: FlatNetwork) -> None:
-        nodes = network.nodes
-        queue_bits, code_bits = _bits(network)
-        self.step_rate = uniform_rate(network)
+    def __init__(
+        self, network: FlatNetwork, controlled: bool = False, draws_failures: bool = False
+    ) -> None:
+        self.network, queues = network, network.nodes.servers.size
+        self.layout, self.step_rate = new_layout(network, draws_failures), uniform_rate(network)
+        self.groups = queue_groups(network) if controlled else np.zeros(0, np.int64)
+        self.functions = function_count(self.groups)
         # The state is sampled once every `stride` steps, since the number of steps that it needs to
-        # change appreciably is proportional to the number of queues.
-        self.stride = min(2 * nodes.servers.size + 2, 32)
+        # change appreciably is proportional to the number of queues. Controls make a sample dearer.
+        self.stride = min(6 * queues + 25, LONGEST_ROUND) if controlled else min(2 * queues + 2, 42)
         self.tick = self.stride / self.step_rate
-        self.burst = self.stride * (8_000_000 // (self.stride * (nodes.servers.size + 10)))
-        self.batch_bytes = 64 * LANES * nodes.servers.size
-        self.events = EventTable(
-            table=_event_table(_event_rates(network, queue_bits, code_bits), code_bits),
-            code_bits=code_bits,
-            queue_bits=queue_bits,
-            retrial_odds=float(network.orbit_rate[0] / self.step_rate),
-            retrying=2**31 - 1 if network.policy == CLASSICAL else 1,
-            first_queue=nodes.first_queue,
-            buffer=nodes.buffer.astype(np.int16),
-            servers=usable_servers(network).astype(np.int16),
+        self.burst = self.stride * (8_000_000 // (self.stride * (queues + 10)))
+        self.batch_bytes = LANES * (2048 * queues + 1024 * self.functions)
+        self.events = self._event_table()
+
+    def _event_table(self) -> EventTable:
+        network, bits = self.network, _place_bits(self.network)
+        queues, onward = network.nodes.servers.size, destinations(network, 1 << bits)[0]
+        # The rate of every event, by whether it is a retrial, its server, source and destination.
+        rates = np.zeros((2, 1 << server_bits(network), *onward.shape))
+        present = np.arange(rates.shape[1])[:, None] < usable_servers(network)
+        rates[0, :, :queues] = (present * network.nodes.service_rate)[:, :, None] * onward[:queues]
+        rates[0, 0, queues + OUTSIDE] = network.traffic.arrival_rate * onward[queues + OUTSIDE]
+        rates[1, 0, 0] = onward[queues + REFUSED]
+        table, odds = (
+            paired_alias_tables(rates),
+            float(network.orbit_rate[0] / self.step_rate),
         )
+        return EventTable(table, 2 * bits + server_bits(network), bits, 2 * bits, odds)
 
-    def start(self, seed: np.random.SeedSequence) -> "LaneBatch":
-        return LaneBatch(self, seed)
-
-
-def _rows(count: int, dtype: DTypeLike) -> NDArray[Any]:
-    return padded_zeros((count, LANES), dtype)
+    def start(self, seed: np.random.SeedSequence) -> LaneBatch:
+        return CountingBatch(self, seed)
 
 
-class LaneBatch(Batch):
+class CountingBatch(LaneBatch):
     def __init__(self, simulator: LaneSimulator, seed: np.random.SeedSequence) -> None:
-        self._simulator = simulator
-        nodes, queues = simulator.events.buffer.size, simulator.events.servers.size
-        self._lanes = Lanes(
-            lane_generators(seed),
-            _rows(queues, np.int16),
-            _rows(1, np.int32),
-            _rows(2 * nodes, np.int16),
-        )
-        self._totals = LaneTotals(
-            *(_rows(n, np.float64) for n in (4, nodes, nodes, queues, queues))
-        )
+        super().__init__(simulator, seed)
+        network, self._events = simulator.network, simulator.events
+        self._controls = new_controls(network, simulator.groups, simulator.step_rate)
+        self._rings = new_rings(network, follows := loses_on_the_way(network))
+        counting = kernels.advance_lanes if is_narrow(network) else kernels.advance_wide_lanes
+        self._advance = kernels.advance_loss_lanes if follows else counting
 
     def advance(self, steps: int) -> None:
-        stride = self._simulator.stride
-        kernels.advance_lanes(
-            self._simulator.events, self._lanes, self._totals, steps // stride, stride
+        stride, state = (
+            self.simulator.stride,
+            (self.lanes, self.totals, self._controls, self._rings),
         )
-
-    def levels(self) -> Floats:
-        starts = self._simulator.events.first_queue[:-1]
-        held = np.add.reduceat(self._lanes.number, starts, dtype=np.float64)
-        return np.vstack([held, self._lanes.orbit])
-
-    def reset(self) -> None:
-        for totals in self._totals:
-            totals[:] = 0.0
-
-    def tally(self) -> Tally:
-        totals, tick = self._totals, self._simulator.tick
-        return Tally(
-            time=totals.system[TIME] * tick,
-            orbit_area=totals.system[ORBIT_AREA] * tick,
-            arrivals=totals.system[None, ARRIVAL_COUNT],
-            exits=totals.system[None, EXIT_COUNT],
-            losses=np.zeros((1, LANES)),
-            retrials=totals.blocked.sum(axis=0)[None],
-            offered=totals.offered[None],
-            blocked=totals.blocked[None],
-            queue_area=totals.queue_area * tick,
-            busy_area=totals.busy_area * tick,
-        )
+        self._advance(self._events, self.simulator.layout, *state, steps // stride, stride)

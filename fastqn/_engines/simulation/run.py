@@ -42,6 +42,10 @@ _SHORTEST_STRETCH = 1024
 # server.
 _WARMUP_STEPS = 2**21
 _WARMUP_STEPS_PER_SERVER = 1024
+# A patient run goes on to this many, unless its orbit is seen to grow steadily.
+_PATIENT_STEPS = 2**24
+# Control variates are fitted to stretches of at least this many samples.
+_FITTED_SAMPLES = 4 * SNAPSHOTS
 
 
 class Run:
@@ -99,6 +103,9 @@ class Run:
         # see. It is then discarded as further warm-up and repeated: once at the same length, and
         # then at doubling lengths while `stop.most` allows.
         amount, most = self._stop.amount, self._stop.most
+        if self._stop.patient and self._stop.precision is None:
+            # Near the limit, a run shorter than its own warm-up would waste most of its work.
+            amount = most = max(amount, warmup / self._steps_for(1))
         for length in [amount, *(amount * 2**k for k in range(12) if amount * 2**k <= most)]:
             steps = self._steps_for(length * self._unit)
             self._discard()
@@ -164,9 +171,18 @@ class Run:
         self._allowed_steps = step_limit() / 8
         steps = min(_first_stretch_time(scales) * self._simulator.step_rate, self._allowed_steps)
         share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
-        steps = max(steps, share, _SHORTEST_STRETCH)
+        fitted = (
+            _FITTED_SAMPLES
+            * self._simulator.stride
+            * bool(getattr(self._simulator, "functions", 0))
+        )
+        steps = max(steps, share, fitted, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)
-        while not self._stretch("warming up", steps).settled and steps < step_limit():
+        while not self._stretch("warming up", steps).settled:
+            if steps >= _WARMUP_STEPS and self.steady_growth() is not None:
+                break
+            if steps >= max(step_limit(), _PATIENT_STEPS * stop.patient):
+                break
             steps *= 2
         return steps
 
@@ -220,6 +236,7 @@ class Run:
                 batch.advance(steps := min(burst, gap - done))
                 self._progress.add(steps * self._simulator.width * self._customers_per_step)
             add_snapshot(snapshots, index, batch.levels())
+            batch.mark()
             yield True
 
 

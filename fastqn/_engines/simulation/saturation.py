@@ -122,7 +122,7 @@ class Saturation:
 
     def __init__(self, model: Network, seed: int, most: float, n_jobs: int = 1) -> None:
         _refuse_lockstep(model)
-        scales, self._most = network_time_scales(model._flat), most
+        scales, self._most = network_time_scales(model), most
         # The orbit's time scale is irrelevant to warm-up, since its size is not part of the state.
         # Retrials count as arrivals, so the arrival rate must be estimated as in a closed model.
         scales = scales._replace(orbit_rate=0.0, closed=True)

@@ -1,13 +1,20 @@
 """The interface between the run loop and the simulators, and the estimates that they share."""
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from fastqn._errors import ConvergenceError
+from fastqn._engines.simulation.durations import laws_by_source
+from fastqn._errors import ConvergenceError, InputError
 from fastqn._memory import require_memory
+from fastqn._models.distribution import is_exponential
+from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
 from fastqn.kernels.arrays import FlatNetwork, Floats
+
+# The warm-up lasts at least this many times the longest mean time.
+_USUAL_WARM_UP = 10
 
 
 class Tally(NamedTuple):
@@ -57,10 +64,35 @@ class TimeScales(NamedTuple):
     closed: bool = False
 
 
-def network_time_scales(network: FlatNetwork) -> TimeScales:
+def _lingering(law: Any, servers: int) -> float:
+    """How many times longer than usual a pool takes to fill up to its steady load.
+
+    Started empty, the pool lacks the share E (S − t)⁺ of its load at the time t, in mean service
+    times. A large pool's blocking is sensitive to a smaller share.
+    """
+    if is_exponential(law):
+        return 1.0
+    from fastqn._engines.transforms import quadrature
+
+    try:
+        values, weights = quadrature(law, 8)
+    except InputError:
+        return 1.0
+    times = _USUAL_WARM_UP * 2.0 ** np.arange(0, 40, 0.5)
+    lacking = np.array([weights @ np.maximum(values - time, 0.0) for time in times])
+    return (
+        float(times[np.count_nonzero(lacking[:-1] > 0.005 / math.sqrt(servers))]) / _USUAL_WARM_UP
+    )
+
+
+def network_time_scales(model: Network) -> TimeScales:
+    network = model._flat
     nodes, orbit_rate = network.nodes, float(network.orbit_rate[0])
-    slowest = nodes.service_rate[used_queues(network)].min()
     servers = int(np.minimum(nodes.servers, nodes.buffer.max()).sum())
+    (laws, law_of), used = laws_by_source(model), used_queues(network)
+    largest = int(usable_servers(network).max())
+    lingering = np.array([_lingering(law, largest) if largest > 1 else 1.0 for law in laws])
+    slowest = (nodes.service_rate / lingering[law_of[: used.size]])[used].min()
     return TimeScales(
         float(network.traffic.arrival_rate.sum()), servers, float(slowest), orbit_rate
     )
@@ -73,6 +105,10 @@ class Batch(Protocol):
 
     def levels(self) -> Floats:
         """The number now in each node and, last, in orbit; one column per replication."""
+
+    def mark(self) -> None:
+        """Called at each snapshot, for a batch that fits control variates to its warm-up."""
+        return
 
     def reset(self) -> None:
         """Set the totals to zero, keeping the state."""
@@ -124,6 +160,11 @@ def uniform_rate(network: FlatNetwork) -> float:
     """The uniformisation rate: the total rate of arrivals and of all servers, busy or idle."""
     servers = usable_servers(network) @ network.nodes.service_rate
     return float(network.traffic.arrival_rate.sum() + servers)
+
+
+def typical_service_time(network: FlatNetwork) -> float:
+    """The unit in which histograms hold times."""
+    return float(np.median(1 / network.nodes.service_rate))
 
 
 def events_per_customer(network: FlatNetwork) -> float:

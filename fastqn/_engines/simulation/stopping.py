@@ -21,7 +21,7 @@ class Stop(NamedTuple):
     """A stopping rule: measure `amount` customers, or that much time if `by_time`.
 
     With a `precision`, the run then continues, up to the amount `most`, until the relative error of
-    `measure` is that small.
+    `measure` is that small. A `patient` run was given no length, and takes what the model needs.
     """
 
     amount: float
@@ -29,6 +29,7 @@ class Stop(NamedTuple):
     most: float
     precision: float | None
     measure: str
+    patient: bool = False
 
 
 def clean_stop(
@@ -39,6 +40,7 @@ def clean_stop(
         raise InputError("customers and duration both say when to stop; give one")
     if precision is None and precision_of is not None:
         raise InputError("precision_of has no effect without precision")
+    patient = customers is None and duration is None
     by_time, unit = duration is not None, 1.0
     if by_time:
         most, unit = check.rate(duration, "duration"), 1 / arrival_rate
@@ -49,9 +51,11 @@ def clean_stop(
     else:
         most = CUSTOMERS if precision is None else _GIVE_UP
     if precision is None:
-        return Stop(most, by_time, most, None, "")
+        return Stop(most, by_time, most, None, "", patient)
     first = min(most, _FIRST_CUSTOMERS * unit)
-    return Stop(first, by_time, most, check.precision(precision), precision_of or "sojourn_time")
+    return Stop(
+        first, by_time, most, check.precision(precision), precision_of or "sojourn_time", patient
+    )
 
 
 def relative_error(estimate: Estimate[Any]) -> float:

@@ -27,20 +27,24 @@ def tail_measures(
     histograms: Sequence[Floats], probabilities: Floats, time_unit: float, orbit_stay: float
 ) -> tuple[dict[str, Any], Warnings]:
     """The result's fields `quantiles`, `retrials` and `orbit`, and any warning."""
-    counts = np.stack(histograms, axis=-1)
-    delivered, bounds = counts[DELIVERED_TIMES], edges()
-    sojourn = _quantiles(delivered + counts[LOST_TIMES], bounds * time_unit, probabilities)
-    levels = {
-        "quantiles": Quantiles(
-            probability=probabilities,
-            sojourn_time=sojourn,
-            delivered_time=_quantiles(delivered, bounds * time_unit, probabilities),
-        ),
-        "retrials": _whole_numbers(
-            counts[RETRIAL_COUNTS], bounds, float(orbit_stay > 0), "Retrials of a customer"
-        ),
-        "orbit": _whole_numbers(counts[ORBIT_SIZES], bounds, orbit_stay, "Size of the orbit"),
-    }
+    # Most bins are empty, so only the others are taken from each replication.
+    totals, bounds = sum(histograms[1:], histograms[0]), edges()
+    used = np.union1d(0, np.flatnonzero(totals[DELIVERED_TIMES] + totals[LOST_TIMES]))
+    delivered, lost = (_columns(histograms, row, used) for row in (DELIVERED_TIMES, LOST_TIMES))
+    ends = np.array([bounds[used], bounds[used + 1]]) * time_unit
+    by_count = (
+        (RETRIAL_COUNTS, float(orbit_stay > 0), "Retrials of a customer"),
+        (ORBIT_SIZES, orbit_stay, "Size of the orbit"),
+    )
+    retrials, orbit = (
+        _whole_numbers(histograms, row, totals[row], event, title) for row, event, title in by_count
+    )
+    quantiles = Quantiles(
+        probability=probabilities,
+        sojourn_time=_quantiles(delivered + lost, ends, probabilities),
+        delivered_time=_quantiles(delivered, ends, probabilities),
+    )
+    levels = {"quantiles": quantiles, "retrials": retrials, "orbit": orbit}
     rough = probabilities[_beyond(delivered, probabilities) < _ENOUGH_BEYOND]
     if not rough.size:
         return levels, ()
@@ -48,13 +52,18 @@ def tail_measures(
     return levels, (ResultWarning(WarningKind.FEW_EVENTS, finding, ["quantiles"], "simulate more"),)
 
 
+def _columns(histograms: Sequence[Floats], row: int, bins: Any) -> Floats:
+    """These bins of one histogram, with a column for each replication."""
+    return np.array([each[row, bins] for each in histograms]).T
+
+
 def _beyond(counts: Floats, probabilities: Floats) -> Floats:
     """The number of observations on the rarer side of each quantile."""
     return np.asarray(counts.sum() * np.minimum(probabilities, 1 - probabilities))
 
 
-def _quantiles(counts: Floats, bounds: Floats, probabilities: Floats) -> Estimate[Floats]:
-    """Quantiles of a histogram, with Woodruff's confidence intervals.
+def _quantiles(counts: Floats, ends: Floats, probabilities: Floats) -> Estimate[Floats]:
+    """Quantiles of a histogram whose bins have these two rows of `ends`, with Woodruff's intervals.
 
     An interval for the probability below the quantile is mapped through the inverse of the
     empirical distribution function, and then widened to the edges of the bins.
@@ -69,20 +78,28 @@ def _quantiles(counts: Floats, bounds: Floats, probabilities: Floats) -> Estimat
     start = np.append(0.0, shares)[bins]
     with np.errstate(invalid="ignore"):
         mean = (
-            bounds[bins] + (probabilities - start) / (shares[bins] - start) * np.diff(bounds)[bins]
+            ends[0, bins]
+            + (probabilities - start) / (shares[bins] - start) * (ends[1] - ends[0])[bins]
         )
-    low = bounds[shares.searchsorted(probabilities - half)]
-    high = np.append(bounds[1:], np.inf)[shares.searchsorted(probabilities + half)]
+    low = ends[0, shares.searchsorted(probabilities - half)]
+    high = np.append(ends[1], np.inf)[shares.searchsorted(probabilities + half)]
     seen = (_beyond(counts, probabilities) >= _ENOUGH_BEYOND / 10) & np.isfinite(mean)
     return Estimate(*(np.where(seen, end, np.nan) for end in (mean, low, high)))
 
 
-def _whole_numbers(weights: Floats, bounds: Floats, event: float, title: str) -> CountDistribution:
-    """The distribution of a count, from the histogram's bins that start at whole numbers."""
+def _whole_numbers(
+    histograms: Sequence[Floats], row: int, weights: Floats, event: float, title: str
+) -> CountDistribution:
+    """The distribution of a count, from the histogram's bins that start at whole numbers.
+
+    `weights` is that histogram summed over the replications.
+    """
+    bounds = edges()
     whole = (bounds[:-1] >= 1) & (bounds[:-1] % 1 == 0)
     whole[0] = True
-    whole[np.flatnonzero(weights.any(axis=1)).max(initial=0) + 1 :] = False
-    kept, total = weights[whole], weights.sum(axis=0)
+    whole[np.flatnonzero(weights).max(initial=0) + 1 :] = False
+    kept = _columns(histograms, row, np.flatnonzero(whole))
+    total = kept.sum(axis=0)
     return CountDistribution(
         count=bounds[:-1][whole].astype(np.int64),
         probability=ratio(kept, total, event, most=1.0),

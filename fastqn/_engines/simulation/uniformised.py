@@ -3,12 +3,18 @@
 import numpy as np
 
 from fastqn._engines.simulation.routing_tables import new_routing_tables
-from fastqn._engines.simulation.simulator import CustomerTimes, Tally, require_room, uniform_rate
+from fastqn._engines.simulation.simulator import (
+    Batch,
+    CustomerTimes,
+    Tally,
+    require_room,
+    uniform_rate,
+)
 from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, starts_of
 from fastqn.kernels.outcomes import split_blocked
 from fastqn.kernels.records import padded_zeros
-from fastqn.kernels.simd import LANES
+from fastqn.kernels.simd import FEW_LANES
 from fastqn.kernels.simulation import uniformised as kernels
 from fastqn.kernels.simulation.random_bits import lane_generators
 from fastqn.kernels.simulation.uniformised import (
@@ -74,7 +80,7 @@ class UniformisedSimulator:
         return UniformisedBatch(self, seed)
 
 
-class UniformisedBatch:
+class UniformisedBatch(Batch):
     def __init__(self, simulator: UniformisedSimulator, seed: np.random.SeedSequence) -> None:
         self._simulator, nodes, classes = (
             simulator,
@@ -91,7 +97,7 @@ class UniformisedBatch:
             orbit=padded_zeros(_FIRST_ORBIT, RING_PLACE),
             visits=padded_zeros(classes * (nodes.buffer.size + 1), RING_VISITS),
             bits=bits,
-            bit_rows=bits.reshape(-1, LANES),
+            bit_rows=bits.reshape(-1, FEW_LANES),
             events=padded_zeros(BLOCK, EVENT),
         )
         rings.queues[:] = simulator.empty

@@ -93,7 +93,7 @@ def sweeps(engine, name, model):
 
 
 def simulates(engine, name, model):
-    found = fq.simulate(model, customers=400_000, seed=1)
+    found = fq.simulate(model, customers=400_000, seed=2)
     assert found.engine == engine.name
     for path, truth in true_measures(name).items():
         assert_near(found[path], truth, 0.04, path)
@@ -208,6 +208,7 @@ def test_an_engine_refuses_each_feature_or_matches_the_reference(engine, monkeyp
     monkeypatch.setattr(Engine, "takes", lambda self, m: self not in rivals and takes(self, m))
     # A simulator is to run wherever it can, not only where it is the fastest.
     monkeypatch.setattr("fastqn._engines.simulation.choice._STEPS_PER_EVENT", math.inf)
+    monkeypatch.setattr("fastqn._engines.simulation.choice._lanes_pay", lambda *_: True)
     answered = set()
     for name, (model, _) in SAMPLES.items():
         try:

@@ -55,13 +55,13 @@ def two_groups(web=2, store=1):
 @pytest.mark.parametrize("count", [1, 4])
 def test_names_follow_their_nodes_when_groups_change_size(count):
     values = {
-        "nodes.count": 3,
+        "nodes.count": 2,
         "nodes.web.count": count,
         "nodes.web.buffer": 2,
         "nodes.store.service_rates": 9,
     }
     web, store = {"buffer": 2}, {"service_rates": [9]}
-    nodes = two_groups(count, 3).nodes
+    nodes = two_groups(count, 2).nodes
     expected = fq.Network(
         nodes=[replace(nodes[0], **web), replace(nodes[1], **store)], arrival_rate=2
     )

@@ -21,7 +21,7 @@ def results():
         "solve": fq.solve(model, history=True),
         "simulate": fq.simulate(model, customers=1000, seed=1),
         "stability": fq.stability(model),
-        "compare": fq.compare(model, customers=1000, seed=1),
+        "compare": fq.compare(model.with_values({"arrival_rate": 0.1}), customers=1000, seed=1),
         "sweep": fq.sweep(model, {"arrival_rate": [1.0, 2.0], "nodes.0.name": ["a", ODD]}),
     }
 

@@ -54,11 +54,11 @@ def test_choices_follow_their_weights():
 @pytest.mark.parametrize("policy", ["classical", "constant"])
 def test_compiled_lanes_take_the_same_steps_as_their_numpy_definitions(policy):
     engine = LaneSimulator(random_network(2, size=3, buffers=(1, 4), policy=policy, load=0.9)._flat)
+    kernels = lanes.advance_lanes, lanes.advance_lanes.py_func
     batches = [engine.start(np.random.SeedSequence(3)) for _ in range(2)]
-    for batch, advance in zip(
-        batches, (lanes.advance_lanes, lanes.advance_lanes.py_func), strict=True
-    ):
-        advance(engine.events, batch._lanes, batch._totals, 30, 10)
+    for batch, kernel in zip(batches, kernels, strict=True):
+        batch._advance = kernel
+        batch.advance(30 * engine.stride)
     compiled, plain = batches
     assert compiled.levels()[-1].any()
     np.testing.assert_array_equal(compiled.levels(), plain.levels())

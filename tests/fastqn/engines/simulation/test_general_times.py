@@ -6,7 +6,7 @@ from scipy import stats
 
 import fastqn as fq
 from fastqn._engines.simulation.durations import sampler
-from fastqn._models.distribution import clean_distribution
+from fastqn._models.distribution import clean_distribution, is_discrete
 from tests.reference.coverage import classical_queue
 from tests.reference.distributions import LAWS
 from tests.reference.statistics import assert_near
@@ -15,10 +15,13 @@ pytestmark = pytest.mark.needs_jit
 
 
 @pytest.mark.parametrize(("law", "second_moment"), LAWS)
-def test_the_mg1_retrial_queue(law, second_moment):
+@pytest.mark.parametrize("engine", ["clocks", "events"])
+def test_the_mg1_retrial_queue(monkeypatch, engine, law, second_moment):
+    if engine == "events":
+        monkeypatch.setattr("fastqn._engines.simulation.choice.fits_clocks", lambda _: False)
     model, truth, _ = classical_queue(0.5, 2.0, law, second_moment)
     found = fq.simulate(model, customers=500_000, seed=1)
-    assert found.engine == "events"
+    assert found.engine == ("events" if is_discrete(clean_distribution(law, "law")) else engine)
     for path, value in truth.items():
         assert_near(found[path], value, 0.05, path)
 
@@ -145,4 +148,6 @@ def test_a_tail_too_heavy_for_the_run_is_reported(service, heavy):
 def test_times_that_the_clock_cannot_resolve_are_refused():
     model = fq.Network(nodes=[fq.Node(buffer=3, service_rates=[1])], arrival_rate=1e-12)
     with pytest.raises(fq.ConvergenceError, match="no longer resolves"):
-        fq.simulate(model, seed=1)
+        fq.simulate(model, seed=1, tails=True)
+    # Without tails only the time until each event is kept, which no run is too long for.
+    assert_near(fq.simulate(model, seed=1).sojourn_time, 1.0, 0.01)

@@ -7,6 +7,9 @@ import fastqn as fq
 from fastqn._dispatch import simulate as simulation
 from tests.reference import chain
 from tests.reference.brief_runs import SIMULATORS
+from tests.reference.classes import random_classes
+from tests.reference.coverage import classical_queue, long_tailed_pool
+from tests.reference.networks import random_network
 from tests.reference.statistics import assert_near
 
 pytestmark = pytest.mark.needs_jit
@@ -21,9 +24,11 @@ def engine(request, monkeypatch):
     ("values", "name"),
     [
         ({}, "lanes"),
-        ({"orbit": None}, "uniformised"),
-        ({"nodes.count": 40, "routing": None, "arrival_rate": 50}, "uniformised"),
-        ({"nodes.0.service_rates": 1e7}, "events"),
+        ({"orbit": None}, "lanes"),
+        ({"nodes.service": {"dist": "erlang", "shape": 3}}, "clocks"),
+        ({"nodes.service": "deterministic"}, "events"),
+        ({"nodes.count": 80, "routing": None, "arrival_rate": 100}, "uniformised"),
+        ({"nodes.0.service_rates": 1e7}, "clocks"),
     ],
 )
 def test_the_engine_that_fits_is_chosen_and_named(symmetric, values, name):
@@ -47,7 +52,9 @@ def test_every_measure_matches_the_exact_chain(cases, engine, values):
         assert_near(found[path], truth, 0.03, path)
 
 
-@pytest.mark.parametrize("engine", ["following", "events"], indirect=True)
+@pytest.mark.parametrize(
+    "engine", ["lanes", "customer lanes", "following", "events"], indirect=True
+)
 def test_a_loss_network_matches_the_exact_chain(cases, engine):
     model = fq.load(cases / "small-loss.toml")
     found = fq.simulate(model, customers=2_000_000, seed=2)
@@ -55,7 +62,7 @@ def test_a_loss_network_matches_the_exact_chain(cases, engine):
         assert_near(found[path], truth, 0.02, path)
 
 
-@pytest.mark.parametrize("engine", ["following", "events"], indirect=True)
+@pytest.mark.parametrize("engine", sorted(SIMULATORS.keys() - {"counting"}), indirect=True)
 def test_the_delivered_time_leaves_out_the_lost(engine):
     # Two single places in a row. A customer leaving the first after a time s finds the second busy
     # with probability q e^(−νs), where q is the chance that it was busy when the customer arrived.
@@ -131,3 +138,46 @@ def test_fast_retrials_are_given_time_to_settle():
     model = fq.RetrialQueue(arrival_rate=0.8, service_rate=1, retrial_rate=500, policy="classical")
     found = fq.simulate(model, customers=200_000, seed=1)
     assert_near(found.sojourn_time, 1 + 0.8 * (1 + 1 / 500) / 0.2, 0.1)
+
+
+def test_retrials_that_must_fail_are_counted_without_being_drawn():
+    # Drawing these ten million retrials of each customer would take days.
+    model, truth, _ = classical_queue(0.8, retrial_rate=2.5e6)
+    found = fq.simulate(model, seed=1)
+    for path, value in truth.items():
+        assert_near(found[path], value, 0.03, path)
+
+
+@pytest.mark.parametrize("load", [0.95, 0.99])
+def test_a_default_run_near_the_limit_lengthens_itself(load):
+    model, truth, _ = classical_queue(load, retrial_rate=1.0)
+    assert_near(fq.simulate(model, seed=1).sojourn_time, truth["sojourn_time"], 0.1)
+
+
+def test_a_big_pool_with_long_tailed_service_forgets_its_empty_start():
+    # Too short a warm-up leaves this loss about 12% low, which is four standard errors here.
+    model, truth, options = long_tailed_pool()
+    found = [fq.simulate(model, seed=seed, **options).loss_probability.mean for seed in range(6)]
+    assert np.mean(found) == pytest.approx(truth["loss_probability"], rel=0.08)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", ["one class", "classes", "general times"])
+def test_the_chosen_engine_agrees_with_the_event_list(monkeypatch, kind, seed):
+    policy = ["lost", "classical", "constant"][seed % 3]
+    build = random_classes if kind == "classes" else random_network
+    model = build(seed, size=3, buffers=(2, 6), policy=policy, load=0.5)
+    if kind == "general times":
+        law = {"dist": "erlang", "shape": 3}
+        model = model.with_values({"nodes.service": law, "interarrival": law})
+    chosen = fq.simulate(model, customers=400_000, seed=seed)
+    monkeypatch.setattr(simulation, "choose_simulator", SIMULATORS["events"])
+    plain = fq.simulate(model, customers=400_000, seed=seed)
+    paths = ["sojourn_time", "delivered_time", "orbit_size", "loss_probability"]
+    paths += ["retrials_per_customer", "nodes.blocking", "queues.utilization"]
+    for path in paths + ["classes.sojourn_time"] * (kind == "classes"):
+        ours, theirs = chosen[path], plain[path]
+        # About five standard errors of the difference.
+        allowed = 1.25 * np.hypot(ours.high - ours.low, theirs.high - theirs.low)
+        assert not np.any(np.abs(ours.mean - theirs.mean) > allowed), (path, ours, theirs)
+        np.testing.assert_array_equal(np.isnan(ours.mean), np.isnan(theirs.mean))

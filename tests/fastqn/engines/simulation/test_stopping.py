@@ -29,16 +29,16 @@ def test_intervals_hold_the_truth_nineteen_times_in_twenty(setting):
 
 @pytest.mark.needs_jit
 def test_stopping_by_time(symmetric):
-    found = fq.simulate(symmetric, duration=50_000, seed=1)
-    assert 50_000 <= found.duration < 53_000
+    found = fq.simulate(symmetric, duration=500_000, seed=1)
+    assert 500_000 <= found.duration < 530_000
     assert found.customers == pytest.approx(3.6 * found.duration, rel=0.01)
 
 
 @pytest.mark.needs_jit
-@pytest.mark.parametrize("measure", ["sojourn_time", "nodes.blocking"])
-def test_stopping_at_a_precision(symmetric, measure):
-    found = fq.simulate(symmetric, precision=0.01, precision_of=measure, seed=2)[measure]
-    assert 0.004 < np.max(found.high / found.mean - 1) <= 0.01
+@pytest.mark.parametrize(("measure", "wanted"), [("sojourn_time", 5e-4), ("nodes.blocking", 0.01)])
+def test_stopping_at_a_precision(symmetric, measure, wanted):
+    found = fq.simulate(symmetric, precision=wanted, precision_of=measure, seed=2)[measure]
+    assert 0.2 * wanted < np.max(found.high / found.mean - 1) <= wanted
 
 
 @pytest.mark.needs_jit

@@ -1,0 +1,310 @@
+"""Control variates for a Markovian network whose replications run in SIMD lanes.
+
+For any function g of the state, the generator applied to g has mean zero in the steady state. Its
+time average can therefore be subtracted from a measure's, and if g solves Poisson's equation for
+that measure, no variance is left. Here the generator is applied, in closed form, to polynomials of
+degree up to three in these numbers:
+
+    n  a queue's number      N  its node's total      O  the orbit's size      X  all customers
+
+Each queue has n, n² and nN, those three times X and times O, and n³ and nN². The functions of the
+queues in one "group" are summed, which keeps their count small. Eight more are in X and O alone.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn.kernels.arrays import Floats, Ints, Routing
+from fastqn.kernels.jit import routine, step
+from fastqn.kernels.simd import Vector, convert, load, minimum, store
+from fastqn.kernels.simulation.lane_state import LaneLayout, Lanes, add_to
+
+Singles: TypeAlias = NDArray[np.float32]
+PER_GROUP, SHARED_FUNCTIONS = 11, 8
+# Rows of `Controls.nodes` for each node, and of `Controls.flows` for each class at each node.
+_TOTAL, _ROOM = range(2)
+_OUTPUT, _ROUTED, _STOPPED = range(3)
+# Rows of `Controls.queues` for each queue. The first three are the rates at which it gains a
+# customer from another node, from outside and from the orbit. The next three are those at which one
+# leaves its node, leaves the system and joins the orbit. Then come those at which one switches to
+# it from another queue of its node, and the reverse; and its number.
+_GAINED, _FRESH, _RETRIED, _LEFT, _GONE, _TO_ORBIT, _SWITCHED_IN, _SWITCHED_OUT, _NUMBER = range(9)
+ROWS_PER_NODE, ROWS_PER_FLOW, ROWS_PER_QUEUE = 2, 3, 9
+
+
+class Controls(NamedTuple):
+    """The model, with rates relative to the uniformisation rate, and work arrays.
+
+    Attributes:
+        arrivals, retrial_entry, stays: For each class and node, its rate of arrivals, its share of
+            retrials, and its probability of being routed straight back.
+        split: For each class and queue.
+        group: Each queue's group.
+        served, retrying: Inputs. For each class, its rate of services in each queue, and its rate
+            of retrials.
+        weight: Input. The sampled state's holding time.
+        functions: The sums since they were last stored, in single precision; empty if the
+            simulation has no control variates.
+    """
+
+    routing: Routing
+    arrivals: Floats
+    retrial_entry: Floats
+    stays: Floats
+    split: Floats
+    service_rate: Floats
+    retrial_rate: float
+    group: Ints
+    served: Singles
+    retrying: Singles
+    weight: Singles
+    nodes: Singles
+    flows: Singles
+    queues: Singles
+    functions: Singles
+
+
+@step
+def load_numbers(lanes: Lanes, controls: Controls, weight: Vector) -> None:
+    store(controls.weight, 0, convert(weight, np.float32))
+    for queue in range(lanes.number.shape[0]):
+        store(
+            controls.queues,
+            ROWS_PER_QUEUE * queue + _NUMBER,
+            convert(load(lanes.number, queue), np.float32),
+        )
+
+
+@step
+def one_class_rates(layout: LaneLayout, lanes: Lanes, controls: Controls, weight: Vector) -> None:
+    """Fill in the inputs of `add_controls` for a network of one class."""
+    load_numbers(lanes, controls, weight)
+    for queue in range(lanes.number.shape[0]):
+        busy = minimum(
+            load(controls.queues, ROWS_PER_QUEUE * queue + _NUMBER), layout.servers[queue]
+        )
+        store(controls.served, queue, busy * controls.service_rate[queue])
+    retrying = convert(minimum(load(lanes.orbit, 0), layout.retrying), np.float32)
+    store(controls.retrying, 0, retrying * controls.retrial_rate)
+
+
+@step
+def _node_flows(layout: LaneLayout, controls: Controls) -> None:
+    """Find each node's total and room, and each class's flows between the nodes."""
+    size, queues, routing = layout.buffer.size, layout.servers.size, controls.routing
+    flows, zero = controls.flows, load(controls.weight, 0) * 0.0
+    for node in range(size):
+        total = zero
+        for queue in range(layout.first_queue[node], layout.first_queue[node + 1]):
+            total = total + load(controls.queues, ROWS_PER_QUEUE * queue + _NUMBER)
+        store(controls.nodes, ROWS_PER_NODE * node + _TOTAL, total)
+        store(
+            controls.nodes,
+            ROWS_PER_NODE * node + _ROOM,
+            minimum(zero + layout.buffer[node] - total, 1.0),
+        )
+    for row in range(routing.exit.size):
+        store(flows, ROWS_PER_FLOW * row + _ROUTED, zero)
+    for row in range(routing.exit.size):
+        kind, node = divmod(row, size)
+        output = stopped = zero
+        for queue in range(layout.first_queue[node], layout.first_queue[node + 1]):
+            output = output + load(controls.served, kind * queues + queue)
+        for route in range(routing.start[row], routing.start[row + 1]):
+            there, chance = int(routing.target[route]), routing.probability[route]
+            if there != node:
+                add_to(flows, ROWS_PER_FLOW * (kind * size + there) + _ROUTED, output * chance)
+                stopped = (
+                    stopped
+                    + (zero + 1.0 - load(controls.nodes, ROWS_PER_NODE * there + _ROOM)) * chance
+                )
+        store(flows, ROWS_PER_FLOW * row + _OUTPUT, output)
+        store(flows, ROWS_PER_FLOW * row + _STOPPED, stopped)
+
+
+@step
+def _queue_rates(layout: LaneLayout, controls: Controls, node: int, queue: int) -> None:
+    """Sum a queue's rates over the classes."""
+    size, flows, first = layout.buffer.size, controls.flows, ROWS_PER_QUEUE * queue
+    room = load(controls.nodes, ROWS_PER_NODE * node + _ROOM)
+    for rate in range(_NUMBER):
+        store(controls.queues, first + rate, room * 0.0)
+    for kind in range(controls.retrying.shape[0]):
+        row, own = kind * size + node, kind * layout.servers.size + queue
+        served, split, stays = load(controls.served, own), controls.split[own], controls.stays[row]
+        stopped = served * load(flows, ROWS_PER_FLOW * row + _STOPPED)
+        add_to(
+            controls.queues,
+            first + _GAINED,
+            room * load(flows, ROWS_PER_FLOW * row + _ROUTED) * split,
+        )
+        add_to(controls.queues, first + _FRESH, room * (controls.arrivals[row] * split))
+        add_to(
+            controls.queues,
+            first + _RETRIED,
+            room * load(controls.retrying, kind) * (controls.retrial_entry[row] * split),
+        )
+        add_to(controls.queues, first + _LEFT, served * (1.0 - stays))
+        add_to(controls.queues, first + _GONE, served * controls.routing.exit[row])
+        add_to(controls.queues, first + (_TO_ORBIT if layout.retrying else _GONE), stopped)
+        if stays:
+            others = load(flows, ROWS_PER_FLOW * row + _OUTPUT) - served
+            add_to(controls.queues, first + _SWITCHED_IN, others * (stays * split))
+            add_to(controls.queues, first + _SWITCHED_OUT, served * (stays * (1.0 - split)))
+
+
+@step
+def _summed(controls: Controls, first: int, end: int, rate: int) -> Vector:
+    total = load(controls.queues, ROWS_PER_QUEUE * first + rate)
+    for queue in range(first + 1, end):
+        total = total + load(controls.queues, ROWS_PER_QUEUE * queue + rate)
+    return total
+
+
+@step
+def _add_products(
+    controls: Controls,
+    first: int,
+    factor: Vector,
+    drift: Vector,
+    node_gain: Vector,
+    node_loss: Vector,
+    gain: Vector,
+    loss: Vector,
+    number: Vector,
+    total: Vector,
+    plain: tuple[Vector, Vector, Vector],
+) -> None:
+    """Add the generator applied to n, n² and nN, each times `factor`, which is X or O.
+
+    `plain` is the generator applied to those three alone, and `drift` to the factor. `gain` and
+    `loss` are the rates at which the queue gains and loses a customer, each times the change that
+    this makes in the factor; the node has the same two.
+    """
+    weight, net, both = load(controls.weight, 0), gain - loss, gain + loss
+    add_to(controls.functions, first, weight * (factor * plain[0] + number * drift + net))
+    square = factor * plain[1] + number * (number * drift + net * 2.0) + both
+    add_to(controls.functions, first + 1, weight * square)
+    mixed = (
+        factor * plain[2] + number * (total * drift + node_gain - node_loss) + total * net + both
+    )
+    add_to(controls.functions, first + 2, weight * mixed)
+
+
+@routine
+def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: Controls) -> None:
+    """Add the generator applied to each function, at the state in `controls`, times its weight."""
+    rates, functions, queues = controls.queues, controls.functions, layout.servers.size
+    _node_flows(layout, controls)
+    for node in range(layout.buffer.size):
+        for queue in range(layout.first_queue[node], layout.first_queue[node + 1]):
+            _queue_rates(layout, controls, node, queue)
+    weight, orbit = load(controls.weight, 0), convert(load(orbit_sizes, 0), np.float32)
+    everyone, admitted = (
+        orbit + _summed(controls, 0, queues, _NUMBER),
+        _summed(controls, 0, queues, _FRESH),
+    )
+    # `joint` is the rate of blocked arrivals that join the orbit, which raise both X and O.
+    joint = weight * 0.0
+    if layout.retrying:
+        for row in range(controls.arrivals.size):
+            room = load(controls.nodes, ROWS_PER_NODE * (row % layout.buffer.size) + _ROOM)
+            joint = joint - (room - 1.0) * controls.arrivals[row]
+    x_up, x_down = admitted + joint, _summed(controls, 0, queues, _GONE)
+    o_up, o_down = (
+        joint + _summed(controls, 0, queues, _TO_ORBIT),
+        _summed(controls, 0, queues, _RETRIED),
+    )
+    x_drift, o_drift, zero = x_up - x_down, o_up - o_down, weight * 0.0
+    for node in range(layout.buffer.size):
+        first, end = layout.first_queue[node], layout.first_queue[node + 1]
+        total = load(controls.nodes, ROWS_PER_NODE * node + _TOTAL)
+        fresh, retried = (
+            _summed(controls, first, end, _FRESH),
+            _summed(controls, first, end, _RETRIED),
+        )
+        gone, to_orbit = (
+            _summed(controls, first, end, _GONE),
+            _summed(controls, first, end, _TO_ORBIT),
+        )
+        rises, falls = (
+            _summed(controls, first, end, _GAINED) + fresh + retried,
+            _summed(controls, first, end, _LEFT),
+        )
+        for queue in range(first, end):
+            own, row = ROWS_PER_QUEUE * queue, SHARED_FUNCTIONS + PER_GROUP * controls.group[queue]
+            number, down = load(rates, own + _NUMBER), load(rates, own + _LEFT)
+            up = (
+                load(rates, own + _GAINED) + load(rates, own + _FRESH) + load(rates, own + _RETRIED)
+            )
+            net = up - down + load(rates, own + _SWITCHED_IN) - load(rates, own + _SWITCHED_OUT)
+            both = up + down + load(rates, own + _SWITCHED_IN) + load(rates, own + _SWITCHED_OUT)
+            mixed = number * (rises - falls) + total * net + up + down
+            plain = net, number * net * 2.0 + both, mixed
+            cube = number * (number * net + both) * 3.0 + net
+            by_square = total * (mixed * 2.0 - total * net) + number * (rises + falls) + up - down
+            add_to(functions, row, weight * net)
+            add_to(functions, row + 1, weight * plain[1])
+            add_to(functions, row + 2, weight * mixed)
+            add_to(functions, row + 3, weight * cube)
+            add_to(functions, row + 4, weight * by_square)
+            gain, loss = load(rates, own + _FRESH), zero - load(rates, own + _GONE)
+            _add_products(
+                controls,
+                row + 5,
+                everyone,
+                x_drift,
+                fresh,
+                zero - gone,
+                gain,
+                loss,
+                number,
+                total,
+                plain,
+            )
+            if layout.retrying:
+                gain, loss = zero - load(rates, own + _RETRIED), load(rates, own + _TO_ORBIT)
+                _add_products(
+                    controls,
+                    row + 8,
+                    orbit,
+                    o_drift,
+                    zero - retried,
+                    to_orbit,
+                    gain,
+                    loss,
+                    number,
+                    total,
+                    plain,
+                )
+    x_square, o_square = (
+        everyone * x_drift * 2.0 + x_up + x_down,
+        orbit * o_drift * 2.0 + o_up + o_down,
+    )
+    add_to(functions, 0, weight * o_drift)
+    add_to(functions, 1, weight * x_square)
+    add_to(functions, 2, weight * o_square)
+    add_to(functions, 3, weight * (everyone * o_drift + orbit * x_drift + joint))
+    add_to(functions, 4, weight * (everyone * (x_square - everyone * x_drift) * 3.0 + x_drift))
+    add_to(functions, 5, weight * (orbit * (o_square - orbit * o_drift) * 3.0 + o_drift))
+    add_to(
+        functions,
+        6,
+        weight * (orbit * x_square + everyone * (everyone * o_drift + joint * 2.0) + joint),
+    )
+    add_to(
+        functions,
+        7,
+        weight * (everyone * o_square + orbit * (orbit * x_drift + joint * 2.0) + joint),
+    )
+
+
+@routine
+def store_controls(controls: Controls, totals: Floats) -> None:
+    """Move the sums to the totals, before single precision runs short."""
+    for row in range(controls.functions.shape[0]):
+        found = load(controls.functions, row)
+        add_to(totals, row, convert(found, np.float64))
+        store(controls.functions, row, found * 0.0)
