@@ -48,7 +48,7 @@ JOBS = {
     "fast retrials": (fast_retrials, {"customers": 5e5}, 10),
     "losses": (example("symmetric", orbit=None), {"customers": 4e6}, 3),
     "crossing": (crossing, {"customers": 2e6}, 2),
-    "fat-tree": (example("fat-tree"), {"customers": 1e6}, 2),
+    "fat-tree": (example("fat-tree"), {"customers": 1e6}, 1.4),
     "quantiles": (example("symmetric"), {"customers": 2e6, "tails": True}, 2),
     "lognormal service": (lognormal, {"customers": 2e6}, 1.4),
     "100 nodes, lognormal service": (many_nodes(100, LOGNORMAL), {"customers": 1e6}, 1.4),

@@ -163,7 +163,8 @@ def handle_first(
     own_time = math.inf
     # Whether this is a service completion and another is due at the same time, which may free a
     # place at the next node. Only service completions have unshifted times in the heap.
-    tied = min(heap.time[1], heap.time[2]) < now * _MOVE_ON and heap.time[0] == now
+    runner_up = min(min(heap.time[1], heap.time[2]), min(heap.time[3], heap.time[4]))
+    tied = runner_up < now * _MOVE_ON and heap.time[0] == now
     if node == pool.room.size:
         depart(pool, who, now, True)
         _record_departure(recording, pool, who, now, DELIVERED_TIMES)

@@ -18,7 +18,6 @@ from fastqn.kernels.simd import (
     LANES,
     Vector,
     convert,
-    equal,
     gather,
     less,
     load,
@@ -29,8 +28,6 @@ from fastqn.kernels.simd import (
 from fastqn.kernels.simulation.lane_rings import Rings, note_move, pass_on
 from fastqn.kernels.simulation.lane_state import (
     LONGEST_ROUND,
-    OUTSIDE,
-    REFUSED,
     LaneLayout,
     Lanes,
     LaneTotals,
@@ -39,7 +36,6 @@ from fastqn.kernels.simulation.lane_state import (
     move,
     retrying_now,
     sample_state,
-    serve,
 )
 from fastqn.kernels.simulation.random_bits import fill_bits
 
@@ -159,14 +155,7 @@ def advance_clocks(
             )
             target = convert(where(less(pick | mask, entry), pick, entry) & mask, np.int8)
             source = convert(place, np.int8)
-            serve(lanes, source, source & 0)
-            blocked = move(
-                layout,
-                lanes,
-                equal(source, queues + OUTSIDE),
-                equal(source, queues + REFUSED),
-                target,
-            )
+            blocked = move(layout, lanes, source, target)
             _start_servers(layout, lanes, state.running)
             store(state.running, arrivals, source | -1)
             if rings.born.size:

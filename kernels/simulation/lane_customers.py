@@ -26,10 +26,10 @@ from fastqn.kernels.simulation.lane_state import (
     LaneTotals,
     add_counts,
     add_to,
+    is_busy,
     move,
     retrying_now,
     sample_state,
-    serve,
 )
 from fastqn.kernels.simulation.lanes import (
     EventTable,
@@ -171,7 +171,7 @@ def _step(
     add_to(state.clock, 0, elapsed)
     retrial, source, server, _ = draw_event(events, layout, lanes, turn)
     fresh = less(source, queues + FIRST_CLASS) ^ -1
-    moving = serve(lanes, source, server) | fresh | retrial
+    moving = is_busy(lanes, source, server) | fresh | retrial
     # Any of the retrying customers is as likely to be the one.
     retrying = convert(convert(retrying_now(layout, lanes), np.uint32), np.uint64)
     chosen = convert(
@@ -187,7 +187,7 @@ def _step(
     store(state.moves, _BITS, load(lanes.bits, 3 * stride + turn))
     _take(state, queues + FIRST_CLASS)
     target = convert(load(state.moves, _TARGET), np.int8)
-    blocked = move(layout, lanes, fresh, retrial, target)
+    blocked = move(layout, lanes, where(fresh, (source & 0) + (queues + OUTSIDE), origin), target)
     store(
         state.moves,
         _DESTINATION,

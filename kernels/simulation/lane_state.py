@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import step
-from fastqn.kernels.records import at
 from fastqn.kernels.simd import Vector, convert, equal, less, load, minimum, store
 from fastqn.kernels.simulation.random_bits import Words
 
@@ -53,10 +52,10 @@ class Lanes(NamedTuple):
 
     `bits` has rows of random bits for the steps of one sample, and `words` is the same memory as
     the generators in `random` fill it. `entries` has the uniformised lanes' table look-ups for
-    those steps. `number` is the number of customers in each queue, and `is_open` is the mask of the
-    lanes in which a retrial could be admitted. Since the totals were last updated, rows 2i and 2i +
-    1 of `counts` are the customers offered to node i and blocked there; the last two rows are the
-    arrivals and the exits.
+    those steps. `number` and `held` count the customers in each queue and each node, and `is_open`
+    is the mask of the lanes in which a retrial could be admitted. Since the totals were last
+    updated, rows 2i and 2i + 1 of `counts` are the customers offered to node i and blocked there;
+    the last two rows are the arrivals and the exits.
     """
 
     random: Words
@@ -64,6 +63,7 @@ class Lanes(NamedTuple):
     bits: NDArray[np.uint32]
     entries: NDArray[np.uint64]
     number: NDArray[Any]
+    held: NDArray[Any]
     orbit: NDArray[np.int32]
     is_open: NDArray[Any]
     counts: NDArray[Any]
@@ -103,52 +103,54 @@ def retrying_now(layout: LaneLayout, lanes: Lanes) -> Vector:
 
 
 @step
-def serve(lanes: Lanes, source: Vector, server: Vector) -> Vector:
-    """Remove a customer from `source` if `server` is busy. Returns the mask of lanes that did."""
-    moving = source & 0
+def is_busy(lanes: Lanes, source: Vector, server: Vector) -> Vector:
+    """The mask of the lanes in which `source` is a queue whose `server` has a customer."""
+    present = queue_index = source & 0
     for queue in range(lanes.number.shape[0]):
-        present = load(lanes.number, queue)
-        leaves = equal(source, 0) & less(server, present)
-        store(lanes.number, queue, present + leaves)
-        moving, source = moving | leaves, source - 1
-    return moving
+        present |= equal(source, queue_index) & load(lanes.number, queue)
+        queue_index = queue_index + 1
+    return less(server, present)
 
 
 @step
-def admit(layout: LaneLayout, lanes: Lanes, target: Vector) -> Vector:
-    """Add a customer to the place `target` if it has room. Returns the mask of blocked lanes."""
-    number, nodes = lanes.number, layout.buffer.size
+def _change_nodes(layout: LaneLayout, lanes: Lanes, origin: Vector, target: Vector) -> Vector:
+    """Apply a move to the nodes' totals. Returns the mask of the lanes in which it is blocked."""
     refused = target & 0
-    is_open, end = refused | layout.always_open, at(0)
-    for node in range(nodes):
-        first, end = end, at(layout.first_queue[node + 1])
-        held = load(number, first)
-        for queue in range(first + at(1), end):
-            held = held + load(number, queue)
-        room, here = less(held, layout.buffer[node]), target & 0
-        for queue in range(first, end):
-            arrives = equal(target, 0)
-            store(number, queue, load(number, queue) - (arrives & room))
-            here, target = here | arrives, target - 1
-        blocked = here & (room ^ -1)
+    is_open = refused | layout.always_open
+    # A node's queues are those below its end that were not below the previous node's.
+    origin_below, target_below = less(origin, 0), less(target, 0)
+    for node in range(layout.buffer.size):
+        end, buffer = layout.first_queue[node + 1], layout.buffer[node]
+        leaves, here = origin_below, target_below
+        origin_below, target_below = less(origin, end), less(target, end)
+        held, here = load(lanes.held, node) + (leaves ^ origin_below), here ^ target_below
+        blocked = here & equal(held, buffer)
+        held = held - (here ^ blocked)
+        store(lanes.held, node, held)
         count(lanes, 2 * node, here)
         count(lanes, 2 * node + 1, blocked)
         refused |= blocked
-        is_open |= less(held - (here & room), layout.buffer[node] & layout.retried[node])
-    count(lanes, 2 * nodes + 1, equal(target, OUTSIDE))
+        is_open |= less(held, buffer & layout.retried[node])
     store(lanes.is_open, 0, is_open)
     return refused
 
 
 @step
-def move(
-    layout: LaneLayout, lanes: Lanes, fresh: Vector, retrial: Vector, target: Vector
-) -> Vector:
-    """Finish a step: an arrival, a retrial or a served customer is offered to `target`."""
-    blocked = admit(layout, lanes, target)
-    count(lanes, 2 * layout.buffer.size, fresh)
+def move(layout: LaneLayout, lanes: Lanes, origin: Vector, target: Vector) -> Vector:
+    """Move a customer from `origin` to `target`, both of which are −1 where nobody moves.
+
+    Returns the mask of the lanes in which the customer is blocked.
+    """
+    queues, nodes = lanes.number.shape[0], layout.buffer.size
+    blocked = _change_nodes(layout, lanes, origin, target)
     if layout.retrying:
-        add_to(lanes.orbit, 0, convert(retrial - blocked, np.int32))
+        add_to(lanes.orbit, 0, convert(equal(origin, queues + REFUSED) - blocked, np.int32))
+    joined, queue_index = target | blocked, target & 0
+    for queue in range(queues):
+        add_to(lanes.number, queue, equal(origin, queue_index) - equal(joined, queue_index))
+        queue_index = queue_index + 1
+    count(lanes, 2 * nodes, equal(origin, queues + OUTSIDE))
+    count(lanes, 2 * nodes + 1, equal(target, queues + OUTSIDE))
     return blocked
 
 

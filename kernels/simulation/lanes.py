@@ -39,10 +39,10 @@ from fastqn.kernels.simulation.lane_state import (
     Lanes,
     LaneTotals,
     add_counts,
+    is_busy,
     move,
     retrying_now,
     sample_state,
-    serve,
 )
 from fastqn.kernels.simulation.random_bits import fill_bits
 
@@ -122,9 +122,8 @@ def _step(
     queues = lanes.number.shape[0]
     retrial, source, server, target = draw_event(events, layout, lanes, turn)
     fresh = equal(source, queues + OUTSIDE)
-    moving = serve(lanes, source, server) | fresh | retrial
-    # Where nobody moves, the target becomes −1, which matches no place.
-    blocked = move(layout, lanes, fresh, retrial, target | (moving ^ -1))
+    moving = is_busy(lanes, source, server) | fresh | retrial
+    blocked = move(layout, lanes, source | (moving ^ -1), target | (moving ^ -1))
     if follow:
         note_move(rings, queues, moving, source, server, target, blocked)
 

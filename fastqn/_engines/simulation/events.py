@@ -21,6 +21,7 @@ from fastqn.kernels.simulation.event_heap import (
     HEAP_SIZE,
     RECORDED,
     RESERVE,
+    SPARE,
     EventHeap,
     Timing,
 )
@@ -77,10 +78,12 @@ class EventBatch(FollowedBatch):
         self._simulator = simulator
         self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
         classes, laws = self.pool.streams.size, len(simulator.samplers)
+        time = np.full(self.pool.customers.size + classes + SPARE, np.inf)
         self._heap = heap = EventHeap(
             state=padded_zeros(3, np.int64),
-            time=np.full(self.pool.customers.size + classes + 1, np.inf),
-            who=np.zeros(self.pool.customers.size + classes + 1, np.int32),
+            time=time,
+            keys=time.view(np.int64),
+            who=np.zeros(time.size, np.int32),
             next_arrival=padded_zeros(classes, np.float64),
             durations=np.empty((laws, depth)),
             used=padded_zeros(laws, np.int64),
@@ -119,7 +122,9 @@ class EventBatch(FollowedBatch):
         heap.state[BUFFER_LOW] = 0
         if added := self.grow_pool():
             time = np.append(heap.time, np.full(added, np.inf))
-            self._heap = heap._replace(time=time, who=np.resize(heap.who, time.size))
+            self._heap = heap._replace(
+                time=time, keys=time.view(np.int64), who=np.resize(heap.who, time.size)
+            )
 
     def populate(self, kinds: Ints, nodes: Ints) -> None:
         """Add initial customers of the classes `kinds` at `nodes`, where −1 is the orbit."""

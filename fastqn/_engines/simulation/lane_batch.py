@@ -144,6 +144,7 @@ class LaneBatch(Batch):
             bits,
             lane_rows(simulator.stride, np.uint64),
             lane_rows(queues, numbers),
+            lane_rows(size, numbers),
             lane_rows(1, np.int32),
             lane_rows(1, numbers),
             lane_rows(2 * size + 2, numbers),
@@ -163,9 +164,7 @@ class LaneBatch(Batch):
         return slice(self._ends[-2], self._ends[-1])
 
     def levels(self) -> Floats:
-        starts = self.simulator.layout.first_queue[:-1]
-        held = np.add.reduceat(self.lanes.number, starts, dtype=np.float64)
-        return np.vstack([held, self.lanes.orbit])
+        return np.vstack([self.lanes.held, self.lanes.orbit], dtype=np.float64)
 
     def mark(self) -> None:
         if self.simulator.functions:
