@@ -31,6 +31,15 @@ def test_symmetric(timed):
     assert found.sojourn_time.mean == pytest.approx(TRUTH, rel=0.005)
 
 
+def test_symmetric_without_control_variates(timed):
+    def run():
+        model = fq.example("symmetric")
+        return fq.simulate(model, customers=5e7, control_variates=False, seed=1, progress=False)
+
+    found = timed(SYMMETRIC, "without control variates", run, 5e7, "customers")
+    assert found.sojourn_time.mean == pytest.approx(TRUTH, rel=0.005)
+
+
 def test_symmetric_in_cpp(timed, event_list):
     run = event_list.runner(fq.example("symmetric"), 3_000_000)
     found = timed(SYMMETRIC, "C++ event list", run, 3_000_000, "customers", target=25)
