@@ -87,9 +87,8 @@ def _true_values(
     try:
         truth = solve_auto(study.model.with_values(values), n_jobs=n_jobs, progress=False)
     except FastqnError as error:
-        return "overloaded" if isinstance(error, OverloadError) else "unconverged", [
-            [np.nan] * 3
-        ] * len(measures)
+        reason = "overloaded" if isinstance(error, OverloadError) else "unconverged"
+        return reason, [[np.nan] * 3] * len(measures)
     if truth.simulation is None:
         return truth.route, [[float(measure.of(truth))] * 3 for measure in measures]
     estimates = (measure.of(truth.simulation) for measure in measures)

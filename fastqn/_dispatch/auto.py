@@ -131,12 +131,9 @@ class Routes:
         except (InputError, ConvergenceError):
             return None
         route, solution = found
-        kind: Any = AutoSourceSolution if isinstance(self._model, FiniteSource) else AutoSolution
-        error = solution.residual if kind is AutoSourceSolution else solution.convergence.error
-        own = {"route": route, "error": max(error, tolerance), "simulation": None}
-        return kind(
-            **fields_for(kind, solution) | {"method": "auto"}, **own, precision_of=self._path
-        )
+        sources = isinstance(self._model, FiniteSource)
+        error = solution.residual if sources else solution.convergence.error
+        return self._answer(solution, route, max(error, tolerance), None)
 
     def by_simulation(self, customers: int, to_precision: bool = True) -> Any:
         """The answer from at most this many customers, or from that many without `to_precision`."""
@@ -167,14 +164,13 @@ class Routes:
                 WarningKind.IMPRECISE, finding, [self._path], "allow more customers"
             )
             warnings = (note, *warnings)
-        kind: Any = AutoSourceSolution if isinstance(model, FiniteSource) else AutoSolution
-        found = (
-            means_of(simulated)
-            | _levels(simulated, error)
-            | {"method": "auto", "warnings": warnings}
-        )
-        own = {"route": SIMULATION, "error": error, "simulation": simulated}
-        return kind(**fields_for(kind, SimpleNamespace(**found)), **own, precision_of=self._path)
+        found = means_of(simulated) | _levels(simulated, error) | {"warnings": warnings}
+        return self._answer(SimpleNamespace(**found), SIMULATION, error, simulated)
+
+    def _answer(self, found: Any, route: str, error: float, simulation: Any) -> Any:
+        kind: Any = AutoSourceSolution if isinstance(self._model, FiniteSource) else AutoSolution
+        own = {"route": route, "error": error, "simulation": simulation}
+        return kind(**fields_for(kind, found) | {"method": "auto"}, **own, precision_of=self._path)
 
 
 def _solve_exactly(model: Model, tolerance: float, budget: float) -> tuple[str, Any] | None:

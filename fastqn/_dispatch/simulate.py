@@ -13,18 +13,17 @@ from fastqn._engines import catalog
 from fastqn._engines.simulation import measures
 from fastqn._engines.simulation.choice import choose_simulator
 from fastqn._engines.simulation.control_variates import ControlVariates
-from fastqn._engines.simulation.events import EventBatch, EventSimulator
+from fastqn._engines.simulation.events import EventSimulator
 from fastqn._engines.simulation.heavy_tails import tail_warnings
 from fastqn._engines.simulation.lane_batch import LaneBatch
-from fastqn._engines.simulation.lane_customers import CustomerBatch, CustomerLanes
-from fastqn._engines.simulation.lanes import LaneSimulator
+from fastqn._engines.simulation.lane_customers import CustomerLanes
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.simulation.simulator import (
     Simulator,
     network_time_scales,
 )
 from fastqn._engines.simulation.source_measures import source_measures
-from fastqn._engines.simulation.sources import SourceBatch, SourceSimulator
+from fastqn._engines.simulation.sources import SourceSimulator
 from fastqn._engines.simulation.stopping import clean_stop, extend_to_precision, relative_error
 from fastqn._engines.simulation.tails import tail_measures
 from fastqn._errors import located
@@ -135,7 +134,7 @@ def simulate(
                 result()[stop.measure]
         if not run.settle():
             overload_checks.refuse_unsettled(model, run)
-        if isinstance(simulator, LaneSimulator) and simulator.functions:
+        if simulator.functions:
             controls = ControlVariates([b for b in run.batches if isinstance(b, LaneBatch)])
         latest.clear()
         imprecise = extend_to_precision(
@@ -176,10 +175,7 @@ def _simulation(
     if levels is not None and isinstance(
         simulator, EventSimulator | SourceSimulator | CustomerLanes
     ):
-        followed = [b.histograms for b in run.batches if isinstance(b, EventBatch | SourceBatch)]
-        followed += [
-            each for b in run.batches if isinstance(b, CustomerBatch) for each in b.histogram_sets()
-        ]
+        followed = [each for batch in run.batches for each in batch.histogram_sets()]
         tails, notes = tail_measures(followed, levels, simulator.time_unit, stay)
         found |= tails | {"warnings": found["warnings"] + notes}
     kind: Any = Simulation

@@ -142,16 +142,15 @@ class ControlVariates:
         """The controlled totals, or None if they estimate the sojourn time no better."""
         raw = np.hstack([batch.raw() for batch in self._batches])
         plain = self._first.read(raw)[0]
-        kept = max(
-            _KEPT * _relative_error(plain), _KEPT_IF_RARE * (plain.blocked.sum() < _MANY_BLOCKED)
-        )
+        plain_error = _relative_error(plain)
+        kept = max(_KEPT * plain_error, _KEPT_IF_RARE * (plain.blocked.sum() < _MANY_BLOCKED))
         # A total that some replication has not seen at all is too rare to be controlled.
         common = (raw[self._others] != 0).all(axis=1)
         raw[self._others[common]] -= (
             max(1 - kept, 0.0) * self._coefficients[common] @ self._controls(raw)
         )
         found = self._first.read(raw)
-        return found if _relative_error(found[0]) < _relative_error(plain) else None
+        return found if _relative_error(found[0]) < plain_error else None
 
 
 def _relative_error(tally: Tally) -> float:

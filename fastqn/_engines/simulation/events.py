@@ -39,6 +39,7 @@ class EventSimulator:
     name = "events"
     width = stride = 1
     fewest_batches = 16
+    functions = 0
     burst = 200_000
     tick = 0.0
 
@@ -150,6 +151,9 @@ class EventBatch(FollowedBatch):
                 break
             self._supply()
         require_resolution(self.now, self._simulator.shortest)
+
+    def histogram_sets(self) -> list[Floats]:
+        return [self.histograms]
 
     def reset(self) -> None:
         super().reset()

@@ -35,10 +35,14 @@ def lane_rows(count: int, dtype: DTypeLike) -> NDArray[Any]:
     return padded_zeros((count, LANES), dtype)
 
 
+def place_count(network: FlatNetwork) -> int:
+    """The number of places, with one for the arrivals of each class."""
+    return network.nodes.servers.size + FIRST_CLASS + network.traffic.arrival_rate.size
+
+
 def is_narrow(network: FlatNetwork) -> bool:
     """Whether 8 bits hold the numbers of customers, and the places."""
-    places = network.nodes.servers.size + FIRST_CLASS + network.traffic.arrival_rate.size
-    return bool(max(network.nodes.buffer.max(), places) <= MOST_NARROW)
+    return bool(max(network.nodes.buffer.max(), place_count(network)) <= MOST_NARROW)
 
 
 def loses_on_the_way(network: FlatNetwork) -> bool:

@@ -10,6 +10,7 @@ from fastqn._engines.simulation.lane_batch import (
     lane_rows,
     packed_alias_tables,
     paired_alias_tables,
+    place_count,
 )
 from fastqn._engines.simulation.lanes import LaneSimulator, odds_fit, server_bits
 from fastqn._engines.simulation.simulator import (
@@ -36,12 +37,8 @@ _MOST_PAIRS = 1024
 _SAMPLES_DRAWN = 64
 
 
-def _places(network: FlatNetwork) -> int:
-    return network.nodes.servers.size + FIRST_CLASS + network.traffic.arrival_rate.size
-
-
 def fits_customers(network: FlatNetwork) -> bool:
-    few = _places(network) * network.traffic.arrival_rate.size <= _MOST_PAIRS
+    few = place_count(network) * network.traffic.arrival_rate.size <= _MOST_PAIRS
     return few and is_narrow(network) and odds_fit(network)
 
 
@@ -55,21 +52,21 @@ class CustomerLanes(LaneSimulator):
         self.tails, self.time_unit = tails, typical_service_time(network)
         self.burst = self.stride * (self.burst // (4 * self.stride))
         self.batch_bytes += 32 * BINS * tails * LANES // LANES_PER_HISTOGRAM
-        width = 1 << (_places(network) - 1).bit_length()
+        width = 1 << (place_count(network) - 1).bit_length()
         self.routes = packed_alias_tables(
-            destinations(network, width)[:, : _places(network)].copy()
+            destinations(network, width)[:, : place_count(network)].copy()
         )
 
     def _event_table(self) -> EventTable:
         """Events have no destination here, since that depends on who is served."""
-        network, bits = self.network, (_places(self.network) - 1).bit_length()
+        network, bits = self.network, (place_count(self.network) - 1).bit_length()
         queues, rates = (
             network.nodes.servers.size,
             np.zeros((2, 1 << server_bits(network), 1 << bits)),
         )
         present = np.arange(rates.shape[1])[:, None] < usable_servers(network)
         rates[0, :, :queues] = present * network.nodes.service_rate
-        rates[0, 0, queues + FIRST_CLASS : _places(network)] = network.traffic.arrival_rate
+        rates[0, 0, queues + FIRST_CLASS : place_count(network)] = network.traffic.arrival_rate
         rates[1, 0, 0] = 1.0
         table, odds = (
             paired_alias_tables(rates),
@@ -90,7 +87,7 @@ class CustomerBatch(LaneBatch):
         queues, classes, places = (
             nodes.servers.size,
             network.traffic.arrival_rate.size,
-            _places(network),
+            place_count(network),
         )
         self._events, self._orbit = simulator.events, queues + REFUSED
         self._controls = new_controls(network, simulator.groups, simulator.step_rate)
@@ -145,7 +142,6 @@ class CustomerBatch(LaneBatch):
         self._state = self._state._replace(customers=larger)
 
     def histogram_sets(self) -> list[Floats]:
-        """The histograms of each replication that tails have."""
         scale = np.where(np.arange(4) == ORBIT_SIZES, self.simulator.tick, 1.0)
         return [histograms * scale[:, None] for histograms in self._state.histograms]
 

@@ -171,11 +171,7 @@ class Run:
         self._allowed_steps = step_limit() / 8
         steps = min(_first_stretch_time(scales) * self._simulator.step_rate, self._allowed_steps)
         share = _WARMUP_SHARE * self._steps_for(stop.amount * self._unit)
-        fitted = (
-            _FITTED_SAMPLES
-            * self._simulator.stride
-            * bool(getattr(self._simulator, "functions", 0))
-        )
+        fitted = _FITTED_SAMPLES * self._simulator.stride * bool(self._simulator.functions)
         steps = max(steps, share, fitted, _SHORTEST_STRETCH)
         self._stretch("warming up", steps)
         while not self._stretch("warming up", steps).settled:

@@ -120,6 +120,10 @@ class Batch(Protocol):
         """None unless the simulator tracks individual customers through a network."""
         return None
 
+    def histogram_sets(self) -> list[Floats]:
+        """With tails, the histograms of each independent replication."""
+        return []
+
 
 class Simulator(Protocol):
     """A model made ready for simulation.
@@ -127,7 +131,8 @@ class Simulator(Protocol):
     A batch holds `width` replications and needs about `batch_bytes` of memory. A run has at least
     `fewest_batches`. Each call of `Batch.advance` takes a multiple of `stride` steps, and at most
     `burst`. There are about `step_rate` steps per unit of simulated time. Time averages sample the
-    state every `tick` units of time, or continuously if that is 0.
+    state every `tick` units of time, or continuously if that is 0. `functions` is the number of
+    control variates that it gathers.
     """
 
     name: str
@@ -138,6 +143,7 @@ class Simulator(Protocol):
     step_rate: float
     tick: float
     batch_bytes: int
+    functions: int
 
     def start(self, seed: np.random.SeedSequence) -> Batch: ...
 

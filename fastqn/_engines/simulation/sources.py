@@ -36,6 +36,7 @@ class SourceSimulator:
     name = "sources"
     width = stride = 1
     fewest_batches = 16
+    functions = 0
     burst = 200_000
     tick = 0.0
 
@@ -90,6 +91,9 @@ class SourceBatch(Batch):
         whole, orbits = self._population.whole, self._population.groups["orbit"]
         parts = np.bincount(self._simulator.part, orbits, _PARTS)
         return np.concatenate([parts, whole["busy"], whole["orbit"]])[:, None]
+
+    def histogram_sets(self) -> list[Floats]:
+        return [self.histograms]
 
     def reset(self) -> None:
         groups = self._population.groups

@@ -55,6 +55,7 @@ class UniformisedSimulator:
     name = "uniformised"
     width = stride = 1
     fewest_batches = 16
+    functions = 0
     burst = 1_000_000
     tick = 0.0
 
