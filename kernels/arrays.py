@@ -105,3 +105,9 @@ def starts_of(lengths: Ints) -> Ints:
 def owners(starts: Ints) -> Ints:
     """The run that each entry lies in: a queue's node, or a route's source."""
     return np.repeat(np.arange(starts.size - 1), np.diff(starts))
+
+
+def retried_nodes(network: FlatNetwork) -> Flags:
+    """Whether the retrials of any class enter each node."""
+    entry = network.traffic.retrial_entry.reshape(-1, network.nodes.buffer.size)
+    return np.asarray(entry.any(axis=0))

@@ -14,6 +14,7 @@ from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network, NetworkCase, as_network
+from fastqn._models.phase_type import phase_type
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._models.usage import retrials_enter_all
@@ -47,6 +48,12 @@ _TANDEM_BY_MEANS = scope(_TANDEM, _LOSSES, *_ORBITS, *_STAGES, _SERVICE), _TANDE
 _TANDEM_RETRYING = scope(_TANDEM, *_ORBITS, *_STAGES, _SERVICE), _TANDEM_CLASSICAL
 _ERLANG = scope(_NETWORKS, _LOSSES, _POOLS, _SERVICE)
 _ERLANG_CLASSES = scope(_NETWORKS, _LOSSES, _POOLS, _SERVICE, _CLASSES)
+_ONE_CLASS_IN_LANES = (
+    scope(_NETWORKS, *_ORBITS, *_LAYOUT, _ARRIVALS, _SERVICE),
+    # To know the age of a customer lost on its way, an engine must know which server had whom.
+    scope(_NETWORKS, _LOSSES, *_QUEUES, Feature.ROUTING, _ARRIVALS, _SERVICE),
+    scope(_NETWORKS, _LOSSES, *_QUEUES, _POOLS, _ARRIVALS, _SERVICE),
+)
 _DECOMPOSABLE = _MARKOVIAN, _ERLANG_CLASSES, *_TANDEM_BY_MEANS
 
 
@@ -81,17 +88,17 @@ ADJOINT = Engine("the adjoint equations", "sensitivities", None, _DECOMPOSABLE)
 
 LANE_SIMULATION = Engine("lanes", "simulate", None, (_MARKOVIAN,))
 UNIFORMISED_SIMULATION = Engine("uniformised", "simulate", None, (_MARKOVIAN,))
-CLOCK_SIMULATION = Engine(
-    "clocks",
+PHASE_SIMULATION = Engine(
+    "phases",
     "simulate",
     None,
-    (
-        scope(_NETWORKS, *_ORBITS, *_LAYOUT, _ARRIVALS, _SERVICE),
-        # To know the age of a customer lost on its way, it must know which server had whom.
-        scope(_NETWORKS, _LOSSES, *_QUEUES, Feature.ROUTING, _ARRIVALS, _SERVICE),
-        scope(_NETWORKS, _LOSSES, *_QUEUES, _POOLS, _ARRIVALS, _SERVICE),
+    _ONE_CLASS_IN_LANES,
+    Condition(
+        "times are Erlang or hyperexponential",
+        lambda model: all(map(phase_type, as_network(model)._general_times().values())),
     ),
 )
+CLOCK_SIMULATION = Engine("clocks", "simulate", None, _ONE_CLASS_IN_LANES)
 EVENT_SIMULATION = Engine("events", "simulate", None, (_GENERAL,))
 SOURCE_SIMULATION = Engine("sources", "simulate", None, (_SOURCES,))
 EVENT_TRACE = Engine("events", "trace", None, (_GENERAL,), needs="a network, not finite sources")

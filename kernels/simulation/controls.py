@@ -24,13 +24,13 @@ from fastqn.kernels.simulation.lane_state import LaneLayout, Lanes, add_to
 Singles: TypeAlias = NDArray[np.float32]
 PER_GROUP, SHARED_FUNCTIONS = 11, 8
 # Rows of `Controls.nodes` for each node, and of `Controls.flows` for each class at each node.
-_TOTAL, _ROOM = range(2)
+TOTAL, _ROOM = range(2)
 _OUTPUT, _ROUTED, _STOPPED = range(3)
 # Rows of `Controls.queues` for each queue. The first three are the rates at which it gains a
 # customer from another node, from outside and from the orbit. The next three are those at which one
 # leaves its node, leaves the system and joins the orbit. Then come those at which one switches to
 # it from another queue of its node, and the reverse; and its number.
-_GAINED, _FRESH, _RETRIED, _LEFT, _GONE, _TO_ORBIT, _SWITCHED_IN, _SWITCHED_OUT, _NUMBER = range(9)
+GAINED, FRESH, RETRIED, LEFT, GONE, TO_ORBIT, SWITCHED_IN, SWITCHED_OUT, NUMBER = range(9)
 ROWS_PER_NODE, ROWS_PER_FLOW, ROWS_PER_QUEUE = 2, 3, 9
 
 
@@ -44,6 +44,7 @@ class Controls(NamedTuple):
         group: Each queue's group.
         served, retrying: Inputs. For each class, its rate of services in each queue, and its rate
             of retrials.
+        arriving: Input. The present rate of arrivals, as a multiple of their mean rate.
         weight: Input. The sampled state's holding time.
         functions: The sums since they were last stored, in single precision; empty if the
             simulation has no control variates.
@@ -59,6 +60,7 @@ class Controls(NamedTuple):
     group: Ints
     served: Singles
     retrying: Singles
+    arriving: Singles
     weight: Singles
     nodes: Singles
     flows: Singles
@@ -72,7 +74,7 @@ def load_numbers(lanes: Lanes, controls: Controls, weight: Vector) -> None:
     for queue in range(lanes.number.shape[0]):
         store(
             controls.queues,
-            ROWS_PER_QUEUE * queue + _NUMBER,
+            ROWS_PER_QUEUE * queue + NUMBER,
             convert(load(lanes.number, queue), np.float32),
         )
 
@@ -83,7 +85,7 @@ def one_class_rates(layout: LaneLayout, lanes: Lanes, controls: Controls, weight
     load_numbers(lanes, controls, weight)
     for queue in range(lanes.number.shape[0]):
         busy = minimum(
-            load(controls.queues, ROWS_PER_QUEUE * queue + _NUMBER), layout.servers[queue]
+            load(controls.queues, ROWS_PER_QUEUE * queue + NUMBER), layout.servers[queue]
         )
         store(controls.served, queue, busy * controls.service_rate[queue])
     retrying = convert(minimum(load(lanes.orbit, 0), layout.retrying), np.float32)
@@ -98,8 +100,8 @@ def _node_flows(layout: LaneLayout, controls: Controls) -> None:
     for node in range(size):
         total = zero
         for queue in range(layout.first_queue[node], layout.first_queue[node + 1]):
-            total = total + load(controls.queues, ROWS_PER_QUEUE * queue + _NUMBER)
-        store(controls.nodes, ROWS_PER_NODE * node + _TOTAL, total)
+            total = total + load(controls.queues, ROWS_PER_QUEUE * queue + NUMBER)
+        store(controls.nodes, ROWS_PER_NODE * node + TOTAL, total)
         store(
             controls.nodes,
             ROWS_PER_NODE * node + _ROOM,
@@ -129,7 +131,7 @@ def _queue_rates(layout: LaneLayout, controls: Controls, node: int, queue: int) 
     """Sum a queue's rates over the classes."""
     size, flows, first = layout.buffer.size, controls.flows, ROWS_PER_QUEUE * queue
     room = load(controls.nodes, ROWS_PER_NODE * node + _ROOM)
-    for rate in range(_NUMBER):
+    for rate in range(NUMBER):
         store(controls.queues, first + rate, room * 0.0)
     for kind in range(controls.retrying.shape[0]):
         row, own = kind * size + node, kind * layout.servers.size + queue
@@ -137,30 +139,57 @@ def _queue_rates(layout: LaneLayout, controls: Controls, node: int, queue: int) 
         stopped = served * load(flows, ROWS_PER_FLOW * row + _STOPPED)
         add_to(
             controls.queues,
-            first + _GAINED,
+            first + GAINED,
             room * load(flows, ROWS_PER_FLOW * row + _ROUTED) * split,
         )
-        add_to(controls.queues, first + _FRESH, room * (controls.arrivals[row] * split))
         add_to(
             controls.queues,
-            first + _RETRIED,
+            first + FRESH,
+            room * load(controls.arriving, 0) * (controls.arrivals[row] * split),
+        )
+        add_to(
+            controls.queues,
+            first + RETRIED,
             room * load(controls.retrying, kind) * (controls.retrial_entry[row] * split),
         )
-        add_to(controls.queues, first + _LEFT, served * (1.0 - stays))
-        add_to(controls.queues, first + _GONE, served * controls.routing.exit[row])
-        add_to(controls.queues, first + (_TO_ORBIT if layout.retrying else _GONE), stopped)
+        add_to(controls.queues, first + LEFT, served * (1.0 - stays))
+        add_to(controls.queues, first + GONE, served * controls.routing.exit[row])
+        add_to(controls.queues, first + (TO_ORBIT if layout.retrying else GONE), stopped)
         if stays:
             others = load(flows, ROWS_PER_FLOW * row + _OUTPUT) - served
-            add_to(controls.queues, first + _SWITCHED_IN, others * (stays * split))
-            add_to(controls.queues, first + _SWITCHED_OUT, served * (stays * (1.0 - split)))
+            add_to(controls.queues, first + SWITCHED_IN, others * (stays * split))
+            add_to(controls.queues, first + SWITCHED_OUT, served * (stays * (1.0 - split)))
 
 
 @step
-def _summed(controls: Controls, first: int, end: int, rate: int) -> Vector:
+def summed(controls: Controls, first: int, end: int, rate: int) -> Vector:
     total = load(controls.queues, ROWS_PER_QUEUE * first + rate)
     for queue in range(first + 1, end):
         total = total + load(controls.queues, ROWS_PER_QUEUE * queue + rate)
     return total
+
+
+@step
+def system_rates(
+    layout: LaneLayout, controls: Controls
+) -> tuple[Vector, Vector, Vector, Vector, Vector]:
+    """The rates at which X rises and falls, at which O does, and at which both rise together.
+
+    The last is the rate of blocked arrivals that join the orbit.
+    """
+    queues, joint = layout.servers.size, load(controls.weight, 0) * 0.0
+    if layout.retrying:
+        for row in range(controls.arrivals.size):
+            room = load(controls.nodes, ROWS_PER_NODE * (row % layout.buffer.size) + _ROOM)
+            joint = joint - (room - 1.0) * controls.arrivals[row]
+        joint = joint * load(controls.arriving, 0)
+    return (
+        joint + summed(controls, 0, queues, FRESH),
+        summed(controls, 0, queues, GONE),
+        joint + summed(controls, 0, queues, TO_ORBIT),
+        summed(controls, 0, queues, RETRIED),
+        joint,
+    )
 
 
 @step
@@ -202,45 +231,30 @@ def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: C
         for queue in range(layout.first_queue[node], layout.first_queue[node + 1]):
             _queue_rates(layout, controls, node, queue)
     weight, orbit = load(controls.weight, 0), convert(load(orbit_sizes, 0), np.float32)
-    everyone, admitted = (
-        orbit + _summed(controls, 0, queues, _NUMBER),
-        _summed(controls, 0, queues, _FRESH),
-    )
-    # `joint` is the rate of blocked arrivals that join the orbit, which raise both X and O.
-    joint = weight * 0.0
-    if layout.retrying:
-        for row in range(controls.arrivals.size):
-            room = load(controls.nodes, ROWS_PER_NODE * (row % layout.buffer.size) + _ROOM)
-            joint = joint - (room - 1.0) * controls.arrivals[row]
-    x_up, x_down = admitted + joint, _summed(controls, 0, queues, _GONE)
-    o_up, o_down = (
-        joint + _summed(controls, 0, queues, _TO_ORBIT),
-        _summed(controls, 0, queues, _RETRIED),
-    )
+    everyone = orbit + summed(controls, 0, queues, NUMBER)
+    x_up, x_down, o_up, o_down, joint = system_rates(layout, controls)
     x_drift, o_drift, zero = x_up - x_down, o_up - o_down, weight * 0.0
     for node in range(layout.buffer.size):
         first, end = layout.first_queue[node], layout.first_queue[node + 1]
-        total = load(controls.nodes, ROWS_PER_NODE * node + _TOTAL)
+        total = load(controls.nodes, ROWS_PER_NODE * node + TOTAL)
         fresh, retried = (
-            _summed(controls, first, end, _FRESH),
-            _summed(controls, first, end, _RETRIED),
+            summed(controls, first, end, FRESH),
+            summed(controls, first, end, RETRIED),
         )
         gone, to_orbit = (
-            _summed(controls, first, end, _GONE),
-            _summed(controls, first, end, _TO_ORBIT),
+            summed(controls, first, end, GONE),
+            summed(controls, first, end, TO_ORBIT),
         )
         rises, falls = (
-            _summed(controls, first, end, _GAINED) + fresh + retried,
-            _summed(controls, first, end, _LEFT),
+            summed(controls, first, end, GAINED) + fresh + retried,
+            summed(controls, first, end, LEFT),
         )
         for queue in range(first, end):
             own, row = ROWS_PER_QUEUE * queue, SHARED_FUNCTIONS + PER_GROUP * controls.group[queue]
-            number, down = load(rates, own + _NUMBER), load(rates, own + _LEFT)
-            up = (
-                load(rates, own + _GAINED) + load(rates, own + _FRESH) + load(rates, own + _RETRIED)
-            )
-            net = up - down + load(rates, own + _SWITCHED_IN) - load(rates, own + _SWITCHED_OUT)
-            both = up + down + load(rates, own + _SWITCHED_IN) + load(rates, own + _SWITCHED_OUT)
+            number, down = load(rates, own + NUMBER), load(rates, own + LEFT)
+            up = load(rates, own + GAINED) + load(rates, own + FRESH) + load(rates, own + RETRIED)
+            net = up - down + load(rates, own + SWITCHED_IN) - load(rates, own + SWITCHED_OUT)
+            both = up + down + load(rates, own + SWITCHED_IN) + load(rates, own + SWITCHED_OUT)
             mixed = number * (rises - falls) + total * net + up + down
             plain = net, number * net * 2.0 + both, mixed
             cube = number * (number * net + both) * 3.0 + net
@@ -250,7 +264,7 @@ def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: C
             add_to(functions, row + 2, weight * mixed)
             add_to(functions, row + 3, weight * cube)
             add_to(functions, row + 4, weight * by_square)
-            gain, loss = load(rates, own + _FRESH), zero - load(rates, own + _GONE)
+            gain, loss = load(rates, own + FRESH), zero - load(rates, own + GONE)
             _add_products(
                 controls,
                 row + 5,
@@ -265,7 +279,7 @@ def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: C
                 plain,
             )
             if layout.retrying:
-                gain, loss = zero - load(rates, own + _RETRIED), load(rates, own + _TO_ORBIT)
+                gain, loss = zero - load(rates, own + RETRIED), load(rates, own + TO_ORBIT)
                 _add_products(
                     controls,
                     row + 8,

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from fastqn.kernels.arrays import LOST, Ints
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import Record, Records, at, record
-from fastqn.kernels.simd import one_if
+from fastqn.kernels.simd import one_if, wide_product
 from fastqn.kernels.simulation.alias_tables import RoutingTables
-from fastqn.kernels.simulation.random_bits import Words
+from fastqn.kernels.simulation.random_bits import Words, next_bits
+from fastqn.kernels.simulation.stalled_orbit import Stall
 
 NOBODY = -1
 # What became of a customer offered to a node.
@@ -49,6 +50,7 @@ class CustomerPool(NamedTuple):
     orbit: NDArray[np.int32]
     visits: Records
     streams: Records
+    stall: Stall
 
 
 @step
@@ -98,20 +100,30 @@ def join_orbit(pool: CustomerPool, who: int, now: float) -> None:
     system = pool.system[0]
     pool.orbit[at((system["orbit_head"] + system["orbit_size"]) & (pool.orbit.size - 1))] = who
     _change_orbit(system, now, 1)
+    pool.stall.orbiting[at(pool.customers[at(who)]["kind"])] += 1
 
 
 @step
-def leave_orbit(pool: CustomerPool, now: float) -> int:
-    """Reduce the orbit by one customer, and return the customer now at its head.
+def leave_orbit(pool: CustomerPool, who: int, now: float) -> None:
+    """Reduce the orbit by one customer, whom `pick_retrying` has chosen or who had its own event.
 
-    The result is meaningful only for a constant-rate orbit that is still occupied. Customers leave
-    a classical orbit in any order, so there only the size is kept correct.
+    In the second case the ring's contents are unused, and only its size is kept correct.
     """
     system = pool.system[0]
     system["orbit_head"] = (system["orbit_head"] + 1) & (pool.orbit.size - 1)
     _change_orbit(system, now, -1)
-    oldest: int = pool.orbit[at(system["orbit_head"])]
-    return oldest
+    pool.stall.orbiting[at(pool.customers[at(who)]["kind"])] -= 1
+
+
+@step
+def pick_retrying(pool: CustomerPool, retrying: int) -> int:
+    """Choose among the first `retrying` in orbit, and fill the gap from the ring's head."""
+    head = pool.system[0]["orbit_head"]
+    behind, _ = wide_product(next_bits(pool.random), at(retrying))
+    chosen = at((head + np.int64(behind)) & (pool.orbit.size - 1))
+    who: int = pool.orbit[chosen]
+    pool.orbit[chosen] = pool.orbit[at(head)]
+    return who
 
 
 @step

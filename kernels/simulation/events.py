@@ -6,7 +6,6 @@ from typing import NamedTuple
 from fastqn.kernels.arrays import CLASSICAL, Floats, Ints
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.records import at
-from fastqn.kernels.simd import one_if
 from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
 from fastqn.kernels.simulation.customer_pool import (
     GONE,
@@ -20,15 +19,17 @@ from fastqn.kernels.simulation.customer_pool import (
     join_orbit,
     leave_orbit,
     offer,
+    pick_retrying,
 )
-from fastqn.kernels.simulation.event_heap import (
+from fastqn.kernels.simulation.event_list import (
     BUFFER_LOW,
+    FIRST_ARRIVALS,
+    ORBIT,
     RECORDED,
-    EventHeap,
+    ROOT,
+    EventList,
     Timing,
     draw_duration,
-    remove_first,
-    replace_first,
     schedule,
 )
 from fastqn.kernels.simulation.histogram import (
@@ -38,16 +39,18 @@ from fastqn.kernels.simulation.histogram import (
     RETRIAL_COUNTS,
     bin_of,
 )
-from fastqn.kernels.simulation.random_bits import next_bits
+from fastqn.kernels.simulation.random_bits import next_bits, next_poisson
+from fastqn.kernels.simulation.stalled_orbit import add_stalled_time, stall_if_full
 
 # Negative values of a customer's `queue` field. _IN_ORBIT means that its next event is a retrial,
 # and _IN_TRANSIT − k that it has been served and is about to be offered to node k. In both cases
-# its `entered` field holds the time at which that event is due.
+# its `entered` field holds the time at which that event is due. A customer in an orbit that has one
+# event for all keeps there instead the stall's total time when it joined.
 _IN_ORBIT, _IN_TRANSIT = -1, -2
 # Factors on event times that order simultaneous events, even if rounding has separated them.
 # Service completions free their places first. Served customers who found their next node full are
 # offered to it next (_MOVE_ON), and arrivals and retrials come last (JUST_AFTER). The factors apply
-# only to times in the heap, never to the clock.
+# only to times in the event list, never to the clock.
 _MOVE_ON, JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
 
 
@@ -67,72 +70,98 @@ class Recording(NamedTuple):
 
 
 @step
-def _retry_time(timing: Timing, pool: CustomerPool, heap: EventHeap, who: int, now: float) -> float:
-    """Draw the time of a customer's next retrial, and return it as shifted for the heap."""
-    customer = pool.customers[at(who)]
-    due = now + draw_duration(timing, heap, timing.mean.size - 1)
-    customer["queue"], customer["entered"] = _IN_ORBIT, due
-    return due * JUST_AFTER
+def _schedule_orbit(timing: Timing, pool: CustomerPool, events: EventList, now: float) -> None:
+    """Draw the time of the orbit's next retrial afresh."""
+    retrying, due = min(pool.system[0]["orbit_size"], pool.stall.most_retrying), math.inf
+    if retrying > 0 and not pool.stall.state[0]["stalled"]:
+        due = now + draw_duration(timing, events, timing.mean.size - 1) / retrying
+    events.due[-1 - ORBIT] = due
+    schedule(events, due * JUST_AFTER, ORBIT)
 
 
 @step
-def next_event_time(
+def schedule_next(
     tables: RoutingTables,
     timing: Timing,
     pool: CustomerPool,
-    heap: EventHeap,
+    events: EventList,
     who: int,
     outcome: int,
     now: float,
-) -> float:
-    """The heap time of a customer's next event, given the `outcome` of offering it to a node.
+) -> None:
+    """Set a customer's next event, given the `outcome` of offering it to a node.
 
-    That event is the end of its service, or its retrial. The time is infinite if the customer was
-    lost, or waits behind others in a queue or in a constant-rate orbit.
+    One event serves a whole orbit, unless it is classical and its times are not exponential.
     """
+    customer, time = pool.customers[at(who)], math.inf
     if outcome == SERVING:
-        return now + draw_duration(timing, heap, pool.customers[at(who)]["queue"])
-    if outcome == ORBITING and (tables.policy == CLASSICAL or pool.system[0]["orbit_size"] == 1):
-        return _retry_time(timing, pool, heap, who, now)
-    return math.inf
+        time = now + draw_duration(timing, events, customer["queue"])
+    elif outcome == ORBITING and tables.policy == CLASSICAL and timing.distribution[-1]:
+        customer["queue"] = _IN_ORBIT
+        customer["entered"] = now + draw_duration(timing, events, timing.mean.size - 1)
+        time = customer["entered"] * JUST_AFTER
+    elif outcome == ORBITING:
+        customer["entered"] = pool.stall.state[0]["time"]
+        if pool.system[0]["orbit_size"] <= pool.stall.most_retrying:
+            _schedule_orbit(timing, pool, events, now)
+    if time != events.time[at(events.first_customer + who)]:
+        schedule(events, time, who)
+
+
+@step
+def _start_retrial(
+    timing: Timing, pool: CustomerPool, events: EventList, recording: Recording, now: float
+) -> int:
+    """Take the customer who retries from the orbit, and count its retrials."""
+    owner, retrials = events.who[ROOT], 1.0
+    who: int = owner
+    if owner == ORBIT:
+        who = pick_retrying(pool, min(pool.system[0]["orbit_size"], pool.stall.most_retrying))
+        stalled = pool.stall.state[0]["time"] - pool.customers[at(who)]["entered"]
+        if recording.histograms.size and stalled > 0:
+            retrials += next_poisson(pool.random, stalled / timing.mean[-1])
+    customer = pool.customers[at(who)]
+    customer["retrials"] = int(min(customer["retrials"] + retrials, 2.0**31 - 1))
+    leave_orbit(pool, who, now)
+    if owner == ORBIT:
+        _schedule_orbit(timing, pool, events, now)
+    return who
 
 
 @step
 def _next_mover(
-    tables: RoutingTables, timing: Timing, pool: CustomerPool, heap: EventHeap, now: float
-) -> tuple[int, int, int, float]:
+    tables: RoutingTables,
+    timing: Timing,
+    pool: CustomerPool,
+    events: EventList,
+    recording: Recording,
+    now: float,
+) -> tuple[int, int]:
     """Carry out the first half of the earliest event: an arrival, or leaving a server or the orbit.
 
     Returns the customer who moves, and the row of `tables.moves` that routes it. A customer in
     transit already has a destination, so its negative `queue` field takes the place of the row.
-
-    Also returns the `who` and the time of the event that this one triggers: the class's next
-    arrival, the end of the queue's next service, or the next retrial from a constant-rate orbit.
-    The time is infinite if there is none.
     """
-    who, system, following, time = heap.who[0], pool.system[0], NOBODY, math.inf
-    rows = pool.room.size + 1
-    if who < 0:
-        kind, following = -1 - who, who
-        heap.next_arrival[at(kind)] += draw_duration(timing, heap, pool.queues.size + kind)
-        time = heap.next_arrival[at(kind)] * JUST_AFTER
-        who, row = arrive(pool, kind, now), kind * rows + rows - 1
-    elif pool.customers[at(who)]["queue"] >= 0:
-        index = pool.customers[at(who)]["queue"]
+    who, rows = events.who[ROOT], pool.room.size + 1
+    if who <= FIRST_ARRIVALS:
+        kind = FIRST_ARRIVALS - who
+        events.due[at(-1 - who)] += draw_duration(timing, events, pool.queues.size + kind)
+        schedule(events, events.due[at(-1 - who)] * JUST_AFTER, who)
+        return arrive(pool, kind, now), kind * rows + rows - 1
+    index = pool.customers[at(who)]["queue"] if who >= 0 else _IN_ORBIT
+    if index >= 0:
         queue = pool.queues[at(index)]
-        row = pool.customers[at(who)]["kind"] * rows + queue["node"]
         following = finish_service(pool, queue, who, now)
         if following != NOBODY:
-            time = now + draw_duration(timing, heap, index)
-    elif pool.customers[at(who)]["queue"] <= _IN_TRANSIT:
-        row = pool.customers[at(who)]["queue"]
-    else:
-        customer = pool.customers[at(who)]
-        customer["retrials"] = min(customer["retrials"] + 1, 2**31 - 1)
-        row, following = tables.classes * rows + customer["kind"], leave_orbit(pool, now)
-        if tables.policy != CLASSICAL and system["orbit_size"] > 0:
-            time = _retry_time(timing, pool, heap, following, now)
-    return who, row, following, time
+            schedule(events, now + draw_duration(timing, events, index), following)
+        if pool.stall.state[0]["stalled"] and pool.stall.is_retried[queue["node"]]:
+            pool.stall.state[0]["stalled"] = False
+            _schedule_orbit(timing, pool, events, now)
+        return who, pool.customers[at(who)]["kind"] * rows + queue["node"]
+    if index <= _IN_TRANSIT:
+        return who, index
+    who = _start_retrial(timing, pool, events, recording, now)
+    return who, tables.classes * rows + pool.customers[at(who)]["kind"]
 
 
 @step
@@ -148,51 +177,54 @@ def _record_departure(
 
 
 @step
+def _another_service_ends(events: EventList, who: int, now: float) -> bool:
+    """Whether a service other than this customer's ends now, which may free a place for it."""
+    schedule(events, math.inf, who)
+    return bool(events.time[ROOT] < now * _MOVE_ON)
+
+
+@step
 def handle_first(
     tables: RoutingTables,
     timing: Timing,
     pool: CustomerPool,
-    heap: EventHeap,
+    events: EventList,
     recording: Recording,
     now: float,
 ) -> None:
     """Carry out the earliest event, due at `now`, and schedule the events that it causes."""
     to_node, to_queue = next_bits(pool.random), next_bits(pool.random)
-    who, row, following, time = _next_mover(tables, timing, pool, heap, now)
+    # Only service completions have unshifted times in the list.
+    first, served = events.who[ROOT], events.time[ROOT] == now
+    who, row = _next_mover(tables, timing, pool, events, recording, now)
     node = choose(tables.moves, row, to_node) if row >= 0 else _IN_TRANSIT - row
-    own_time = math.inf
-    # Whether this is a service completion and another is due at the same time, which may free a
-    # place at the next node. Only service completions have unshifted times in the heap.
-    runner_up = min(min(heap.time[1], heap.time[2]), min(heap.time[3], heap.time[4]))
-    tied = runner_up < now * _MOVE_ON and heap.time[0] == now
     if node == pool.room.size:
         depart(pool, who, now, True)
         _record_departure(recording, pool, who, now, DELIVERED_TIMES)
-    elif tied and pool.room[at(node)] == 0:
-        customer, own_time = pool.customers[at(who)], now * _MOVE_ON
-        customer["queue"], customer["entered"] = _IN_TRANSIT - node, now
-    else:
-        row = pool.customers[at(who)]["kind"] * (pool.room.size + 1) + node
-        outcome = offer(tables, pool, who, node, choose(tables.split, row, to_queue), now)
-        if outcome == GONE:
-            _record_departure(recording, pool, who, now, LOST_TIMES)
-        own_time = next_event_time(tables, timing, pool, heap, who, outcome, now)
-    # The earlier new event takes the old one's place, which saves a removal and an insertion.
-    swap = one_if(own_time < time) * (who - following)
-    first, second = min(time, own_time), max(time, own_time)
-    if first == math.inf:
-        remove_first(heap)
-    else:
-        replace_first(heap, first, following + swap)
-    if second < math.inf:
-        schedule(heap, second, who - swap)
+        schedule(events, math.inf, who)
+        return
+    customer = pool.customers[at(who)]
+    if pool.room[at(node)] == 0:
+        if first == ORBIT:
+            stall_if_full(pool.stall, pool.room)
+            if pool.stall.state[0]["stalled"]:
+                schedule(events, math.inf, ORBIT)
+        elif served and first >= 0 and row >= 0 and _another_service_ends(events, who, now):
+            customer["queue"], customer["entered"] = _IN_TRANSIT - node, now
+            schedule(events, now * _MOVE_ON, who)
+            return
+    row = customer["kind"] * (pool.room.size + 1) + node
+    outcome = offer(tables, pool, who, node, choose(tables.split, row, to_queue), now)
+    if outcome == GONE:
+        _record_departure(recording, pool, who, now, LOST_TIMES)
+    schedule_next(tables, timing, pool, events, who, outcome, now)
 
 
 @step
-def earliest_time(pool: CustomerPool, heap: EventHeap) -> float:
-    """The true time of the earliest event, without the shift that breaks ties in the heap."""
-    first = heap.who[0]
-    time: float = heap.next_arrival[at(-1 - first)] if first < 0 else heap.time[0]
+def earliest_time(pool: CustomerPool, events: EventList) -> float:
+    """The true time of the earliest event, without the shift that breaks ties in the list."""
+    first = events.who[ROOT]
+    time: float = events.due[at(-1 - first)] if first < 0 else events.time[ROOT]
     if first >= 0 and pool.customers[at(first)]["queue"] < 0:
         time = pool.customers[at(first)]["entered"]
     return time
@@ -203,7 +235,7 @@ def advance_events(
     tables: RoutingTables,
     timing: Timing,
     pool: CustomerPool,
-    heap: EventHeap,
+    events: EventList,
     recording: Recording,
     steps: int,
 ) -> int:
@@ -212,10 +244,10 @@ def advance_events(
     It stops early when a buffer of durations is low, when the pool has no free record, or when the
     last finite time in `recording.snapshot_times` has been recorded.
     """
-    system, state = pool.system[0], heap.state
+    system, state = pool.system[0], events.state
     now, moment = system["clock"], recording.snapshot_times[state[RECORDED]]
     while steps > 0 and not state[BUFFER_LOW] and system["free"] != NOBODY:
-        time = earliest_time(pool, heap)
+        time = earliest_time(pool, events)
         if time >= moment:
             levels = recording.levels[state[RECORDED]]
             for node in range(pool.room.size):
@@ -230,8 +262,10 @@ def advance_events(
             recording.histograms[ORBIT_SIZES, bin_of(float(system["orbit_size"]))] += max(
                 time - now, 0.0
             )
+        if pool.stall.state[0]["stalled"]:
+            add_stalled_time(pool.stall, max(time - now, 0.0))
         steps, now = steps - 1, time
-        handle_first(tables, timing, pool, heap, recording, now)
+        handle_first(tables, timing, pool, events, recording, now)
     system["clock"] = now
     return steps
 
@@ -241,7 +275,7 @@ def populate(
     tables: RoutingTables,
     timing: Timing,
     pool: CustomerPool,
-    heap: EventHeap,
+    events: EventList,
     kinds: Ints,
     nodes: Ints,
 ) -> int:
@@ -251,7 +285,7 @@ def populate(
     no free record.
     """
     for placed in range(kinds.size):
-        if heap.state[BUFFER_LOW] or pool.system[0]["free"] == NOBODY:
+        if events.state[BUFFER_LOW] or pool.system[0]["free"] == NOBODY:
             return placed
         who, node, outcome = arrive(pool, kinds[placed], 0.0), nodes[placed], ORBITING
         if node < 0:
@@ -261,7 +295,5 @@ def populate(
             outcome = offer(
                 tables, pool, who, node, choose(tables.split, row, next_bits(pool.random)), 0.0
             )
-        time = next_event_time(tables, timing, pool, heap, who, outcome, 0.0)
-        if time < math.inf:
-            schedule(heap, time, who)
+        schedule_next(tables, timing, pool, events, who, outcome, 0.0)
     return kinds.size

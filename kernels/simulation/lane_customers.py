@@ -37,6 +37,7 @@ from fastqn.kernels.simulation.lanes import (
     draw_event,
     holding_time,
 )
+from fastqn.kernels.simulation.random_bits import Words, next_poisson
 
 LANE_CUSTOMER = record("born", narrow="kind retrials")
 # A place's ring starts at `base` within a lane's customers, and has `wrap` + 1 positions.
@@ -62,6 +63,9 @@ class Customers(NamedTuple):
         moving: The customer who is moving.
         durations: With tails, exponential variates that turn expected holding times into real ones.
         histograms: Empty without tails. Times are multiplied by `per_unit` before they are binned.
+        stuck_clock, stuck_before: With tails, the time so far in which every retrial had to fail,
+            and its value when each customer in the orbit's ring joined.
+        random: The generator that draws the number of those retrials.
     """
 
     routes: NDArray[np.uint32]
@@ -76,6 +80,9 @@ class Customers(NamedTuple):
     durations: NDArray[np.float32]
     histograms: Floats
     per_unit: float
+    stuck_clock: Floats
+    stuck_before: Floats
+    random: Words
 
 
 @step
@@ -157,6 +164,27 @@ def _record_departures(state: Customers, outside: int, last_way_out: int) -> Non
 
 
 @step
+def _count_skipped_retrials(state: Customers, orbit: int, retrial_rate: float) -> None:
+    """Add its skipped retrials to a customer who leaves the orbit, and note when one joins it.
+
+    Call this between `_take` and `_put`.
+    """
+    moves, before = state.moves, state.stuck_before
+    for lane in range(LANES):
+        if moves[_ORIGIN, lane] == orbit or moves[_DESTINATION, lane] == orbit:
+            ring, now = state.rings[lane, orbit], state.stuck_clock[0, lane]
+            if moves[_ORIGIN, lane] == orbit:
+                oldest = (ring["head"] - 1) & ring["wrap"]
+                chosen = (oldest + np.int64(moves[_POSITION, lane])) & ring["wrap"]
+                stuck, before[lane, chosen] = now - before[lane, chosen], before[lane, oldest]
+                if stuck > 0:
+                    moving = state.moving[lane]
+                    retrials = moving["retrials"] + next_poisson(state.random, stuck * retrial_rate)
+                    moving["retrials"] = int(min(retrials, 2.0**31 - 2))
+            before[lane, ring["tail"]] = now
+
+
+@step
 def _step(
     events: EventTable, layout: LaneLayout, lanes: Lanes, state: Customers, turn: int, drawn: int
 ) -> None:
@@ -168,6 +196,8 @@ def _step(
     )
     if state.histograms.size:
         elapsed = elapsed * convert(load(state.durations, drawn), np.float64)
+        is_open = convert(load(lanes.is_open, 0), np.int64)
+        add_to(state.stuck_clock, 0, where(is_open, elapsed * 0.0, elapsed))
     add_to(state.clock, 0, elapsed)
     retrial, source, server, _ = draw_event(events, layout, lanes, turn)
     fresh = less(source, queues + FIRST_CLASS) ^ -1
@@ -193,6 +223,8 @@ def _step(
         _DESTINATION,
         convert(where(blocked, (source & 0) + (queues + REFUSED), target), np.uint32),
     )
+    if state.histograms.size and not layout.always_open:
+        _count_skipped_retrials(state, queues + REFUSED, events.retrial_odds)
     _put(state, queues + REFUSED)
     if state.histograms.size:
         _record_departures(

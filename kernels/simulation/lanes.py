@@ -116,16 +116,32 @@ def holding_time(events: EventTable, layout: LaneLayout, lanes: Lanes) -> Vector
 
 
 @step
-def _step(
-    events: EventTable, layout: LaneLayout, lanes: Lanes, rings: Rings, turn: int, follow: bool
+def move_and_follow(
+    layout: LaneLayout,
+    lanes: Lanes,
+    totals: LaneTotals,
+    rings: Rings,
+    event: tuple[Vector, Vector, Vector, Vector],
+    follow: bool,
 ) -> None:
-    queues = lanes.number.shape[0]
-    retrial, source, server, target = draw_event(events, layout, lanes, turn)
-    fresh = equal(source, queues + OUTSIDE)
-    moving = is_busy(lanes, source, server) | fresh | retrial
+    """`event` is the mask of the lanes in which someone moves, the source, server and target."""
+    moving, source, server, target = event
     blocked = move(layout, lanes, source | (moving ^ -1), target | (moving ^ -1))
     if follow:
-        note_move(rings, queues, moving, source, server, target, blocked)
+        note_move(rings, lanes.number.shape[0], moving, source, server, target, blocked)
+        store(rings.clock, 0, load(rings.clock, 0) + 1.0)
+        pass_on(rings, totals)
+
+
+@step
+def store_sums(
+    lanes: Lanes, totals: LaneTotals, controls: Controls, sample: int, last: bool
+) -> None:
+    """Move the narrow sums to the totals before they overflow or lose precision."""
+    if last or sample % 32 == 0:
+        store_controls(controls, totals.controls)
+    if last or sample % (LONGEST_ROUND // lanes.entries.shape[0]) == 0:
+        add_counts(lanes, totals)
 
 
 @step
@@ -144,23 +160,19 @@ def _advance(
 
     Successive states are nearly equal, so sampling them all would cost time and add nothing.
     """
-    per_round = LONGEST_ROUND // stride
     for sample in range(1, samples + 1):
         draw_ahead(events, lanes)
         for turn in range(stride):
-            _step(events, layout, lanes, rings, turn, follow)
-            if follow:
-                store(rings.clock, 0, load(rings.clock, 0) + 1.0)
-                pass_on(rings, totals)
+            retrial, source, server, target = draw_event(events, layout, lanes, turn)
+            fresh = equal(source, lanes.number.shape[0] + OUTSIDE)
+            moving = is_busy(lanes, source, server) | fresh | retrial
+            move_and_follow(layout, lanes, totals, rings, (moving, source, server, target), follow)
         weight = holding_time(events, layout, lanes)
         sample_state(layout, lanes, totals, weight)
         if controls.functions.size:
             one_class_rates(layout, lanes, controls, weight)
             add_controls(layout, lanes.orbit, controls)
-            if sample % 32 == 0 or sample == samples:
-                store_controls(controls, totals.controls)
-        if sample % per_round == 0 or sample == samples:
-            add_counts(lanes, totals)
+        store_sums(lanes, totals, controls, sample, sample == samples)
 
 
 @kernel

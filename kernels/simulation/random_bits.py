@@ -1,11 +1,12 @@
 """Random bits from SFC64 generators. The caller owns each generator's state; none is global."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastqn.kernels.jit import step
+from fastqn.kernels.jit import routine, step
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import FEW_LANES, load_few, store_few
 
@@ -42,6 +43,38 @@ def lane_generators(seed: np.random.SeedSequence) -> Words:
 def next_bits(state: Words) -> Any:
     bits, state[0], state[1], state[2], state[3] = sfc64(state[0], state[1], state[2], state[3])
     return bits
+
+
+@step
+def next_uniform(state: Words) -> float:
+    """A uniform variate strictly between 0 and 1."""
+    return (float(np.int64(next_bits(state) >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@routine
+def next_poisson(state: Words, mean: float) -> float:
+    """A Poisson variate: by inversion, or by Hörmann's (1993) transformed rejection if large."""
+    if mean < 10.0:
+        count, term = 0.0, math.exp(-mean)
+        left = next_uniform(state) - term
+        while left > 0.0 and term > 1e-20:
+            count += 1.0
+            term *= mean / count
+            left -= term
+        return count
+    spread = 0.931 + 2.53 * math.sqrt(mean)
+    bend = 0.02483 * spread - 0.059
+    while True:
+        centred, height = next_uniform(state) - 0.5, next_uniform(state)
+        edge = 0.5 - abs(centred)
+        count = float(math.floor((2 * bend / edge + spread) * centred + mean + 0.43))
+        if edge >= 0.07 and height <= 0.9277 - 3.6224 / (spread - 2):
+            return count
+        height *= (1.1239 + 1.1328 / (spread - 3.4)) / (bend / edge**2 + spread)
+        if count >= 0 and math.log(height) <= count * math.log(mean) - mean - math.lgamma(
+            count + 1
+        ):
+            return count
 
 
 @step

@@ -5,30 +5,27 @@ constant-rate orbit sends a stream of retrials whatever the state. A classical o
 infinitely fast, so it at once fills any place that comes free in a node that retrials enter.
 """
 
-import math
 from typing import NamedTuple
-
-import numpy as np
 
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
 from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool, arrive, offer
-from fastqn.kernels.simulation.event_heap import (
+from fastqn.kernels.simulation.event_list import (
     BUFFER_LOW,
-    EventHeap,
+    ROOT,
+    EventList,
     Timing,
     draw_duration,
-    schedule,
 )
 from fastqn.kernels.simulation.events import (
     JUST_AFTER,
     Recording,
     earliest_time,
     handle_first,
-    next_event_time,
+    schedule_next,
 )
-from fastqn.kernels.simulation.random_bits import next_bits
+from fastqn.kernels.simulation.random_bits import next_bits, next_uniform
 
 
 class EndlessOrbit(NamedTuple):
@@ -59,7 +56,7 @@ def _draw_class(pool: CustomerPool, orbit_source: EndlessOrbit, row: int) -> int
         waiting = orbit_source.orbit[other] + pool.streams[other]["losses"]
         weight = waiting * orbit_source.entry[row, other] if waiting >= 1.0 else 0.0
         total += weight
-        draw = float(np.int64(next_bits(pool.random) >> np.uint64(11))) * 2.0**-53
+        draw = next_uniform(pool.random)
         if draw * total < weight:
             kind = other
     return kind
@@ -70,7 +67,7 @@ def _retry(
     tables: RoutingTables,
     timing: Timing,
     pool: CustomerPool,
-    heap: EventHeap,
+    events: EventList,
     kind: int,
     node: int,
     now: float,
@@ -78,11 +75,9 @@ def _retry(
     """Offer a retrial to a node as a new arrival, and schedule its service if that starts now."""
     who = arrive(pool, kind, now)
     queue = choose(tables.split, kind * (pool.room.size + 1) + node, next_bits(pool.random))
-    time = next_event_time(
-        tables, timing, pool, heap, who, offer(tables, pool, who, node, queue, now), now
+    schedule_next(
+        tables, timing, pool, events, who, offer(tables, pool, who, node, queue, now), now
     )
-    if time < math.inf:
-        schedule(heap, time, who)
 
 
 @kernel
@@ -90,7 +85,7 @@ def advance_saturated(
     tables: RoutingTables,
     timing: Timing,
     pool: CustomerPool,
-    heap: EventHeap,
+    events: EventList,
     recording: Recording,
     orbit_source: EndlessOrbit,
     steps: int,
@@ -102,28 +97,28 @@ def advance_saturated(
     # `last` is the number of nodes for a classical orbit, and 0 for a constant-rate one.
     system, last = pool.system[0], orbit_source.entry.shape[0] - 1
     now = system["clock"]
-    while steps > 0 and not heap.state[BUFFER_LOW] and system["free"] != NOBODY:
+    while steps > 0 and not events.state[BUFFER_LOW] and system["free"] != NOBODY:
         steps, kind, node = steps - 1, NOBODY, NOBODY
-        if orbit_source.due[0] * JUST_AFTER < heap.time[0]:
+        if orbit_source.due[0] * JUST_AFTER < events.time[ROOT]:
             now, kind = orbit_source.due[0], _draw_class(pool, orbit_source, last)
-            orbit_source.due[0] += draw_duration(timing, heap, timing.mean.size - 1)
+            orbit_source.due[0] += draw_duration(timing, events, timing.mean.size - 1)
             row = tables.classes * (pool.room.size + 1) + max(kind, 0)
             node = choose(tables.moves, row, next_bits(pool.random))
         else:
-            now, first = earliest_time(pool, heap), heap.who[0]
+            now, first = earliest_time(pool, events), events.who[ROOT]
             if last and orbit_source.orbit.size > 1:
                 # A place stays free if no class that retries there has anyone in orbit. Check the
                 # nodes in rotation, so that such a place is filled later.
                 node = steps % last
             if last and first >= 0 and pool.customers[first]["queue"] >= 0:
                 node = pool.queues[pool.customers[first]["queue"]]["node"]
-            handle_first(tables, timing, pool, heap, recording, now)
+            handle_first(tables, timing, pool, events, recording, now)
             if node != NOBODY and pool.room[node]:
                 kind = _draw_class(pool, orbit_source, node)
         if kind != NOBODY:
             orbit_source.orbit[kind] -= 1.0
             orbit_source.sent[0] += 1.0
-            _retry(tables, timing, pool, heap, kind, node, now)
+            _retry(tables, timing, pool, events, kind, node, now)
     system["clock"] = now
     return steps
 

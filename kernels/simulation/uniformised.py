@@ -14,12 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import CLASSICAL, LOST, Ints
+from fastqn.kernels.arrays import LOST, Ints
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.records import Record, Records, at, record
 from fastqn.kernels.simd import one_if, wide_product
 from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
 from fastqn.kernels.simulation.random_bits import Words, fill_bits
+from fastqn.kernels.simulation.stalled_orbit import Stall, add_stalled_time, stall_if_full
 
 # Random bits are drawn for this many steps at a time. A step's position in its block is its `turn`.
 BLOCK = 256
@@ -73,6 +74,7 @@ class RingBuffers(NamedTuple):
     bits: Words
     bit_rows: Words
     events: Records
+    stall: Stall
 
 
 @step
@@ -165,7 +167,7 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, tracks_customers: b
         rings.orbit.size - 1,
     )
     now, orbit_size, orbit_head = system["clock"], system["orbit_size"], system["orbit_head"]
-    most_retrying = 2**62 if tables.policy == CLASSICAL else 1
+    stall, stalled = rings.stall, rings.stall.state[0]["stalled"]
     turn, born, kind = BLOCK - 1, 0.0, 0
     while steps > 0 and not (tracks_customers and orbit_size > wrap):
         steps, turn = steps - 1, (turn + 1) & (BLOCK - 1)
@@ -173,16 +175,21 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, tracks_customers: b
             _draw_block(tables, rings)
         # The high 38 bits decide whether this step is a retrial, and the low 26 choose a server.
         bits = rings.bits[at(_RETRIAL * BLOCK + turn)]
-        retrying = min(orbit_size, most_retrying)
+        retrying = min(orbit_size, stall.most_retrying)
+        if stalled:
+            retrying = 0
+            add_stalled_time(stall, 1.0 / rates.rate)
         retrial_rate = retrying * rates.orbit_rate
         now += 1.0 / (rates.rate + retrial_rate)
-        if np.int64(bits >> at(26)) * 2.0**-38 * (rates.rate + retrial_rate) < retrial_rate:
+        retrial = np.int64(bits >> at(26)) * 2.0**-38 * (rates.rate + retrial_rate) < retrial_rate
+        if retrial:
             if tracks_customers:
                 behind, _ = wide_product(rings.bits[at(_SOURCE * BLOCK + turn)], at(retrying))
                 chosen = (orbit_head + np.int64(behind)) & wrap
                 born, _entered, kind = _take(rings.orbit, orbit_head, chosen)
             moves, orbit_size, orbit_head = 1, orbit_size - 1, (orbit_head + 1) & wrap
             system["orbit_area"] += now
+            stall.orbiting[at(kind)] -= 1
             node, index = _destination(tables, rings, turn, kind, tables.classes * nodes + kind)
         else:
             event = rings.events[at(turn)]
@@ -191,6 +198,8 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, tracks_customers: b
             moves = one_if(server < queue["number"])
             _count(queue, -moves, queue["number"], now)
             rings.room[at(queue["node"])] += moves
+            if stalled and moves and stall.is_retried[queue["node"]]:
+                stalled = stall.state[0]["stalled"] = 0
             if tracks_customers:
                 born, kind = _follow_out(rings, queue, server, moves, now)
                 if tables.classes > 1:
@@ -213,6 +222,10 @@ def _run(rates: FiringRates, rings: RingBuffers, steps: int, tracks_customers: b
             place = rings.orbit[at((orbit_head + orbit_size) & wrap)]
             place["born"], place["kind"], orbit_size = born, kind, orbit_size + 1
             system["orbit_area"] -= now
+            stall.orbiting[at(kind)] += 1
+            if retrial:
+                stall_if_full(stall, rings.room)
+                stalled = stall.state[0]["stalled"]
     system["clock"], system["orbit_size"], system["orbit_head"] = now, orbit_size, orbit_head
     return steps
 

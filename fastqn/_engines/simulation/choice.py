@@ -5,6 +5,7 @@ from fastqn._engines.simulation.events import EventSimulator
 from fastqn._engines.simulation.lane_batch import is_narrow
 from fastqn._engines.simulation.lane_clocks import ClockSimulator, fits_clocks
 from fastqn._engines.simulation.lane_customers import CustomerLanes, fits_customers
+from fastqn._engines.simulation.lane_phases import PhaseLayout, PhaseSimulator
 from fastqn._engines.simulation.lanes import LaneSimulator, fits_lanes
 from fastqn._engines.simulation.simulator import Simulator, events_per_customer, uniform_rate
 from fastqn._engines.simulation.uniformised import UniformisedSimulator, fits_rings
@@ -20,6 +21,7 @@ _STEPS_PER_EVENT = 3
 # must follow customers too.
 _LANE_OVERHEAD, _FOLLOWING = 20, 50
 _LANE_UNITS = {False: 500, True: 900}
+_PHASE_UNITS = {False: 400, True: 1000}
 
 
 def _lanes_pay(network: FlatNetwork, steps_per_event: float, follows: bool) -> bool:
@@ -27,16 +29,27 @@ def _lanes_pay(network: FlatNetwork, steps_per_event: float, follows: bool) -> b
     return steps_per_event * (units + _FOLLOWING * follows) < _LANE_UNITS[follows]
 
 
+def _phases_pay(phases: PhaseLayout, event_rate: float, controlled: bool) -> bool:
+    """A server with phases costs a unit too. Control variates repay more steps."""
+    units = phases.servers.size + phases.servers[phases.timed].sum() + _LANE_OVERHEAD
+    return bool(phases.step_rate / event_rate * units < _PHASE_UNITS[controlled])
+
+
 def choose_simulator(model: Network, tails: bool, control_variates: bool = False) -> Simulator:
     """The fastest simulator for the model. `tails` asks for histograms, which not all record."""
     network = model._flat
-    steps_per_event = uniform_rate(network) / (model._total_rate * events_per_customer(network))
+    event_rate = model._total_rate * events_per_customer(network)
+    steps_per_event = uniform_rate(network) / event_rate
     by_customer = tails or bool(model.classes)
     if catalog.LANE_SIMULATION.takes(model) and _lanes_pay(network, steps_per_event, by_customer):
         if by_customer and fits_customers(network):
             return CustomerLanes(network, control_variates and not tails, tails)
         if not by_customer and fits_lanes(network):
             return LaneSimulator(network, control_variates)
+    if not by_customer and model._general_times() and catalog.PHASE_SIMULATION.takes(model):
+        phases = PhaseLayout(model)
+        if phases.fits() and _phases_pay(phases, event_rate, control_variates):
+            return PhaseSimulator(phases, control_variates)
     # Measures by class, and separate times for delivered and lost customers, require tracking
     # individual customers rather than counting them.
     tracks_customers = bool(model.classes) or network.policy == LOST

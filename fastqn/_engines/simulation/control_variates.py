@@ -52,7 +52,9 @@ def function_count(groups: Ints) -> int:
     return SHARED_FUNCTIONS + PER_GROUP * (int(groups.max()) + 1) if groups.size else 0
 
 
-def new_controls(network: FlatNetwork, groups: Ints, uniform_rate: float) -> Controls:
+def new_controls(
+    network: FlatNetwork, groups: Ints, functions: int, uniform_rate: float
+) -> Controls:
     nodes, routing, traffic = network.nodes, network.routing, network.traffic
     size, queues, classes = nodes.buffer.size, nodes.servers.size, traffic.arrival_rate.size
     rows = owners(routing.start)
@@ -70,11 +72,12 @@ def new_controls(network: FlatNetwork, groups: Ints, uniform_rate: float) -> Con
         group=groups,
         served=lane_rows(classes * queues, np.float32),
         retrying=lane_rows(classes, np.float32),
+        arriving=lane_rows(1, np.float32) + 1,
         weight=lane_rows(1, np.float32),
         nodes=lane_rows(kernels.ROWS_PER_NODE * size, np.float32),
         flows=lane_rows(kernels.ROWS_PER_FLOW * classes * size, np.float32),
         queues=lane_rows(kernels.ROWS_PER_QUEUE * queues, np.float32),
-        functions=lane_rows(function_count(groups), np.float32),
+        functions=lane_rows(functions, np.float32),
     )
 
 

@@ -2,13 +2,20 @@
 
 import numpy as np
 
-from fastqn._engines.simulation.simulator import Batch, CustomerTimes, Tally, require_room
+from fastqn._engines.simulation.simulator import (
+    Batch,
+    CustomerTimes,
+    Tally,
+    require_room,
+    skipped_retrials,
+)
 from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import FlatNetwork, Floats, owners
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import customer_pool as kernels
 from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool
 from fastqn.kernels.simulation.random_bits import seed_words
+from fastqn.kernels.simulation.stalled_orbit import new_stall
 
 # The pool's initial size. The orbit's ring buffer has the same size, and needs a power of two.
 _FIRST_POOL = 256
@@ -22,9 +29,9 @@ def pool_bytes(network: FlatNetwork) -> int:
 class FollowedBatch(Batch):
     """One replication's pool of customer records, and the methods of `Batch` that read it."""
 
-    def __init__(self, network: FlatNetwork, seed: np.random.SeedSequence) -> None:
+    def __init__(self, network: FlatNetwork, seed: np.random.SeedSequence, skips: bool) -> None:
         nodes, servers = network.nodes, usable_servers(network).astype(np.int64)
-        self._buffer = nodes.buffer
+        self._network, self._buffer = network, nodes.buffer
         self.pool = pool = CustomerPool(
             random=padded_zeros(4, np.uint64),
             system=padded_zeros(1, kernels.SYSTEM),
@@ -34,6 +41,7 @@ class FollowedBatch(Batch):
             orbit=padded_zeros(_FIRST_POOL, np.int32),
             visits=padded_zeros(network.traffic.entry.size, kernels.VISITS),
             streams=padded_zeros(network.traffic.arrival_rate.size, kernels.STREAM),
+            stall=new_stall(network, skips),
         )
         pool.random[:], pool.room[:] = seed_words(seed), nodes.buffer
         pool.queues["servers"] = servers
@@ -66,7 +74,7 @@ class FollowedBatch(Batch):
         pool = self.pool
         pool.queues["changed"] = pool.system["orbit_changed"] = self._began = self.now
         pool.queues["area"] = pool.queues["busy_area"] = pool.system["orbit_area"] = 0.0
-        pool.visits[:] = pool.streams[:] = 0
+        pool.visits[:] = pool.streams[:] = pool.stall.area[:] = 0
 
     def _by_class_and_node(self, field: str) -> Floats:
         return np.asarray(self.pool.visits[field]).reshape(self.pool.streams.size, -1, 1)
@@ -76,7 +84,8 @@ class FollowedBatch(Batch):
         unchanged = self.now - queues["changed"]
         busy = np.minimum(queues["number"], queues["servers"])
         waited = (self.now - system["orbit_changed"]) * system["orbit_size"]
-        blocked = self._by_class_and_node("blocked")
+        skipped = skipped_retrials(self._network, self.pool.stall.area[:, None])
+        blocked = self._by_class_and_node("blocked") + skipped
         return Tally(
             time=np.array([self.now - self._began]),
             orbit_area=system["orbit_area"] + waited,
@@ -84,7 +93,7 @@ class FollowedBatch(Batch):
             exits=streams["exits"][:, None],
             losses=streams["losses"][:, None],
             retrials=blocked.sum(axis=1) - streams["losses"][:, None],
-            offered=self._by_class_and_node("offered"),
+            offered=self._by_class_and_node("offered") + skipped,
             blocked=blocked,
             queue_area=(queues["area"] + unchanged * queues["number"])[:, None],
             busy_area=(queues["busy_area"] + unchanged * busy)[:, None],

@@ -8,6 +8,7 @@ from fastqn._engines.simulation.customer_pool import FollowedBatch, pool_bytes
 from fastqn._engines.simulation.durations import laws_by_source, sampler
 from fastqn._engines.simulation.routing_tables import new_routing_tables
 from fastqn._engines.simulation.simulator import (
+    can_skip_retrials,
     events_per_customer,
     require_resolution,
     typical_service_time,
@@ -16,14 +17,13 @@ from fastqn._models.network import Network
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import events as kernels
-from fastqn.kernels.simulation.event_heap import (
+from fastqn.kernels.simulation.event_list import (
     BUFFER_LOW,
-    HEAP_SIZE,
     RECORDED,
     RESERVE,
-    SPARE,
-    EventHeap,
+    EventList,
     Timing,
+    new_tree,
 )
 from fastqn.kernels.simulation.events import Recording
 from fastqn.kernels.simulation.histogram import BINS
@@ -52,8 +52,10 @@ class EventSimulator:
         self.timing = Timing(distribution, mean)
         self.tables = new_routing_tables(network)
         self.tails = tails
+        self.skips_retrials = distribution[-1] == 0 and can_skip_retrials(network, tails)
         self.time_unit = typical_service_time(network)
-        self.shortest = float(mean.min())
+        # A skipped retrial's time is never drawn, and a rounded one is too short to matter.
+        self.shortest = float((mean[:-1] if self.skips_retrials else mean).min())
         self.depth = min(max(_BUFFERED // len(laws), _FEWEST), _MOST)
         self.step_rate = model._total_rate * events_per_customer(network)
         self.batch_bytes = pool_bytes(network) + 8 * (self.depth * len(laws) + 8 * BINS * tails)
@@ -75,29 +77,27 @@ class EventBatch(FollowedBatch):
         snapshot_times: Floats,
         depth: int,
     ) -> None:
-        super().__init__(simulator.network, seed)
+        super().__init__(simulator.network, seed, simulator.skips_retrials)
         self._simulator = simulator
         self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
         classes, laws = self.pool.streams.size, len(simulator.samplers)
-        time = np.full(self.pool.customers.size + classes + SPARE, np.inf)
-        self._heap = heap = EventHeap(
-            state=padded_zeros(3, np.int64),
-            time=time,
-            keys=time.view(np.int64),
-            who=np.zeros(time.size, np.int32),
-            next_arrival=padded_zeros(classes, np.float64),
-            durations=np.empty((laws, depth)),
-            used=padded_zeros(laws, np.int64),
-        )
+        due = padded_zeros(1 + classes, np.float64)
+        due[0] = math.inf
         # A non-Poisson stream starts at a random point of an interarrival time, so that
         # deterministic streams are not synchronised.
         for kind, source in enumerate(range(-1 - classes, -1)):
             law, mean = simulator.timing.distribution[source], simulator.timing.mean[source]
             gap = simulator.samplers[law](self._random, 1)[0]
-            heap.next_arrival[kind] = mean * gap * (self._random.random() if law else 1.0)
-        order = np.argsort(heap.next_arrival)
-        heap.time[:classes], heap.who[:classes] = heap.next_arrival[order], -1 - order
-        heap.state[HEAP_SIZE], heap.used[:] = classes, depth
+            due[1 + kind] = mean * gap * (self._random.random() if law else 1.0)
+        leaves = np.append(due[::-1], np.full(self.pool.customers.size, math.inf))
+        self._events = EventList(
+            state=padded_zeros(2, np.int64),
+            due=due,
+            durations=np.empty((laws, depth)),
+            used=padded_zeros(laws, np.int64),
+            **new_tree(leaves, due.size),
+        )
+        self._events.used[:] = depth
         self.histograms = np.zeros((4 * simulator.tails, BINS))
         self.recording = Recording(
             histograms=self.histograms,
@@ -110,22 +110,20 @@ class EventBatch(FollowedBatch):
     @property
     def recorded(self) -> int:
         """The number of snapshots taken so far."""
-        return int(self._heap.state[RECORDED])
+        return int(self._events.state[RECORDED])
 
     def _supply(self) -> None:
         """Refill the buffers that are low or nearly so, and enlarge the pool if it is used up."""
-        heap = self._heap
-        depth = heap.durations.shape[1]
-        for law in np.flatnonzero(heap.used + RESERVE >= 0.75 * depth):
-            used = heap.used[law]
-            heap.durations[law, :used] = self._simulator.samplers[law](self._random, used)
-            heap.used[law] = 0
-        heap.state[BUFFER_LOW] = 0
+        events = self._events
+        depth = events.durations.shape[1]
+        for law in np.flatnonzero(events.used + RESERVE >= 0.75 * depth):
+            used = events.used[law]
+            events.durations[law, :used] = self._simulator.samplers[law](self._random, used)
+            events.used[law] = 0
+        events.state[BUFFER_LOW] = 0
         if added := self.grow_pool():
-            time = np.append(heap.time, np.full(added, np.inf))
-            self._heap = heap._replace(
-                time=time, keys=time.view(np.int64), who=np.resize(heap.who, time.size)
-            )
+            leaves = np.append(events.time[events.time.size // 2 :], np.full(added, math.inf))
+            self._events = events._replace(**new_tree(leaves, events.due.size))
 
     def populate(self, kinds: Ints, nodes: Ints) -> None:
         """Add initial customers of the classes `kinds` at `nodes`, where −1 is the orbit."""
@@ -133,7 +131,7 @@ class EventBatch(FollowedBatch):
         while done < kinds.size:
             rest = kinds[done:], nodes[done:]
             done += kernels.populate(
-                simulator.tables, simulator.timing, self.pool, self._heap, *rest
+                simulator.tables, simulator.timing, self.pool, self._events, *rest
             )
             self._supply()
 
@@ -145,7 +143,7 @@ class EventBatch(FollowedBatch):
             len(self.recording.levels),
         )
         while steps := kernels.advance_events(
-            tables, timing, self.pool, self._heap, self.recording, steps
+            tables, timing, self.pool, self._events, self.recording, steps
         ):
             if 0 < snapshot_count == self.recorded:
                 break

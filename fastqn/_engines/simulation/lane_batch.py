@@ -6,10 +6,24 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fastqn._engines.simulation.simulator import Batch, CustomerTimes, Tally
+from fastqn._engines.simulation.simulator import (
+    Batch,
+    CustomerTimes,
+    Tally,
+    can_skip_retrials,
+    skipped_retrials,
+)
 from fastqn._engines.simulation.warm_up import SNAPSHOTS
 from fastqn._models.usage import usable_servers
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats, owners
+from fastqn.kernels.arrays import (
+    CLASSICAL,
+    CONSTANT,
+    LOST,
+    FlatNetwork,
+    Floats,
+    owners,
+    retried_nodes,
+)
 from fastqn.kernels.outcomes import split_blocked
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import FEW_LANES, LANES
@@ -50,15 +64,14 @@ def loses_on_the_way(network: FlatNetwork) -> bool:
     return network.policy == LOST and network.routing.target.size > 0
 
 
-def new_layout(network: FlatNetwork, draws_failures: bool = False) -> LaneLayout:
+def new_layout(network: FlatNetwork, tails: bool = False) -> LaneLayout:
     nodes = network.nodes
-    retried = network.traffic.retrial_entry.reshape(-1, nodes.buffer.size).any(axis=0)
     return LaneLayout(
         first_queue=nodes.first_queue,
         buffer=nodes.buffer.astype(np.int16),
         servers=usable_servers(network).astype(np.int16),
-        retried=-np.array(retried, np.int16),
-        always_open=-1 if draws_failures else 0,
+        retried=-retried_nodes(network).astype(np.int16),
+        always_open=0 if can_skip_retrials(network, tails) else -1,
         retrying={LOST: 0, CONSTANT: 1, CLASSICAL: 2**31 - 1}[network.policy],
     )
 
@@ -196,10 +209,7 @@ class LaneBatch(Batch):
         """For one class. `tick` is the time of a sample, and `clock_unit` the rings' unit."""
         totals, network = self._parts(raw), self.simulator.network
         system, none = totals.system, np.zeros((1, raw.shape[1]))
-        failed = np.outer(
-            network.traffic.retrial_entry[: len(totals.blocked)] * network.orbit_rate,
-            system[kernels.STUCK_AREA] * tick,
-        )
+        failed = skipped_retrials(network, system[None, kernels.STUCK_AREA] * tick)[0]
         blocked = totals.blocked + failed
         losses, retrials = split_blocked(network.policy, blocked.sum(axis=0) + none)
         tally = Tally(

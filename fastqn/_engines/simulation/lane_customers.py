@@ -17,9 +17,9 @@ from fastqn._engines.simulation.simulator import (
     CustomerTimes,
     Tally,
     require_room,
+    skipped_retrials,
     typical_service_time,
 )
-from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, starts_of
 from fastqn.kernels.outcomes import split_blocked
 from fastqn.kernels.records import padded_zeros
@@ -29,6 +29,7 @@ from fastqn.kernels.simulation.histogram import BINS, ORBIT_SIZES
 from fastqn.kernels.simulation.lane_customers import LANES_PER_HISTOGRAM, Customers
 from fastqn.kernels.simulation.lane_state import FIRST_CLASS, OUTSIDE, REFUSED
 from fastqn.kernels.simulation.lanes import EventTable
+from fastqn.kernels.simulation.random_bits import seed_words
 
 _FIRST_ORBIT = 256
 # The most pairs of a class and a place, which sets the size of the tables of routes and of totals.
@@ -43,12 +44,12 @@ def fits_customers(network: FlatNetwork) -> bool:
 
 
 class CustomerLanes(LaneSimulator):
-    """With `tails` it draws real times, and every retrial, and records histograms."""
+    """With `tails` it draws real times and records histograms."""
 
     draws = 4
 
     def __init__(self, network: FlatNetwork, controlled: bool = False, tails: bool = False) -> None:
-        super().__init__(network, controlled, draws_failures=tails)
+        super().__init__(network, controlled, tails)
         self.tails, self.time_unit = tails, typical_service_time(network)
         self.burst = self.stride * (self.burst // (4 * self.stride))
         self.batch_bytes += 32 * BINS * tails * LANES // LANES_PER_HISTOGRAM
@@ -64,8 +65,7 @@ class CustomerLanes(LaneSimulator):
             network.nodes.servers.size,
             np.zeros((2, 1 << server_bits(network), 1 << bits)),
         )
-        present = np.arange(rates.shape[1])[:, None] < usable_servers(network)
-        rates[0, :, :queues] = present * network.nodes.service_rate
+        rates[0, :, :queues] = self._firing_rates()[:, :queues]
         rates[0, 0, queues + FIRST_CLASS : place_count(network)] = network.traffic.arrival_rate
         rates[1, 0, 0] = 1.0
         table, odds = (
@@ -90,7 +90,9 @@ class CustomerBatch(LaneBatch):
             place_count(network),
         )
         self._events, self._orbit = simulator.events, queues + REFUSED
-        self._controls = new_controls(network, simulator.groups, simulator.step_rate)
+        self._controls = new_controls(
+            network, simulator.groups, simulator.functions, simulator.step_rate
+        )
         self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
         sizes = np.ones(places, np.int64)
         sizes[:queues] = 2 ** np.frexp(np.repeat(nodes.buffer, np.diff(nodes.first_queue)) - 1)[1]
@@ -113,7 +115,11 @@ class CustomerBatch(LaneBatch):
             durations=lane_rows(_SAMPLES_DRAWN * simulator.stride * simulator.tails, np.float32),
             histograms=np.zeros((simulator.tails * LANES // LANES_PER_HISTOGRAM, 4, BINS)),
             per_unit=1 / (simulator.step_rate * simulator.time_unit),
+            stuck_clock=lane_rows(1, np.float64),
+            stuck_before=np.zeros((LANES, _FIRST_ORBIT)),
+            random=padded_zeros(4, np.uint64),
         )
+        self._state.random[:] = seed_words(seed.spawn(1)[0])
 
     def advance(self, steps: int) -> None:
         layout, stride = self.simulator.layout, self.simulator.stride
@@ -139,7 +145,8 @@ class CustomerBatch(LaneBatch):
         # Two copies of a ring, one after the other, hold its customers in order from the same head.
         ring["tail"], ring["wrap"] = ring["head"] + self.lanes.orbit[0], 2 * size - 1
         larger = np.concatenate([customers, customers[:, base:]], axis=1, dtype=customers.dtype)
-        self._state = self._state._replace(customers=larger)
+        before = np.tile(self._state.stuck_before, 2)
+        self._state = self._state._replace(customers=larger, stuck_before=before)
 
     def histogram_sets(self) -> list[Floats]:
         scale = np.where(np.arange(4) == ORBIT_SIZES, self.simulator.tick, 1.0)
@@ -174,8 +181,7 @@ class CustomerBatch(LaneBatch):
         )
         joined, blocked, area = raw[len(self._totals) : -5 * classes].reshape(3, classes, -1, count)
         arrivals, exits, delivered, refused, stuck = raw[-5 * classes :].reshape(5, classes, count)
-        retrials = network.traffic.retrial_entry.reshape(classes, -1, 1) * network.orbit_rate
-        blocked = blocked + retrials * stuck[:, None] * simulator.tick
+        blocked = blocked + skipped_retrials(network, stuck * simulator.tick)
         losses, retried = split_blocked(network.policy, blocked.sum(axis=1))
         tally = (
             super()

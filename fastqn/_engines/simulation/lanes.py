@@ -14,7 +14,7 @@ from fastqn._engines.simulation.lane_batch import (
 )
 from fastqn._engines.simulation.simulator import uniform_rate
 from fastqn._models.usage import usable_servers
-from fastqn.kernels.arrays import LOST, FlatNetwork
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 from fastqn.kernels.simd import LANES
 from fastqn.kernels.simulation import lanes as kernels
 from fastqn.kernels.simulation.lane_state import LONGEST_ROUND, OUTSIDE, REFUSED
@@ -39,11 +39,11 @@ def odds_fit(network: FlatNetwork) -> bool:
     return bool(network.policy == LOST or _ODDS_RANGE[0] < odds < _ODDS_RANGE[1])
 
 
-def fits_lanes(network: FlatNetwork) -> bool:
+def fits_lanes(network: FlatNetwork, extra_code_bits: int = 0) -> bool:
     """Whether a single-class network's sizes and rates fit the kernel's narrow number types."""
     return bool(
         network.nodes.buffer.max() <= _MOST_CUSTOMERS
-        and 2 * _place_bits(network) + server_bits(network) <= _MOST_CODE_BITS
+        and 2 * _place_bits(network) + server_bits(network) + extra_code_bits <= _MOST_CODE_BITS
         and (is_narrow(network) or not loses_on_the_way(network))
         and odds_fit(network)
     )
@@ -57,11 +57,9 @@ class LaneSimulator:
     fewest_batches = 2
     draws = 2
 
-    def __init__(
-        self, network: FlatNetwork, controlled: bool = False, draws_failures: bool = False
-    ) -> None:
+    def __init__(self, network: FlatNetwork, controlled: bool = False, tails: bool = False) -> None:
         self.network, queues = network, network.nodes.servers.size
-        self.layout, self.step_rate = new_layout(network, draws_failures), uniform_rate(network)
+        self.layout, self.step_rate = new_layout(network, tails), float(self._firing_rates().sum())
         self.groups = queue_groups(network) if controlled else np.zeros(0, np.int64)
         self.functions = function_count(self.groups)
         # The state is sampled once every `stride` steps, since the number of steps that it needs to
@@ -72,20 +70,22 @@ class LaneSimulator:
         self.batch_bytes = LANES * (2048 * queues + 1024 * self.functions)
         self.events = self._event_table()
 
+    def _firing_rates(self) -> Floats:
+        """The rate of events by their server, for each queue and then for all the arrivals."""
+        network = self.network
+        rates = np.append(network.nodes.service_rate, network.traffic.arrival_rate.sum())
+        servers = np.append(usable_servers(network), 1)
+        return np.asarray((np.arange(1 << server_bits(network))[:, None] < servers) * rates)
+
     def _event_table(self) -> EventTable:
-        network, bits = self.network, _place_bits(self.network)
+        network, bits, firing = self.network, _place_bits(self.network), self._firing_rates()
         queues, onward = network.nodes.servers.size, destinations(network, 1 << bits)[0]
         # The rate of every event, by whether it is a retrial, its server, source and destination.
-        rates = np.zeros((2, 1 << server_bits(network), *onward.shape))
-        present = np.arange(rates.shape[1])[:, None] < usable_servers(network)
-        rates[0, :, :queues] = (present * network.nodes.service_rate)[:, :, None] * onward[:queues]
-        rates[0, 0, queues + OUTSIDE] = network.traffic.arrival_rate * onward[queues + OUTSIDE]
+        rates = np.zeros((2, len(firing), *onward.shape))
+        rates[0, :, : queues + OUTSIDE + 1] = firing[:, :, None] * onward[: queues + OUTSIDE + 1]
         rates[1, 0, 0] = onward[queues + REFUSED]
-        table, odds = (
-            paired_alias_tables(rates),
-            float(network.orbit_rate[0] / self.step_rate),
-        )
-        return EventTable(table, 2 * bits + server_bits(network), bits, 2 * bits, odds)
+        table, odds = paired_alias_tables(rates), float(network.orbit_rate[0] / self.step_rate)
+        return EventTable(table, (table.size - 1).bit_length(), bits, 2 * bits, odds)
 
     def start(self, seed: np.random.SeedSequence) -> LaneBatch:
         return CountingBatch(self, seed)
@@ -95,7 +95,9 @@ class CountingBatch(LaneBatch):
     def __init__(self, simulator: LaneSimulator, seed: np.random.SeedSequence) -> None:
         super().__init__(simulator, seed)
         network, self._events = simulator.network, simulator.events
-        self._controls = new_controls(network, simulator.groups, simulator.step_rate)
+        self._controls = new_controls(
+            network, simulator.groups, simulator.functions, simulator.step_rate
+        )
         self._rings = new_rings(network, follows := loses_on_the_way(network))
         counting = kernels.advance_lanes if is_narrow(network) else kernels.advance_wide_lanes
         self._advance = kernels.advance_loss_lanes if follows else counting

@@ -35,6 +35,7 @@ class _SaturatedSimulator(EventSimulator):
         super().__init__(model)
         traffic, classes = model._flat.traffic, self.tables.classes
         self.tables = self.tables._replace(policy=LOST)
+        self.shortest = float(self.timing.mean.min())
         self.entry = np.ones((1, classes))
         if model._flat.policy == CLASSICAL:
             self.entry = np.vstack(
@@ -76,7 +77,7 @@ class _SaturatedBatch(EventBatch):
                 simulator.tables,
                 simulator.timing,
                 self.pool,
-                self._heap,
+                self._events,
                 self.recording,
                 self._orbit_source,
                 left,

@@ -11,7 +11,7 @@ from fastqn._memory import require_memory
 from fastqn._models.distribution import is_exponential
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
-from fastqn.kernels.arrays import FlatNetwork, Floats
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
 
 # The warm-up lasts at least this many times the longest mean time.
 _USUAL_WARM_UP = 10
@@ -166,6 +166,22 @@ def uniform_rate(network: FlatNetwork) -> float:
     """The uniformisation rate: the total rate of arrivals and of all servers, busy or idle."""
     servers = usable_servers(network) @ network.nodes.service_rate
     return float(network.traffic.arrival_rate.sum() + servers)
+
+
+def can_skip_retrials(network: FlatNetwork, tails: bool) -> bool:
+    """Whether exponential retrials that must fail can be counted without being drawn.
+
+    In a constant-rate orbit each failure sends the first customer to the back, which matters if
+    customers are told apart.
+    """
+    alike = not tails and network.traffic.arrival_rate.size == 1
+    return network.policy == CLASSICAL or (network.policy == CONSTANT and alike)
+
+
+def skipped_retrials(network: FlatNetwork, stalled_area: Floats) -> Floats:
+    """The expected retrials by class, node and replication. The area has no axis of nodes."""
+    entry = network.traffic.retrial_entry.reshape(-1, network.nodes.buffer.size, 1)
+    return np.asarray(entry * network.orbit_rate * stalled_area[:, None])
 
 
 def typical_service_time(network: FlatNetwork) -> float:

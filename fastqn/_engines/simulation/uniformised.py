@@ -7,7 +7,9 @@ from fastqn._engines.simulation.simulator import (
     Batch,
     CustomerTimes,
     Tally,
+    can_skip_retrials,
     require_room,
+    skipped_retrials,
     uniform_rate,
 )
 from fastqn._models.usage import usable_servers
@@ -17,6 +19,7 @@ from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import FEW_LANES
 from fastqn.kernels.simulation import uniformised as kernels
 from fastqn.kernels.simulation.random_bits import lane_generators
+from fastqn.kernels.simulation.stalled_orbit import new_stall
 from fastqn.kernels.simulation.uniformised import (
     BLOCK,
     EVENT,
@@ -100,6 +103,7 @@ class UniformisedBatch(Batch):
             bits=bits,
             bit_rows=bits.reshape(-1, FEW_LANES),
             events=padded_zeros(BLOCK, EVENT),
+            stall=new_stall(simulator.network, can_skip_retrials(simulator.network, False)),
         )
         rings.queues[:] = simulator.empty
         rings.room[:] = np.append(nodes.buffer, _ENDLESS)
@@ -136,14 +140,15 @@ class UniformisedBatch(Batch):
         self._began, orbit, area, busy = self._present()
         self._rings.system["orbit_area"] = -orbit
         self._queues["area"], self._queues["busy_area"] = -area, -busy
-        self._rings.visits[:] = 0
+        self._rings.visits[:] = self._rings.stall.area[:] = 0
         self._outside["number"] = _ENDLESS
 
     def tally(self) -> Tally:
         (now, orbit, area, busy), visits = self._present(), self._visits
-        losses, retrials = split_blocked(
-            self._simulator.network.policy, visits["blocked"].sum(axis=1)
-        )
+        network = self._simulator.network
+        skipped = skipped_retrials(network, self._rings.stall.area[:, None])
+        blocked = visits["blocked"][:, :-1] + skipped
+        losses, retrials = split_blocked(network.policy, blocked.sum(axis=1))
         return Tally(
             time=np.array([now - self._began]),
             orbit_area=np.maximum(self._rings.system["orbit_area"] + orbit, 0.0),
@@ -151,8 +156,8 @@ class UniformisedBatch(Batch):
             exits=visits["offered"][:, -1],
             losses=losses,
             retrials=retrials,
-            offered=visits["offered"][:, :-1],
-            blocked=visits["blocked"][:, :-1],
+            offered=visits["offered"][:, :-1] + skipped,
+            blocked=blocked,
             queue_area=np.maximum(self._queues["area"] + area, 0.0)[:, None],
             busy_area=np.maximum(self._queues["busy_area"] + busy, 0.0)[:, None],
         )

@@ -1,0 +1,99 @@
+"""The future event list of a simulation, and the random durations that set the events' times.
+
+The list is a tournament tree. Each customer has a leaf with the time of its next event, and so have
+each class's arrivals and the orbit. Every other entry repeats the earlier of its two children. To
+set, move or cancel an event is one pass from its leaf to the root, with no unpredictable branch.
+
+Durations are drawn in advance, with mean 1, into one buffer for each distinct distribution. The
+caller refills the buffers.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.jit import step
+from fastqn.kernels.records import at
+from fastqn.kernels.simd import one_if
+
+# No event takes more durations than this from a buffer.
+RESERVE = 4
+# Entries of `EventList.state`: whether a buffer needs refilling, and how many of the times in
+# `events.Recording.snapshot_times` have been recorded.
+BUFFER_LOW, RECORDED = range(2)
+# The position of the earliest event.
+ROOT = 1
+# The owner of the orbit's event. The arrivals of class k are FIRST_ARRIVALS − k.
+ORBIT, FIRST_ARRIVALS = -1, -2
+
+
+class Timing(NamedTuple):
+    """For each source of durations, the buffer that it draws from and its mean.
+
+    The sources are each queue's service times, then each class's interarrival times, and last the
+    orbit's retrial times.
+    """
+
+    distribution: Ints
+    mean: Floats
+
+
+class EventList(NamedTuple):
+    """The tree, in the parallel arrays `time` and `who`, and the buffers of durations.
+
+    `who` is an event's owner: a customer's index, or a negative number. Its leaf is at
+    `first_customer + who`. `time` may be shifted slightly to break ties, so `due[-1 - who]` keeps
+    the true time for each owner that is no customer. `keys` is the memory of `time` read as
+    integers, which are in the same order and compare faster. Each row of `durations` is a buffer,
+    and `used` counts the values taken from it.
+    """
+
+    state: Ints
+    time: Floats
+    keys: Ints
+    who: NDArray[np.int32]
+    first_customer: int
+    due: Floats
+    durations: Floats
+    used: Ints
+
+
+def new_tree(leaves: Floats, others: int) -> dict[str, Any]:
+    """The tree's fields, for leaves with these times. The first `others` are not customers."""
+    size = leaves.size
+    time = np.concatenate([np.full(size, math.inf), leaves])
+    who = np.arange(-size - others, size - others, dtype=np.int32)
+    while size > ROOT:
+        parents = np.arange((size + 1) // 2, size)
+        winners = 2 * parents + (time[2 * parents + 1] < time[2 * parents])
+        time[parents], who[parents], size = time[winners], who[winners], parents[0]
+    keys = time.view(np.int64)
+    return {"time": time, "keys": keys, "who": who, "first_customer": leaves.size + others}
+
+
+@step
+def draw_duration(timing: Timing, events: EventList, source: int) -> float:
+    """The next duration of a source in `Timing`. Sets BUFFER_LOW if its buffer is running out."""
+    distribution = at(timing.distribution[at(source)])
+    used = events.used[distribution]
+    events.used[distribution] = used + 1
+    if used + RESERVE >= events.durations.shape[1]:
+        events.state[BUFFER_LOW] = 1
+    duration: float = events.durations[distribution, at(used)] * timing.mean[at(source)]
+    return duration
+
+
+@step
+def schedule(events: EventList, time: float, who: int) -> None:
+    """Set the time of an owner's next event, in place of any earlier one. Infinity cancels it."""
+    place, keys, one = at(events.first_customer + who), events.keys, at(1)
+    events.time[place] = time
+    key = keys[place]
+    while place > one:
+        rival, owner = keys[place ^ one], events.who[place ^ one]
+        who ^= (who ^ owner) & -one_if(rival < key)
+        key, place = min(key, rival), place >> one
+        keys[place], events.who[place] = key, who
