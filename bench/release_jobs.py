@@ -26,8 +26,8 @@ def fast_retrials():
     return fq.RetrialQueue(arrival_rate=0.8, service_rate=1, retrial_rate=100, policy="classical")
 
 
-def lognormal():
-    return fq.example("symmetric").with_values({"nodes.service": LOGNORMAL})
+def served(service):
+    return lambda: fq.example("symmetric").with_values({"nodes.service": service})
 
 
 def crossing():
@@ -50,7 +50,15 @@ JOBS = {
     "crossing": (crossing, {"customers": 2e6}, 2),
     "fat-tree": (example("fat-tree"), {"customers": 1e6}, 1.4),
     "quantiles": (example("symmetric"), {"customers": 2e6, "tails": True}, 2),
-    "lognormal service": (lognormal, {"customers": 2e6}, 1.4),
+    "lognormal service": (served(LOGNORMAL), {"customers": 2e6}, 1.4),
+    "Erlang service, to 0.3%": (served({"dist": "erlang", "shape": 3}), {"precision": 0.003}, 1.4),
+    "deterministic service": (served("deterministic"), {"customers": 2e6}, 1.4),
+    "fast retrials, deterministic service": (
+        lambda: fast_retrials().with_values({"service": "deterministic"}),
+        {"customers": 2e5},
+        10,
+    ),
+    "fast retrials, quantiles": (fast_retrials, {"customers": 2e5, "tails": True}, 10),
     "100 nodes, lognormal service": (many_nodes(100, LOGNORMAL), {"customers": 1e6}, 1.4),
 }
 

@@ -100,6 +100,11 @@ def wide_product(left: Any, right: Any) -> tuple[Any, Any]:
     return np.uint64(high), np.uint64(low)
 
 
+def pick(condition: Any, chosen: int, otherwise: int) -> int:
+    """One of two integers, by a conditional move rather than a branch."""
+    return chosen if condition else otherwise
+
+
 def one_if(condition: Any) -> int:
     """1 or 0, hidden from the optimiser, which would turn arithmetic on it back into branches."""
     return int(condition)
@@ -297,3 +302,10 @@ def _one_if(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     word = ir.IntType(64)
     value = builder.zext(arguments[0], word)
     return builder.asm(ir.FunctionType(word, [word]), "", "=r,0", [value], side_effect=False)
+
+
+@_define(pick, lambda condition, chosen, otherwise: chosen if chosen == otherwise else None)
+def _pick(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    picked = builder.select(*arguments)
+    picked.set_metadata("unpredictable", builder.module.add_metadata([]))
+    return picked

@@ -87,7 +87,7 @@ def simulate(
         tails: Also give quantiles of the sojourn time, and the distributions of a customer's
             retrials and of the orbit's size.
         quantiles: The probabilities of those quantiles. Implies `tails`.
-        control_variates: Narrow the intervals of a small exponential network, where that works,
+        control_variates: Narrow the intervals of a small Markovian network, where that works,
             by subtracting averages whose true mean is zero.
         seed: The same seed gives the same result at any `n_jobs`. By default a fresh one, which
             the result reports.

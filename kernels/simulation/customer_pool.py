@@ -23,6 +23,7 @@ SERVING, WAITING, ORBITING, GONE = range(4)
 
 # A customer arrived in the system at time `born` and at its present node at `entered`. `kind` is
 # its class, and `next` links it into a queue's waiting list or into the list of free records.
+# During a service, `next` is instead the queue that it will go to.
 CUSTOMER = record("born entered", narrow="kind next queue retrials")
 # `area` and `busy_area` are the time integrals of the number present and of the number in service,
 # up to the time `changed`. `head` and `tail` are the ends of the waiting list.

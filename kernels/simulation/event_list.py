@@ -3,6 +3,7 @@
 The list is a tournament tree. Each customer has a leaf with the time of its next event, and so have
 each class's arrivals and the orbit. Every other entry repeats the earlier of its two children. To
 set, move or cancel an event is one pass from its leaf to the root, with no unpredictable branch.
+The customers are under one child of the root, and the other leaves, being few, under the other.
 
 Durations are drawn in advance, with mean 1, into one buffer for each distinct distribution. The
 caller refills the buffers.
@@ -12,12 +13,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import at
-from fastqn.kernels.simd import one_if
+from fastqn.kernels.simd import pick
 
 # No event takes more durations than this from a buffer.
 RESERVE = 4
@@ -44,34 +44,43 @@ class Timing(NamedTuple):
 class EventList(NamedTuple):
     """The tree, in the parallel arrays `time` and `who`, and the buffers of durations.
 
-    `who` is an event's owner: a customer's index, or a negative number. Its leaf is at
-    `first_customer + who`. `time` may be shifted slightly to break ties, so `due[-1 - who]` keeps
-    the true time for each owner that is no customer. `keys` is the memory of `time` read as
-    integers, which are in the same order and compare faster. Each row of `durations` is a buffer,
-    and `used` counts the values taken from it.
+    `who` is an event's owner: a customer's index, or a negative number. The customers' leaves start
+    at `first_customer`, and the others end just before `end_of_others`. `time` may be shifted
+    slightly to break ties, so `due[-1 - who]` keeps the true time for each of those others.
+    `entering` has the queue that each class's next arrival will go to. `keys`
+    is the memory of `time` read as integers, which are in the same order and compare faster. Each
+    row of `durations` is a buffer, and `used` counts the values taken from it.
     """
 
     state: Ints
     time: Floats
     keys: Ints
-    who: NDArray[np.int32]
+    who: Ints
     first_customer: int
+    end_of_others: int
     due: Floats
+    entering: Ints
     durations: Floats
     used: Ints
 
 
-def new_tree(leaves: Floats, others: int) -> dict[str, Any]:
-    """The tree's fields, for leaves with these times. The first `others` are not customers."""
-    size = leaves.size
-    time = np.concatenate([np.full(size, math.inf), leaves])
-    who = np.arange(-size - others, size - others, dtype=np.int32)
-    while size > ROOT:
-        parents = np.arange((size + 1) // 2, size)
-        winners = 2 * parents + (time[2 * parents + 1] < time[2 * parents])
-        time[parents], who[parents], size = time[winners], who[winners], parents[0]
+def new_tree(others: Floats, customers: Floats) -> dict[str, Any]:
+    """The tree's fields, for leaves with these times. The customers are a power of two."""
+    width = 1 << (others.size - 1).bit_length()
+    time = np.full(4 * max(width, customers.size), math.inf)
+    who = np.zeros(time.size, np.int64)
+    first, end = 3 * customers.size, 3 * width
+    time[first : first + customers.size], time[end - others.size : end] = customers, others
+    who[first : first + customers.size] = np.arange(customers.size)
+    who[end - others.size : end] = np.arange(-others.size, 0)
+    for begin, size in (first, customers.size), (end - width, width), (2, 2):
+        while size > 1:
+            begin, size = begin // 2, size // 2
+            parents = np.arange(begin, begin + size)
+            winners = 2 * parents + (time[2 * parents + 1] < time[2 * parents])
+            time[parents], who[parents] = time[winners], who[winners]
     keys = time.view(np.int64)
-    return {"time": time, "keys": keys, "who": who, "first_customer": leaves.size + others}
+    return {"time": time, "keys": keys, "who": who, "first_customer": first, "end_of_others": end}
 
 
 @step
@@ -89,11 +98,11 @@ def draw_duration(timing: Timing, events: EventList, source: int) -> float:
 @step
 def schedule(events: EventList, time: float, who: int) -> None:
     """Set the time of an owner's next event, in place of any earlier one. Infinity cancels it."""
-    place, keys, one = at(events.first_customer + who), events.keys, at(1)
+    place, one = at(who + (events.first_customer if who >= 0 else events.end_of_others)), at(1)
     events.time[place] = time
-    key = keys[place]
+    key, winner = events.keys[place], events.who[place]
     while place > one:
-        rival, owner = keys[place ^ one], events.who[place ^ one]
-        who ^= (who ^ owner) & -one_if(rival < key)
-        key, place = min(key, rival), place >> one
-        keys[place], events.who[place] = key, who
+        rival = events.keys[place ^ one]
+        winner = pick(rival < key, events.who[place ^ one], winner)
+        key, place = pick(rival < key, rival, key), place >> one
+        events.keys[place], events.who[place] = key, winner

@@ -43,7 +43,7 @@ from fastqn.kernels.simulation.random_bits import next_bits, next_poisson
 from fastqn.kernels.simulation.stalled_orbit import add_stalled_time, stall_if_full
 
 # Negative values of a customer's `queue` field. _IN_ORBIT means that its next event is a retrial,
-# and _IN_TRANSIT − k that it has been served and is about to be offered to node k. In both cases
+# and _IN_TRANSIT that it has been served and is about to be offered to its next node. In both cases
 # its `entered` field holds the time at which that event is due. A customer in an orbit that has one
 # event for all keeps there instead the stall's total time when it joined.
 _IN_ORBIT, _IN_TRANSIT = -1, -2
@@ -67,6 +67,30 @@ class Recording(NamedTuple):
     per_unit: float
     snapshot_times: Floats
     levels: Ints
+
+
+@step
+def _draw_queue(tables: RoutingTables, pool: CustomerPool, kind: int, row: int) -> int:
+    """Draw a node from a row of `tables.moves`, and then a queue there."""
+    node = choose(tables.moves, row, next_bits(pool.random))
+    return choose(tables.split, kind * (pool.room.size + 1) + node, next_bits(pool.random))
+
+
+@step
+def _start_service(
+    tables: RoutingTables,
+    timing: Timing,
+    pool: CustomerPool,
+    events: EventList,
+    who: int,
+    now: float,
+) -> None:
+    """The route is drawn now, when nothing waits for it, rather than when the service ends."""
+    customer = pool.customers[at(who)]
+    index, kind = customer["queue"], customer["kind"]
+    schedule(events, now + draw_duration(timing, events, index), who)
+    row = kind * (pool.room.size + 1) + pool.queues[at(index)]["node"]
+    customer["next"] = _draw_queue(tables, pool, kind, row)
 
 
 @step
@@ -95,8 +119,9 @@ def schedule_next(
     """
     customer, time = pool.customers[at(who)], math.inf
     if outcome == SERVING:
-        time = now + draw_duration(timing, events, customer["queue"])
-    elif outcome == ORBITING and tables.policy == CLASSICAL and timing.distribution[-1]:
+        _start_service(tables, timing, pool, events, who, now)
+        return
+    if outcome == ORBITING and tables.policy == CLASSICAL and timing.distribution[-1]:
         customer["queue"] = _IN_ORBIT
         customer["entered"] = now + draw_duration(timing, events, timing.mean.size - 1)
         time = customer["entered"] * JUST_AFTER
@@ -139,29 +164,30 @@ def _next_mover(
 ) -> tuple[int, int]:
     """Carry out the first half of the earliest event: an arrival, or leaving a server or the orbit.
 
-    Returns the customer who moves, and the row of `tables.moves` that routes it. A customer in
-    transit already has a destination, so its negative `queue` field takes the place of the row.
+    Returns the customer who moves, and the queue that it goes to.
     """
     who, rows = events.who[ROOT], pool.room.size + 1
     if who <= FIRST_ARRIVALS:
         kind = FIRST_ARRIVALS - who
         events.due[at(-1 - who)] += draw_duration(timing, events, pool.queues.size + kind)
         schedule(events, events.due[at(-1 - who)] * JUST_AFTER, who)
-        return arrive(pool, kind, now), kind * rows + rows - 1
+        target = events.entering[at(kind)]
+        events.entering[at(kind)] = _draw_queue(tables, pool, kind, kind * rows + rows - 1)
+        return arrive(pool, kind, now), target
     index = pool.customers[at(who)]["queue"] if who >= 0 else _IN_ORBIT
     if index >= 0:
         queue = pool.queues[at(index)]
         following = finish_service(pool, queue, who, now)
         if following != NOBODY:
-            schedule(events, now + draw_duration(timing, events, index), following)
+            _start_service(tables, timing, pool, events, following, now)
         if pool.stall.state[0]["stalled"] and pool.stall.is_retried[queue["node"]]:
             pool.stall.state[0]["stalled"] = False
             _schedule_orbit(timing, pool, events, now)
-        return who, pool.customers[at(who)]["kind"] * rows + queue["node"]
-    if index <= _IN_TRANSIT:
-        return who, index
+    if index != _IN_ORBIT:
+        return who, pool.customers[at(who)]["next"]
     who = _start_retrial(timing, pool, events, recording, now)
-    return who, tables.classes * rows + pool.customers[at(who)]["kind"]
+    kind = pool.customers[at(who)]["kind"]
+    return who, _draw_queue(tables, pool, kind, tables.classes * rows + kind)
 
 
 @step
@@ -193,28 +219,30 @@ def handle_first(
     now: float,
 ) -> None:
     """Carry out the earliest event, due at `now`, and schedule the events that it causes."""
-    to_node, to_queue = next_bits(pool.random), next_bits(pool.random)
     # Only service completions have unshifted times in the list.
     first, served = events.who[ROOT], events.time[ROOT] == now
-    who, row = _next_mover(tables, timing, pool, events, recording, now)
-    node = choose(tables.moves, row, to_node) if row >= 0 else _IN_TRANSIT - row
-    if node == pool.room.size:
+    who, target = _next_mover(tables, timing, pool, events, recording, now)
+    if target == pool.queues.size:
         depart(pool, who, now, True)
         _record_departure(recording, pool, who, now, DELIVERED_TIMES)
         schedule(events, math.inf, who)
         return
-    customer = pool.customers[at(who)]
+    customer, node = pool.customers[at(who)], pool.queues[at(target)]["node"]
     if pool.room[at(node)] == 0:
         if first == ORBIT:
             stall_if_full(pool.stall, pool.room)
             if pool.stall.state[0]["stalled"]:
                 schedule(events, math.inf, ORBIT)
-        elif served and first >= 0 and row >= 0 and _another_service_ends(events, who, now):
-            customer["queue"], customer["entered"] = _IN_TRANSIT - node, now
+        elif (
+            served
+            and first >= 0
+            and customer["queue"] >= 0
+            and _another_service_ends(events, who, now)
+        ):
+            customer["queue"], customer["entered"] = _IN_TRANSIT, now
             schedule(events, now * _MOVE_ON, who)
             return
-    row = customer["kind"] * (pool.room.size + 1) + node
-    outcome = offer(tables, pool, who, node, choose(tables.split, row, to_queue), now)
+    outcome = offer(tables, pool, who, node, target, now)
     if outcome == GONE:
         _record_departure(recording, pool, who, now, LOST_TIMES)
     schedule_next(tables, timing, pool, events, who, outcome, now)
@@ -268,6 +296,12 @@ def advance_events(
         handle_first(tables, timing, pool, events, recording, now)
     system["clock"] = now
     return steps
+
+
+@kernel
+def draw_first_entries(tables: RoutingTables, pool: CustomerPool, entering: Ints) -> None:
+    for kind in range(entering.size):
+        entering[kind] = _draw_queue(tables, pool, kind, (kind + 1) * (pool.room.size + 1) - 1)
 
 
 @kernel

@@ -147,7 +147,12 @@ def _phase_rates(lanes: Lanes, phases: Phases, controls: Controls) -> None:
 
 @routine
 def _add_product(
-    phases: Phases, controls: Controls, timer: int, row: int, factor: tuple[Vector, Vector], own: Vector
+    phases: Phases,
+    controls: Controls,
+    timer: int,
+    row: int,
+    factor: tuple[Vector, Vector],
+    own: Vector,
 ) -> None:
     """Add the generator applied to a timer's r times a factor.
 
@@ -187,7 +192,9 @@ def _add_phase_controls(
             row = SHARED_PHASE_FUNCTIONS + PHASE_FUNCTIONS_PER_GROUP * controls.group[place]
             of_queue = _number_and_drift(controls, place, place + 1)
             of_node = _number_and_drift(controls, timer["begin"], timer["end"])
-            _add_product(phases, controls, index, row + 3, of_queue, left - load(rates, own + SWITCHED_OUT))
+            _add_product(
+                phases, controls, index, row + 3, of_queue, left - load(rates, own + SWITCHED_OUT)
+            )
             _add_product(phases, controls, index, row + 4, of_node, left)
             x_own, o_own = zero - load(rates, own + GONE), load(rates, own + TO_ORBIT)
         else:

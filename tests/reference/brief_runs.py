@@ -14,6 +14,7 @@ import fastqn as fq
 from fastqn._engines.simulation.events import EventSimulator
 from fastqn._engines.simulation.lane_clocks import ClockSimulator
 from fastqn._engines.simulation.lane_customers import CustomerLanes
+from fastqn._engines.simulation.lane_phases import PhaseLayout, PhaseSimulator
 from fastqn._engines.simulation.lanes import LaneSimulator
 from fastqn._engines.simulation.saturation import Saturation
 from fastqn._engines.simulation.uniformised import UniformisedSimulator
@@ -31,6 +32,7 @@ SIMULATORS = {
     "customer lanes": lambda model, tails, controlled: CustomerLanes(
         model._flat, controlled and not tails, tails
     ),
+    "phases": lambda model, _, controlled: PhaseSimulator(PhaseLayout(model), controlled),
     "clocks": lambda model, *_: ClockSimulator(model),
     "counting": lambda model, *_: UniformisedSimulator(model._flat, tracks_customers=False),
     "following": lambda model, *_: UniformisedSimulator(model._flat, tracks_customers=True),
@@ -152,7 +154,7 @@ def seven_unlike_sources():
 
 def simulated(simulator, policy):
     model = small(policy)
-    if (simulator, policy) == ("clocks", "lost"):
+    if simulator in ("clocks", "phases") and policy == "lost":
         model = model.with_values({"nodes.servers": 1})
     with mock.patch("fastqn._dispatch.simulate.choose_simulator", SIMULATORS[simulator]):
         tails = simulator == "events" or (simulator, policy) == ("customer lanes", "constant")
@@ -213,6 +215,18 @@ def general_times():
     return fq.simulate(model, customers=4000, seed=1).sojourn_time.mean, truth["sojourn_time"], 0.1
 
 
+def phases_in_a_pool():
+    # With a server for everyone, the arrivals' distribution does not matter.
+    node = fq.Node(
+        buffer=12, servers=12, service_rates=[1.0], service={"dist": "erlang", "shape": 2}
+    )
+    gaps = {"dist": "hyperexponential", "cv": 1.2}
+    found = fq.simulate(
+        fq.Network(nodes=[node], arrival_rate=3, interarrival=gaps), customers=4000, seed=1
+    )
+    return [found.engine == "phases", found.sojourn_time.mean], 1.0, 0.1
+
+
 def peak_of_crossing_classes():
     # By symmetry each node is an M/M/1/2 queue offered x; a class then sustains x π² / (1 + π).
     orders = [([1, 0], [[0, 1], [0, 0]]), ([0, 1], [[0, 0], [1, 0]])]
@@ -262,6 +276,7 @@ RUNS = {
     "simulated classes": partial(two_retrial_queues, tails=False),
     "simulated classes, with tails": partial(two_retrial_queues, tails=True),
     "general times": general_times,
+    "phases in a pool": phases_in_a_pool,
     "peak of the load curve": peak_of_crossing_classes,
     "simulated sources": simulated_sources,
     "trace": traced,

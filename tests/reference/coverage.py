@@ -54,13 +54,16 @@ def two_classes(**options):
     return model, truth | {"classes.sojourn_time": truth["sojourn_time"]}, options
 
 
-def long_tailed_pool(service=None):
-    """M/G/1000/1000 at a load of 980. Erlang's formula holds for any service time."""
-    service = service or {"dist": "lognormal", "cv": 2}
-    node = fq.Node(buffer=1000, servers=1000, service_rates=[1.0], service=service)
-    loss = stats.poisson.pmf(1000, 980) / stats.poisson.cdf(1000, 980)
+def erlang_pool(service, servers, load, **options):
+    """A pool with no waiting room. Erlang's formula holds for any service time."""
+    node = fq.Node(buffer=servers, servers=servers, service_rates=[1.0], service=service)
+    loss = stats.poisson.pmf(servers, load) / stats.poisson.cdf(servers, load)
     truth = {"loss_probability": loss, "sojourn_time": 1 - loss}
-    return fq.Network(nodes=[node], arrival_rate=980), truth, {}
+    return fq.Network(nodes=[node], arrival_rate=load), truth, options
+
+
+def long_tailed_pool(service=None):
+    return erlang_pool(service or {"dist": "lognormal", "cv": 2}, 1000, 980)
 
 
 SHORT, LONG = {"customers": 100_000}, {"customers": 1_000_000}
@@ -74,6 +77,14 @@ SETTINGS = {
     "M/E3/1 retrial, 90%": partial(
         classical_queue, 0.9, 0.5, {"dist": "erlang", "shape": 3}, 4 / 3, **SHORT
     ),
+    "M/H2/1 retrial, 70%": partial(
+        classical_queue, 0.7, 0.5, {"dist": "hyperexponential", "cv": 2}, 5.0, **SHORT
+    ),
+    "M/E3/1 retrial, 20%": partial(
+        classical_queue, 0.2, 0.5, {"dist": "erlang", "shape": 3}, 4 / 3, **SHORT
+    ),
+    "M/U/1 retrial, 90%": partial(classical_queue, 0.9, 0.5, "uniform", 4 / 3, **SHORT),
+    "M/H2/20/20": partial(erlang_pool, {"dist": "hyperexponential", "cv": 3}, 20, 16, **SHORT),
     "Two nodes, 10%": partial(small_network, 0.1, **SHORT),
     "Two nodes, 60%, 5,000 customers": partial(small_network, 0.6, customers=5000),
     "Two nodes, 80%, to a precision": partial(small_network, 0.8, precision=0.001),

@@ -41,12 +41,13 @@ def choose_simulator(model: Network, tails: bool, control_variates: bool = False
     event_rate = model._total_rate * events_per_customer(network)
     steps_per_event = uniform_rate(network) / event_rate
     by_customer = tails or bool(model.classes)
-    if catalog.LANE_SIMULATION.takes(model) and _lanes_pay(network, steps_per_event, by_customer):
+    exponential = catalog.LANE_SIMULATION.takes(model)
+    if exponential and _lanes_pay(network, steps_per_event, by_customer):
         if by_customer and fits_customers(network):
             return CustomerLanes(network, control_variates and not tails, tails)
         if not by_customer and fits_lanes(network):
             return LaneSimulator(network, control_variates)
-    if not by_customer and model._general_times() and catalog.PHASE_SIMULATION.takes(model):
+    if not (exponential or by_customer) and catalog.PHASE_SIMULATION.takes(model):
         phases = PhaseLayout(model)
         if phases.fits() and _phases_pay(phases, event_rate, control_variates):
             return PhaseSimulator(phases, control_variates)

@@ -67,8 +67,8 @@ class FollowedBatch(Batch):
         return size
 
     def levels(self) -> Floats:
-        held = np.append(self._buffer - self.pool.room, self.pool.system["orbit_size"])
-        return held[:, None].astype(np.float64)
+        held = self._buffer - self.pool.room, self.pool.system["orbit_size"]
+        return np.concatenate(held, dtype=np.float64)[:, None]
 
     def reset(self) -> None:
         pool = self.pool

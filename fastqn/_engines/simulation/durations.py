@@ -33,6 +33,14 @@ def _scipy_sampler(law: Any) -> Sampler:
     return lambda random, count: (plain.rvs(size=count, random_state=random) + shift) / mean
 
 
+def _normals(random: np.random.Generator, count: int) -> Floats:
+    """By Box and Muller's method, which is faster than NumPy's with single-precision angles."""
+    pairs = (count + 1) // 2
+    angle = random.random(pairs, np.float32) * np.float32(2 * math.pi)
+    radius = np.sqrt(2 * random.standard_exponential(pairs))
+    return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:count]
+
+
 def sampler(law: Any) -> Sampler:
     """A function that takes a generator and a count, and draws that many values of mean 1."""
     if is_exponential(law):
@@ -59,7 +67,7 @@ def sampler(law: Any) -> Sampler:
         case "pareto":
             return lambda random, count: (1 + random.pareto(shape, count)) * (1 - 1 / shape)
         case "lognormal":
-            return lambda random, count: np.exp(shape * (random.standard_normal(count) - shape / 2))
+            return lambda random, count: np.exp(shape * (_normals(random, count) - shape / 2))
         case "uniform":
             reach = uniform_reach(law)
             return lambda random, count: random.uniform(1 - reach, 1 + reach, count)

@@ -30,7 +30,7 @@ from fastqn.kernels.simulation.histogram import BINS
 
 # Random durations are drawn in advance. One replication buffers about _BUFFERED of them in all, and
 # between _FEWEST and _MOST for each distribution.
-_BUFFERED, _FEWEST, _MOST = 2**17, 64, 2**14
+_BUFFERED, _FEWEST, _MOST = 2**16, 64, 2**13
 
 
 class EventSimulator:
@@ -89,15 +89,16 @@ class EventBatch(FollowedBatch):
             law, mean = simulator.timing.distribution[source], simulator.timing.mean[source]
             gap = simulator.samplers[law](self._random, 1)[0]
             due[1 + kind] = mean * gap * (self._random.random() if law else 1.0)
-        leaves = np.append(due[::-1], np.full(self.pool.customers.size, math.inf))
         self._events = EventList(
             state=padded_zeros(2, np.int64),
             due=due,
+            entering=padded_zeros(classes, np.int64),
             durations=np.empty((laws, depth)),
             used=padded_zeros(laws, np.int64),
-            **new_tree(leaves, due.size),
+            **new_tree(due[::-1], np.full(self.pool.customers.size, math.inf)),
         )
         self._events.used[:] = depth
+        kernels.draw_first_entries(simulator.tables, self.pool, self._events.entering)
         self.histograms = np.zeros((4 * simulator.tails, BINS))
         self.recording = Recording(
             histograms=self.histograms,
@@ -122,8 +123,11 @@ class EventBatch(FollowedBatch):
             events.used[law] = 0
         events.state[BUFFER_LOW] = 0
         if added := self.grow_pool():
-            leaves = np.append(events.time[events.time.size // 2 :], np.full(added, math.inf))
-            self._events = events._replace(**new_tree(leaves, events.due.size))
+            others = events.time[events.end_of_others - events.due.size : events.end_of_others]
+            customers = np.append(
+                events.time[events.first_customer :][:added], np.full(added, math.inf)
+            )
+            self._events = events._replace(**new_tree(others, customers))
 
     def populate(self, kinds: Ints, nodes: Ints) -> None:
         """Add initial customers of the classes `kinds` at `nodes`, where −1 is the orbit."""

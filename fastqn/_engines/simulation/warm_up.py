@@ -34,7 +34,7 @@ def new_snapshots(levels: Floats) -> Snapshots:
 
 
 def add_snapshot(snapshots: Snapshots, index: int, levels: Floats) -> None:
-    levels = np.vstack([levels, levels.sum(axis=0)])
+    levels = np.concatenate([levels, levels.sum(axis=0, keepdims=True)])
     snapshots[2 * index // SNAPSHOTS][:] += levels
     snapshots.squares[:] += levels**2
 

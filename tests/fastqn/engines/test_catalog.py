@@ -209,6 +209,7 @@ def test_an_engine_refuses_each_feature_or_matches_the_reference(engine, monkeyp
     # A simulator is to run wherever it can, not only where it is the fastest.
     monkeypatch.setattr("fastqn._engines.simulation.choice._STEPS_PER_EVENT", math.inf)
     monkeypatch.setattr("fastqn._engines.simulation.choice._lanes_pay", lambda *_: True)
+    monkeypatch.setattr("fastqn._engines.simulation.choice._phases_pay", lambda *_: True)
     answered = set()
     for name, (model, _) in SAMPLES.items():
         try:

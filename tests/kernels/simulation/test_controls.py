@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fastqn._engines.simulation.control_variates import new_controls
+from fastqn._engines.simulation.control_variates import function_count, new_controls
 from fastqn._engines.simulation.lanes import LaneSimulator
 from fastqn.kernels.simd import LANES, load
 from fastqn.kernels.simulation import controls as kernels
@@ -36,7 +36,9 @@ def test_the_generator_is_applied_to_every_polynomial(policy, seed):
     lanes = simulator.start(np.random.SeedSequence(0)).lanes
     lanes.number[:] = np.transpose([states[at][0] for at in chosen])
     lanes.orbit[:] = [states[at][1] for at in chosen]
-    controls = new_controls(model._flat, np.arange(owner.size), 1.0)
+    controls = new_controls(
+        model._flat, groups := np.arange(owner.size), function_count(groups), 1.0
+    )
     kernels.one_class_rates(simulator.layout, lanes, controls, load(np.ones((1, LANES)), 0))
     kernels.add_controls(simulator.layout, lanes.orbit, controls)
     np.testing.assert_allclose(controls.functions.T, truth[chosen], rtol=1e-4, atol=2e-3)

@@ -4,12 +4,12 @@ import pytest
 from fastqn.kernels.simulation.event_list import ROOT, EventList, new_tree, schedule
 
 
-@pytest.mark.parametrize("size", [3, 64, 259])
-def test_the_root_is_the_earliest_event_as_events_are_set_moved_and_cancelled(size):
-    rng, others = np.random.default_rng(size), 2
+@pytest.mark.parametrize(("others", "customers"), [(2, 1), (3, 64), (300, 256)])
+def test_the_root_is_the_earliest_event_as_events_are_set_moved_and_cancelled(others, customers):
+    rng, size = np.random.default_rng(others), others + customers
     times = 10 ** rng.uniform(-9, 9, size)
-    unused = dict.fromkeys(("state", "due", "durations", "used"))
-    events = EventList(**unused, **new_tree(times, others))
+    unused = dict.fromkeys(("state", "due", "entering", "durations", "used"))
+    events = EventList(**unused, **new_tree(times[:others], times[others:]))
     for _ in range(600):
         assert events.time[ROOT] == times.min() == times[events.who[ROOT] + others]
         leaf = rng.choice([times.argmin(), rng.integers(size)])

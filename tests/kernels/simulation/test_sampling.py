@@ -20,6 +20,20 @@ def draw_choices(choices, row, state, count):
     )
 
 
+@numba.njit
+def draw_poisson(state, mean, count):
+    return np.array([random_bits.next_poisson(state, mean) for _ in range(count)])
+
+
+@pytest.mark.parametrize("mean", [0.3, 9.9, 10.0, 47.5, 3e6])
+def test_poisson_variates_have_their_distribution(mean):
+    drawn = draw_poisson(random_bits.seed_words(np.random.SeedSequence(1)), mean, 200_000)
+    points = stats.poisson.ppf([0.001, 0.02, 0.2, 0.5, 0.8, 0.98, 0.999], mean)
+    truth = stats.poisson.cdf(points, mean)
+    error = (drawn[:, None] <= points).mean(axis=0) - truth
+    assert np.all(np.abs(error) < 4.5 * np.sqrt(truth * (1 - truth) / drawn.size))
+
+
 def test_the_generator_is_numpys_sfc64():
     seed = np.random.SeedSequence(5)
     expected = np.random.SFC64(seed).random_raw(1000)

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.needs_jit
 @pytest.mark.parametrize(("law", "second_moment"), LAWS)
 @pytest.mark.parametrize("engine", ["clocks", "events"])
 def test_the_mg1_retrial_queue(monkeypatch, engine, law, second_moment):
+    monkeypatch.setattr("fastqn._engines.simulation.choice._phases_pay", lambda *_: False)
     if engine == "events":
         monkeypatch.setattr("fastqn._engines.simulation.choice.fits_clocks", lambda _: False)
     model, truth, _ = classical_queue(0.5, 2.0, law, second_moment)

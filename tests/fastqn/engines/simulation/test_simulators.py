@@ -25,7 +25,9 @@ def engine(request, monkeypatch):
     [
         ({}, "lanes"),
         ({"orbit": None}, "lanes"),
-        ({"nodes.service": {"dist": "erlang", "shape": 3}}, "clocks"),
+        ({"nodes.service": {"dist": "erlang", "shape": 3}}, "phases"),
+        ({"nodes.service": {"dist": "erlang", "shape": 99}}, "clocks"),
+        ({"nodes.service": {"dist": "gamma", "shape": 2.5}}, "clocks"),
         ({"nodes.service": "deterministic"}, "events"),
         ({"nodes.count": 80, "routing": None, "arrival_rate": 100}, "uniformised"),
         ({"nodes.0.service_rates": 1e7}, "clocks"),
@@ -140,12 +142,35 @@ def test_fast_retrials_are_given_time_to_settle():
     assert_near(found.sojourn_time, 1 + 0.8 * (1 + 1 / 500) / 0.2, 0.1)
 
 
-def test_retrials_that_must_fail_are_counted_without_being_drawn():
+def test_retrials_that_must_fail_are_counted_without_being_drawn(engine):
     # Drawing these ten million retrials of each customer would take days.
     model, truth, _ = classical_queue(0.8, retrial_rate=2.5e6)
     found = fq.simulate(model, seed=1)
     for path, value in truth.items():
         assert_near(found[path], value, 0.03, path)
+
+
+@pytest.mark.parametrize("engine", ["customer lanes", "events"], indirect=True)
+def test_skipped_retrials_are_given_to_the_customers_who_made_them(engine, monkeypatch):
+    model, _, _ = classical_queue(0.6, retrial_rate=8.0)
+    skipped = fq.simulate(model, customers=400_000, tails=True, seed=1).retrials.exceeded
+    for module in "events", "lane_batch":
+        target = f"fastqn._engines.simulation.{module}.can_skip_retrials"
+        monkeypatch.setattr(target, lambda *_: False)
+    drawn = fq.simulate(model, customers=400_000, tails=True, seed=2).retrials.exceeded
+    counts = [0, 1, 3, 10, 30, 100]
+    np.testing.assert_allclose(skipped.mean[counts], drawn.mean[counts], rtol=0.07)
+
+
+@pytest.mark.parametrize("engine", ["customer lanes", "following", "events"], indirect=True)
+@pytest.mark.parametrize("policy", ["classical", "constant"])
+def test_each_class_makes_its_own_share_of_skipped_retrials(engine, policy):
+    # Classes that differ only in name are blocked as often each as the whole is.
+    nodes, orbit = [fq.Node(buffer=1, service_rates=[1.0])], fq.Orbit(rate=5.0, policy=policy)
+    truth = fq.solve(fq.Network(nodes=nodes, arrival_rate=0.5, orbit=orbit), "exact")
+    kinds = [{"arrival_rate": 0.1}, {"arrival_rate": 0.4}]
+    found = fq.simulate(fq.Network(nodes=nodes, classes=kinds, orbit=orbit), seed=1)
+    assert_near(found.class_nodes.blocking, truth.nodes.blocking[0], 0.02)
 
 
 @pytest.mark.parametrize("load", [0.95, 0.99])
@@ -162,13 +187,14 @@ def test_a_big_pool_with_long_tailed_service_forgets_its_empty_start():
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("kind", ["one class", "classes", "general times"])
+@pytest.mark.parametrize("kind", ["one class", "classes", "erlang", "hyperexponential", "gamma"])
 def test_the_chosen_engine_agrees_with_the_event_list(monkeypatch, kind, seed):
     policy = ["lost", "classical", "constant"][seed % 3]
     build = random_classes if kind == "classes" else random_network
     model = build(seed, size=3, buffers=(2, 6), policy=policy, load=0.5)
-    if kind == "general times":
-        law = {"dist": "erlang", "shape": 3}
+    shapes = {"erlang": {"shape": 3}, "hyperexponential": {"cv": 1.5}, "gamma": {"shape": 2.5}}
+    if kind in shapes:
+        law = {"dist": kind, **shapes[kind]}
         model = model.with_values({"nodes.service": law, "interarrival": law})
     chosen = fq.simulate(model, customers=400_000, seed=seed)
     monkeypatch.setattr(simulation, "choose_simulator", SIMULATORS["events"])

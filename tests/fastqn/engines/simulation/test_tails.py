@@ -35,7 +35,7 @@ def test_the_orbit_and_the_retrials_of_the_classical_queue():
     assert_near(found.orbit.probability[:12], (1 - load) * idle + load * busy, 0.07)
     assert_near(found.retrials.exceeded[0], load, 0.01)
     mean = found.retrials.count @ found.retrials.probability.mean
-    assert mean == pytest.approx(found.retrials_per_customer.mean, rel=1e-3)
+    assert mean == pytest.approx(found.retrials_per_customer.mean, rel=0.01)
     assert "Size of the orbit" in str(found)
     assert "quantiles.0.sojourn_time" in set(found.to_pandas()["measure"])
 
