@@ -1,6 +1,7 @@
 """Checks of single fields. Each returns the clean value, or raises an error naming the field."""
 
 import difflib
+import itertools
 import os
 import reprlib
 import secrets
@@ -54,7 +55,10 @@ def one_of(value: Any, field: str, known: Collection[str]) -> str:
 
 def _holds_only_numbers(value: object, depth: int) -> bool:
     if isinstance(value, list | tuple):
-        plain = set(map(type, value)) <= {int, float}
+        kinds = set(map(type, value))
+        if depth > 1 and kinds <= {list, tuple}:
+            return _holds_only_numbers(list(itertools.chain.from_iterable(value)), depth - 1)
+        plain = kinds <= {int, float}
         return depth > 0 and (plain or all(_holds_only_numbers(item, depth - 1) for item in value))
     if hasattr(value, "__array__") or isinstance(value, range):
         return np.asarray(value).dtype.kind in "iuf"
@@ -63,7 +67,12 @@ def _holds_only_numbers(value: object, depth: int) -> bool:
 
 def numbers(value: Any, field: str, dimensions: Collection[int]) -> Floats:
     """Convert to a new, non-empty float array whose `ndim` is one of `dimensions`."""
-    kinds = ("a number", "a list of numbers", "a matrix of numbers, its rows of equal length")
+    kinds = (
+        "a number",
+        "a list of numbers",
+        "a matrix of numbers, its rows of equal length",
+        "a list of matrices",
+    )
     try:
         if _holds_only_numbers(value, max(dimensions)):
             array = np.array(value, np.float64, order="C")
@@ -77,7 +86,7 @@ def numbers(value: Any, field: str, dimensions: Collection[int]) -> Floats:
 
 def require(holds: Any, values: Floats | Ints, field: str, wanted: str) -> None:
     """Raise an error that names the first entry of `values` for which `holds` is false."""
-    if not np.all(holds):
+    if not (holds.all() if isinstance(holds, np.ndarray) else holds):
         place = np.unravel_index(np.argmin(holds), values.shape)
         path = ".".join([field, *map(str, place)])
         raise InputError(f"{path} must be {wanted}; found {shown(values[place])}")
@@ -91,7 +100,14 @@ def rates(value: Any, field: str, dimensions: Collection[int] = (0, 1)) -> Float
     return array
 
 
+def _is_float_within(value: Any, least: float, most: float) -> bool:
+    """A test for the commonest values that is far quicker than making an array."""
+    return isinstance(value, float) and least <= value <= most
+
+
 def rate(value: Any, field: str) -> float:
+    if _is_float_within(value, SMALLEST_RATE, LARGEST_RATE):
+        return float(value)
     return float(rates(value, field, (0,)))
 
 
@@ -105,6 +121,8 @@ def counts(
 
 
 def count(value: Any, field: str, most: int, least: int = 1) -> int:
+    if type(value) is int and least <= value <= most:
+        return value
     return int(counts(value, field, most, (0,), least))
 
 
@@ -183,6 +201,8 @@ def table(
 
 
 def tolerance(value: Any) -> float:
+    if _is_float_within(value, 1e-14, 1e-2):
+        return float(value)
     allowed = numbers(value, "tolerance", (0,))
     require(1e-14 <= allowed <= 1e-2, allowed, "tolerance", "between 1e-14 and 0.01")
     return float(allowed)
@@ -205,6 +225,9 @@ def seed(value: object) -> int:
     """The seed given, or else a fresh one."""
     if value is None:
         return secrets.randbits(32)
+    # A row of a table turns its whole numbers into floats, which hold them exactly up to here.
+    if isinstance(value, float) and value.is_integer() and 0 <= value < 2**53:
+        return int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
         raise InputError(f"seed must be a whole number from 0 up; found {shown(value)}")
     return int(value)

@@ -1,6 +1,7 @@
 """Models as flat arrays: what every kernel reads. Importing this does not import Numba."""
 
-from typing import NamedTuple, TypeAlias
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +11,14 @@ Ints: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 # Unsigned, so that indexing with one needs no test for a negative value.
 Indices: TypeAlias = NDArray[np.uint32]
+_Flat = TypeVar("_Flat")
 
 # What becomes of a blocked customer.
 LOST, CLASSICAL, CONSTANT = range(3)
-# The arrays that a parameter can be written to in place, from the cheapest change to the costliest.
-# The first two are both the classes' arrival rates: a total is shared among the classes.
-SET_TOTAL_RATE, SET_CLASS_RATE, SET_ORBIT_RATE, SET_BUFFER, SET_SERVICE_RATE, SET_SERVERS = range(6)
-# What must be computed again after a change. Each stage includes those before it.
-STALE_FLOWS, STALE_LIMIT, STALE_CONVOLUTION, STALE_MODEL = range(4)
+# Flags for what must be computed again after a change, besides the flows: the load limit, the
+# nodes' convolutions, and where customers go after each node.
+STALE_LIMIT, STALE_CONVOLUTION, STALE_ROUTES = 1, 2, 4
+ALL_STALE = STALE_LIMIT | STALE_CONVOLUTION | STALE_ROUTES
 
 
 class Nodes(NamedTuple):
@@ -75,26 +76,20 @@ class Sources(NamedTuple):
     servers: int
 
 
-def settable_array(network: FlatNetwork, target: int) -> Floats | Ints:
-    """The array that one of the `SET_...` constants stands for."""
-    arrays: dict[int, Floats | Ints] = {
-        SET_TOTAL_RATE: network.traffic.arrival_rate,
-        SET_CLASS_RATE: network.traffic.arrival_rate,
-        SET_ORBIT_RATE: network.orbit_rate,
-        SET_BUFFER: network.nodes.buffer,
-        SET_SERVICE_RATE: network.nodes.service_rate,
-        SET_SERVERS: network.nodes.servers,
-    }
-    return arrays[target]
+def array_named(flat: Any, name: str) -> NDArray[Any]:
+    """One of a flat model's arrays, by a name such as "nodes.buffer"."""
+    array: NDArray[Any] = attrgetter(name)(flat)
+    return array
 
 
-def settable_copy(network: FlatNetwork) -> FlatNetwork:
-    """The same network, with its own copy of every array that `settable_array` can return."""
-    return network._replace(
-        nodes=Nodes._make(array.copy() for array in network.nodes),
-        traffic=network.traffic._replace(arrival_rate=network.traffic.arrival_rate.copy()),
-        orbit_rate=network.orbit_rate.copy(),
+def with_array(flat: _Flat, name: str, array: NDArray[Any]) -> _Flat:
+    """The flat model with the array of this name replaced."""
+    parent: Any = flat
+    head, _, rest = name.partition(".")
+    replaced: _Flat = parent._replace(
+        **{head: with_array(getattr(flat, head), rest, array) if rest else array}
     )
+    return replaced
 
 
 def starts_of(lengths: Ints) -> Ints:

@@ -4,76 +4,161 @@ import contextlib
 import hashlib
 import logging
 import os
-import platform
+import pickle
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding
 import numba
-from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 _PACKAGE = "fastqn.kernels"
 # Parsing every module with `ast` would add tens of milliseconds to each start.
 _IMPORT = re.compile(
     r"^ *(?:from|import) (fastqn\.kernels[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE
 )
+_LOG = logging.getLogger("fastqn")
+# What the notice calls each folder of kernels.
+_PURPOSES = {
+    "decomposition": "the decomposition",
+    "exact": "exact chains",
+    "finite_source": "finite sources",
+    "linear_algebra": "the traffic equations",
+    "multiclass": "several classes",
+    "product_form": "the product form",
+    "refined": "the refined method",
+    "simulation": "simulation",
+}
+_announced: set[str] = set()
 
 
-class _KernelCache(FunctionCache):  # type: ignore[misc]
-    """Numba's cache, but a damaged file or a full disk costs a compilation rather than the run."""
+class _KernelCache:
+    """Takes the place of Numba's cache, which cannot read a folder that it cannot write to.
+
+    Each compiled kernel is one file. A damaged file or a full disk costs only a compilation.
+    """
+
+    cache_path = None
+
+    def __init__(self, function: Callable[..., Any], digest: str | None) -> None:
+        from numba.core import compiler, runtime, serialize
+
+        self._function, self._digest = function, digest
+        self._rebuild, self._reduce = (
+            compiler.CompileResult._rebuild,
+            compiler.CompileResult._reduce,
+        )
+        self._dumps, self._initialize = serialize.dumps, runtime.rtsys.initialize
+
+    def _file(self, signature: Any) -> Path:
+        module = self._function.__module__.rpartition(".")[2]
+        name = f"{module}.{self._function.__name__}-{_hashed(signature)}.pickle"
+        return Path(_build_name(), str(self._digest), name)
+
+    def holds(self, signature: Any) -> bool:
+        return any(os.access(root / self._file(signature), os.R_OK) for root in _cache_roots())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba would first import its whole compiler, which takes longer than all else in a solve.
-        rtsys.initialize(context)
-        try:
-            return self._load_overload(signature, context)
-        except Exception:
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
+        # Numba's cache would import its whole compiler, which takes longer than all else in a
+        # solve.
+        self._initialize(context)
+        for root in _cache_roots() if self._digest else ():
+            with contextlib.suppress(Exception):
+                data = (root / self._file(signature)).read_bytes()
+                if hashlib.sha256(data[32:]).digest() == data[:32]:
+                    return self._rebuild(context, *pickle.loads(data[32:]))
+        _announce(self._function.__module__)
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        if self._digest is None or (root := writable_root()) is None:
+            return
+        data, path = self._dumps(self._reduce(compiled)), root / self._file(signature)
+        draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
         with contextlib.suppress(OSError):
-            super().save_overload(signature, compiled)
+            try:
+                path.parent.mkdir(exist_ok=True)
+                draft.write_bytes(hashlib.sha256(data).digest() + data)
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
 
 
-def keep_on_disk(dispatcher: Any) -> None:
-    """Give a compiled function a cache in a folder that is named after its source."""
-    folder = cache_folder()
-    if folder is None or numba.config.DISABLE_JIT:
-        return
+def cached_dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    """The function as Numba compiles it, with a cache in a folder named after its source."""
     try:
-        own = folder / _source_digest(dispatcher.py_func.__module__)
+        digest = _source_digest(function.__module__)
     except OSError:
         # Without all of its source, a stale kernel could not be told from a fresh one.
-        return
-    # Numba reads the setting once, here; other libraries' caches stay where they were.
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(own)
+        digest = None
+    dispatcher = numba.njit(**options)(function)
     try:
-        dispatcher._cache = _KernelCache(dispatcher.py_func)
-    finally:
-        numba.config.CACHE_DIR = previous
+        if callable(dispatcher._cache.load_overload):
+            dispatcher._cache = _KernelCache(function, digest)
+    except (ImportError, AttributeError):
+        _use_plain_cache(dispatcher, digest)
+    return dispatcher
+
+
+def lacks(dispatcher: Any, signature: Any) -> bool:
+    """Whether a kernel is known to need compiling. If so, the user is told."""
+    own = getattr(dispatcher, "_cache", None)
+    if missing := isinstance(own, _KernelCache) and not own.holds(signature):
+        _announce(dispatcher.py_func.__module__)
+    return missing
+
+
+def _use_plain_cache(dispatcher: Any, digest: str | None) -> None:
+    if "plain" not in _announced:
+        _announced.add("plain")
+        _LOG.warning(
+            "fastqn: Numba %s is newer than this fastqn knows, so kernels use its plain cache, "
+            "which loads more slowly and must be writable",
+            numba.__version__,
+        )
+    if digest and (root := writable_root()):
+        # Numba reads the setting once, here; other libraries' caches stay where they were.
+        previous, numba.config.CACHE_DIR = (
+            numba.config.CACHE_DIR,
+            str(root / _build_name() / digest),
+        )
+        try:
+            dispatcher.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = previous
+
+
+def _announce(module: str) -> None:
+    """Explain the pause, once for each folder of kernels."""
+    purpose = _PURPOSES.get(module.removeprefix(f"{_PACKAGE}.").partition(".")[0])
+    if purpose is None or purpose in _announced:
+        return
+    later = "; later runs load them from disk"
+    if writable_root() is None:
+        later = "; set FASTQN_CACHE_DIR to a writable folder to keep them"
+    _LOG.warning("fastqn: compiling the kernels for %s%s", purpose, "" if _announced else later)
+    _announced.add(purpose)
 
 
 @cache
-def cache_folder() -> Path | None:
+def writable_root() -> Path | None:
     """The first writable place for compiled kernels, or None to compile in every process."""
-    build = _build_name()
     for root in _cache_roots():
         try:
-            (root / build).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root / build).close()
+            (root / _build_name()).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root / _build_name()).close()
         except OSError:
             continue
-        return root / build
+        return root
     return None
+
+
+def _hashed(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 @cache
@@ -113,11 +198,17 @@ def _read_module(module: str) -> tuple[str, list[str]]:
     return source, list(dict.fromkeys(imported))
 
 
+@cache
 def _build_name() -> str:
-    processor = llvmlite.binding.get_host_cpu_name(), numba.core.codegen.get_host_cpu_features()
-    host = platform.machine(), processor, numba.config.CPU_NAME
-    build = host, sys.version, numba.__version__, numba.config.BOUNDSCHECK
-    return hashlib.sha256(repr(build).encode()).hexdigest()[:16]
+    """A name for the versions in use, and for the processor that Numba compiles for."""
+    import llvmlite.binding as llvm
+
+    config = numba.config
+    features = config.CPU_FEATURES
+    if features is None:
+        features = llvm.get_host_cpu_features().flatten(), config.ENABLE_AVX
+    target = llvm.get_process_triple(), config.CPU_NAME or llvm.get_host_cpu_name(), features
+    return _hashed((target, sys.version, numba.__version__, config.BOUNDSCHECK, int(config.OPT)))
 
 
 def _cache_roots() -> Iterator[Path]:
@@ -136,26 +227,3 @@ def _cache_roots() -> Iterator[Path]:
                 yield private
     except (OSError, RuntimeError):
         return
-
-
-class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Explains the pause, once a process, when a kernel is not in the cache."""
-
-    given = False
-
-    def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if not self.given and module.startswith(_PACKAGE):
-            self.given = True
-            later = (
-                "later runs load them from disk"
-                if cache_folder()
-                else "set FASTQN_CACHE_DIR to a writable folder to keep them"
-            )
-            logging.getLogger("fastqn").warning("fastqn: compiling kernels; %s", later)
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())

@@ -1,12 +1,14 @@
 """The decorators that compile kernels with Numba, and the options that they share."""
 
+import functools
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
-from fastqn.kernels.cache import keep_on_disk
+from fastqn.kernels.cache import cached_dispatcher
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Value = TypeVar("_Value")
@@ -21,27 +23,57 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 
+try:
+    from fastqn.kernels.pipeline import CalleeCompiler, KernelCompiler
+
+    _KERNEL, _CALLEE = ({**_OPTIONS, "pipeline_class": c} for c in (KernelCompiler, CalleeCompiler))
+except (ImportError, AttributeError):
+    logging.getLogger("fastqn").info("fastqn: this Numba takes longer to compile the kernels")
+    _KERNEL = _CALLEE = _OPTIONS
+
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It is serial, releases the GIL, and is cached on disk.
 
-    Call each kernel with only one set of argument types. Numba numbers a function's cache files in
-    the order in which it meets new types, so with more than one set, processes that fill an empty
-    cache at the same time could mix up the files.
+    To another kernel it is a `routine`. Call it with only one set of argument types, so that
+    `fastqn compile` leaves nothing to be compiled later.
     """
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    keep_on_disk(compiled)
-    return cast(_Function, compiled)
+    if numba.config.DISABLE_JIT:
+        return function
+    dispatcher = functools.cache(lambda: cached_dispatcher(function, nogil=True, **_KERNEL))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return dispatcher()(*arguments)
+
+    vars(call)["dispatcher"] = dispatcher
+    overload(call, jit_options=_CALLEE, strict=False)(lambda *arguments: function)
+    return cast(_Function, call)
+
+
+def unchecked(function: _Function) -> _Function:
+    """The kernel with its arguments' types checked only on the first call, to save time."""
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled: list[Callable[..., Any]] = []
+
+    def call(*arguments: Any) -> Any:
+        if not compiled:
+            kinds = tuple(map(numba.typeof, arguments))
+            compiled.append(vars(function)["dispatcher"]().compile(kinds))
+        return compiled[0](*arguments)
+
+    return cast(_Function, call)
 
 
 def step(function: _Function) -> _Function:
     """Mark a function that kernels call. It is inlined in them, and Python can still call it."""
-    return cast(_Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(_Function, register_jitable(forceinline=True, **_CALLEE)(function))
 
 
 def routine(function: _Function) -> _Function:
     """Like `step`, for a function so large that inlining it would slow compilation."""
-    return cast(_Function, register_jitable(**_OPTIONS)(function))
+    return cast(_Function, register_jitable(**_CALLEE)(function))
 
 
 def view(function: _Function) -> _Function:

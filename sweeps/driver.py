@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,13 @@ from fastqn._errors import InputError
 from fastqn._memory import require_memory
 from fastqn._model_files.loading import read_model_file
 from fastqn._models.model import Model, require_model
+from fastqn._models.part import is_pandas
 from fastqn._progress import Progress
 from fastqn._results.export import SUFFIXES
 from fastqn._version import VERSION
 from fastqn.kernels.status import INVALID
 from fastqn.sweeps.loading import load_sweep
-from fastqn.sweeps.points import DESIGNS, SAMPLED, PointSet, clean_axes
+from fastqn.sweeps.points import DESIGNS, REPLICATION, SAMPLED, PointSet, clean_axes, table_columns
 from fastqn.sweeps.points_csv import read_points
 from fastqn.sweeps.result import Sweep
 from fastqn.sweeps.rows import PointRows, width
@@ -29,11 +30,14 @@ from fastqn.sweeps.study_file import sweep_arguments
 from fastqn.sweeps.verify import clean_verify, with_checks
 from fastqn.sweeps.workers import Job, run_parts
 
+_MOST_REPLICATIONS = 1_000_000
+
 
 def sweep(
     model: Model | str | os.PathLike[str],
-    axes: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    axes: Any = None,
     *,
+    points: Any = None,
     task: str | None = None,
     method: str | None = None,
     design: str | None = None,
@@ -41,6 +45,7 @@ def sweep(
     measures: Sequence[str] | None = None,
     seed: int | None = None,
     common_random_numbers: bool | None = None,
+    replications: int | None = None,
     verify: int | None = None,
     out: str | os.PathLike[str] | None = None,
     shard: str | None = None,
@@ -57,8 +62,10 @@ def sweep(
         model: The model, or the path of a study file, whose table `sweep` supplies the arguments
             that are not given.
         axes: Each dotted path's values: a list, or a table of `start`, `stop`, `num` and perhaps
-            `scale="log"`. Or the path of a CSV file of points.
-        task: "solve" (the default), "simulate" or "stability".
+            `scale="log"`. Or a table of points, as for `points`.
+        points: A column for each dotted path: a pandas table, the path of a CSV file, or a mapping
+            to lists. Each row is run with every combination of the values of `axes`.
+        task: "solve" (the default), "simulate", "stability" or "optimize".
         method: As for that task.
         design: "grid" (the default) for every combination, "zip" for the lists side by side, or
             "sobol" or "latin-hypercube" for a sample. A sample treats a range or a pair of
@@ -70,6 +77,7 @@ def sweep(
             values. By default that of `out`, or else a fresh one. The method "auto" uses it
             unchanged at every point, and has a fixed default.
         common_random_numbers: Give every point the same seed.
+        replications: Simulate each point this many times, along a last axis "replication".
         verify: Check this many well-spread points of an approximate sweep by the method "auto".
             The result's `checks` has the errors found, and `out` keeps them.
         out: A folder to stream the results to, as Parquet. Results that are already there are not
@@ -78,7 +86,7 @@ def sweep(
         scheduler: The address of a Dask scheduler, or a client, to run on.
         n_jobs: Local workers; -1 for every CPU. The result does not depend on them.
         progress: Report on standard error when the run is long.
-        **options: Those of the task, such as `customers`.
+        **options: Those of the task, such as `customers`, or `vary` and `target`.
     """
     given: dict[str, Any] = {
         "axes": axes,
@@ -88,7 +96,7 @@ def sweep(
         "samples": samples,
     }
     given |= {"measures": measures, "seed": seed, "common_random_numbers": common_random_numbers}
-    given |= {"verify": verify}
+    given |= {"verify": verify, "points": points, "replications": replications}
     arguments = {name: value for name, value in (given | options).items() if value is not None}
     if isinstance(model, str | os.PathLike):
         file = read_model_file(model)
@@ -106,11 +114,35 @@ def sweep(
     return _in_folder(require_model(model), arguments, Path(out), _shard(shard), *running)
 
 
+def _point_set(
+    model: Model, axes: Any, points: Any, design: Any, samples: Any, seed: int
+) -> PointSet:
+    def is_table(given: Any) -> bool:
+        return isinstance(given, str | os.PathLike) or is_pandas(given)
+
+    if axes is None and points is None:
+        raise InputError("sweep needs an axis, such as --vary arrival_rate=1:4:100")
+    if is_table(axes) and points is None:
+        axes, points = None, axes
+    if points is None:
+        kind = check.one_of(design or "grid", "design", DESIGNS)
+        return PointSet(kind, clean_axes(model, axes, kind, samples, seed), ())
+    usual = "zip" if axes is None else "grid"
+    check.one_of(design or usual, "design, for a file of points,", [usual])
+    if is_table(points):
+        points = (
+            table_columns(points, model) if is_pandas(points) else read_points(Path(points), model)
+        )
+    listed = PointSet("zip", clean_axes(model, points, "zip", samples, seed), ())
+    return listed if axes is None else listed.crossed(clean_axes(model, axes, "grid", None, seed))
+
+
 def _new_study(
     model: Model,
     stored: bool,
     stored_seed: int | None,
     axes: Any = None,
+    points: Any = None,
     task: str = "solve",
     method: str | None = None,
     design: str | None = None,
@@ -118,22 +150,23 @@ def _new_study(
     measures: Sequence[str] | None = None,
     seed: int | None = None,
     common_random_numbers: bool = False,
+    replications: int | None = None,
     verify: int | None = None,
     **options: Any,
 ) -> Study:
-    if axes is None:
-        raise InputError("sweep needs an axis, such as --vary arrival_rate=1:4:100")
-    if isinstance(axes, str | os.PathLike):
-        axes = read_points(Path(axes), model)
-        design = check.one_of(design or "zip", "design, for a file of points,", ["zip"])
-    kind = check.one_of(design or "grid", "design", DESIGNS)
     auto = method == "auto"
     chosen = (auto_defaults.seed if auto else check.seed)(stored_seed if seed is None else seed)
-    if auto and task == "solve":
+    if auto and task in ("solve", "optimize"):
         options["seed"] = chosen
-    points = PointSet(kind, clean_axes(model, axes, kind, samples, chosen), ())
-    study = Study(model, points, (task, method, options), measures, stored)
-    random = study.task.simulated or kind in SAMPLED or auto
+    point_set = _point_set(model, axes, points, design, samples, chosen)
+    random = point_set.kind in SAMPLED or auto
+    if replications is not None:
+        count = check.count(replications, "replications", _MOST_REPLICATIONS)
+        point_set = point_set.crossed({REPLICATION: np.arange(count)})
+    study = Study(model, point_set, (task, method, options), measures, stored)
+    random |= study.task.simulated
+    if replications is not None and not study.task.simulated:
+        raise InputError("replications has no effect where nothing is simulated; drop it")
     check.flag(common_random_numbers, "common_random_numbers")
     if (seed is not None and not random) or (common_random_numbers and not study.task.simulated):
         unused = "common_random_numbers" if common_random_numbers else "seed"
@@ -171,8 +204,8 @@ def _in_memory(study: Study, *running: Any) -> Sweep:
         Job(study), range(math.ceil(size / study.part_size)), size, running
     ):
         rows.put(part * study.part_size, part_rows)
-    if np.all(rows.status == INVALID):
-        raise InputError(rows.notes[0])
+    if np.all(rows.status == INVALID) and study.task.name != "optimize":
+        raise InputError(rows.read(0, 1, slice(0)).reasons()[0])
     return Sweep._of(study.description, study.design, study.columns, rows, VERSION)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._engines.batches import Reasons
 from fastqn._errors import InputError, located
 from fastqn._formats.text import read_text
 from fastqn._formats.toml_json import parse
@@ -26,7 +27,11 @@ def _unpack_study(study: Mapping[str, Any]) -> tuple[Any, PointSet, list[Column]
         for path, values in study["axes"].items()
     }
     columns = [Column(*column) for column in study["measures"].items()]
-    return lambda: study, PointSet(study["design"], axes, study["order"]), columns
+    return (
+        lambda: study,
+        PointSet(study["design"], axes, study["order"], study.get("listed", 0)),
+        columns,
+    )
 
 
 def load_sweep(path: str | os.PathLike[str]) -> Sweep:
@@ -65,7 +70,9 @@ def _from_layout(layout: Mapping[str, Any]) -> Sweep:
     reasons = enumerate(rows("reason", object).flat)
     notes = {row: note for row, note in reasons if note != REASONS[status[row]]}
     point_rows = PointRows(
-        np.hstack([rows(column.path, np.float64) for column in columns]), status, notes
+        np.hstack([rows(column.path, np.float64) for column in columns]),
+        status,
+        [Reasons.written(notes)],
     )
     return Sweep._of(
         describe, point_set, columns, point_rows, layout["version"], layout.get("checks")

@@ -18,6 +18,9 @@ Values: TypeAlias = NDArray[Any]
 
 SAMPLED = ("sobol", "latin-hypercube")
 DESIGNS = ("grid", "zip", *SAMPLED)
+CROSSED = "crossed"
+# The axis that `replications` adds, which is no path of the model.
+REPLICATION = "replication"
 MOST_POINTS = 10**11
 # The most axes that NumPy allows an array, less one for nodes.
 _MOST_AXES = 31
@@ -27,18 +30,25 @@ _MOST_VALUES = 100_000_000
 class PointSet(NamedTuple):
     """The points of a sweep, numbered from 0 in the order that they run (their running order).
 
-    For a grid, `axes` has each axis's own values, and `order` lists the axes from the one that
-    changes slowest to the fastest. For any other design, each axis has one value for every point.
+    The points fill an array. In a grid each axis has a dimension of its own. In a "crossed" design
+    the first `listed` axes share one, and in any other design all do. `order` lists the dimensions
+    from the one that changes slowest to the fastest.
     """
 
     kind: str
     axes: Mapping[str, Values]
     order: Sequence[int]
+    listed: int = 0
+
+    @property
+    def dimensions(self) -> list[int]:
+        """Each axis's dimension."""
+        shared = {"grid": 1, CROSSED: self.listed}.get(self.kind, len(self.axes))
+        return [max(at + 1 - shared, 0) for at in range(len(self.axes))]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        lengths = tuple(len(values) for values in self.axes.values())
-        return lengths if self.kind == "grid" else lengths[:1]
+        return tuple(dict(zip(self.dimensions, map(len, self.axes.values()), strict=True)).values())
 
     @property
     def size(self) -> int:
@@ -46,10 +56,10 @@ class PointSet(NamedTuple):
 
     def positions(self, points: Any) -> list[Any]:
         """For each axis, the index into its values at each of these numbered points."""
-        if self.kind != "grid":
+        if len(self.shape) == 1:
             return [points] * len(self.axes)
         running = np.unravel_index(points, [self.shape[axis] for axis in self.order])
-        return [running[rank] for rank in np.argsort(self.order)]
+        return [running[rank] for rank in np.argsort(self.order)[self.dimensions]]
 
     def values(self, points: Any) -> list[Values]:
         """For each axis, its value at each of these numbered points."""
@@ -58,11 +68,31 @@ class PointSet(NamedTuple):
         ]
 
     def arranged(self, column: Values) -> Values:
-        """Reshape results from running order to one dimension per axis, if this is a grid."""
-        if self.kind != "grid":
+        """Reshape results from running order to the array of the points."""
+        if len(self.shape) == 1:
             return column
         running = column.reshape(*(self.shape[axis] for axis in self.order), *column.shape[1:])
         return np.moveaxis(running, range(len(self.order)), self.order)
+
+    def crossed(self, axes: Mapping[str, Values]) -> "PointSet":
+        """These points, each with every combination of the further axes' values."""
+        if twice := self.axes.keys() & axes.keys():
+            raise InputError(f"{min(twice)} is both a column of the points and an axis; keep one")
+        listed = self.dimensions.count(0)
+        kind = CROSSED if listed > 1 else "grid"
+        found = PointSet(kind, {**self.axes, **axes}, (), listed * (listed > 1))
+        check.count(float(found.size), "the number of points", MOST_POINTS)
+        return found
+
+
+def table_columns(table: Any, model: Model) -> dict[str, Any]:
+    """The columns of a pandas table, with those of its index that are named as paths."""
+    table = table.to_frame() if table.ndim == 1 else table
+    if any(str(name).partition(".")[0] in model._field_names() for name in table.index.names):
+        table = table.reset_index()
+    if not table.columns.is_unique:
+        raise InputError("the table of points must name each column once")
+    return {str(name): table[name].tolist() for name in table.columns}
 
 
 def clean_axes(model: Model, given: Any, kind: str, samples: Any, seed: int) -> dict[str, Values]:

@@ -31,15 +31,20 @@ _HEADLINE = ("sojourn_time", "throughput", "loss_probability", "orbit_size", "ma
 _VALUES_AT_A_TIME = 2**21
 
 
+def _whole_seeds(seeds: NDArray[Any]) -> NDArray[Any]:
+    """Seeds as integers. If some points are missing, they stay floats, with NaN there."""
+    return seeds if np.isnan(seeds).any() else seeds.astype(np.int64)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sweep(Readable):
     """What `sweep` and `load_sweep` return.
 
     For a grid, `found["sojourn_time"]` has a dimension for each axis, in the order given. For any
-    other design it has a single dimension, over the points. `found["nodes.blocking"]` has one more
-    dimension, for the nodes. A stored sweep reads a measure from its folder only when it is asked
-    for. `version` is the version of fastqn that started the sweep. `checks` has the errors that
-    `verify` found.
+    other design it has one over the points, and one for each axis that they are crossed with.
+    `found["nodes.blocking"]` has one more dimension, for the nodes. A stored sweep reads a measure
+    from its folder only when it is asked for. `version` is the version of fastqn that started the
+    sweep. `checks` has the errors that `verify` found.
     """
 
     version: str
@@ -172,13 +177,9 @@ class Sweep(Readable):
     def __getitem__(self, path: str) -> NDArray[Any]:
         """A measure, "status", "reason", or an axis's value at every point."""
         if path in self._design.axes:
-            shape = [-1 if other == path else 1 for other in self._design.axes]
-            values = self._design.axes[path]
-            return (
-                np.broadcast_to(values.reshape(shape), self.shape)
-                if self.design == "grid"
-                else values
-            )
+            own = self._design.dimensions[list(self._design.axes).index(path)]
+            shape = [-1 if dimension == own else 1 for dimension in range(len(self.shape))]
+            return np.broadcast_to(self._design.axes[path].reshape(shape), self.shape)
         level, _, rest = str(path).partition(".")
         row, _, name = rest.rpartition(".")
         column, at = self._kept.get(f"{level}.{name}", (Column(""), slice(0)))
@@ -196,7 +197,7 @@ class Sweep(Readable):
             f"{path} at {size:,} points",
             "read its folder with pyarrow or polars",
         )
-        point_rows = self._rows.read(0, size, at)
+        point_rows = self._rows.read(0, size, at, reasons=path == "reason")
         if path in ("status", "reason"):
             found = (
                 np.array(STATUS_NAMES)[point_rows.status]
@@ -205,6 +206,7 @@ class Sweep(Readable):
             )
         else:
             found = point_rows.table[:, 0] if column.rows is None else point_rows.table[:]
+        found = _whole_seeds(found) if path == "seed" else found
         found.flags.writeable = False
         return self._design.arranged(found)
 
@@ -233,7 +235,8 @@ class Sweep(Readable):
             "status": np.array(STATUS_NAMES)[point_rows.status],
             "reason": point_rows.reasons(),
         }
-        return table | dict(zip(names, point_rows.table.T, strict=True))
+        table |= dict(zip(names, point_rows.table.T, strict=True))
+        return table | ({"seed": _whole_seeds(table["seed"])} if "seed" in self._kept else {})
 
     @property
     def _width(self) -> int:
@@ -254,16 +257,19 @@ class Sweep(Readable):
             export.write_csv(file, self._table(first, min(first + step, size)), header=not first)
 
     def to_xarray(self) -> Any:
-        """A dataset with a dimension for each axis of a grid, or else the dimension "point"."""
+        """A dataset with a dimension for each axis of a grid, and "point" for a list of points."""
         try:
             import xarray
         except ImportError:
             raise ImportError(
                 "to_xarray needs xarray; install it with: pip install xarray"
             ) from None
-        dimensions = list(self.axes) if self.design == "grid" else ["point"]
+        own = dict(zip(self.axes, self._design.dimensions, strict=True))
+        dimensions = list({dimension: path for path, dimension in own.items()}.values())
+        if self.design != "grid":
+            dimensions[0] = "point"
         labels = {
-            path: ([path] if self.design == "grid" else dimensions, display.labels(values))
+            path: ([dimensions[own[path]]], display.labels(values))
             for path, values in self.axes.items()
         }
         data = {path: (dimensions, self[path]) for path in ("status", "reason")}
@@ -311,14 +317,22 @@ class Sweep(Readable):
     def _blocks(self) -> list[display.TextTable]:
         shown = [path for path in self._kept if not path.endswith(("_low", "_high", "seed"))]
         if len(shown) > len(_HEADLINE) + 3:
-            shown = [path for path in _HEADLINE if path in shown] or shown[: len(_HEADLINE)]
+            chosen, headline = (
+                shown[: self.task == "optimize"],
+                [p for p in _HEADLINE if p in shown],
+            )
+            shown = chosen + headline or shown[: len(_HEADLINE)]
         size, labels, rows = self._design.size, [*self._design.axes, "status"], []
         for point in np.unique(
             np.linspace(0, size - 1, MOST_ROWS).round().astype(np.int64)
         ).tolist():
             own = self._table(point, point + 1)
             rows.append([*(cell(own[label][0]) for label in labels), *self._cells(own, shown)])
-        how = f"{self.task} ({self.method})" if self.task == "stability" else self.method
+        how = (
+            f"{self.task} ({self.method})"
+            if self.task in ("stability", "optimize")
+            else self.method
+        )
         title = f"Swept {size:,} points by {how}"
         if self.seed:
             title += f" (seed {self.seed})"

@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fastqn._atomic_files import draft_of, replacing
+from fastqn._engines.batches import Reasons
 from fastqn._errors import InputError
 from fastqn._model_files.saving import as_written
 from fastqn.kernels.arrays import Ints
@@ -55,7 +56,7 @@ def encode(
     arrays["reason"] = pa.array(REASONS).take(block.status)
     if block.notes:
         arrays["reason"] = pa.array(block.reasons(), pa.string())
-    repeated = list(arrays)[0 if design.kind == "grid" else -2 :]
+    repeated = list(arrays)[0 if len(design.shape) > 1 else -2 :]
     names = [name for column in columns for name in column.names]
     for name, values in zip(names, np.ascontiguousarray(block.table.T), strict=True):
         arrays[name] = pa.array(values, from_pandas=name in _TYPES).cast(
@@ -63,7 +64,8 @@ def encode(
         )
     sink, table = pa.BufferOutputStream(), pa.table(arrays, metadata={_KEY: json.dumps(note)})
     # Measures are floats that hardly compress, and trying would halve the speed of writing.
-    options = {"use_dictionary": repeated, "write_statistics": repeated, "compression": "none"}
+    options: dict[str, Any] = {"use_dictionary": repeated, "write_statistics": repeated}
+    options["compression"] = {name: "snappy" if name == "reason" else "none" for name in arrays}
     pq.write_table(table, sink, **options, write_page_checksum=True)
     return sink.getvalue()
 
@@ -183,7 +185,7 @@ class Folder:
         counts[MISSING] = self._points - counts[:-1].sum()
         return counts
 
-    def read(self, first: int, last: int, columns: slice) -> PointRows:
+    def read(self, first: int, last: int, columns: slice, reasons: bool = True) -> PointRows:
         names = self._names[columns]
         point_rows = PointRows.missing(last - first, len(names))
         for part in range(first // self.part_size, math.ceil(last / self.part_size)):
@@ -191,24 +193,25 @@ class Folder:
                 begin, end = self.span(part)
                 rows = max(first - begin, 0), min(last, end) - begin
                 point_rows.put(
-                    begin + rows[0] - first, self._part(part, names).read(*rows, slice(None))
+                    begin + rows[0] - first,
+                    self._part(part, names, reasons).read(*rows, slice(None)),
                 )
         return point_rows
 
-    def _part(self, part: int, names: list[str]) -> PointRows:
+    def _part(self, part: int, names: list[str], reasons: bool) -> PointRows:
         import pyarrow.compute as pc
 
         path = part_path(self.path, part)
         try:
             with pq.ParquetFile(path, page_checksum_verification=True) as file:
-                table = file.read(["status", "reason", *names], use_threads=False)
+                table = file.read(["status", *["reason"] * reasons, *names], use_threads=False)
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"{path} is damaged ({error}); delete it, and sweep again") from None
         status = pc.index_in(table["status"], pa.array(STATUS_NAMES)).to_numpy().astype(np.uint8)
-        usual = pc.equal(table["reason"], pa.array(REASONS).take(status)).fill_null(False)
-        noted = np.flatnonzero(~usual.to_numpy() & table["reason"].is_valid().to_numpy())
         values = np.empty((status.size, len(names)))
         for column, name in enumerate(names):
             values[:, column] = table[name].cast("float64").to_numpy()
-        notes = table["reason"].take(noted).to_pylist()
-        return PointRows(values, status, dict(zip(noted.tolist(), notes, strict=True)))
+        if not reasons:
+            return PointRows(values, status, [])
+        noted = np.flatnonzero(table["reason"].is_valid().to_numpy())
+        return PointRows(values, status, [Reasons(noted, table["reason"].take(noted).to_numpy())])

@@ -1,35 +1,31 @@
 """A study: a model, its points, the task at each and the measures kept, all checked."""
 
-import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fastqn import _checks as check
-from fastqn._engines import catalog
-from fastqn._engines.declaration import first_that_takes
+from fastqn._dispatch.batches import BatchTask
+from fastqn._engines.batches import Reasons
 from fastqn._errors import InputError, located
 from fastqn._model_files.saving import as_written, model_table
-from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._results.selection import MeasurePath, choose_measures, level_sizes
-from fastqn.kernels.status import INVALID
-from fastqn.sweeps import chunks
+from fastqn.kernels.arrays import Ints
+from fastqn.kernels.status import MISSING
 from fastqn.sweeps.axes import bind_axes, in_running_order
-from fastqn.sweeps.points import PointSet, Values
+from fastqn.sweeps.points import CROSSED, REPLICATION, PointSet
 from fastqn.sweeps.rows import Column, PointRows, width
 from fastqn.sweeps.tasks import clean_task, evaluate_point, point_seed
+from fastqn.sweeps.templates import Templates
 
-_KERNELS = catalog.engines_of("sweep", "decomposition")
-# Up to this many models are built before any work, so that a bad value wastes none.
-_MODELS_CHECKED = 1000
-# The number of parts to aim for, when the kernel solves the points and when Python runs them one by
-# one. The limits below take precedence.
-_KERNEL_PARTS, _POINT_PARTS = 256, 4096
-_MOST_VALUES_PER_PART, _MOST_POINTS_PER_PART = 2**20, 64
-# However cheap its points are, a part need not have more than this many to be worth scheduling.
-_ENOUGH_POINTS_PER_PART = 4096
+# This many points are checked before any work, so that a bad value wastes none.
+_POINTS_CHECKED = 1000
+# The number of parts to aim for. The limits on a part's values, and on its work in nanoseconds,
+# take precedence.
+_PARTS, _MOST_VALUES_PER_PART, _LEAST_WORK, _MOST_WORK = 256, 2**20, 5e7, 2e10
+_BUILD_WORK = 1e6
 # By default, a stored sweep keeps only system measures if the others would add more columns than
 # this.
 _MOST_DEFAULT_COLUMNS = 2000
@@ -39,9 +35,9 @@ class Study:
     """A checked sweep, which can evaluate any range of its points.
 
     The points are divided into parts of `part_size` consecutive points, the unit in which work is
-    given to workers and stored. If `in_kernel`, the decomposition's kernel solves many points in a
-    call: it sets the inner axes itself, and a new model is built only when a rebuilt axis changes.
-    Otherwise the task runs on a new model at every point.
+    given to workers and stored. Where the task has a batch, one model is built for all the points
+    of a part that share a structure. The study is `compiled` if that batch seldom holds the GIL.
+    Any other point takes a single call on a model of its own.
     """
 
     def __init__(
@@ -54,59 +50,86 @@ class Study:
     ) -> None:
         self.model, (name, method, options) = model, task
         self.seed, self.common_random_numbers, self.verify = 0, False, 0
-        self.in_kernel = (
-            name == "solve"
-            and method in (None, "decomposition")
-            and not (options or isinstance(model, FiniteSource))
+        self._paths = {path: values for path, values in design.axes.items() if path != REPLICATION}
+        axes = bind_axes(model, self._paths, True)
+        counts = [axis.parameter for axis in axes if axis.parameter.is_whole]
+        plain = BatchTask("solve", "decomposition", {})
+        # The default method reports the load limit too, and orders a grid's axes to suit itself.
+        self.decomposed = (
+            BatchTask(name, method or plain.method, options) == plain
             and "sojourn_time_variance" not in np.ravel(measures or [])
+            and plain.sets_counts(model, counts)
         )
-        if self.in_kernel and model._general_times():
-            # Erlang's formula needs as many servers as places, which only each point can tell.
-            settable = (each for each in map(model._parameter, design.axes) if each.field.array)
-            self.in_kernel = bool(first_that_takes(_KERNELS, model._as_if_changed(settable)))
-        self._axes = bind_axes(model, design.axes, self.in_kernel)
-        self.design = design._replace(order=in_running_order(self._axes))
-        self._rebuilt = [at for at, axis in enumerate(self._axes) if axis.target is None]
-        self._inner = [at for at in self.design.order if at not in self._rebuilt]
-        self._kernel_model: tuple[Any, chunks.KernelModel] | None = None
-        models = self._sample_models(task)
+        order = list(range(len(design.axes if design.kind != CROSSED else design.shape)))
+        if self.decomposed and design.kind != CROSSED and REPLICATION not in design.axes:
+            order = in_running_order(axes)
+        self.design = design._replace(order=order)
+        # Only for these tasks is the engine the same at any buffers and servers.
+        sampled = BatchTask(name, method, {}) if (name, method) == ("stability", None) else None
+        models = self._sample_models(Templates(model, axes, plain if self.decomposed else sampled))
+        self.task = clean_task(models, *task)
+        self.task.require_fit(models)
+        self._templates = Templates(model, axes, self.task.batched)
         self._choose(models, measures, stored)
-        self.part_size = self._part_size(models[0])
+        self.part_size, self.compiled = self._part_size(models[0])
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave out the axes, whose field rows hold functions that cannot be pickled."""
-        return vars(self) | {"_axes": None}
+        """Leave out the templates, whose field rows hold functions that cannot be pickled."""
+        return vars(self) | {"_templates": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._axes = bind_axes(self.model, self.design.axes, self.in_kernel)
+        axes = bind_axes(self.model, self._paths, self.task.batched is not None)
+        self._templates = Templates(self.model, axes, self.task.batched)
 
-    def _build(self, values: Sequence[Any]) -> Model:
-        """The model at these values of the rebuilt axes, and the first value of the others."""
-        given = {
-            self._axes[at].path: value for at, value in zip(self._rebuilt, values, strict=True)
-        }
-        with located(f"at {check.settings(given)}: " if given else ""):
-            first = {self._axes[at].path: self._axes[at].values[0] for at in self._inner}
-            return self.model.with_values(given | first)
+    def _positions(self, points: Ints) -> list[Ints]:
+        return self.design.positions(points)[: len(self._paths)]
 
-    def _sample_models(self, task: tuple[str, Any, Mapping[str, Any]]) -> list[Model]:
-        """Check the task and a sample of models. Returns one of each size and set of features."""
-        rebuilt = {self._axes[at].path: self._axes[at].values for at in self._rebuilt}
-        outer = self.design._replace(axes=rebuilt, order=range(len(rebuilt)))
-        points = np.unique(np.linspace(0, outer.size - 1, _MODELS_CHECKED).round().astype(np.int64))
-        kinds: dict[Any, Model] = {}
-        for values in zip(*outer.values(points), strict=True) if rebuilt else [()]:
-            built = self._build(values)
+    def _sample(self) -> list[Ints]:
+        """The positions of some points spread over the study, the first and last included."""
+        size = self.design.size
+        if size <= _POINTS_CHECKED:
+            return self._positions(np.arange(size))
+        # Even steps would fall in line with a grid's rows.
+        shares = np.sort(np.arange(_POINTS_CHECKED - 1) * (math.sqrt(5) - 1) / 2 % 1)
+        return self._positions(np.append((shares * size).astype(np.int64), size - 1))
+
+    def _sample_models(self, templates: Templates) -> list[Model]:
+        """Check a sample of the points. Returns a model of each size and set of features."""
+        positions, kinds = self._sample(), dict[Any, Model]()
+
+        def build(row: int) -> Model:
+            place = templates.place(positions, row)
+            with located(f"at {settings}: " if (settings := templates.settings(place)) else ""):
+                built = templates.build(place)
             kinds.setdefault((*level_sizes(built).items(), *built._features), built)
-        self.task = clean_task(models := list(kinds.values()), *task)
-        self.task.require_fit(models)
-        return models
+            return built
+
+        for number, rows in enumerate(sorted(templates.groups(positions), key=min)):
+            built = build(rows[0])
+            if number and not templates.has_shares:
+                continue
+            if (binding := templates.bind(built, templates.place(positions, rows[0]))) is None:
+                unlike = rows[1:] if templates.has_shares else rows[:0]
+            else:
+                unlike = rows[templates.unlike(built, binding, [each[rows] for each in positions])]
+                for earlier, later in (
+                    templates.overridden(built, binding) if self.decomposed else ()
+                ):
+                    if earlier in self._paths:
+                        raise InputError(f"{earlier} would have no effect beside {later}; drop one")
+            for row in unlike:
+                build(row)
+        return list(kinds.values())
 
     def _choose(self, models: list[Model], measures: Sequence[str] | None, stored: bool) -> None:
         """Set the measures to keep (`choices`) and the result's `columns`."""
         task, sizes = self.task, self.task.sizes(models[0])
-        offered, costly = (chunks.MEASURES, ()) if self.in_kernel else task.offered(models[0])
+        offered, costly = task.offered(models[0])
+        if self.decomposed:
+            from fastqn._engines.decomposition.batch import MEASURES
+
+            offered = MEASURES
         resized = any(task.sizes(other) != sizes for other in models)
         if measures is None:
             many = (
@@ -122,6 +145,8 @@ class Study:
             ]
         self.choices = choose_measures(measures, offered, models[0], sizes)
         self.columns = []
+        if task.name == "optimize":
+            self.columns.append(self._chosen_column(models[0], resized))
         for path, measure in self.choices.items():
             if measure.level and resized:
                 raise InputError(
@@ -137,25 +162,41 @@ class Study:
             twice = next(name for at, name in enumerate(names) if name in names[:at])
             raise InputError(f"measures gives {twice} twice; keep one")
 
-    def _part_size(self, model: Model) -> int:
-        """The number of points in a part.
+    def _chosen_column(self, model: Model, resized: bool) -> Column:
+        from fastqn.sweeps.designs import chosen_column
 
-        It depends only on the study, so that every worker, shard and rerun divides the points in
+        vary, column = self.task.options["vary"], chosen_column(model, self.task.options)
+        if vary in self._paths:
+            raise InputError(f"{vary} is both chosen at each point and an axis; keep one")
+        if column.rows and resized:
+            raise InputError(f"vary cannot be {vary}: the axes change the network's size")
+        return column
+
+    def _part_size(self, model: Model) -> tuple[int, bool]:
+        """The number of points in a part, and whether the study is compiled.
+
+        They depend only on the study, so that every worker, shard and rerun divides the points in
         the same way.
         """
-        size = self.design.size
-        if not self.in_kernel:
-            return int(np.clip(size // _POINT_PARTS, 1, _MOST_POINTS_PER_PART))
-        chunk = min(chunks.chunk_size(self._new_kernel_model(model)), _ENOUGH_POINTS_PER_PART)
-        most = max(min(_MOST_VALUES_PER_PART // (width(self.columns) + 4), 64 * chunk), 1)
-        return min(max(size // _KERNEL_PARTS, chunk), most)
-
-    def _new_kernel_model(self, model: Model) -> chunks.KernelModel:
-        choices = list(self.choices.values())
-        inner = [self._axes[at] for at in self._inner]
-        changing = [axis.parameter for axis in inner]
-        catalog.select(model._as_if_changed(changing), "sweep", "decomposition")
-        return chunks.new_kernel_model(model, inner, choices)
+        ends, measures = (
+            self._positions(np.array([0, self.design.size - 1])),
+            list(self.choices.values()),
+        )
+        places = (self._templates.place(ends, row) for row in (0, 1) if self.task.batched)
+        templates = [self._templates.template(place, measures) for place in places]
+        costs = [
+            each.batch.work if each.batch else self.task.work(each.model) for each in templates
+        ]
+        work = max(costs or [self.task.work(model)])
+        if templates:
+            sample = self._sample()
+            # Where few points share a structure, building its model is much of their work.
+            work += _BUILD_WORK * (len(list(self._templates.groups(sample))) - 1) / sample[0].size
+        most = min(_MOST_VALUES_PER_PART / (width(self.columns) + 4), _MOST_WORK / work)
+        size = max(int(min(max(self.design.size / _PARTS, _LEAST_WORK / work), most)), 1)
+        return size, bool(templates) and all(
+            each.batch and each.batch.compiled for each in templates
+        )
 
     def description(self) -> dict[str, Any]:
         """Everything that determines the results, as plain data to store and to fingerprint."""
@@ -170,63 +211,26 @@ class Study:
             "measures": {column.path: column.rows for column in self.columns},
             "seed": self.seed,
             "common_random_numbers": self.common_random_numbers,
-        }
+        } | ({"listed": self.design.listed} if self.design.listed else {})
 
     def evaluate(self, first: int, last: int) -> PointRows:
         """Compute the points numbered from `first` up to, but not including, `last`."""
-        points, point_rows = (
-            np.arange(first, last),
-            PointRows.empty(last - first, width(self.columns)),
-        )
-        values = self.design.values(points)
-        if not self.in_kernel:
-            for row, setting in enumerate(zip(*values, strict=True)):
-                self._evaluate_point(
-                    dict(zip(self.design.axes, setting, strict=True)), point_rows, row
-                )
-            return point_rows
-        # Split the points into runs over which no rebuilt axis changes. Each run shares a model.
-        positions, changes = self.design.positions(points), np.zeros(points.size - 1, np.bool_)
-        for at in self._rebuilt:
-            keys = positions[at] if values[at].dtype.kind == "O" else values[at]
-            changes |= keys[1:] != keys[:-1]
-        for begin, end in itertools.pairwise([0, *(np.flatnonzero(changes) + 1), points.size]):
-            key = [int(positions[at][begin]) for at in self._rebuilt]
-            try:
-                if (known := self._kernel_model) is None or known[0] != key:
-                    built = self._build([values[at][begin] for at in self._rebuilt])
-                    self._kernel_model = known = key, self._new_kernel_model(built)
-            except InputError as error:
-                point_rows.status[begin:end], point_rows.table[begin:end] = INVALID, np.nan
-                point_rows.notes.update(dict.fromkeys(range(begin, end), str(error)))
-                continue
-            self._solve_run(known[1], [values[at] for at in self._inner], point_rows, begin, end)
-        return point_rows
-
-    def _evaluate_point(self, values: dict[str, Any], point_rows: PointRows, row: int) -> None:
-        seed, choices = self.seed, list(self.choices.values())
-        if self.task.simulated:
-            seed = point_seed(seed, {} if self.common_random_numbers else values)
-            point_rows.table[row, -1] = seed
-        found, point_rows.status[row], note = evaluate_point(
-            self.task, self.model, values, choices, seed
-        )
-        point_rows.table[row, : point_rows.table.shape[1] - self.task.simulated] = found
-        if note:
-            point_rows.notes[row] = note
-
-    def _solve_run(
-        self,
-        kernel_model: chunks.KernelModel,
-        values: list[Values],
-        point_rows: PointRows,
-        begin: int,
-        end: int,
-    ) -> None:
-        size = chunks.chunk_size(kernel_model)
-        for first in range(begin, end, size):
-            rows = slice(first, min(first + size, end))
-            given = np.empty((rows.stop - first, len(values)))
-            for column, axis in enumerate(kernel_model.order):
-                given[:, column] = values[axis][rows]
-            chunks.solve_chunk(kernel_model, given, point_rows.table[rows], point_rows.status[rows])
+        points, rows = np.arange(first, last), PointRows.missing(last - first, width(self.columns))
+        choices, notes = list(self.choices.values()), {}
+        self._templates.answer(self._positions(points), choices, rows)
+        left = np.flatnonzero(rows.status == MISSING)
+        for row, *values in zip(left.tolist(), *self.design.values(points[left]), strict=True):
+            setting, seed = dict(zip(self.design.axes, values, strict=True)), self.seed
+            replication = setting.pop(REPLICATION, 0)
+            measured = rows.table[row, : rows.table.shape[1] - self.task.simulated]
+            if self.task.simulated:
+                own = {} if self.common_random_numbers else setting
+                seed = point_seed(seed, own | ({REPLICATION: replication} if replication else {}))
+                rows.table[row, -1] = seed
+            found, rows.status[row], notes[row] = evaluate_point(
+                self.task, self.model, setting, choices, seed
+            )
+            np.copyto(measured, found, where=~np.isnan(found))
+        if notes := {row: note for row, note in notes.items() if note}:
+            rows.notes.append(Reasons.written(notes))
+        return rows

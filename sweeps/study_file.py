@@ -11,6 +11,8 @@ from fastqn._model_files.loading import ModelFile
 
 _FIELDS = (
     "axes",
+    "points",
+    "replications",
     "task",
     "method",
     "design",
@@ -31,6 +33,7 @@ TASK_OPTIONS = (
         "control_variates",
     ),
     *("algorithm", "tolerance", "max_iterations", "check_uniqueness", "blocking"),
+    *("vary", "target", "total", "minimize", "uniform"),
 )
 
 
@@ -38,13 +41,16 @@ def sweep_arguments(file: ModelFile, given: Mapping[str, Any]) -> dict[str, Any]
     """Merge the given arguments with those of the file's table `sweep`. The given ones win.
 
     Giving `customers` or `duration` overrides both of them. Giving a different task drops the
-    file's settings for its own task.
+    file's settings for its own task. Giving `points` alone replaces the file's axes, unless the
+    file crosses them with points of its own.
     """
     table, replaced = _file_arguments(file), set[str]()
     if given.keys() & {"customers", "duration"}:
         replaced |= {"customers", "duration"}
+    if "points" in given and "points" not in table:
+        replaced.add("axes")
     if "task" in given and given["task"] != table.get("task", "solve"):
-        replaced |= {"method", "common_random_numbers", "verify", *TASK_OPTIONS}
+        replaced |= {"method", "common_random_numbers", "replications", "verify", *TASK_OPTIONS}
         if "samples" not in table and given["task"] != "simulate":
             replaced.add("seed")
     return {name: value for name, value in table.items() if name not in replaced} | dict(given)
@@ -55,20 +61,21 @@ def _file_arguments(file: ModelFile) -> dict[str, Any]:
         return {}
     with located(f"{os.fspath(file.files[0])}: "):
         table = check.table(file.sweep, "sweep", (*_FIELDS, *TASK_OPTIONS), ())
-        if isinstance(axes := table.get("axes"), str):
-            table["axes"] = Path(file.files[0]).parent / axes
-        elif isinstance(axes, Mapping):
-            table["axes"] = _by_path(axes, "")
+        for name in "axes", "points", "target":
+            if isinstance(given := table.get(name), Mapping):
+                table[name] = _by_path(given, "", name)
+            elif isinstance(given, str) and name != "target":
+                table[name] = Path(file.files[0]).parent / given
         return table
 
 
-def _by_path(table: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+def _by_path(table: Mapping[str, Any], prefix: str, field: str) -> dict[str, Any]:
     """Flatten nested tables into dotted paths, since TOML nests a dotted key that is unquoted."""
     axes: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, Mapping) and not {"start", "stop", "num"} & set(value)
-        found = _by_path(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+        found = _by_path(value, f"{prefix}{key}.", field) if nested else {prefix + key: value}
         if twice := axes.keys() & found.keys():
-            raise InputError(f"sweep.axes gives {min(twice)} twice; keep one")
+            raise InputError(f"sweep.{field} gives {min(twice)} twice; keep one")
         axes |= found
     return axes

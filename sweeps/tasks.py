@@ -1,4 +1,4 @@
-"""What a sweep runs at each point when it cannot use the sweep kernel, and the checks of it."""
+"""What a sweep runs at a point by a single call, and the checks of its task."""
 
 import hashlib
 import inspect
@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._dispatch.batches import BatchTask, outcome
 from fastqn._dispatch.solve import clean_method, require_options, solve
 from fastqn._engines import catalog
 from fastqn._engines.declaration import first_that_takes
 from fastqn._engines.stability.criteria import default_method
-from fastqn._errors import ConvergenceError, InputError, OverloadError
+from fastqn._errors import InputError
 from fastqn._model_files.saving import as_written
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
@@ -21,12 +22,12 @@ from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._results.estimate import Estimate
 from fastqn._results.selection import MeasureNames, MeasurePath, level_sizes, shared_measures
-from fastqn._results.warnings import WarningKind, Warnings
-from fastqn.kernels.status import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
 
-TASKS = ("solve", "simulate", "stability")
+TASKS = ("solve", "simulate", "stability", "optimize")
 _OF_QUEUE = ("saturated_loss", "saturated_utilization", "renewed_idle_time", "nbu_bound")
-_FAILURES = {OverloadError: OVERLOADED, ConvergenceError: UNCONVERGED, InputError: INVALID}
+# Rough costs in nanoseconds: of a simulated customer, of the method "auto", and of a simulation
+# whose length is not known beforehand. A search takes about _TRIALS solutions.
+_CUSTOMER_WORK, _AUTO_WORK, _SEARCH_WORK, _TRIALS = 50, 5e7, 5e8, 20
 
 
 class Task(NamedTuple):
@@ -40,15 +41,36 @@ class Task(NamedTuple):
     options: Mapping[str, Any]
     simulated: bool
 
+    @property
+    def batched(self) -> BatchTask | None:
+        """The task as a batch takes it, unless it must be run point by point."""
+        by_auto = (self.name, self.method) == ("solve", "auto")
+        if self.simulated or by_auto or self.name == "optimize":
+            return None
+        return BatchTask(self.name, self.method, self.options)
+
+    def work(self, model: Model) -> float:
+        """A rough cost of a single call, in nanoseconds."""
+        if self.name == "simulate" and not self.options.keys() & {"precision", "duration"}:
+            return 1e7 + _CUSTOMER_WORK * float(self.options.get("customers", 1e6))
+        if self.simulated:
+            return _SEARCH_WORK
+        each = BatchTask(self.name, self.method, {}).single_work(model)
+        return (_AUTO_WORK if self.method == "auto" else each) * (
+            _TRIALS if self.name == "optimize" else 1
+        )
+
     def require_fit(self, models: Sequence[Model]) -> None:
         """Refuse the study if its method supports none of these models.
 
         It is also refused if any unsupported model has a non-exponential distribution. Other
         unsupported models only make their own points invalid.
         """
-        if self.name != "solve" and self.method != "decomposition":
+        if self.name not in ("solve", "optimize") and self.method != "decomposition":
             return
-        engines = catalog.engines_of(self.name, self.method)
+        engines = catalog.engines_of(
+            "stability" if self.name == "stability" else "solve", self.method
+        )
         if self.name == "stability" and isinstance(models[0], FiniteSource):
             engines = (catalog.BOUNDED,)
         refused = [model for model in models if not first_that_takes(engines, model)]
@@ -90,6 +112,8 @@ class Task(NamedTuple):
         if self.name == "solve":
             quiet = {"progress": False} if self.method == "auto" else {}
             return solve(model, self.method, **{**self.options, **quiet})
+        if self.name == "optimize":
+            return _function(self.name)(model, **self.options, method=self.method, progress=False)
         options: dict[str, Any] = {**self.options, **({"seed": seed} if self.simulated else {})}
         if self.name == "simulate":
             return _function(self.name)(model, **options, progress=False)
@@ -103,7 +127,11 @@ class Task(NamedTuple):
 
 
 def _function(task: str) -> Callable[..., Any]:
-    """`simulate` or `stability`, imported only by a study that runs it."""
+    """A task's function, imported only by a study that runs it."""
+    if task == "optimize":
+        from fastqn._design.optimize import optimize
+
+        return optimize
     if task == "simulate":
         from fastqn._dispatch.simulate import simulate
 
@@ -125,6 +153,10 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
 
             Routes(models[0], **options)
         return Task(name, method, options, False)
+    if name == "optimize":
+        from fastqn.sweeps.designs import check_search
+
+        return Task(name, check_search(models[0], method, options), options, False)
     known = set(inspect.signature(_function(name)).parameters)
     check.table(
         options,
@@ -163,7 +195,7 @@ def point_seed(seed: int, values: Mapping[str, Any]) -> int:
 
 
 def _measured(result: Any, measure: MeasurePath, simulated: bool) -> list[Any]:
-    value = measure.of(result)
+    value = measure.of(result) if measure.level else getattr(result, measure.name, None)
     value = (getattr(result, "intervals", None) or {}).get(measure.name, value)
     if isinstance(value, Estimate):
         return [value.mean, value.low, value.high]
@@ -176,22 +208,14 @@ def evaluate_point(
     task: Task, model: Model, values: Mapping[str, Any], choices: Sequence[MeasurePath], seed: int
 ) -> tuple[Any, int, str]:
     """Run the task at one point. Returns its measures, its status and the reason for that."""
-    try:
-        result = task.run(model.with_values(values), seed)
-        measures = [
-            part for measure in choices for part in _measured(result, measure, task.simulated)
-        ]
-    except (OverloadError, ConvergenceError, InputError) as error:
-        return np.nan, _FAILURES[type(error)], str(error)
-    # These concern the whole study. A point need not use its options, and a swept rate is meant to
-    # rescale a distribution.
-    expected = WarningKind.UNUSED_OPTION, WarningKind.RESCALED
-    warnings = tuple(each for each in result.warnings if each.kind not in expected)
-    return np.hstack(measures), _status(warnings), "; ".join(warnings)
 
+    def read(result: Any) -> Any:
+        chosen = []
+        if task.name == "optimize":
+            from fastqn.sweeps.designs import chosen_values
 
-def _status(warnings: Warnings) -> int:
-    kinds = {warning.kind for warning in warnings}
-    if WarningKind.METASTABLE in kinds:
-        return METASTABLE
-    return CONGESTED if WarningKind.APPROXIMATION in kinds else OK
+            chosen, result = [chosen_values(result, task.options)], result.solution
+        measured = (_measured(result, measure, task.simulated) for measure in choices)
+        return np.hstack([*chosen, *(part for parts in measured for part in parts)])
+
+    return outcome(lambda: task.run(model.with_values(values), seed), read)

@@ -47,7 +47,7 @@ def _checked_measures(study: Study) -> dict[str, tuple[MeasurePath, int]]:
 
 def _candidates(design: PointSet, count: int) -> tuple[Any, Floats]:
     """About this many evenly spread points, and their coordinates in the unit cube."""
-    if design.size <= count or design.kind != "grid":
+    if design.size <= count or len(design.shape) == 1:
         points = np.unique(
             np.linspace(0, design.size - 1, min(count, design.size)).round().astype(np.int64)
         )
@@ -72,7 +72,7 @@ def _spread_out(found: Sweep, count: int) -> Iterator[int]:
     while count and distance.max() >= 0:
         point = int(points[at := distance.argmax()])
         distance[at] = -1
-        if found._rows.read(point, point + 1, slice(0)).status[0] < OVERLOADED:
+        if found._rows.read(point, point + 1, slice(0), False).status[0] < OVERLOADED:
             distance = np.minimum(distance, np.linalg.norm(places - places[at], axis=1))
             count -= 1
             yield point

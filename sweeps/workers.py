@@ -3,7 +3,7 @@
 import pickle
 from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,19 +27,22 @@ class Job(NamedTuple):
     folder: Path | None = None
 
 
+def _one_blas_thread(study: Study) -> AbstractContextManager[Any]:
+    """That stays within the CPUs granted, and makes the results identical in every worker."""
+    if study.decomposed or study.task.name == "simulate":
+        return nullcontext()
+    # Load SciPy's BLAS first, since the limit applies only to libraries already loaded.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import threadpool_limits
+
+    limits: AbstractContextManager[Any] = threadpool_limits(1, "blas")
+    return limits
+
+
 def run_part(job: Job, part: int) -> tuple[int, Any]:
     """Compute one part. Returns its number, and its rows, bytes or None as `Job` describes."""
     study, first = job.study, part * job.study.part_size
-    with ExitStack() as limits:
-        if not study.in_kernel and study.task.name != "simulate":
-            # Load SciPy's BLAS first, since the limit applies only to libraries already loaded.
-            import scipy.linalg  # noqa: F401
-            from threadpoolctl import threadpool_limits
-
-            # A single BLAS thread stays within the CPUs granted, and makes the results identical in
-            # every worker.
-            limits.enter_context(threadpool_limits(1, "blas"))
-        point_rows = study.evaluate(first, min(first + study.part_size, study.design.size))
+    point_rows = study.evaluate(first, min(first + study.part_size, study.design.size))
     if job.fingerprint is None:
         return part, point_rows
     from fastqn.sweeps import store
@@ -61,7 +64,8 @@ def _unpacked(version: str, packed: bytes) -> Job:
 
 
 def _run_packed(version: str, packed: bytes, part: int) -> tuple[int, Any]:
-    return run_part(_unpacked(version, packed), part)
+    with _one_blas_thread((job := _unpacked(version, packed)).study):
+        return run_part(job, part)
 
 
 def _client(scheduler: Any, stack: ExitStack) -> Any:
@@ -81,9 +85,10 @@ def _client(scheduler: Any, stack: ExitStack) -> Any:
 def run_parts(job: Job, parts: Iterable[int], n_jobs: int, scheduler: Any) -> Iterator[Any]:
     """Run the parts, and yield each one's number and result in the order that they finish."""
     options: dict[str, Any] = {"return_as": "generator_unordered"}
-    if scheduler is None and (n_jobs == 1 or job.study.in_kernel):
+    if scheduler is None and (n_jobs == 1 or job.study.compiled):
         tasks = (delayed(run_part)(job, part) for part in parts)
-        yield from Parallel(n_jobs, prefer="threads", **options)(tasks)
+        with _one_blas_thread(job.study):
+            yield from Parallel(n_jobs, prefer="threads", **options)(tasks)
         return
     # Pickle the job here. Given its arrays, joblib would memory-map them read-only, or leave them
     # on a single Dask worker.

@@ -17,6 +17,7 @@ from fastqn._cli.options import (
     PrecisionOption,
     SeedOption,
     SetOption,
+    TargetOption,
     given,
     option,
 )
@@ -44,9 +45,7 @@ def optimize(
     vary: Annotated[
         list[str], option("--vary", "PATH", "What to choose, as arrival_rate or nodes.buffer.")
     ],
-    target: Annotated[
-        list[str] | None, option("--target", "MEASURE=MOST", "A bound to meet. Repeatable.")
-    ] = None,
+    target: TargetOption = None,
     total: Annotated[
         float | None, option("--total", "AMOUNT", "Places or capacity to share instead.")
     ] = None,

@@ -30,6 +30,9 @@ PrecisionOption = Annotated[
 PrecisionOfOption = Annotated[
     str | None, option("--precision-of", "PATH", "The measure for --precision (sojourn_time).")
 ]
+TargetOption = Annotated[
+    list[str] | None, option("--target", "MEASURE=MOST", "A bound to meet. Repeatable.")
+]
 SeedOption = Annotated[int | None, option("--seed", "N", "Repeats a run; by default a fresh one.")]
 JobsOption = Annotated[int, option("--jobs", "N", "Workers to use (1); -1 for every CPU.")]
 JsonOption = Annotated[bool, option("--json", None, "Print one JSON object instead of tables.")]

@@ -24,6 +24,7 @@ from fastqn._cli.options import (
     QuantilesOption,
     SeedOption,
     SetOption,
+    TargetOption,
     given,
     option,
 )
@@ -47,17 +48,28 @@ def sweep(
         list[str] | None,
         option("--vary", "PATH=VALUES", "An axis: start:stop:num[:log], or a,b,c."),
     ] = None,
-    points: Annotated[Path | None, option("--points", "CSV", "A file of points instead.")] = None,
+    points: Annotated[
+        Path | None,
+        option("--points", "CSV", "A file of points, which any --vary is crossed with."),
+    ] = None,
     design: Annotated[
         str | None, option("--design", "NAME", "grid (the default), zip, sobol or latin-hypercube.")
     ] = None,
     samples: Annotated[float | None, option("--samples", "N", "The points of a sample.")] = None,
     settings: SetOption = None,
     task: Annotated[
-        str | None, option("--task", "NAME", "solve (the default), simulate or stability.")
+        str | None,
+        option("--task", "NAME", "solve (the default), simulate, stability or optimize."),
     ] = None,
     method: MethodOption = None,
     measures: MeasuresOption = None,
+    choose: Annotated[
+        str | None, option("--choose", "PATH", "For the task optimize: what to choose.")
+    ] = None,
+    target: TargetOption = None,
+    replications: Annotated[
+        int | None, option("--replications", "N", "Simulate each point this many times.")
+    ] = None,
     customers: CustomersOption = None,
     duration: DurationOption = None,
     precision: PrecisionOption = None,
@@ -90,13 +102,12 @@ def sweep(
     from fastqn.sweeps.study_file import TASK_OPTIONS, sweep_arguments
 
     folder, out = (None, out) if out and out.suffix.lower() in files.SUFFIXES else (out, None)
-    if vary and points:
-        raise InputError("--vary and --points both give the points; keep one")
     study = read_file(file, settings, out, plot)
-    arguments = given(axes=points or parse_axes(vary) or None, design=design, samples=samples)
+    arguments = given(axes=parse_axes(vary) or None, points=points, design=design, samples=samples)
+    arguments |= given(vary=choose, target=parse_settings(target, "--target") or None)
     arguments |= given(task=task, method=method, measures=parse_measures(measures), seed=seed)
     arguments |= given(customers=customers, duration=duration, precision=precision)
-    arguments |= given(precision_of=precision_of, verify=verify)
+    arguments |= given(precision_of=precision_of, verify=verify, replications=replications)
     arguments |= given(quantiles=parse_list(quantiles), common_random_numbers=common or None)
     if twice := arguments.keys() & (others := parse_settings(options, "--option")).keys():
         raise InputError(f"--option gives {min(twice)}, which has its own flag too; keep one")
@@ -106,8 +117,8 @@ def sweep(
         require_kept(study.model, settings, axes)
     if plot and folder and plot.resolve().parent == folder.resolve():
         raise InputError(f"{plot}: readers would take it for part of the sweep; write it elsewhere")
-    if out and isinstance(axes, Path):
-        destination(out, files.SUFFIXES, [axes])
+    if out and (files_read := [p for p in (axes, arguments.get("points")) if isinstance(p, Path)]):
+        destination(out, files.SUFFIXES, files_read)
     arguments |= {"out": folder, "shard": shard, "scheduler": scheduler, "n_jobs": jobs}
     found = fastqn.sweep(study.model, **arguments)
     if shard is not None and not (as_json or plot):

@@ -13,7 +13,7 @@ from fastqn._dispatch.solve import solve
 from fastqn._errors import ConvergenceError, FastqnError
 from fastqn._models.network import Network
 from fastqn._models.paths.parameter import Parameter
-from fastqn.kernels.arrays import Floats, Ints, settable_array, settable_copy
+from fastqn.kernels.arrays import Floats, Ints, array_named, with_array
 
 
 def _with_entries(model: Network, changed: Parameter, entries: Ints, values: Any) -> Network:
@@ -22,9 +22,9 @@ def _with_entries(model: Network, changed: Parameter, entries: Ints, values: Any
     It is far cheaper than building a new model, but only the analytic engines can use it.
     """
     assert changed.field.array is not None
-    flat = settable_copy(model._flat)
-    settable_array(flat, changed.field.array)[entries] = values
-    return model._with_flat(flat, changed)
+    array = array_named(model._flat, changed.field.array).copy()
+    array[entries] = values
+    return model._with_flat(with_array(model._flat, changed.field.array, array), changed)
 
 
 def buffer_cost(model: Network, nodes: Ints, goal: Goal) -> Callable[[Sizes], float]:

@@ -15,7 +15,7 @@ from fastqn._dispatch.solve import clean_method, solve
 from fastqn._engines import catalog
 from fastqn._errors import FastqnError, InputError, TargetError
 from fastqn._models.features import Feature
-from fastqn._models.field_table import Role
+from fastqn._models.field_table import Layout, Role
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, NetworkCase, as_network
@@ -23,7 +23,6 @@ from fastqn._models.paths.parameter import Parameter
 from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn._results.design import Design
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
-from fastqn.kernels.arrays import SET_BUFFER, SET_SERVICE_RATE
 
 _MOST_NODES = 200
 # A design that loses more than this share of its customers says so, unless losses were in its goal.
@@ -85,7 +84,7 @@ def optimize(
     if precision_of is not None and not auto:
         raise InputError('precision_of is an option of the method "auto" only')
     only_to_confirm = [name for name in simulation if not auto or name == "duration"]
-    _check_options(parameter, target, total, minimize, uniform, confirm, only_to_confirm)
+    check_options(parameter, target, total, minimize, uniform, confirm, only_to_confirm)
     lossy = Feature.LOSSES in model._features
     bounds, field = target, "target"
     if target is None:
@@ -140,7 +139,7 @@ def optimize(
     )
 
 
-def _check_options(
+def check_options(
     vary: Parameter,
     target: Any,
     total: Any,
@@ -157,7 +156,7 @@ def _check_options(
         raise InputError("minimize has no effect without total")
     if uniform and total is not None:
         raise InputError("uniform leaves nothing to choose beside total; drop one")
-    if uniform and vary.field.array != SET_BUFFER:
+    if uniform and not _is_buffer(vary):
         raise InputError(
             f"uniform is for nodes' buffers, and has no effect on {vary.path}; drop it"
         )
@@ -213,18 +212,31 @@ def _missed(goal: Goal, simulated: Any) -> Warnings:
     )
 
 
+def _is_buffer(parameter: Parameter) -> bool:
+    return (parameter.field.array, parameter.field.layout) == ("nodes.buffer", Layout.BY_NODE)
+
+
+def shared_array(model: Model, parameter: Parameter, total: Any, uniform: bool) -> str | None:
+    """The flat array whose entries are chosen one by one, or None if the path gets one value."""
+    if _is_buffer(parameter):
+        several = len(parameter.nodes(as_network(model)._names)) > 1
+        by_entry = not uniform and (total is not None or several)
+    else:
+        rates = parameter.field.array == "nodes.service_rate" and parameter.queue is None
+        by_entry = rates and total is not None
+    return parameter.field.array if by_entry else None
+
+
 def _search(
     model: Model, parameter: Parameter, total: Any, uniform: bool, goal: Goal
 ) -> dict[str, Any]:
     """Run the search that suits the parameter, and return the chosen values by dotted path."""
     vary, field = parameter.path, parameter.field
-    if field.array in (SET_BUFFER, SET_SERVICE_RATE):
-        network = as_network(model)
-        nodes = np.array(parameter.nodes(network._names))
-        if field.array == SET_BUFFER and not uniform and (total is not None or nodes.size > 1):
-            return _buffers(network, nodes, total, goal)
-        if field.array == SET_SERVICE_RATE and parameter.queue is None and total is not None:
-            return _capacity(model, nodes, check.rate(total, "total"), goal)
+    if (shared := shared_array(model, parameter, total, uniform)) is not None:
+        nodes = np.array(parameter.nodes(as_network(model)._names))
+        if shared == "nodes.buffer":
+            return _buffers(as_network(model), nodes, total, goal)
+        return _capacity(model, nodes, check.rate(total, "total"), goal)
     if total is not None:
         raise InputError(f"total is shared among buffers or service rates, not {vary}")
     if field.role is None:

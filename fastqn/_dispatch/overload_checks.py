@@ -7,10 +7,10 @@ from fastqn._engines import catalog
 from fastqn._engines.declaration import first_that_takes
 from fastqn._engines.decomposition.load_limit import (
     decompose,
-    metastable,
     metastable_warnings,
     require_stable,
 )
+from fastqn._engines.decomposition.wording import metastable
 from fastqn._engines.margins import require_margin
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.stability.criteria import criterion, small_chain
@@ -115,11 +115,11 @@ def _one_class_storm(model: Network, seed: int) -> Warnings:
     bursty = spread > 1 or Feature.SHARED_BUFFER in model._features
     if not bursty or decomposed_limit_is_exact(model._flat):
         return ()
-    if model._total_rate < decompose(model).limits().safe / spread:
+    if (rate := model._total_rate) < decompose(model).limits().safe / spread:
         return ()
     if (chain := small_chain(model)) is not None:
-        return metastable(model, limit) if (limit := chain.limit()) <= model._total_rate else ()
+        return (metastable(rate, limit),) if (limit := chain.limit()) <= rate else ()
     from fastqn._engines.simulation.saturation import Saturation
 
     drains = Saturation(model, seed, _STORM_CUSTOMERS, 1).decide(_STORM_CUSTOMERS)
-    return _undecided_storm() if drains is None else () if drains else metastable(model, None)
+    return _undecided_storm() if drains is None else () if drains else (metastable(rate, None),)

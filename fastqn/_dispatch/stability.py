@@ -11,8 +11,12 @@ from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
 from fastqn._engines.margins import LEAST_MARGIN, load_limit
 from fastqn._engines.stability import single_queue
-from fastqn._engines.stability.criteria import criterion, default_method, small_chain
-from fastqn._engines.transforms import is_nbu
+from fastqn._engines.stability.criteria import (
+    criterion,
+    default_method,
+    renewed_fields,
+    small_chain,
+)
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
@@ -150,12 +154,8 @@ def _analytic(model: Model, method: str) -> dict[str, Any]:
         "max_arrival_rate": test.limit() if test.limit else load_limit(test.margin, rate),
         "drain_rate": None if sufficient else rate * margin,
     }
-    if isinstance(model, RetrialQueue) and test.saturated:
-        state, retrials = test.saturated(rate), model.retrial_rate
-        blocked = rate * state.blocked + retrials * state.full
-        found["saturated_loss"] = float(blocked / (rate + retrials))
-        found["saturated_utilization"] = rate * (1 + margin) / (model.servers * model.service_rate)
-    return found
+    further = test.fields(rate, margin) if test.fields else {}
+    return found | {name: float(value) for name, value in further.items()}
 
 
 def _comparison_fields(model: Model) -> dict[str, Any]:
@@ -174,12 +174,5 @@ def _comparison_fields(model: Model) -> dict[str, Any]:
         gaps = single_queue.InterarrivalTimes(model.interarrival)
     except ConvergenceError:
         return {}
-    idle = float(single_queue.renewed_idle_time(gaps, model.arrival_rate, model.retrial_rate))
-    busy = 1 / (1 + model.service_rate * idle)
-    loss = 1 - model.service_rate * busy / (model.arrival_rate + model.retrial_rate)
-    return {
-        "renewed_idle_time": idle,
-        "renewed_utilization": busy,
-        "renewed_loss": loss,
-        "nbu_bound": loss if is_nbu(model.interarrival) else None,
-    }
+    rates = single_queue.QueueRates(model.arrival_rate, model.service_rate, model.retrial_rate)
+    return {name: float(value) for name, value in renewed_fields(gaps, rates).items()}

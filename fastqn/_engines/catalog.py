@@ -158,6 +158,17 @@ ONE_CLASS_SWEEP = Engine(
 MULTICLASS_SWEEP = Engine(
     "the compiled loop for classes", "sweep", "decomposition", (_MARKOVIAN, _ERLANG_CLASSES)
 )
+SMALL_CHAIN_SWEEP = Engine(
+    "the compiled loop for small chains", "sweep", "exact", (_ONE_CLASS, _ERLANG)
+)
+SOURCE_SWEEP = Engine("the compiled loop for finite sources", "sweep", "exact", (_SOURCES,))
+LIMIT_SWEEP = Engine("the compiled loop for networks", "sweep of stability", None, _DECOMPOSABLE)
+CRITERION_SWEEP = Engine(
+    "the criteria for one queue, on arrays",
+    "sweep of stability",
+    None,
+    (*SERVER_CAPACITY.scopes, *ERLANG_CRITERION.scopes, *ONE_SERVER_CRITERION.scopes),
+)
 
 # The engines below are never chosen by a method's name. Other code consults them where they apply.
 # With no routing and no orbit every node's input is Poisson, so the decomposition is exact.

@@ -38,6 +38,34 @@ def load_limit(margin: Callable[[float], float], arrival_rate: float) -> float:
     return float(near * factor ** brentq(lambda at: margin(near * factor**at), 0, 1, xtol=1e-15))
 
 
+def load_limits(margin: Callable[[Any, Floats], Floats], rates: Floats, at_rates: Floats) -> Floats:
+    """`load_limit` for many models at once, or NaN where the sign never changes.
+
+    `margin(columns, rates)` evaluates some of them, and `at_rates` has their margins at `rates`.
+    """
+    ends, margins = np.tile(np.log(rates), (2, 1)), np.tile(at_rates, (2, 1))
+    unbracketed, step = np.arange(rates.size), math.log(2)
+    while unbracketed.size and step < 100:
+        ends[0, unbracketed], margins[0, unbracketed] = (
+            ends[1, unbracketed],
+            margins[1, unbracketed],
+        )
+        ends[1, unbracketed] += np.where(at_rates[unbracketed] > 0, step, -step)
+        margins[1, unbracketed] = margin(unbracketed, np.exp(ends[1, unbracketed]))
+        same = (margins[1, unbracketed] > 0) == (at_rates[unbracketed] > 0)
+        unbracketed, step = unbracketed[same], 1.5 * step
+    found, known = np.full(rates.size, np.nan), np.isfinite(margins[0] + margins[1])
+    known[unbracketed] = False
+    chosen = np.flatnonzero(known)
+    found[chosen] = roots(
+        lambda columns, logs: margin(chosen[columns], np.exp(logs)),
+        ends[:, chosen],
+        margins[:, chosen],
+        1e-12,
+    )
+    return np.asarray(np.exp(found))
+
+
 def roots(
     margin: Callable[[Any, Floats], Floats], ends: Floats, margins: Floats, tolerance: float
 ) -> Floats:
@@ -102,10 +130,12 @@ def require_margin(margin: Callable[[float], float], model: Network) -> None:
     """Raise `OverloadError`, with the load limit, unless this exact margin is positive."""
     if margin(arrival_rate := model._total_rate) <= LEAST_MARGIN:
         limit = load_limit(margin, arrival_rate)
-        relation = "above" if arrival_rate > limit * (1 + 1e-9) else "at"
-        raise OverloadError(
-            f"arrival_rate {arrival_rate:.9g} is {relation} "
-            f"this model's exact limit of {limit:.9g}{model._with_orbit}; "
-            "lower it, or add capacity",
-            limit,
-        )
+        raise OverloadError(exact_overload(arrival_rate, limit, model._with_orbit), limit)
+
+
+def exact_overload(arrival_rate: float, limit: float, with_orbit: str) -> str:
+    relation = "above" if arrival_rate > limit * (1 + 1e-9) else "at"
+    return (
+        f"arrival_rate {arrival_rate:.9g} is {relation} this model's exact limit of "
+        f"{limit:.9g}{with_orbit}; lower it, or add capacity"
+    )

@@ -13,14 +13,14 @@ from fastqn._results.network import (
     SolvedNodes,
     queue_labels,
 )
-from fastqn.kernels.arrays import Floats
+from fastqn.kernels.arrays import FlatNetwork, Floats
 from fastqn.kernels.outcomes import (
     CLASS_NAMES,
     SYSTEM_NAMES,
     Outcomes,
-    fill_system,
     split_blocked,
     steady_outcomes,
+    system_ratios,
 )
 
 
@@ -35,8 +35,8 @@ class SteadyFlows(NamedTuple):
     blocked: Floats
     number: Floats
     busy: Floats
-    orbit_size: float
-    delivered: float | None = None
+    orbit_size: Any
+    delivered: Any = None
 
 
 class NoDistributions(NamedTuple):
@@ -57,38 +57,54 @@ def _per(total: Floats, flow: Floats, otherwise: Floats | float) -> Floats:
 
 
 def solved_system(outcomes: Outcomes, with_losses: bool) -> dict[str, Any]:
-    """The system's measures by name, from a solver's outcomes."""
-    fill_system(outcomes, with_losses, values := np.empty(len(SYSTEM_NAMES)))
-    return dict(zip(SYSTEM_NAMES, values.tolist(), strict=True))
+    """The system's measures by name, from a solver's outcomes at one point or at many."""
+    ratios = zip(SYSTEM_NAMES, system_ratios(outcomes, with_losses), strict=True)
+    found = {name: np.divide(numerator, denominator) for name, (numerator, denominator) in ratios}
+    found["loss_probability"] = np.minimum(found["loss_probability"], 1.0)
+    return {name: value if value.ndim else float(value) for name, value in found.items()}
 
 
-def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
-    """The fields of a `Solution` that are measures, and its retrial policy."""
-    flat, rate = model._flat, model._total_rate
+def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any], ...]:
+    """The measures of the system, of the nodes and of the queues, by name.
+
+    The flows, and the network's rates and probabilities, may have a first axis of points.
+    """
     nodes, starts = flat.nodes, flat.nodes.first_queue[:-1]
     served = flows.busy * nodes.service_rate
-    carried, held = np.add.reduceat(served, starts), np.add.reduceat(flows.number, starts)
-    lost, retried = split_blocked(flat.policy, float(flows.blocked.sum()))
+    carried, held, unhindered = (
+        np.add.reduceat(each, starts, axis=-1)
+        for each in (served, flows.number, flat.traffic.split / nodes.service_rate)
+    )
+    lost, retried = split_blocked(flat.policy, flows.blocked.sum(axis=-1))
     outcomes = steady_outcomes(
-        arrival_rate=rate,
-        throughput=float(carried @ flat.routing.exit),
+        arrival_rate=flat.traffic.arrival_rate.sum(axis=-1),
+        throughput=(carried * flat.routing.exit).sum(axis=-1),
         lost=lost,
         retried=retried,
-        served=float(carried.sum()),
-        in_nodes=float(held.sum()),
-        in_orbit=float(flows.orbit_size),
-        to_be_delivered=flows.delivered or 0.0,
+        served=carried.sum(axis=-1),
+        in_nodes=held.sum(axis=-1),
+        in_orbit=flows.orbit_size,
+        to_be_delivered=0.0 if flows.delivered is None else flows.delivered,
     )
-    system = solved_system(outcomes, with_losses=flows.delivered is not None)
     by_node = {
         "offered_rate": carried + flows.blocked,
         "carried_rate": carried,
         "blocking": _per(flows.blocked, carried + flows.blocked, 0.0),
         "mean_number": held,
-        "mean_time": _per(
-            held, carried, np.add.reduceat(flat.traffic.split / nodes.service_rate, starts)
-        ),
+        "mean_time": _per(held, carried, unhindered),
     }
+    by_queue = {
+        "utilization": np.minimum(flows.busy / nodes.servers, 1.0),
+        "mean_number": flows.number,
+        "mean_time": _per(flows.number, served, 1 / nodes.service_rate),
+    }
+    return solved_system(outcomes, with_losses=flows.delivered is not None), by_node, by_queue
+
+
+def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
+    """The fields of a `Solution` that are measures, and its retrial policy."""
+    flat = model._flat
+    system, by_node, by_queue = measure_arrays(flat, flows)
     classes: dict[str, Any] = dict.fromkeys(("classes", "class_nodes"))
     if names := model._class_names:
         visits = {name: (values * flat.traffic.reached)[None] for name, values in by_node.items()}
@@ -100,11 +116,6 @@ def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
         "retrial_policy": model._retrial_policy,
         **system,
         "nodes": SolvedNodes(name=model._names, **by_node, log_normalization=None),
-        "queues": QueueMeasures(
-            **queue_labels(nodes),
-            utilization=np.minimum(flows.busy / nodes.servers, 1.0),
-            mean_number=flows.number,
-            mean_time=_per(flows.number, served, 1 / nodes.service_rate),
-        ),
+        "queues": QueueMeasures(**queue_labels(flat.nodes), **by_queue),
         **classes,
     }

@@ -17,7 +17,7 @@ from fastqn._models.distribution import is_exponential
 from fastqn._models.features import Feature
 from fastqn._models.part import is_sparse
 from fastqn._models.size_limits import LARGEST_BUFFER, LARGEST_SEED, MOST_NODES, MOST_SOURCES
-from fastqn.kernels import arrays
+from fastqn.kernels.arrays import ALL_STALE, STALE_CONVOLUTION, STALE_LIMIT, STALE_ROUTES
 
 # For each feature that a field can give a model, whether the part that holds the field has it.
 FeatureRules: TypeAlias = Mapping[Feature, Callable[[Any], Any]]
@@ -44,12 +44,34 @@ class Role(Enum):
     CAPACITY = auto()
 
 
+class Layout(Enum):
+    """How a field's numbers reach its flat array. `paths/binding.py` has the rule for each."""
+
+    # One entry for the whole model, or one for each class, node, queue or kind of source.
+    SINGLE = auto()
+    BY_CLASS = auto()
+    BY_NODE = auto()
+    BY_QUEUE = auto()
+    BY_SOURCE = auto()
+    # The sum of the classes' rates.
+    TOTAL = auto()
+    # A queue's servers, and its further places. Its buffer is their sum.
+    POOL = auto()
+    WAITING_ROOM = auto()
+    # Shares that sum to 1: over the nodes, or over each node's queues.
+    NODE_SHARES = auto()
+    QUEUE_SHARES = auto()
+    # Routing probabilities, or a topology's probabilities of exit.
+    ROUTES = auto()
+
+
 class Field(NamedTuple):
     """A row of the table. For a list or a matrix, the type and the bounds are those of its entries.
 
     Attributes:
-        array: The flat array that a number can be written to in place, as a `SET_...` constant.
-        invalidates: What a change makes stale, as a `STALE_...` constant.
+        array, layout: The name of the flat array that a sweep writes the field's numbers to, and
+            how. A field that has none changes the model's structure.
+        invalidates: The `STALE_...` flags that a change raises.
         parts: The table of the part that the field holds, if it holds one.
         network_key: For a special case of a network, the network's field that this one becomes.
     """
@@ -59,13 +81,14 @@ class Field(NamedTuple):
     least: float = -math.inf
     most: float = math.inf
     role: Role | None = None
-    array: int | None = None
-    invalidates: int = arrays.STALE_MODEL
+    array: str | None = None
+    layout: Layout = Layout.SINGLE
+    invalidates: int = ALL_STALE
     parts: FieldTable = MappingProxyType({})
     network_key: str | None = None
 
-    def written_to(self, array: int, invalidates: int) -> "Field":
-        return self._replace(array=array, invalidates=invalidates)
+    def written_to(self, array: str, layout: Layout, invalidates: int = ALL_STALE) -> "Field":
+        return self._replace(array=array, layout=layout, invalidates=invalidates)
 
     def becomes(self, network_key: str) -> "Field":
         """The row for a field of a special case, whose features are those of its network."""
@@ -89,6 +112,10 @@ def _part(features: FeatureRules, parts: FieldTable) -> Field:
 
 
 PLAIN = Field(ValueType.OTHER, NO_FEATURE)
+_OF_NODES = STALE_CONVOLUTION | STALE_LIMIT
+_ROUTES = "routing.probability", Layout.ROUTES, STALE_ROUTES | STALE_LIMIT
+_RETRIAL_ENTRY = "traffic.retrial_entry", Layout.NODE_SHARES, STALE_LIMIT
+_SPLIT = "traffic.split", Layout.QUEUE_SHARES, _OF_NODES
 
 # A distribution or a topology gives features through the field that holds it.
 DISTRIBUTION_ROWS: FieldTable = {
@@ -101,7 +128,7 @@ DISTRIBUTION_ROWS: FieldTable = {
 }
 TOPOLOGY_ROWS: FieldTable = {
     "topology": PLAIN,
-    "exit": _probability(NO_FEATURE),
+    "exit": _probability(NO_FEATURE).written_to(*_ROUTES),
     "rows": _count(NO_FEATURE, 1, MOST_NODES, None),
     "wrap": PLAIN,
     "degree": _count(NO_FEATURE, 1, MOST_NODES, None),
@@ -146,15 +173,15 @@ _ARRIVAL_RATE = _rate(NO_FEATURE, Role.LOAD)
 NODE_ARRAY_ROWS: FieldTable = {
     "buffer": _count(
         {Feature.WAITING_ROOM: _has_waiting_room}, 1, LARGEST_BUFFER, Role.CAPACITY
-    ).written_to(arrays.SET_BUFFER, arrays.STALE_CONVOLUTION),
+    ).written_to("nodes.buffer", Layout.BY_NODE, _OF_NODES),
     "service_rates": _rate(NO_FEATURE, Role.CAPACITY).written_to(
-        arrays.SET_SERVICE_RATE, arrays.STALE_CONVOLUTION
+        "nodes.service_rate", Layout.BY_QUEUE, _OF_NODES
     ),
-    "split": _probability({Feature.SHARED_BUFFER: _has_several_queues}),
+    "split": _probability({Feature.SHARED_BUFFER: _has_several_queues}).written_to(*_SPLIT),
     # Fewer servers can leave room to wait, just as a larger buffer can.
     "servers": _count(
         _SERVERS | {Feature.WAITING_ROOM: _has_waiting_room}, 1, LARGEST_BUFFER, Role.CAPACITY
-    ).written_to(arrays.SET_SERVERS, arrays.STALE_CONVOLUTION),
+    ).written_to("nodes.servers", Layout.BY_QUEUE, _OF_NODES),
     "service": _distribution("service", Feature.GENERAL_SERVICE),
     "name": PLAIN,
 }
@@ -164,7 +191,7 @@ NODE_ROWS: FieldTable = {
 }
 
 ORBIT_ROWS: FieldTable = {
-    "rate": _rate(NO_FEATURE, Role.CAPACITY).written_to(arrays.SET_ORBIT_RATE, arrays.STALE_LIMIT),
+    "rate": _rate(NO_FEATURE, Role.CAPACITY).written_to("orbit_rate", Layout.SINGLE, STALE_LIMIT),
     "policy": Field(
         ValueType.OTHER,
         {
@@ -172,30 +199,34 @@ ORBIT_ROWS: FieldTable = {
             Feature.CONSTANT_ORBIT: lambda orbit: orbit.policy == "constant",
         },
     ),
-    "entry": _probability({Feature.RETRIAL_ENTRY: lambda orbit: orbit.entry is not None}),
+    "entry": _probability(
+        {Feature.RETRIAL_ENTRY: lambda orbit: orbit.entry is not None}
+    ).written_to(*_RETRIAL_ENTRY),
     "retrial": _distribution("retrial", Feature.GENERAL_RETRIALS),
 }
 
 # The fields that a network has itself, unless each of its classes has them.
 _TRAFFIC: FieldTable = {
-    "entry": _probability(NO_FEATURE),
-    "routing": _probability({Feature.ROUTING: _has_routes})._replace(parts=TOPOLOGY_ROWS),
+    "entry": _probability(NO_FEATURE).written_to("traffic.entry", Layout.NODE_SHARES, STALE_LIMIT),
+    "routing": _probability({Feature.ROUTING: _has_routes})
+    ._replace(parts=TOPOLOGY_ROWS)
+    .written_to(*_ROUTES),
     "interarrival": _distribution("interarrival", Feature.GENERAL_ARRIVALS),
 }
 
 CLASS_ROWS: FieldTable = {
-    "arrival_rate": _ARRIVAL_RATE.written_to(arrays.SET_CLASS_RATE, arrays.STALE_LIMIT),
+    "arrival_rate": _ARRIVAL_RATE.written_to("traffic.arrival_rate", Layout.BY_CLASS, STALE_LIMIT),
     "name": PLAIN,
     **_TRAFFIC,
-    "split": _probability(NO_FEATURE),
+    "split": _probability(NO_FEATURE).written_to(*_SPLIT),
     "retrial_entry": _probability(
         {Feature.RETRIAL_ENTRY: lambda kind: kind.retrial_entry is not None}
-    ),
+    ).written_to(*_RETRIAL_ENTRY),
 }
 
 NETWORK_ROWS: FieldTable = {
     "nodes": _part(NO_FEATURE, NODE_ROWS),
-    "arrival_rate": _ARRIVAL_RATE.written_to(arrays.SET_TOTAL_RATE, arrays.STALE_FLOWS),
+    "arrival_rate": _ARRIVAL_RATE.written_to("traffic.arrival_rate", Layout.TOTAL, 0),
     **_TRAFFIC,
     "orbit": _part({Feature.LOSSES: lambda network: network.orbit is None}, ORBIT_ROWS),
     "classes": _part(
@@ -203,16 +234,22 @@ NETWORK_ROWS: FieldTable = {
     ),
 }
 
-# In these two a number of servers sets the buffer as well, so it has no single array.
-_POOL_SIZE = _count(NO_FEATURE, 1, LARGEST_BUFFER, Role.CAPACITY).becomes("nodes.servers")
+_POOL_SIZE = (
+    NODE_ROWS["servers"].becomes("nodes.servers")._replace(layout=Layout.POOL, features=_SERVERS)
+)
 
 RETRIAL_QUEUE_ROWS: FieldTable = {
     "arrival_rate": NETWORK_ROWS["arrival_rate"].becomes("arrival_rate"),
     "service_rate": NODE_ROWS["service_rates"].becomes("nodes.service_rates"),
     "retrial_rate": ORBIT_ROWS["rate"].becomes("orbit.rate"),
     "servers": _POOL_SIZE,
-    "waiting_room": _count(NO_FEATURE, 0, LARGEST_BUFFER - 1, Role.CAPACITY).becomes(
-        "nodes.buffer"
+    "waiting_room": NODE_ROWS["buffer"]
+    .becomes("nodes.buffer")
+    ._replace(
+        least=0,
+        most=LARGEST_BUFFER - 1,
+        layout=Layout.WAITING_ROOM,
+        features={Feature.WAITING_ROOM: lambda queue: queue.waiting_room > 0},
     ),
     "policy": ORBIT_ROWS["policy"].becomes("orbit.policy"),
     "interarrival": NETWORK_ROWS["interarrival"].becomes("interarrival"),
@@ -229,9 +266,11 @@ TANDEM_ROWS: FieldTable = {
 }
 
 FINITE_SOURCE_ROWS: FieldTable = {
-    "request_rates": _rate(NO_FEATURE, Role.LOAD),
-    "service_rates": _rate(NO_FEATURE, Role.CAPACITY),
-    "retrial_rates": _rate({Feature.CLASSICAL_ORBIT: lambda _: True}, Role.CAPACITY),
+    "request_rates": _rate(NO_FEATURE, Role.LOAD).written_to("request_rate", Layout.BY_SOURCE),
+    "service_rates": _rate(NO_FEATURE, Role.CAPACITY).written_to("service_rate", Layout.BY_SOURCE),
+    "retrial_rates": _rate({Feature.CLASSICAL_ORBIT: lambda _: True}, Role.CAPACITY).written_to(
+        "retrial_rate", Layout.BY_SOURCE
+    ),
     "counts": _count(NO_FEATURE, 1, MOST_SOURCES, Role.LOAD),
     "servers": _count(_SERVERS, 1, MOST_SOURCES, Role.CAPACITY),
 }

@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models import field_table
 from fastqn._models.classes import (
@@ -144,6 +145,19 @@ class Network(Model):
         """
         (stand_in := self._as_if_changed(changed))._keep("_flat", flat)
         return stand_in
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """A copy with the values at these dotted paths replaced: `{"arrival_rate": 2.5}`."""
+        only_load = type(values) is dict and values.keys() == {"arrival_rate"}
+        if not (only_load and self.classes is None and isinstance(values["arrival_rate"], float)):
+            return super().with_values(values)
+        # This is the commonest change in a loop, and nothing else depends on it.
+        rate, flat = check.rate(values["arrival_rate"], "arrival_rate"), self._flat
+        flat = flat._replace(traffic=flat.traffic._replace(arrival_rate=np.array([rate])))
+        vars(changed := object.__new__(type(self))).update(
+            vars(self), arrival_rate=rate, _flat=flat
+        )
+        return changed
 
     def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return set_network_paths(self._table(), self._names, values)

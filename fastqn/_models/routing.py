@@ -23,7 +23,7 @@ RoutingField: TypeAlias = (
     "ArrayLike | sparray | spmatrix | Mapping[str, Any] | Topology | os.PathLike[str] | None"
 )
 # A row whose sum is this close to 1 has no exit; the difference is taken as rounding error.
-_CLOSED = 1e-12
+CLOSED = 1e-12
 ROUTE_LISTS = ("from", "to", "probability")
 
 
@@ -155,7 +155,7 @@ def _compress(start: Ints, target: Any, probability: Floats, names: NodeNames) -
             f"routing from {names.quoted(node)} sums to {total[node]:.6g}; "
             "a row may sum to at most 1 (the rest exits the network)"
         )
-    closed = total > 1 - _CLOSED
+    closed = total > 1 - CLOSED
     if closed.any():
         probability = probability / np.repeat(np.where(closed, total, 1.0), routes)
     routing = Routing(start, target.astype(np.uint32), probability, np.where(closed, 0, 1 - total))

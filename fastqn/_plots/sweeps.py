@@ -26,10 +26,18 @@ class _View:
     def __init__(self, sweep: Any, at: Mapping[str, Any]) -> None:
         self._sweep, self.axes, self.held = sweep, {}, {}
         self._index: list[int | slice] = []
-        self.grid = sweep.design == "grid"
+        self.grid = sweep.design in ("grid", "crossed")
+        # The first column of a table of points stands for its rows.
+        beside = list(sweep.axes)[1 : sweep._design.listed]
         for path in at:
-            check.one_of(path, "at, for a grid,", sweep.axes if self.grid else ["no axis"])
+            check.one_of(
+                path,
+                "at, for a grid,",
+                [p for p in sweep.axes if p not in beside] if self.grid else ["no axis"],
+            )
         for path, values in sweep.axes.items():
+            if path in beside:
+                continue
             if path in at or (self.grid and values.size == 1 and len(sweep.axes) > 1):
                 self._index.append(_position(path, values, at.get(path, values[0])))
                 self.held[path] = values[self._index[-1]]
@@ -62,13 +70,14 @@ def plot_sweep(
 ) -> Any:
     view = _View(sweep, at)
     if measure is None:
-        measure = "sojourn_time" if "sojourn_time" in sweep.measures else sweep.measures[0]
+        usual = "sojourn_time" in sweep.measures and sweep.task != "optimize"
+        measure = "sojourn_time" if usual else sweep.measures[0]
     values, paths = view[measure], list(view.axes)
     if values.dtype.kind != "f" or not paths or (view.grid and len(paths) > 2):
         raise InputError(
             f"a plot shows a measure over one or two axes; hold some with at: {', '.join(paths)}"
         )
-    sampled = sweep.design not in ("grid", "zip")
+    sampled = sweep.design not in ("grid", "zip", "crossed")
     if kind is None:
         many = view.grid and len(paths) == 2 and view.axes[paths[1]].size > _MOST_CURVES
         kind = "map" if many or (sampled and len(paths) > 1) else "curves"

@@ -8,15 +8,9 @@ from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import (
     LOST,
-    SET_BUFFER,
-    SET_CLASS_RATE,
-    SET_ORBIT_RATE,
-    SET_SERVICE_RATE,
-    SET_TOTAL_RATE,
     STALE_CONVOLUTION,
-    STALE_FLOWS,
     STALE_LIMIT,
-    Flags,
+    STALE_ROUTES,
     FlatNetwork,
     Floats,
     Ints,
@@ -25,7 +19,6 @@ from fastqn.kernels.decomposition.error_terms import ErrorTerms
 from fastqn.kernels.decomposition.fixed_point import (
     ARRIVAL_RATE,
     CONVERGED,
-    FIND_LIMIT,
     FIND_RETRIALS,
     GIVEN_INFLOW,
     LIMIT_MARGIN,
@@ -34,45 +27,39 @@ from fastqn.kernels.decomposition.fixed_point import (
     Flows,
     newton,
     restart,
-    start_saturated,
+)
+from fastqn.kernels.decomposition.limits import (
+    Elasticities,
+    find_elasticities,
+    find_limit,
+    limit_is_exact,
+    remedy_code,
 )
 from fastqn.kernels.decomposition.measures import Measures, measure
 from fastqn.kernels.decomposition.storms import safe_load
-from fastqn.kernels.decomposition.trust import estimate_errors, trusted
+from fastqn.kernels.decomposition.trust import diagnose, estimate_errors
 from fastqn.kernels.jit import kernel, step, variable
 from fastqn.kernels.linear_algebra.vectors import clear
 from fastqn.kernels.product_form.node_ratios import NodeRatios, convolve_nodes
 from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
+from fastqn.kernels.writes import Writes, apply_point
 
-
-class Axes(NamedTuple):
-    """The parameters that a sweep varies, and where each is stored in the network.
-
-    Axis k writes its value at the indices `entries[start[k]:start[k + 1]]` of the array that
-    `target[k]`, a `SET_...` constant, selects. `invalidates[k]`, a `STALE_...` constant, says what
-    must be recomputed when the value changes. A total arrival rate is divided among the classes in
-    the proportions `class_mix`.
-    """
-
-    target: Ints
-    invalidates: Ints
-    start: Ints
-    entries: Ints
-    class_mix: Floats
+# The columns of `Points.findings`: the total arrival rate; the load limit; the load from which a
+# retry storm may not drain; and the result of `diagnose`, or of `remedy_code` if overloaded.
+RATE, LIMIT, STORM_RATE, CODE = range(4)
 
 
 class Points(NamedTuple):
-    """The points' values, and their results in `table` and `status`, with a row for each point.
+    """The results, with a row for each point.
 
-    `columns` has the position in `Measures.values` of each result, or −1 for the load limit.
-    `may_storm` marks the solved points that are above `safe_load`, unless it is empty.
+    `columns` has the position in `Measures.values` of each column of `table`, or −1 for the load
+    limit. `findings` has the numbers from which a point's reason is worded.
     """
 
-    values: Floats
     columns: Ints
     table: Floats
     status: NDArray[np.uint8]
-    may_storm: Flags
+    findings: Floats
 
 
 class RecentSolutions(NamedTuple):
@@ -88,37 +75,22 @@ def new_recent_solutions(size: int) -> RecentSolutions:
 
 
 @step
-def apply_point(network: FlatNetwork, axes: Axes, values: Floats, point: int) -> int:
-    """Write a point's values into the network. Returns what is stale, as a `STALE_...` constant."""
-    stale = STALE_FLOWS if point else STALE_CONVOLUTION
-    for axis in range(axes.target.size):
-        value, target = values[point, axis], axes.target[axis]
-        for index in axes.entries[axes.start[axis] : axes.start[axis + 1]]:
-            if target == SET_TOTAL_RATE:
-                network.traffic.arrival_rate[index] = value * axes.class_mix[index]
-            elif target == SET_CLASS_RATE:
-                network.traffic.arrival_rate[index] = value
-            elif target == SET_ORBIT_RATE:
-                network.orbit_rate[index] = value
-            elif target == SET_BUFFER:
-                network.nodes.buffer[index] = value
-            elif target == SET_SERVICE_RATE:
-                network.nodes.service_rate[index] = value
-            else:
-                network.nodes.servers[index] = value
-        if point and value != values[point - 1, axis]:
-            stale = max(stale, axes.invalidates[axis])
-    return stale
+def forget_routes(errors: ErrorTerms, stale: int) -> None:
+    for row in range(errors.influence.known.size if stale & STALE_ROUTES else 0):
+        errors.influence.known[row] = False
 
 
 @step
-def record_point(points: Points, point: int, status: int, limit: float, out: Measures) -> None:
-    """Write a point's status and results. If it has no solution, all but the load limit are NaN."""
-    points.status[point] = status
+def record_point(
+    points: Points, point: int, status: int, found: tuple[float, float, float, int], out: Measures
+) -> None:
+    """Write a point's status, findings and results. With no solution, all but the limit are NaN."""
+    row = points.findings[point]
+    points.status[point], (row[RATE], row[LIMIT], row[STORM_RATE], row[CODE]) = status, found
     for column in range(points.columns.size):
         value = out.values[np.uint64(max(points.columns[column], 0))]
         value = value if status < OVERLOADED else math.nan
-        points.table[point, column] = value if points.columns[column] >= 0 else limit
+        points.table[point, column] = value if points.columns[column] >= 0 else row[LIMIT]
 
 
 @step
@@ -165,36 +137,38 @@ def solve_points(
     out: Measures,
     errors: ErrorTerms,
     recent: RecentSolutions,
-    axes: Axes,
+    elasticities: Elasticities,
+    writes: Writes,
     points: Points,
     tolerance: float,
 ) -> None:
     """Solve a single-class network at each point. The network's arrays are overwritten."""
-    budget = variable(MOST_ITERATIONS)
+    budget, exact = variable(MOST_ITERATIONS), limit_is_exact(network)
     goal = variable(GIVEN_INFLOW if network.policy == LOST else FIND_RETRIALS)
-    limit, safe, known = math.inf, math.inf, 0
+    limit, safe, known, remedy = math.inf, math.inf, 0, -1
     for point in range(points.status.size):
-        stale = apply_point(network, axes, points.values, point)
-        if stale >= STALE_CONVOLUTION:
+        stale = apply_point(writes, point)
+        forget_routes(errors, stale)
+        if stale & STALE_CONVOLUTION:
             convolve_nodes(network, convolved, variable(0), flows.offered.size)
             known = 0
-        if stale >= STALE_LIMIT and network.policy != LOST:
-            start_saturated(network, convolved, flows, variable(False))
-            ended = newton(network, convolved, flows, variable(FIND_LIMIT), tolerance, budget)
-            limit = flows.state[ARRIVAL_RATE] if ended == CONVERGED else math.nan
-            if points.may_storm.size:
-                safe = safe_load(network, convolved, flows, limit)
-        arrival_rate = network.traffic.arrival_rate[0]
-        status = OVERLOADED if arrival_rate >= limit * (1.0 - LIMIT_MARGIN) else UNCONVERGED
-        if status == UNCONVERGED:
+        if stale & STALE_LIMIT:
+            limit, remedy = find_limit(network, convolved, flows), -1
+            safe = math.inf if exact else safe_load(network, convolved, flows, limit)
+        arrival_rate, status, code = network.traffic.arrival_rate[0], UNCONVERGED, -1
+        if arrival_rate >= limit * (1.0 - LIMIT_MARGIN):
+            if remedy < 0 and not stale & STALE_LIMIT:
+                find_limit(network, convolved, flows)
+            if remedy < 0 and find_elasticities(network, flows, elasticities):
+                remedy = remedy_code(network.policy, elasticities.values, 1e-9)
+            status, code = OVERLOADED if remedy >= 0 else UNCONVERGED, remedy
+        elif not math.isnan(limit):
             _predict(recent, known, arrival_rate, flows)
             ended = newton(network, convolved, flows, goal, tolerance, budget)
             if ended == CONVERGED and measure(network, convolved, flows, out):
-                good = trusted(estimate_errors(network, convolved, out, errors))
-                status, known = OK if good else CONGESTED, known + 1
-                if arrival_rate >= safe:
-                    points.may_storm[point] = True
+                code = diagnose(out, errors, estimate_errors(network, convolved, out, errors))
+                status, known = OK if code < 0 else CONGESTED, known + 1
                 _remember(recent, flows)
-        if status == UNCONVERGED or math.isnan(limit):
+        if status == UNCONVERGED:
             clear(flows.response)
-        record_point(points, point, status, limit, out)
+        record_point(points, point, status, (arrival_rate, limit, safe, code), out)

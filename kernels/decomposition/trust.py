@@ -22,8 +22,8 @@ from fastqn.kernels.decomposition.error_terms import (
     matters,
     start_terms,
 )
-from fastqn.kernels.decomposition.measures import BLOCKING, Measures
-from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.decomposition.measures import BLOCKING, OFFERED, Measures
+from fastqn.kernels.jit import kernel, step, variable
 from fastqn.kernels.outcomes import (
     BLOCKING_BOUND,
     LOSS,
@@ -49,6 +49,8 @@ _CANCELLED, _MOST_CANCELLED = 0.7, 0.25
 _LIGHT, _CANCELLED_IF_LIGHT = 0.1, 0.8
 # A constant-rate orbit retries in long runs, which fill a node more than single retrials do.
 _IN_RUNS = 2.5
+# Once there is a warning, it names every measure whose error is above this share of its bound.
+_NAMED_FROM = 0.5
 
 
 class RelativeErrors(NamedTuple):
@@ -128,3 +130,45 @@ def estimate_errors(
         if matters(out, errors, node):
             add_node(network, out, errors, node, ratios_of(network.nodes, convolved, node))
     return relative_errors(network, out, errors)
+
+
+@step
+def _largest_term(errors: ErrorTerms, begin: int, end: int) -> tuple[int, float]:
+    """The largest of these terms, and their sum. A term that is NaN counts as infinite."""
+    worst, largest, total = begin, -math.inf, 0.0
+    for term in range(begin, end):
+        value = math.inf if math.isnan(errors.terms[term]) else errors.terms[term]
+        total += value
+        if value > largest:
+            worst, largest = term, value
+    return worst, total
+
+
+@kernel
+def diagnose(out: Measures, errors: ErrorTerms, found: RelativeErrors) -> int:
+    """Why the measures are not trusted, as a code for `read_diagnosis`; or −1 if they are."""
+    if trusted(found):
+        return -1
+    # The cause is the largest term of the kind, flow or number, that does the most harm.
+    cause, numbers = _largest_term(errors, variable(FEEDBACK_NUMBER), variable(TERMS))
+    direct = numbers / out.system[NUMBER]
+    blocking = max(found.throughput / TIME_BOUND, found.blocking / BLOCKING_BOUND)
+    if not (direct / TIME_BOUND > blocking and 2 * direct > found.time):
+        cause, _ = _largest_term(errors, variable(0), variable(FEEDBACK_NUMBER))
+    worst, most = 0, 0.0
+    for node in range(out.variance.size):
+        # Like nodes differ by rounding, which is not to decide among them.
+        blocked = out.nodes[OFFERED, node] * out.nodes[BLOCKING, node]
+        if blocked > most * (1.0 + 1e-6):
+            worst, most = node, blocked
+    doubts = (
+        (not found.time <= _NAMED_FROM * TIME_BOUND)
+        + 2 * (not found.throughput <= _NAMED_FROM * TIME_BOUND)
+        + 4 * (not found.blocking <= _NAMED_FROM * BLOCKING_BOUND)
+    )
+    return (worst * TERMS + cause) * 8 + doubts
+
+
+def read_diagnosis(code: int) -> tuple[int, int, list[bool]]:
+    """The node that blocks most, the term to blame, and which `RelativeErrors` are large."""
+    return *divmod(code // 8, TERMS), [bool(code >> bit & 1) for bit in range(3)]

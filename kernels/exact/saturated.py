@@ -17,7 +17,8 @@ import numpy as np
 
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats, Ints
 from fastqn.kernels.jit import kernel, routine, step, variable
-from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, set_scaled
+from fastqn.kernels.linear_algebra.markov import solve_band
+from fastqn.kernels.linear_algebra.vectors import clear
 
 _FREE = -1
 # The columns that follow each state's row of the band: the rates of exits, of successful retrials
@@ -237,31 +238,11 @@ def saturated_flows(
     for state in range(size.states):
         _enter_state(network, chain, state)
         _fill_row(network, chain, entries[state * width :][:width], band, arrival_rate)
-    for state in range(size.states - 1, 0, -1):
-        reach = min(band, state)
-        downward, total = entries[state * width + band - reach :][:reach], 0.0
-        for rate in downward:
-            total += rate
-        for below in range(1, reach + 1):
-            at = (state - below) * width + band + below
-            share = entries[at] = entries[at] / total
-            if share > 1e-250:
-                add_scaled(entries[at - reach : at], share, downward)
-    chances = entries[width + _CHANCE : size.states * width : width]
-    chances[0], first_kept = 1.0, 0
-    for state in range(1, size.states):
-        for below in range(1, min(band, state) + 1):
-            chances[state] += (
-                chances[state - below] * entries[(state - below) * width + band + below]
-            )
-        if chances[state] > 1e100:
-            kept = chances[first_kept : state + 1]
-            set_scaled(kept, 1.0 / chances[state], kept)
-            while chances[first_kept] == 0.0:
-                first_kept += 1
+    solve_band(entries, size.states, band, width)
     total = exits = retrials = blocked = 0.0
     for state in range(size.states):
-        chance, end = chances[state], (state + 1) * width
+        end = (state + 1) * width
+        chance = entries[end + _CHANCE]
         total += chance
         exits += chance * entries[end + _EXITS]
         retrials += chance * entries[end + _RETRIALS]

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastqn._checks import TOLERANCE
-from fastqn._engines.decomposition.adjoint import PRECISE, balanced, reversed_routing
 from fastqn._engines.decomposition.limits import LoadLimits, NodesAtLimit
 from fastqn._errors import ConvergenceError
-from fastqn._models.usage import decomposed_limit_is_exact, retrials_enter_all
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats
+from fastqn._models.usage import decomposed_limit_is_exact
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 from fastqn.kernels.decomposition import fixed_point as kernels
 from fastqn.kernels.decomposition.error_terms import ErrorTerms, Shapes, new_error_terms
 from fastqn.kernels.decomposition.fixed_point import (
@@ -21,6 +20,7 @@ from fastqn.kernels.decomposition.fixed_point import (
     RUNNING,
     STEP,
 )
+from fastqn.kernels.decomposition.limits import fill_all_nodes, find_elasticities, new_elasticities
 from fastqn.kernels.decomposition.measures import Measures, measure, new_measures
 from fastqn.kernels.decomposition.storms import safe_load
 from fastqn.kernels.decomposition.trust import RelativeErrors, estimate_errors
@@ -80,22 +80,11 @@ class Decomposition:
         return LoadLimits(limit, limit, safe)
 
     def at_limit(self) -> NodesAtLimit:
-        """The nodes' state at the limit. Call after `limits`, or after `flood` for a loss network.
-
-        Let a node carry c(λ) when offered λ. Speeding it up by a small fraction ε adds ε (c − λc′)
-        to that flow, and one adjoint solve gives the fraction of the addition that exits. The limit
-        is homogeneous of degree 1 in the rates, so the elasticities are normalised to sum to 1,
-        counting that of a constant-rate orbit's rate.
-        """
-        network, flows = self.network, self.flows
-        backwards = reversed_routing(network, 0)
-        exits = balanced(backwards, flows.gain, flows.solver, network.routing.exit, PRECISE)
-        gained = exits * np.maximum(flows.carried - flows.offered * flows.gain, 0.0)
-        retrials = network.orbit_rate[0] * (network.policy == CONSTANT)
-        total = gained.sum() + retrials * (network.traffic.retrial_entry * flows.gain) @ exits
-        return NodesAtLimit(
-            self.capacities(), flows.carried.copy(), flows.saturated, gained / total
-        )
+        """The nodes at the limit. Call after `limits`, or after `flood` for a loss network."""
+        flows, found = self.flows, new_elasticities(self.network)
+        if not find_elasticities(self.network, flows, found):
+            raise ConvergenceError("the flows cannot be balanced: customers almost never exit")
+        return NodesAtLimit(self.capacities(), flows.carried.copy(), flows.saturated, found.values)
 
     def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
         """Find the offered rates in at most `most` iterations, starting from the empty network."""
@@ -137,11 +126,8 @@ class Decomposition:
     def _saturate(self, flood: bool) -> float:
         """The throughput with an infinite orbit. For `flood`, see the kernel `start_saturated`."""
         network, flows = self.network, self.flows
-        if network.policy == CLASSICAL and retrials_enter_all(network):
-            flows.saturated[:] = network.traffic.reached
-            flows.carried[:] = self.capacities() * flows.saturated
-            flows.offered[:] = flows.gain[:] = 0.0
-            return float(network.routing.exit @ flows.carried)
+        if not math.isnan(limit := fill_all_nodes(network, self.convolved, flows)):
+            return limit
         kernels.start_saturated(network, self.convolved, flows, flood)
         self._newton(kernels.FIND_LIMIT, TOLERANCE, kernels.MOST_ITERATIONS)
         return float(flows.state[ARRIVAL_RATE])

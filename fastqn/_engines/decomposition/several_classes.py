@@ -7,19 +7,19 @@ import numpy as np
 
 from fastqn._engines.decomposition.limits import LoadLimits, NodesAtLimit
 from fastqn._errors import ConvergenceError, InputError
-from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, with_array
 from fastqn.kernels.decomposition.error_terms import ErrorTerms, Shapes, new_error_terms
 from fastqn.kernels.decomposition.fixed_point import WORST_ERROR
 from fastqn.kernels.decomposition.measures import Measures, new_measures
 from fastqn.kernels.decomposition.trust import RelativeErrors
+from fastqn.kernels.forked_compilation import Call, compile_together
 from fastqn.kernels.multiclass import load_curve, newton
+from fastqn.kernels.multiclass.bottlenecks import find_limit_nodes, new_limit_nodes
 from fastqn.kernels.multiclass.equations import (
     NEWTON_STEPS,
-    TOTAL_ARRIVALS,
     TOTAL_ATTEMPTS,
-    TOTAL_RETRIALS,
-    convolve_mixed,
     evaluate,
+    newton_direction,
 )
 from fastqn.kernels.multiclass.load_curve import LIMIT_TOLERANCE, CurveLimits
 from fastqn.kernels.multiclass.measures import estimate_class_errors, measure_classes
@@ -31,10 +31,6 @@ _ROUGH, _NEAR = 1e-6, 1e-3
 # To start a node as full, its y = −log(admission probability) is set to _FULL. _RELAXATION steps of
 # damped substitution then keep Newton's method in that start's basin of attraction.
 _FULL, _RELAXATION = 10.0, 100
-# Elasticities are found for this many of the most utilised nodes, by finite differences with the
-# relative step _SPEED_UP.
-_RANKED_NODES = 16
-_SPEED_UP = 1e-5
 _HISTORY_ROWS = 1000
 
 
@@ -49,6 +45,16 @@ class ClassDecomposition:
         self._curve = newton.new_continuation(network)
         self._limit = CurveLimits(math.inf, math.inf, math.inf, math.inf)
         self._rate = load_curve.total_rate(network)
+        compile_together(self._heaviest_calls)
+
+    def _heaviest_calls(self) -> list[list[Call]]:
+        network, flows, out = self.network, self._curve.flows, new_measures(self.network)
+        terms = new_error_terms(network, flows.classes.retrial_visits.ravel(), Shapes())
+        return [
+            [(evaluate, (network, flows, 1.0)), (newton_direction, (network, flows, 1.0))],
+            [(measure_classes, (network, flows, out))],
+            [(estimate_class_errors, (network, flows, out, terms))],
+        ]
 
     def flood(self) -> None:
         """Returns None, since the paper's equations 6 to 8 hold for one class only."""
@@ -67,42 +73,13 @@ class ClassDecomposition:
 
     def at_limit(self) -> NodesAtLimit | None:
         """The nodes' state at the limit, or None for a loss network. Call after `limits`."""
-        network, flows = self.network, self._curve.flows
-        if network.policy == LOST:
+        if self.network.policy == LOST:
             return None
-        limit = self._arrival_rate_at_limit(network)
-        carried = flows.classes.offered.sum(axis=0) * flows.nodes.admitted
-        saturated = flows.nodes.blocked > 0.999
-        capacity, elasticity = np.empty(carried.size), np.full(carried.size, np.nan)
-        for node, buffer in enumerate(network.nodes.buffer):
-            convolve_mixed(network, flows, node)
-            capacity[node] = 1 / flows.ratios[buffer - 1]
-        for node in np.argsort(-(carried / capacity).round(6), kind="stable")[:_RANKED_NODES]:
-            rates = network.nodes.service_rate.copy()
-            rates[slice(*network.nodes.first_queue[node : node + 2])] *= 1 + _SPEED_UP
-            faster = network._replace(nodes=network.nodes._replace(service_rate=rates))
-            elasticity[node] = (self._arrival_rate_at_limit(faster) / limit - 1) / _SPEED_UP
-        return NodesAtLimit(capacity, carried, saturated, elasticity)
-
-    def _arrival_rate_at_limit(self, network: FlatNetwork) -> float:
-        """The load limit of `network`, which is this network or a slight perturbation of it.
-
-        At the load curve's peak, as at saturation, the arrival rate has zero derivative by the
-        attempt rate (arrivals plus retrials). To first order, the attempt rate can therefore stay
-        as it was. The exception is a limit set by a constant-rate orbit's rate, which is located
-        anew.
-        """
-        attempts, curve = self._limit.peak_attempts, self._curve
-        rate = load_curve.arrival_rate_at(network, curve, attempts, LIMIT_TOLERANCE)
-        if network.policy == CONSTANT and attempts == self._limit.end_attempts:
-            most = float(network.orbit_rate[0])
-            error = load_curve.find_crossing(
-                network, curve, TOTAL_RETRIALS, most, attempts, math.inf
-            )
-            rate = float(curve.flows.state[TOTAL_ARRIVALS]) if error < math.inf else math.nan
-        if math.isnan(rate):
+        rates, found = self.network.nodes.service_rate.copy(), new_limit_nodes(self.network)
+        network = with_array(self.network, "nodes.service_rate", rates)
+        if not find_limit_nodes(network, self._curve, self._limit, found):
             raise ConvergenceError("the nodes' state at the load limit could not be found")
-        return rate
+        return NodesAtLimit(*found[:4])
 
     def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
         """Find the offered rates, starting from the empty network.

@@ -9,7 +9,9 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._engines.decomposition.load_limit import require_stable, storm_warnings
 from fastqn._engines.decomposition.normalization import ProductForm
+from fastqn._engines.decomposition.small_networks import take_workspace
 from fastqn._engines.decomposition.trust import shapes_of, trust_warnings
+from fastqn._engines.decomposition.wording import Wording
 from fastqn._errors import ConvergenceError
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
@@ -43,8 +45,11 @@ def solve_decomposed(
         max_iterations = check.count(max_iterations, "max_iterations", 10**12)
     tolerance = check.tolerance(tolerance)
     check.flag(check_uniqueness, "check_uniqueness")
+    plain = not (check.flag(history, "history") or check_uniqueness or max_iterations)
+    if plain and algorithm == "newton" and (found := _if_small(given, model, tolerance)):
+        return found
     decomposition, limits = require_stable(model)
-    decomposition.solve(algorithm, tolerance, max_iterations, check.flag(history, "history"))
+    decomposition.solve(algorithm, tolerance, max_iterations, history)
     if (out := decomposition.measure()) is None:
         raise ConvergenceError(
             "the measures are beyond the range of floating point: almost no customer gets through"
@@ -63,6 +68,30 @@ def solve_decomposed(
         convergence = replace(convergence, unique=not differences)
         warnings += differences
     return _solution(model, out, convergence, warnings)
+
+
+def _if_small(given: Model, model: Network, tolerance: float) -> Solution | None:
+    """The solution of a small network of one class, unless an error is to be raised."""
+    if model._several_classes or (workspace := take_workspace(model._flat)) is None:
+        return None
+    solution = None
+    if (found := workspace.solve(model._flat, tolerance, shapes_of(given))) is not None:
+        warnings = storm_warnings(model, found.limits)
+        if found.diagnosis >= 0:
+            warnings += (Wording.of(model).doubt(found.diagnosis),)
+        how = Convergence(algorithm="newton", iterations=found.iterations, error=found.error)
+        out = found.out
+        kept = Measures(
+            *out[:3],
+            out.nodes.copy(),
+            out.queues.copy(),
+            out.class_nodes,
+            out.load.copy(),
+            *out[7:],
+        )
+        solution = _solution(model, kept, how, warnings)
+    workspace.put_back()
+    return solution
 
 
 def _not_unique(finding: str) -> Warnings:
@@ -113,7 +142,7 @@ def _by_class(model: Network, out: Measures) -> dict[str, Any]:
         return {"classes": None, "class_nodes": None}
     streams, visits = out.classes, out.class_nodes
     if not model._several_classes:
-        streams, visits = out.system[None], (out.nodes * model._flat.traffic.reached)[None]
+        streams, visits = out.system[None].copy(), (out.nodes * model._flat.traffic.reached)[None]
     names = model._class_names
     by_node = _named(kernels.CLASS_NODE_NAMES, visits.swapaxes(0, 1))
     return {

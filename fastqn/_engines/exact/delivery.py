@@ -22,51 +22,75 @@ def _repeat_with_rank(counts: Ints) -> tuple[Ints, Ints]:
     return index, np.arange(index.size) - (counts.cumsum() - counts)[index]
 
 
+class TaggedChain:
+    """The chain of one customer in a loss network, which ends in delivery or in loss.
+
+    Its state is the phase, the customer's queue, and its place in line, which is 0 in service. Each
+    state has its `phase`, and the number of `customers` who are in it during that phase. The state
+    `size` stands for delivery, and the next for loss.
+    """
+
+    def __init__(self, phases: Phases) -> None:
+        self._phases = phases
+        self._places = places = (phases.number - phases.busy + 1) * (phases.number > 0)
+        self._first, self.size = (
+            (places.cumsum() - places.ravel()).reshape(places.shape),
+            int(places.sum()),
+        )
+        if sum(int(places[move.origin].sum()) for move in phases.moves) > _MOST_MOVES:
+            raise InputError(
+                f"following one customer through this network takes {self.size:,} states, too many "
+                "for the exact method; use simulate"
+            )
+        at, place = _repeat_with_rank(places.ravel())
+        self.phase, queue = np.divmod(at, places.shape[1])
+        self.customers = np.where(place == 0, phases.busy.ravel()[at], 1)
+        # Between its services, a customer stays in one queue and never moves back in the line.
+        self.line = queue * (places.max() + 1) + place
+
+    def transitions(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """Their origins, targets and moves, and their rates as multiples of `Move.factor`."""
+        phases, places, first, found = self._phases, self._places, self._first, []
+        for index, move in enumerate(phases.moves):
+            parts = []
+            for queue in np.flatnonzero(places.any(axis=0)):
+                at, place = _repeat_with_rank(places[move.origin, queue])
+                here, there = first[move.origin[at], queue] + place, first[move.target[at], queue]
+                if queue != move.source:
+                    parts.append((here, there + place, move.multiple[at]))
+                    continue
+                others = move.multiple[at] - (place == 0)
+                ahead = others > 0
+                parts.append((here[ahead], (there + (place - 1).clip(0))[ahead], others[ahead]))
+                if move.sink in (EXIT, BLOCKED):
+                    end = np.full(move.origin.size, self.size + (move.sink == BLOCKED))
+                else:
+                    end = first[move.target, move.sink] + places[move.target, move.sink] - 1
+                parts.append((first[move.origin, queue], end, np.ones_like(end)))
+            found += [
+                (here, there, np.full(here.size, index), count) for here, there, count in parts
+            ]
+        origin, target, moves, count = map(np.concatenate, zip(*found, strict=True))
+        return origin, target, moves, count
+
+
 def delivered_number(phases: Phases, chances: Floats) -> float:
     """The mean number of customers present who will leave served, in a loss network.
 
-    `chances` is the stationary distribution of the phase. A tagged customer's state is the phase,
-    its queue, and its place in line, which is 0 in service. Its chain ends in delivery or in loss.
-    The result sums, over those states, the mean number of customers in each times the probability
-    of delivery from it.
+    `chances` is the stationary distribution of the phase. The result sums, over a tagged customer's
+    states, the mean number of customers in each times the probability of delivery from it.
     """
-    network, waiting = phases.network, phases.number - phases.busy
-    if not network.routing.target.size:
+    if not phases.network.routing.target.size:
         return float(chances @ phases.number.sum(axis=1))
-    places = (waiting + 1) * (phases.number > 0)
-    first, size = (places.cumsum() - places.ravel()).reshape(places.shape), int(places.sum())
-    if sum(int(places[move.origin].sum()) for move in phases.moves) > _MOST_MOVES:
-        raise InputError(
-            f"following one customer through this network takes {size:,} states, too many for "
-            "the exact method; use simulate"
-        )
-    moves, (delivery, loss) = [], np.zeros((2, size))
-    for move in phases.moves:
-        rate = move.rate * (network.traffic.arrival_rate[0] if move.source == ARRIVAL else 1.0)
-        for queue in np.flatnonzero(places.any(axis=0)):
-            at, place = _repeat_with_rank(places[move.origin, queue])
-            here, there = first[move.origin[at], queue] + place, first[move.target[at], queue]
-            if queue != move.source:
-                moves.append((rate[at], here, there + place))
-                continue
-            own = rate / phases.busy[move.origin, queue]
-            others = rate[at] - own[at] * (place == 0)
-            moves.append(
-                (others[others > 0], here[others > 0], (there + (place - 1).clip(0))[others > 0])
-            )
-            served = first[move.origin, queue]
-            if move.sink in (EXIT, BLOCKED):
-                (delivery if move.sink == EXIT else loss)[served] += own
-            else:
-                last = first[move.target, move.sink] + waiting[move.target, move.sink]
-                moves.append((own, served, last))
-    rates, origins, targets = map(np.concatenate, zip(*moves, strict=True))
-    matrix = sparse.csr_array((rates, (origins, targets)), shape=(size, size))
-    at, place = _repeat_with_rank(places.ravel())
-    present = chances[at // places.shape[1]] * np.where(place == 0, phases.busy.ravel()[at], 1)
-    # Between its services, a customer stays in one queue and never moves back in the line.
-    line = at % places.shape[1] * (places.max() + 1) + place
-    return float(present @ _delivery_probability(matrix, delivery, loss, line))
+    arrival_rate, tagged = phases.network.traffic.arrival_rate[0], TaggedChain(phases)
+    factors = np.array(
+        [m.factor * (arrival_rate if m.source == ARRIVAL else 1) for m in phases.moves]
+    )
+    (origin, target, move, count), size = tagged.transitions(), tagged.size
+    rates = sparse.csr_array((count * factors[move], (origin, target)), shape=(size, size + 2))
+    delivery, loss = rates[:, size:].toarray().T.copy()
+    delivered = _delivery_probability(rates[:, :size], delivery, loss, tagged.line)
+    return float(chances[tagged.phase] * tagged.customers @ delivered)
 
 
 def _delivery_probability(

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from fastqn._engines.exact.orbits import Means, tail_error
+from fastqn._engines.exact.orbits import Means
 from fastqn._engines.exact.phases import GeneratorBlocks, Phases
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.exact.gauss_seidel import InflowRates, relax_phases
+from fastqn.kernels.exact.truncation import tail_error
 
 _MOST_STATES = 40_000_000
 _SWEEPS_PER_CHECK = 8

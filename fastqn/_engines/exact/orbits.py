@@ -13,6 +13,7 @@ import numpy as np
 from fastqn._engines.exact.markov import NEGLIGIBLE, Sojourns, stationary
 from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import Floats
+from fastqn.kernels.exact.truncation import tail_error
 
 _MOST_DOUBLINGS = 60
 _MOST_LEVELS = 2_000_000
@@ -119,24 +120,6 @@ class ConstantOrbit:
     def means(self, columns: Floats) -> Means:
         waiting = self._waiting @ columns
         return Means(self._empty @ columns + waiting, self._rate * waiting, self._orbit_size)
-
-
-def tail_error(
-    chance: float, decay: float, top: int, orbit_size: float, tolerance: float
-) -> tuple[float, int]:
-    """The relative error in the mean orbit size from truncating at the level `top`.
-
-    Also returns how many levels to add, which is 0 if the error is within the tolerance.
-
-    `chance` is the probability of a level slightly below `top`, which the truncation barely
-    disturbs, and `decay` is the ratio of successive probabilities there. The error is taken as ten
-    times what a geometric tail from that level adds to the mean.
-    """
-    length = 1 / (1 - decay) if decay < 1 else math.inf
-    error = 10 * chance * length * (top + length) / max(orbit_size, 1e-300) if chance else 0.0
-    if error <= tolerance:
-        return error, 0
-    return error, int(min(1.1 * length * math.log(error / tolerance) + 8, 3 * top))
 
 
 class ClassicalOrbit:

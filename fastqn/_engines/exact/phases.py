@@ -21,7 +21,8 @@ class Move(NamedTuple):
     """One kind of transition: a customer goes from the queue `source` to the queue `sink`.
 
     `node` is the node that it is offered to, or that it exits from. For each i, the move takes the
-    phase `origin[i]` to the phase `target[i]` at the rate `rate[i]`.
+    phase `origin[i]` to the phase `target[i]` at `count[i]` times the rate `factor`. The count is
+    that of the busy servers, for a move from a queue.
     """
 
     source: int
@@ -29,7 +30,12 @@ class Move(NamedTuple):
     node: int
     origin: Ints
     target: Ints
-    rate: Floats
+    multiple: Ints
+    factor: float
+
+    @property
+    def rate(self) -> Floats:
+        return np.asarray(self.multiple * self.factor, np.float64)
 
 
 class _NodeStates:
@@ -82,35 +88,38 @@ class Phases:
         self.moves = [move for move in self._moves() if move.origin.size]
 
     def _moves(self) -> Iterator[Move]:
-        network, every = self.network, np.arange(self.size)
-        yield from self._offer(ARRIVAL, every, every, np.ones(self.size), network.traffic.entry)
+        network, every, once = self.network, np.arange(self.size), np.ones(self.size, np.int64)
+        yield from self._offer(ARRIVAL, every, every, once, network.traffic.entry)
         if network.orbit_rate[0]:
-            shares = network.traffic.retrial_entry
-            yield from self._offer(RETRIAL, every, every, np.ones(self.size), shares)
+            yield from self._offer(RETRIAL, every, every, once, network.traffic.retrial_entry)
         routing = as_sparse(network.routing)
         for node in self._tables:
             for queue in self._queues[node].tolist():
-                origin = np.flatnonzero(self.number[:, queue])
-                after = origin + self._removed[queue, origin]
-                rate = network.nodes.service_rate[queue] * self.busy[origin, queue]
-                yield from self._offer(queue, origin, after, rate, routing[[node]].toarray()[0])
+                origin, rate = (
+                    np.flatnonzero(self.number[:, queue]),
+                    network.nodes.service_rate[queue],
+                )
+                after, busy = origin + self._removed[queue, origin], self.busy[origin, queue]
+                yield from self._offer(
+                    queue, origin, after, busy, rate * routing[[node]].toarray()[0]
+                )
                 if leaves := network.routing.exit[node]:
-                    yield Move(queue, EXIT, node, origin, after, rate * leaves)
+                    yield Move(queue, EXIT, node, origin, after, busy, rate * leaves)
 
     def _offer(
-        self, source: int, origin: Ints, after: Ints, rate: Floats, shares: Floats
+        self, source: int, origin: Ints, after: Ints, count: Ints, rates: Floats
     ) -> Iterator[Move]:
-        """The moves of a customer from `source` who is offered to the nodes in these `shares`.
+        """The moves of a customer from `source` who is offered to the nodes at these `rates`.
 
         `origin` holds the phases before the customer leaves `source`, and `after` those just after.
         """
-        for node in np.flatnonzero(shares).tolist():
-            full, offered = self.full[after, node], rate * shares[node]
-            yield Move(source, BLOCKED, node, origin[full], after[full], offered[full])
+        for node in np.flatnonzero(rates).tolist():
+            full = self.full[after, node]
+            yield Move(source, BLOCKED, node, origin[full], after[full], count[full], rates[node])
             for queue in self._queues[node].tolist():
                 target = after[~full] + self._added[queue, after[~full]]
-                admitted = offered[~full] * self.network.traffic.split[queue]
-                yield Move(source, queue, node, origin[~full], target, admitted)
+                admitted = rates[node] * self.network.traffic.split[queue]
+                yield Move(source, queue, node, origin[~full], target, count[~full], admitted)
 
     def rates(self, sources: Sequence[int] | None, blocked: bool) -> Any:
         """The rate matrix of the moves from `sources`, or from every queue if that is None.

@@ -1,10 +1,16 @@
 """The true load limit of a single-class network whose chain under an endless orbit is small."""
 
 import math
+from typing import Any
+
+import numpy as np
 
 from fastqn._errors import ConvergenceError
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork
+from fastqn._models.changes import Changes
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
 from fastqn.kernels.exact import saturated as kernels
+from fastqn.kernels.exact.limit_loop import find_true_limits
+from fastqn.kernels.writes import Writes
 
 # A chain is small if finding its limit takes about a second at most.
 SMALL_WORK = 1e9
@@ -16,6 +22,7 @@ class SaturatedNetwork:
     def __init__(self, network: FlatNetwork, budget: float = SMALL_WORK) -> None:
         self._network, chain = network, kernels.new_saturated_chain(network)
         self._size = kernels.lay_out(network, chain)
+        self.work = self._size.work
         self.small = self._size.work <= budget
         self._chain = kernels.with_room(chain, self.small * kernels.entries_needed(self._size))
 
@@ -46,3 +53,22 @@ def _checked(rate: float) -> float:
     if not math.isfinite(rate):
         raise ConvergenceError("the load limit was not found: the model's rates lie too far apart")
     return rate
+
+
+def true_limits(changes: Changes, most_work: float, limit: Any, drain: Any = False) -> Floats:
+    """The true load limit, and the rate at which an endless orbit drains, as two rows.
+
+    `limit` and `drain` say at which points each is wanted; it is NaN at the others, and where it is
+    not found. It is TOO_LARGE where the chain would take more than `most_work`.
+    """
+    found = np.zeros((2, changes.points))
+    for row, wanted in zip(found, (limit, drain), strict=True):
+        row[:] = np.where(wanted, 0.0, np.nan)
+    if not np.isnan(found).all():
+        network, writes = changes.writable()
+        # Pages that are never written cost no memory.
+        chain = kernels.with_room(kernels.new_saturated_chain(network), kernels.MOST_BAND_ENTRIES)
+        point = 0
+        while point < changes.points:
+            point = find_true_limits(network, chain, Writes(*writes), found, most_work, point)
+    return found

@@ -2,10 +2,10 @@
 
 import math
 
-from fastqn._engines.exact.orbits import Means, require_work, tail_error
-from fastqn._engines.exact.phases import Phases
-from fastqn.kernels.arrays import CLASSICAL, Floats, owners
+from fastqn._engines.exact.orbits import Means, require_work
+from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Ints, owners
 from fastqn.kernels.exact import single_queue as kernels
+from fastqn.kernels.exact.truncation import tail_error
 
 _WORK_PER_STATE = 12
 # The kernel cannot be interrupted, so it is given about a minute's work at most.
@@ -15,22 +15,24 @@ _MOST_WORK = 6e10
 class QueueOrbit:
     """Solves the chain at once. A classical orbit is truncated as `ClassicalOrbit` does it."""
 
-    def __init__(self, phases: Phases, tolerance: float, budget: float) -> None:
-        network, nodes = phases.network, phases.network.nodes
+    def __init__(self, network: FlatNetwork, busy: Ints, tolerance: float, budget: float) -> None:
+        """`busy` has each queue's busy servers, with a row for each phase."""
+        nodes = network.nodes
         # A customer who is routed back to the queue keeps its place, so only exits change the
         # state.
         exits = nodes.service_rate * network.routing.exit[owners(nodes.first_queue)]
         rates = float(network.traffic.arrival_rate[0]), float(network.orbit_rate[0])
-        self._chain = chain = kernels.new_queue_chain(*rates, phases.busy @ exits)
+        self._chain = chain = kernels.new_queue_chain(*rates, busy @ exits)
+        self.chances, self.retrying = chain.chances, chain.retrying
         if network.policy == CLASSICAL:
             self.algorithm = "truncation"
             self.iterations, self.error = self._truncate(tolerance, min(budget, _MOST_WORK))
-            self._orbit_size = float(chain.retrying.sum())
+            self.orbit_size = float(chain.retrying.sum())
         else:
             when_not_empty = kernels.solve_constant(chain)
             self.algorithm, self.iterations = "matrix-geometric", 1
-            self.error = 1e-15 * when_not_empty * math.sqrt(phases.size)
-            self._orbit_size = when_not_empty * float(chain.retrying.sum())
+            self.error = 1e-15 * when_not_empty * math.sqrt(len(busy))
+            self.orbit_size = when_not_empty * float(chain.retrying.sum())
 
     def _truncate(self, tolerance: float, budget: float) -> tuple[int, float]:
         """Raise the truncation level until it is high enough. Returns it, and the error."""
@@ -54,4 +56,4 @@ class QueueOrbit:
     def means(self, columns: Floats) -> Means:
         chain = self._chain
         retrying = chain.retrial_rate * (chain.retrying @ columns)
-        return Means(chain.chances @ columns, retrying, self._orbit_size)
+        return Means(chain.chances @ columns, retrying, self.orbit_size)

@@ -115,7 +115,7 @@ class SmallNetwork:
         if self.flat.policy != LOST and queues_in_use(self.flat).sum() == 1:
             from fastqn._engines.exact.single_queue import QueueOrbit
 
-            return QueueOrbit(self.phases, tolerance, self._budget)
+            return QueueOrbit(self.flat, self.phases.busy, tolerance, self._budget)
         level, up = self._blocks.at(self.arrival_rate)
         if self.flat.policy == LOST:
             return Losses(level + up)

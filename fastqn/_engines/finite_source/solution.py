@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -119,41 +120,57 @@ def solving_work(model: FiniteSource) -> float:
     return each * float(count_states(sources).sum())
 
 
-def solve_sources(model: FiniteSource) -> SourceSolution:
-    answers, counts = _Answers(model._flat), model._flat.size
-    each = GroupMeans(*(values[answers.group] for values in answers.each))
-    throughput, blocking = answers.throughput[answers.group], answers.blocking[answers.group]
-    orbit, total = each.orbit_open + each.orbit_full, float(counts @ throughput)
-    number, blocked = orbit + each.serving, throughput * blocking / total
+def source_measures(
+    sources: Sources, each: GroupMeans, servers: int
+) -> tuple[dict[str, Any], dict[str, Floats]]:
+    """The measures of the system and of the entries, from the means for one source of each entry.
+
+    The means and the rates may have a first axis of points.
+    """
+
+    def summed(values: Floats) -> Any:
+        return (sources.size * values).sum(axis=-1)
+
+    throughput, orbit = sources.service_rate * each.serving, each.orbit_open + each.orbit_full
+    blocking, total = each.free_full / (each.free_open + each.free_full), summed(throughput)
+    number, blocked = orbit + each.serving, throughput * blocking / total[..., None]
     outcomes = steady_outcomes(
         arrival_rate=total,
         throughput=total,
         lost=0.0,
-        retried=float(counts @ (model._flat.retrial_rate * orbit)),
+        retried=summed(sources.retrial_rate * orbit),
         served=total,
-        in_nodes=float(counts @ each.serving),
-        in_orbit=float(counts @ orbit),
-        to_be_delivered=float(counts @ number),
+        in_nodes=summed(each.serving),
+        in_orbit=summed(orbit),
+        to_be_delivered=summed(number),
     )
+    system = solved_system(outcomes, with_losses=False) | {
+        "waiting_time": summed(orbit) / total,
+        "utilization": np.minimum(summed(each.serving) / servers, 1.0),
+        "blocking": np.minimum(summed(blocked), 1.0),
+    }
+    return system, {
+        "utilization": each.serving,
+        "throughput": throughput,
+        "response_time": number / throughput,
+        "waiting_time": orbit / throughput,
+        "blocking": blocking,
+        "blocking_share": blocked,
+        "mean_number": number,
+        "orbit_size": orbit,
+    }
+
+
+def solve_sources(model: FiniteSource) -> SourceSolution:
+    answers, counts = _Answers(model._flat), model._flat.size
+    each = GroupMeans(*(values[answers.group] for values in answers.each))
+    system, by_entry = source_measures(model._flat, each, model.servers)
+    measures: dict[str, Any] = {name: float(value) for name, value in system.items()}
+    entries = np.arange(counts.size)
     return SourceSolution(
         method="exact",
         warnings=(),
-        **solved_system(outcomes, with_losses=False),
-        waiting_time=float(counts @ orbit) / total,
-        utilization=min(float(counts @ each.serving) / model.servers, 1.0),
-        blocking=min(float(counts @ blocked), 1.0),
-        sources=SolvedSources(
-            entry=np.arange(counts.size),
-            count=counts.copy(),
-            utilization=each.serving,
-            throughput=throughput,
-            response_time=number / throughput,
-            waiting_time=orbit / throughput,
-            blocking=blocking,
-            blocking_share=blocked,
-            mean_number=number,
-            orbit_size=orbit,
-            _answers=answers,
-        ),
+        **measures,
+        sources=SolvedSources(entry=entries, count=counts.copy(), **by_entry, _answers=answers),
         residual=answers.residual,
     )

@@ -1,6 +1,6 @@
 """The interface that the finite-source solvers share, and the check that a chain fits in memory."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class GroupMeans(NamedTuple):
     free_full: Floats
     orbit_full: Floats
 
-    def imbalance(self, sources: Sources) -> float:
+    def imbalance(self, sources: Sources) -> Any:
         """The largest relative gap between a group's flows into and out of service, or the orbit.
 
         These are sums of the balance equations, so they reveal errors in the chain's slowest modes.
@@ -37,7 +37,8 @@ class GroupMeans(NamedTuple):
         back = np.array(
             [sources.retrial_rate * self.orbit_open, sources.service_rate * self.serving]
         )
-        return float((np.abs(flows - back) / np.maximum(np.abs(flows), 1e-280)).max())
+        gaps = (np.abs(flows - back) / np.maximum(np.abs(flows), 1e-280)).max(axis=(0, -1))
+        return gaps if gaps.ndim else float(gaps)
 
 
 class Tagged(Protocol):

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from fastqn._engines import catalog
 from fastqn._engines.declaration import Engine, first_that_takes
 from fastqn._engines.stability import single_queue
-from fastqn._engines.stability.single_queue import InterarrivalTimes, Saturated
+from fastqn._engines.stability.single_queue import InterarrivalTimes, QueueRates, Saturated
+from fastqn._engines.transforms import is_nbu
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
@@ -22,13 +23,13 @@ class Criterion(NamedTuple):
     """A test of stability.
 
     `margin(arrival_rate)` is dimensionless, and is positive where the criterion shows stability.
-    `saturated(arrival_rate)`, if there is one, is a single queue's state under an infinite orbit.
+    `fields(arrival_rate, margin)`, if there is one, gives further fields of the result.
     `limit()`, if there is one, finds the margin's root faster than a general search does.
     """
 
     name: str
     margin: Callable[[float], float]
-    saturated: Callable[[float], Saturated] | None = None
+    fields: Callable[[float, float], dict[str, Any]] | None = None
     limit: Callable[[], float] | None = None
 
 
@@ -44,30 +45,62 @@ def nbu_margin(
     return 1 - arrival_rate * (1 / service_rate + idle)
 
 
-def _saturated_queue(engine: Engine, model: RetrialQueue) -> Callable[[float], Saturated]:
-    """The queue's state under an endless constant-rate orbit, as a function of the arrival rate."""
-    if engine is catalog.ERLANG_CRITERION:
-        return partial(single_queue.erlang, model)
-    gaps = InterarrivalTimes(model.interarrival)
-    if engine is catalog.EMBEDDED_CHAIN:
-        return partial(single_queue.embedded, model, gaps)
-    return lambda rate: single_queue.one_server(gaps, rate, model.service_rate, model.retrial_rate)
+class QueueCriterion:
+    """A retrial queue's criterion as a function of its rates, which may be arrays.
+
+    The exception is the embedded chain, which takes only the model's own service and retrial rates.
+    """
+
+    def __init__(self, engine: Engine, model: RetrialQueue) -> None:
+        self._engine, self._model = engine, model
+        self.has_saturated_state = engine not in (catalog.SERVER_CAPACITY, catalog.NBU_CONDITION)
+
+    @cached_property
+    def gaps(self) -> InterarrivalTimes:
+        return InterarrivalTimes(self._model.interarrival)
+
+    def saturated(self, rates: QueueRates) -> Saturated:
+        """The queue's state under an endless constant-rate orbit."""
+        if self._engine is catalog.ERLANG_CRITERION:
+            return single_queue.erlang(self._model, rates)
+        if self._engine is catalog.EMBEDDED_CHAIN:
+            return single_queue.embedded(self._model, self.gaps, rates.arrival)
+        return single_queue.one_server(self.gaps, *rates)
+
+    def margin(self, rates: QueueRates) -> Any:
+        if self._engine is catalog.SERVER_CAPACITY:
+            return self._model.servers * rates.service / rates.arrival - 1
+        if self._engine is catalog.NBU_CONDITION:
+            return nbu_margin(self.gaps, *rates)
+        return self.saturated(rates).drain_rate(1, rates.retrial / rates.arrival)
+
+    def saturated_fields(self, rates: QueueRates, margin: Any) -> dict[str, Any]:
+        """The result's `saturated_...` fields, given the margin at these rates."""
+        if not self.has_saturated_state:
+            return {}
+        state, (arrivals, service, retrials) = self.saturated(rates), rates
+        blocked = arrivals * state.blocked + retrials * state.full
+        return {
+            "saturated_loss": blocked / (arrivals + retrials),
+            "saturated_utilization": arrivals * (1 + margin) / (self._model.servers * service),
+        }
+
+
+def renewed_fields(gaps: InterarrivalTimes, rates: QueueRates) -> dict[str, Any]:
+    """The result's `renewed_...` fields, and `nbu_bound` if it holds (equations 12, 13 and 16)."""
+    idle = single_queue.renewed_idle_time(gaps, rates.arrival, rates.retrial)
+    busy = 1 / (1 + rates.service * idle)
+    loss = 1 - rates.service * busy / (rates.arrival + rates.retrial)
+    found = {"renewed_idle_time": idle, "renewed_utilization": busy, "renewed_loss": loss}
+    return found | ({"nbu_bound": loss} if is_nbu(gaps.law) else {})
 
 
 def _queue_criterion(engine: Engine, model: RetrialQueue) -> Criterion:
-    if engine is catalog.SERVER_CAPACITY:
-        return Criterion(engine.name, lambda rate: model.servers * model.service_rate / rate - 1)
-    if engine is catalog.NBU_CONDITION:
-        gaps, rates = (
-            InterarrivalTimes(model.interarrival),
-            (model.service_rate, model.retrial_rate),
-        )
-        return Criterion(engine.name, lambda rate: float(nbu_margin(gaps, rate, *rates)))
-    saturated = _saturated_queue(engine, model)
+    test, others = QueueCriterion(engine, model), (model.service_rate, model.retrial_rate)
     return Criterion(
         engine.name,
-        lambda rate: float(saturated(rate).drain_rate(1, model.retrial_rate / rate)),
-        saturated,
+        lambda rate: float(test.margin(QueueRates(rate, *others))),
+        lambda rate, margin: test.saturated_fields(QueueRates(rate, *others), margin),
     )
 
 

@@ -30,6 +30,14 @@ class Saturated(NamedTuple):
         return retrial_rate * self.room - arrival_rate * self.blocked
 
 
+class QueueRates(NamedTuple):
+    """A queue's rates: numbers, or arrays with an entry for each point of a sweep."""
+
+    arrival: Any
+    service: Any
+    retrial: Any
+
+
 class InterarrivalTimes:
     """The interarrival distribution, scaled to mean 1, with a quadrature rule for its transform."""
 
@@ -54,27 +62,26 @@ class InterarrivalTimes:
         return -np.expm1(np.multiply.outer(-np.asarray(rate), values)) @ weights
 
 
-def _services(model: RetrialQueue) -> Floats:
-    """The rate of departures with 1, 2, ... customers present."""
-    present = np.arange(1.0, model.servers + model.waiting_room + 1)
-    return np.asarray(model.service_rate * np.minimum(present, model.servers))
+def _busy_servers(model: RetrialQueue) -> Floats:
+    """The number of busy servers with 1, 2, ... customers present."""
+    return np.arange(1.0, model.servers + model.waiting_room + 1).clip(max=model.servers)
 
 
-def _poisson_steady_state(model: RetrialQueue, rate: float) -> Floats:
-    """The distribution of the number in the queue when it is offered Poisson traffic at `rate`."""
+def _poisson_steady_state(model: RetrialQueue, load: Any) -> Floats:
+    """The distribution of the number in the queue, on the last axis, under Poisson traffic."""
     # The products start from the full state, whose probability matters most, so that rounding
     # errors accumulate away from it.
-    logs = np.log(_services(model)[::-1] / rate).cumsum()
-    return np.asarray(special.softmax(np.append(0.0, logs))[::-1])
+    logs = np.log(_busy_servers(model)[::-1] / np.asarray(load)[..., None]).cumsum(axis=-1)
+    return np.asarray(special.softmax(np.insert(logs, 0, 0.0, axis=-1), axis=-1)[..., ::-1])
 
 
-def erlang(model: RetrialQueue, arrival_rate: float) -> Saturated:
+def erlang(model: RetrialQueue, rates: QueueRates) -> Saturated:
     """The saturated queue with Poisson arrivals.
 
     With no waiting room this is Erlang's loss formula, which holds for any service distribution.
     """
-    chances = _poisson_steady_state(model, arrival_rate + model.retrial_rate)
-    return Saturated(chances[-1], chances[:-1].sum(), chances[-1])
+    chances = _poisson_steady_state(model, (rates.arrival + rates.retrial) / rates.service)
+    return Saturated(chances[..., -1], chances[..., :-1].sum(axis=-1), chances[..., -1])
 
 
 def one_server(
@@ -102,11 +109,14 @@ def embedded(model: RetrialQueue, gaps: InterarrivalTimes, arrival_rate: float) 
     """
     from fastqn._engines.exact.markov import NEGLIGIBLE, stationary
 
-    services, (values, weights) = _services(model), quadrature(gaps.law, 64)
+    services, (values, weights) = (
+        model.service_rate * _busy_servers(model),
+        quadrature(gaps.law, 64),
+    )
     size, total = services.size + 1, 1.05 * (services[-1] + model.retrial_rate)
     up, down = model.retrial_rate / total, services[:, None] / total
     stay = 1 - np.append(0.0, down)[:, None] - up * (np.arange(size) < size - 1)[:, None]
-    steady = _poisson_steady_state(model, model.retrial_rate)
+    steady = _poisson_steady_state(model, model.retrial_rate / model.service_rate)
     means, mean = values * total / arrival_rate, total / arrival_rate
     # Row i of `power` is the queue's distribution after `steps` steps, starting from i customers.
     # `moves` accumulates the transition matrix, and `spent` the expected numbers of steps with room

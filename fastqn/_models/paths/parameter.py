@@ -22,8 +22,6 @@ from fastqn._models.field_table import (
     ValueType,
 )
 from fastqn._models.node_names import NodeNames
-from fastqn.kernels import arrays
-from fastqn.kernels.arrays import FlatNetwork, Ints
 
 QUEUE_FIELDS = ("service_rates", "split", "servers")
 
@@ -75,34 +73,14 @@ class Parameter:
         advice = check.suggestion(self.owner, names)
         raise InputError(f"{self.path}: there is no class {check.shown(self.owner)}; {advice}")
 
-    def entries(self, network: FlatNetwork, names: NodeNames, class_names: Sequence[str]) -> Ints:
-        """The entries of the field's array that the path sets."""
-        array, first_queue = self.field.array, network.nodes.first_queue
-        assert array is not None
-        if array == arrays.SET_CLASS_RATE:
-            return np.array(self.classes(class_names))
-        if self.owner is None and self.queue is None:
-            return np.arange(arrays.settable_array(network, array).size)
-        nodes = np.array(self.nodes(names))
-        if array == arrays.SET_BUFFER:
-            return nodes
-        if self.queue is not None:
-            return np.asarray(first_queue[nodes] + self.queue)
-        return np.flatnonzero(np.isin(arrays.owners(first_queue), nodes))
-
-    def invalidates(self, network: FlatNetwork) -> int:
-        """What a change makes stale in this network, as a `STALE_...` constant."""
-        if self.field.array == arrays.SET_ORBIT_RATE and network.policy != arrays.CONSTANT:
-            # An endless classical orbit keeps its nodes full at any rate, so the limit stays.
-            return arrays.STALE_FLOWS
-        return self.field.invalidates
-
     def require_within_bounds(self, values: Any) -> None:
         """Check numbers that will be written to the field's array with no model built."""
         if self.is_whole:
             check.counts(values, self.path, int(self.field.most), least=int(self.field.least))
-        else:
+        elif self.field.type is ValueType.RATE:
             check.rates(values, self.path)
+        else:
+            check.probabilities(values, self.path, (1,))
 
     def precedence(self, names: NodeNames) -> tuple[bool, int, int]:
         """A key that sorts wider paths first, so that narrower ones override them.

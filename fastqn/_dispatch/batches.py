@@ -1,0 +1,150 @@
+"""Chooses the engine that answers many points of a sweep at once."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastqn._dispatch.solve import solve
+from fastqn._engines import catalog
+from fastqn._engines.batches import Answers, Batch, Reasons
+from fastqn._engines.declaration import first_that_takes
+from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError, TargetError
+from fastqn._models.changes import Changes
+from fastqn._models.finite_source import FiniteSource
+from fastqn._models.model import Model
+from fastqn._models.network import Network, as_network
+from fastqn._models.paths.parameter import Parameter
+from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._results.selection import MeasurePath
+from fastqn._results.warnings import WarningKind
+from fastqn.kernels.status import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
+
+_FAILURES = {
+    OverloadError: OVERLOADED,
+    ConvergenceError: UNCONVERGED,
+    InputError: INVALID,
+    TargetError: INVALID,
+}
+# These concern a whole study. A point need not use its options, and a swept rate is meant to
+# rescale a distribution.
+_EXPECTED = WarningKind.UNUSED_OPTION, WarningKind.RESCALED
+_DECOMPOSITIONS = catalog.engines_of("sweep", "decomposition")
+
+
+def outcome(call: Callable[[], Any], read: Callable[[Any], Any]) -> tuple[Any, int, str]:
+    """A single call's values as `read` takes them from its result, its status, and its reason."""
+    try:
+        values = read(result := call())
+    except FastqnError as error:
+        if type(error) not in _FAILURES:
+            raise
+        return np.nan, _FAILURES[type(error)], str(error)
+    warnings = [each for each in result.warnings if each.kind not in _EXPECTED]
+    kinds = {warning.kind for warning in warnings}
+    doubted = CONGESTED if WarningKind.APPROXIMATION in kinds else OK
+    return values, METASTABLE if WarningKind.METASTABLE in kinds else doubted, "; ".join(warnings)
+
+
+class _OneByOne:
+    """Runs a solver that reads only a network's arrays on each point's arrays in turn."""
+
+    compiled = False
+
+    def __init__(
+        self,
+        model: Network,
+        solver: Callable[[Network], Any],
+        measures: Sequence[MeasurePath],
+        work: float,
+    ) -> None:
+        self._model, self._solver, self._measures, self.work = model, solver, measures, work
+
+    def _read(self, result: Any) -> Any:
+        return np.hstack([measure.of(result) for measure in self._measures])
+
+    def run(self, changes: Changes) -> Answers:
+        calls = (partial(self._solver, self._model._with_flat(flat)) for flat in changes.each())
+        rows, status, texts = zip(*(outcome(call, self._read) for call in calls), strict=True)
+        table = np.array(np.broadcast_arrays(*map(np.atleast_1d, rows)))
+        reasons = Reasons.written({row: text for row, text in enumerate(texts) if text})
+        return Answers(table, np.array(status, np.uint8), [reasons])
+
+
+class BatchTask(NamedTuple):
+    """`solve` or `stability`, with its method and options, where nothing is simulated."""
+
+    name: str
+    method: str | None
+    options: Mapping[str, Any]
+
+    def _decomposes(self, model: Model) -> bool:
+        if self.name == "stability":
+            own = isinstance(model, RetrialQueue) and self.method != "decomposition"
+            return not own and self.method != "nbu" and catalog.LIMIT_SWEEP.takes(model)
+        plain = self.method == "decomposition" and self.options.keys() <= {"tolerance"}
+        return plain and first_that_takes(_DECOMPOSITIONS, model) is not None
+
+    def sets_counts(self, model: Model, counts: Sequence[Parameter]) -> bool:
+        """Whether its batch can change these buffers and servers, which otherwise need models."""
+        return self._decomposes(model._as_if_changed(counts))
+
+    def batch(self, model: Model, measures: Sequence[MeasurePath], sample: Changes) -> Batch | None:
+        """The batch for a model's structure, or None if each point needs a single call.
+
+        `sample` is the model with a different value at each path that is swept.
+        """
+        if any(measure.name.endswith("_variance") for measure in measures):
+            return None
+        if self.name == "stability":
+            return self._stability(model, measures)
+        if self._decomposes(model):
+            from fastqn._engines.decomposition.batch import DecompositionBatch
+
+            return DecompositionBatch(model, measures, **self.options)
+        if isinstance(model, FiniteSource) and catalog.SOURCE_SWEEP.takes(model):
+            from fastqn._engines.finite_source.batch import source_batch
+
+            return source_batch(sample, measures, model.servers)
+        if self.method == "exact" and catalog.SMALL_CHAIN_SWEEP.takes(model):
+            from fastqn._engines.exact.batch import exact_batch
+
+            if found := exact_batch(as_network(model), measures, **self.options):
+                return found
+        # The other methods of a special case read its own fields.
+        if not (isinstance(model, Network) or self.method == "refined"):
+            return None
+        if not first_that_takes(catalog.engines_of("solve", self.method), model):
+            return None
+        solver = partial(solve, method=self.method, **self.options)
+        return _OneByOne(as_network(model), solver, measures, self.single_work(model))
+
+    def _stability(self, model: Model, measures: Sequence[MeasurePath]) -> Batch | None:
+        from fastqn._engines.stability.batch import NetworkStabilityBatch, QueueStabilityBatch
+
+        if self._decomposes(model):
+            return NetworkStabilityBatch(as_network(model), self.method, measures)
+        if not isinstance(model, RetrialQueue) or self.method == "decomposition":
+            return None
+        if self.method == "nbu":
+            engine = first_that_takes([catalog.NBU_CONDITION], model)
+        elif catalog.CRITERION_SWEEP.takes(model):
+            engine = catalog.select(model, "stability", "exact")
+        else:
+            return None
+        return QueueStabilityBatch(engine, model, measures) if engine else None
+
+    def single_work(self, model: Model) -> float:
+        """A rough cost of a single call, in nanoseconds."""
+        if isinstance(model, FiniteSource):
+            digits = float(np.log10(model._flat.size + 1.0).sum())
+            return 1e6 + 2e3 * 10 ** min(digits, 20) * (self.name == "solve")
+        from fastqn._models.usage import log_phases
+
+        flat = as_network(model)._flat
+        if self.method == "exact" or self.name == "stability":
+            return 3e6 + 1e4 * math.exp(2 * min(log_phases(flat), 7))
+        places = float(flat.nodes.buffer.sum())
+        return 1e6 + 1e3 * places + 30 * places**2 * (self.method == "refined")
