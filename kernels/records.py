@@ -1,5 +1,6 @@
 """NumPy structured arrays, which keep the fields that are used together in one cache line."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,9 +24,9 @@ def record(floats: str, wide: str = "", narrow: str = "") -> np.dtype[np.void]:
 
 def padded_zeros(shape: int | tuple[int, int], dtype: DTypeLike) -> NDArray[Any]:
     """Zeros for one thread's use, padded so that they share no cache line with another array."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod((shape,) if isinstance(shape, int | np.integer) else shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 384, np.uint8)
-    offset = 128 + -raw.ctypes.data % 128
+    offset = 128 + -raw.__array_interface__["data"][0] % 128
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._dispatch.batches import BatchTask, outcome
+from fastqn._dispatch.batches import BatchTask
 from fastqn._dispatch.solve import clean_method, require_options, solve
 from fastqn._engines import catalog
+from fastqn._engines.batches import outcome
 from fastqn._engines.declaration import first_that_takes
 from fastqn._engines.stability.criteria import default_method
 from fastqn._errors import InputError

@@ -9,9 +9,8 @@ import numpy as np
 
 from fastqn._dispatch.solve import solve
 from fastqn._engines import catalog
-from fastqn._engines.batches import Answers, Batch, Reasons
+from fastqn._engines.batches import Answers, Batch, Reasons, outcome
 from fastqn._engines.declaration import first_that_takes
-from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError, TargetError
 from fastqn._models.changes import Changes
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
@@ -19,33 +18,8 @@ from fastqn._models.network import Network, as_network
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._results.selection import MeasurePath
-from fastqn._results.warnings import WarningKind
-from fastqn.kernels.status import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
 
-_FAILURES = {
-    OverloadError: OVERLOADED,
-    ConvergenceError: UNCONVERGED,
-    InputError: INVALID,
-    TargetError: INVALID,
-}
-# These concern a whole study. A point need not use its options, and a swept rate is meant to
-# rescale a distribution.
-_EXPECTED = WarningKind.UNUSED_OPTION, WarningKind.RESCALED
 _DECOMPOSITIONS = catalog.engines_of("sweep", "decomposition")
-
-
-def outcome(call: Callable[[], Any], read: Callable[[Any], Any]) -> tuple[Any, int, str]:
-    """A single call's values as `read` takes them from its result, its status, and its reason."""
-    try:
-        values = read(result := call())
-    except FastqnError as error:
-        if type(error) not in _FAILURES:
-            raise
-        return np.nan, _FAILURES[type(error)], str(error)
-    warnings = [each for each in result.warnings if each.kind not in _EXPECTED]
-    kinds = {warning.kind for warning in warnings}
-    doubted = CONGESTED if WarningKind.APPROXIMATION in kinds else OK
-    return values, METASTABLE if WarningKind.METASTABLE in kinds else doubted, "; ".join(warnings)
 
 
 class _OneByOne:
@@ -113,6 +87,11 @@ class BatchTask(NamedTuple):
 
             if found := exact_batch(as_network(model), measures, **self.options):
                 return found
+        if self.method == "refined" and catalog.REFINED.takes(model):
+            from fastqn._engines.refined.solution import RefinedBatch, is_solved_exactly
+
+            if not is_solved_exactly(as_network(model)):
+                return RefinedBatch(as_network(model), measures)
         # The other methods of a special case read its own fields.
         if not (isinstance(model, Network) or self.method == "refined"):
             return None

@@ -6,15 +6,34 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError, TargetError
 from fastqn._models.changes import Changes
 from fastqn._results.selection import MeasurePath
+from fastqn._results.warnings import WarningKind
 from fastqn.kernels.arrays import Flags, Floats, Ints
-from fastqn.kernels.status import MISSING, OK
+from fastqn.kernels.status import (
+    CONGESTED,
+    INVALID,
+    METASTABLE,
+    MISSING,
+    OK,
+    OVERLOADED,
+    UNCONVERGED,
+)
 
 Texts: TypeAlias = NDArray[np.object_]
 Statuses: TypeAlias = NDArray[np.uint8]
 # The work of one call of a kernel, which Ctrl-C must wait for, in about nanoseconds.
 WORK_PER_CHUNK = 5e7
+_FAILURES = {
+    OverloadError: OVERLOADED,
+    ConvergenceError: UNCONVERGED,
+    InputError: INVALID,
+    TargetError: INVALID,
+}
+# These concern a whole study. A point need not use its options, and a swept rate is meant to
+# rescale a distribution.
+_EXPECTED = WarningKind.UNUSED_OPTION, WarningKind.RESCALED
 
 
 class Reasons(NamedTuple):
@@ -55,6 +74,20 @@ class Batch(Protocol):
     compiled: bool
 
     def run(self, changes: Changes) -> Answers: ...
+
+
+def outcome(call: Callable[[], Any], read: Callable[[Any], Any]) -> tuple[Any, int, str]:
+    """A single call's values as `read` takes them from its result, its status, and its reason."""
+    try:
+        values = read(result := call())
+    except FastqnError as error:
+        if type(error) not in _FAILURES:
+            raise
+        return np.nan, _FAILURES[type(error)], str(error)
+    warnings = [each for each in result.warnings if each.kind not in _EXPECTED]
+    kinds = {warning.kind for warning in warnings}
+    doubted = CONGESTED if WarningKind.APPROXIMATION in kinds else OK
+    return values, METASTABLE if WarningKind.METASTABLE in kinds else doubted, "; ".join(warnings)
 
 
 def chunks(points: int, work: float, most: int = 2**16) -> Iterator[slice]:

@@ -101,6 +101,16 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
     return solved_system(outcomes, with_losses=flows.delivered is not None), by_node, by_queue
 
 
+def swept_measures(flat: FlatNetwork, flows: SteadyFlows) -> dict[str, dict[str, Any]]:
+    """`measure_arrays` at many points, by level. A model's one class has the system's measures."""
+    with np.errstate(all="ignore"):
+        system, by_node, by_queue = measure_arrays(flat, flows)
+    by_class = {
+        name: np.broadcast_to(each, len(flows.busy))[:, None] for name, each in system.items()
+    }
+    return {"": system, "nodes": by_node, "queues": by_queue, "classes": by_class}
+
+
 def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
     """The fields of a `Solution` that are measures, and its retrial policy."""
     flat = model._flat

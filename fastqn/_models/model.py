@@ -1,6 +1,5 @@
 """What every kind of model offers the engines."""
 
-import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,8 +65,12 @@ class Model(Component):
     def _as_if_changed(self, parameters: Iterable[Parameter]) -> Self:
         """A stand-in that has every feature that some values of these parameters would give."""
         possible = {feature: each.path for each in parameters for feature in each.field.features}
-        (stand_in := copy.copy(self))._keep("_features", possible | self._features)
-        return stand_in
+        return self._copied(_features=possible | self._features)
+
+    def _copied(self, **changes: Any) -> Self:
+        """A shallow copy with these attributes replaced, unchecked."""
+        vars(copied := object.__new__(type(self))).update(vars(self), **changes)
+        return copied
 
     def _general_times(self) -> dict[str, Any]:
         """The distributions that are not exponential, by dotted path."""

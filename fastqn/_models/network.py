@@ -107,7 +107,7 @@ class Network(Model):
 
     @property
     def _total_rate(self) -> float:
-        return float(self._flat.traffic.arrival_rate.sum())
+        return self.arrival_rate or float(self._flat.traffic.arrival_rate.sum())
 
     @property
     def _several_classes(self) -> bool:
@@ -144,6 +144,7 @@ class Network(Model):
         just the arrays and the names.
         """
         (stand_in := self._as_if_changed(changed))._keep("_flat", flat)
+        stand_in._keep("arrival_rate", self.arrival_rate and float(flat.traffic.arrival_rate[0]))
         return stand_in
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
@@ -154,10 +155,7 @@ class Network(Model):
         # This is the commonest change in a loop, and nothing else depends on it.
         rate, flat = check.rate(values["arrival_rate"], "arrival_rate"), self._flat
         flat = flat._replace(traffic=flat.traffic._replace(arrival_rate=np.array([rate])))
-        vars(changed := object.__new__(type(self))).update(
-            vars(self), arrival_rate=rate, _flat=flat
-        )
-        return changed
+        return self._copied(arrival_rate=rate, _flat=flat)
 
     def _table_with(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return set_network_paths(self._table(), self._names, values)

@@ -23,7 +23,7 @@ def used_queues(network: FlatNetwork) -> Flags:
 def retrials_enter_all(network: FlatNetwork) -> bool:
     """Whether retrials enter every node that any traffic reaches."""
     traffic = network.traffic
-    return bool(np.all((traffic.retrial_entry > 0) | ~traffic.reached))
+    return bool(traffic.retrial_entry[traffic.reached].all())
 
 
 def decomposed_limit_is_exact(network: FlatNetwork) -> bool:

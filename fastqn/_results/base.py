@@ -43,9 +43,9 @@ class Readable(ABC):
     """
 
     def __post_init__(self) -> None:
-        for value in public_fields(self).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+        for name, value in vars(self).items():
+            if type(value) is np.ndarray and name[0] != "_":
+                value.setflags(write=False)
 
     @abstractmethod
     def _blocks(self) -> list[TextTable]: ...

@@ -14,7 +14,7 @@ import numpy as np
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.linear_algebra.vectors import set_scaled
-from fastqn.kernels.records import at
+from fastqn.kernels.records import at, padded_zeros
 from fastqn.kernels.refined.conditional_rates import (
     ARRIVAL_ADMITTED,
     ARRIVAL_BLOCKED,
@@ -22,6 +22,7 @@ from fastqn.kernels.refined.conditional_rates import (
     RETRIAL_ADMITTED,
     TRANSFER_BLOCKED,
 )
+from fastqn.kernels.refined.tables import Tables
 from fastqn.kernels.simd import LANES, less, load, load_run, minimum, store, store_run, where
 
 # Values stored for each state after its five rates: the reciprocal of its pivot in the tridiagonal
@@ -30,17 +31,19 @@ PIVOT, SHARE = 5, 6
 # Rows of `AggregatedChain.work`, for each level n being solved: P(n − 1) / P(n), P(n + 1) / P(n),
 # the level's mean rate of exits, and its entry of `moved`.
 _BELOW, _ABOVE, _OUTPUT, _MOVED = range(4)
+# The zeros before each row of states, which keep it aligned with the cache's lines.
+_BORDER = 8
 
 
 class AggregatedChain(NamedTuple):
     """The chain's rates, and the present estimate of its stationary distribution.
 
-    `states[level % 2, kind, held + 1, level // 2 + 1]` is one of a state's five rates, its PIVOT or
+    `states[level % 2, kind, held + 1, level // 2 + _BORDER]` is one of a state's five rates, its PIVOT or
     its SHARE. The last two axes have a border of zeros, so that every state has neighbours.
 
     `ratio[n]` is P(level n + 1) / P(level n). `moved[n]` sums the absolute corrections to level n's
     shares in the last sweep, and so measures its distance from balance. `fresh` is scratch for the
-    new shares of LANES levels.
+    new shares of LANES levels, and `lower` and `weight` for `between` at each size of the orbit.
     """
 
     states: Floats
@@ -48,56 +51,57 @@ class AggregatedChain(NamedTuple):
     moved: Floats
     fresh: Floats
     work: Floats
+    lower: Ints
+    weight: Floats
 
 
 def new_chain(levels: int, width: int) -> AggregatedChain:
     half = LANES * math.ceil(levels / (2 * LANES))
-    states, work = np.zeros((2, 7, width + 2, half + 2)), np.zeros((4, half))
-    return AggregatedChain(
-        states, np.ones(levels - 1), np.zeros(levels), np.zeros((width, LANES)), work
+    states = padded_zeros((2 * 7 * (width + 3), half + _BORDER), np.float64).reshape(2, 7, width + 3, -1)
+    work = np.zeros((4, half))
+    by_level, between_tables = (
+        (np.ones(levels - 1), np.zeros(levels)),
+        (np.empty(levels, np.int64), np.empty(levels)),
     )
+    return AggregatedChain(states, *by_level, padded_zeros((width, LANES), np.float64), work, *between_tables)
 
 
-class OrbitInterpolation(NamedTuple):
-    """How to interpolate the rates, which are tabulated at only a few orbit sizes.
+@step
+def between(tables: Tables, orbit: int) -> tuple[int, float]:
+    """The table below this size of the orbit, and the weight of the one above it.
 
-    Orbit size k takes 1 − `weight[k]` of table `lower[k]` and `weight[k]` of the next table. Its
-    rate of admitted retrials is then multiplied by `retrials[k]`, which extrapolates that rate
-    beyond the last table.
+    The tables are for the sizes 0, 1, 2, 4, 8 and so on. Beyond the last, that one has all weight.
     """
-
-    lower: Ints
-    weight: Floats
-    retrials: Floats
+    lower, begin = 0, 0
+    while lower < tables.retrials.size - 2 and orbit >= 1 << lower:
+        lower, begin = lower + 1, 1 << lower
+    return lower, min((orbit - begin) / ((1 << lower) - begin), 1.0)
 
 
 @kernel
-def prepare(
-    chain: AggregatedChain,
-    orbits: OrbitInterpolation,
-    tables: Floats,
-    totals: Floats,
-    guess: Floats,
-) -> None:
+def prepare(chain: AggregatedChain, tables: Tables, classical: bool, guess: Floats) -> None:
     """Interpolate every state's rates, factor each level's equations, and set a starting point.
 
-    `tables[t, kind, held]` holds the rates at the t-th tabulated orbit size, and `totals[t]` the
-    distribution of `held` there. The starting point combines those distributions with `guess`, an
-    estimate of the distribution of the orbit's size. The chain is truncated by allowing no arrivals
-    at the last level.
+    The starting point combines the tables' distributions of the total with `guess`, an estimate of
+    the distribution of the orbit's size. The chain is truncated by allowing no arrivals at the last
+    level. Beyond the last table, the admitted retrials of a classical orbit grow with its size.
     """
+    rates, totals, largest = tables.rates, tables.totals, 1 << tables.retrials.size - 2
+    for orbit in range(guess.size):
+        chain.lower[orbit], chain.weight[orbit] = between(tables, orbit)
     previous = 1.0
     for level in range(guess.size):
-        own, place = chain.states[level & 1], at(level // 2 + 1)
+        own, place = chain.states[level & 1], at(level // 2 + _BORDER)
         spare, mass, width = 0.0, 0.0, min(level + 1, totals.shape[1])
         for held in range(width):
             orbit, row = at(level - held), at(held + 1)
-            lower, weight = at(orbits.lower[orbit]), orbits.weight[orbit]
+            lower, weight = at(chain.lower[orbit]), chain.weight[orbit]
             upper = lower + at(1)
             for kind in range(5):
-                low, high = tables[lower, kind, held], tables[upper, kind, held]
+                low, high = rates[lower, kind, held], rates[upper, kind, held]
                 own[kind, row, place] = low + weight * (high - low)
-            own[RETRIAL_ADMITTED, row, place] *= orbits.retrials[orbit]
+            if classical and level - held > largest:
+                own[RETRIAL_ADMITTED, row, place] *= (level - held) / largest
             if level == guess.size - 1:
                 own[ARRIVAL_ADMITTED, row, place] = own[ARRIVAL_BLOCKED, row, place] = 0.0
             leak = (
@@ -128,7 +132,7 @@ def _eliminate(chain: AggregatedChain, parity: int, first: int) -> None:
     below, above = load_run(chain.work[_BELOW], first), load_run(chain.work[_ABOVE], first)
     shares, stride, carried = other[SHARE], own.shape[2], below * 0.0
     for held in range(chain.fresh.shape[0]):
-        here = (held + 1) * stride + first + 1
+        here = (held + 1) * stride + first + _BORDER
         same = here + parity - 1
         fewer, more = same - stride, same + stride + 1
         arrivals = load_run(shares, same) * load_run(other[ARRIVAL_BLOCKED], same)
@@ -146,7 +150,7 @@ def _substitute(chain: AggregatedChain, parity: int, first: int, overshoot: floa
     shares, stride = own[SHARE], own.shape[2]
     zero = carried = mass = output = moved = load(chain.fresh, 0) * 0.0
     for held in range(chain.fresh.shape[0] - 1, -1, -1):
-        here = (held + 1) * stride + first + 1
+        here = (held + 1) * stride + first + _BORDER
         fresh = load(chain.fresh, held) + carried * load_run(own[PIVOT], here)
         carried = fresh * load_run(own[TRANSFER_BLOCKED], here)
         change = fresh - load_run(shares, here)
@@ -159,7 +163,7 @@ def _substitute(chain: AggregatedChain, parity: int, first: int, overshoot: floa
         output = output + share * load_run(own[EXITS], here)
     scale = (zero + 1.0) / (mass + 1e-300)
     for held in range(chain.fresh.shape[0]):
-        store_run(shares, (held + 1) * stride + first + 1, load(chain.fresh, held) * scale)
+        store_run(shares, (held + 1) * stride + first + _BORDER, load(chain.fresh, held) * scale)
     store_run(chain.work[_OUTPUT], first, output * scale)
     store_run(chain.work[_MOVED], first, moved)
 
@@ -183,17 +187,18 @@ def relax_levels(
             _eliminate(chain, parity, first)
             _substitute(chain, parity, first, overshoot)
         # Level 0 has a single state, the empty system.
-        chain.states[0, SHARE, 1, 1] = 1.0
+        chain.states[0, SHARE, 1, _BORDER] = 1.0
         for level in range(2 - parity, top + 1, 2):
             chain.ratio[level - 1] = arrival_rate / work[_OUTPUT, level // 2]
             chain.moved[level] = work[_MOVED, level // 2]
 
 
 @kernel
-def level_chances(chain: AggregatedChain, chances: Floats) -> tuple[float, float]:
+def level_chances(chain: AggregatedChain, chances: Floats, of_orbit: bool) -> tuple[float, float]:
     """Fill `chances` with the probability of each level.
 
-    Returns the mean level, which is NaN if the iteration has broken down, and the mean of `moved`.
+    Returns the mean level, or if `of_orbit` the mean orbit size, and the mean of `moved`. The first
+    is NaN if the iteration has broken down.
     """
     peak = height = chances[0] = 0.0
     for level in range(chain.ratio.size):
@@ -203,13 +208,18 @@ def level_chances(chain: AggregatedChain, chances: Floats) -> tuple[float, float
     for level in range(chances.size):
         chances[level] = math.exp(chances[level] - peak)
         total += chances[level]
-        mean += chances[level] * level
+        own = float(level)
+        if of_orbit:
+            own, shares = 1e-80, chain.states[level & 1][SHARE]
+            for held in range(min(level, chain.fresh.shape[0])):
+                own += (level - held) * shares[at(held + 1), at(level // 2 + _BORDER)]
+        mean += chances[level] * own
         moved += chances[level] * chain.moved[level]
     set_scaled(chances, 1.0 / total, chances)
     return mean / total if math.isfinite(height) else math.nan, moved / total
 
 
-@kernel
+@step
 def by_orbit(chain: AggregatedChain, chances: Floats, joint: Floats, flows: Floats) -> None:
     """Convert the solution from levels, whose probabilities are `chances`, to orbit sizes.
 
@@ -217,7 +227,7 @@ def by_orbit(chain: AggregatedChain, chances: Floats, joint: Floats, flows: Floa
     size to the next larger one to `flows[0]`, and that to the next smaller one to `flows[1]`.
     """
     for level in range(chances.size):
-        own, place = chain.states[level & 1], at(level // 2 + 1)
+        own, place = chain.states[level & 1], at(level // 2 + _BORDER)
         for held in range(min(level + 1, joint.shape[1])):
             orbit, row = at(level - held), at(held + 1)
             joint[orbit, held] = chance = chances[level] * own[SHARE, row, place]

@@ -7,17 +7,11 @@ orbit stayed at that size, conditioned on the total. The rates of five kinds of 
 
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
-from fastqn.kernels.decomposition.fixed_point import (
-    CONVERGED,
-    GIVEN_INFLOW,
-    MOST_ITERATIONS,
-    Flows,
-    newton,
-    restart,
-)
-from fastqn.kernels.jit import kernel, routine, variable
-from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, set_scaled
+import numpy as np
+
+from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, starts_of
+from fastqn.kernels.jit import routine
+from fastqn.kernels.linear_algebra.vectors import add_scaled, clear
 from fastqn.kernels.product_form.convolution import convolve
 from fastqn.kernels.product_form.node import distribution
 from fastqn.kernels.product_form.node_ratios import NodeRatios, ratios_of, unit_loads
@@ -99,13 +93,6 @@ def drift_and_variance(rates: Floats, work: Floats) -> tuple[float, float]:
     return drift, variance / total
 
 
-@kernel
-def drifts_and_variances(rates: Floats, work: Floats, out: Floats) -> None:
-    """`drift_and_variance` of each table of rates, into the two rows of `out`."""
-    for table in range(rates.shape[0]):
-        out[0, table], out[1, table] = drift_and_variance(rates[table], work)
-
-
 @routine
 def _multiply(left: Floats, right: Floats, product: Floats) -> None:
     """Multiply two polynomials, which convolves two distributions."""
@@ -129,6 +116,14 @@ class ConditioningScratch(NamedTuple):
     own: Floats
     work: Floats
     rates: Floats
+
+
+def new_conditioning_scratch(network: FlatNetwork) -> ConditioningScratch:
+    ends = starts_of(network.nodes.buffer)
+    size, longest, width = ends.size - 1, int(network.nodes.buffer.max()) + 1, int(ends[-1]) + 1
+    before, after = np.empty((2, ends.size, width))
+    own, work, rates = np.empty((size, longest)), np.empty((3, width)), np.empty((5, longest))
+    return ConditioningScratch(np.empty((size, size)), ends, before, after, own, work, rates)
 
 
 @routine
@@ -160,7 +155,7 @@ def _add_spills(
 
 
 @routine
-def _condition(
+def condition(
     network: FlatNetwork,
     convolved: NodeRatios,
     offered: Floats,
@@ -224,50 +219,7 @@ def _condition(
                 ]
 
 
-class FixedRetrialFlows(NamedTuple):
-    """The results of `solve_at_retrial_rates`, with one row for each retrial rate.
-
-    `offered`, `carried` and `gain` are as in `fixed_point.Flows`, and `overflow` and `known` as in
-    `_condition`. `totals` is the distribution of the total.
-    """
-
-    offered: Floats
-    carried: Floats
-    gain: Floats
-    overflow: Floats
-    known: Floats
-    totals: Floats
-
-
-@kernel
-def solve_at_retrial_rates(
-    network: FlatNetwork,
-    convolved: NodeRatios,
-    flows: Flows,
-    scratch: ConditioningScratch,
-    inflows: Floats,
-    out: FixedRetrialFlows,
-) -> bool:
-    """Solve the decomposition at fixed retrial rates, and condition each solution on the total.
-
-    Each row of `inflows` is an arrival rate and a retrial rate. Both are treated as external
-    Poisson streams that do not depend on blocking. Each row's iteration starts from the previous
-    solution. Returns False if one does not converge.
-    """
-    for row in range(inflows.shape[0]):
-        restart(flows, inflows[row, 0], inflows[row, 1])
-        goal, budget = variable(GIVEN_INFLOW), variable(MOST_ITERATIONS)
-        if newton(network, convolved, flows, goal, variable(1e-6), budget) != CONVERGED:
-            return False
-        set_scaled(out.offered[row], 1.0, flows.offered)
-        set_scaled(out.carried[row], 1.0, flows.carried)
-        set_scaled(out.gain[row], 1.0, flows.gain)
-        _condition(network, convolved, flows.offered, scratch, out.known[row], out.overflow[row])
-        set_scaled(out.totals[row], 1.0, scratch.after[0])
-    return True
-
-
-@kernel
+@routine
 def imbalance_variance(
     network: FlatNetwork, convolved: NodeRatios, scratch: ConditioningScratch, out: Floats
 ) -> None:

@@ -3,16 +3,17 @@
 from typing import NamedTuple
 
 from fastqn._engines.decomposition.limits import LoadLimits
+from fastqn._results.network import queue_labels
 from fastqn.kernels.arrays import FlatNetwork
-from fastqn.kernels.decomposition.error_terms import Shapes, new_error_terms
-from fastqn.kernels.decomposition.fixed_point import ERROR, ITERATIONS, new_flows
+from fastqn.kernels.decomposition.error_terms import ErrorTerms, Shapes, new_error_terms
+from fastqn.kernels.decomposition.fixed_point import ERROR, ITERATIONS, Flows, new_flows
 from fastqn.kernels.decomposition.measures import Measures, measure, new_measures
 from fastqn.kernels.decomposition.one_point import solve_from_empty
 from fastqn.kernels.decomposition.trust import RelativeErrors, diagnose, estimate_errors
 from fastqn.kernels.forked_compilation import Call, compile_together
 from fastqn.kernels.jit import unchecked
 from fastqn.kernels.linear_algebra.flow_balance import DENSE_UP_TO
-from fastqn.kernels.product_form.node_ratios import new_node_ratios
+from fastqn.kernels.product_form.node_ratios import NodeRatios, new_node_ratios
 
 _MOST_QUEUES, _MOST_PLACES, _SHAPES_KEPT = 1000, 10_000, 16
 _solve, _measure = unchecked(solve_from_empty), unchecked(measure)
@@ -20,9 +21,13 @@ _estimate, _diagnose = unchecked(estimate_errors), unchecked(diagnose)
 
 
 class Solved(NamedTuple):
-    """`out` is valid only until the next solve. `diagnosis` is the result of `diagnose`."""
+    """A network of one class, solved by Newton's method. `diagnosis` is from `diagnose`."""
 
+    convolved: NodeRatios
+    flows: Flows
     out: Measures
+    terms: ErrorTerms
+    errors: RelativeErrors
     limits: LoadLimits
     iterations: int
     error: float
@@ -38,6 +43,7 @@ class Workspace:
             new_node_ratios(network.nodes),
             new_flows(len(self._out.variance)),
         )
+        self.labels = queue_labels(network.nodes)
         self._terms = new_error_terms(network, self._flows.response, Shapes())
 
         def calls() -> list[list[Call]]:
@@ -62,11 +68,9 @@ class Workspace:
         terms.influence.known.fill(False)
         if shapes != terms.shapes:
             terms = terms._replace(shapes=shapes)
-        diagnosis = _diagnose(out, terms, _estimate(network, convolved, out, terms))
-        state = flows.state.tolist()
-        return Solved(
-            out, LoadLimits(limit, limit, safe), int(state[ITERATIONS]), state[ERROR], diagnosis
-        )
+        errors, state = _estimate(network, convolved, out, terms), flows.state.tolist()
+        how = int(state[ITERATIONS]), state[ERROR], _diagnose(out, terms, errors)
+        return Solved(convolved, flows, out, terms, errors, LoadLimits(limit, limit, safe), *how)
 
     def put_back(self) -> None:
         if len(_idle) >= _SHAPES_KEPT:

@@ -67,7 +67,7 @@ def solve_decomposed(
         differences = _differences(model, out, decomposition.other_starts(), convergence.error)
         convergence = replace(convergence, unique=not differences)
         warnings += differences
-    return _solution(model, out, convergence, warnings)
+    return _solution(model, out, queue_labels(model._flat.nodes), convergence, warnings)
 
 
 def _if_small(given: Model, model: Network, tolerance: float) -> Solution | None:
@@ -89,7 +89,7 @@ def _if_small(given: Model, model: Network, tolerance: float) -> Solution | None
             out.load.copy(),
             *out[7:],
         )
-        solution = _solution(model, kept, how, warnings)
+        solution = _solution(model, kept, workspace.labels, how, warnings)
     workspace.put_back()
     return solution
 
@@ -116,14 +116,18 @@ def _differences(
 
 
 def _named(names: tuple[str, ...], rows: Any) -> dict[str, Any]:
-    return dict(zip(names, rows[: len(names)], strict=True))
+    return dict(zip(names, rows, strict=False))
 
 
 def _solution(
-    model: Network, out: Measures, convergence: Convergence, warnings: Warnings
+    model: Network,
+    out: Measures,
+    labels: dict[str, Any],
+    convergence: Convergence,
+    warnings: Warnings,
 ) -> Solution:
     nodes = model._flat.nodes
-    queues = QueueMeasures(**queue_labels(nodes), **_named(kernels.QUEUE_NAMES, out.queues))
+    queues = QueueMeasures(**labels, **_named(kernels.QUEUE_NAMES, out.queues))
     return Solution(
         method="decomposition",
         retrial_policy=model._retrial_policy,

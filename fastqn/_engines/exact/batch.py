@@ -16,7 +16,7 @@ from fastqn._engines.exact.saturated import SMALL_WORK, true_limits
 from fastqn._engines.exact.single_queue import QueueOrbit
 from fastqn._engines.linear_chains import LinearChain
 from fastqn._engines.margins import exact_overload
-from fastqn._engines.steady_flows import SteadyFlows, measure_arrays
+from fastqn._engines.steady_flows import SteadyFlows, swept_measures
 from fastqn._errors import InputError
 from fastqn._models.changes import Changes
 from fastqn._models.network import Network
@@ -117,11 +117,7 @@ class ExactBatch:
             stable, overloaded = margin > _CLOSE, np.isfinite(margin) & (margin < -_CLOSE)
         with np.errstate(all="ignore"):
             flows, error = self._flows(changes, flat, stable)
-            system, by_node, by_queue = measure_arrays(flat, flows)
-        by_class = {
-            name: np.broadcast_to(values, rates.shape)[:, None] for name, values in system.items()
-        }
-        levels = {"": system, "nodes": by_node, "queues": by_queue, "classes": by_class}
+        levels = swept_measures(flat, flows)
         found = tabulated(levels, self._measures, error <= max(_WORST_ERROR, self._tolerance))
         limits = true_limits(changes, SMALL_WORK, overloaded)[0]
         found.status[rows := np.flatnonzero(np.isfinite(limits))] = OVERLOADED

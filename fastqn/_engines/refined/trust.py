@@ -5,17 +5,15 @@ only some of the decomposition's errors, and is judged by the estimates of the o
 it moves the answer. The constants were chosen on the accuracy study's tuning seeds.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
+from fastqn._engines.decomposition.small_networks import Solved
 from fastqn._engines.refined.aggregated_chain import ChainMeans
-from fastqn.kernels.arrays import Floats
+from fastqn._models.usage import retrials_enter_all
+from fastqn.kernels.arrays import FlatNetwork
 from fastqn.kernels.decomposition import error_terms as kernels
-from fastqn.kernels.decomposition.error_terms import ErrorTerms
-from fastqn.kernels.decomposition.measures import Measures
-from fastqn.kernels.decomposition.trust import RelativeErrors
 from fastqn.kernels.outcomes import NUMBER, RETRIALS, SOJOURN, TIME_BOUND, UNIMPORTANT
+from fastqn.kernels.refined.flows import RefinedFlows
 
 _UNMENDED = [
     kernels.SAME_NODE,
@@ -29,35 +27,24 @@ _UNMENDED = [
 _TRUSTED_LOAD = {True: 0.95, False: 0.7}
 
 
-class Decomposed(NamedTuple):
-    """The decomposition's measures of the network without self-loops, and their errors."""
-
-    out: Measures
-    errors: RelativeErrors
-    terms: ErrorTerms
-
-
 def _apart(first: float, second: float) -> float:
     return abs(first - second) / max(first, second, 1e-300)
 
 
 def reason_for_doubt(
-    found: ChainMeans,
-    measures: dict[str, Any],
-    plain: Decomposed,
-    moving: Floats,
-    load: float,
-    all_fed: bool,
+    network: FlatNetwork, found: ChainMeans, flows: RefinedFlows, plain: Solved
 ) -> str:
-    """The reason why the chain's `measures` may be outside the bounds, or "" if there is none.
+    """The reason why the chain's answer may be outside the bounds, or "" if there is none.
 
-    `load` is the arrival rate as a share of the load limit, and `moving` is each node's probability
-    that a customer does not come straight back.
+    `network` has no route from a node to itself, and `plain` is its decomposition.
     """
-    carried, number = measures["nodes"].carried_rate * moving, measures["mean_number"]
+    rate, all_fed = float(network.traffic.arrival_rate[0]), retrials_enter_all(network)
+    carried, number = flows.carried, float(flows.number.sum()) + found.orbit_size
+    load = rate / plain.limits.peak
     if load > 1.001 * _TRUSTED_LOAD[all_fed]:
         missed = "" if all_fed else ", and retrials miss some nodes"
         return f"the load is {load:.0%} of the limit{missed}"
+    assert found.output is not None
     flow_error = np.abs(found.output - carried) / np.maximum(carried, 1e-300)
     if flow_error @ found.number > 0.05 * number:
         return "the chain's flows do not balance node by node"
@@ -66,9 +53,9 @@ def reason_for_doubt(
         terms[_UNMENDED].sum() / (totals[kernels.BLOCKED_FLOW] + 1e-300),
         totals[kernels.GAIN],
     )
-    retrials = measures["retrials_per_customer"]
+    retrials = float(flows.blocked.sum()) / rate
     time_moved, retrials_moved = (
-        _apart(measures["sojourn_time"], system[SOJOURN]),
+        _apart(number / rate, system[SOJOURN]),
         _apart(retrials, system[RETRIALS]),
     )
     if time_moved > plain.errors.time + 0.003 or (
@@ -77,7 +64,7 @@ def reason_for_doubt(
         return "the chain moves the answer further than the decomposition can be wrong"
     if not left * np.sqrt(gain) + (0.7 if all_fed else 3.3) * retrials_moved <= 0.55:
         return "blocking depends much on which node is full, and the chain does not follow that"
-    in_orbit = 0.45 * gain * left * measures["orbit_size"] + 0.5 * abs(found.corrected)
+    in_orbit = 0.45 * gain * left * found.orbit_size + 0.5 * abs(found.corrected)
     in_nodes = 0.35 * terms[kernels.FEEDBACK_NUMBER :].sum() / system[NUMBER]
     unexplained = max(min(plain.errors.time, 0.2) - time_moved, 0.0)
     if not in_orbit / number + in_nodes + 0.3 * time_moved + 0.2 * unexplained <= TIME_BOUND:
