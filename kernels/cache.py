@@ -27,7 +27,7 @@ _PURPOSES = {
     "decomposition": "the decomposition",
     "exact": "exact chains",
     "finite_source": "finite sources",
-    "linear_algebra": "the traffic equations",
+    "linear_algebra": "linear equations",
     "multiclass": "several classes",
     "product_form": "the product form",
     "refined": "the refined method",
@@ -45,14 +45,15 @@ class _KernelCache:
     cache_path = None
 
     def __init__(self, function: Callable[..., Any], digest: str | None) -> None:
-        from numba.core import compiler, runtime, serialize
+        from numba.core import compiler, serialize
+        from numba.core.runtime import rtsys
 
         self._function, self._digest = function, digest
         self._rebuild, self._reduce = (
             compiler.CompileResult._rebuild,
             compiler.CompileResult._reduce,
         )
-        self._dumps, self._initialize = serialize.dumps, runtime.rtsys.initialize
+        self._dumps, self._initialize = serialize.dumps, rtsys.initialize
 
     def _file(self, signature: Any) -> Path:
         module = self._function.__module__.rpartition(".")[2]
@@ -60,13 +61,13 @@ class _KernelCache:
         return Path(_build_name(), str(self._digest), name)
 
     def holds(self, signature: Any) -> bool:
-        return any(os.access(root / self._file(signature), os.R_OK) for root in _cache_roots())
+        return any(os.access(root / self._file(signature), os.R_OK) for root in _roots_to_read())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba's cache would import its whole compiler, which takes longer than all else in a
         # solve.
         self._initialize(context)
-        for root in _cache_roots() if self._digest else ():
+        for root in _roots_to_read() if self._digest else ():
             with contextlib.suppress(Exception):
                 data = (root / self._file(signature)).read_bytes()
                 if hashlib.sha256(data[32:]).digest() == data[:32]:
@@ -155,6 +156,14 @@ def writable_root() -> Path | None:
             continue
         return root
     return None
+
+
+def _roots_to_read() -> Iterator[Path]:
+    """The writable place, after any read-only ones that come before it."""
+    for root in _cache_roots():
+        yield root
+        if root == writable_root():
+            return
 
 
 def _hashed(value: Any) -> str:

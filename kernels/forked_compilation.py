@@ -18,6 +18,7 @@ Call: TypeAlias = tuple[Callable[..., Any], tuple[Any, ...]]
 # A helper that takes this many times as long as the caller's own share is taken to be stuck.
 _PATIENCE = 10
 _prepared: set[str] = set()
+_forbidden = threading.Event()
 
 
 def compile_together(task: Callable[..., Sequence[Sequence[Call]]]) -> None:
@@ -51,6 +52,11 @@ def compile_together(task: Callable[..., Sequence[Sequence[Call]]]) -> None:
                 os.waitpid(pid, 0)
 
 
+def stay_in_this_process() -> None:
+    """Fork no helpers from now on, because other processes already use the other cores."""
+    _forbidden.set()
+
+
 def _uncached(share: Sequence[Call]) -> list[tuple[Any, tuple[Any, ...]]]:
     """The dispatcher and the types of each call that must be compiled."""
     found = []
@@ -63,8 +69,8 @@ def _uncached(share: Sequence[Call]) -> list[tuple[Any, tuple[Any, ...]]]:
 
 def _can_fork() -> bool:
     """Forking is safe on Linux while no other thread can hold one of Python's locks."""
-    linux = sys.platform == "linux"
-    return linux and threading.active_count() == 1 and len(os.sched_getaffinity(0)) > 1
+    allowed = sys.platform == "linux" and not _forbidden.is_set()
+    return allowed and threading.active_count() == 1 and len(os.sched_getaffinity(0)) > 1
 
 
 def _compile(share: Sequence[tuple[Any, tuple[Any, ...]]]) -> None:

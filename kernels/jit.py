@@ -26,10 +26,10 @@ _OPTIONS = {
 try:
     from fastqn.kernels.pipeline import CalleeCompiler, KernelCompiler
 
-    _KERNEL, _CALLEE = ({**_OPTIONS, "pipeline_class": c} for c in (KernelCompiler, CalleeCompiler))
+    _KERNEL, CALLEE = ({**_OPTIONS, "pipeline_class": c} for c in (KernelCompiler, CalleeCompiler))
 except (ImportError, AttributeError):
     logging.getLogger("fastqn").info("fastqn: this Numba takes longer to compile the kernels")
-    _KERNEL = _CALLEE = _OPTIONS
+    _KERNEL = CALLEE = _OPTIONS
 
 
 def kernel(function: _Function) -> _Function:
@@ -47,7 +47,7 @@ def kernel(function: _Function) -> _Function:
         return dispatcher()(*arguments)
 
     vars(call)["dispatcher"] = dispatcher
-    overload(call, jit_options=_CALLEE, strict=False)(lambda *arguments: function)
+    overload(call, jit_options=CALLEE, strict=False)(lambda *arguments: function)
     return cast(_Function, call)
 
 
@@ -68,12 +68,12 @@ def unchecked(function: _Function) -> _Function:
 
 def step(function: _Function) -> _Function:
     """Mark a function that kernels call. It is inlined in them, and Python can still call it."""
-    return cast(_Function, register_jitable(forceinline=True, **_CALLEE)(function))
+    return cast(_Function, register_jitable(forceinline=True, **CALLEE)(function))
 
 
 def routine(function: _Function) -> _Function:
     """Like `step`, for a function so large that inlining it would slow compilation."""
-    return cast(_Function, register_jitable(**_CALLEE)(function))
+    return cast(_Function, register_jitable(**CALLEE)(function))
 
 
 def view(function: _Function) -> _Function:

@@ -10,7 +10,9 @@ import gc
 from functools import cached_property
 from typing import Any
 
-from numba.core.codegen import JITCodeLibrary
+import llvmlite.binding as llvm
+from numba import config
+from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 
 from fastqn.kernels.lowering import KernelContext, ShortLowering
@@ -22,11 +24,15 @@ _UNUSED_PASSES = {
     "InlineOverloads",
     "IRLegalization",
 }
+# Unrolling the loops of these kernels lengthens their compilation, and gains nothing.
+_SHORT_LOOPS = "fastqn.kernels.decomposition", "fastqn.kernels.multiclass"
 # Fail on import, rather than while compiling, if a later Numba has dropped one of these.
 _OVERRIDDEN = (
     JITCodeLibrary._optimize_functions,
     JITCodeLibrary._optimize_final_module,
     JITCodeLibrary._get_module_for_linking,
+    llvm.FunctionPassManager.add_sroa_pass,
+    JITCPUCodegen._pass_builder,
 )
 
 
@@ -44,6 +50,8 @@ class _NoMachineCode:
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
+    unrolls = True
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -87,7 +95,12 @@ class _KernelLibrary(_Library):
         super().finalize()
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
+        tuning = llvm.create_pipeline_tuning_options(min(int(config.OPT), 3))
+        tuning.loop_vectorization = bool(config.LOOP_VECTORIZE)
+        tuning.slp_vectorization = bool(config.SLP_VECTORIZE)
+        tuning.loop_unrolling = tuning.loop_interleaving = self.unrolls
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes = builder.getModulePassManager()
         passes.run(self._final_module, builder)
 
 
@@ -98,6 +111,7 @@ class KernelCompiler(CompilerBase):  # type: ignore[misc]
         state = self.state
         state.library = self.library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
+        state.library.unrolls = not state.func_id.modname.startswith(_SHORT_LOOPS)
         manager = DefaultPassBuilder.define_nopython_pipeline(state)
         manager.passes = [
             (ShortLowering if issubclass(ShortLowering, kind) else kind, text)

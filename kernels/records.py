@@ -24,7 +24,10 @@ def record(floats: str, wide: str = "", narrow: str = "") -> np.dtype[np.void]:
 
 def padded_zeros(shape: int | tuple[int, int], dtype: DTypeLike) -> NDArray[Any]:
     """Zeros for one thread's use, padded so that they share no cache line with another array."""
-    size = math.prod((shape,) if isinstance(shape, int | np.integer) else shape) * np.dtype(dtype).itemsize
+    size = (
+        math.prod((shape,) if isinstance(shape, int | np.integer) else shape)
+        * np.dtype(dtype).itemsize
+    )
     raw = np.zeros(size + 384, np.uint8)
     offset = 128 + -raw.__array_interface__["data"][0] % 128
     return raw[offset : offset + size].view(dtype).reshape(shape)

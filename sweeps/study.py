@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _POINTS_CHECKED = 1000
 # take precedence.
 _PARTS, _MOST_VALUES_PER_PART, _LEAST_WORK, _MOST_WORK = 256, 2**20, 5e7, 2e10
 _BUILD_WORK = 1e6
+_UNTOUCHED = MISSING + 1
 # By default, a stored sweep keeps only system measures if the others would add more columns than
 # this.
 _MOST_DEFAULT_COLUMNS = 2000
@@ -98,18 +100,18 @@ class Study:
         """Check a sample of the points. Returns a model of each size and set of features."""
         positions, kinds = self._sample(), dict[Any, Model]()
 
-        def build(row: int) -> Model:
-            place = templates.place(positions, row)
+        @lru_cache(maxsize=1)
+        def build(*place: int) -> Model:
             with located(f"at {settings}: " if (settings := templates.settings(place)) else ""):
                 built = templates.build(place)
             kinds.setdefault((*level_sizes(built).items(), *built._features), built)
             return built
 
         for number, rows in enumerate(sorted(templates.groups(positions), key=min)):
-            built = build(rows[0])
+            built = build(*(place := templates.place(positions, rows[0])))
             if number and not templates.has_shares:
                 continue
-            if (binding := templates.bind(built, templates.place(positions, rows[0]))) is None:
+            if (binding := templates.bind(built, place)) is None:
                 unlike = rows[1:] if templates.has_shares else rows[:0]
             else:
                 unlike = rows[templates.unlike(built, binding, [each[rows] for each in positions])]
@@ -119,7 +121,7 @@ class Study:
                     if earlier in self._paths:
                         raise InputError(f"{earlier} would have no effect beside {later}; drop one")
             for row in unlike:
-                build(row)
+                build(*templates.place(positions, row))
         return list(kinds.values())
 
     def _choose(self, models: list[Model], measures: Sequence[str] | None, stored: bool) -> None:
@@ -215,10 +217,12 @@ class Study:
 
     def evaluate(self, first: int, last: int) -> PointRows:
         """Compute the points numbered from `first` up to, but not including, `last`."""
-        points, rows = np.arange(first, last), PointRows.missing(last - first, width(self.columns))
+        points, rows = np.arange(first, last), PointRows.empty(last - first, width(self.columns))
+        rows.status[:] = _UNTOUCHED
         choices, notes = list(self.choices.values()), {}
         self._templates.answer(self._positions(points), choices, rows)
-        left = np.flatnonzero(rows.status == MISSING)
+        rows.table[rows.status == _UNTOUCHED] = np.nan
+        left = np.flatnonzero(rows.status >= MISSING)
         for row, *values in zip(left.tolist(), *self.design.values(points[left]), strict=True):
             setting, seed = dict(zip(self.design.axes, values, strict=True)), self.seed
             replication = setting.pop(REPLICATION, 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch.batches import BatchTask
-from fastqn._engines.batches import Batch, chunks
+from fastqn._engines.batches import BatchEngine, chunks
 from fastqn._errors import FastqnError, InputError
 from fastqn._models.field_table import ValueType
 from fastqn._models.model import Model
@@ -29,7 +29,7 @@ class Template(NamedTuple):
 
     model: Model
     binding: Binding | None
-    batch: Batch | None
+    batch: BatchEngine | None
 
 
 class Templates:

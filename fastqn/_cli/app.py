@@ -16,7 +16,7 @@ from typer.core import TyperCommand
 import fastqn
 from fastqn import _checks as check
 from fastqn._atomic_files import destination
-from fastqn._cli import design_commands, model_commands, sweep_commands
+from fastqn._cli import compile_command, design_commands, model_commands, sweep_commands
 from fastqn._cli.options import option
 from fastqn._errors import FastqnError, InputError, OverloadError
 from fastqn._model_files.loading import example_path, example_paths
@@ -71,6 +71,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
 )
 for _command in _COMMANDS:
     app.command(cls=_Command)(_command)
+app.command("compile", cls=_Command)(compile_command.compile_kernels)
 
 
 @app.command()

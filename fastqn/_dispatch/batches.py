@@ -9,7 +9,7 @@ import numpy as np
 
 from fastqn._dispatch.solve import solve
 from fastqn._engines import catalog
-from fastqn._engines.batches import Answers, Batch, Reasons, outcome
+from fastqn._engines.batches import Answers, BatchEngine, Reasons, outcome
 from fastqn._engines.declaration import first_that_takes
 from fastqn._models.changes import Changes
 from fastqn._models.finite_source import FiniteSource
@@ -65,7 +65,9 @@ class BatchTask(NamedTuple):
         """Whether its batch can change these buffers and servers, which otherwise need models."""
         return self._decomposes(model._as_if_changed(counts))
 
-    def batch(self, model: Model, measures: Sequence[MeasurePath], sample: Changes) -> Batch | None:
+    def batch(
+        self, model: Model, measures: Sequence[MeasurePath], sample: Changes
+    ) -> BatchEngine | None:
         """The batch for a model's structure, or None if each point needs a single call.
 
         `sample` is the model with a different value at each path that is swept.
@@ -100,7 +102,7 @@ class BatchTask(NamedTuple):
         solver = partial(solve, method=self.method, **self.options)
         return _OneByOne(as_network(model), solver, measures, self.single_work(model))
 
-    def _stability(self, model: Model, measures: Sequence[MeasurePath]) -> Batch | None:
+    def _stability(self, model: Model, measures: Sequence[MeasurePath]) -> BatchEngine | None:
         from fastqn._engines.stability.batch import NetworkStabilityBatch, QueueStabilityBatch
 
         if self._decomposes(model):

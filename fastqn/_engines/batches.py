@@ -63,7 +63,7 @@ class Answers(NamedTuple):
     reasons: Sequence[Reasons] = ()
 
 
-class Batch(Protocol):
+class BatchEngine(Protocol):
     """An engine made ready for one model's structure and some measures.
 
     `work` is a rough cost of one point, in nanoseconds. It is estimated and never measured, so that

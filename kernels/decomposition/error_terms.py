@@ -31,7 +31,7 @@ from fastqn.kernels.decomposition.influence import (
 )
 from fastqn.kernels.decomposition.measures import BLOCKING, CARRIED, NODE_TIME, OFFERED, Measures
 from fastqn.kernels.jit import step
-from fastqn.kernels.linear_algebra.vectors import clear
+from fastqn.kernels.linear_algebra.vectors import clear, set_scaled
 from fastqn.kernels.outcomes import ORBIT
 from fastqn.kernels.product_form.relaxation import recovery
 from fastqn.kernels.records import Records
@@ -127,6 +127,15 @@ def matters(out: Measures, errors: ErrorTerms, node: int) -> bool:
         errors.states[node]["blocked"] * errors.states.size > _MINOR * errors.totals[BLOCKED_FLOW]
     )
     return enough and out.nodes[BLOCKING, node] > 1e-99
+
+
+@step
+def scale_added(errors: ErrorTerms, factor: float) -> None:
+    """Multiply all that `add_node` has added so far."""
+    if factor != 1.0:
+        set_scaled(errors.terms, factor, errors.terms)
+        for total in range(BLOCKED_FLOW + 1, errors.totals.size):
+            errors.totals[total] *= factor
 
 
 @step

@@ -176,7 +176,10 @@ def _advance(network: FlatNetwork, convolved: NodeRatios, flows: Flows, goal: in
     """One safeguarded Newton step. Returns the relative residual before it, or NaN on failure."""
     state, routing, traffic = flows.state, network.routing, network.traffic
     throughput, blocked, served = _evaluate(network, convolved, flows)
-    accuracy = min(max(state[STEP], 1e-5), 1e-2)
+    # This step will be about the square of the last. It needs only the accuracy that keeps the next
+    # as small as Newton's method makes it, or below any tolerance.
+    expected = state[STEP] ** 2
+    accuracy = min(max(expected, min(1e-12 / expected, 1e-3), 1e-5), 1e-2)
     factor(routing, flows.gain, flows.solver.matrix)
     clear(flows.correction)
     direction = traffic.retrial_entry if goal == FIND_RETRIALS else traffic.entry
@@ -206,7 +209,9 @@ def _advance(network: FlatNetwork, convolved: NodeRatios, flows: Flows, goal: in
         # An inexact linear solve can put the bound above the solution. If it still limits the step
         # after the offered rates have settled, it is wrong and is discarded.
         overshot = change != wanted and moved < 1e-6
-        state[_LOWER_BOUND] = 0.0 if overshot else state[RETRIAL_RATE]
+        doubt = 0.0 if flows.solver.matrix.size else 10.0 * accuracy * abs(change)
+        bound = max(state[_LOWER_BOUND], state[RETRIAL_RATE] - doubt)
+        state[_LOWER_BOUND] = 0.0 if overshot else bound
     held_back = abs(wanted - change) * reach if change != wanted else 0.0
     state[STEP] = max(moved, residual, held_back)
     visits = served / throughput if throughput > 0.0 else 1.0

@@ -20,9 +20,10 @@ from fastqn.kernels.decomposition.error_terms import (
     add_node,
     finish_terms,
     matters,
+    scale_added,
     start_terms,
 )
-from fastqn.kernels.decomposition.measures import BLOCKING, OFFERED, Measures
+from fastqn.kernels.decomposition.measures import BLOCKING, NODE_NUMBER, OFFERED, Measures
 from fastqn.kernels.jit import kernel, step, variable
 from fastqn.kernels.outcomes import (
     BLOCKING_BOUND,
@@ -51,6 +52,8 @@ _LIGHT, _CANCELLED_IF_LIGHT = 0.1, 0.8
 _IN_RUNS = 2.5
 # Once there is a warning, it names every measure whose error is above this share of its bound.
 _NAMED_FROM = 0.5
+# The size of a sample of nodes, and the factor by which its errors must clear their bounds.
+_SAMPLE, _MARGIN = 3000, 3.0
 
 
 class RelativeErrors(NamedTuple):
@@ -120,16 +123,48 @@ def trusted(found: RelativeErrors) -> bool:
     )
 
 
+@step
+def _trusted_times(found: RelativeErrors, factor: float) -> bool:
+    return trusted(RelativeErrors(factor * found[0], factor * found[1], factor * found[2]))
+
+
+@step
+def _sampling_chance(network: FlatNetwork, out: Measures, errors: ErrorTerms, node: int) -> float:
+    """It grows with the node's share of all blocking, and of the customers at or just after it."""
+    routing, held = network.routing, out.nodes[NODE_NUMBER, node]
+    for route in range(routing.start[node], routing.start[node + 1]):
+        held += routing.probability[route] * out.nodes[NODE_NUMBER, routing.target[route]]
+    share = errors.states[node]["blocked"] / errors.totals[BLOCKED_FLOW] + held / out.system[NUMBER]
+    return float(min(_SAMPLE * share, 1.0))
+
+
 @kernel
 def estimate_errors(
     network: FlatNetwork, convolved: NodeRatios, out: Measures, errors: ErrorTerms
 ) -> RelativeErrors:
-    """The errors of a single-class network's measures."""
-    start_terms(network, out, errors)
-    for node in range(network.nodes.buffer.size):
-        if matters(out, errors, node):
-            add_node(network, out, errors, node, ratios_of(network.nodes, convolved, node))
-    return relative_errors(network, out, errors)
+    """The errors of a single-class network's measures.
+
+    In a large network a sample of the nodes is tried first, and decides if the errors that it gives
+    are far from their bounds.
+    """
+    sampling = network.nodes.buffer.size > 3 * _SAMPLE
+    while True:
+        start_terms(network, out, errors)
+        passed = 0.0
+        for node in range(network.nodes.buffer.size):
+            if not matters(out, errors, node):
+                continue
+            chance = _sampling_chance(network, out, errors, node) if sampling else 1.0
+            passed += chance
+            if passed >= 1.0:
+                passed -= 1.0
+                scale_added(errors, chance)
+                add_node(network, out, errors, node, ratios_of(network.nodes, convolved, node))
+                scale_added(errors, 1.0 / chance)
+        found = relative_errors(network, out, errors)
+        if not sampling or _trusted_times(found, _MARGIN) or not _trusted_times(found, 1 / _MARGIN):
+            return found
+        sampling = False
 
 
 @step

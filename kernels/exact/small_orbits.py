@@ -1,6 +1,7 @@
 """The exact chain of a small network with an orbit, at many points, in dense matrices.
 
-The methods are those of `_engines/exact/orbits.py`. At each point they fill in a row of `Solved`.
+The methods are those of `_engines/exact/orbits.py`. At each point they fill in a row of
+`OrbitSolutions`.
 """
 
 import math
@@ -41,7 +42,7 @@ def new_matrices(phases: int) -> Matrices:
     return Matrices(blocks, blocks.reshape(-1), ratios, np.empty((3, phases)))
 
 
-class Solved(NamedTuple):
+class OrbitSolutions(NamedTuple):
     """Each phase's probability, and that probability times the number of customers who retry.
 
     `error` is a relative error, which is infinite if the chain was not solved.
@@ -133,7 +134,7 @@ def _reduce(work: Matrices) -> bool:
 
 
 @step
-def _solve_constant(work: Matrices, out: Solved, point: int) -> float:
+def _solve_constant(work: Matrices, out: OrbitSolutions, point: int) -> float:
     blocks, leak, later = work.blocks, work.vectors[0], work.vectors[1]
     plain, waiting, ratio = out.plain[point], out.retrying[point], blocks[_RISES]
     for kept, block in ((_FIRST_LEVEL, LEVEL), (_FIRST_UP, UP), (_FIRST_DOWN, DOWN)):
@@ -163,7 +164,9 @@ def _solve_constant(work: Matrices, out: Solved, point: int) -> float:
 
 
 @step
-def _solve_truncated(work: Matrices, out: Solved, point: int, top: int) -> tuple[float, float]:
+def _solve_truncated(
+    work: Matrices, out: OrbitSolutions, point: int, top: int
+) -> tuple[float, float]:
     """Returns the probability of a level near `top`, and the ratio of successive ones there."""
     blocks, leak, chances, following = (
         work.blocks,
@@ -207,7 +210,7 @@ def solve_orbits(
     classical: bool,
     tolerance: float,
     work: Matrices,
-    out: Solved,
+    out: OrbitSolutions,
 ) -> None:
     """Solve the chain, which must be stable, for each row of `factors`."""
     for point in range(factors.shape[0]):

@@ -5,7 +5,7 @@ diagonally dominant, so a small system is factored without pivoting. A large one
 solved by GMRES, preconditioned with symmetric Gauss–Seidel sweeps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,32 +14,38 @@ from fastqn.kernels.jit import kernel, routine, step, variable
 from fastqn.kernels.linear_algebra import gmres
 from fastqn.kernels.linear_algebra.gmres import Krylov, new_krylov
 from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, norm, set_scaled
+from fastqn.kernels.on_demand import on_demand
+from fastqn.kernels.records import at
 
 DENSE_UP_TO = 96
-_DEPTH = 24
+_DEPTH, _FAST = 24, 0.5
+# A tolerance from this up is that of a Newton step, whose next step corrects what it leaves out.
+_ROUGH = 1e-6
 _MOST_SWEEPS = 200_000
 
 
 class FlowSolver(NamedTuple):
     """Work arrays: `matrix` for the LU factors of a small network, and the others for GMRES.
 
-    Those of the method that is not used are empty.
+    Those of the method that is not used are empty. `iterate_at` is the address of `_iterate`.
     """
 
     matrix: Floats
     krylov: Krylov
     vectors: Floats
+    iterate_at: int
 
 
 def new_flow_solver(size: int) -> FlowSolver:
     dense, sparse = (size, 0) if size <= DENSE_UP_TO else (0, size)
-    return FlowSolver(np.empty((dense, dense)), new_krylov(sparse, _DEPTH), np.empty((3, sparse)))
+    work = np.empty((dense, dense)), new_krylov(sparse, _DEPTH), np.empty((3, sparse))
+    return FlowSolver(*work, _iterate_address() if sparse else 0)
 
 
 @step
 def push(routing: Routing, node: int, flow: float, inflow: Floats) -> None:
     """Send a flow leaving `node` along its routes."""
-    for route in range(np.uint64(routing.start[node]), np.uint64(routing.start[node + 1])):
+    for route in range(np.uint64(routing.start[node]), np.uint64(routing.start[at(node) + at(1)])):
         inflow[routing.target[route]] += routing.probability[route] * flow
 
 
@@ -83,7 +89,8 @@ def solve_flows(
     matrix = solver.matrix
     size = matrix.shape[0]
     if size == 0:
-        return _iterate(routing, gain, solver, source, flow, tolerance, variable(each_node))
+        arguments = routing, gain, solver, source, flow, tolerance, variable(each_node)
+        return bool(_call_iterate(solver.iterate_at, arguments))
     for row in range(size):
         total = source[row]
         for column in range(row):
@@ -112,18 +119,26 @@ def balance_flows(
 
 
 @routine
-def _sweep(routing: Routing, gain: Floats, pending: Floats, flow: Floats) -> None:
-    """One symmetric Gauss–Seidel sweep, which updates both `flow` and its residual `pending`.
+def _pass(
+    routing: Routing, gain: Floats, pending: Floats, flow: Floats, backwards: bool, least: float
+) -> None:
+    """One Gauss–Seidel pass, which updates both `flow` and its residual `pending`.
 
     Each node in turn adds its residual to its flow, and routes what it passes on to the residuals
-    of the next nodes. The nodes are visited forwards and then backwards.
+    of the next nodes, unless that is no more than `least`.
     """
-    size = flow.size
-    for turn in range(2 * size):
-        node = turn if turn < size else 2 * size - 1 - turn
+    for turn in range(flow.size):
+        node = at(flow.size - 1 - turn if backwards else turn)
         amount, pending[node] = pending[node], 0.0
         flow[node] += amount
-        push(routing, node, gain[node] * amount, pending)
+        if not abs(gain[node] * amount) <= least:
+            push(routing, node, gain[node] * amount, pending)
+
+
+@step
+def _sweep(routing: Routing, gain: Floats, pending: Floats, flow: Floats) -> None:
+    for backwards in range(2):
+        _pass(routing, gain, pending, flow, backwards == 1, 0.0)
 
 
 @step
@@ -151,11 +166,19 @@ def _iterate(
     pending, work, unused = solver.vectors[0], solver.vectors[1], solver.vectors[2]
     for node in range(flow.size):
         pending[node] = source[node] - flow[node]
-    for node in range(flow.size):
-        if flow[node] != 0.0:
-            push(routing, node, gain[node] * flow[node], pending)
     goal = tolerance * norm(source)
-    plain, sweeps = 1, 0
+    # Leaving out a flow this small at every node of a pass adds at most 3% of the goal, if the
+    # routes are spread evenly. A full node passes on next to nothing, so this saves most routes.
+    least = 0.0 if each_node or tolerance < _ROUGH else 0.03 * goal / flow.size**0.5
+    for node in range(flow.size):
+        if not abs(gain[node] * flow[node]) <= least:
+            push(routing, node, gain[node] * flow[node], pending)
+    # While passes alone converge this fast, they cost less than GMRES does.
+    length, before, backwards = norm(pending), np.inf, False
+    while goal < length < _FAST * before:
+        _pass(routing, gain, pending, flow, backwards, least)
+        length, before, backwards = norm(pending), length, not backwards
+    plain, sweeps = int(length > goal or each_node), 0
     while sweeps < _MOST_SWEEPS:
         for _ in range(plain):
             _sweep(routing, gain, pending, flow)
@@ -187,5 +210,14 @@ def _iterate(
         # Restarted GMRES can stall, for example on a long series of nodes numbered out of order.
         # Plain sweeps always make progress, so do more of them after a poor cycle.
         sweeps += plain + used
-        plain = min(2 * plain, 1024) if left > 0.9 * length else 1
+        plain = min(2 * plain + 1, 1024) if left > 0.9 * length else 1
     return False
+
+
+def _examples() -> tuple[Any, ...]:
+    vector = np.zeros(1)
+    routing = Routing(np.zeros(2, np.int64), np.zeros(0, np.uint32), vector, vector)
+    return routing, vector, new_flow_solver(1), vector, vector, 1.0, False
+
+
+_iterate_address, _call_iterate = on_demand(_iterate, _examples)

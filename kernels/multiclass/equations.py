@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Routing
-from fastqn.kernels.jit import kernel, step, view
+from fastqn.kernels.jit import kernel, routine, step, view
 from fastqn.kernels.linear_algebra import gmres
 from fastqn.kernels.linear_algebra.flow_balance import (
     FlowSolver,
@@ -121,7 +121,12 @@ def routing_of(network: FlatNetwork, kind: int) -> Routing:
 
 @view
 def solver_of(flows: ClassFlows, kind: int) -> FlowSolver:
-    return FlowSolver(flows.classes.matrices[kind], flows.solver.krylov, flows.solver.vectors)
+    return FlowSolver(
+        flows.classes.matrices[kind],
+        flows.solver.krylov,
+        flows.solver.vectors,
+        flows.solver.iterate_at,
+    )
 
 
 @view
@@ -132,7 +137,7 @@ def split_of(network: FlatNetwork, kind: int, node: int) -> Floats:
     return network.traffic.split[first + queues[node] : first + queues[node + 1]]
 
 
-@kernel
+@routine
 def _balance_classes(network: FlatNetwork, flows: ClassFlows, accuracy: float) -> bool:
     """Find each class's offered and retrial rates at the present π. False if a solve fails."""
     traffic, classes, nodes = network.traffic, flows.classes, flows.nodes

@@ -9,7 +9,7 @@ limit, and its far end is the load that the network still carries when flooded w
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.multiclass.equations import (
     RESIDUAL,
@@ -144,22 +144,28 @@ def find_crossing(
     return math.inf
 
 
-@kernel
+@routine
 def _light_traffic(network: FlatNetwork, curve: Continuation) -> float:
     """The attempt rate at which, with no blocking, the busiest queue would be half loaded."""
-    nodes, busiest = network.nodes, 0.0
     start_at(curve, 0.0)
     curve.flows.state[TOTAL_ATTEMPTS] = 1.0
     evaluate(network, curve.flows, 1e-3)
+    busiest = _highest_load(network, curve.flows.classes.offered)
+    return 0.5 / busiest if busiest > 0.0 else math.nan
+
+
+@kernel
+def _highest_load(network: FlatNetwork, offered: Floats) -> float:
+    nodes, busiest = network.nodes, 0.0
     for node in range(nodes.buffer.size):
         for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
             flow = 0.0
             for kind in range(network.traffic.arrival_rate.size):
                 share = network.traffic.split[kind * nodes.servers.size + queue]
-                flow += share * curve.flows.classes.offered[kind, node]
+                flow += share * offered[kind, node]
             servers = min(nodes.servers[queue], nodes.buffer[node])
             busiest = max(busiest, flow / (servers * nodes.service_rate[queue]))
-    return 0.5 / busiest if busiest > 0.0 else math.nan
+    return busiest
 
 
 @routine

@@ -10,12 +10,13 @@ coefficients are positive and log-concave: nothing is ever subtracted. Throughou
 `ratios[u]` is h(u + 1) / h(u).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.jit import routine, step, view
+from fastqn.kernels.jit import kernel, routine, step, view
+from fastqn.kernels.on_demand import on_demand
 
 _RESCALE_ABOVE = 1e100
 _NEGLIGIBLE = 1e-19
@@ -25,24 +26,27 @@ class Scratch(NamedTuple):
     """Work arrays, large enough for any one node.
 
     `load` and the rows of `columns` have an entry for each queue, and the rows of `places` one for
-    each number of customers. `stages` keeps the ratios as they were before each pool was added.
+    each number of customers. `stages` keeps the ratios as they were before each pool was added. The
+    last two fields are the addresses of the code for pools, if there are any.
     """
 
     load: Floats
     columns: Floats
     places: Floats
     stages: Floats
+    add_pools_at: int
+    pool_means_at: int
 
 
 # Rows of `Scratch.places`. ADMITS and OCCUPANCY belong to the caller.
 ADMITS, OCCUPANCY, _POOL_RATIOS, _TERMS, _SPARE = range(5)
 
 
-def new_scratch(queues: int, buffer: int, pool_places: int = 0) -> Scratch:
-    """`pool_places` is the largest (pools in a node) × (its buffer) for `add_pool_means`."""
-    return Scratch(
-        np.empty(queues), np.empty((3, queues)), np.empty((5, buffer + 1)), np.empty(pool_places)
-    )
+def new_scratch(queues: int, buffer: int, pool_places: int) -> Scratch:
+    """`pool_places` is the largest (pools in a node) × (its buffer)."""
+    by_queue, places = (np.empty(queues), np.empty((3, queues))), np.empty((5, buffer + 1))
+    addresses = (_pools_address(), _means_address()) if pool_places else (0, 0)
+    return Scratch(*by_queue, places, np.empty(pool_places), *addresses)
 
 
 @step
@@ -54,14 +58,28 @@ def is_pool(load: float, servers: int, buffer: int) -> bool:
 @step
 def convolve(load: Floats, servers: Ints, scratch: Scratch, ratios: Floats) -> None:
     """Fill `ratios`, whose length is the buffer, for queues with these loads and servers."""
-    buffer = ratios.size
     _convolve_geometric(load, servers, scratch.columns, ratios)
-    spare = scratch.places[_SPARE]
+    if has_pools(load, servers, ratios.size):
+        _call_add_pools(scratch.add_pools_at, (load, servers, scratch, ratios))
+
+
+@step
+def has_pools(load: Floats, servers: Ints, buffer: int) -> bool:
+    found = False
+    for queue in range(load.size):
+        found |= is_pool(load[queue], servers[queue], buffer)
+    return found
+
+
+@kernel
+def _add_pools(load: Floats, servers: Ints, scratch: Scratch, ratios: Floats) -> bool:
+    buffer, spare = ratios.size, scratch.places[_SPARE]
     for queue in range(load.size):
         if is_pool(load[queue], servers[queue], buffer):
             for level in range(buffer):
                 spare[level] = ratios[level]
             _add_pool(spare, load[queue], min(servers[queue], buffer), scratch.places, ratios)
+    return True
 
 
 @routine
@@ -154,14 +172,25 @@ def _spread(
     return low, high, weight
 
 
-@routine
+@step
 def add_pool_means(
     load: Floats, servers: Ints, scratch: Scratch, occupancy: Floats, means: Floats
 ) -> None:
     """Add to each pool's mean the customers that its polynomial factor holds.
 
-    Runs the convolution backwards: given the distribution of the total, the last pool's share of
-    it is known, and what remains is the total of the stage before. Overwrites `occupancy`.
+    The node must have a pool. `occupancy`, the distribution of its total, is overwritten.
+    """
+    _call_pool_means(scratch.pool_means_at, (load, servers, scratch, occupancy, means))
+
+
+@kernel
+def _pool_means(
+    load: Floats, servers: Ints, scratch: Scratch, occupancy: Floats, means: Floats
+) -> bool:
+    """Run the convolution backwards.
+
+    Given the distribution of the total, the last pool's share of it is known, and what remains is
+    the total of the stage before.
     """
     buffer = occupancy.size - 1
     places, stages = scratch.places, scratch.stages
@@ -190,3 +219,12 @@ def add_pool_means(
                         occupancy[total - share] += chance * terms[share]
                         means[queue] += chance * terms[share] * share
             at -= buffer
+    return True
+
+
+def _examples(vectors: int) -> tuple[Any, ...]:
+    return np.zeros(1), np.ones(1, np.int64), new_scratch(1, 1, 0), *np.zeros((vectors, 1))
+
+
+_pools_address, _call_add_pools = on_demand(_add_pools, lambda: _examples(1))
+_means_address, _call_pool_means = on_demand(_pool_means, lambda: _examples(2))

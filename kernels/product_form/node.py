@@ -15,8 +15,9 @@ from fastqn.kernels.product_form.convolution import (
     Scratch,
     add_pool_means,
     convolve,
-    is_pool,
+    has_pools,
 )
+from fastqn.kernels.records import at
 
 # A power of two, so that rescaling rounds nothing.
 _HUGE = 2.0**300
@@ -24,6 +25,8 @@ _SHRINK = 2.0**-300
 _LOG_HUGE = 300 * math.log(2.0)
 # Subnormal terms are slow, and stick at the smallest one rather than reach zero.
 _UNDERFLOW = 2.3e-308
+# The fourth power of this is below _HUGE.
+_MODERATE = 1e20
 
 
 class Admission(NamedTuple):
@@ -52,7 +55,20 @@ class Occupancy(NamedTuple):
 def admission(ratios: Floats, rate: float) -> Admission:
     """π = G(N−1)/G(N), blocking g(N)/G(N), and the derivatives of the two flows by the rate."""
     term, below, free = 1.0, 0.0, 0.0
-    for level in range(ratios.size):
+    # Four levels at a time need not wait for each other. The first ratio is the largest.
+    blocks = ratios.size // 4 if rate * ratios[0] < _MODERATE else 0
+    for block in range(blocks):
+        first = rate * ratios[at(4 * block)]
+        second = first * (rate * ratios[at(4 * block + 1)])
+        third = second * (rate * ratios[at(4 * block + 2)])
+        free += 4.0 * below + term * (4.0 + 3.0 * first + 2.0 * second + third)
+        below += term * (1.0 + first + second + third)
+        term *= third * (rate * ratios[at(4 * block + 3)])
+        if term < _UNDERFLOW:
+            return Admission(1.0, 0.0, 1.0, 0.0)
+        if term > _HUGE:
+            term, below, free = term * _SHRINK, below * _SHRINK, free * _SHRINK
+    for level in range(4 * blocks, ratios.size):
         below += term
         free += below
         term *= rate * ratios[level]
@@ -115,6 +131,11 @@ def distribution(ratios: Floats, rate: float, chances: Floats) -> None:
 
 
 @step
+def _horner(total: float, factor: float) -> float:
+    return factor * total + factor
+
+
+@step
 def queue_means(
     load: Floats, servers: Ints, ratios: Floats, rate: float, scratch: Scratch, means: Floats
 ) -> None:
@@ -123,15 +144,25 @@ def queue_means(
     A geometric factor of ratio ρ holds Σ_k ρ^k G(N − k)/G(N) customers, summed by Horner's rule.
     """
     buffer, admits = ratios.size, scratch.places[ADMITS]
-    pools = False
     for queue in range(load.size):
-        pools |= is_pool(load[queue], servers[queue], buffer)
-        per_server, mean = rate * load[queue] / min(servers[queue], buffer), 0.0
+        means[queue] = rate * load[queue] / min(servers[queue], buffer)
+    # Four queues at a time need not wait for each other. The last may stand in for missing ones.
+    for first in range(0, load.size, 4):
+        last = load.size - 1
+        second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        loads, sums = (
+            (means[first], means[second], means[third], means[fourth]),
+            (0.0, 0.0, 0.0, 0.0),
+        )
         for level in range(buffer):
-            factor = per_server * admits[level]
-            mean = factor * mean + factor
-        means[queue] = mean
-    if pools:
+            sums = (
+                _horner(sums[0], loads[0] * admits[level]),
+                _horner(sums[1], loads[1] * admits[level]),
+                _horner(sums[2], loads[2] * admits[level]),
+                _horner(sums[3], loads[3] * admits[level]),
+            )
+        means[first], means[second], means[third], means[fourth] = sums
+    if has_pools(load, servers, buffer):
         chances = scratch.places[OCCUPANCY][: buffer + 1]
         distribution(ratios, rate, chances)
         add_pool_means(load, servers, scratch, chances, means)

@@ -38,8 +38,9 @@ _BORDER = 8
 class AggregatedChain(NamedTuple):
     """The chain's rates, and the present estimate of its stationary distribution.
 
-    `states[level % 2, kind, held + 1, level // 2 + _BORDER]` is one of a state's five rates, its PIVOT or
-    its SHARE. The last two axes have a border of zeros, so that every state has neighbours.
+    `states[level % 2, kind, held + 1, level // 2 + _BORDER]` is one of a state's five rates, its
+    PIVOT or its SHARE. The last two axes have a border of zeros, so that every state has
+    neighbours.
 
     `ratio[n]` is P(level n + 1) / P(level n). `moved[n]` sums the absolute corrections to level n's
     shares in the last sweep, and so measures its distance from balance. `fresh` is scratch for the
@@ -57,13 +58,17 @@ class AggregatedChain(NamedTuple):
 
 def new_chain(levels: int, width: int) -> AggregatedChain:
     half = LANES * math.ceil(levels / (2 * LANES))
-    states = padded_zeros((2 * 7 * (width + 3), half + _BORDER), np.float64).reshape(2, 7, width + 3, -1)
+    states = padded_zeros((2 * 7 * (width + 3), half + _BORDER), np.float64).reshape(
+        2, 7, width + 3, -1
+    )
     work = np.zeros((4, half))
     by_level, between_tables = (
         (np.ones(levels - 1), np.zeros(levels)),
         (np.empty(levels, np.int64), np.empty(levels)),
     )
-    return AggregatedChain(states, *by_level, padded_zeros((width, LANES), np.float64), work, *between_tables)
+    return AggregatedChain(
+        states, *by_level, padded_zeros((width, LANES), np.float64), work, *between_tables
+    )
 
 
 @step

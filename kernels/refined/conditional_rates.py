@@ -267,5 +267,7 @@ def imbalance_variance(
                     )
             mine = min(size, nodes.servers[first + queue]) / own
             out[1, node] += chance[size] * (share * mine - capacity) ** 2
-        out[1, node] = out[0, node] / (2.0 * out[1, node]) if used > 1 else 0.0
+        out[1, node] = (
+            out[0, node] / (2.0 * out[1, node]) if out[0, node] > 0.0 and used > 1 else 0.0
+        )
         out[0, node] *= (used - 1.0) / max(used, 1)

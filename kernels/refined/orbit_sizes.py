@@ -15,7 +15,7 @@ from fastqn.kernels.refined.tables import DRIFT, IMBALANCE, MEMORY, MISSED, VARI
 # The orbit is truncated where its estimated probability has fallen to this share of the mode's.
 _RARE = 1e-4
 # The rows of `OrbitMeans.by_node`.
-NUMBER, BLOCKING, CHAIN_OUTPUT = range(3)
+CHAIN_NUMBER, CHAIN_BLOCKING, CHAIN_OUTPUT = range(3)
 
 
 @step
@@ -154,7 +154,7 @@ def orbit_means(
             blocked += dot(plain, known[SPILLED, node])
             blocked += traffic.arrival_rate[0] * traffic.entry[node] * dot(plain, known[FULL, node])
             blocked += traffic.retrial_entry[node] * dot(out.weights[1, table], known[FULL, node])
-        out.by_node[NUMBER, node], out.by_node[CHAIN_OUTPUT, node] = number, output
-        out.by_node[BLOCKING, node] = blocked / max(blocked + output, 1e-300)
+        out.by_node[CHAIN_NUMBER, node], out.by_node[CHAIN_OUTPUT, node] = number, output
+        out.by_node[CHAIN_BLOCKING, node] = blocked / max(blocked + output, 1e-300)
         size = size if math.isfinite(blocked + number) else math.nan
     return size, size - before, highest / (before + 1e-80)

@@ -24,13 +24,13 @@ from fastqn.kernels.simulation.lane_state import LaneLayout, Lanes, add_to
 Singles: TypeAlias = NDArray[np.float32]
 PER_GROUP, SHARED_FUNCTIONS = 11, 8
 # Rows of `Controls.nodes` for each node, and of `Controls.flows` for each class at each node.
-TOTAL, _ROOM = range(2)
+_TOTAL, _ROOM = range(2)
 _OUTPUT, _ROUTED, _STOPPED = range(3)
 # Rows of `Controls.queues` for each queue. The first three are the rates at which it gains a
 # customer from another node, from outside and from the orbit. The next three are those at which one
 # leaves its node, leaves the system and joins the orbit. Then come those at which one switches to
 # it from another queue of its node, and the reverse; and its number.
-GAINED, FRESH, RETRIED, LEFT, GONE, TO_ORBIT, SWITCHED_IN, SWITCHED_OUT, NUMBER = range(9)
+GAINED, FRESH, RETRIED, LEFT, DEPARTED, TO_ORBIT, SWITCHED_IN, SWITCHED_OUT, PRESENT = range(9)
 ROWS_PER_NODE, ROWS_PER_FLOW, ROWS_PER_QUEUE = 2, 3, 9
 
 
@@ -74,7 +74,7 @@ def load_numbers(lanes: Lanes, controls: Controls, weight: Vector) -> None:
     for queue in range(lanes.number.shape[0]):
         store(
             controls.queues,
-            ROWS_PER_QUEUE * queue + NUMBER,
+            ROWS_PER_QUEUE * queue + PRESENT,
             convert(load(lanes.number, queue), np.float32),
         )
 
@@ -85,7 +85,7 @@ def one_class_rates(layout: LaneLayout, lanes: Lanes, controls: Controls, weight
     load_numbers(lanes, controls, weight)
     for queue in range(lanes.number.shape[0]):
         busy = minimum(
-            load(controls.queues, ROWS_PER_QUEUE * queue + NUMBER), layout.servers[queue]
+            load(controls.queues, ROWS_PER_QUEUE * queue + PRESENT), layout.servers[queue]
         )
         store(controls.served, queue, busy * controls.service_rate[queue])
     retrying = convert(minimum(load(lanes.orbit, 0), layout.retrying), np.float32)
@@ -100,8 +100,8 @@ def _node_flows(layout: LaneLayout, controls: Controls) -> None:
     for node in range(size):
         total = zero
         for queue in range(layout.first_queue[node], layout.first_queue[node + 1]):
-            total = total + load(controls.queues, ROWS_PER_QUEUE * queue + NUMBER)
-        store(controls.nodes, ROWS_PER_NODE * node + TOTAL, total)
+            total = total + load(controls.queues, ROWS_PER_QUEUE * queue + PRESENT)
+        store(controls.nodes, ROWS_PER_NODE * node + _TOTAL, total)
         store(
             controls.nodes,
             ROWS_PER_NODE * node + _ROOM,
@@ -131,7 +131,7 @@ def _queue_rates(layout: LaneLayout, controls: Controls, node: int, queue: int) 
     """Sum a queue's rates over the classes."""
     size, flows, first = layout.buffer.size, controls.flows, ROWS_PER_QUEUE * queue
     room = load(controls.nodes, ROWS_PER_NODE * node + _ROOM)
-    for rate in range(NUMBER):
+    for rate in range(PRESENT):
         store(controls.queues, first + rate, room * 0.0)
     for kind in range(controls.retrying.shape[0]):
         row, own = kind * size + node, kind * layout.servers.size + queue
@@ -153,8 +153,8 @@ def _queue_rates(layout: LaneLayout, controls: Controls, node: int, queue: int) 
             room * load(controls.retrying, kind) * (controls.retrial_entry[row] * split),
         )
         add_to(controls.queues, first + LEFT, served * (1.0 - stays))
-        add_to(controls.queues, first + GONE, served * controls.routing.exit[row])
-        add_to(controls.queues, first + (TO_ORBIT if layout.retrying else GONE), stopped)
+        add_to(controls.queues, first + DEPARTED, served * controls.routing.exit[row])
+        add_to(controls.queues, first + (TO_ORBIT if layout.retrying else DEPARTED), stopped)
         if stays:
             others = load(flows, ROWS_PER_FLOW * row + _OUTPUT) - served
             add_to(controls.queues, first + SWITCHED_IN, others * (stays * split))
@@ -185,7 +185,7 @@ def system_rates(
         joint = joint * load(controls.arriving, 0)
     return (
         joint + summed(controls, 0, queues, FRESH),
-        summed(controls, 0, queues, GONE),
+        summed(controls, 0, queues, DEPARTED),
         joint + summed(controls, 0, queues, TO_ORBIT),
         summed(controls, 0, queues, RETRIED),
         joint,
@@ -231,18 +231,18 @@ def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: C
         for queue in range(layout.first_queue[node], layout.first_queue[node + 1]):
             _queue_rates(layout, controls, node, queue)
     weight, orbit = load(controls.weight, 0), convert(load(orbit_sizes, 0), np.float32)
-    everyone = orbit + summed(controls, 0, queues, NUMBER)
+    everyone = orbit + summed(controls, 0, queues, PRESENT)
     x_up, x_down, o_up, o_down, joint = system_rates(layout, controls)
     x_drift, o_drift, zero = x_up - x_down, o_up - o_down, weight * 0.0
     for node in range(layout.buffer.size):
         first, end = layout.first_queue[node], layout.first_queue[node + 1]
-        total = load(controls.nodes, ROWS_PER_NODE * node + TOTAL)
+        total = load(controls.nodes, ROWS_PER_NODE * node + _TOTAL)
         fresh, retried = (
             summed(controls, first, end, FRESH),
             summed(controls, first, end, RETRIED),
         )
         gone, to_orbit = (
-            summed(controls, first, end, GONE),
+            summed(controls, first, end, DEPARTED),
             summed(controls, first, end, TO_ORBIT),
         )
         rises, falls = (
@@ -251,7 +251,7 @@ def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: C
         )
         for queue in range(first, end):
             own, row = ROWS_PER_QUEUE * queue, SHARED_FUNCTIONS + PER_GROUP * controls.group[queue]
-            number, down = load(rates, own + NUMBER), load(rates, own + LEFT)
+            number, down = load(rates, own + PRESENT), load(rates, own + LEFT)
             up = load(rates, own + GAINED) + load(rates, own + FRESH) + load(rates, own + RETRIED)
             net = up - down + load(rates, own + SWITCHED_IN) - load(rates, own + SWITCHED_OUT)
             both = up + down + load(rates, own + SWITCHED_IN) + load(rates, own + SWITCHED_OUT)
@@ -264,7 +264,7 @@ def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: C
             add_to(functions, row + 2, weight * mixed)
             add_to(functions, row + 3, weight * cube)
             add_to(functions, row + 4, weight * by_square)
-            gain, loss = load(rates, own + FRESH), zero - load(rates, own + GONE)
+            gain, loss = load(rates, own + FRESH), zero - load(rates, own + DEPARTED)
             _add_products(
                 controls,
                 row + 5,

@@ -27,7 +27,7 @@ BUFFER_LOW, RECORDED = range(2)
 # The position of the earliest event.
 ROOT = 1
 # The owner of the orbit's event. The arrivals of class k are FIRST_ARRIVALS − k.
-ORBIT, FIRST_ARRIVALS = -1, -2
+WHOLE_ORBIT, FIRST_ARRIVALS = -1, -2
 
 
 class Timing(NamedTuple):

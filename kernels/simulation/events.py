@@ -24,9 +24,9 @@ from fastqn.kernels.simulation.customer_pool import (
 from fastqn.kernels.simulation.event_list import (
     BUFFER_LOW,
     FIRST_ARRIVALS,
-    ORBIT,
     RECORDED,
     ROOT,
+    WHOLE_ORBIT,
     EventList,
     Timing,
     draw_duration,
@@ -99,8 +99,8 @@ def _schedule_orbit(timing: Timing, pool: CustomerPool, events: EventList, now: 
     retrying, due = min(pool.system[0]["orbit_size"], pool.stall.most_retrying), math.inf
     if retrying > 0 and not pool.stall.state[0]["stalled"]:
         due = now + draw_duration(timing, events, timing.mean.size - 1) / retrying
-    events.due[-1 - ORBIT] = due
-    schedule(events, due * JUST_AFTER, ORBIT)
+    events.due[-1 - WHOLE_ORBIT] = due
+    schedule(events, due * JUST_AFTER, WHOLE_ORBIT)
 
 
 @step
@@ -140,7 +140,7 @@ def _start_retrial(
     """Take the customer who retries from the orbit, and count its retrials."""
     owner, retrials = events.who[ROOT], 1.0
     who: int = owner
-    if owner == ORBIT:
+    if owner == WHOLE_ORBIT:
         who = pick_retrying(pool, min(pool.system[0]["orbit_size"], pool.stall.most_retrying))
         stalled = pool.stall.state[0]["time"] - pool.customers[at(who)]["entered"]
         if recording.histograms.size and stalled > 0:
@@ -148,7 +148,7 @@ def _start_retrial(
     customer = pool.customers[at(who)]
     customer["retrials"] = int(min(customer["retrials"] + retrials, 2.0**31 - 1))
     leave_orbit(pool, who, now)
-    if owner == ORBIT:
+    if owner == WHOLE_ORBIT:
         _schedule_orbit(timing, pool, events, now)
     return who
 
@@ -229,10 +229,10 @@ def handle_first(
         return
     customer, node = pool.customers[at(who)], pool.queues[at(target)]["node"]
     if pool.room[at(node)] == 0:
-        if first == ORBIT:
+        if first == WHOLE_ORBIT:
             stall_if_full(pool.stall, pool.room)
             if pool.stall.state[0]["stalled"]:
-                schedule(events, math.inf, ORBIT)
+                schedule(events, math.inf, WHOLE_ORBIT)
         elif (
             served
             and first >= 0

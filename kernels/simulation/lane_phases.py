@@ -20,11 +20,11 @@ from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.records import Record, Records, record
 from fastqn.kernels.simd import Vector, convert, equal, less, load, minimum, store, where
 from fastqn.kernels.simulation.controls import (
+    DEPARTED,
     FRESH,
     GAINED,
-    GONE,
     LEFT,
-    NUMBER,
+    PRESENT,
     RETRIED,
     ROWS_PER_QUEUE,
     SWITCHED_IN,
@@ -56,18 +56,18 @@ from fastqn.kernels.simulation.lanes import (
     store_sums,
 )
 
-# A queue, or the arrivals, whose times have phases. It owns `servers` rows of `Phases.phase`, from
-# `row` on. `first` is an Erlang time's first phase, and 0 for a hyperexponential one. A queue's
-# node has the queues from `begin` up to `end`.
+# A queue, or the arrivals, whose times have phases. It owns `servers` rows of `LanePhases.phase`,
+# from `row` on. `first` is an Erlang time's first phase, and 0 for a hyperexponential one. A
+# queue's node has the queues from `begin` up to `end`.
 TIMER = record("", wide="place row servers phases first begin end")
 PHASE_FUNCTIONS_PER_GROUP, SHARED_PHASE_FUNCTIONS = 6, 3
-# Rows of `Phases.work` for each timer: r, the generator applied to r, and r's mean jump when one of
-# its times ends.
+# Rows of `LanePhases.work` for each timer: r, the generator applied to r, and r's mean jump when
+# one of its times ends.
 _EXCESS, _DRIFT, _JUMP = range(3)
 ROWS_PER_TIMER = 3
 
 
-class Phases(NamedTuple):
+class LanePhases(NamedTuple):
     """The phases of the replications, one in each column.
 
     Attributes:
@@ -90,7 +90,7 @@ class Phases(NamedTuple):
 
 @step
 def _fire(
-    lanes: Lanes, phases: Phases, timer: Record, here: Vector, server: Vector, fields: Vector
+    lanes: Lanes, phases: LanePhases, timer: Record, here: Vector, server: Vector, fields: Vector
 ) -> Vector:
     """Apply an event to a timer in the lanes `here`. Returns those in which its time goes on."""
     rows, row, mask = phases.phase, timer["row"], (1 << phases.level_bits) - 1
@@ -116,7 +116,7 @@ def _fire(
 
 
 @routine
-def _phase_rates(lanes: Lanes, phases: Phases, controls: Controls) -> None:
+def _phase_rates(lanes: Lanes, phases: LanePhases, controls: Controls) -> None:
     """Correct the rates of services and arrivals in `controls`, and fill in `phases.work`."""
     zero, queues = load(controls.weight, 0) * 0.0, lanes.number.shape[0]
     for index in range(phases.timers.size):
@@ -147,7 +147,7 @@ def _phase_rates(lanes: Lanes, phases: Phases, controls: Controls) -> None:
 
 @routine
 def _add_product(
-    phases: Phases,
+    phases: LanePhases,
     controls: Controls,
     timer: int,
     row: int,
@@ -172,17 +172,17 @@ def _number_and_drift(controls: Controls, begin: int, end: int) -> tuple[Vector,
     switched = summed(controls, begin, end, SWITCHED_IN) - summed(
         controls, begin, end, SWITCHED_OUT
     )
-    return summed(controls, begin, end, NUMBER), drift + switched
+    return summed(controls, begin, end, PRESENT), drift + switched
 
 
 @routine
 def _add_phase_controls(
-    layout: LaneLayout, lanes: Lanes, phases: Phases, controls: Controls
+    layout: LaneLayout, lanes: Lanes, phases: LanePhases, controls: Controls
 ) -> None:
     """Call this after `add_controls`, which finds the queues' rates."""
     rates, queues, zero = controls.queues, lanes.number.shape[0], load(controls.weight, 0) * 0.0
     orbit = convert(load(lanes.orbit, 0), np.float32)
-    everyone = orbit + summed(controls, 0, queues, NUMBER)
+    everyone = orbit + summed(controls, 0, queues, PRESENT)
     x_up, x_down, o_up, o_down, joint = system_rates(layout, controls)
     for index in range(phases.timers.size):
         timer, row, x_own, o_own = phases.timers[index], 0, x_up, joint
@@ -196,7 +196,7 @@ def _add_phase_controls(
                 phases, controls, index, row + 3, of_queue, left - load(rates, own + SWITCHED_OUT)
             )
             _add_product(phases, controls, index, row + 4, of_node, left)
-            x_own, o_own = zero - load(rates, own + GONE), load(rates, own + TO_ORBIT)
+            x_own, o_own = zero - load(rates, own + DEPARTED), load(rates, own + TO_ORBIT)
         else:
             for queue in range(queues):
                 first = SHARED_PHASE_FUNCTIONS + PHASE_FUNCTIONS_PER_GROUP * controls.group[queue]
@@ -216,7 +216,7 @@ def advance_phases(
     totals: LaneTotals,
     controls: Controls,
     rings: Rings,
-    phases: Phases,
+    phases: LanePhases,
     samples: int,
 ) -> None:
     """Take this many samples, as `lanes.advance_lanes` does."""

@@ -1,4 +1,5 @@
 import inspect
+import sys
 import tempfile
 
 import pytest
@@ -12,10 +13,10 @@ SCRIPT = "import fastqn; print(fastqn.log_normalization([0.5], 1))"
 @pytest.mark.needs_jit
 def test_the_first_run_compiles_only_what_it_needs_and_the_second_nothing(tmp_path):
     first, second = (python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)) for _ in range(2))
-    assert first.stderr.count("compiling") == 1
+    assert first.stderr.count("compiling the kernels for the product form") == 1
     assert second.stderr == ""
     assert first.stdout == second.stdout
-    assert [path.name.split("-")[0] for path in tmp_path.rglob("*.nbi")] == [
+    assert [path.name.split("-")[0] for path in tmp_path.rglob("*.pickle")] == [
         "node.log_normalization"
     ]
 
@@ -23,11 +24,57 @@ def test_the_first_run_compiles_only_what_it_needs_and_the_second_nothing(tmp_pa
 @pytest.mark.needs_jit
 def test_a_damaged_cache_is_compiled_again(tmp_path):
     whole = python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path))
-    for path in tmp_path.rglob("*.nb?"):
+    for path in tmp_path.rglob("*.pickle"):
         path.write_bytes(path.read_bytes()[:100])
     again = python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path))
     assert (again.stdout, "compiling" in again.stderr) == (whole.stdout, True)
     assert python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)).stderr == ""
+
+
+@pytest.mark.needs_jit
+def test_a_warm_cache_is_used_although_it_cannot_be_written_to(tmp_path):
+    whole = python(SCRIPT, FASTQN_CACHE_DIR=str(tmp_path))
+    # Permissions do not stop the superuser, whom tests often run as.
+    refuse = """
+import errno, tempfile
+def refuse(*_, **__):
+    raise OSError(errno.EROFS, "Read-only file system")
+tempfile.TemporaryFile = refuse
+"""
+    again = python(refuse + SCRIPT, FASTQN_CACHE_DIR=str(tmp_path))
+    assert (again.stdout, again.stderr) == (whole.stdout, "")
+
+
+@pytest.mark.needs_jit
+def test_a_numba_without_the_private_parts_uses_its_plain_cache_and_says_so(tmp_path):
+    later = """
+import sys, numba.core.runtime, numba.core.cpu, numba.core.registry
+sys.modules["fastqn.kernels.pipeline"] = None
+from fastqn.kernels import cache
+cache._KernelCache.__init__ = lambda self, *_: numba.core.a_part_that_is_gone
+"""
+    first, second = (python(later + SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first.stdout == second.stdout == python(SCRIPT).stdout
+    assert "plain cache" in second.stderr
+    assert len(list(tmp_path.rglob("*.nbi"))) == 1
+
+
+@pytest.mark.needs_jit
+@pytest.mark.skipif(sys.platform != "linux", reason="helpers are forked only on Linux")
+def test_helpers_compile_their_shares_into_the_cache(tmp_path):
+    script = """
+import os, numpy as np
+from fastqn.kernels import forked_compilation
+from fastqn.kernels.product_form.node import fill_distribution
+from fastqn.kernels.simulation.saturation import renewed_cycles
+os.sched_getaffinity = lambda _: {0, 1}
+one, two = np.ones(1), np.ones(2)
+shares = [(fill_distribution, (one, two))], [(renewed_cycles, (one, one, one))]
+forked_compilation.compile_together(lambda: shares)
+print(*(len(each.dispatcher().signatures) for each in (fill_distribution, renewed_cycles)))
+"""
+    assert python(script, FASTQN_CACHE_DIR=str(tmp_path)).stdout.split() == ["1", "0"]
+    assert len(list(tmp_path.rglob("*.pickle"))) == 2
 
 
 def test_kernels_run_where_nothing_is_writable(tmp_path, monkeypatch):
@@ -36,8 +83,8 @@ def test_kernels_run_where_nothing_is_writable(tmp_path, monkeypatch):
     for name in ("FASTQN_CACHE_DIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, str(blocked))
     monkeypatch.setattr(tempfile, "tempdir", str(blocked))
-    monkeypatch.setattr(cache, "cache_folder", cache.cache_folder.__wrapped__)
-    assert cache.cache_folder() is None
+    monkeypatch.setattr(cache, "writable_root", cache.writable_root.__wrapped__)
+    assert cache.writable_root() is None
     assert jit.kernel(lambda value: value + 1)(1) == 2
 
 
@@ -80,7 +127,7 @@ def test_a_change_to_a_callees_callee_in_another_folder_moves_the_cache(kernel_t
 
 
 @pytest.mark.needs_jit
-def test_a_kernel_whose_callee_has_no_source_is_not_cached(kernel_tree):
+def test_a_kernel_whose_callee_has_no_source_is_not_cached(kernel_tree, tmp_path, monkeypatch):
     with pytest.raises(FileNotFoundError):
         kernel_tree({"first/caller.py": "from fastqn.kernels.absent import a"})
 
@@ -88,4 +135,7 @@ def test_a_kernel_whose_callee_has_no_source_is_not_cached(kernel_tree):
         return value + 1
 
     increment.__module__ = "fastqn.kernels.first.caller"
-    assert jit.kernel(increment).stats.cache_path is None
+    monkeypatch.setattr(cache, "writable_root", lambda: tmp_path / "kept")
+    (tmp_path / "kept" / cache._build_name()).mkdir(parents=True)
+    assert jit.kernel(increment)(1) == 2
+    assert list(tmp_path.rglob("*.pickle")) == []

@@ -2,18 +2,14 @@ import json
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
-from numba.extending import is_jitted
 
 import fastqn as fq
+from fastqn.kernels import jit
 from tests.reference.processes import python
 
 ROOT = Path(__file__).parents[2]
-# Only other kernels call these, so they are not compiled when their callers come from the cache.
-INNER = {
-    "fastqn.kernels.linear_algebra.flow_balance._iterate",
-    "fastqn.kernels.multiclass.equations._balance_classes",
-}
 
 
 @pytest.mark.needs_jit
@@ -23,31 +19,52 @@ def test_the_kernels_give_the_same_answer_with_the_jit_off(symmetric):
     assert plain == pytest.approx(fq.solve(symmetric).sojourn_time, rel=1e-12)
 
 
-def signature_counts():
-    """For each kernel, by module and qualified name, how many sets of types it is compiled for."""
-    counts = {}
+def signatures():
+    """For each kernel, by module and name, the sets of types that it has been called with."""
+    found = {}
     for path in sorted((ROOT / "kernels").rglob("[!_]*.py")):
         module = ".".join(["fastqn", *path.relative_to(ROOT).with_suffix("").parts])
         for value in vars(import_module(module)).values():
-            # A `view` is a dispatcher too, but is only ever inlined.
-            if is_jitted(value) and value.targetoptions.get("inline") != "always":
-                counts[f"{value.__module__}.{value.__qualname__}"] = len(value.signatures)
-    return counts
+            if hasattr(value, "dispatcher"):
+                found[f"{value.__module__}.{value.__name__}"] = list(
+                    map(str, value.dispatcher().signatures)
+                )
+    return found
 
 
-@pytest.mark.needs_jit
-def test_every_kernel_is_called_with_one_set_of_types():
+def signatures_after(runs):
     # In a fresh process, so that no other test's call stands in for a missing one.
     script = f"""
 import json, runpy, sys
 sys.path.insert(0, {str(ROOT)!r})
+from fastqn._cli.compile_command import _GROUPS
 from tests.reference.brief_runs import RUNS
-for run in RUNS.values():
+for run in {runs}.values():
     run()
-print(json.dumps(runpy.run_path({__file__!r})["signature_counts"]()))
+print(json.dumps(runpy.run_path({__file__!r})["signatures"]()))
 """
-    counts = json.loads(python(script).stdout)
+    return json.loads(python(script).stdout)
+
+
+@pytest.mark.needs_jit
+def test_every_kernel_has_one_set_of_types_and_the_compile_command_reaches_it():
+    tested, compiled = signatures_after("RUNS"), signatures_after("_GROUPS")
     sources = (path.read_text(encoding="utf-8") for path in (ROOT / "kernels").rglob("*.py"))
-    assert len(counts) == sum(source.count("\n@kernel\n") for source in sources)
-    assert {name: count for name, count in counts.items() if count > 1} == {}
-    assert {name for name, count in counts.items() if count == 0} <= INNER <= set(counts)
+    assert len(tested) == sum(source.count("\n@kernel\n") for source in sources)
+    assert [name for name, kinds in tested.items() if len(kinds) != 1] == []
+    assert [name for name in tested if compiled[name] != tested[name]] == []
+
+
+@pytest.mark.needs_jit
+def test_indexing_in_a_kernel_means_what_it_does_in_python():
+    def shuffle(rows, flags, narrow):
+        rows[-1, -2], rows[np.uint64(0), 1] = rows[0, -1] + rows.size, rows.shape[1] + narrow[-1]
+        flags[-1], narrow[np.int8(-2)] = rows[1, 0] > 2, rows[1][1]
+        return flags[0], narrow[0]
+
+    compiled, plain = (
+        [np.arange(6.0).reshape(2, 3), np.zeros(2, bool), np.int8([-3, 4, -5])] for _ in "ab"
+    )
+    assert jit.kernel(shuffle)(*compiled) == shuffle(*plain)
+    for ours, theirs in zip(compiled, plain, strict=True):
+        np.testing.assert_array_equal(ours, theirs)

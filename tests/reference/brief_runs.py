@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 
 import fastqn as fq
 from fastqn._engines.simulation.events import EventSimulator
@@ -91,6 +92,35 @@ def swept(model, reference):
     rates = model._total_rate * np.array([0.5, 1.0])
     truth = [reference.solve(model.with_values({"arrival_rate": r}))["sojourn_time"] for r in rates]
     return fq.sweep(model, {"arrival_rate": rates})["sojourn_time"], truth, 1e-8
+
+
+def swept_as_single_calls(model, axes, measure="sojourn_time", task="solve", method=None):
+    ((path, values),) = axes.items()
+    truth = [
+        getattr(getattr(fq, task)(model.with_values({path: v}), method), measure) for v in values
+    ]
+    return fq.sweep(model, axes, task=task, method=method)[measure], truth, 1e-8
+
+
+def swept_limits(model):
+    return swept_as_single_calls(model, {"orbit.rate": [2.0, 3.0]}, "max_arrival_rate", "stability")
+
+
+def swept_exactly(policy):
+    model = small(policy).with_values({"nodes.buffer": 1})
+    return swept_as_single_calls(
+        model, {"arrival_rate": [0.1, 0.2]}, "delivered_time", method="exact"
+    )
+
+
+def overloaded():
+    with pytest.raises(fq.OverloadError) as raised:
+        fq.solve(small("classical").with_values({"arrival_rate": 50}))
+    return (
+        raised.value.max_arrival_rate,
+        fq.stability(small("classical"), "decomposition").max_arrival_rate,
+        1e-9,
+    )
 
 
 def exact(policy):
@@ -257,6 +287,11 @@ RUNS = {
     "sensitivity": sensitivity,
     **{f"classes, {policy}": partial(several_classes, policy) for policy in ORBITS},
     "sweep": lambda: swept(small("classical"), decomposition),
+    "overload": overloaded,
+    "sweep of limits": lambda: swept_limits(small("constant")),
+    "sweep of the classes' limits": lambda: swept_limits(two_classes()),
+    **{f"exact sweep, {policy}": partial(swept_exactly, policy) for policy in ORBITS},
+    "sweep of sources": lambda: swept_as_single_calls(unlike(3), {"retrial_rates.0": [0.1, 2.0]}),
     "sweep of classes": lambda: swept(two_classes(), classes),
     **{f"exact, {policy}": partial(exact, policy) for policy in ORBITS},
     **{f"refined, {policy}": partial(refined, policy) for policy in RETRYING},

@@ -17,7 +17,7 @@ import fastqn as fq
 from fastqn._model_files.loading import example_path
 
 AXES = {
-    "arrival_rate": np.linspace(0.5, 4.8, 3000),
+    "arrival_rate": np.linspace(0.5, 4.8, 15_000),
     "nodes.buffer": [4, 10],
     "orbit.policy": ["classical", "constant"],
 }
@@ -111,7 +111,7 @@ def test_shards_and_status(symmetric, tmp_path, cli):
     np.testing.assert_array_equal(found["sojourn_time"], fq.sweep(symmetric, AXES)["sojourn_time"])
     assert written[1].stat().st_mtime_ns == written[0]
     assert cli("export", tmp_path, "--out", csv := tmp_path.parent / "all.csv").status == 0
-    assert len(csv.read_text().splitlines()) == 12_001
+    assert len(csv.read_text().splitlines()) == 60_001
 
 
 def test_a_different_study_is_refused(symmetric, tmp_path):

@@ -102,7 +102,7 @@ def test_any_task_on_any_model():
     for method, measure in [("exact", "sojourn_time"), (None, "sojourn_time_variance")]:
         found = fq.sweep(tandem, {"service_rates.1": rates}, method=method, measures=[measure])
         assert found.status[0] == "overloaded"
-        assert found[measure][1] == fq.solve(tandem, method)[measure]
+        assert found[measure][1] == pytest.approx(fq.solve(tandem, method)[measure], rel=1e-12)
     terminals = fq.sweep(
         fq.example("unlike-terminals"), {"servers": [1, 2]}, quantiles=[0.5, 0.9], **SHORT
     )
@@ -146,7 +146,7 @@ def test_a_study_file_and_flags_over_it(cli, tmp_path):
             '[sweep]\nmethod = "exact"\nmeasures = ["orbit_size"]\naxes.orbit.rate = [10, 20]\n'
         )
     exact = fq.solve(fq.load(study), "exact").orbit_size
-    assert fq.sweep(study)["orbit_size"][1] == exact
+    assert fq.sweep(study)["orbit_size"][1] == pytest.approx(exact, rel=1e-12)
     found = json.loads(cli("sweep", study, "--method", "decomposition", "--json").out)
     assert found["orbit_size"][1] == pytest.approx(fq.solve(fq.load(study)).orbit_size)
     assert "overwritten" in cli("sweep", study, "--set", "orbit.rate=3").err

@@ -108,7 +108,8 @@ class Wording:
         """The second half of that message."""
         node, by_orbit = divmod(remedy, 2)
         orbit = "raise orbit.rate, or " * by_orbit
-        how, advice = "", f"lower it, or {orbit}add capacity at {self.names.quoted(node)}"
+        capacity = f"add capacity at {self.names.quoted(node)}"
+        how, advice = "", f"lower it, or {orbit}{capacity} to raise the load limit"
         if not exact:
             how, advice = " by decomposition", f"{APPROXIMATE_LIMIT}; otherwise {advice}"
         return f"this network's limit of {limit:.{digits}g}{how}{self.with_orbit}; {advice}"

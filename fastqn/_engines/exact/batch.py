@@ -155,14 +155,14 @@ class ExactBatch:
         flows = SteadyFlows(blocked, number, busy, solved.orbit_size, delivered)
         return flows, np.maximum(gaps.max(axis=1), solved.error)
 
-    def _solve(self, changes: Changes, factors: Floats, stable: Flags) -> kernels.Solved:
+    def _solve(self, changes: Changes, factors: Floats, stable: Flags) -> kernels.OrbitSolutions:
         size, policy = self._phases.size, changes.flat.policy
         if policy == LOST:
             chances = self._chain.steady_states(factors)
-            return kernels.Solved(chances, chances, *np.zeros((2, changes.points)))
+            return kernels.OrbitSolutions(chances, chances, *np.zeros((2, changes.points)))
         rows = np.flatnonzero(stable)
         out, every = (
-            kernels.Solved._make(
+            kernels.OrbitSolutions._make(
                 [*np.zeros((2, count, size)), np.zeros(count), np.full(count, math.inf)]
             )
             for count in (rows.size, changes.points)

@@ -59,7 +59,7 @@ def _chain(sizes: Ints, servers: int, busy: Ints, orbit: Ints) -> LinearChain:
     return LinearChain(codes.size, *map(np.concatenate, zip(*moves, strict=True)))
 
 
-class SourceBatch:
+class SourceChainBatch:
     """Entries with the same rates at every point are merged into a group."""
 
     compiled = True
@@ -99,12 +99,12 @@ def _sizes(sources: Sources, group: Ints) -> Ints:
 
 def source_batch(
     sample: Changes, measures: Sequence[MeasurePath], servers: int
-) -> SourceBatch | None:
+) -> SourceChainBatch | None:
     """The batch, or None if the chain is too large. `sample` gives each path its own value."""
     sources = sample.flat
     rates = np.vstack([sample.stacked(name) for name in _RATES])
     group = np.unique(rates, axis=1, return_inverse=True)[1].ravel()
     if group.max() >= 20 or (states := _states(_sizes(sources, group), sources.servers)) is None:
         return None
-    batch = SourceBatch(sources, group, states, measures, servers)
+    batch = SourceChainBatch(sources, group, states, measures, servers)
     return batch if batch.work <= _MOST_WORK else None

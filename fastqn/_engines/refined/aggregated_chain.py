@@ -14,7 +14,7 @@ from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats
 from fastqn.kernels.jit import unchecked
 from fastqn.kernels.refined import aggregated_chain as kernels
 from fastqn.kernels.refined import orbit_sizes, tables
-from fastqn.kernels.refined.orbit_sizes import BLOCKING, CHAIN_OUTPUT, NUMBER
+from fastqn.kernels.refined.orbit_sizes import CHAIN_BLOCKING, CHAIN_NUMBER, CHAIN_OUTPUT
 from fastqn.kernels.refined.tables import DRIFT, Tables
 
 _MOST_STATES, _MOST_WORK = 2_000_000, 1_000_000_000
@@ -107,8 +107,8 @@ class AggregatedNetwork:
                 nodes = out.by_node
                 found = ChainMeans(
                     size,
-                    nodes[NUMBER],
-                    nodes[BLOCKING],
+                    nodes[CHAIN_NUMBER],
+                    nodes[CHAIN_BLOCKING],
                     *how,
                     nodes[CHAIN_OUTPUT],
                     corrected,

@@ -191,7 +191,10 @@ class RefinedBatch:
             changes.flat.nodes,
         )
         sizes = nodes.buffer.size, nodes.servers.size, nodes.servers.size
-        arrays, texts = [*(np.ones((count, size)) for size in sizes), np.ones(count)], dict[int, str]()
+        arrays, texts = (
+            [*(np.ones((count, size)) for size in sizes), np.ones(count)],
+            dict[int, str](),
+        )
         for row, flat in enumerate(changes.each()):
             flows, status[row], text = outcome(
                 partial(_refine, self._model, flat), lambda found: found.steady_flows

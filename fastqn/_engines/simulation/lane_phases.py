@@ -84,7 +84,7 @@ class PhaseBatch(CountingBatch):
             ending_rate[index, :size], excess[index, :size] = law.ending_rate, law.remaining - 1
             phase[row : row + count] = random.choice(size, (count, LANES), p=law.start)
         work = lane_rows(kernels.ROWS_PER_TIMER * len(laws), np.float32)
-        self._phases = kernels.Phases(
+        self._phases = kernels.LanePhases(
             timers, layout.level_bits, ending_rate, excess, phase, work, simulator.first_function
         )
 

@@ -81,7 +81,7 @@ def erlang(model: RetrialQueue, rates: QueueRates) -> Saturated:
     With no waiting room this is Erlang's loss formula, which holds for any service distribution.
     """
     chances = _poisson_steady_state(model, (rates.arrival + rates.retrial) / rates.service)
-    return Saturated(chances[..., -1], chances[..., :-1].sum(axis=-1), chances[..., -1])
+    return Saturated(full := chances.T[-1], chances.T[:-1].sum(axis=0), full)
 
 
 def one_server(

@@ -92,6 +92,24 @@ def sweeps(engine, name, model):
     assert found["sojourn_time"] == pytest.approx([papers_method(name)["sojourn_time"]], rel=1e-8)
 
 
+def sweeps_truly(engine, name, model):
+    catalog.require(model, engine)
+    path = "request_rates.0" if isinstance(model, fq.FiniteSource) else "arrival_rate"
+    own = model.request_rates[0] if path != "arrival_rate" else SAMPLES[name].plain.arrival_rate
+    found = fq.sweep(model, {path: [own]}, method="exact")
+    for measure, truth in true_measures(name).items():
+        assert found[measure][0] == pytest.approx(truth, rel=1e-5)
+
+
+def sweeps_the_limit(engine, name, model):
+    catalog.require(model, engine)
+    method = "decomposition" if engine is catalog.LIMIT_SWEEP else "exact"
+    found = fq.sweep(model, {"arrival_rate": [0.1]}, task="stability", method=method)
+    assert found["max_arrival_rate"] == pytest.approx(
+        [fq.stability(model, method).max_arrival_rate]
+    )
+
+
 def simulates(engine, name, model):
     found = fq.simulate(model, customers=400_000, seed=2)
     assert found.engine == engine.name
@@ -195,6 +213,8 @@ CHECKS = {
     ("stability", "simulation"): finds_the_limit,
     ("stability", None): renews,
     ("sweep", "decomposition"): sweeps,
+    ("sweep", "exact"): sweeps_truly,
+    ("sweep of stability", None): sweeps_the_limit,
     ("check before simulating", None): refuses_an_overload,
     ("check after simulating", None): sees_no_storm,
     ("best_order, allocate_capacity", "decomposition"): follows_the_lemma,

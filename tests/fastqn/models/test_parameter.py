@@ -7,6 +7,7 @@ import pytest
 
 import fastqn as fq
 from fastqn._models.field_table import ValueType
+from fastqn._models.paths.slots import slots
 
 FIELD_NAMES = ["servers", "buffer", "count", "counts", "seed", "entry", "routing", "arrival_rate"]
 
@@ -77,7 +78,7 @@ def test_a_paths_entries_are_those_that_with_values_changes(path):
     parameter, changed = model._parameter(path), model.with_values({path: 9})
     pairs = zip(model._flat.nodes, changed._flat.nodes, strict=True)
     (differing,) = (np.flatnonzero(a != b) for a, b in pairs if (a != b).any())
-    assert parameter.entries(model._flat, model._names, ()).tolist() == differing.tolist()
+    assert slots(model, parameter)[0].entries.tolist() == differing.tolist()
 
 
 def test_the_command_refuses_only_a_setting_that_an_axis_overwrites(cli, tmp_path):

@@ -4,6 +4,7 @@ import pickle
 import pytest
 
 import fastqn as fq
+from fastqn._engines.decomposition import wording
 from fastqn._results import warnings
 from fastqn._results.warnings import WarningKind
 
@@ -32,7 +33,8 @@ def test_results_that_hold_others_keep_their_warnings_kinds(congested):
 
 def test_a_sweeps_status_does_not_depend_on_a_warnings_words(congested, monkeypatch):
     monkeypatch.setattr(warnings, "UNTRUSTED", "metastable")
-    found = fq.sweep(congested, {"arrival_rate": [4.3]}, tolerance=1e-9)
+    monkeypatch.setattr(wording, "_doubt", wording._doubt.__wrapped__)
+    found = fq.sweep(congested, {"arrival_rate": [4.3]}, algorithm="newton")
     assert found["reason"][0].startswith("metastable: ")
     assert found.status.tolist() == ["congested"]
 

@@ -134,7 +134,7 @@ def test_a_tandem_with_other_distributions_is_right_or_warns(service, orbit, ser
     )
     found = fq.solve(model)
     if not found.warnings:
-        assert not outside(found, fq.solve(model, "auto"))
+        assert not outside(found, fq.solve(model, "auto", precision=0.002))
     # Behind a stage that hardly blocks, the flow is Poisson and Erlang's formula holds.
     assert not found.warnings or servers != [9, 2] or orbit
 

@@ -69,7 +69,12 @@ def test_the_embedded_chain_of_one_server_is_the_closed_form(law, retrial_rate):
 def test_the_embedded_chain_against_the_matrix_exponential(servers, room):
     model = weibull_queue(1, 0.4, 1.3 / servers, servers=servers, waiting_room=room)
     poisson = single_queue.embedded(model, single_queue.InterarrivalTimes(None), 1.0)
-    assert poisson == pytest.approx(single_queue.erlang(model, 1.0), rel=1e-9)
+    assert poisson == pytest.approx(
+        single_queue.erlang(
+            model, single_queue.QueueRates(1.0, model.service_rate, model.retrial_rate)
+        ),
+        rel=1e-9,
+    )
     size = servers + room + 1
     rates = (
         0.4 * np.eye(size, k=1)
