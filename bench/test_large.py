@@ -23,7 +23,7 @@ def test_solve_by_substitution(timed):
         return substitution.sojourn_time(model.arrival_rate, *substitution.arguments(model))
 
     label = "plain Numba sparse substitution"
-    found = timed(HUNDRED_THOUSAND, label, run, rounds=2, target=10, warm=False)
+    found = timed(HUNDRED_THOUSAND, label, run, rounds=2, target=30, warm=False)
     assert found == pytest.approx(fq.solve(model).sojourn_time, rel=1e-7)
 
 

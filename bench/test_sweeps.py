@@ -1,6 +1,7 @@
 """Sweeps: streamed to disk, on two workers, and on Dask."""
 
 import tempfile
+import time
 
 import numpy as np
 import pytest
@@ -57,6 +58,23 @@ def test_two_workers(timed, streamed, label, n_jobs):
         timed(group, label, lambda: streamed(10**7, n_jobs), 10**7, "points", 4, 1.8, False)
         == 10**7
     )
+
+
+def test_a_stability_region(seconds, figure):
+    axes = {"nodes.service_rates": np.linspace(0.5, 2, 1000), "nodes.buffer": range(1, 1001)}
+    queue = {"retrial_rate": np.linspace(0.1, 5, 1000), "service_rate": np.linspace(1, 8, 1000)}
+    regions, found = {"symmetric": axes, "weibull-queue": queue}, {}
+
+    def run():
+        for name, region in regions.items():
+            began = time.perf_counter()
+            counts = fq.sweep(fq.example(name), region, task="stability", progress=False).counts
+            found[name] = min(time.perf_counter() - began, found.get(name, np.inf))
+            assert counts["ok"] == 10**6
+
+    seconds(run, rounds=1)
+    for name, taken in found.items():
+        figure("A stability region of 1,000 × 1,000 points", name, f"{taken:.3g} s")
 
 
 def simulations(**where):

@@ -35,7 +35,7 @@ def on_demand(
         dispatcher = vars(kernel)["dispatcher"]()
         dispatcher.compile(kinds())
         compiled = dispatcher.overloads[kinds()]
-        assert compiled.signature.return_type == numba.boolean
+        assert isinstance(compiled.signature.return_type, numba.types.Boolean)
         return int(compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -53,7 +53,7 @@ _IN_RUNS = 2.5
 # Once there is a warning, it names every measure whose error is above this share of its bound.
 _NAMED_FROM = 0.5
 # The size of a sample of nodes, and the factor by which its errors must clear their bounds.
-_SAMPLE, _MARGIN = 3000, 3.0
+_SAMPLE, _MARGIN = 1500, 3.0
 
 
 class RelativeErrors(NamedTuple):
@@ -147,7 +147,7 @@ def estimate_errors(
     In a large network a sample of the nodes is tried first, and decides if the errors that it gives
     are far from their bounds.
     """
-    sampling = network.nodes.buffer.size > 3 * _SAMPLE
+    sampling = network.nodes.buffer.size > 6 * _SAMPLE
     while True:
         start_terms(network, out, errors)
         passed = 0.0

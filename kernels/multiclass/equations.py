@@ -172,7 +172,7 @@ def _balance_classes(network: FlatNetwork, flows: ClassFlows, accuracy: float) -
     return solved
 
 
-@kernel
+@routine
 def convolve_mixed(network: FlatNetwork, flows: ClassFlows, node: int) -> float:
     """Convolve a node for its present mix of classes, and return its total offered rate.
 

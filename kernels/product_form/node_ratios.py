@@ -22,9 +22,11 @@ class NodeRatios(NamedTuple):
 
 def scratch_for(nodes: Nodes) -> Scratch:
     """Scratch that fits any one of these nodes."""
-    pools = np.add.reduceat(nodes.servers > 1, nodes.first_queue[:-1], dtype=np.int64)
-    queues = int(np.diff(nodes.first_queue).max())
-    return new_scratch(queues, int(nodes.buffer.max()), int((pools * nodes.buffer).max()))
+    queues, pool_places = int(np.diff(nodes.first_queue).max()), 0
+    if nodes.servers.max() > 1:
+        pools = np.add.reduceat(nodes.servers > 1, nodes.first_queue[:-1], dtype=np.int64)
+        pool_places = int((pools * nodes.buffer).max())
+    return new_scratch(queues, int(nodes.buffer.max()), pool_places)
 
 
 def new_node_ratios(nodes: Nodes) -> NodeRatios:

@@ -1,4 +1,6 @@
 import inspect
+import os
+import subprocess
 import sys
 import tempfile
 
@@ -139,3 +141,11 @@ def test_a_kernel_whose_callee_has_no_source_is_not_cached(kernel_tree, tmp_path
     (tmp_path / "kept" / cache._build_name()).mkdir(parents=True)
     assert jit.kernel(increment)(1) == 2
     assert list(tmp_path.rglob("*.pickle")) == []
+
+
+def test_compile_refuses_a_cache_that_it_cannot_write(tmp_path):
+    (tmp_path / "file").touch()
+    run = [sys.executable, "-m", "fastqn", "compile"]
+    variables = os.environ | {"FASTQN_CACHE_DIR": str(tmp_path / "file" / "cache")}
+    done = subprocess.run(run, env=variables, capture_output=True, text=True, check=False)
+    assert (done.returncode, "FASTQN_CACHE_DIR" in done.stderr) == (1, True)

@@ -102,3 +102,20 @@ def test_a_design_for_each_node_and_a_target_that_cannot_be_met(symmetric, tmp_p
     found = fq.sweep(model, axes, **search, target={"sojourn_time": 1.0}, uniform=True)
     assert list(found.status) == ["invalid", "ok"]
     assert "no value of nodes.buffer meets the target" in found["reason"][0]
+
+
+def test_the_flags_for_crossed_points_designs_and_replications(cli, cases, tmp_path):
+    (points := tmp_path / "points.csv").write_text("arrival_rate\n1\n2\n3\n")
+
+    def swept(*flags):
+        cli("sweep", cases / "symmetric.toml", "--points", points, *flags, "--out", saved)
+        return fq.load_sweep(saved)
+
+    saved, model = tmp_path / "found.json", fq.load(cases / "symmetric.toml")
+    crossed = swept("--vary", "nodes.buffer=8,9")
+    point = model.with_values({"arrival_rate": 3, "nodes.buffer": 8})
+    assert crossed["sojourn_time"][2, 0] == pytest.approx(fq.solve(point).sojourn_time)
+    search = "--task", "optimize", "--choose", "orbit.rate", "--target", "sojourn_time=7"
+    assert swept(*search)["sojourn_time"][2] == pytest.approx(7, rel=1e-4)
+    runs = swept("--task", "simulate", "--customers", "1e4", "--replications", 2)
+    assert np.unique(runs["sojourn_time"]).shape == (6,)

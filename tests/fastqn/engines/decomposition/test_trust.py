@@ -147,3 +147,26 @@ def test_mean_values_warn_of_the_constant_rate_orbit_alone(cases):
     found = fq.solve(classical, "mean-value")
     assert found.warnings == ()
     assert found.sojourn_time == pytest.approx(fq.solve(classical, "exact").sojourn_time)
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize("orbit", [None, {"rate": 0.1}, {"rate": 30.0}])
+def test_a_sample_of_a_large_networks_nodes_decides_as_a_small_copy_does(orbit):
+    def pairs(count, load):
+        routes = {"from": list(range(0, 2 * count, 2)), "to": list(range(1, 2 * count, 2))}
+        return fq.Network(
+            nodes=fq.NodeArray(
+                buffer=np.tile([12, 4], count), service_rates=np.ones((2 * count, 1))
+            ),
+            entry=np.tile([1 / count, 0], count),
+            routing=routes | {"probability": [0.5] * count},
+            arrival_rate=load * count,
+            orbit=orbit,
+        )
+
+    small, large = (
+        [bool(fq.solve(pairs(count, load)).warnings) for load in (0.01, 0.1, 0.3, 0.5, 0.8)]
+        for count in (1000, 20_000)
+    )
+    assert large == small
+    assert not large[0]
