@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 TABLE := --measures sojourn_time,nodes.0.offered_rate,nodes.0.carried_rate,nodes.0.mean_time \
 	--customers 2e7 --seed 1 --jobs -1
 
-.PHONY: tables check test lint installed-layout types layers coverage engine-table bench clean
+.PHONY: tables check test lint installed-layout types layers coverage lower-bounds slurm engine-table bench clean
 
 tables: $(VENV)/.run
 	@printf '\nVinarskiy 2018, Table I: the symmetric network\n'
@@ -20,6 +20,18 @@ test: $(VENV)/.dev
 # Coverage cannot see into compiled code, so the kernels run as plain Python.
 coverage: $(VENV)/.dev
 	NUMBA_DISABLE_JIT=1 $(BIN)/pytest -q -p no:benchmark -n 2 --dist worksteal -m 'not needs_jit' --cov
+
+# The tests, with the oldest version of each dependency that pyproject.toml allows. Needs Python 3.11.
+lower-bounds:
+	$(PYTHON) -m venv --clear .venv-lower
+	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/' \
+		> .venv-lower/bounds.txt
+	.venv-lower/bin/python -m pip install --quiet --constraint .venv-lower/bounds.txt --editable '.[dev]'
+	.venv-lower/bin/pytest -q -p no:benchmark -n 2 --dist worksteal -W default $(TESTS)
+
+# The manual's batch script on a one-node Slurm. Needs root, and Debian's slurm-wlm and iproute2.
+slurm: $(VENV)/.dev
+	unshare --net --uts $(BIN)/pytest -q -p no:benchmark tests/cluster/on_slurm.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -43,7 +55,7 @@ bench: $(VENV)/.peers
 	$(BIN)/pytest -q bench --benchmark-quiet $(BENCH)
 
 clean:
-	rm -rf $(VENV) build fastqn.egg-info
+	rm -rf $(VENV) .venv-lower build fastqn.egg-info
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

@@ -7,7 +7,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from fastqn._errors import InputError
+from fastqn._errors import InputError, accessing
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """The path with a leading `~` replaced by the home folder, if there is such a user."""
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        return Path(path)
 
 
 def destination(
@@ -17,10 +25,10 @@ def destination(
 
     Its name must end in one of `suffixes`, and it must not be one of the input files in `keep`.
     """
-    path = Path(path)
+    path = user_path(path)
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the name of this file must end in {' or '.join(suffixes)}")
-    if path.resolve() in [kept.resolve() for kept in keep]:
+    if path.resolve() in [user_path(kept).resolve() for kept in keep]:
         raise InputError(
             f"{path}: the result would replace a file of the model; choose another name"
         )
@@ -33,22 +41,17 @@ def destination(
     return path
 
 
-def draft_of(path: Path) -> Path:
-    """A unique hidden path beside `path`, to write to before the file gets its final name."""
-    return path.with_name(f".{path.stem[:40]}.{secrets.token_hex(8)}.tmp")
-
-
 @contextmanager
 def replacing(path: Path, binary: bool = False) -> Iterator[IO[Any]]:
     """Open a temporary file that replaces `path` once it is complete and flushed to disk."""
-    draft = draft_of(path)
-    try:
-        with draft.open("xb") if binary else draft.open("x", encoding="utf-8", newline="") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    finally:
-        draft.unlink(missing_ok=True)
+    draft = path.with_name(f".{path.stem[:40]}.{secrets.token_hex(8)}.tmp")
+    text: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
+    with accessing(path, "written"):
+        try:
+            with draft.open("xb" if binary else "x", **text) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)

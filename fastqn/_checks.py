@@ -22,7 +22,10 @@ ROUNDING = 5e-4
 # The relative error that a solver aims at unless told otherwise.
 TOLERANCE = 1e-10
 # The environment variables in which Slurm, Grid Engine, PBS and LSF give a job's number of CPUs.
-_GRANTED_CPUS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+_GRANTED_CPUS = (
+    *("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"),
+    *("NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC"),
+)
 
 
 def shown(value: object) -> str:

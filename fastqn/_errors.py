@@ -17,6 +17,16 @@ class InputError(FastqnError, ValueError):
     """A model, file or option cannot be used. The message names the field."""
 
 
+class StorageError(OSError, InputError):
+    """A file could not be read or written, as when the disk is full.
+
+    It is also an InputError, because programs written for earlier releases catch it as one.
+    """
+
+    def __str__(self) -> str:
+        return str(self.strerror)
+
+
 class OverloadError(FastqnError):
     """More customers arrive than the system can serve, so it has no steady state."""
 
@@ -42,5 +52,19 @@ def located(prefix: str) -> Iterator[None]:
     """Put `prefix`, a file or the start of a dotted path, before the message of an InputError."""
     try:
         yield
+    except StorageError:
+        raise
     except InputError as error:
         raise InputError(f"{prefix}{error}") from None
+
+
+@contextmanager
+def accessing(path: object, how: str) -> Iterator[None]:
+    """Report an OSError as a StorageError that names the file. `how` is "read" or "written"."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except OSError as error:
+        message = f"{path}: cannot be {how}: {error.strerror or error}"
+        raise StorageError(error.errno, message) from None

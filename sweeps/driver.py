@@ -2,14 +2,15 @@
 
 import math
 import os
-import re
 from collections.abc import Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._atomic_files import user_path
 from fastqn._dispatch import auto_defaults
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
@@ -25,6 +26,7 @@ from fastqn.sweeps.points import DESIGNS, REPLICATION, SAMPLED, PointSet, clean_
 from fastqn.sweeps.points_csv import read_points
 from fastqn.sweeps.result import Sweep
 from fastqn.sweeps.rows import PointRows, width
+from fastqn.sweeps.shards import Shard, parse_shard
 from fastqn.sweeps.study import Study
 from fastqn.sweeps.study_file import sweep_arguments
 from fastqn.sweeps.verify import clean_verify, with_checks
@@ -111,7 +113,8 @@ def sweep(
     if out is None:
         study = _new_study(require_model(model), False, None, **arguments)
         return with_checks(_in_memory(study, *running), study, None, running[0], progress)
-    return _in_folder(require_model(model), arguments, Path(out), _shard(shard), *running)
+    own = None if shard is None else parse_shard(shard)
+    return _in_folder(require_model(model), arguments, user_path(out), own, *running)
 
 
 def _point_set(
@@ -131,7 +134,9 @@ def _point_set(
     check.one_of(design or usual, "design, for a file of points,", [usual])
     if is_table(points):
         points = (
-            table_columns(points, model) if is_pandas(points) else read_points(Path(points), model)
+            table_columns(points, model)
+            if is_pandas(points)
+            else read_points(user_path(points), model)
         )
     listed = PointSet("zip", clean_axes(model, points, "zip", samples, seed), ())
     return listed if axes is None else listed.crossed(clean_axes(model, axes, "grid", None, seed))
@@ -176,21 +181,19 @@ def _new_study(
     return study
 
 
-def _shard(shard: str | None) -> tuple[int, int]:
-    """Parse "i/n" into (i mod n, n), so that shards may be numbered from either 0 or 1."""
-    found = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", "0/1" if shard is None else str(shard))
-    if not found or not int(found[1]) <= int(found[2]) > 0:
-        raise InputError(f'shard must be "i/n", with i at most n; found {check.shown(shard)}')
-    return int(found[1]) % int(found[2]), int(found[2])
-
-
 def _run(job: Job, parts: Iterable[int], points: int, running: Any) -> Iterable[Any]:
     """Yield each part's number and result, and report progress."""
     n_jobs, scheduler, shown = running
     size, part_size = job.study.design.size, job.study.part_size
-    with Progress(shown) as report:
+    if scheduler is None:
+        finished = run_parts(job, parts, n_jobs)
+    else:
+        from fastqn.sweeps.dask_workers import run_on_dask
+
+        finished = run_on_dask(job, parts, scheduler)
+    with Progress(shown) as report, closing(finished):
         report.begin("sweeping", points, "points")
-        for part, found in run_parts(job, parts, n_jobs, scheduler):
+        for part, found in finished:
             yield part, found
             report.add(min(part_size, size - part * part_size))
 
@@ -210,10 +213,10 @@ def _in_memory(study: Study, *running: Any) -> Sweep:
 
 
 def _in_folder(
-    model: Model, arguments: dict[str, Any], out: Path, shard: tuple[int, int], *running: Any
+    model: Model, arguments: dict[str, Any], out: Path, shard: Shard | None, *running: Any
 ) -> Sweep:
     """Run this shard's parts that the folder does not hold yet, and then open the folder."""
-    from fastqn.sweeps import store
+    from fastqn.sweeps import identity, store
 
     if out.suffix.lower() in (*SUFFIXES, ".tsv", ".txt", ".xlsx", ".toml", ".png", ".pdf"):
         raise InputError(f"{out}: out is a folder; a single file can be saved as .csv or .json")
@@ -223,23 +226,17 @@ def _in_folder(
     while index is None:
         index = store.read_index(out)
         study = _new_study(model, True, index["study"]["seed"] if index else None, **arguments)
-        fingerprint = store.fingerprint(description := study.description())
+        asked = identity.new_index(study, arguments)
         if index is None:
-            about = {"version": VERSION, "part_size": study.part_size}
-            about |= {"fingerprint": fingerprint, "study": description}
-            store.claim(out, study.design, study.columns, about)
+            store.claim(out, study.design, study.columns, asked)
             if (index := store.read_index(out)) and index["study"]["seed"] != study.seed:
                 index = None
-    if index["fingerprint"] != fingerprint:
-        differing = [key for key, value in description.items() if index["study"].get(key) != value]
-        raise InputError(
-            f"{out} holds a different study: its {' and '.join(differing) or 'order'} "
-            "cannot change; choose another folder"
-        )
-    folder, study.part_size = store.Folder(out, index, study.design.size), index["part_size"]
-    own = range(shard[0], folder.parts, shard[1])
-    done = dict(folder.stored(own))
-    job = Job(study, fingerprint, None if running[1] is not None else folder.path)
+    study = identity.continued(study, asked, index, out)
+    folder = store.Folder(out, index, study.design.size)
+    own = shard.parts(folder.parts) if shard else range(folder.parts)
+    done = {part for part, found in folder.stored(own) if found is not None}
+    note = {"fingerprint": folder.fingerprint, "shards": shard and shard.numbering}
+    job = Job(study, note, None if running[1] is not None else folder.path)
     points = min((len(own) - len(done)) * study.part_size, study.design.size)
     for part, data in (
         _run(job, (p for p in own if p not in done), points, running) if points else ()

@@ -2,19 +2,17 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastqn import _checks as check
+from fastqn._atomic_files import user_path
 from fastqn._engines.batches import Reasons
 from fastqn._errors import InputError, located
 from fastqn._formats.text import read_text
 from fastqn._formats.toml_json import parse
-from fastqn._results import export
 from fastqn.kernels.status import STATUS_NAMES
-from fastqn.sweeps.points import PointSet, axis_values
+from fastqn.sweeps.points import PointSet, axis_values, require_known_format
 from fastqn.sweeps.result import Sweep
 from fastqn.sweeps.rows import REASONS, Column, PointRows
 
@@ -36,20 +34,18 @@ def _unpack_study(study: Mapping[str, Any]) -> tuple[Any, PointSet, list[Column]
 
 def load_sweep(path: str | os.PathLike[str]) -> Sweep:
     """Open a sweep's folder, whether or not it is complete, or its JSON file."""
-    if (path := Path(path)).is_dir():
+    if (path := user_path(path)).is_dir():
         from fastqn.sweeps import store
 
         if (index := store.read_index(path)) is None:
             raise InputError(f"{path} holds no sweep")
         describe, point_set, columns = _unpack_study(index["study"])
         folder = store.Folder(path, index, point_set.size)
-        return Sweep._of(
-            describe, point_set, columns, folder, index["version"], store.read_checks(path)
-        )
+        checks, version = store.read_checks(path), index["version"]
+        return Sweep._of(describe, point_set, columns, folder, version, checks, folder.versions)
     with located(f"{path}: "):
         layout = parse(read_text(path), ".json")
-        if check.count(layout.get("format", 1), "format", 10**6) > export.RESULT_FORMAT:
-            raise InputError(f"format {layout['format']} is newer than this fastqn reads; upgrade")
+        require_known_format(layout.get("format", 1))
         try:
             return _from_layout(layout)
         except (KeyError, TypeError, ValueError):
@@ -74,6 +70,6 @@ def _from_layout(layout: Mapping[str, Any]) -> Sweep:
         status,
         [Reasons.written(notes)],
     )
-    return Sweep._of(
-        describe, point_set, columns, point_rows, layout["version"], layout.get("checks")
-    )
+    version, checks = layout["version"], layout.get("checks")
+    versions = (lambda: dict(layout["versions"])) if "versions" in layout else None
+    return Sweep._of(describe, point_set, columns, point_rows, version, checks, versions)

@@ -15,6 +15,7 @@ from fastqn._models.model import Model, require_model
 from fastqn._models.network import as_network
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.usage import decomposed_limit_is_exact
+from fastqn._processes import tied_to_this_process
 from fastqn._progress import Progress
 from fastqn._results.stability_map import Boundary, StabilityMap
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
@@ -83,10 +84,9 @@ def stability_map(
                 values, values.size // _COLUMNS_PER_TASK + 1 if quick else values.size
             )
             tasks = (delayed(_search)(model, path, part, span, method, options) for part in parts)
-            prefer, found = "threads" if quick else "processes", []
-            for columns in Parallel(n_jobs, prefer=prefer, return_as="generator", max_nbytes=None)(
-                tasks
-            ):
+            where = {"prefer": "threads"} if quick else tied_to_this_process()
+            found = []
+            for columns in Parallel(n_jobs, return_as="generator", max_nbytes=None, **where)(tasks):
                 found.append(columns)
                 report.add(columns.shape[1])
             boundaries[method] = Crossing(*np.hstack(found))

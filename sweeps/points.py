@@ -25,6 +25,13 @@ MOST_POINTS = 10**11
 # The most axes that NumPy allows an array, less one for nodes.
 _MOST_AXES = 31
 _MOST_VALUES = 100_000_000
+# A sweep is stored in the oldest format that can hold it. This one added the crossed design.
+_NEWEST_FORMAT = 2
+
+
+def require_known_format(version: Any) -> None:
+    if check.count(version, "format", 10**6) > _NEWEST_FORMAT:
+        raise InputError(f"format {version} is newer than this fastqn reads; upgrade")
 
 
 class PointSet(NamedTuple):
@@ -53,6 +60,10 @@ class PointSet(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def stored_format(self) -> int:
+        return _NEWEST_FORMAT if self.kind == CROSSED else 1
 
     def positions(self, points: Any) -> list[Any]:
         """For each axis, the index into its values at each of these numbered points."""

@@ -53,6 +53,7 @@ class Sweep(Readable):
     _design: PointSet
     _kept: Mapping[str, tuple[Column, slice]]
     _rows: Rows
+    _versions: Callable[[], dict[str, int]] | None = None
 
     @classmethod
     def _of(
@@ -63,6 +64,7 @@ class Sweep(Readable):
         rows: Rows,
         version: str,
         checks: Any = None,
+        versions: Callable[[], dict[str, int]] | None = None,
     ) -> Self:
         ends = np.cumsum([width([column]) for column in columns]).tolist()
         kept = {
@@ -78,6 +80,7 @@ class Sweep(Readable):
             _design=design,
             _kept=kept,
             _rows=rows,
+            _versions=versions,
         )
 
     @cached_property
@@ -135,6 +138,11 @@ class Sweep(Readable):
         return dict(zip(STATUS_NAMES, self._rows.counts().tolist(), strict=False))
 
     @property
+    def versions(self) -> dict[str, int]:
+        """The number of points that each version of fastqn computed."""
+        return self._versions() if self._versions else {self.version: self._design.size}
+
+    @property
     def warnings(self) -> Warnings:
         labels = [f'are "{name}": {why}' for name, why in zip(STATUS_NAMES, REASONS, strict=True)]
         if self.method != "decomposition" or self.task != "solve" or self._study["options"]:
@@ -161,7 +169,17 @@ class Sweep(Readable):
             )
             + (self.checks.warnings if self.checks else ())
             + self._rescaling()
+            + self._about_storage()
         )
+
+    def _about_storage(self) -> Warnings:
+        found = []
+        if damaged := len(getattr(self._rows, "damaged", ())):
+            found.append(f"{damaged:,} stored parts are damaged; sweep again to compute them anew")
+        if len(self.versions) > 1:
+            shares = (f"{count:,} by fastqn {name}" for name, count in self.versions.items())
+            found.append(f"the points were computed by several versions: {', '.join(shares)}")
+        return tuple(ResultWarning(WarningKind.POINTS, finding) for finding in found)
 
     def _rescaling(self) -> Warnings:
         """The warnings about the model's lists of times, before the axes change their rates."""
@@ -223,7 +241,9 @@ class Sweep(Readable):
         if self.checks is not None:
             layout["checks"] = self.checks._layout()
         study = {key: value for key, value in self._study.items() if key != "axes"}
-        return layout | {"version": self.version, "study": study}
+        if self._design.stored_format > export.RESULT_FORMAT:
+            layout["format"] = self._design.stored_format
+        return layout | {"version": self.version, "versions": self.versions, "study": study}
 
     def _table(self, first: int, last: int) -> dict[str, Any]:
         point_rows = self._rows.read(first, last, slice(None))

@@ -1,42 +1,37 @@
 """A sweep's folder: a Parquet dataset with one file, written atomically, for each part.
 
 A part is a range of consecutive points. `index.parquet` has no rows, and holds the study's
-description in its metadata. `verified.parquet` holds any spot checks in the same way. The folder
-holds nothing else, because some Parquet readers treat every file in it as data.
+description in its metadata. `verified.parquet` holds any spot checks in the same way.
 """
 
-import contextlib
-import hashlib
+import errno
 import json
 import math
-import os
+import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from fastqn._atomic_files import draft_of, replacing
 from fastqn._engines.batches import Reasons
-from fastqn._errors import InputError
+from fastqn._errors import InputError, StorageError, accessing, located
 from fastqn._model_files.saving import as_written
 from fastqn.kernels.arrays import Ints
 from fastqn.kernels.status import MISSING, STATUS_NAMES
-from fastqn.sweeps.points import PointSet
+from fastqn.sweeps.folder_files import publish, remove_drafts
+from fastqn.sweeps.points import PointSet, require_known_format
 from fastqn.sweeps.rows import REASONS, Column, PointRows, width
+from fastqn.sweeps.shards import Numbering
 
-FOLDER_FORMAT = 1
 _INDEX, _CHECKS, _KEY = "index.parquet", "verified.parquet", b"fastqn"
 _MOST_COLUMNS = 20_000
 _TYPES = {"stable": pa.bool_(), "seed": pa.int64()}
-
-
-def fingerprint(study: Mapping[str, Any]) -> str:
-    """A hash of a study's description, which ties a folder and its parts to that study."""
-    return hashlib.sha256(json.dumps(study).encode()).hexdigest()[:32]
 
 
 def axis_text(value: Any) -> str:
@@ -47,7 +42,7 @@ def axis_text(value: Any) -> str:
 def encode(
     design: PointSet, columns: Sequence[Column], first: int, block: PointRows, note: Any
 ) -> Any:
-    """A part's Parquet file, as a buffer, with `note` in its metadata."""
+    """A part's Parquet file, as a buffer, with `note` in its metadata. NaN is stored as null."""
     arrays, points = {}, np.arange(first, first + block.status.size)
     for path, values in zip(design.axes, design.values(points), strict=True):
         listed = values.dtype.kind == "O"
@@ -59,9 +54,7 @@ def encode(
     repeated = list(arrays)[0 if len(design.shape) > 1 else -2 :]
     names = [name for column in columns for name in column.names]
     for name, values in zip(names, np.ascontiguousarray(block.table.T), strict=True):
-        arrays[name] = pa.array(values, from_pandas=name in _TYPES).cast(
-            _TYPES.get(name, "float64")
-        )
+        arrays[name] = pa.array(values, from_pandas=True).cast(_TYPES.get(name, "float64"))
     sink, table = pa.BufferOutputStream(), pa.table(arrays, metadata={_KEY: json.dumps(note)})
     # Measures are floats that hardly compress, and trying would halve the speed of writing.
     options: dict[str, Any] = {"use_dictionary": repeated, "write_statistics": repeated}
@@ -70,67 +63,80 @@ def encode(
     return sink.getvalue()
 
 
+class _DamagedError(Exception):
+    """The file could be read, but is not what a sweep wrote."""
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    """Open a Parquet file. Given the path itself, pyarrow would take `run-21:30` for an address."""
+    with accessing(path, "read"), path.open("rb") as file:
+        try:
+            yield pq.ParquetFile(file, page_checksum_verification=True)
+        except MemoryError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
+            # pyarrow also raises OSError for bytes that it cannot parse, but with no error number.
+            if getattr(error, "errno", None):
+                raise
+            raise _DamagedError(error) from None
+
+
 def _read_metadata(path: Path) -> Any:
-    """The metadata that fastqn stored in a Parquet file, or None if it is absent or damaged."""
+    """The metadata that fastqn stored in a Parquet file, or None if there is no such file."""
     try:
-        return json.loads(pq.read_schema(path).metadata[_KEY])
-    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
-        return None
+        with _opened(path) as file:
+            return json.loads(file.schema_arrow.metadata[_KEY])
+    except StorageError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR) and not path.is_symlink():
+            return None
+        raise
 
 
 def read_index(path: Path) -> dict[str, Any] | None:
     """The metadata of the folder's index, or None if no study has claimed the folder."""
-    if not (path / _INDEX).exists():
-        return None
-    if (index := _read_metadata(path / _INDEX)) is None:
-        raise InputError(f"{path / _INDEX} is damaged, or not a sweep's; choose another folder")
-    if index["format"] > FOLDER_FORMAT:
+    try:
+        index: dict[str, Any] | None = _read_metadata(path / _INDEX)
+    except _DamagedError:
         raise InputError(
-            f"{path}: format {index['format']} is newer than this fastqn reads; upgrade"
-        )
-    return dict(index)
+            f"{path / _INDEX} is damaged, or not a sweep's; choose another folder"
+        ) from None
+    if index is not None:
+        with located(f"{path}: "):
+            require_known_format(index["format"])
+    return index
 
 
 def claim(
     path: Path, design: PointSet, columns: Sequence[Column], index: Mapping[str, Any]
 ) -> None:
     """Claim the folder for this study by writing its index, unless another process does first."""
-    if (count := sum(len(column.names) for column in columns)) > _MOST_COLUMNS:
+    if (count := width(columns)) > _MOST_COLUMNS:
         raise InputError(f"measures would make {count:,} columns; keep at most {_MOST_COLUMNS:,}")
-    data = encode(
-        design, columns, 0, PointRows.missing(0, count), {"format": FOLDER_FORMAT, **index}
-    )
-    draft = draft_of(path / _INDEX)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
+    with accessing(path, "written"):
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError):
+            raise InputError(f"{path}: a file is in the way; out must be a folder") from None
         visible = [entry.name for entry in path.iterdir() if not entry.name.startswith(".")]
         if visible and not (path / _INDEX).exists():
             raise InputError(
                 f"{path} holds other files, such as {visible[0]}; choose an empty folder"
             )
-        with replacing(draft, binary=True) as file:
-            file.write(data)
-        try:
-            # Unlike a rename, a link never replaces an index that another process wrote first.
-            os.link(draft, path / _INDEX)
-        except OSError:
-            if not (path / _INDEX).exists():
-                draft.replace(path / _INDEX)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    note = {"format": design.stored_format, **index}
+    publish(path / _INDEX, encode(design, columns, 0, PointRows.missing(0, count), note), False)
 
 
 def write_checks(path: Path, design: PointSet, columns: Sequence[Column], checks: Any) -> None:
-    with replacing(path / _CHECKS, binary=True) as file:
-        file.write(encode(design, columns, 0, PointRows.missing(0, width(columns)), checks))
+    publish(
+        path / _CHECKS, encode(design, columns, 0, PointRows.missing(0, width(columns)), checks)
+    )
 
 
 def read_checks(path: Path) -> Any:
-    """The folder's spot checks, or None if it has none that can be read."""
-    return _read_metadata(path / _CHECKS)
+    """The folder's spot checks, or None if it has none that are whole."""
+    with suppress(_DamagedError):
+        return _read_metadata(path / _CHECKS)
 
 
 def part_path(folder: Path, part: int) -> Path:
@@ -138,8 +144,20 @@ def part_path(folder: Path, part: int) -> Path:
 
 
 def write_part(folder: Path, part: int, data: Any) -> None:
-    with replacing(part_path(folder, part), binary=True) as file:
-        file.write(data)
+    publish(part_path(folder, part), data)
+
+
+def _part_number(stem: str) -> int:
+    """The number in the name of a part's file, or −1 for any other name."""
+    return int(found[1]) if (found := re.fullmatch(r"part-(\d+)", stem)) else -1
+
+
+class StoredPart(NamedTuple):
+    """A part's count of each status, the version that computed it, and the shards' numbering."""
+
+    counts: Ints
+    version: str
+    numbering: Numbering | None
 
 
 class Folder:
@@ -150,38 +168,57 @@ class Folder:
         self.parts, self.fingerprint = math.ceil(points / self.part_size), index["fingerprint"]
         measures = index["study"]["measures"].items()
         self._names = [name for column in measures for name in Column(*column).names]
+        self._first_version = index["version"]
 
     def span(self, part: int) -> tuple[int, int]:
         """The number of a part's first point, and one past its last."""
         return part * self.part_size, min((part + 1) * self.part_size, self._points)
 
-    def stored(self, among: range) -> Iterator[tuple[int, Ints]]:
-        """Yield each part in `among` that has a readable file, with its count of each status."""
-        for path in sorted(self.path.glob("part-*.parquet")):
-            number = path.stem.removeprefix("part-")
-            if (
-                number.isdecimal()
-                and int(number) in among
-                and (note := _read_metadata(path)) is not None
-            ):
-                if note["fingerprint"] != self.fingerprint:
-                    raise InputError(f"{path} belongs to another study; remove it")
-                yield int(number), np.array(note["counts"])
+    def stored(self, among: range) -> Iterator[tuple[int, StoredPart | None]]:
+        """Yield each part in `among` that has a file, with None for one that is damaged."""
+        with accessing(self.path, "read"):
+            paths = sorted(path for path in self.path.iterdir() if path.suffix == ".parquet")
+        for path in paths:
+            if (part := _part_number(path.stem)) not in among:
+                continue
+            try:
+                if (note := _read_metadata(path)) is None:
+                    continue
+            except _DamagedError:
+                yield part, None
+                continue
+            if note["fingerprint"] != self.fingerprint:
+                raise InputError(f"{path} belongs to another study; remove it")
+            # Releases before 0.3.0 recorded their version only in the index.
+            version, shards = note.get("version", self._first_version), note.get("shards")
+            yield part, StoredPart(np.array(note["counts"]), version, shards and Numbering(*shards))
 
     def remove_drafts(self, among: range) -> None:
         """Delete temporary files that a killed process left. These parts must be finished."""
-        for draft in self.path.glob(".part-*.tmp"):
-            number = draft.name.split(".")[1].removeprefix("part-")
-            if number.isdecimal() and int(number) in among:
-                draft.unlink(missing_ok=True)
+        remove_drafts(self.path, lambda stem: _part_number(stem) in among or "-" not in stem)
 
     @cached_property
-    def present(self) -> dict[int, Ints]:
-        """The count of each status in every stored part, by the part's number."""
+    def _listed(self) -> dict[int, StoredPart | None]:
         return dict(self.stored(range(self.parts)))
 
+    @cached_property
+    def present(self) -> dict[int, StoredPart]:
+        return {part: found for part, found in self._listed.items() if found is not None}
+
+    @property
+    def damaged(self) -> list[int]:
+        return [part for part, found in self._listed.items() if found is None]
+
+    def versions(self) -> dict[str, int]:
+        points = Counter[str]()
+        for found in self.present.values():
+            points[found.version] += int(found.counts[:-1].sum())
+        return dict(points)
+
     def counts(self) -> Ints:
-        counts = sum(self.present.values(), PointRows.missing(0, 0).counts())
+        counts = sum(
+            (each.counts for each in self.present.values()), PointRows.missing(0, 0).counts()
+        )
         counts[MISSING] = self._points - counts[:-1].sum()
         return counts
 
@@ -203,9 +240,9 @@ class Folder:
 
         path = part_path(self.path, part)
         try:
-            with pq.ParquetFile(path, page_checksum_verification=True) as file:
+            with _opened(path) as file:
                 table = file.read(["status", *["reason"] * reasons, *names], use_threads=False)
-        except (OSError, pa.ArrowException) as error:
+        except _DamagedError as error:
             raise InputError(f"{path} is damaged ({error}); delete it, and sweep again") from None
         status = pc.index_in(table["status"], pa.array(STATUS_NAMES)).to_numpy().astype(np.uint8)
         values = np.empty((status.size, len(names)))

@@ -84,6 +84,21 @@ class Study:
         axes = bind_axes(self.model, self._paths, self.task.batched is not None)
         self._templates = Templates(self.model, axes, self.task.batched)
 
+    def as_stored(self, design: PointSet, columns: Sequence[str], part_size: int) -> "Study":
+        """This study with the points, the measures and the parts that its folder has."""
+        study, kept = self, [column.path for column in self.columns]
+        same = all(design.axes[path] is values for path, values in self.design.axes.items())
+        if not same or kept != columns:
+            added = {"seed", *(path + end for path in columns for end in ("_low", "_high"))}
+            measures = [
+                path for path in columns[self.task.name == "optimize" :] if path not in added
+            ]
+            study = Study(self.model, design, self.task[:3], measures, True)
+            study.seed, study.verify = self.seed, self.verify
+            study.common_random_numbers = self.common_random_numbers
+        study.design, study.part_size = design, part_size
+        return study
+
     def _positions(self, points: Ints) -> list[Ints]:
         return self.design.positions(points)[: len(self._paths)]
 

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from fastqn import _checks as check
+from fastqn._atomic_files import user_path
 from fastqn._errors import InputError, located
 from fastqn._model_files.loading import ModelFile
 
@@ -65,7 +65,7 @@ def _file_arguments(file: ModelFile) -> dict[str, Any]:
             if isinstance(given := table.get(name), Mapping):
                 table[name] = _by_path(given, "", name)
             elif isinstance(given, str) and name != "target":
-                table[name] = Path(file.files[0]).parent / given
+                table[name] = file.files[0].parent / user_path(given)
         return table
 
 

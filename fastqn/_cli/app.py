@@ -4,6 +4,7 @@ Each subcommand imports its engine only when it runs, so that `--help` starts qu
 """
 
 import io
+import signal
 import sys
 from collections.abc import Callable
 from importlib import import_module
@@ -106,15 +107,19 @@ def main() -> None:
     """Run the command. Exits with 2 for bad input, 3 for overload, and 1 for any other failure."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A scheduler sends this at the time limit. Unwinding stops the workers, as after Ctrl-C.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="fastqn")
+    except OSError as error:
+        _fail(error, 1)
     except InputError as error:
         _fail(error, 2)
     except OverloadError as error:
         _fail(error, 3)
     except FastqnError as error:
         _fail(error, 1)
-    except OSError as error:
-        _fail(error, 1)
     except MemoryError:
         _fail("out of memory; use a smaller model, or fewer points or measures", 1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -14,6 +14,7 @@ import fastqn as fq
 from fastqn import _checks as check
 from fastqn._cli.options import option
 from fastqn._errors import FastqnError
+from fastqn._processes import tied_to_this_process
 
 # The simulations run only to be compiled, so they are as short as they can be.
 _BRIEF: dict[str, Any] = {"customers": 1000, "seed": 0, "progress": False}
@@ -137,7 +138,11 @@ def compile_kernels(
     root, chosen = writable_root(), os.environ.get("FASTQN_CACHE_DIR")
     if root is None or (chosen and root != Path(chosen)):
         raise FastqnError("the kernels cannot be kept; set FASTQN_CACHE_DIR to a writable folder")
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(workers, context, **tied_to_this_process())
+    try:
         for done in as_completed([pool.submit(_run, group) for group in _GROUPS]):
             print(f"Ready: {done.result()}", flush=True)
+    finally:
+        pool.shutdown(cancel_futures=True)
     print(f"Every kernel is in {root}, after {time.monotonic() - began:.0f} s")

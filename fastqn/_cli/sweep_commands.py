@@ -9,7 +9,7 @@ import typer
 
 import fastqn
 from fastqn import _checks as check
-from fastqn._atomic_files import destination
+from fastqn._atomic_files import destination, user_path
 from fastqn._cli.options import (
     CustomersOption,
     DurationOption,
@@ -39,7 +39,6 @@ from fastqn._plots import style
 from fastqn._results import export as files
 
 FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's folder.")]
-_MOST_SHARDS = 1_000_000
 
 
 def sweep(
@@ -115,7 +114,7 @@ def sweep(
     arguments = sweep_arguments(study, others | arguments)
     if isinstance(axes := arguments.get("axes"), dict):
         require_kept(study.model, settings, axes)
-    if plot and folder and plot.resolve().parent == folder.resolve():
+    if plot and folder and user_path(plot).resolve().parent == user_path(folder).resolve():
         raise InputError(f"{plot}: readers would take it for part of the sweep; write it elsewhere")
     if out and (files_read := [p for p in (axes, arguments.get("points")) if isinstance(p, Path)]):
         destination(out, files.SUFFIXES, files_read)
@@ -136,11 +135,13 @@ def _as_ranges(numbers: list[int]) -> str:
 def status(
     folder: FolderArgument,
     shards: Annotated[
-        int | None, option("--shards", "N", "List the unfinished shards of N, from 0.")
+        str | None,
+        option("--shards", "N", "List the unfinished shards of N, or of a range such as 1-100."),
     ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Say how much of a stored sweep is done, and what is missing."""
+    from fastqn.sweeps.shards import chosen_numbering
     from fastqn.sweeps.store import Folder
 
     found = fastqn.load_sweep(folder)
@@ -153,17 +154,19 @@ def status(
         **found.counts,
     }
     state |= {"parts": rows.parts, "missing_parts": _as_ranges(missing)}
-    if shards is not None:
-        count = check.count(shards, "--shards", _MOST_SHARDS)
-        state["missing_shards"] = _as_ranges(sorted({part % count for part in missing}))
+    state["damaged_parts"] = _as_ranges(rows.damaged)
+    seen = {stored.numbering for stored in rows.present.values() if stored.numbering}
+    if numbering := chosen_numbering(shards, seen):
+        state["missing_shards"] = _as_ranges(numbering.shards_of(missing))
+    versions = {
+        version: _as_ranges([part for part, own in rows.present.items() if own.version == version])
+        for version in found.versions
+    }
     if as_json:
-        return print(files.json_text(state))
-    shown = (
-        f"{name:16}{cell(value)[:2000]}"
-        for name, value in state.items()
-        if value or name == "complete"
-    )
-    return print("\n".join(shown))
+        return print(files.json_text(state | {"parts_by_version": versions}))
+    state |= {f"by {version}": f"parts {parts}" for version, parts in versions.items()}
+    shown = (name for name, value in state.items() if value or name == "complete")
+    return print("\n".join(f"{name:15} {cell(state[name])}" for name in shown))
 
 
 def export(
@@ -209,7 +212,7 @@ def plot(
     destination(out, style.PICTURE_SUFFIXES)
     figure = style.new_figure()
     for path in sources:
-        source, x_label = _source(path), figure.axes[0].get_xlabel()
+        source, x_label = _source(user_path(path)), figure.axes[0].get_xlabel()
         draw(
             source,
             measure,

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fastqn import _checks as check
+from fastqn._atomic_files import user_path
 from fastqn._errors import InputError, located
 from fastqn._formats.text import read_text
 from fastqn._formats.toml_json import parse
@@ -49,8 +50,8 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a TOML or JSON file; found {check.shown(path)}")
     with located(f"{os.fspath(path)}: "):
-        table = parse(read_text(Path(path)), Path(path).suffix.lower())
-        sweep, routings = table.pop("sweep", None), _resolve_csv_paths(table, Path(path).parent)
+        table = parse(read_text(file := user_path(path)), file.suffix.lower())
+        sweep, routings = table.pop("sweep", None), _resolve_csv_paths(table, file.parent)
         model = model_from(table)
     if isinstance(model, Network) and _exits_by_rounding(model):
         logging.getLogger("fastqn").warning(
@@ -59,7 +60,7 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
             os.fspath(path),
             check.ROUNDING,
         )
-    return ModelFile(model, [Path(path), *routings], sweep)
+    return ModelFile(model, [file, *routings], sweep)
 
 
 def _exits_by_rounding(model: Network) -> bool:
@@ -99,6 +100,6 @@ def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> list[Path]:
     classes, paths = table.get("classes"), []
     for owner in [table, *(classes if isinstance(classes, list) else ())]:
         if isinstance(owner, dict) and isinstance(owner.get("routing"), str):
-            owner["routing"] = folder / owner["routing"]
+            owner["routing"] = folder / user_path(owner["routing"])
             paths.append(owner["routing"])
     return paths

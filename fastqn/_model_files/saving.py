@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,11 @@ from fastqn._models.part import Part, is_sparse
 from fastqn._models.routing import ROUTE_LISTS
 
 
-def as_written(value: Any, describe: bool = False) -> Any:
+def as_written(value: Any, describe: bool | Callable[[Any], Any] = False) -> Any:
     """Convert a value to the dicts, lists, text and numbers that a file can hold.
 
     A SciPy distribution is refused, unless `describe` is set. It then becomes its name and a few
-    quantiles, which tell it apart from other distributions but cannot be loaded again.
+    quantiles, which cannot be loaded again; or, if `describe` is a function, what that returns.
     """
     if isinstance(value, Part):
         value = value._table()
@@ -38,6 +38,8 @@ def as_written(value: Any, describe: bool = False) -> Any:
         return value.tolist()
     if not hasattr(value, "rvs"):
         return os.fspath(value) if isinstance(value, os.PathLike) else value
+    if callable(describe):
+        return describe(value)
     if not describe:
         raise InputError(
             "a SciPy distribution cannot be saved in a file; use a fastqn.Distribution"

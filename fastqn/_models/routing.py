@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
+from fastqn._atomic_files import user_path
 from fastqn._errors import InputError, located
 from fastqn._models.node_names import NodeNames
 from fastqn._models.part import has_labels, is_pandas, is_sparse
@@ -35,7 +35,7 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
     if isinstance(given, str | os.PathLike):
         from fastqn._formats.routing_csv import read_routing
 
-        given = read_routing(Path(given), names)
+        given = read_routing(user_path(given), names)
     if is_pandas(given) and any(map(has_labels, given.axes)):
         from fastqn._formats.routing_csv import routing_of_frame
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._atomic_files import replacing
+from fastqn._atomic_files import replacing, user_path
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 FIGURE_SIZE = (5.6, 3.9)
@@ -51,7 +51,7 @@ def new_figure(rows: int = 1, columns: int = 1) -> Any:
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    with replacing(path, binary=True) as file:
+    with replacing(user_path(path), binary=True) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=200)
 
 

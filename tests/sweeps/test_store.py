@@ -4,57 +4,23 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
-import time
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import psutil
 import pyarrow.parquet as pq
 import pytest
 
 import fastqn as fq
 from fastqn._model_files.loading import example_path
+from tests.reference.stored_runs import assert_as_unbroken, command, parts, wait_until
 
 AXES = {
     "arrival_rate": np.linspace(0.5, 4.8, 15_000),
     "nodes.buffer": [4, 10],
     "orbit.policy": ["classical", "constant"],
 }
-MODEL = str(example_path("symmetric"))
-FLAGS = [
-    "--task",
-    "simulate",
-    "--vary",
-    "arrival_rate=1:4:24",
-    "--customers",
-    "2e6",
-    "--measures",
-    "sojourn_time",
-]
-
-
-def command(out, *flags):
-    return [sys.executable, "-m", "fastqn", "sweep", MODEL, *FLAGS, "--out", str(out), *flags]
-
-
-def parts(folder):
-    return sorted(folder.glob("part-*"))
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 240
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
-def assert_as_unbroken(folder):
-    found = fq.load_sweep(folder)
-    axes, options = {"arrival_rate": np.linspace(1, 4, 24)}, {"customers": 2e6, "seed": found.seed}
-    unbroken = fq.sweep(MODEL, axes, task="simulate", measures=["sojourn_time"], **options)
-    pd.testing.assert_frame_equal(found.to_pandas(), unbroken.to_pandas(), check_exact=True)
-    assert pl.read_parquet(folder).height == 24
 
 
 @pytest.mark.needs_jit
@@ -135,32 +101,37 @@ def test_a_full_disk_and_a_damaged_part(symmetric, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fill)
-        with pytest.raises(fq.InputError, match="No space left"):
+        with pytest.raises(fq.InputError, match="No space left") as raised:
             fq.sweep(symmetric, AXES, out=tmp_path)
+    assert raised.value.errno == errno.ENOSPC
     assert len(list(tmp_path.iterdir())) == 3
     parts(tmp_path)[0].write_bytes(parts(tmp_path)[0].read_bytes()[:999])
+    assert any("1 stored parts are damaged" in each for each in fq.load_sweep(tmp_path).warnings)
     found = fq.sweep(symmetric, AXES, out=tmp_path)
     np.testing.assert_array_equal(found["orbit_size"], fq.sweep(symmetric, AXES)["orbit_size"])
 
 
 @pytest.mark.needs_jit
-@pytest.mark.parametrize("ending", ["interrupt", "kill", "dead worker"])
-def test_the_same_command_resumes(tmp_path, ending):
-    import psutil
-
-    run = command(tmp_path, "--jobs", "2" if ending == "dead worker" else "1")
+@pytest.mark.parametrize(
+    ("ending", "jobs", "status"),
+    [("SIGINT", 1, 130), ("SIGTERM", 2, 143), ("SIGKILL", 2, -9), ("dead worker", 2, 1)],
+)
+def test_the_same_command_resumes(tmp_path, ending, jobs, status):
+    run = command(tmp_path, "--jobs", str(jobs))
     with subprocess.Popen(
         run, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
     ) as first:
         wait_until(lambda: len(parts(tmp_path)) >= 2)
+        children = psutil.Process(first.pid).children()
         if ending == "dead worker":
-            children = psutil.Process(first.pid).children()
             max(children, key=lambda child: child.memory_info().rss).kill()
         else:
-            first.send_signal(signal.SIGINT if ending == "interrupt" else signal.SIGKILL)
-        errors = first.communicate()[1]
-    assert first.returncode == {"interrupt": 130, "kill": -9, "dead worker": 1}[ending]
-    assert "Traceback" not in errors
+            first.send_signal(getattr(signal, ending))
+        # This waits for every worker too, since they hold the same pipe.
+        errors = first.communicate(timeout=60)[1]
+    assert (first.returncode, len(children) >= 2) == (status, jobs == 2)
+    assert ending == "SIGKILL" or "Traceback" not in errors
+    assert pl.read_parquet(tmp_path).height == len(parts(tmp_path))
     assert len(parts(tmp_path)) < 24
     subprocess.run(run, check=True, capture_output=True)
     assert_as_unbroken(tmp_path)
@@ -185,32 +156,3 @@ def test_tasks_that_start_together_on_a_cold_cache_and_a_read_only_install(tmp_p
     assert [task.wait() for task in tasks] == [0] * 3
     assert set(install.rglob("*")) == before
     assert_as_unbroken(tmp_path / "out")
-
-
-@pytest.mark.needs_jit
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
-    address, out = tmp_path / "scheduler.json", tmp_path / "out"
-
-    def start(part, *flags):
-        shared = ["--scheduler-file", str(address), "--host", "127.0.0.1", "--no-dashboard"]
-        run = [sys.executable, "-m", f"distributed.cli.dask_{part}", *shared, *flags]
-        return subprocess.Popen(run, stderr=subprocess.DEVNULL, cwd=tmp_path)
-
-    processes = [start("scheduler", "--port", "0", "--dashboard-address", "127.0.0.1:0")]
-    try:
-        processes += [start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
-        wait_until(lambda: address.exists() and address.read_text().endswith("}"))
-        processes.append(
-            subprocess.Popen(
-                command(out, "--scheduler", json.loads(address.read_text())["address"])
-            )
-        )
-        wait_until(lambda: len(parts(out)) >= 6)
-        processes[1].kill()
-        assert len(parts(out)) < 24
-        assert processes[-1].wait(240) == 0
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-    assert_as_unbroken(out)
