@@ -135,6 +135,14 @@ def probabilities(value: Any, field: str, dimensions: Collection[int]) -> Floats
     return array
 
 
+def within(
+    value: Any, field: str, least: float, most: float, dimensions: Collection[int] = (0,)
+) -> Floats:
+    array = numbers(value, field, dimensions)
+    require((array >= least) & (array <= most), array, field, f"between {least:g} and {most:g}")
+    return array
+
+
 def times(value: Any, field: str) -> Floats:
     array = numbers(value, field, (0, 1))
     require(array >= 0, array, field, "a time of 0 or more")

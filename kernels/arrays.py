@@ -19,6 +19,7 @@ LOST, CLASSICAL, CONSTANT = range(3)
 # nodes' convolutions, and where customers go after each node.
 STALE_LIMIT, STALE_CONVOLUTION, STALE_ROUTES = 1, 2, 4
 ALL_STALE = STALE_LIMIT | STALE_CONVOLUTION | STALE_ROUTES
+ENDLESS, NO_TARGET = 2**62, -1.0
 
 
 class Nodes(NamedTuple):
@@ -64,6 +65,37 @@ class FlatNetwork(NamedTuple):
     traffic: Traffic
     policy: int
     orbit_rate: Floats
+
+
+class Failures(NamedTuple):
+    """How attempts fail other than by blocking, and what a customer does after a failure.
+
+    `persistence` has an entry for the first failure, the second and so on. `max_retrials`,
+    `backoff` and `max_delay` hold one value each, and `budget` the tokens and the refill.
+    `abandonment_rate` and `target_wait` are by node, and `timeout` and `cancel` by class. A limit
+    that is not set is infinite, or ENDLESS, and a target that is not set is NO_TARGET.
+    """
+
+    persistence: Floats
+    max_retrials: Ints
+    backoff: Floats
+    max_delay: Floats
+    budget: Floats
+    abandonment_rate: Floats
+    target_wait: Floats
+    timeout: Floats
+    cancel: Flags
+
+
+class FailingNetwork(NamedTuple):
+    """A `FlatNetwork` with `Failures`. Others lack the field, so that it costs them nothing."""
+
+    nodes: Nodes
+    routing: Routing
+    traffic: Traffic
+    policy: int
+    orbit_rate: Floats
+    failures: Failures
 
 
 class Sources(NamedTuple):

@@ -26,6 +26,7 @@ _LOG = logging.getLogger("fastqn")
 _PURPOSES = {
     "decomposition": "the decomposition",
     "exact": "exact chains",
+    "failures": "customers who give up",
     "finite_source": "finite sources",
     "linear_algebra": "linear equations",
     "multiclass": "several classes",

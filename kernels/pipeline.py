@@ -25,7 +25,9 @@ _UNUSED_PASSES = {
     "IRLegalization",
 }
 # Unrolling the loops of these kernels lengthens their compilation, and gains nothing.
-_SHORT_LOOPS = "fastqn.kernels.decomposition", "fastqn.kernels.multiclass"
+_SHORT_LOOPS = tuple(
+    f"fastqn.kernels.{name}" for name in ("decomposition", "failures", "multiclass")
+)
 # Fail on import, rather than while compiling, if a later Numba has dropped one of these.
 _OVERRIDDEN = (
     JITCodeLibrary._optimize_functions,

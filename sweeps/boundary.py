@@ -15,6 +15,8 @@ from fastqn._engines import catalog
 from fastqn._engines.margins import narrow, roots
 from fastqn._engines.stability.criteria import criterion, nbu_margin
 from fastqn._engines.stability.single_queue import InterarrivalTimes, one_server
+from fastqn._engines.stability.with_failures import simulated_margins
+from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.paths.parameter import Parameter
@@ -170,3 +172,28 @@ def by_simulation(
         return trials.close_in(stable, unstable, 2 * precision * span.unit, span.unit)
 
     return Crossing(*_first_crossing(span, decide, refine), trials.events)
+
+
+def can_fail(model: Model, path: str, span: SearchRange) -> bool:
+    """Whether some points of a map have `Failures`."""
+    return model._fails or any(
+        model._parameter(each).concerns_failures for each in (path, span.path)
+    )
+
+
+def by_goodput(
+    model: Model, span: SearchRange, recovery: bool, seed: int, most: int, precision: float
+) -> Crossing:
+    """Find in one column where the load passes the simulated limit, or the recovery rate."""
+
+    def decide(place: float, effort: float = 0) -> bool:
+        built = as_network(model.with_values({span.path: span.value(place)}))
+        return (not recovery and orbit_is_bounded(built._flat)) or simulated_margins(
+            built, seed, most
+        )[recovery] > 0
+
+    def refine(stable: float, unstable: float) -> Any:
+        width = 1 if span.whole else 2 * precision * span.unit
+        return narrow(decide, stable, unstable, width, 0, whole=span.whole)
+
+    return Crossing(*_first_crossing(span, decide, refine))

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from fastqn import _checks as check
+from fastqn._design.choice import Choice
 from fastqn._design.goal import Goal
 from fastqn._design.optimize import check_options, shared_array
 from fastqn._dispatch.solve import clean_method
-from fastqn._errors import InputError
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._results.design import Design
@@ -23,10 +23,8 @@ def check_search(model: Model, method: Any, options: Mapping[str, Any]) -> str:
     """Check the options of `optimize` before any point is run. Returns the method."""
     method = clean_method(model, method)
     check.table(options, 'the task "optimize"', _OPTIONS + _OF_AUTO * (method == "auto"), ["vary"])
-    if not isinstance(options["vary"], str):
-        raise InputError(f"vary must be one dotted path; found {check.shown(options['vary'])}")
     target, total, minimize = map(options.get, ("target", "total", "minimize"))
-    parameter, uniform = model._parameter(options["vary"]), options.get("uniform", False)
+    parameter, uniform = Choice(model, options["vary"]).parameter, options.get("uniform", False)
     check_options(parameter, target, total, minimize, uniform, False, ())
     if target is not None:
         Goal(model, target, "target", method)
@@ -34,19 +32,22 @@ def check_search(model: Model, method: Any, options: Mapping[str, Any]) -> str:
 
 
 def _array(model: Model, options: Mapping[str, Any]) -> str | None:
-    parameter = model._parameter(options["vary"])
+    parameter = Choice(model, options["vary"]).parameter
     return shared_array(model, parameter, options.get("total"), options.get("uniform", False))
 
 
 def chosen_column(model: Model, options: Mapping[str, Any]) -> Column:
     """The path that is varied; or every node's buffer, or every queue's rate, if each is chosen."""
     if (array := _array(model, options)) is None:
-        return Column(options["vary"])
+        return Column(Choice(model, options["vary"]).parameter.path)
     return Column(_PATHS[array], array_named(as_network(model)._flat, array).size)
 
 
 def chosen_values(design: Design, options: Mapping[str, Any]) -> Any:
-    if options["vary"] in design.values:
-        return design.values[options["vary"]]
-    array = design.model._parameter(options["vary"]).field.array
+    vary = options["vary"]
+    if isinstance(vary, str) and vary in design.values:
+        return design.values[vary]
+    if (parameter := Choice(design.model, vary).parameter).path in design.values:
+        return design.values[parameter.path]
+    array = parameter.field.array
     return array_named(as_network(design.model)._flat, str(array))

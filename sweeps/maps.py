@@ -10,6 +10,7 @@ from fastqn import _checks as check
 from fastqn._dispatch.stability import METHODS, require_unused, simulation_options
 from fastqn._engines import catalog
 from fastqn._engines.stability.criteria import criterion, default_method
+from fastqn._engines.stability.with_failures import wastes_work
 from fastqn._errors import InputError, located
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import as_network
@@ -17,7 +18,7 @@ from fastqn._models.paths.parameter import Parameter
 from fastqn._models.usage import decomposed_limit_is_exact
 from fastqn._processes import tied_to_this_process
 from fastqn._progress import Progress
-from fastqn._results.stability_map import Boundary, StabilityMap
+from fastqn._results.stability_map import RECOVERY, Boundary, StabilityMap
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
 from fastqn.sweeps import boundary
@@ -48,7 +49,8 @@ def stability_map(
         methods: The methods of `stability`, each of which gives a curve. By default, the one
             that `stability` would choose, with simulation in place of "nbu", which gives only a
             bound. A network's exact curve then has the decomposition's beside it. The curve of
-            "auto" is named after the method that it chooses.
+            "auto" is named after the method that it chooses. Where work is wasted, simulation
+            adds the curve "recovery", beyond which a retry storm does not drain.
         customers, precision, seed: For simulation, as for `stability`.
         n_jobs: Workers to use; -1 for every CPU. The result does not depend on it.
         progress: Report on standard error when the run is long.
@@ -56,7 +58,8 @@ def stability_map(
     if not isinstance(axes, Mapping) or len(axes) != 2:
         raise InputError("axes must give two dotted paths and their values, as two --vary do")
     (path, listed), (y_path, ends) = axes.items()
-    first, second = (require_model(model)._parameter(each) for each in axes)
+    model = require_model(model)._without_targets()
+    first, second = (model._parameter(each) for each in axes)
     values = _values(first, listed)
     range_ = _values(second, {"num": 2, **ends} if isinstance(ends, Mapping) else ends)
     if range_.min() == range_.max():
@@ -68,6 +71,8 @@ def stability_map(
         with located(f"at {check.settings(corner)}: "):
             corners.append(model.with_values(corner))
     chosen, auto = _methods(corners, methods), "auto" in np.ravel(methods or []).tolist()
+    if "simulation" in chosen and any(map(wastes_work, corners)):
+        chosen.append(RECOVERY)
     given = {"customers": customers, "precision": precision, "seed": seed}
     require_unused(given, auto or "simulation" in chosen)
     options, n_jobs = simulation_options(customers, precision, seed, auto), check.jobs(n_jobs)
@@ -131,7 +136,9 @@ def _methods(corners: Sequence[Model], given: Any) -> list[str]:
 def _approximate(corners: Sequence[Model], methods: Sequence[str]) -> Warnings:
     """A warning if the map's first curve, which `region` uses, is only approximate."""
     if methods[0] != "decomposition" or all(
-        catalog.BOUNDED.takes(model) or decomposed_limit_is_exact(as_network(model)._flat)
+        catalog.BOUNDED.takes(model)
+        or catalog.GIVING_UP.takes(model)
+        or (not model._fails and decomposed_limit_is_exact(as_network(model)._flat))
         for model in corners
     ):
         return ()
@@ -160,6 +167,9 @@ def _search(
     """
     if boundary.has_formula(model, (path, span.path), method):
         found = boundary.by_formula(model, path, values, span, method)
+    elif method == RECOVERY or (method == "simulation" and boundary.can_fail(model, path, span)):
+        column = model.with_values({path: values[0]})
+        found = boundary.by_goodput(column, span, method == RECOVERY, *options)
     elif method == "simulation":
         seed = [options[0], int(values.view(np.uint64)[0])]
         found = boundary.by_simulation(

@@ -61,6 +61,7 @@ class Study:
             BatchTask(name, method or plain.method, options) == plain
             and "sojourn_time_variance" not in np.ravel(measures or [])
             and plain.sets_counts(model, counts)
+            and not (model._fails or any(axis.parameter.concerns_failures for axis in axes))
         )
         order = list(range(len(design.axes if design.kind != CROSSED else design.shape)))
         if self.decomposed and design.kind != CROSSED and REPLICATION not in design.axes:
@@ -142,7 +143,7 @@ class Study:
     def _choose(self, models: list[Model], measures: Sequence[str] | None, stored: bool) -> None:
         """Set the measures to keep (`choices`) and the result's `columns`."""
         task, sizes = self.task, self.task.sizes(models[0])
-        offered, costly = task.offered(models[0])
+        offered, costly = task.offered(models)
         if self.decomposed:
             from fastqn._engines.decomposition.batch import MEASURES
 
@@ -183,7 +184,7 @@ class Study:
         from fastqn.sweeps.designs import chosen_column
 
         vary, column = self.task.options["vary"], chosen_column(model, self.task.options)
-        if vary in self._paths:
+        if isinstance(vary, str) and vary in self._paths:
             raise InputError(f"{vary} is both chosen at each point and an axis; keep one")
         if column.rows and resized:
             raise InputError(f"vary cannot be {vary}: the axes change the network's size")

@@ -22,7 +22,13 @@ from fastqn._models.model import Model
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._results.estimate import Estimate
-from fastqn._results.selection import MeasureNames, MeasurePath, level_sizes, shared_measures
+from fastqn._results.selection import (
+    OF_WAITING,
+    MeasureNames,
+    MeasurePath,
+    level_sizes,
+    shared_measures,
+)
 
 TASKS = ("solve", "simulate", "stability", "optimize")
 _OF_QUEUE = ("saturated_loss", "saturated_utilization", "renewed_idle_time", "nbu_bound")
@@ -92,22 +98,34 @@ class Task(NamedTuple):
             return level_sizes(model) | ({} if levels is None else {"quantiles": levels.size})
         return level_sizes(model)
 
-    def offered(self, model: Model) -> tuple[MeasureNames, Sequence[str]]:
+    def offered(self, models: Sequence[Model]) -> tuple[MeasureNames, Sequence[str]]:
         """The measures that this task can report, and the names of those kept only on request."""
+        model, fails = models[0], any(each._fails for each in models)
+        usual = () if fails or isinstance(model, FiniteSource) else OF_WAITING
         if self.name == "stability":
             names = ["stable", "max_arrival_rate", "drain_rate", "decomposition_limit"]
             if is_queue := isinstance(model, RetrialQueue):
                 names[-1:] = _OF_QUEUE
             decomposed = self.method in (None, "decomposition") and not (is_queue or self.simulated)
+            if fails:
+                return {"": [*names[:2], "recovery_rate"]}, ()
             return {"": names[:2] if decomposed else names}, ()
-        offer = dict(shared_measures(model))
+        offers = [shared_measures(each) for each in models]
+        offer = {
+            level: [*{name: 0 for own in offers for name in own[level]}] for level in offers[0]
+        }
         if self.name == "simulate":
-            return offer | {"quantiles": ["sojourn_time", "delivered_time"]}, ()
+            return offer | {"quantiles": ["sojourn_time", "delivered_time"]}, usual
         if self.method == "auto":
             offer[""] = [*offer[""], "error"]
-        elif isinstance(model, Tandem) and model.orbit and self.method not in ("exact", "refined"):
+        elif (
+            isinstance(model, Tandem)
+            and model.orbit
+            and not fails
+            and self.method not in ("exact", "refined")
+        ):
             offer[""] = [*offer[""], "sojourn_time_variance"]
-        return offer, ("sojourn_time_variance", "waiting_time_variance")
+        return offer, ("sojourn_time_variance", "waiting_time_variance", *usual)
 
     def run(self, model: Model, seed: int) -> Any:
         if self.name == "solve":
@@ -120,7 +138,7 @@ class Task(NamedTuple):
             return _function(self.name)(model, **options, progress=False)
         if (
             self.method is None
-            and not isinstance(model, RetrialQueue)
+            and (model._fails or not isinstance(model, RetrialQueue))
             and default_method(model) != "simulation"
         ):
             options = {}

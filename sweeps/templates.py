@@ -9,7 +9,7 @@ from fastqn import _checks as check
 from fastqn._dispatch.batches import BatchTask
 from fastqn._engines.batches import BatchEngine, chunks
 from fastqn._errors import FastqnError, InputError
-from fastqn._models.field_table import ValueType
+from fastqn._models.field_table import Field, ValueType
 from fastqn._models.model import Model
 from fastqn._models.network import Network
 from fastqn._models.paths.binding import Binding, flat_of, same_arrays
@@ -32,6 +32,11 @@ class Template(NamedTuple):
     batch: BatchEngine | None
 
 
+def _has_special_values(field: Field) -> bool:
+    """Whether some of its values change the structure, as a probability of 0 does."""
+    return field.type is ValueType.PROBABILITY or field.neutral is not None
+
+
 class Templates:
     """Points are given by `positions`: for each axis, the index into its values at each point."""
 
@@ -49,7 +54,7 @@ class Templates:
             }
             self._leaves = [each for each in self._leaves if each[0] not in self._structural]
         self._shares = [
-            each for each in self._leaves if each[1].parameter.field.type is ValueType.PROBABILITY
+            each for each in self._leaves if _has_special_values(each[1].parameter.field)
         ]
         self.has_shares = bool(self._shares)
         self._own = self._structural | {at for at, _ in self._shares}
@@ -61,8 +66,10 @@ class Templates:
         for at in sorted(self._structural):
             values = self._axes[at].values
             keys.append(positions[at] if values.dtype.kind == "O" else values[positions[at]])
-        chances = (leaf.values[positions[at]] for at, leaf in self._shares)
-        return keys + [(each > 0) + 2 * (each >= 1) for each in chances]
+        for at, leaf in self._shares:
+            values, neutral = leaf.values[positions[at]], leaf.parameter.field.neutral
+            keys.append((values > 0) + 2 * (values >= 1) if neutral is None else values == neutral)
+        return keys
 
     def groups(self, positions: Sequence[Ints]) -> Iterator[Ints]:
         """The rows of the points that share each structure."""

@@ -69,10 +69,13 @@ def optimize(
     out: OutOption = None,
 ) -> None:
     """Find the largest load or least buffers that meet a target, or a total's best split."""
-    if len(vary) > 1:
-        raise InputError("--vary takes one path here; choose the others in turn")
+    if len(vary) > 1 and {path.rpartition(".")[2] for path in vary} != {"servers", "buffer"}:
+        raise InputError(
+            "--vary takes one path here, or servers and buffer; choose the others in turn"
+        )
     source = read_file(file, settings, out)
-    require_kept(source.model, settings, vary, "drop it")
+    # Together, the servers and the buffer that are set say how much room there is to wait.
+    require_kept(source.model, settings, vary if len(vary) == 1 else (), "drop it")
     if save is not None:
         destination(save, (".toml", ".json"), [*source.files, *([out] if out else [])])
     options = given(
@@ -83,7 +86,12 @@ def optimize(
     )
     options |= given(precision_of=precision_of)
     found = fastqn.optimize(
-        source.model, vary[0], uniform=uniform, method=method, confirm=confirm, **options
+        source.model,
+        vary[0] if len(vary) == 1 else vary,
+        uniform=uniform,
+        method=method,
+        confirm=confirm,
+        **options,
     )
     report(found, as_json, out)
     if save is not None:

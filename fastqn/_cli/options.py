@@ -31,7 +31,8 @@ PrecisionOfOption = Annotated[
     str | None, option("--precision-of", "PATH", "The measure for --precision (sojourn_time).")
 ]
 TargetOption = Annotated[
-    list[str] | None, option("--target", "MEASURE=MOST", "A bound to meet. Repeatable.")
+    list[str] | None,
+    option("--target", "MEASURE=MOST", "A bound to meet, or 'MEASURE>=LEAST'. Repeatable."),
 ]
 SeedOption = Annotated[int | None, option("--seed", "N", "Repeats a run; by default a fresh one.")]
 JobsOption = Annotated[int, option("--jobs", "N", "Workers to use (1); -1 for every CPU.")]

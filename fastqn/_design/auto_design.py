@@ -8,11 +8,11 @@ import numpy as np
 
 from fastqn._design import local_search, search
 from fastqn._design.auto_goal import AutoGoal
+from fastqn._design.choice import Choice
 from fastqn._errors import InputError
 from fastqn._models.field_table import Role
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
-from fastqn._models.paths.parameter import Parameter
 from fastqn.kernels.arrays import Floats
 
 Chosen = dict[str, Any]
@@ -21,10 +21,10 @@ _MOST_ROUNDS = 6
 
 
 def checked_design(
-    model: Model, parameter: Parameter, shared: bool, goal: AutoGoal, start: Chosen
+    model: Model, choice: Choice, shared: bool, goal: AutoGoal, start: Chosen
 ) -> tuple[Chosen, Any]:
     """The values and their solution. `shared` says that they divide a total, with no target."""
-    costs: dict[str, float] = {}
+    costs, parameter = dict[str, float](), choice.parameter
 
     def cost(values: Chosen) -> float:
         if (key := json.dumps(values)) not in costs:
@@ -37,7 +37,7 @@ def checked_design(
         elif parameter.path not in start or shared:
             values = _buffers(cost, start, shared)
         else:
-            values = _one_value(parameter, cost, start[parameter.path], goal)
+            values = _one_value(choice, cost, start[parameter.path], goal)
         solution = goal.solution(model.with_values(values), draw)
         if shared or cost(values) > 1 or (reached := goal.ratio_of(solution)) <= 1:
             break
@@ -46,25 +46,26 @@ def checked_design(
 
 
 def _one_value(
-    parameter: Parameter, cost: Callable[[Chosen], float], start: Any, goal: AutoGoal
+    choice: Choice, cost: Callable[[Chosen], float], start: Any, goal: AutoGoal
 ) -> Chosen:
+    parameter = choice.parameter
     path, largest = parameter.path, parameter.field.role is Role.LOAD
     if parameter.is_whole:
         count = local_search.nearby_count(
-            lambda value: cost({path: value}), start, int(parameter.field.least), largest
+            lambda value: cost(choice.values(value)), start, int(parameter.field.least), largest
         )
         if not (largest and count == min(int(local_search.REACH * start), search.LARGEST_COUNT)):
-            return {path: count}
+            return choice.values(count)
     elif (
         0
         < (
             rate := local_search.nearby_rate(
-                lambda value: cost({path: value}), start, largest, goal.noise
+                lambda value: cost(choice.values(value)), start, largest, goal.noise
             )
         )
         < np.inf
     ):
-        return {path: rate}
+        return choice.values(rate)
     raise InputError(f"target holds at any {path} that was tried, so none is best; tighten it")
 
 

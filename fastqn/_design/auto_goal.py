@@ -68,9 +68,7 @@ class AutoGoal(Goal):
                 found.mean + SAFETY * (end - found.mean)
                 for end in (found.low, found.mean, found.high)
             ]
-            ends.append(
-                [np.max(np.nan_to_num(end, nan=np.inf)) / self.bounds[path] for end in widened]
-            )
+            ends.append(sorted(self.ratio(path, self.worst(path, end)) for end in widened))
         low, mean, high = np.max(ends, axis=0).tolist()
         return low, mean, high
 

@@ -1,6 +1,7 @@
 """The cost function by which `optimize` compares designs."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch.solve import solve
+from fastqn._engines import catalog
 from fastqn._errors import ConvergenceError, InputError, OverloadError
+from fastqn._formats.toml_json import parse_value
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._results.selection import choose_measures, level_sizes, shared_measures
@@ -16,35 +19,89 @@ from fastqn._results.selection import choose_measures, level_sizes, shared_measu
 # The least cost of a design that cannot be solved. An overloaded design costs more the greater its
 # overload, which leads a search back towards stable designs.
 NO_ANSWER = 1e200
+# Measures that are better the higher they are.
+RISING = ("throughput", "carried_rate", "service_level")
+_BOUND = re.compile(r"\s*(.*?)\s*(?:([<>])=?|=)\s*(\S+)\s*")
+
+
+def _parsed(given: Any, field: str) -> dict[str, tuple[Any, bool]]:
+    """Each measure's bound, and whether it is a lower one."""
+    if isinstance(given, Mapping):
+        pairs = [(str(path), bound) for path, bound in given.items()]
+    elif isinstance(given, str | list | tuple):
+        pairs = [(str(text), "") for text in ([given] if isinstance(given, str) else given)]
+    else:
+        raise InputError(f"{field} must map measures to bounds; found {check.shown(given)}")
+    found = {}
+    for path, bound in pairs:
+        # The sign may end the path, or start the bound.
+        name, sign = path.rstrip("<>= "), ">" in path[len(path.rstrip("<>= ")) :]
+        if isinstance(bound, str):
+            joint = "" if not bound or bound.lstrip()[:1] in "<>" or name != path else "="
+            if not (parts := _BOUND.fullmatch(f"{path}{joint}{bound}")):
+                raise InputError(f'{field}: write {path} with its bound, as in "throughput>=3"')
+            name, sign, bound = parts[1], parts[2] == ">", parse_value(parts[3])
+        if name in found:
+            raise InputError(f"{field} gives {name} twice; keep one")
+        found[name] = bound, sign
+    return found
 
 
 class Goal:
-    """Upper bounds on some measures. A measure with several entries is judged by its largest."""
+    """Bounds on some measures. A measure with several entries is judged by its worst.
 
-    def __init__(self, model: Model, bounds: Mapping[str, Any], field: str, method: str) -> None:
-        if not isinstance(bounds, Mapping):
-            raise InputError(f"{field} must map measures to bounds; found {check.shown(bounds)}")
-        self.method = method
+    `lower` has the paths whose bounds are lower ones.
+    """
+
+    def __init__(self, model: Model, given: Any, field: str, method: str) -> None:
+        bounds, self.method = _parsed(given, field), method
         self.choices = choose_measures(
             list(bounds), shared_measures(model), model, level_sizes(model)
         )
+        self.lower = {path for path, (_, is_lower) in bounds.items() if is_lower}
         for path in bounds:
-            if path not in self.choices or self.choices[path].name in (
-                "throughput",
-                "carried_rate",
+            if path not in self.choices or (
+                self.choices[path].name in RISING and path not in self.lower
             ):
+                other = f', or give it a lower bound, as in "{path}>=0.8"' * (field == "target")
                 raise InputError(
-                    f"{field}: {path} is not one measure to keep low; try loss_probability"
+                    f"{field}: {path} is not one measure to keep low; try loss_probability{other}"
                 )
-        self.bounds = {path: check.rate(bound, f"{field}.{path}") for path, bound in bounds.items()}
+        self.bounds = {
+            path: check.rate(own, f"{field}.{path}") for path, (own, _) in bounds.items()
+        }
+
+    def worst(self, path: str, values: Any) -> float:
+        """The worst entry of a measure. Nodes with no target wait have no service level."""
+        known = np.asarray(values)
+        if self.choices[path].name == "service_level" and not np.isnan(known).all():
+            known = known[~np.isnan(known)]
+        return float(np.min(known) if path in self.lower else np.max(known))
+
+    def ratio(self, path: str, value: float) -> float:
+        """How far a value is from its bound. It is at most 1 if it meets it."""
+        if math.isnan(value):
+            return NO_ANSWER
+        return (
+            self.bounds[path] / max(value, 1e-100)
+            if path in self.lower
+            else value / self.bounds[path]
+        )
 
     def values(self, result: Any) -> dict[str, float]:
-        return {path: float(np.max(measure.of(result))) for path, measure in self.choices.items()}
+        return {
+            path: self.worst(path, measure.of(result)) for path, measure in self.choices.items()
+        }
 
     def ratio_of(self, result: Any) -> float:
-        return max(value / self.bounds[path] for path, value in self.values(result).items())
+        return max(self.ratio(path, value) for path, value in self.values(result).items())
 
     def _ratio(self, model: Model) -> float:
+        needed = any(measure.name == "delivered_time" for measure in self.choices.values())
+        if self.method == "exact" and not needed and catalog.FAILURE_CHAIN.takes(model):
+            from fastqn._engines.exact.solution import solve_within
+
+            return self.ratio_of(solve_within(model, check.TOLERANCE, with_delivered=False))
         return self.ratio_of(solve(model, self.method))
 
     def cost(self, model: Model) -> float:

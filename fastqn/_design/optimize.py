@@ -1,7 +1,7 @@
 """`optimize`: the design that meets a target at least cost, or makes the most of a budget."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from textwrap import shorten
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._design import allocation, search
-from fastqn._design.goal import Goal
+from fastqn._design import allocation, local_search, search
+from fastqn._design.choice import Choice
+from fastqn._design.goal import RISING, Goal
 from fastqn._dispatch.solve import clean_method, solve
 from fastqn._engines import catalog
 from fastqn._errors import FastqnError, InputError, TargetError
@@ -23,17 +24,21 @@ from fastqn._models.paths.parameter import Parameter
 from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn._results.design import Design
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
+from fastqn.kernels.arrays import owners
 
 _MOST_NODES = 200
 # A design that loses more than this share of its customers says so, unless losses were in its goal.
 _NOTABLE_LOSS = 0.05
+_OF_LOSSES = ("loss_probability", "blocking", "abandonment", "throughput")
+# At a lone node these only improve as servers are added.
+_MONOTONE = (*_OF_LOSSES, "service_level", "waiting_time")
 
 
 def optimize(
     model: Model,
-    vary: str,
+    vary: str | Sequence[str],
     *,
-    target: Mapping[str, float] | None = None,
+    target: Mapping[str, float | str] | Sequence[str] | None = None,
     total: float | None = None,
     minimize: str | None = None,
     uniform: bool = False,
@@ -56,8 +61,11 @@ def optimize(
 
     Args:
         model: The model.
-        vary: The path, such as "arrival_rate", "nodes.buffer" or "nodes.core.service_rates".
-        target: Upper bounds on measures: `{"sojourn_time": 8, "nodes.blocking": 0.01}`.
+        vary: The path, such as "arrival_rate", "nodes.buffer" or "nodes.core.service_rates". With
+            "nodes.servers" a buffer grows if it must, to hold them. With `["nodes.servers",
+            "nodes.buffer"]` it follows them, and keeps its room to wait.
+        target: Bounds on measures. A number is an upper bound, and text gives either kind:
+            `{"sojourn_time": 8, "nodes.service_level": ">=0.8"}`.
         total: The buffer places, or the capacity, to share.
         minimize: With `total`, the measure to keep low. By default the sojourn time, or the loss
             probability where there is no orbit.
@@ -77,15 +85,14 @@ def optimize(
     simulation: dict[str, Any] = {"customers": customers, "duration": duration}
     simulation |= {"precision": precision, "seed": seed, "n_jobs": None if n_jobs == 1 else n_jobs}
     simulation = {name: value for name, value in simulation.items() if value is not None}
-    if not isinstance(vary, str):
-        raise InputError(f"vary must be one dotted path; found {check.shown(vary)}")
-    parameter = model._parameter(vary)
+    parameter = (choice := Choice(model, vary)).parameter
     auto = method == "auto"
     if precision_of is not None and not auto:
         raise InputError('precision_of is an option of the method "auto" only')
     only_to_confirm = [name for name in simulation if not auto or name == "duration"]
     check_options(parameter, target, total, minimize, uniform, confirm, only_to_confirm)
     lossy = Feature.LOSSES in model._features
+    bounds: Any
     bounds, field = target, "target"
     if target is None:
         bounds, field = (
@@ -102,18 +109,19 @@ def optimize(
         goal = AutoGoal(
             model, bounds, field, **options, seed=seed, n_jobs=n_jobs, progress=progress
         )
-        start = _rough_design(model, parameter, total, uniform, bounds, field)
-        values, solution = checked_design(model, parameter, total is not None, goal, start)
+        start = _rough_design(model, choice, total, uniform, bounds, field)
+        values, solution = checked_design(model, choice, total is not None, goal, start)
         designed = model.with_values(values)
     else:
         goal = Goal(model, bounds, field, method)
-        designed = model.with_values(values := _search(model, parameter, total, uniform, goal))
+        designed = model.with_values(values := _search(model, choice, total, uniform, goal))
         solution = solve(designed, method)
     reached = goal.values(solution)
-    if target is not None and any(reached[path] > bound for path, bound in goal.bounds.items()):
+    if target is not None and goal.ratio_of(solution) > 1:
         raise TargetError(
-            f"no value of {vary} meets the target; the best reached is {check.settings(reached)}, "
-            f"at {shorten(check.settings(values), 200)}; relax it, or vary another path",
+            f"no value of {parameter.path} meets the target; the best reached is "
+            f"{check.settings(reached)}, at {shorten(check.settings(values), 200)}; relax it, or "
+            "vary another path",
             reached,
         )
     simulated, warnings = None, solution.warnings
@@ -136,6 +144,7 @@ def optimize(
         simulation=simulated,
         warnings=warnings + _loss_warnings(goal, solution),
         _choices=goal.choices,
+        _lower=goal.lower,
     )
 
 
@@ -166,7 +175,7 @@ def check_options(
 
 def _loss_warnings(goal: Goal, solution: Any) -> Warnings:
     """A warning if the design keeps its measures low by turning customers away."""
-    bounded = any(each.name in ("loss_probability", "blocking") for each in goal.choices.values())
+    bounded = any(each.name in _OF_LOSSES for each in goal.choices.values())
     if bounded or not solution.loss_probability > _NOTABLE_LOSS:
         return ()
     finding = (
@@ -179,17 +188,22 @@ def _loss_warnings(goal: Goal, solution: Any) -> Warnings:
 
 
 def _rough_design(
-    model: Model, parameter: Parameter, total: Any, uniform: bool, bounds: Any, field: str
+    model: Model, choice: Choice, total: Any, uniform: bool, bounds: Any, field: str
 ) -> dict[str, Any]:
     """Where the method "auto" starts: the default method's design, with exponential times."""
+    parameter = choice.parameter
     if isinstance(model, FiniteSource) and total is None and parameter.field.role is not None:
         # The default method is the exact one, which may be out of reach.
         present = getattr(model, parameter.key)
         return {parameter.path: 1 if present is None else np.max(present).item()}
     plain = model._with_exponential_times()
+    if parameter.concerns_failures or (
+        model._fails and not catalog.FAILURE_DECOMPOSITION.takes(plain)
+    ):
+        return _present_design(model, choice, total, uniform)
     goal, vary = Goal(plain, bounds, field, clean_method(plain, None)), parameter.path
     if total is not None or parameter.is_whole or parameter.field.role is None:
-        return _search(plain, parameter, total, uniform, goal)
+        return _search(plain, choice, total, uniform, goal)
     cost = cache(lambda value: goal.cost(plain.with_values({vary: value})))
     start, largest = _typical_rate(plain), parameter.field.role is Role.LOAD
     if 0 < (rate := search.best_rate(cost, start, largest)) < math.inf:
@@ -198,18 +212,46 @@ def _rough_design(
     return {vary: max(search.scan_rates(cost, start, largest), key=cost)}
 
 
-def _missed(goal: Goal, simulated: Any) -> Warnings:
-    """A warning for each measure whose simulated interval lies wholly above its bound."""
-    return tuple(
-        ResultWarning(
-            WarningKind.TARGET_MISSED,
-            f"in simulation {path} is at least {low:.4g}, and misses its target "
-            f"{goal.bounds[path]:g}",
-            [path],
-        )
-        for path, measure in goal.choices.items()
-        if (low := np.max(measure.of(simulated).low)) > goal.bounds[path]
+def _present_design(model: Model, choice: Choice, total: Any, uniform: bool) -> dict[str, Any]:
+    """The model's own values, in the form that `_search` returns."""
+    parameter, network = choice.parameter, as_network(model)
+    if (shared := shared_array(model, parameter, total, uniform)) is None:
+        _require_one_number(parameter, total)
+        return {parameter.path: choice.present()}
+    nodes, flat = np.array(parameter.nodes(network._names)), network._flat.nodes
+    if shared == "nodes.buffer":
+        sizes = tuple(flat.buffer[nodes].tolist())
+        if total is not None:
+            places = check.count(total, "total", LARGEST_BUFFER, least=nodes.size)
+            sizes = search.best_split(lambda _: 0.0, places, sizes, 0)
+        return _as_buffers(network, nodes, sizes)
+    queues = np.flatnonzero(np.isin(owners(flat.first_queue), nodes))
+    rates = flat.service_rate[queues]
+    return _as_rates(
+        model, nodes, rates * check.rate(total, "total") / (rates @ flat.servers[queues])
     )
+
+
+def _missed(goal: Goal, simulated: Any) -> Warnings:
+    """A warning for each measure whose simulated interval lies wholly beyond its bound."""
+    found = []
+    for path, measure in goal.choices.items():
+        estimate, lower = measure.of(simulated), path in goal.lower
+        best = goal.worst(path, estimate.high if lower else estimate.low)
+        if goal.ratio(path, best) > 1 and not math.isnan(best):
+            finding = (
+                f"in simulation {path} is at {'most' if lower else 'least'} {best:.4g}, and misses "
+                f"its target {goal.bounds[path]:g}"
+            )
+            found.append(ResultWarning(WarningKind.TARGET_MISSED, finding, [path]))
+    return tuple(found)
+
+
+def _require_one_number(parameter: Parameter, total: Any) -> None:
+    if total is not None:
+        raise InputError(f"total is shared among buffers or service rates, not {parameter.path}")
+    if parameter.field.role is None:
+        raise InputError(f"vary must be a rate or a count; to explore {parameter.path}, sweep it")
 
 
 def _is_buffer(parameter: Parameter) -> bool:
@@ -227,32 +269,44 @@ def shared_array(model: Model, parameter: Parameter, total: Any, uniform: bool) 
     return parameter.field.array if by_entry else None
 
 
-def _search(
-    model: Model, parameter: Parameter, total: Any, uniform: bool, goal: Goal
-) -> dict[str, Any]:
+def _search(model: Model, choice: Choice, total: Any, uniform: bool, goal: Goal) -> dict[str, Any]:
     """Run the search that suits the parameter, and return the chosen values by dotted path."""
+    parameter = choice.parameter
     vary, field = parameter.path, parameter.field
     if (shared := shared_array(model, parameter, total, uniform)) is not None:
         nodes = np.array(parameter.nodes(as_network(model)._names))
         if shared == "nodes.buffer":
             return _buffers(as_network(model), nodes, total, goal)
         return _capacity(model, nodes, check.rate(total, "total"), goal)
-    if total is not None:
-        raise InputError(f"total is shared among buffers or service rates, not {vary}")
-    if field.role is None:
-        raise InputError(f"vary must be a rate or a count; to explore {vary}, sweep it")
-    largest = field.role is Role.LOAD
+    _require_one_number(parameter, total)
+    largest, least = field.role is Role.LOAD, int(field.least)
 
+    @cache
     def cost(value: float) -> float:
-        return goal.cost(model.with_values({vary: value}))
+        return goal.cost(model.with_values(choice.values(value)))
 
+    if field.array == "nodes.servers" and (load := _lone_load(model, goal)):
+        return choice.values(local_search.nearby_count(cost, math.ceil(load), least, False))
     if parameter.is_whole:
-        return {vary: search.best_count(cost, int(field.least), largest)}
-    rate = search.best_rate(cost, _typical_rate(model), largest)
+        return choice.values(search.best_count(cost, least, largest))
+    start = choice.present() if parameter.concerns_failures else _typical_rate(model)
+    rate = search.best_rate(cost, start, largest)
     if rate in (0.0, math.inf):
         lossy = ", or bound loss_probability too" if Feature.LOSSES in model._features else ""
         raise InputError(f"target holds at any {vary}, so none is best; tighten it{lossy}")
-    return {vary: rate}
+    return choice.values(rate)
+
+
+def _lone_load(model: Model, goal: Goal) -> float | None:
+    """The offered load of a single queue, if more servers can only help with this goal."""
+    nodes = as_network(model)._flat.nodes
+    helped = (
+        each.name in _MONOTONE and (each.name in RISING) == (path in goal.lower)
+        for path, each in goal.choices.items()
+    )
+    if nodes.servers.size > 1 or not all(helped):
+        return None
+    return min(as_network(model)._total_rate / float(nodes.service_rate[0]), search.LARGEST_COUNT)
 
 
 def _typical_rate(model: Any) -> float:
@@ -272,6 +326,10 @@ def _buffers(model: Network, nodes: Any, total: Any, goal: Goal) -> dict[str, An
     else:
         places = check.count(total, "total", LARGEST_BUFFER, least=nodes.size)
         sizes = search.best_split(cost, places, (1,) * nodes.size)
+    return _as_buffers(model, nodes, sizes)
+
+
+def _as_buffers(model: Network, nodes: Any, sizes: search.Sizes) -> dict[str, Any]:
     return {
         f"nodes.{model._names[node]}.buffer": size
         for node, size in zip(nodes.tolist(), sizes, strict=True)
@@ -287,9 +345,14 @@ def _capacity(model: Model, nodes: Any, total: float, goal: Goal) -> dict[str, A
     network = network._with_exponential_times()
     first = network._flat.nodes.first_queue
     queues = [np.arange(first[node], first[node + 1]) for node in nodes]
-    rates = allocation.best_rates(network, np.concatenate(queues), total, goal)
+    return _as_rates(
+        model, nodes, allocation.best_rates(network, np.concatenate(queues), total, goal)
+    )
+
+
+def _as_rates(model: Model, nodes: Any, rates: Any) -> dict[str, Any]:
     if isinstance(model, Network):
-        parts = np.split(rates, np.cumsum([own.size for own in queues])[:-1])
+        parts = np.split(rates, np.diff(model._flat.nodes.first_queue)[nodes].cumsum()[:-1])
         return {
             f"nodes.{model._names[node]}.service_rates": own.tolist()
             for node, own in zip(nodes.tolist(), parts, strict=True)

@@ -131,6 +131,12 @@ class Routes:
         except (InputError, ConvergenceError):
             return None
         route, solution = found
+        if any(
+            self._path in each.measures
+            for each in solution.warnings
+            if each.kind is WarningKind.LEFT_OUT
+        ):
+            return None
         sources = isinstance(self._model, FiniteSource)
         error = solution.residual if sources else solution.convergence.error
         return self._answer(solution, route, max(error, tolerance), None)
@@ -182,14 +188,15 @@ def _solve_exactly(model: Model, tolerance: float, budget: float) -> tuple[str, 
         return (CHAIN if work else CLOSED_FORM, solve_sources(model)) if work <= budget else None
     if catalog.PRODUCT_FORM.takes(model):
         from fastqn._engines.decomposition.solution import solve_decomposed
+        from fastqn._engines.failures.solution import solve_by_attempts
 
-        return CLOSED_FORM, solve_decomposed(model)
+        return CLOSED_FORM, solve_by_attempts(model) if model._fails else solve_decomposed(model)
     if isinstance(model, Tandem) and catalog.TWO_QUEUES.takes(model):
         from fastqn._engines.tandem.solution import solve_exactly
 
         found = solve_exactly(model, tolerance)
         return CLOSED_FORM if found.convergence.algorithm == CLOSED_FORM else CHAIN, found
-    if not catalog.EXACT_CHAIN.takes(model):
+    if not (catalog.EXACT_CHAIN.takes(model) or catalog.FAILURE_CHAIN.takes(model)):
         return None
     from fastqn._engines.exact.solution import solve_within
 

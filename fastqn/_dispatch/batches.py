@@ -17,9 +17,12 @@ from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.retrial_queue import RetrialQueue
-from fastqn._results.selection import MeasurePath
+from fastqn._results.selection import MeasurePath, shared_measures
 
 _DECOMPOSITIONS = catalog.engines_of("sweep", "decomposition")
+# Measures that a study may ask of a point that lacks them, by whether that point has `Failures`.
+_OF_FAILURES = ("timeouts_per_customer", "wasted_work", "service_level")
+_ONLY_SOMETIMES = {False: _OF_FAILURES, True: (*_OF_FAILURES, "max_arrival_rate")}
 
 
 class _OneByOne:
@@ -75,7 +78,17 @@ class BatchTask(NamedTuple):
         if any(measure.name.endswith("_variance") for measure in measures):
             return None
         if self.name == "stability":
-            return self._stability(model, measures)
+            return None if model._fails else self._stability(model, measures)
+        offered = shared_measures(model)
+        if any(
+            each.name in _ONLY_SOMETIMES[model._fails] and each.name not in offered[each.level]
+            for each in measures
+        ):
+            return None
+        if self._decomposes(model) and model._fails:
+            from fastqn._engines.failures.batch import FailureBatch
+
+            return FailureBatch(model, measures, **self.options)
         if self._decomposes(model):
             from fastqn._engines.decomposition.batch import DecompositionBatch
 
@@ -95,7 +108,7 @@ class BatchTask(NamedTuple):
             if not is_solved_exactly(as_network(model)):
                 return RefinedBatch(as_network(model), measures)
         # The other methods of a special case read its own fields.
-        if not (isinstance(model, Network) or self.method == "refined"):
+        if not (isinstance(model, Network) or self.method == "refined" or model._fails):
             return None
         if not first_that_takes(catalog.engines_of("solve", self.method), model):
             return None

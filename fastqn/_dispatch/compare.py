@@ -8,7 +8,7 @@ from fastqn._dispatch.simulate import simulate
 from fastqn._dispatch.solve import clean_method, solve
 from fastqn._models.model import Model
 from fastqn._results.comparison import Comparison, Comparisons
-from fastqn._results.selection import choose_measures, level_sizes, shared_measures
+from fastqn._results.selection import OF_WAITING, choose_measures, level_sizes, shared_measures
 from fastqn._results.warnings import WarningKind
 
 _ROWS_SHOWN = 8
@@ -55,7 +55,10 @@ def compare(
         level, first = next(iter(sizes)), next(iter(solutions.values()))
         names = _HEADLINES[level]
         worst = sorted((-first[f"{level}.{names[0]}"]).argsort(kind="stable")[:_ROWS_SHOWN])
-        by_row = (f"{level}.{row}.{name}" for name in names for row in worst)
+        by_row = [f"{level}.{row}.{name}" for name in names for row in worst]
+        if model._fails:
+            of_waits = [name for name in offered[level] if name in (*OF_WAITING, "service_level")]
+            by_row = [*by_row, *(f"{level}.{row}.{name}" for name in of_waits for row in worst)]
         measures = [*offered[""], *by_row, *({"classes"} & set(sizes))]
     measure_paths = [
         measure._replace(row=row)

@@ -8,7 +8,12 @@ from fastqn._models.network import NetworkCase, as_network
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 
 # For each field that holds a distribution, the field that sets its mean.
-_RATES = {"interarrival": "arrival_rate", "service": "service_rates", "retrial": "rate"}
+_RATES = {
+    "interarrival": "arrival_rate",
+    "service": "service_rates",
+    "retrial": "rate",
+    "patience": "abandonment_rate",
+}
 _ALLOWED = 0.01
 
 
@@ -21,7 +26,9 @@ def rescaling_warnings(model: Model) -> Warnings:
         for times, rate in _RATES.items():
             if (own := own_mean(getattr(component, times, None))) is None:
                 continue
-            means = 1 / np.ravel(getattr(component, rate))
+            if not (rates := np.ravel(getattr(component, rate))).any():
+                continue
+            means = 1 / rates[rates > 0]
             if abs((used := means[np.abs(means - own).argmax()]) / own - 1) > _ALLOWED:
                 path = (
                     model._own_path(prefix + times)

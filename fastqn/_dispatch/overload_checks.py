@@ -14,8 +14,10 @@ from fastqn._engines.decomposition.wording import metastable
 from fastqn._engines.margins import require_margin
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.stability.criteria import criterion, small_chain
+from fastqn._engines.stability.with_failures import has_quick_chain, second_regime_warnings
 from fastqn._engines.transforms import second_moment
 from fastqn._errors import ConvergenceError, InputError, OverloadError
+from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
@@ -32,9 +34,13 @@ _STORM_CUSTOMERS = 250_000
 
 def refuse_certain_overload(given: Model) -> None:
     """Raise `OverloadError` before simulating, where an exact limit is cheap to find."""
-    if catalog.BOUNDED.takes(given):
+    if catalog.BOUNDED.takes(given := given._without_targets()):
         return
     model = as_network(given)
+    if model._fails:
+        if not orbit_is_bounded(model._flat) and has_quick_chain(given):
+            require_margin(criterion(given, "exact").margin, model)
+        return
     if catalog.FULL_NODES.takes(given):
         require_stable(model)
         return
@@ -63,7 +69,9 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
         )
     model = as_network(given)
     rate = model._total_rate
-    if (growth := run.steady_growth()) is not None:
+    if storms := second_regime_warnings(given):
+        unsettled += f" ({storms[0].finding})"
+    if not orbit_is_bounded(model._flat) and (growth := run.steady_growth()) is not None:
         storm = "; with several classes a retry storm can cause this below the limit"
         cause = storm if model._several_classes else ""
         hint = '. stability by the method "simulation" finds the limit'
@@ -90,8 +98,8 @@ def storm_warnings(model: Model, seed: int) -> Warnings:
 
     A run can settle without ever meeting such a storm, so it is checked separately.
     """
-    if not catalog.STORM_ESTIMATE.takes(model):
-        return ()
+    if not catalog.STORM_ESTIMATE.takes(model := model._without_targets()):
+        return second_regime_warnings(model)
     network = as_network(model)
     try:
         if network._several_classes:

@@ -10,7 +10,11 @@ def sensitivities(model: Model, measure: str = "sojourn_time") -> Sensitivities:
     """A system measure's derivatives with respect to the arrival, retrial and service rates.
 
     They are derivatives of the decomposition's answer, and come from one adjoint solve however many
-    rates there are. `queues.ranking` says where added capacity helps most.
+    rates there are, or from two solves for each rate if customers give up or abandon.
+    `queues.ranking` says where added capacity helps most.
     """
-    catalog.select(require_model(model), "sensitivities")
+    if catalog.select(require_model(model), "sensitivities") is catalog.DIFFERENCES:
+        from fastqn._engines.failures.sensitivities import difference_sensitivities
+
+        return difference_sensitivities(model, measure)
     return adjoint_sensitivities(model, measure)

@@ -169,7 +169,9 @@ def _simulation(
         found, stay = source_measures(model, tally), float(1 / model._flat.retrial_rate.max())
     else:
         network = as_network(model)
-        found = measures.network_measures(network, tally, times, simulator.tick)
+        found = measures.network_measures(
+            network, tally, times, simulator.tick, run.attempt_totals()
+        )
         stay = measures.orbit_stay(network._flat, 0.0)
     found |= dict.fromkeys(("quantiles", "retrials", "orbit"))
     if levels is not None and isinstance(

@@ -10,7 +10,7 @@ from typing import Any, overload
 from fastqn import _checks as check
 from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
-from fastqn._engines.declaration import Engine
+from fastqn._engines.declaration import Engine, first_that_takes
 from fastqn._errors import InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
@@ -23,10 +23,12 @@ from fastqn._results.sources import SourceSolution
 _SOLVERS: dict[Engine, str] = {
     catalog.TANDEM_FIXED_POINT: "_engines.tandem.solution:solve_fixed_point",
     catalog.DECOMPOSITION: "_engines.decomposition.solution:solve_decomposed",
+    catalog.FAILURE_DECOMPOSITION: "_engines.failures.solution:solve_by_attempts",
     catalog.MEAN_VALUES: "_engines.tandem.solution:solve_mean_values",
     catalog.REFINED: "_engines.refined.solution:solve_refined",
     catalog.TWO_QUEUES: "_engines.tandem.solution:solve_exactly",
     catalog.EXACT_CHAIN: "_engines.exact.solution:solve_exact",
+    catalog.FAILURE_CHAIN: "_engines.exact.solution:solve_exact",
     catalog.SOURCE_CHAIN: "_engines.finite_source.solution:solve_sources",
     catalog.AUTO: "_dispatch.auto:solve_auto",
 }
@@ -110,7 +112,9 @@ def _options_of(engine: Engine) -> list[str]:
 def require_options(model: Model, method: str, options: Iterable[str]) -> None:
     """Refuse an option that the method does not have."""
     engines = catalog.engines_of("solve", method)
-    known = _options_of(next(engine for engine in engines if engine.knows_kind(model)))
+    known = _options_of(
+        first_that_takes(engines, model) or next(each for each in engines if each.knows_kind(model))
+    )
     for option in options:
         if option not in known:
             advice = check.suggestion(option, known) if known else "it takes none"

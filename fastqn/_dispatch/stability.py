@@ -17,6 +17,7 @@ from fastqn._engines.stability.criteria import (
     renewed_fields,
     small_chain,
 )
+from fastqn._engines.stability.with_failures import stability_with_failures
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
@@ -47,6 +48,9 @@ def stability(
     pause. The limit is the arrival rate that equals the throughput in that state. A model that
     loses blocked customers, or has finitely many customers, is stable at any load.
 
+    So is one whose customers all give up in the end. If its attempts time out, wasted work can
+    still keep the goodput down, and `recovery_rate` is the load below which it cannot.
+
     Args:
         model: The model.
         method: "decomposition", which also finds the bottlenecks; "exact"; "nbu", a sufficient
@@ -60,7 +64,7 @@ def stability(
         precision_of: The measure that must be that precise, which can only be "max_arrival_rate".
         seed, n_jobs, progress: As for `simulate`, except that "auto" has a fixed default seed.
     """
-    auto = method == "auto"
+    auto, model = method == "auto", require_model(model)._without_targets()
     chosen = default_method(require_model(model), not auto) if method is None or auto else method
     check.one_of(chosen, "method", METHODS)
     given = {"customers": customers, "precision": precision, "seed": seed}
@@ -107,6 +111,8 @@ def _exact_with_bottlenecks(model: Model) -> Stability:
 
 def _decide(model: Model, method: str, by_default: bool, simulation: Any) -> Stability:
     """`by_default` says that the user did not name this method, so others may add to its result."""
+    if model._fails:
+        return stability_with_failures(model, method, *simulation[:2])
     if method == "decomposition" and not isinstance(model, FiniteSource):
         return _decomposed(model)
     network = not isinstance(model, RetrialQueue) and catalog.DECOMPOSED_LIMIT.takes(model)

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from fastqn._engines.declaration import Condition, Engine, first_that_takes, refusal, scope
+from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
@@ -56,6 +57,16 @@ _ONE_CLASS_IN_LANES = (
 )
 _DECOMPOSABLE = _MARKOVIAN, _ERLANG_CLASSES, *_TANDEM_BY_MEANS
 
+_PATIENCE = Feature.ABANDONMENT, Feature.SERVICE_LEVEL
+_IMPATIENCE = Feature.PERSISTENCE, *_PATIENCE
+_RETRY_RULES = *_IMPATIENCE, Feature.PERSISTENCE_LIST, Feature.RETRY_LIMIT, Feature.BACKOFF
+_CLIENTS = Feature.RETRY_BUDGET, Feature.TIMEOUT, Feature.CANCELLATION, Feature.GENERAL_PATIENCE
+_ANY_NETWORK = scope(_NETWORKS, *_GENERAL.features, *_RETRY_RULES, *_CLIENTS)
+_IMPATIENT = scope(_NETWORKS, *_ONE_CLASS.features, *_IMPATIENCE)
+_IMPATIENT_CLASSICAL = scope(_NETWORKS, *_IMPATIENT.features - {_CONSTANT})
+_RULED = scope(_NETWORKS, *_MARKOVIAN.features, *_RETRY_RULES)
+_FAILING = Condition("customers can give up or have a target wait", lambda model: model._fails)
+
 
 def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
     from fastqn._engines.transforms import is_nbu
@@ -65,6 +76,9 @@ def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
 
 TANDEM_FIXED_POINT = Engine("the tandem's fixed point", "solve", "decomposition", _TANDEM_BY_MEANS)
 DECOMPOSITION = Engine("the decomposition", "solve", "decomposition", (_MARKOVIAN, _ERLANG_CLASSES))
+FAILURE_DECOMPOSITION = Engine(
+    "the decomposition by attempts", "solve", "decomposition", (_RULED,), _FAILING
+)
 MEAN_VALUES = Engine("mean value analysis", "solve", "mean-value", _TANDEM_RETRYING)
 REFINED = Engine(
     "the aggregated chain",
@@ -81,10 +95,12 @@ TWO_QUEUES = Engine(
     Condition("there are two stages", lambda tandem: np.size(tandem.servers) == 2),
 )
 EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_ONE_CLASS, _ERLANG))
+FAILURE_CHAIN = Engine("the chain with failures", "solve", "exact", (_IMPATIENT,), _FAILING)
 SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES,))
-AUTO = Engine("the cheapest sure route", "solve", "auto", (_GENERAL, _SOURCES))
+AUTO = Engine("the cheapest sure route", "solve", "auto", (_ANY_NETWORK, _SOURCES))
 
 ADJOINT = Engine("the adjoint equations", "sensitivities", None, _DECOMPOSABLE)
+DIFFERENCES = Engine("central differences", "sensitivities", None, (_RULED,), _FAILING)
 
 LANE_SIMULATION = Engine("lanes", "simulate", None, (_MARKOVIAN,))
 UNIFORMISED_SIMULATION = Engine("uniformised", "simulate", None, (_MARKOVIAN,))
@@ -100,15 +116,32 @@ PHASE_SIMULATION = Engine(
 )
 CLOCK_SIMULATION = Engine("clocks", "simulate", None, _ONE_CLASS_IN_LANES)
 EVENT_SIMULATION = Engine("events", "simulate", None, (_GENERAL,))
+IMPATIENT_LANES = Engine("lanes", "simulate", None, (_IMPATIENT_CLASSICAL,), _FAILING)
+IMPATIENT_UNIFORMISED = Engine("uniformised", "simulate", None, (_IMPATIENT_CLASSICAL,), _FAILING)
+ATTEMPT_SIMULATION = Engine("attempts", "simulate", None, (_ANY_NETWORK,), _FAILING)
 SOURCE_SIMULATION = Engine("sources", "simulate", None, (_SOURCES,))
 EVENT_TRACE = Engine("events", "trace", None, (_GENERAL,), needs="a network, not finite sources")
+ATTEMPT_TRACE = Engine("attempts", "trace", None, (_ANY_NETWORK,), _FAILING, EVENT_TRACE.needs)
 
 DECOMPOSED_LIMIT = Engine("decomposition", "stability", "decomposition", _DECOMPOSABLE)
+FAILURE_LIMIT = Engine(
+    "decomposition by attempts", "stability", "decomposition", (_RULED,), _FAILING
+)
 BOUNDED = Engine(
     "the lack of an endless orbit",
     "stability",
     "exact",
     (scope(_NETWORKS, _LOSSES, *_LOSS_LAYOUT, _CLASSES, _ARRIVALS, _SERVICE), _SOURCES),
+)
+GIVING_UP = Engine(
+    "the customers' giving up",
+    "stability",
+    "exact",
+    (scope(_NETWORKS, *_ANY_NETWORK.features - {Feature.TIMEOUT, Feature.CANCELLATION}),),
+    Condition(
+        "every customer leaves in the end",
+        lambda model: model._fails and orbit_is_bounded(as_network(model)._flat),
+    ),
 )
 SERVER_CAPACITY = Engine(
     "the servers' capacity",
@@ -136,6 +169,13 @@ EMBEDDED_CHAIN = Engine(
     ),
 )
 ORBIT_DRIFT = Engine("the orbit's drift", "stability", "exact", (_ONE_CLASS_RETRYING,))
+FAILURE_DRIFT = Engine(
+    "the orbit's drift with failures",
+    "stability",
+    "exact",
+    (scope(_NETWORKS, *_IMPATIENT.features - {_LOSSES}),),
+    _FAILING,
+)
 NBU_CONDITION = Engine(
     "the NBU condition",
     "stability",
@@ -148,6 +188,9 @@ NBU_CONDITION = Engine(
 SATURATED_SIMULATION = Engine(
     "simulation of an endless orbit", "stability", "simulation", (_GENERAL_RETRYING,)
 )
+GOODPUT_CURVE = Engine(
+    "the simulated goodput", "stability", "simulation", (_ANY_NETWORK,), _FAILING
+)
 
 ONE_CLASS_SWEEP = Engine(
     "the compiled loop for one class",
@@ -157,6 +200,9 @@ ONE_CLASS_SWEEP = Engine(
 )
 MULTICLASS_SWEEP = Engine(
     "the compiled loop for classes", "sweep", "decomposition", (_MARKOVIAN, _ERLANG_CLASSES)
+)
+FAILURE_SWEEP = Engine(
+    "the compiled loop by attempts", "sweep", "decomposition", (_RULED,), _FAILING
 )
 SMALL_CHAIN_SWEEP = Engine(
     "the compiled loop for small chains", "sweep", "exact", (_ONE_CLASS, _ERLANG)
@@ -176,7 +222,10 @@ PRODUCT_FORM = Engine(
     "the product form",
     "closed forms of auto",
     None,
-    (scope(_NETWORKS, _LOSSES, _POOLS, _WAITING, Feature.SHARED_BUFFER, _CLASSES), _ERLANG_CLASSES),
+    (
+        scope(_NETWORKS, _LOSSES, _POOLS, _WAITING, Feature.SHARED_BUFFER, _CLASSES, *_PATIENCE),
+        _ERLANG_CLASSES,
+    ),
 )
 RENEWED_SERVER = Engine("the `renewed_...` measures", "stability", None, (_BARE_SERVER,))
 # A queue that is always full carries the same with any distribution, but a shared buffer does not.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from fastqn._errors import InputError
+from fastqn._models.failures import failures_of
 from fastqn._models.network import Network
 from fastqn._results.network import (
     ClassMeasures,
@@ -23,13 +24,29 @@ from fastqn.kernels.outcomes import (
     system_ratios,
 )
 
+# A number waiting below this share of the number present is lost in their rounding errors.
+_ROUNDING = 1e-12
+
+
+class Waits(NamedTuple):
+    """Rates of customers who abandon, by queue; and by node, totals for those who start service.
+
+    `waited` sums their waits per unit time, and `in_time` is the rate of those who start within the
+    target.
+    """
+
+    abandoned: Floats
+    waited: Floats
+    in_time: Floats
+
 
 class SteadyFlows(NamedTuple):
     """A solver's steady state, from which every other measure follows.
 
     `blocked` is the rate of blocking at each node. `number` and `busy` are each queue's mean
     numbers of customers and of busy servers. `delivered` is the mean number of customers present
-    who will eventually leave served, or None if the model loses no customers.
+    who will eventually leave served, or None if the model loses no customers. `waits` is for a
+    model with `Failures`.
     """
 
     blocked: Floats
@@ -37,6 +54,7 @@ class SteadyFlows(NamedTuple):
     busy: Floats
     orbit_size: Any
     delivered: Any = None
+    waits: Waits | None = None
 
 
 class NoDistributions(NamedTuple):
@@ -71,17 +89,33 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
     """
     nodes, starts = flat.nodes, flat.nodes.first_queue[:-1]
     served = flows.busy * nodes.service_rate
-    carried, held, unhindered = (
+    admitted = served if flows.waits is None else served + flows.waits.abandoned
+    waiting = flows.number - flows.busy
+    started, carried, held, unhindered, waited = (
         np.add.reduceat(each, starts, axis=-1)
-        for each in (served, flows.number, flat.traffic.split / nodes.service_rate)
+        for each in (
+            *(served, admitted, flows.number, flat.traffic.split / nodes.service_rate),
+            waiting * (waiting > _ROUNDING * flows.number),
+        )
     )
     lost, retried = split_blocked(flat.policy, flows.blocked.sum(axis=-1))
+    of_waits = {"waiting_time": _per(waited, started, 0.0), "abandonment": 0 * carried}
+    if flows.waits is not None and (failures := failures_of(flat)):
+        failed, persistence = lost + retried + flows.waits.abandoned.sum(), failures.persistence[0]
+        lost, retried = failed * (1 - persistence), failed * persistence
+        of_waits = {
+            "waiting_time": _per(flows.waits.waited, started, 0.0),
+            "abandonment": _per(np.add.reduceat(flows.waits.abandoned, starts), carried, 0.0),
+        }
+        if (targeted := failures.target_wait >= 0).any():
+            level = np.minimum(_per(flows.waits.in_time, carried, 1.0), 1.0)
+            of_waits["service_level"] = np.where(targeted, level, np.nan)
     outcomes = steady_outcomes(
         arrival_rate=flat.traffic.arrival_rate.sum(axis=-1),
-        throughput=(carried * flat.routing.exit).sum(axis=-1),
+        throughput=(started * flat.routing.exit).sum(axis=-1),
         lost=lost,
         retried=retried,
-        served=carried.sum(axis=-1),
+        served=started.sum(axis=-1),
         in_nodes=held.sum(axis=-1),
         in_orbit=flows.orbit_size,
         to_be_delivered=0.0 if flows.delivered is None else flows.delivered,
@@ -92,11 +126,12 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
         "blocking": _per(flows.blocked, carried + flows.blocked, 0.0),
         "mean_number": held,
         "mean_time": _per(held, carried, unhindered),
+        **of_waits,
     }
     by_queue = {
         "utilization": np.minimum(flows.busy / nodes.servers, 1.0),
         "mean_number": flows.number,
-        "mean_time": _per(flows.number, served, 1 / nodes.service_rate),
+        "mean_time": _per(flows.number, admitted, 1 / nodes.service_rate),
     }
     return solved_system(outcomes, with_losses=flows.delivered is not None), by_node, by_queue
 
@@ -117,7 +152,10 @@ def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
     system, by_node, by_queue = measure_arrays(flat, flows)
     classes: dict[str, Any] = dict.fromkeys(("classes", "class_nodes"))
     if names := model._class_names:
-        visits = {name: (values * flat.traffic.reached)[None] for name, values in by_node.items()}
+        visits = {
+            name: (values * flat.traffic.reached)[None]
+            for name, values in list(by_node.items())[:5]
+        }
         classes = {
             "classes": ClassMeasures(name=names, **{k: np.array([system[k]]) for k in CLASS_NAMES}),
             "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **visits),

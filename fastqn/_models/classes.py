@@ -17,6 +17,7 @@ from fastqn._models.distribution import (
     clean_distribution,
     rate_or_own,
 )
+from fastqn._models.failures import clean_timeout
 from fastqn._models.node_names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.nodes import rescale_split
 from fastqn._models.routing import RoutingField, clean_routing, reachable
@@ -37,6 +38,7 @@ class CustomerClass(Component):
             given an empty list, uses its own `split`.
         retrial_entry: Where the class's retrials enter. By default as the orbit's `entry` says, or
             else as its arrivals do.
+        timeout, cancel: As for a `Network`. A class that sets neither takes the network's.
     """
 
     arrival_rate: float = FROM_TIMES
@@ -46,6 +48,8 @@ class CustomerClass(Component):
     split: ArrayLike | Mapping[str, Sequence[float]] | None = None
     interarrival: DistributionField = None
     retrial_entry: Entry | None = None
+    timeout: float | None = None
+    cancel: bool = False
 
     _rows = field_table.CLASS_ROWS
 
@@ -55,6 +59,7 @@ class CustomerClass(Component):
         self._keep("arrival_rate", check.rate(rate, "arrival_rate"))
         if self.name is not None:
             check.name(self.name, "name")
+        self._keep_all(clean_timeout(self))
         for field in ("entry", "retrial_entry"):
             self._keep(field, clean_entry(getattr(self, field), field))
         if isinstance(self.split, Mapping):

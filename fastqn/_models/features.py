@@ -3,6 +3,7 @@
 from enum import Enum
 
 POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP = "Blocked customers", "Structure", "Any distribution of"
+FAILURE_GROUP = "Giving up"
 _NOT_EXPONENTIAL = "is not exponential", "as this method assumes"
 
 
@@ -29,6 +30,16 @@ class Feature(Enum):
     GENERAL_ARRIVALS = TIMES_GROUP, "arrivals", *_NOT_EXPONENTIAL
     GENERAL_SERVICE = TIMES_GROUP, "services", *_NOT_EXPONENTIAL
     GENERAL_RETRIALS = TIMES_GROUP, "retrials", *_NOT_EXPONENTIAL
+    GENERAL_PATIENCE = TIMES_GROUP, "patience", *_NOT_EXPONENTIAL
+    PERSISTENCE = FAILURE_GROUP, "persistence", "lets customers give up"
+    PERSISTENCE_LIST = FAILURE_GROUP, "persistence by failure", "is a list"
+    RETRY_LIMIT = FAILURE_GROUP, "retry limits", "is set"
+    BACKOFF = FAILURE_GROUP, "backoff", "changes the delays"
+    RETRY_BUDGET = FAILURE_GROUP, "budgets", "is set"
+    ABANDONMENT = FAILURE_GROUP, "abandonment", "is above 0"
+    TIMEOUT = FAILURE_GROUP, "timeouts", "is set"
+    CANCELLATION = FAILURE_GROUP, "cancellation", "is true"
+    SERVICE_LEVEL = FAILURE_GROUP, "service level", "asks for a service level"
 
     def __init__(
         self,

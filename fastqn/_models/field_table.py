@@ -14,6 +14,13 @@ import numpy as np
 
 from fastqn._checks import LARGEST_RATE, SMALLEST_RATE
 from fastqn._models.distribution import is_exponential
+from fastqn._models.failures import (
+    LARGEST_BACKOFF,
+    MOST_RETRIALS,
+    NODE_FIELDS,
+    ORBIT_FIELDS,
+    abandons,
+)
 from fastqn._models.features import Feature
 from fastqn._models.part import is_sparse
 from fastqn._models.size_limits import LARGEST_BUFFER, LARGEST_SEED, MOST_NODES, MOST_SOURCES
@@ -53,6 +60,8 @@ class Layout(Enum):
     BY_NODE = auto()
     BY_QUEUE = auto()
     BY_SOURCE = auto()
+    # An entry for each of a customer's failures in turn.
+    BY_FAILURE = auto()
     # The sum of the classes' rates.
     TOTAL = auto()
     # A queue's servers, and its further places. Its buffer is their sum.
@@ -74,6 +83,7 @@ class Field(NamedTuple):
         invalidates: The `STALE_...` flags that a change raises.
         parts: The table of the part that the field holds, if it holds one.
         network_key: For a special case of a network, the network's field that this one becomes.
+        neutral: A number at which the field has no effect, and so gives no feature.
     """
 
     type: ValueType
@@ -86,6 +96,7 @@ class Field(NamedTuple):
     invalidates: int = ALL_STALE
     parts: FieldTable = MappingProxyType({})
     network_key: str | None = None
+    neutral: float | None = None
 
     def written_to(self, array: str, layout: Layout, invalidates: int = ALL_STALE) -> "Field":
         return self._replace(array=array, layout=layout, invalidates=invalidates)
@@ -101,6 +112,16 @@ def _rate(features: FeatureRules, role: Role) -> Field:
 
 def _count(features: FeatureRules, least: int, most: int, role: Role | None) -> Field:
     return Field(ValueType.COUNT, features, least, most, role)
+
+
+def _number(
+    features: FeatureRules, role: Role, least: float = 0, most: float = LARGEST_RATE
+) -> Field:
+    return Field(ValueType.NUMBER, features, least, most, role)
+
+
+def _if_set(feature: Feature, name: str) -> FeatureRules:
+    return {feature: lambda holder: getattr(holder, name) is not None}
 
 
 def _probability(features: FeatureRules) -> Field:
@@ -184,6 +205,20 @@ NODE_ARRAY_ROWS: FieldTable = {
     ).written_to("nodes.servers", Layout.BY_QUEUE, _OF_NODES),
     "service": _distribution("service", Feature.GENERAL_SERVICE),
     "name": PLAIN,
+    "abandonment_rate": _number({Feature.ABANDONMENT: abandons}, Role.LOAD)
+    ._replace(neutral=0)
+    .written_to("failures.abandonment_rate", Layout.BY_NODE),
+    "patience": _part(
+        {
+            Feature.GENERAL_PATIENCE: lambda node: (
+                not is_exponential(node.patience) and abandons(node)
+            )
+        },
+        DISTRIBUTION_ROWS,
+    ),
+    "target_wait": _number(_if_set(Feature.SERVICE_LEVEL, "target_wait"), Role.CAPACITY).written_to(
+        "failures.target_wait", Layout.BY_NODE
+    ),
 }
 NODE_ROWS: FieldTable = {
     **NODE_ARRAY_ROWS,
@@ -203,6 +238,43 @@ ORBIT_ROWS: FieldTable = {
         {Feature.RETRIAL_ENTRY: lambda orbit: orbit.entry is not None}
     ).written_to(*_RETRIAL_ENTRY),
     "retrial": _distribution("retrial", Feature.GENERAL_RETRIALS),
+    "persistence": _probability(
+        {
+            Feature.PERSISTENCE_LIST: lambda orbit: (
+                isinstance(orbit.persistence, tuple) and len(orbit.persistence) > 1
+            ),
+            Feature.PERSISTENCE: lambda orbit: orbit.persistence != 1,
+        }
+    )
+    ._replace(role=Role.CAPACITY)
+    .written_to("failures.persistence", Layout.BY_FAILURE),
+    "max_retrials": _count(
+        _if_set(Feature.RETRY_LIMIT, "max_retrials"), 0, MOST_RETRIALS, Role.CAPACITY
+    ).written_to("failures.max_retrials", Layout.SINGLE),
+    "backoff": _number(
+        {Feature.BACKOFF: lambda orbit: orbit.backoff != 1}, Role.CAPACITY, 1, LARGEST_BACKOFF
+    )
+    ._replace(neutral=1)
+    .written_to("failures.backoff", Layout.SINGLE),
+    "max_delay": _rate(_if_set(Feature.BACKOFF, "max_delay"), Role.CAPACITY).written_to(
+        "failures.max_delay", Layout.SINGLE
+    ),
+    "budget": _part(
+        _if_set(Feature.RETRY_BUDGET, "budget"),
+        dict.fromkeys(("tokens", "refill"), _number(NO_FEATURE, Role.CAPACITY)),
+    ),
+}
+
+
+def _cancels(holder: Any) -> bool:
+    timed = (each.timeout for each in (holder, *(getattr(holder, "classes", None) or ())))
+    return holder.cancel and any(timed)
+
+
+# The fields of a client, which a class may set for itself.
+_CLIENT: FieldTable = {
+    "timeout": _rate(_if_set(Feature.TIMEOUT, "timeout"), Role.CAPACITY),
+    "cancel": Field(ValueType.OTHER, {Feature.CANCELLATION: _cancels}),
 }
 
 # The fields that a network has itself, unless each of its classes has them.
@@ -222,6 +294,7 @@ CLASS_ROWS: FieldTable = {
     "retrial_entry": _probability(
         {Feature.RETRIAL_ENTRY: lambda kind: kind.retrial_entry is not None}
     ).written_to(*_RETRIAL_ENTRY),
+    **_CLIENT,
 }
 
 NETWORK_ROWS: FieldTable = {
@@ -232,7 +305,9 @@ NETWORK_ROWS: FieldTable = {
     "classes": _part(
         {Feature.SEVERAL_CLASSES: lambda network: len(network.classes or ()) > 1}, CLASS_ROWS
     ),
+    **_CLIENT,
 }
+_CLIENT_OF_CASE = {name: row.becomes(name) for name, row in _CLIENT.items()}
 
 _POOL_SIZE = (
     NODE_ROWS["servers"].becomes("nodes.servers")._replace(layout=Layout.POOL, features=_SERVERS)
@@ -255,6 +330,9 @@ RETRIAL_QUEUE_ROWS: FieldTable = {
     "interarrival": NETWORK_ROWS["interarrival"].becomes("interarrival"),
     "service": NODE_ROWS["service"].becomes("nodes.service"),
     "retrial": ORBIT_ROWS["retrial"].becomes("orbit.retrial"),
+    **{name: ORBIT_ROWS[name].becomes(f"orbit.{name}") for name in ORBIT_FIELDS},
+    **{name: NODE_ROWS[name].becomes(f"nodes.{name}") for name in NODE_FIELDS},
+    **_CLIENT_OF_CASE,
 }
 
 TANDEM_ROWS: FieldTable = {
@@ -263,6 +341,7 @@ TANDEM_ROWS: FieldTable = {
     "servers": _POOL_SIZE,
     "service": NODE_ROWS["service"].becomes("nodes.service"),
     "orbit": NETWORK_ROWS["orbit"].becomes("orbit"),
+    **_CLIENT_OF_CASE,
 }
 
 FINITE_SOURCE_ROWS: FieldTable = {

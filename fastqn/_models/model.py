@@ -49,6 +49,18 @@ class Model(Component):
     def _retrial_policy(self) -> str | None:
         return None
 
+    @property
+    def _fails(self) -> bool:
+        """Whether it sets any field for giving up, abandoning, timing out or a service level."""
+        return False
+
+    def _without_targets(self) -> Self:
+        """The same system, but with no service level asked for."""
+        if Feature.SERVICE_LEVEL not in self._features:
+            return self
+        own = "target_wait" in self._field_names()
+        return self.with_values({"target_wait" if own else "nodes.target_wait": None})
+
     def _components(self) -> Iterator[tuple[str, Component]]:
         """The model and its parts, each with the start of the dotted paths of its fields."""
         yield "", self

@@ -20,6 +20,7 @@ from fastqn._models.classes import (
 )
 from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, is_discrete
+from fastqn._models.failures import clean_timeout, has_failures, with_failures
 from fastqn._models.features import Feature
 from fastqn._models.model import Model, require_model
 from fastqn._models.node_array import NodeArray
@@ -29,7 +30,7 @@ from fastqn._models.orbit import POLICIES, Orbit
 from fastqn._models.paths.network_paths import set_network_paths
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.routing import RoutingField
-from fastqn.kernels.arrays import LOST, FlatNetwork, Routing, Traffic
+from fastqn.kernels.arrays import LOST, FailingNetwork, FlatNetwork, Routing, Traffic
 
 _PER_CLASS = ("arrival_rate", "entry", "routing", "interarrival")
 
@@ -53,6 +54,9 @@ class Network(Model):
         orbit: Where blocked customers wait to retry. Without one they are lost.
         classes: Classes of customers, in place of `arrival_rate`, `entry`, `routing` and
             `interarrival`.
+        timeout: An attempt fails this long after it entered the network.
+        cancel: Whether a timed-out attempt leaves at once, even from service. Otherwise it goes on
+            through the nodes as wasted work.
     """
 
     nodes: Sequence[Node | NodeArray] | NodeArray
@@ -62,6 +66,8 @@ class Network(Model):
     interarrival: DistributionField = None
     orbit: Orbit | None = None
     classes: Sequence[CustomerClass] | None = None
+    timeout: float | None = None
+    cancel: bool = False
     _names: NodeNames = field(init=False, repr=False)
     _flat: FlatNetwork = field(init=False, repr=False)
 
@@ -80,9 +86,9 @@ class Network(Model):
         routing, traffic = (
             self._one_class(context) if self.classes is None else self._by_class(context)
         )
-        self._keep(
-            "_flat", FlatNetwork(context.nodes, routing, traffic, policy, np.array([orbit_rate]))
-        )
+        self._keep_all(clean_timeout(self))
+        flat = FlatNetwork(context.nodes, routing, traffic, policy, np.array([orbit_rate]))
+        self._keep("_flat", with_failures(self, flat) if has_failures(self) else flat)
 
     def _one_class(self, context: ClassContext) -> tuple[Routing, Traffic]:
         if self.arrival_rate is None and self.interarrival is None:
@@ -100,6 +106,16 @@ class Network(Model):
         kept, routing, traffic = flatten_classes(clean_classes(self.classes), context)
         self._keep("classes", kept)
         return routing, traffic
+
+    @property
+    def _fails(self) -> bool:
+        return isinstance(self._flat, FailingNetwork)
+
+    @property
+    def _failing(self) -> FailingNetwork:
+        """The arrays with their `Failures`, even if those are all the defaults."""
+        flat: Any = self._flat
+        return flat if isinstance(flat, FailingNetwork) else with_failures(self, flat)
 
     @property
     def _class_names(self) -> tuple[str, ...]:
@@ -193,6 +209,10 @@ class NetworkCase(Model):
     @property
     def _retrial_policy(self) -> str | None:
         return self._network._retrial_policy
+
+    @property
+    def _fails(self) -> bool:
+        return self._network._fails
 
     def _general_times(self) -> dict[str, Any]:
         laws = {self._own_path(path): law for path, law in self._network._general_times().items()}

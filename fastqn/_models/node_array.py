@@ -10,6 +10,8 @@ from fastqn._errors import InputError
 from fastqn._models import field_table
 from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, clean_distribution
+from fastqn._models.failures import clean_patience
+from fastqn._models.part import NEVER
 from fastqn._models.size_limits import LARGEST_BUFFER
 
 
@@ -26,6 +28,8 @@ class NodeArray(Component):
         servers: Servers like `service_rates`, or one row or one number for all. 1 by default.
         service: The distribution of service times. Exponential by default.
         name: The group's name. Its nodes are `name-0`, `name-1`, ...
+        abandonment_rate, target_wait: As for a `Node`: each node's, or one number for all.
+        patience: As for a `Node`.
     """
 
     buffer: ArrayLike
@@ -34,6 +38,9 @@ class NodeArray(Component):
     servers: ArrayLike | None = None
     service: DistributionField = None
     name: str | None = None
+    abandonment_rate: ArrayLike = NEVER
+    patience: DistributionField = None
+    target_wait: ArrayLike | None = None
 
     _rows = field_table.NODE_ARRAY_ROWS
 
@@ -53,6 +60,7 @@ class NodeArray(Component):
         self._keep("service", clean_distribution(self.service, "service"))
         if self.name is not None:
             check.name(self.name, "name")
+        self._keep_all(clean_patience(self, self.count))
 
     @property
     def count(self) -> int:

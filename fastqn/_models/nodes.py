@@ -16,8 +16,10 @@ from fastqn._models.distribution import (
     clean_distribution,
     rate_or_own,
 )
+from fastqn._models.failures import clean_patience
 from fastqn._models.node_array import NodeArray
 from fastqn._models.node_names import NodeNames
+from fastqn._models.part import NEVER
 from fastqn._models.size_limits import LARGEST_BUFFER, MOST_NODES, require_size
 from fastqn.kernels.arrays import Floats, Ints, Nodes, starts_of
 
@@ -34,6 +36,10 @@ class Node(Component):
         service: The distribution of service times. Exponential by default.
         name: What results, paths and routing tables call the node.
         count: How many such nodes there are. They are named `name-0`, `name-1`, ...
+        abandonment_rate: A waiting customer's patience has the mean 1 / this rate. Nobody abandons
+            in service.
+        patience: The distribution of that patience. Exponential by default.
+        target_wait: The wait up to which the measure `service_level` counts.
     """
 
     buffer: int
@@ -43,6 +49,9 @@ class Node(Component):
     service: DistributionField = None
     name: str | None = None
     count: int = 1
+    abandonment_rate: float = NEVER
+    patience: DistributionField = None
+    target_wait: float | None = None
 
     _rows = field_table.NODE_ROWS
 
@@ -70,6 +79,7 @@ class Node(Component):
         if self.name is not None:
             check.name(self.name, "name")
         self._keep("count", check.count(self.count, "count", MOST_NODES))
+        self._keep_all(clean_patience(self))
 
 
 def clean_nodes(given: Any) -> tuple[Node | NodeArray, ...]:

@@ -11,6 +11,20 @@ from fastqn import _checks as check
 from fastqn._errors import InputError, located
 
 
+class _NotGiven(float):
+    """A rate of 0 that the user did not write."""
+
+
+NEVER: Any = _NotGiven(0.0)
+# These are left out of a table, so that a model that does not use them is written as it always was.
+_UNWRITTEN_DEFAULTS = {
+    "persistence": 1.0,
+    "backoff": 1.0,
+    "cancel": False,
+    "abandonment_rate": NEVER,
+}
+
+
 @cache
 def _names_of(kind: Any) -> tuple[str, ...]:
     return tuple(field.name for field in fields(kind) if field.init)
@@ -38,6 +52,9 @@ class Part:
     def _table(self) -> dict[str, Any]:
         """The fields that are set."""
         values = {name: getattr(self, name) for name in self._field_names()}
+        for name, default in _UNWRITTEN_DEFAULTS.items():
+            if type(value := values.get(name)) is type(default) and value == default:
+                del values[name]
         return {name: value for name, value in values.items() if value is not None}
 
     def _keep(self, name: str, value: object) -> None:
@@ -45,6 +62,10 @@ class Part:
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
         object.__setattr__(self, name, value)
+
+    def _keep_all(self, values: Mapping[str, object]) -> None:
+        for name, value in values.items():
+            self._keep(name, value)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and _same(self._table(), other._table())

@@ -1,5 +1,6 @@
 """One queue with an orbit."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,9 +12,11 @@ from fastqn._models.distribution import (
     clean_distribution,
     rate_or_own,
 )
+from fastqn._models.failures import clean_patience, clean_retry_rules, clean_timeout
 from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
 from fastqn._models.orbit import POLICIES, Orbit
+from fastqn._models.part import NEVER
 from fastqn._models.size_limits import LARGEST_BUFFER
 
 _RATES = {"interarrival": "arrival_rate", "service": "service_rate", "retrial": "retrial_rate"}
@@ -32,6 +35,9 @@ class RetrialQueue(NetworkCase):
         policy: "constant": the orbit as a whole retries at that rate. "classical": each customer
             in it does.
         interarrival, service, retrial: The distributions of those times. Exponential by default.
+        persistence, max_retrials, backoff, max_delay, budget: As for an `Orbit`.
+        abandonment_rate, patience, target_wait: As for a `Node`.
+        timeout, cancel: As for a `Network`.
     """
 
     arrival_rate: float = FROM_TIMES
@@ -43,6 +49,16 @@ class RetrialQueue(NetworkCase):
     interarrival: DistributionField = None
     service: DistributionField = None
     retrial: DistributionField = None
+    persistence: float | Sequence[float] = 1.0
+    max_retrials: int | None = None
+    backoff: float = 1.0
+    max_delay: float | None = None
+    budget: Mapping[str, float] | None = None
+    abandonment_rate: float = NEVER
+    patience: DistributionField = None
+    target_wait: float | None = None
+    timeout: float | None = None
+    cancel: bool = False
 
     _rows = field_table.RETRIAL_QUEUE_ROWS
 
@@ -54,15 +70,22 @@ class RetrialQueue(NetworkCase):
         most = LARGEST_BUFFER - self.servers
         self._keep("waiting_room", check.count(self.waiting_room, "waiting_room", most, least=0))
         check.one_of(self.policy, "policy", POLICIES)
+        waiting, retrying, client = (
+            clean_patience(self),
+            clean_retry_rules(self),
+            clean_timeout(self),
+        )
+        self._keep_all(waiting | retrying | client)
         node = Node(
             buffer=self.servers + self.waiting_room,
             service_rates=[self.service_rate],
             servers=self.servers,
             service=self.service,
+            **waiting,
         )
-        orbit = Orbit(rate=self.retrial_rate, policy=self.policy, retrial=self.retrial)
+        orbit = Orbit(rate=self.retrial_rate, policy=self.policy, retrial=self.retrial, **retrying)
         arrivals: dict[str, Any] = {
             "arrival_rate": self.arrival_rate,
             "interarrival": self.interarrival,
         }
-        self._keep("_network", Network(nodes=[node], orbit=orbit, **arrivals))
+        self._keep("_network", Network(nodes=[node], orbit=orbit, **arrivals, **client))

@@ -15,6 +15,7 @@ from fastqn._models.distribution import (
     clean_distribution,
     rate_or_own,
 )
+from fastqn._models.failures import clean_timeout
 from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
 from fastqn._models.orbit import Orbit
@@ -47,6 +48,7 @@ class Tandem(NetworkCase):
         servers: The servers of each stage (K), or one number for all. 1 by default.
         service: The distribution of service times, or a list with one for each stage.
         orbit: The common orbit. Without one, blocked customers are lost.
+        timeout, cancel: As for a `Network`.
     """
 
     arrival_rate: float
@@ -54,6 +56,8 @@ class Tandem(NetworkCase):
     servers: Sequence[int] | Ints | int = 1
     service: DistributionField = None
     orbit: Orbit | None = None
+    timeout: float | None = None
+    cancel: bool = False
 
     _rows = field_table.TANDEM_ROWS
 
@@ -86,7 +90,11 @@ class Tandem(NetworkCase):
             for rate, count, law in zip(rates, servers.tolist(), self._services, strict=True)
         ]
         routing = eye_array(rates.size, k=1, format="csr")
-        traffic: Mapping[str, Any] = {"entry": np.eye(1, rates.size)[0], "routing": routing}
+        self._keep_all(client := clean_timeout(self))
+        traffic: Mapping[str, Any] = {
+            "entry": np.eye(1, rates.size)[0],
+            "routing": routing,
+        } | client
         network = Network(nodes=nodes, arrival_rate=self.arrival_rate, orbit=self.orbit, **traffic)
         self._keep("_network", network)
 

@@ -13,7 +13,11 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._plots import style
 
-_NAMES = {"nbu": "NBU condition (sufficient)", "simulation": "simulation, with its band"}
+_NAMES = {
+    "nbu": "NBU condition (sufficient)",
+    "simulation": "simulation, with its band",
+    "recovery": "storms drain up to here",
+}
 
 
 def _numbers(values: Any) -> Any:
@@ -25,20 +29,28 @@ def plot_map(layout: Mapping[str, Any], ax: Any) -> Any:
     ax = style.axes(ax)
     (path, x), (y_path, y) = ((path, _numbers(values)) for path, values in layout["axes"].items())
     order, ends = np.argsort(x), (y.min(), y.max())
+    regions = []
     for rank, (method, curve) in enumerate(layout["boundaries"].items()):
         value, low, high = (_numbers(curve[name])[order] for name in ("value", "low", "high"))
-        if rank == 0:
+        if rank == 0 or method == "recovery":
             side = np.array(curve["stable_side"])[order]
             # Where the range is stable or unstable throughout, the edge lies at one of its ends.
             stable_end, other = ends if "below" in side else ends[::-1]
             edge = np.select([side == "all", side == "none"], [other, stable_end], value)
             far = np.select([side == "above", side == "below"], [ends[1], ends[0]], stable_end)
-            ax.fill_between(
-                x[order], edge, far, color=style.COLOURS[5], alpha=0.18, lw=0, label="stable"
-            )
+            regions.append((edge, far))
         band = (low, high) if method == "simulation" else None
         dashes = style.DASHES[rank % len(style.DASHES)]
         style.curve(ax, x[order], value, band, label=_NAMES.get(method, method), linestyle=dashes)
+    shading = {"alpha": 0.18, "lw": 0}
+    ax.fill_between(x[order], *regions[-1], color=style.COLOURS[5], label="stable", **shading)
+    if len(regions) > 1:
+        (edge, far), (recovers, near) = regions
+        # Where every point is stable, the first curve cannot say on which side the storms are.
+        edge = np.where(np.abs(edge - far) == ends[1] - ends[0], sum(ends) - near, edge)
+        ax.fill_between(
+            x[order], recovers, edge, color=style.COLOURS[1], label="metastable", **shading
+        )
     ax.set(xlabel=style.label(path), ylabel=style.label(y_path), xscale=style.scale_of(x))
     ax.set(yscale=style.scale_of(y), ylim=ends, xmargin=0)
     style.legend(ax)

@@ -1,6 +1,6 @@
 """A design that `optimize` chose."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,8 @@ class Design(Readable):
     simulation: Any
     warnings: Warnings
     _choices: Mapping[str, MeasurePath]
+    # The paths whose targets are lower bounds.
+    _lower: Collection[str] = ()
 
     def _fields(self) -> dict[str, Any]:
         return super()._fields() | {"model": model_table(self.model, describe=True)}
@@ -43,11 +45,13 @@ class Design(Readable):
             header.append("simulation")
         rows = []
         for path, measure in self._choices.items():
-            row = [path, *([cell(self.target[path])] if self.target else [])]
-            row.append(cell(float(np.max(measure.of(self.solution)))))
+            sign, worst = (">= ", np.nanargmin) if path in self._lower else ("", np.nanargmax)
+            row = [path, *([sign + cell(self.target[path])] if self.target else [])]
+            values = np.ravel(measure.of(self.solution))
+            row.append(cell(float(values[worst(values)])))
             if self.simulation is not None:
                 found = measure.of(self.simulation)
-                row.append(cell(found[np.argmax(found.mean)] if np.ndim(found.mean) else found))
+                row.append(cell(found[worst(found.mean)] if np.ndim(found.mean) else found))
             rows.append(row)
         chosen = [[path, cell(value)] for path, value in self.values.items()]
         return [TextTable("The design", ["", ""], chosen), TextTable("Its measures", header, rows)]

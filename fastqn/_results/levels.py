@@ -43,6 +43,10 @@ class Level(Readable):
         """The label columns and then the measure columns, each with one entry per row."""
         return self._fields()
 
+    def _printed(self) -> dict[str, Any]:
+        """Those of the columns that a printed table has."""
+        return self._flat()
+
     def _row_path(self, row: int) -> str:
         """How a dotted path refers to this row: the "2" of `nodes.2.blocking`."""
         return str(row)
@@ -68,7 +72,7 @@ class Level(Readable):
         return f"{self._title}: {which}", rows
 
     def _blocks(self) -> list[TextTable]:
-        (title, rows), columns = self._shown(), self._flat()
+        (title, rows), columns = self._shown(), self._printed()
         cells = [[cell(column[row]) for column in columns.values()] for row in rows.tolist()]
         return [TextTable(title, list(columns), cells, len(self._labels))]
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 
 from fastqn._display import MOST_ROWS, TextTable, cell
-from fastqn._results.base import Readable
+from fastqn._results.base import Readable, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
 from fastqn._results.levels import Level, Result
@@ -22,7 +22,7 @@ _HISTORY_NODES = 8
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NodeMeasures(Level, Generic[_Many]):
-    """One entry for each node."""
+    """One entry for each node. `service_level` is None unless some node has a `target_wait`."""
 
     name: Sequence[str]
     offered_rate: _Many
@@ -30,8 +30,21 @@ class NodeMeasures(Level, Generic[_Many]):
     blocking: _Many
     mean_number: _Many
     mean_time: _Many
+    waiting_time: _Many
+    abandonment: _Many
+    service_level: _Many | None = None
 
     _title, _labels, _worst_by = "Nodes", ("name",), "blocking"
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._fields().items() if value is not None}
+
+    def _printed(self) -> dict[str, Any]:
+        """The measures of waiting are printed only where customers abandon, or have a target."""
+        columns = super()._printed()
+        if self.service_level is None and not spread("all", self.abandonment)["all"].any():
+            del columns["waiting_time"], columns["abandonment"]
+        return columns
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,9 +56,6 @@ class SolvedNodes(NodeMeasures[Floats]):
     """
 
     log_normalization: Floats | None
-
-    def _fields(self) -> dict[str, Any]:
-        return {name: value for name, value in super()._fields().items() if value is not None}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -118,7 +128,7 @@ def queue_labels(nodes: Nodes) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SystemMeasures(Result, Generic[_One]):
-    """The measures of the whole system, which every engine reports."""
+    """The measures of the whole system. The last two are None unless the model has a timeout."""
 
     sojourn_time: _One
     delivered_time: _One
@@ -128,6 +138,8 @@ class SystemMeasures(Result, Generic[_One]):
     orbit_size: _One
     retrials_per_customer: _One
     services_per_customer: _One
+    timeouts_per_customer: _One | None = None
+    wasted_work: _One | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

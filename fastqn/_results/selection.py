@@ -4,8 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
@@ -15,6 +18,15 @@ from fastqn._results.sources import SimulatedSources, SourceSystem
 
 # The names of the measures of each level. The key "" holds those of the whole system.
 MeasureNames: TypeAlias = Mapping[str, Sequence[str]]
+
+# The measures that exist only for a model with some feature.
+_NEEDED = {
+    "timeouts_per_customer": Feature.TIMEOUT,
+    "wasted_work": Feature.TIMEOUT,
+    "service_level": Feature.SERVICE_LEVEL,
+}
+# Every network has these, but tables keep them by default only where customers can give up.
+OF_WAITING = ("waiting_time", "abandonment")
 
 
 class MeasurePath(NamedTuple):
@@ -34,8 +46,10 @@ class MeasurePath(NamedTuple):
         )
 
     def of(self, result: Result) -> Any:
-        """This measure's value in a result."""
-        value = getattr(getattr(result, self.level) if self.level else result, self.name)
+        """This measure's value in a result. A level that lacks it gives NaN."""
+        value = getattr(holder := getattr(result, self.level) if self.level else result, self.name)
+        if value is None and self.level:
+            value = np.full(len(holder), np.nan)  # type: ignore[arg-type]
         return value if self.row is None else value[self.row]
 
 
@@ -50,6 +64,7 @@ def shared_measures(model: Model) -> MeasureNames:
             field.name
             for field in fields(kind)
             if field.name not in getattr(kind, "_labels", RESULT_FIELDS)
+            and (field.name not in _NEEDED or _NEEDED[field.name] in model._features)
         ]
         for level, kind in kinds.items()
     }
@@ -65,6 +80,14 @@ def choose_measures(
     chosen: dict[str, MeasurePath] = {}
     for path in [paths] if isinstance(paths, str) else paths:
         level, _, rest = str(path).partition(".")
+        name = str(path).rpartition(".")[2]
+        if (
+            name in _NEEDED
+            and _NEEDED[name] not in model._features
+            and name not in offered.get(level if rest else "", ())
+        ):
+            field = "timeout" if _NEEDED[name] is Feature.TIMEOUT else "target_wait"
+            raise InputError(f"measures: {path} needs a model that sets {field}")
         if level not in offered or not level:
             every = [MeasurePath(key, name).path for key in offered for name in offered[key]]
             chosen[path] = MeasurePath("", check.one_of(path, "measures", every))

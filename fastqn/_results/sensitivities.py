@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from fastqn._display import MOST_ROWS, TextTable
+from fastqn._models.network import Network
 from fastqn._results.levels import Level, Result
+from fastqn._results.network import queue_labels
 from fastqn.kernels.arrays import Floats, Ints
 
 
@@ -28,6 +31,19 @@ class QueueSensitivities(Level):
     _rising: bool
 
     _labels = ("node", "queue")
+
+    @classmethod
+    def _of(cls, model: Network, derivative: Floats, scale: float, measure: str) -> Self:
+        """`scale` is the reciprocal of the measure's value."""
+        nodes = model._flat.nodes
+        return cls(
+            **queue_labels(nodes),
+            derivative=derivative + 0.0,
+            per_capacity=derivative / nodes.servers + 0.0,
+            elasticity=derivative * nodes.service_rate * scale + 0.0,
+            _names=model._names,
+            _rising=measure == "throughput",
+        )
 
     @property
     def ranking(self) -> Ints:

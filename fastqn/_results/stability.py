@@ -7,7 +7,7 @@ from typing import Any
 from fastqn._display import TextTable, cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level, Result
-from fastqn._results.warnings import Warnings
+from fastqn._results.warnings import WarningKind, Warnings
 from fastqn.kernels.arrays import Flags, Floats
 
 
@@ -36,7 +36,8 @@ class Stability(Result):
 
     Attributes:
         stable: Whether there is a steady state; None if the method cannot decide.
-        verdict: The same in a word: "stable", "unstable" or "undecided".
+        verdict: The same in a word: "stable", "unstable" or "undecided"; or "metastable" if
+            customers give up, so that there is a steady state, but a retry storm would not drain.
         basis: "exact"; "approximate" where it rests on the decomposition; "sufficient" for a
             condition that can prove stability but not instability; or "statistical".
         criterion: What decided it.
@@ -46,6 +47,9 @@ class Stability(Result):
         recovery_rate: The load below which the network drains a flood of retrials. It is under
             the limit only if one class's retrials can crowd out another class. With one class the
             limit is itself that load, though a network above it may run long before a storm starts.
+            With timeouts it is the load below which the goodput cannot stay collapsed.
+        tipping_rate: With timeouts, the load above which only the collapsed state exists, if some
+            loads have two states.
         max_throughput: The output under an infinite arrival rate (Vinarskiy 2018, equations 6
             to 8). It exceeds the limit when a node takes arrivals but no retrials.
         drain_rate: The rate at which a very large orbit shrinks (Γ); negative if it grows.
@@ -69,6 +73,7 @@ class Stability(Result):
     max_arrival_rate: float
     decomposition_limit: float | None = None
     recovery_rate: float | None = None
+    tipping_rate: float | None = None
     max_throughput: float | None = None
     drain_rate: float | None = None
     saturated_loss: float | None = None
@@ -87,6 +92,12 @@ class Stability(Result):
 
     def __post_init__(self) -> None:
         verdict = {True: "stable", False: "unstable", None: "undecided"}[self.stable]
+        if (
+            self.stable
+            and self.tipping_rate
+            and any(each.kind is WarningKind.METASTABLE for each in self.warnings)
+        ):
+            verdict = "metastable"
         object.__setattr__(self, "verdict", verdict)
 
     def _heading(self) -> str:

@@ -15,6 +15,9 @@ from fastqn._results.export import Columns
 from fastqn._results.warnings import Warnings
 from fastqn.kernels.arrays import Floats
 
+# The name of the curve beyond which a retry storm does not drain.
+RECOVERY = "recovery"
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Boundary:
@@ -60,9 +63,16 @@ class StabilityMap(Readable):
     def region(self, method: str | None = None) -> NDArray[np.str_]:
         """The verdict, "stable", "unstable" or "undecided", at each point of the grid of both axes.
 
-        `method` is by default the map's first method.
+        `method` is by default the map's first method. A stable point beyond the curve "recovery" is
+        then "metastable".
         """
-        method = next(iter(self.boundaries)) if method is None else method
+        if method is None:
+            first = self.region(next(iter(self.boundaries)))
+            if RECOVERY not in self.boundaries:
+                return first
+            return np.where(
+                (first == "stable") & (self.region(RECOVERY) == "unstable"), "metastable", first
+            )
         curve, y_values = self[method], list(self.axes.values())[1]
         side = curve.stable_side[:, None]
         above, below = y_values >= curve.high[:, None], y_values <= curve.low[:, None]

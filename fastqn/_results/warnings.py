@@ -28,6 +28,7 @@ class WarningKind(StrEnum):
     UNUSED_OPTION = "unused-option"
     SEVERAL_BOUNDARIES = "several-boundaries"
     POINTS = "points"
+    LEFT_OUT = "left-out"
 
 
 class ResultWarning(str):

@@ -35,7 +35,11 @@ NODE_NAMES = (
     "mean_number",
     "mean_time",
     "log_normalization",
+    "waiting_time",
+    "abandonment",
+    "service_level",
 )
+WAITING_TIME, ABANDONMENT, SERVICE_LEVEL = range(6, 9)
 OFFERED, CARRIED, BLOCKING, NODE_NUMBER, NODE_TIME, LOG_NORMALIZATION = range(6)
 CLASS_NODE_NAMES = NODE_NAMES[:5]
 QUEUE_NAMES = ("utilization", "mean_number", "mean_time")
@@ -44,6 +48,8 @@ UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
 
 # Below this load, a queue's mean time equals its mean service time to machine precision.
 _IDLE = 1e-200
+# A number waiting below this share of the number present is lost in their rounding errors.
+_ROUNDING = 1e-12
 
 
 class Measures(NamedTuple):
@@ -122,10 +128,11 @@ def measure_node(
     state = occupancy(ratios, rate, scratch.places[ADMITS])
     means = out.queues[QUEUE_NUMBER][first:]
     queue_means(load, servers, ratios, rate, scratch, means)
-    carried, service_time = rate * state.admitted, 0.0
+    carried, service_time, waiting = rate * state.admitted, 0.0, 0.0
     for queue in range(load.size):
         busy = carried * load[queue]
         service_time += load[queue]
+        waiting += means[queue] - busy if servers[queue] < ratios.size else 0.0
         out.load[first + queue] = rate * load[queue] / servers[queue]
         out.queues[UTILIZATION, first + queue] = min(busy / servers[queue], 1.0)
         slowdown = means[queue] / busy if busy > _IDLE else 1.0
@@ -135,6 +142,8 @@ def measure_node(
     out.nodes[BLOCKING, node] = state.blocked
     out.nodes[NODE_NUMBER, node] = state.mean
     out.nodes[NODE_TIME, node] = state.mean / carried if state.mean > _IDLE else service_time
+    out.nodes[WAITING_TIME, node] = waiting / carried if waiting > _ROUNDING * state.mean else 0.0
+    out.nodes[ABANDONMENT, node] = 0.0
     out.nodes[LOG_NORMALIZATION, node] = state.log_normalization
     out.variance[node], out.capacity[node] = state.variance, 1.0 / ratios[ratios.size - 1]
     return state.admitted

@@ -122,8 +122,8 @@ def _add_pool(before: Floats, load: float, servers: int, places: Floats, after: 
     pool, terms = _pool_ratios(load, servers, places), places[_TERMS]
     mode, previous = 0, 1.0
     for total in range(1, after.size + 1):
-        mode, growth = _next_mode(before, pool, total, mode)
-        _, _, weight = _spread(before, pool, total, mode, terms)
+        mode, growth = next_mode(before, pool, total, mode)
+        _, _, weight = spread(before, pool, total, mode, terms)
         after[total - 1] = growth * (weight / previous)
         previous = weight
 
@@ -137,7 +137,7 @@ def _pool_ratios(load: float, servers: int, places: Floats) -> Floats:
 
 
 @step
-def _next_mode(rest: Floats, pool: Floats, total: int, mode: int) -> tuple[int, float]:
+def next_mode(rest: Floats, pool: Floats, total: int, mode: int) -> tuple[int, float]:
     """The pool's most likely share of `total` customers, given `mode`, its share of `total` − 1.
 
     Also returns the ratio of the convolution's largest term at `total` to that at `total` − 1.
@@ -149,7 +149,7 @@ def _next_mode(rest: Floats, pool: Floats, total: int, mode: int) -> tuple[int, 
 
 
 @step
-def _spread(
+def spread(
     rest: Floats, pool: Floats, total: int, mode: int, terms: Floats
 ) -> tuple[int, int, float]:
     """Set `terms[n]` to the weight of the pool holding n of `total`, relative to that at `mode`.
@@ -210,10 +210,10 @@ def _pool_means(
             pool = _pool_ratios(load[queue], min(servers[queue], buffer), places)
             mode = 0
             for total in range(1, buffer + 1):
-                mode, _ = _next_mode(rest, pool, total, mode)
+                mode, _ = next_mode(rest, pool, total, mode)
                 chance, occupancy[total] = occupancy[total], 0.0
                 if chance != 0.0:
-                    low, high, weight = _spread(rest, pool, total, mode, terms)
+                    low, high, weight = spread(rest, pool, total, mode, terms)
                     chance /= weight
                     for share in range(low, high + 1):
                         occupancy[total - share] += chance * terms[share]

@@ -55,7 +55,7 @@ class CustomerPool(NamedTuple):
 
 
 @step
-def _change_queue(queue: Record, now: float, change: int) -> None:
+def change_queue(queue: Record, now: float, change: int) -> None:
     elapsed = now - queue["changed"]
     queue["area"] += elapsed * queue["number"]
     queue["busy_area"] += elapsed * min(queue["number"], queue["servers"])
@@ -134,7 +134,7 @@ def finish_service(pool: CustomerPool, queue: Record, who: int, now: float) -> i
     if queue["number"] > queue["servers"]:
         following = queue["head"]
         queue["head"] = pool.customers[at(following)]["next"]
-    _change_queue(queue, now, -1)
+    change_queue(queue, now, -1)
     pool.room[at(queue["node"])] += 1
     visits = pool.visits[at(customer["kind"] * pool.room.size + queue["node"])]
     visits["served"] += 1.0
@@ -163,7 +163,7 @@ def offer(
     pool.room[at(node)] -= 1
     customer["entered"], customer["queue"] = now, index
     queue = pool.queues[at(index)]
-    _change_queue(queue, now, 1)
+    change_queue(queue, now, 1)
     if queue["number"] <= queue["servers"]:
         return SERVING
     # Append to the waiting list without a branch. If the list was empty its `tail` is stale, so the

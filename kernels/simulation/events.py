@@ -39,7 +39,7 @@ from fastqn.kernels.simulation.histogram import (
     RETRIAL_COUNTS,
     bin_of,
 )
-from fastqn.kernels.simulation.random_bits import next_bits, next_poisson
+from fastqn.kernels.simulation.random_bits import Words, next_bits, next_poisson
 from fastqn.kernels.simulation.stalled_orbit import add_stalled_time, stall_if_full
 
 # Negative values of a customer's `queue` field. _IN_ORBIT means that its next event is a retrial,
@@ -49,9 +49,9 @@ from fastqn.kernels.simulation.stalled_orbit import add_stalled_time, stall_if_f
 _IN_ORBIT, _IN_TRANSIT = -1, -2
 # Factors on event times that order simultaneous events, even if rounding has separated them.
 # Service completions free their places first. Served customers who found their next node full are
-# offered to it next (_MOVE_ON), and arrivals and retrials come last (JUST_AFTER). The factors apply
+# offered to it next (MOVE_ON), and arrivals and retrials come last (JUST_AFTER). The factors apply
 # only to times in the event list, never to the clock.
-_MOVE_ON, JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
+MOVE_ON, JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
 
 
 class Recording(NamedTuple):
@@ -70,7 +70,7 @@ class Recording(NamedTuple):
 
 
 @step
-def _draw_queue(tables: RoutingTables, pool: CustomerPool, kind: int, row: int) -> int:
+def draw_queue(tables: RoutingTables, pool: CustomerPool, kind: int, row: int) -> int:
     """Draw a node from a row of `tables.moves`, and then a queue there."""
     node = choose(tables.moves, row, next_bits(pool.random))
     return choose(tables.split, kind * (pool.room.size + 1) + node, next_bits(pool.random))
@@ -90,7 +90,7 @@ def _start_service(
     index, kind = customer["queue"], customer["kind"]
     schedule(events, now + draw_duration(timing, events, index), who)
     row = kind * (pool.room.size + 1) + pool.queues[at(index)]["node"]
-    customer["next"] = _draw_queue(tables, pool, kind, row)
+    customer["next"] = draw_queue(tables, pool, kind, row)
 
 
 @step
@@ -172,7 +172,7 @@ def _next_mover(
         events.due[at(-1 - who)] += draw_duration(timing, events, pool.queues.size + kind)
         schedule(events, events.due[at(-1 - who)] * JUST_AFTER, who)
         target = events.entering[at(kind)]
-        events.entering[at(kind)] = _draw_queue(tables, pool, kind, kind * rows + rows - 1)
+        events.entering[at(kind)] = draw_queue(tables, pool, kind, kind * rows + rows - 1)
         return arrive(pool, kind, now), target
     index = pool.customers[at(who)]["queue"] if who >= 0 else _IN_ORBIT
     if index >= 0:
@@ -187,11 +187,11 @@ def _next_mover(
         return who, pool.customers[at(who)]["next"]
     who = _start_retrial(timing, pool, events, recording, now)
     kind = pool.customers[at(who)]["kind"]
-    return who, _draw_queue(tables, pool, kind, tables.classes * rows + kind)
+    return who, draw_queue(tables, pool, kind, tables.classes * rows + kind)
 
 
 @step
-def _record_departure(
+def record_departure(
     recording: Recording, pool: CustomerPool, who: int, now: float, histogram: int
 ) -> None:
     if recording.histograms.size:
@@ -203,10 +203,10 @@ def _record_departure(
 
 
 @step
-def _another_service_ends(events: EventList, who: int, now: float) -> bool:
+def another_service_ends(events: EventList, who: int, now: float) -> bool:
     """Whether a service other than this customer's ends now, which may free a place for it."""
     schedule(events, math.inf, who)
-    return bool(events.time[ROOT] < now * _MOVE_ON)
+    return bool(events.time[ROOT] < now * MOVE_ON)
 
 
 @step
@@ -224,7 +224,7 @@ def handle_first(
     who, target = _next_mover(tables, timing, pool, events, recording, now)
     if target == pool.queues.size:
         depart(pool, who, now, True)
-        _record_departure(recording, pool, who, now, DELIVERED_TIMES)
+        record_departure(recording, pool, who, now, DELIVERED_TIMES)
         schedule(events, math.inf, who)
         return
     customer, node = pool.customers[at(who)], pool.queues[at(target)]["node"]
@@ -237,14 +237,14 @@ def handle_first(
             served
             and first >= 0
             and customer["queue"] >= 0
-            and _another_service_ends(events, who, now)
+            and another_service_ends(events, who, now)
         ):
             customer["queue"], customer["entered"] = _IN_TRANSIT, now
-            schedule(events, now * _MOVE_ON, who)
+            schedule(events, now * MOVE_ON, who)
             return
     outcome = offer(tables, pool, who, node, target, now)
     if outcome == GONE:
-        _record_departure(recording, pool, who, now, LOST_TIMES)
+        record_departure(recording, pool, who, now, LOST_TIMES)
     schedule_next(tables, timing, pool, events, who, outcome, now)
 
 
@@ -256,6 +256,25 @@ def earliest_time(pool: CustomerPool, events: EventList) -> float:
     if first >= 0 and pool.customers[at(first)]["queue"] < 0:
         time = pool.customers[at(first)]["entered"]
     return time
+
+
+@step
+def take_snapshot(recording: Recording, pool: CustomerPool, events: EventList) -> float:
+    """Record the state, and return the time of the next snapshot."""
+    levels = recording.levels[events.state[RECORDED]]
+    for node in range(pool.room.size):
+        levels[node] = pool.room[node]
+    levels[pool.room.size] = pool.system[0]["orbit_size"]
+    events.state[RECORDED] += 1
+    moment: float = recording.snapshot_times[events.state[RECORDED]]
+    return moment
+
+
+@step
+def record_orbit(recording: Recording, pool: CustomerPool, elapsed: float) -> None:
+    if recording.histograms.size:
+        size = float(pool.system[0]["orbit_size"])
+        recording.histograms[ORBIT_SIZES, bin_of(size)] += max(elapsed, 0.0)
 
 
 @kernel
@@ -277,19 +296,11 @@ def advance_events(
     while steps > 0 and not state[BUFFER_LOW] and system["free"] != NOBODY:
         time = earliest_time(pool, events)
         if time >= moment:
-            levels = recording.levels[state[RECORDED]]
-            for node in range(pool.room.size):
-                levels[node] = pool.room[node]
-            levels[pool.room.size] = system["orbit_size"]
-            state[RECORDED] += 1
-            moment = recording.snapshot_times[state[RECORDED]]
+            moment = take_snapshot(recording, pool, events)
             if moment == math.inf:
                 break
             continue
-        if recording.histograms.size:
-            recording.histograms[ORBIT_SIZES, bin_of(float(system["orbit_size"]))] += max(
-                time - now, 0.0
-            )
+        record_orbit(recording, pool, time - now)
         if pool.stall.state[0]["stalled"]:
             add_stalled_time(pool.stall, max(time - now, 0.0))
         steps, now = steps - 1, time
@@ -299,9 +310,11 @@ def advance_events(
 
 
 @kernel
-def draw_first_entries(tables: RoutingTables, pool: CustomerPool, entering: Ints) -> None:
+def draw_first_entries(tables: RoutingTables, random: Words, size: int, entering: Ints) -> None:
+    """Draw the queue of each class's first arrival, in a network of `size` nodes."""
     for kind in range(entering.size):
-        entering[kind] = _draw_queue(tables, pool, kind, (kind + 1) * (pool.room.size + 1) - 1)
+        node = choose(tables.moves, (kind + 1) * (size + 1) - 1, next_bits(random))
+        entering[kind] = choose(tables.split, kind * (size + 1) + node, next_bits(random))
 
 
 @kernel

@@ -102,7 +102,7 @@ def test_a_cancelled_task_is_found_and_resubmitted(slurm, tmp_path):
     found = fq.load_sweep(results)
     assert found.to_pandas().equals(fq.sweep("study.toml", seed=found.seed, n_jobs=2).to_pandas())
 
-    too_large = "fastqn sweep study.toml --task solve --vary arrival_rate=1:2:20000000"
+    too_large = "fastqn sweep study.toml --task solve --vary arrival_rate=1:2:40000000"
     job = output("sbatch", "--parsable", "--mem=300M", "--wrap", too_large)
     status()
     assert "this job is limited to 0.3 GB" in Path(f"slurm-{job}.out").read_text()

@@ -33,7 +33,7 @@ from fastqn.kernels.writes import Writes
 _LIMIT_NAME = "max_arrival_rate"
 MEASURES = {
     "": (*SYSTEM_NAMES, _LIMIT_NAME),
-    "nodes": NODE_NAMES,
+    "nodes": NODE_NAMES[:-1],
     "queues": QUEUE_NAMES,
     "classes": CLASS_NAMES,
 }
@@ -53,7 +53,7 @@ def writable_network(changes: Changes) -> tuple[FlatNetwork, Writes]:
     return network, Writes(*writes)
 
 
-def _positions(network: FlatNetwork, choice: MeasurePath) -> Ints:
+def positions_of(network: FlatNetwork, choice: MeasurePath) -> Ints:
     """The positions of a measure in `Measures.values`. The load limit is given as −1."""
     if choice.name == _LIMIT_NAME:
         return np.array([-1])
@@ -81,7 +81,7 @@ class DecompositionBatch:
         self, given: Model, measures: Sequence[MeasurePath], tolerance: float = check.TOLERANCE
     ) -> None:
         model = as_network(given)
-        self._columns = np.concatenate([_positions(model._flat, each) for each in measures])
+        self._columns = np.concatenate([positions_of(model._flat, each) for each in measures])
         self._shapes, self._tolerance = shapes_of(given), check.tolerance(tolerance)
         self._wording, self._exact = Wording.of(model), decomposed_limit_is_exact(model._flat)
         self.work = point_work(model._flat)

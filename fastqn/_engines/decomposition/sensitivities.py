@@ -89,15 +89,7 @@ def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
         value=value,
         arrival_rate=float(by_class @ rates / rates.sum()),
         orbit_rate=None if flat.policy == LOST else by_orbit,
-        queues=QueueSensitivities(
-            node=found.queues.node,
-            queue=found.queues.queue,
-            derivative=by_service / nodes.service_rate + 0.0,
-            per_capacity=by_service / (nodes.service_rate * nodes.servers) + 0.0,
-            elasticity=by_service * scale + 0.0,
-            _names=network._names,
-            _rising=measure == "throughput",
-        ),
+        queues=QueueSensitivities._of(network, by_service / nodes.service_rate, scale, measure),
         classes=classes if network.classes else None,
     )
 

@@ -13,6 +13,7 @@ from fastqn._engines.decomposition.small_networks import take_workspace
 from fastqn._engines.decomposition.trust import shapes_of, trust_warnings
 from fastqn._engines.decomposition.wording import Wording
 from fastqn._errors import ConvergenceError
+from fastqn._models.features import Feature
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._results.network import (
@@ -67,7 +68,7 @@ def solve_decomposed(
         differences = _differences(model, out, decomposition.other_starts(), convergence.error)
         convergence = replace(convergence, unique=not differences)
         warnings += differences
-    return _solution(model, out, queue_labels(model._flat.nodes), convergence, warnings)
+    return solution_of(model, out, queue_labels(model._flat.nodes), convergence, warnings)
 
 
 def _if_small(given: Model, model: Network, tolerance: float) -> Solution | None:
@@ -89,7 +90,7 @@ def _if_small(given: Model, model: Network, tolerance: float) -> Solution | None
             out.load.copy(),
             *out[7:],
         )
-        solution = _solution(model, kept, workspace.labels, how, warnings)
+        solution = solution_of(model, kept, workspace.labels, how, warnings)
     workspace.put_back()
     return solution
 
@@ -119,25 +120,27 @@ def _named(names: tuple[str, ...], rows: Any) -> dict[str, Any]:
     return dict(zip(names, rows, strict=False))
 
 
-def _solution(
+def solution_of(
     model: Network,
     out: Measures,
     labels: dict[str, Any],
     convergence: Convergence,
     warnings: Warnings,
+    distributions: Any = None,
 ) -> Solution:
     nodes = model._flat.nodes
+    names = kernels.NODE_NAMES[: None if Feature.SERVICE_LEVEL in model._features else -1]
     queues = QueueMeasures(**labels, **_named(kernels.QUEUE_NAMES, out.queues))
     return Solution(
         method="decomposition",
         retrial_policy=model._retrial_policy,
         warnings=warnings,
         **_named(SYSTEM_NAMES, out.system.tolist()),
-        nodes=SolvedNodes(name=model._names, **_named(kernels.NODE_NAMES, out.nodes)),
+        nodes=SolvedNodes(name=model._names, **_named(names, out.nodes)),
         queues=queues,
         **_by_class(model, out),
         convergence=convergence,
-        _distributions=ProductForm(nodes, model._names, out.load),
+        _distributions=distributions or ProductForm(nodes, model._names, out.load),
     )
 
 

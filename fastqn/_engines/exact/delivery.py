@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from fastqn._engines.exact.markov import sparse_factors
-from fastqn._engines.exact.phases import ARRIVAL, BLOCKED, EXIT, Phases
+from fastqn._engines.exact.phases import ABANDONED, ARRIVAL, BLOCKED, EXIT, Move, Phases
 from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import Floats, Ints
 
@@ -48,8 +48,16 @@ class TaggedChain:
         # Between its services, a customer stays in one queue and never moves back in the line.
         self.line = queue * (places.max() + 1) + place
 
-    def transitions(self) -> tuple[Ints, Ints, Ints, Ints]:
-        """Their origins, targets and moves, and their rates as multiples of `Move.factor`."""
+    def joined(self, move: Move) -> Ints:
+        """The states of the customer whom a move admits to a queue."""
+        own = move.target, move.sink
+        return np.asarray(self._first[own] + self._places[own] - 1)
+
+    def transitions(self, by_phase: bool = False) -> tuple[Ints, Ints, Ints, Ints]:
+        """Their origins, targets and moves, and their rates as multiples of `Move.factor`.
+
+        With `by_phase`, a failure leads to the state for loss plus the phase that it leaves.
+        """
         phases, places, first, found = self._phases, self._places, self._first, []
         for index, move in enumerate(phases.moves):
             parts = []
@@ -59,19 +67,34 @@ class TaggedChain:
                 if queue != move.source:
                     parts.append((here, there + place, move.multiple[at]))
                     continue
+                if move.sink == ABANDONED:
+                    ahead, behind = place > 1, place < move.multiple[at]
+                    parts.append((here[ahead], (there + place - 1)[ahead], place[ahead] - 1))
+                    parts.append(
+                        (here[behind], (there + place)[behind], (move.multiple[at] - place)[behind])
+                    )
+                    end = self.size + 1 + by_phase * move.target[at][place > 0]
+                    parts.append((here[place > 0], end, np.ones_like(end)))
+                    continue
                 others = move.multiple[at] - (place == 0)
                 ahead = others > 0
                 parts.append((here[ahead], (there + (place - 1).clip(0))[ahead], others[ahead]))
                 if move.sink in (EXIT, BLOCKED):
-                    end = np.full(move.origin.size, self.size + (move.sink == BLOCKED))
+                    end = self.size + (move.sink == BLOCKED) * (1 + by_phase * move.target)
                 else:
-                    end = first[move.target, move.sink] + places[move.target, move.sink] - 1
+                    end = self.joined(move)
                 parts.append((first[move.origin, queue], end, np.ones_like(end)))
             found += [
                 (here, there, np.full(here.size, index), count) for here, there, count in parts
             ]
         origin, target, moves, count = map(np.concatenate, zip(*found, strict=True))
         return origin, target, moves, count
+
+
+def move_factors(phases: Phases) -> Floats:
+    """Each move's `factor`, with the arrivals at their own rate."""
+    arrival_rate = phases.network.traffic.arrival_rate[0]
+    return np.array([m.factor * (arrival_rate if m.source == ARRIVAL else 1) for m in phases.moves])
 
 
 def delivered_number(phases: Phases, chances: Floats) -> float:
@@ -82,18 +105,15 @@ def delivered_number(phases: Phases, chances: Floats) -> float:
     """
     if not phases.network.routing.target.size:
         return float(chances @ phases.number.sum(axis=1))
-    arrival_rate, tagged = phases.network.traffic.arrival_rate[0], TaggedChain(phases)
-    factors = np.array(
-        [m.factor * (arrival_rate if m.source == ARRIVAL else 1) for m in phases.moves]
-    )
+    tagged, factors = TaggedChain(phases), move_factors(phases)
     (origin, target, move, count), size = tagged.transitions(), tagged.size
     rates = sparse.csr_array((count * factors[move], (origin, target)), shape=(size, size + 2))
     delivery, loss = rates[:, size:].toarray().T.copy()
-    delivered = _delivery_probability(rates[:, :size], delivery, loss, tagged.line)
+    delivered = delivery_probability(rates[:, :size], delivery, loss, tagged.line)
     return float(chances[tagged.phase] * tagged.customers @ delivered)
 
 
-def _delivery_probability(
+def delivery_probability(
     rates: sparse.csr_array, delivery: Floats, loss: Floats, line: Ints
 ) -> Floats:
     """The probability, from each state, of absorption by delivery rather than by loss.

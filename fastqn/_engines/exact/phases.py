@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from fastqn._models.failures import failures_of
 from fastqn._models.routing import as_sparse
 from fastqn._models.usage import used_queues
-from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints
 
 # Values of `Move.source`, and then of `Move.sink`, that stand for something other than a queue.
 ARRIVAL, RETRIAL = -1, -2
-EXIT, BLOCKED = -1, -2
+EXIT, BLOCKED, ABANDONED = -1, -2, -3
+FAILED = BLOCKED, ABANDONED
 
 
 class Move(NamedTuple):
@@ -22,7 +24,7 @@ class Move(NamedTuple):
 
     `node` is the node that it is offered to, or that it exits from. For each i, the move takes the
     phase `origin[i]` to the phase `target[i]` at `count[i]` times the rate `factor`. The count is
-    that of the busy servers, for a move from a queue.
+    that of the busy servers, for a move from a queue, or that of the waiting if they abandon.
     """
 
     source: int
@@ -92,7 +94,7 @@ class Phases:
         yield from self._offer(ARRIVAL, every, every, once, network.traffic.entry)
         if network.orbit_rate[0]:
             yield from self._offer(RETRIAL, every, every, once, network.traffic.retrial_entry)
-        routing = as_sparse(network.routing)
+        routing, failures = as_sparse(network.routing), failures_of(network)
         for node in self._tables:
             for queue in self._queues[node].tolist():
                 origin, rate = (
@@ -105,6 +107,12 @@ class Phases:
                 )
                 if leaves := network.routing.exit[node]:
                     yield Move(queue, EXIT, node, origin, after, busy, rate * leaves)
+                if failures and (patience := failures.abandonment_rate[node]):
+                    waiting = self.number[origin, queue] - busy
+                    some = waiting > 0
+                    yield Move(
+                        queue, ABANDONED, node, origin[some], after[some], waiting[some], patience
+                    )
 
     def _offer(
         self, source: int, origin: Ints, after: Ints, count: Ints, rates: Floats
@@ -124,18 +132,25 @@ class Phases:
     def rates(self, sources: Sequence[int] | None, blocked: bool) -> Any:
         """The rate matrix of the moves from `sources`, or from every queue if that is None.
 
-        It has only the moves that end in blocking if `blocked` is true, and only the others if not.
+        It has only the moves that end in a failure if `blocked` is true, and only the others if
+        not.
         """
         chosen = [
             (move.rate, move.origin, move.target)
             for move in self.moves
             if (move.source >= 0 if sources is None else move.source in sources)
-            and (move.sink == BLOCKED) == blocked
+            and (move.sink in FAILED) == blocked
         ]
         if not chosen:
             return sparse.csr_array((self.size, self.size))
         rate, origin, target = map(np.concatenate, zip(*chosen, strict=True))
         return sparse.csr_array((rate, (origin, target)), shape=(self.size, self.size))
+
+
+def persistence_of(network: FlatNetwork) -> float:
+    """The chance that a customer retries after a failure, where that is one number."""
+    failures = failures_of(network)
+    return float(failures.persistence[0] if failures else network.policy != LOST)
 
 
 class GeneratorBlocks:
@@ -151,6 +166,11 @@ class GeneratorBlocks:
             for blocked in (False, True)
         ]
         self.down = phases.rates([RETRIAL], blocked=False)
+        if phases.network.policy != LOST and (stays := persistence_of(phases.network)) < 1:
+            kept, failed = self.parts
+            level = kept[0] + (1 - stays) * failed[0], kept[1] + (1 - stays) * failed[1]
+            self.parts = [level, (stays * failed[0], stays * failed[1])]
+            self.down = self.down + (1 - stays) * phases.rates([RETRIAL], blocked=True)
 
     def at(self, arrival_rate: float) -> tuple[Any, Any]:
         """The blocks that keep and that raise the orbit's size, at this arrival rate."""

@@ -17,6 +17,7 @@ from fastqn._engines.exact.orbits import (
 )
 from fastqn._engines.exact.phases import GeneratorBlocks, Phases
 from fastqn._errors import InputError
+from fastqn._models.failures import can_lose
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.usage import log_phases, queues_in_use
@@ -87,17 +88,21 @@ class SmallNetwork:
         self.arrival_rate = self.model._total_rate
 
     @cached_property
-    def _blocks(self) -> GeneratorBlocks:
+    def blocks(self) -> GeneratorBlocks:
         return GeneratorBlocks(self.phases)
 
     def _saturated_output(self, arrival_rate: float) -> float:
         """The throughput with an infinite orbit, which drains if this exceeds the arrival rate."""
-        flat, down = self.flat, self._blocks.down
-        level, up = self._blocks.at(arrival_rate)
+        flat, down = self.flat, self.blocks.down
+        level, up = self.blocks.at(arrival_rate)
         exits = np.repeat(flat.routing.exit, np.diff(flat.nodes.first_queue))
         output = self.phases.busy @ (flat.nodes.service_rate * exits)
         if flat.policy != CLASSICAL:
-            return float(stationary(level + up + flat.orbit_rate[0] * down) @ output)
+            chances = stationary(level + up + flat.orbit_rate[0] * down)
+            if not can_lose(flat):
+                return float(chances @ output)
+            # Those who give up leave too, so the output is the input plus the orbit's shrinking.
+            return arrival_rate + float((chances @ (flat.orbit_rate[0] * down - up)).sum())
         # An infinite classical orbit at once fills any free place in a node that retrials enter. So
         # only the phases that admit no retrial are kept, and `filled` maps the others to them.
         admits = down.sum(axis=1)
@@ -112,20 +117,25 @@ class SmallNetwork:
 
     def chain(self, tolerance: float) -> SolvedChain:
         """The solver for this network's kind of orbit."""
-        if self.flat.policy != LOST and queues_in_use(self.flat).sum() == 1:
+        one_queue = self.flat.policy != LOST and queues_in_use(self.flat).sum() == 1
+        if one_queue and self.model._fails:
+            from fastqn._engines.exact.level_grid import pool_grid
+
+            return pool_grid(self.flat, self.blocks, tolerance, self._budget)
+        if one_queue:
             from fastqn._engines.exact.single_queue import QueueOrbit
 
             return QueueOrbit(self.flat, self.phases.busy, tolerance, self._budget)
-        level, up = self._blocks.at(self.arrival_rate)
+        level, up = self.blocks.at(self.arrival_rate)
         if self.flat.policy == LOST:
             return Losses(level + up)
-        blocks = level, up, self._blocks.down, float(self.flat.orbit_rate[0])
+        blocks = level, up, self.blocks.down, float(self.flat.orbit_rate[0])
         if self.flat.policy == CONSTANT:
             return ConstantOrbit(*blocks)
-        if self.phases.size >= _RELAXED_FROM:
+        if self.phases.size >= _RELAXED_FROM and not can_lose(self.flat):
             from fastqn._engines.exact.gauss_seidel import RelaxedOrbit
 
-            relaxed = RelaxedOrbit(self.phases, self._blocks, tolerance, self._budget)
+            relaxed = RelaxedOrbit(self.phases, self.blocks, tolerance, self._budget)
             if relaxed.converged:
                 return relaxed
         return ClassicalOrbit(*blocks, self.arrival_rate, tolerance, self._budget)

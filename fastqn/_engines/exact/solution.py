@@ -1,21 +1,26 @@
 """`solve` by the method "exact", for a small network."""
 
+import math
+
 import numpy as np
 
 from fastqn import _checks as check
 from fastqn._engines.exact.delivery import delivered_number
+from fastqn._engines.exact.failure_flows import to_be_delivered, wait_columns
 from fastqn._engines.exact.orbits import MOST_WORK, Losses, SolvedChain
-from fastqn._engines.exact.phases import BLOCKED
+from fastqn._engines.exact.phases import BLOCKED, persistence_of
 from fastqn._engines.exact.saturated import SaturatedNetwork
 from fastqn._engines.exact.small_network import SmallNetwork
 from fastqn._engines.margins import require_margin
-from fastqn._engines.steady_flows import SteadyFlows, measures_of
+from fastqn._engines.steady_flows import SteadyFlows, Waits, measures_of
 from fastqn._errors import ConvergenceError
+from fastqn._models.failures import can_lose, failures_of, orbit_is_bounded
 from fastqn._models.model import Model
 from fastqn._models.paths.node_paths import require_queue
 from fastqn._models.routing import as_sparse
 from fastqn._results.network import Convergence, Solution
-from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints, owners
+from fastqn._results.warnings import ResultWarning, WarningKind
+from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, owners
 
 _WORST_ERROR = 1e-7
 
@@ -50,19 +55,32 @@ class ChainDistributions:
         return self._of(node, queue)
 
 
-def _flows(small: SmallNetwork, chain: SolvedChain) -> SteadyFlows:
-    phases, traffic = small.phases, small.flat.traffic
+def _flows(small: SmallNetwork, chain: SolvedChain, with_delivered: bool) -> SteadyFlows:
+    phases, traffic, failures = small.phases, small.flat.traffic, failures_of(small.flat)
     routed = np.zeros(phases.full.shape)
     for move in phases.moves:
         if move.source >= 0 and move.sink == BLOCKED:
             routed[move.origin, move.node] += move.rate
     parts = [phases.full, routed, phases.number, phases.busy]
+    if failures:
+        parts += [phases.number - phases.busy, wait_columns(small)]
     means, ends = chain.means(np.hstack(parts)), np.cumsum([part.shape[1] for part in parts[:-1]])
-    full, blocked, number, busy = np.split(means.plain, ends)
+    full, blocked, number, busy, *of_waits = np.split(means.plain, ends)
     blocked = blocked + small.arrival_rate * traffic.entry * full
     blocked += traffic.retrial_entry * means.retrying[: full.size]
-    delivered = delivered_number(phases, chain.chances) if isinstance(chain, Losses) else None
-    return SteadyFlows(blocked, number, busy, means.orbit_size, delivered)
+    flows = SteadyFlows(blocked, number, busy, means.orbit_size)
+    if failures:
+        abandoned = of_waits[0] * failures.abandonment_rate[owners(small.flat.nodes.first_queue)]
+        by_node = of_waits[1][: 2 * full.size] + means.retrying[-2 * full.size :]
+        flows = flows._replace(waits=Waits(abandoned, *by_node.reshape(2, -1)))
+    if not can_lose(small.flat):
+        return flows
+    if not with_delivered:
+        return flows._replace(delivered=np.nan)
+    if failures:
+        return flows._replace(delivered=to_be_delivered(small, chain, flows))
+    assert isinstance(chain, Losses)
+    return flows._replace(delivered=delivered_number(phases, chain.chances))
 
 
 def _imbalance(network: FlatNetwork, flows: SteadyFlows) -> float:
@@ -75,9 +93,10 @@ def _imbalance(network: FlatNetwork, flows: SteadyFlows) -> float:
     node, served = owners(nodes.first_queue), flows.busy * nodes.service_rate
     offered = np.bincount(node, served) @ as_sparse(network.routing)
     offered += traffic.arrival_rate * traffic.entry
-    if network.policy != LOST:
-        offered += flows.blocked.sum() * traffic.retrial_entry
-    inflow, outflow = offered[node] * traffic.split, served + flows.blocked[node] * traffic.split
+    abandoned = flows.waits.abandoned if flows.waits else np.zeros(1)
+    retried = persistence_of(network) * (flows.blocked.sum() + abandoned.sum())
+    inflow = (offered + retried * traffic.retrial_entry)[node] * traffic.split
+    outflow = served + abandoned + flows.blocked[node] * traffic.split
     return float((np.abs(outflow - inflow) / np.maximum(inflow, 1e-100 * offered.sum())).max())
 
 
@@ -85,14 +104,25 @@ def solve_exact(model: Model, tolerance: float = check.TOLERANCE) -> Solution:
     return solve_within(model, check.tolerance(tolerance), MOST_WORK)
 
 
-def solve_within(model: Model, tolerance: float, budget: float) -> Solution:
-    """The exact solution, or an `InputError` if it would take more work than `budget`."""
+def solve_within(
+    model: Model, tolerance: float, budget: float = MOST_WORK, with_delivered: bool = True
+) -> Solution:
+    """The exact solution, or an `InputError` if it would take more work than `budget`.
+
+    Without `with_delivered`, the costly `delivered_time` of a model with losses is NaN.
+    """
     small = SmallNetwork(model, solving=True, budget=budget)
-    if small.model.orbit is not None:
-        saturated = SaturatedNetwork(small.flat)
-        require_margin((saturated if saturated.small else small).margin, small.model)
+    if not orbit_is_bounded(small.flat):
+        saturated = None if small.model._fails else SaturatedNetwork(small.flat)
+        require_margin((saturated if saturated and saturated.small else small).margin, small.model)
     chain = small.chain(tolerance)
-    measures = measures_of(small.model, flows := _flows(small, chain))
+    measures = measures_of(small.model, flows := _flows(small, chain, with_delivered))
+    warnings = []
+    if with_delivered and math.isnan(measures["delivered_time"]):
+        finding = "delivered_time is left out, as following one customer takes too many states"
+        warnings.append(
+            ResultWarning(WarningKind.LEFT_OUT, finding, ["delivered_time"], "simulate it")
+        )
     leaving = measures["throughput"] / small.arrival_rate + measures["loss_probability"]
     error = float(np.max([chain.error, abs(leaving - 1), _imbalance(small.flat, flows)]))
     if not error <= max(_WORST_ERROR, tolerance):
@@ -102,7 +132,7 @@ def solve_within(model: Model, tolerance: float, budget: float) -> Solution:
         )
     return Solution(
         method="exact",
-        warnings=(),
+        warnings=tuple(warnings),
         **measures,
         convergence=Convergence(
             algorithm=chain.algorithm, iterations=chain.iterations, error=error

@@ -35,10 +35,31 @@ def _phases_pay(phases: PhaseLayout, event_rate: float, controlled: bool) -> boo
     return bool(phases.step_rate / event_rate * units < _PHASE_UNITS[controlled])
 
 
+def _for_failures(model: Network, tails: bool, event_rate: float) -> Simulator:
+    from fastqn._engines.simulation.attempts import AttemptSimulator
+    from fastqn._engines.simulation.impatient import ImpatientLanes, ImpatientSimulator, Places
+
+    in_lanes, scalar = (
+        catalog.IMPATIENT_LANES.takes(model),
+        catalog.IMPATIENT_UNIFORMISED.takes(model),
+    )
+    if not tails and (in_lanes or scalar):
+        places = Places(model)
+        steps_per_event = places.step_rate / event_rate
+        if in_lanes and places.fit_lanes() and _lanes_pay(model._flat, steps_per_event / 2, True):
+            return ImpatientLanes(places)
+        if scalar and places.fit() and steps_per_event < _STEPS_PER_EVENT:
+            return ImpatientSimulator(places)
+    catalog.require(model, catalog.ATTEMPT_SIMULATION)
+    return AttemptSimulator(model, tails)
+
+
 def choose_simulator(model: Network, tails: bool, control_variates: bool = False) -> Simulator:
     """The fastest simulator for the model. `tails` asks for histograms, which not all record."""
     network = model._flat
     event_rate = model._total_rate * events_per_customer(network)
+    if model._fails:
+        return _for_failures(model, tails, event_rate)
     steps_per_event = uniform_rate(network) / event_rate
     by_customer = tails or bool(model.classes)
     exponential = catalog.LANE_SIMULATION.takes(model)

@@ -29,18 +29,22 @@ def pool_bytes(network: FlatNetwork) -> int:
 class FollowedBatch(Batch):
     """One replication's pool of customer records, and the methods of `Batch` that read it."""
 
+    # The types of the records for the system, a queue, a customer and a class.
+    _types = kernels.SYSTEM, kernels.QUEUE, kernels.CUSTOMER, kernels.STREAM
+
     def __init__(self, network: FlatNetwork, seed: np.random.SeedSequence, skips: bool) -> None:
         nodes, servers = network.nodes, usable_servers(network).astype(np.int64)
         self._network, self._buffer = network, nodes.buffer
+        system, queue, customer, stream = self._types
         self.pool = pool = CustomerPool(
             random=padded_zeros(4, np.uint64),
-            system=padded_zeros(1, kernels.SYSTEM),
+            system=padded_zeros(1, system),
             room=padded_zeros(nodes.buffer.size, nodes.buffer.dtype),
-            queues=padded_zeros(servers.size, kernels.QUEUE),
-            customers=padded_zeros(_FIRST_POOL, kernels.CUSTOMER),
+            queues=padded_zeros(servers.size, queue),
+            customers=padded_zeros(_FIRST_POOL, customer),
             orbit=padded_zeros(_FIRST_POOL, np.int32),
             visits=padded_zeros(network.traffic.entry.size, kernels.VISITS),
-            streams=padded_zeros(network.traffic.arrival_rate.size, kernels.STREAM),
+            streams=padded_zeros(network.traffic.arrival_rate.size, stream),
             stall=new_stall(network, skips),
         )
         pool.random[:], pool.room[:] = seed_words(seed), nodes.buffer

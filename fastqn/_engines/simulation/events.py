@@ -61,7 +61,10 @@ class EventSimulator:
         self.batch_bytes = pool_bytes(network) + 8 * (self.depth * len(laws) + 8 * BINS * tails)
 
     def start(self, seed: np.random.SeedSequence) -> "EventBatch":
-        return EventBatch(self, seed, np.zeros(0), self.depth)
+        return self.start_path(seed, np.zeros(0), self.depth)
+
+    def start_path(self, seed: np.random.SeedSequence, times: Floats, depth: int) -> "EventBatch":
+        return EventBatch(self, seed, times, depth)
 
 
 class EventBatch(FollowedBatch):
@@ -69,6 +72,8 @@ class EventBatch(FollowedBatch):
 
     It buffers `depth` random durations from each distribution.
     """
+
+    _events_by_class = 1
 
     def __init__(
         self,
@@ -81,8 +86,8 @@ class EventBatch(FollowedBatch):
         self._simulator = simulator
         self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
         classes, laws = self.pool.streams.size, len(simulator.samplers)
-        due = padded_zeros(1 + classes, np.float64)
-        due[0] = math.inf
+        due = padded_zeros(1 + self._events_by_class * classes, np.float64)
+        due[:] = math.inf
         # A non-Poisson stream starts at a random point of an interarrival time, so that
         # deterministic streams are not synchronised.
         for kind, source in enumerate(range(-1 - classes, -1)):
@@ -98,7 +103,9 @@ class EventBatch(FollowedBatch):
             **new_tree(due[::-1], np.full(self.pool.customers.size, math.inf)),
         )
         self._events.used[:] = depth
-        kernels.draw_first_entries(simulator.tables, self.pool, self._events.entering)
+        kernels.draw_first_entries(
+            simulator.tables, self.pool.random, self.pool.room.size, self._events.entering
+        )
         self.histograms = np.zeros((4 * simulator.tails, BINS))
         self.recording = Recording(
             histograms=self.histograms,
@@ -129,26 +136,27 @@ class EventBatch(FollowedBatch):
             )
             self._events = events._replace(**new_tree(others, customers))
 
+    def _place(self, kinds: Ints, nodes: Ints) -> int:
+        tables, timing = self._simulator.tables, self._simulator.timing
+        return kernels.populate(tables, timing, self.pool, self._events, kinds, nodes)
+
+    def _step(self, steps: int) -> int:
+        tables, timing = self._simulator.tables, self._simulator.timing
+        return kernels.advance_events(
+            tables, timing, self.pool, self._events, self.recording, steps
+        )
+
     def populate(self, kinds: Ints, nodes: Ints) -> None:
         """Add initial customers of the classes `kinds` at `nodes`, where −1 is the orbit."""
-        simulator, done = self._simulator, 0
+        done = 0
         while done < kinds.size:
-            rest = kinds[done:], nodes[done:]
-            done += kernels.populate(
-                simulator.tables, simulator.timing, self.pool, self._events, *rest
-            )
+            done += self._place(kinds[done:], nodes[done:])
             self._supply()
 
     def advance(self, steps: int) -> None:
         """Simulate `steps` events, or stop early once the last snapshot is taken."""
-        tables, timing, snapshot_count = (
-            self._simulator.tables,
-            self._simulator.timing,
-            len(self.recording.levels),
-        )
-        while steps := kernels.advance_events(
-            tables, timing, self.pool, self._events, self.recording, steps
-        ):
+        snapshot_count = len(self.recording.levels)
+        while steps := self._step(steps):
             if 0 < snapshot_count == self.recorded:
                 break
             self._supply()

@@ -4,8 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from fastqn._engines.simulation.failure_measures import (
+    backoff_warnings,
+    timeout_measures,
+    wait_measures,
+)
 from fastqn._engines.simulation.intervals import estimated_system, known_where, ratio
-from fastqn._engines.simulation.simulator import CustomerTimes, Tally
+from fastqn._engines.simulation.simulator import AttemptTotals, CustomerTimes, Tally
+from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
 from fastqn._results.estimate import Estimate
@@ -18,7 +24,7 @@ from fastqn._results.network import (
 )
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
-from fastqn.kernels.outcomes import CLASS_NAMES, Outcomes, split_blocked, steady_outcomes
+from fastqn.kernels.outcomes import CLASS_NAMES, Outcomes, steady_outcomes
 
 # Blocking comes in bursts, so an interval needs many blocked customers to be dependable.
 FEW_BLOCKED = 200
@@ -33,27 +39,38 @@ def orbit_stay(network: FlatNetwork, tick: float) -> float:
 
 
 def network_measures(
-    model: Network, tally: Tally, customer_times: CustomerTimes | None, tick: float
+    model: Network,
+    tally: Tally,
+    customer_times: CustomerTimes | None,
+    tick: float,
+    attempts: AttemptTotals | None = None,
 ) -> dict[str, Any]:
     """A result's fields: the system's measures, those by node, queue and class, and warnings."""
-    return {
-        "warnings": rare_warnings(model, tally),
-        **system_measures(model._flat, tally, customer_times, tick),
-        "nodes": node_measures(model, tally, tick),
-        "queues": queue_measures(model._flat, tally, tick),
+    network = model._flat
+    # Busy time gives the flow with less noise than a count of services does.
+    left = attempts.left if attempts else tally.busy_area * network.nodes.service_rate[:, None]
+    others = float(attempts.abandoned.sum() + attempts.timeouts.sum()) if attempts else 0.0
+    found = {
+        "warnings": rare_warnings(model, tally, others),
+        **system_measures(network, tally, customer_times, tick, attempts),
+        "nodes": node_measures(model, tally, tick, left, attempts),
+        "queues": queue_measures(network, tally, tick, left),
         **class_measures(model, tally, customer_times),
     }
+    if attempts:
+        found["warnings"] += backoff_warnings(model, tally)
+        found |= timeout_measures(model, tally, attempts)
+    return found
 
 
 def _one_event(network: FlatNetwork, tick: float) -> Outcomes:
-    """What one more delivery, service or blocked customer would add to each total."""
-    lost, retried = split_blocked(network.policy, 1.0)
+    """What one more delivery, service or failure would add to each total."""
     stay = orbit_stay(network, tick)
     return steady_outcomes(
         arrival_rate=1.0,
         throughput=1.0,
-        lost=lost,
-        retried=retried,
+        lost=float(can_lose(network)),
+        retried=float(network.policy != LOST),
         served=1.0,
         in_nodes=0.0,
         in_orbit=stay,
@@ -62,10 +79,15 @@ def _one_event(network: FlatNetwork, tick: float) -> Outcomes:
 
 
 def system_measures(
-    network: FlatNetwork, tally: Tally, customer_times: CustomerTimes | None, tick: float
+    network: FlatNetwork,
+    tally: Tally,
+    customer_times: CustomerTimes | None,
+    tick: float,
+    attempts: AttemptTotals | None = None,
 ) -> dict[str, Any]:
     exits, losses = tally.exits.sum(axis=0), tally.losses.sum(axis=0)
     area = tally.orbit_area + tally.queue_area.sum(axis=0)
+    admitted = tally.offered.sum(axis=(0, 1)) - tally.blocked.sum(axis=(0, 1))
     found = Outcomes(
         duration=tally.time,
         arrived=tally.arrivals.sum(axis=0),
@@ -73,13 +95,13 @@ def system_measures(
         delivered=exits,
         lost=losses,
         retried=tally.retrials.sum(axis=0),
-        served=tally.offered.sum(axis=(0, 1)) - tally.blocked.sum(axis=(0, 1)),
-        time_spent=area,
+        served=attempts.services if attempts else admitted,
+        time_spent=area - attempts.wasted_area if attempts else area,
         delivered_time_spent=customer_times and customer_times.delivered_time.sum(axis=0),
         system_area=area,
         orbit_area=tally.orbit_area,
     )
-    return estimated_system(found, _one_event(network, tick), network.policy == LOST)
+    return estimated_system(found, _one_event(network, tick), can_lose(network))
 
 
 def _visit_area(network: FlatNetwork, tick: float) -> Floats:
@@ -94,16 +116,27 @@ def _wait_area(network: FlatNetwork, tick: float) -> Floats:
     return np.asarray(np.maximum(1 / (nodes.service_rate * nodes.servers), tick) * waiting_room)
 
 
-def node_measures(model: Network, tally: Tally, tick: float) -> NodeMeasures[Estimate[Floats]]:
+def node_measures(
+    model: Network, tally: Tally, tick: float, left: Floats, attempts: AttemptTotals | None
+) -> NodeMeasures[Estimate[Floats]]:
     network = model._flat
     nodes, starts = network.nodes, network.nodes.first_queue[:-1]
     reached = np.logical_or.reduceat(used_queues(network), starts)
     offered, blocked = tally.offered.sum(axis=0), tally.blocked.sum(axis=0)
     area = np.add.reduceat(tally.queue_area, starts)
-    served = np.add.reduceat(tally.busy_area * nodes.service_rate[:, None], starts)
+    served = np.add.reduceat(left, starts)
     split = network.traffic.split.reshape(-1, nodes.servers.size).mean(axis=0)
     service_time = np.add.reduceat(split / nodes.service_rate, starts)
     visit, wait = (np.maximum.reduceat(f(network, tick), starts) for f in (_visit_area, _wait_area))
+    if attempts is None:
+        queued = (tally.queue_area - tally.busy_area) * (_wait_area(network, tick) > 0)[:, None]
+        waited, none = np.add.reduceat(queued, starts), np.zeros(starts.size)
+        of_waits = {
+            "waiting_time": known_where(~reached, 0.0, ratio(waited, served, wait)),
+            "abandonment": Estimate(none, none, none),
+        }
+    else:
+        of_waits = wait_measures(model, attempts, reached, wait)
     return NodeMeasures(
         name=model._names,
         offered_rate=ratio(offered, tally.time, reached),
@@ -111,16 +144,15 @@ def node_measures(model: Network, tally: Tally, tick: float) -> NodeMeasures[Est
         blocking=known_where(~reached, 0.0, ratio(blocked, offered, 1.0, most=1.0)),
         mean_number=ratio(area, tally.time, visit),
         mean_time=known_where(~reached, service_time, ratio(area, served, wait)),
+        **of_waits,
     )
 
 
 def queue_measures(
-    network: FlatNetwork, tally: Tally, tick: float
+    network: FlatNetwork, tally: Tally, tick: float, left: Floats
 ) -> QueueMeasures[Estimate[Floats]]:
     nodes, visit = network.nodes, _visit_area(network, tick)
-    # Busy time gives the flow with less noise than a count of services does.
-    served = tally.busy_area * nodes.service_rate[:, None]
-    mean_time = ratio(tally.queue_area, served, _wait_area(network, tick))
+    mean_time = ratio(tally.queue_area, left, _wait_area(network, tick))
     return QueueMeasures(
         **queue_labels(nodes),
         utilization=ratio(tally.busy_area, tally.time * nodes.servers[:, None], visit, most=1.0),
@@ -154,7 +186,7 @@ def class_measures(
         system_area=spent,
         orbit_area=spent - customer_times.visit_time.sum(axis=1),
     )
-    estimates = estimated_system(found, _one_event(network, 0.0), network.policy == LOST)
+    estimates = estimated_system(found, _one_event(network, 0.0), can_lose(network))
     classes = ClassMeasures(name=names, **{name: estimates[name] for name in CLASS_NAMES})
     reached = network.traffic.reached.reshape(len(names), -1)
     work = network.traffic.split.reshape(len(names), -1) / network.nodes.service_rate
@@ -173,11 +205,14 @@ def class_measures(
     return {"classes": classes, "class_nodes": class_nodes}
 
 
-def rare_warnings(model: Network, tally: Tally) -> Warnings:
-    """Warnings for the nodes that saw too few events for their intervals to be reliable."""
+def rare_warnings(model: Network, tally: Tally, other_failures: float = 0.0) -> Warnings:
+    """Warnings for the nodes that saw too few events for their intervals to be reliable.
+
+    Rare blocking does not matter beside many abandonments or timeouts.
+    """
     used, starts = used_queues(model._flat), model._flat.nodes.first_queue[:-1]
     blocked = tally.blocked.sum(axis=(0, 2))
-    rare = np.logical_or.reduceat(used, starts) & (blocked < FEW_BLOCKED)
+    rare = np.logical_or.reduceat(used, starts) & (blocked + other_failures < FEW_BLOCKED)
     unseen = np.logical_or.reduceat(used & (tally.busy_area.sum(axis=1) == 0), starts)
     notes, advice = [], "simulate more customers"
     if rare.any():

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._engines.simulation.events import EventBatch, EventSimulator
+from fastqn._engines.simulation.attempts import AttemptSimulator
+from fastqn._engines.simulation.events import EventSimulator
 from fastqn._models.network import Network
 from fastqn._progress import Progress
 from fastqn.kernels.arrays import Ints
@@ -18,7 +19,7 @@ class PathFollower:
     """
 
     def __init__(self, model: Network, time: Any, start: Ints, seed: int, report: Progress) -> None:
-        self._simulator = simulator = EventSimulator(model)
+        self._simulator = simulator = (AttemptSimulator if model._fails else EventSimulator)(model)
         self._time, self._start, self._seed, self._report = time, start, seed, report
         self._depth = int(min(max(simulator.step_rate * time[-1], 256), simulator.depth))
         traffic = model._flat.traffic
@@ -32,7 +33,7 @@ class PathFollower:
     def follow(self, path: int) -> Ints:
         """One path, with a row for each time: the number in each node, and then in orbit."""
         seed = np.random.SeedSequence(self._seed, spawn_key=(path,))
-        batch = EventBatch(self._simulator, seed, self._time, self._depth)
+        batch = self._simulator.start_path(seed, self._time, self._depth)
         kinds = np.zeros(self._start.size, np.int64)
         if self._weights.shape[1] > 1:
             draws = np.random.default_rng(seed.spawn(1)[0]).random(kinds.size)

@@ -13,7 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._engines.simulation.simulator import Batch, CustomerTimes, Simulator, TimeScales
+from fastqn._engines.simulation.simulator import (
+    AttemptTotals,
+    Batch,
+    CustomerTimes,
+    Simulator,
+    TimeScales,
+)
 from fastqn._engines.simulation.stopping import Stop
 from fastqn._engines.simulation.threads import take_turns
 from fastqn._engines.simulation.warm_up import (
@@ -93,6 +99,10 @@ class Run:
     def customer_times(self) -> CustomerTimes | None:
         followed = [batch.customer_times() for batch in self.batches]
         return None if followed[0] is None else CustomerTimes(*_joined(followed))
+
+    def attempt_totals(self) -> AttemptTotals | None:
+        found = [batch.attempt_totals() for batch in self.batches]
+        return None if found[0] is None else AttemptTotals(*_joined(found))
 
     def settle(self) -> bool:
         """Warm up, and measure the amount asked for. False if no steady state is reached."""

@@ -9,6 +9,7 @@ from fastqn._engines.simulation.durations import laws_by_source
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._memory import require_memory
 from fastqn._models.distribution import is_exponential
+from fastqn._models.failures import failures_of
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
@@ -47,6 +48,28 @@ class CustomerTimes(NamedTuple):
     lost_time: Floats
     served: Floats
     visit_time: Floats
+
+
+class AttemptTotals(NamedTuple):
+    """Further totals for a model with `Failures`. The last axis runs over replications.
+
+    The first six are by queue. `left` counts every departure. Of the admitted attempts whose wait
+    is `decided`, some `started` service and some `abandoned`. `waited` sums the waits of those that
+    started, and `in_time` counts those of them within the target. `work` is the service time of the
+    attempts that have ended, and `wasted_area` the integral of the timed-out attempts present.
+    """
+
+    left: Floats
+    decided: Floats
+    started: Floats
+    abandoned: Floats
+    waited: Floats
+    in_time: Floats
+    services: Floats
+    timeouts: Floats
+    work: Floats
+    wasted_work: Floats
+    wasted_area: Floats
 
 
 class TimeScales(NamedTuple):
@@ -93,6 +116,10 @@ def network_time_scales(model: Network) -> TimeScales:
     largest = int(usable_servers(network).max())
     lingering = np.array([_lingering(law, largest) if largest > 1 else 1.0 for law in laws])
     slowest = (nodes.service_rate / lingering[law_of[: used.size]])[used].min()
+    if orbit_rate and (failures := failures_of(network)):
+        # Few customers come to more retrials than this.
+        growth = failures.backoff[0] ** min(max(failures.max_retrials[0] - 1, 0), 6)
+        orbit_rate = float(max(orbit_rate / growth, 1 / failures.max_delay[0]))
     return TimeScales(
         float(network.traffic.arrival_rate.sum()), servers, float(slowest), orbit_rate
     )
@@ -118,6 +145,10 @@ class Batch(Protocol):
 
     def customer_times(self) -> CustomerTimes | None:
         """None unless the simulator tracks individual customers through a network."""
+        return None
+
+    def attempt_totals(self) -> AttemptTotals | None:
+        """None unless the simulator models `Failures`."""
         return None
 
     def histogram_sets(self) -> list[Floats]:

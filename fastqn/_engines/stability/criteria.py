@@ -9,6 +9,7 @@ from fastqn._engines import catalog
 from fastqn._engines.declaration import Engine, first_that_takes
 from fastqn._engines.stability import single_queue
 from fastqn._engines.stability.single_queue import InterarrivalTimes, QueueRates, Saturated
+from fastqn._engines.stability.with_failures import analytic_margin, method_for
 from fastqn._engines.transforms import is_nbu
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
@@ -115,6 +116,8 @@ def small_chain(model: Model) -> "SaturatedNetwork | None":
 
 def criterion(model: Model, method: str) -> Criterion:
     """The criterion of the method "exact", "nbu" or "decomposition" for this model."""
+    if (model := model._without_targets())._fails:
+        return Criterion(*analytic_margin(model, method))
     if catalog.BOUNDED.takes(model):
         return Criterion(catalog.BOUNDED.name, lambda rate: 1.0)
     engine = catalog.select(model, "stability", method)
@@ -138,6 +141,8 @@ def default_method(model: Model, approximate: bool = True) -> str:
 
     Without `approximate`, it is one that can give the true limit.
     """
+    if (model := model._without_targets())._fails:
+        return method_for(model)
     if isinstance(model, RetrialQueue):
         for method in ("exact", "nbu")[: 1 + approximate]:
             if first_that_takes(catalog.engines_of("stability", method), model):

@@ -7,12 +7,20 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
-from fastqn._models.field_table import CLASS_ROWS, NETWORK_ROWS, PLAIN, TOPOLOGY_ROWS, FieldTable
+from fastqn._models.field_table import (
+    CLASS_ROWS,
+    NETWORK_ROWS,
+    PLAIN,
+    TOPOLOGY_ROWS,
+    FieldTable,
+    Layout,
+)
 from fastqn._models.node_names import NodeNames
 from fastqn._models.nodes import clean_nodes, node_names
 from fastqn._models.part import Part, as_table, is_sparse
 from fastqn._models.paths.node_paths import set_counts, set_nodes
 from fastqn._models.paths.parameter import Parameter, in_order, refuse_repeats, resolve
+from fastqn._models.paths.plain_paths import with_value
 
 
 def set_network_paths(
@@ -80,6 +88,11 @@ def _set_field(
     may_be_table = bool(inner) or rows is TOPOLOGY_ROWS
     if not rest:
         table[field] = value
+    elif rows.get(field, PLAIN).layout is Layout.BY_FAILURE:
+        listed = (
+            current if isinstance(current, tuple | list) else [1.0 if current is None else current]
+        )
+        table[field] = with_value(listed, path, rest, value)
     elif isinstance(current, Part | Mapping) or (current is None and may_be_table):
         table[field] = _set_field(current or {}, inner, path, rest, names, value)
     else:

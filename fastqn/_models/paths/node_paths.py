@@ -7,6 +7,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.failures import NODE_FIELDS
 from fastqn._models.node_names import NodeNames
 from fastqn._models.nodes import is_node_array
 from fastqn._models.part import as_table
@@ -90,17 +91,18 @@ def _set_in_array(
     entry: dict[str, Any], target: Parameter, inside: Any, value: Any
 ) -> dict[str, Any]:
     path, field, shape = target.path, target.words[0], np.shape(entry["service_rates"])
-    if field in ("service", "name") and len(inside) == shape[0]:
+    if field in ("service", "name", *NODE_FIELDS) and len(inside) == shape[0]:
         return _set_field(entry, target, value)
-    if field not in ("buffer", *QUEUE_FIELDS):
+    by_node = ("buffer", "abandonment_rate", *["target_wait"] * ("target_wait" in entry))
+    if field not in (*by_node, *QUEUE_FIELDS):
         raise InputError(f"{path}: {field} cannot be set within an array of nodes")
-    if field == "buffer":
+    if field in by_node:
         shape = shape[:1]
     index = [inside]
     if target.queue is not None:
         require_queue(path, target.queue, shape[1])
         index.append(target.queue)
-    default = 1 / shape[-1] if field == "split" else 1
+    default = {"split": 1 / shape[-1], "abandonment_rate": 0}.get(field, 1)
     array = np.array(np.broadcast_to(entry.get(field, default), shape), np.float64)
     given = check.numbers(value, path, range(len(shape) - len(index) + 2))
     try:

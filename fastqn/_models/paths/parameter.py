@@ -12,6 +12,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._models.failures import CLIENT_FIELDS, NODE_FIELDS, ORBIT_FIELDS
 from fastqn._models.field_table import (
     CLASS_ROWS,
     NODE_ROWS,
@@ -52,6 +53,11 @@ class Parameter:
         return self.field.type is ValueType.COUNT
 
     @property
+    def concerns_failures(self) -> bool:
+        """Whether it is one of the fields for giving up, abandoning and timing out."""
+        return bool({*self.key.split(".")[:2]} & {*CLIENT_FIELDS, *NODE_FIELDS, *ORBIT_FIELDS})
+
+    @property
     def queue(self) -> int | None:
         """The one queue of each node that is selected, if the path ends in one."""
         by_queue = self.head == "nodes" and len(self.words) == 2 and self.words[0] in QUEUE_FIELDS
@@ -79,6 +85,8 @@ class Parameter:
             check.counts(values, self.path, int(self.field.most), least=int(self.field.least))
         elif self.field.type is ValueType.RATE:
             check.rates(values, self.path)
+        elif self.field.type is ValueType.NUMBER:
+            check.within(values, self.path, self.field.least, self.field.most, (1,))
         else:
             check.probabilities(values, self.path, (1,))
 

@@ -11,7 +11,7 @@ from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.topology import Topology
-from fastqn.kernels.arrays import Floats, Ints, owners
+from fastqn.kernels.arrays import Floats, Ints, array_named, owners
 
 
 class Slot(NamedTuple):
@@ -48,7 +48,13 @@ def slots(model: Model, parameter: Parameter) -> list[Slot]:
         entries = np.arange(len(getattr(model, parameter.head)))
         return [Slot(array, entries[[int(parameter.words[0])]] if parameter.words else entries)]
     network = as_network(model)
+    if array.startswith("failures.") and not network._fails:
+        # The field has its neutral value here.
+        return []
     match layout:
+        case Layout.BY_FAILURE:
+            entries, last = np.arange(array_named(network._flat, array).size), parameter.words[-1:]
+            return [Slot(array, entries[[int(*last)]] if "".join(last).isdecimal() else entries)]
         case Layout.SINGLE:
             return [Slot(array, np.zeros(1, np.int64))]
         case Layout.BY_CLASS | Layout.TOTAL:

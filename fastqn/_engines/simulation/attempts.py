@@ -1,0 +1,86 @@
+"""The event-driven simulator for customers who give up, back off, abandon and time out."""
+
+import numpy as np
+
+from fastqn._engines.simulation.durations import sampler
+from fastqn._engines.simulation.events import EventBatch, EventSimulator
+from fastqn._engines.simulation.simulator import AttemptTotals, Tally
+from fastqn._models.distribution import is_exponential
+from fastqn._models.network import Network
+from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.records import padded_zeros
+from fastqn.kernels.simulation import attempt_pool
+from fastqn.kernels.simulation.attempts import Replication, advance_attempts, populate_attempts
+from fastqn.kernels.simulation.customer_pool import NOBODY
+from fastqn.kernels.simulation.event_list import Timing
+
+
+class AttemptSimulator(EventSimulator):
+    name = "attempts"
+
+    def __init__(self, model: Network, tails: bool = False) -> None:
+        super().__init__(model, tails)
+        self.failures, self.skips_retrials = model._failing.failures, False
+        laws: dict[object, int] = {None: 0}
+        for node in model._entries:
+            if not is_exponential(node.patience) and node.patience not in laws:
+                laws[node.patience] = len(self.samplers)
+                self.samplers.append(sampler(node.patience))
+        by_entry = [laws.get(node.patience, 0) for node in model._entries]
+        self.patience = Timing(
+            np.repeat(by_entry, [node.count for node in model._entries]),
+            1 / np.maximum(self.failures.abandonment_rate, 1e-300),
+        )
+        self.shortest = min(self.shortest, float(self.failures.timeout.min()))
+
+    def start_path(self, seed: np.random.SeedSequence, times: Floats, depth: int) -> EventBatch:
+        return AttemptBatch(self, seed, times, depth)
+
+
+class AttemptBatch(EventBatch):
+    _types = (
+        attempt_pool.ATTEMPT_SYSTEM,
+        attempt_pool.ATTEMPT_QUEUE,
+        attempt_pool.ATTEMPT,
+        attempt_pool.ATTEMPT_STREAM,
+    )
+    _events_by_class = 2
+
+    def __init__(
+        self, simulator: AttemptSimulator, seed: np.random.SeedSequence, times: Floats, depth: int
+    ) -> None:
+        super().__init__(simulator, seed, times, depth)
+        self._model = simulator.tables, simulator.timing, simulator.patience, simulator.failures
+        self._deadlines = padded_zeros(self.pool.streams.size, attempt_pool.DEADLINES)
+        self._deadlines[:], self.pool.system["tokens"] = NOBODY, simulator.failures.budget[0]
+
+    def _replication(self) -> Replication:
+        return Replication(*self._model, self.pool, self._deadlines, self._events, self.recording)
+
+    def _place(self, kinds: Ints, nodes: Ints) -> int:
+        return populate_attempts(self._replication(), kinds, nodes)
+
+    def _step(self, steps: int) -> int:
+        return advance_attempts(self._replication(), steps)
+
+    def reset(self) -> None:
+        super().reset()
+        self.pool.system["wasted_area"] = -self.now * self.pool.system["wasted"]
+        for name in attempt_pool.QUEUE_COUNTS:
+            self.pool.queues[name] = 0.0
+
+    def tally(self) -> Tally:
+        return super().tally()._replace(retrials=self.pool.streams["retried"][:, None])
+
+    def attempt_totals(self) -> AttemptTotals:
+        queues, streams, system = self.pool.queues[:, None], self.pool.streams, self.pool.system
+        return AttemptTotals(
+            left=queues["left"],
+            decided=queues["started"] + queues["abandoned"] + queues["cancelled"],
+            **{name: queues[name] for name in ("started", "abandoned", "waited", "in_time")},
+            **{
+                name: streams[name].sum(keepdims=True)
+                for name in ("services", "timeouts", "work", "wasted_work")
+            },
+            wasted_area=np.maximum(system["wasted_area"] + self.now * system["wasted"], 0.0),
+        )

@@ -1,0 +1,63 @@
+"""The measures of waiting, abandonment and timeouts, from the totals of replications."""
+
+from typing import Any
+
+import numpy as np
+
+from fastqn._engines.simulation.intervals import known_where, ratio
+from fastqn._engines.simulation.simulator import AttemptTotals, Tally
+from fastqn._models.features import Feature
+from fastqn._models.network import Network
+from fastqn._results.estimate import Estimate
+from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
+from fastqn.kernels.arrays import Flags, Floats
+
+# With at most this many retrials, even delays with no cap have no long tail.
+_FEW_RETRIALS = 12
+
+
+def wait_measures(
+    model: Network, attempts: AttemptTotals, reached: Flags, one_wait: Floats
+) -> dict[str, Any]:
+    """The nodes' measures of waiting. `one_wait` is what one rare wait would add at each."""
+    failures, starts = model._failing.failures, model._flat.nodes.first_queue[:-1]
+    decided, started, abandoned, waited, in_time = (
+        np.add.reduceat(each, starts) for each in attempts[1:6]
+    )
+    can_abandon = (failures.abandonment_rate > 0) & (one_wait > 0)
+    found = {
+        "waiting_time": known_where(~reached, 0.0, ratio(waited, started, one_wait)),
+        "abandonment": known_where(~reached, 0.0, ratio(abandoned, decided, can_abandon, 1.0)),
+    }
+    if Feature.SERVICE_LEVEL in model._features:
+        # It is the late who may be rare, and whom the interval must allow for.
+        late = known_where(~reached, 0.0, ratio(decided - in_time, decided, one_wait > 0, 1.0))
+        level = Estimate(1 - late.mean, 1 - late.high, 1 - late.low)
+        found["service_level"] = known_where(failures.target_wait < 0, np.nan, level)
+    return found
+
+
+def timeout_measures(model: Network, tally: Tally, attempts: AttemptTotals) -> dict[str, Any]:
+    if Feature.TIMEOUT not in model._features:
+        return {}
+    one_attempt = attempts.work.sum() / max(tally.arrivals.sum(), 1)
+    return {
+        "timeouts_per_customer": ratio(attempts.timeouts, tally.arrivals.sum(axis=0), 1.0),
+        "wasted_work": ratio(attempts.wasted_work, attempts.work, one_attempt, 1.0),
+    }
+
+
+def backoff_warnings(model: Network, tally: Tally) -> Warnings:
+    """A warning if delays grow so fast that the time in orbit may have no finite variance.
+
+    That is so if a retrial leads to another with a chance of 1 / backoff² or more. The chance is
+    taken as twice that for any attempt, since those who retry have just seen congestion.
+    """
+    failures, retried = model._failing.failures, tally.retrials.sum()
+    capped = failures.max_delay[0] < np.inf or failures.max_retrials[0] <= _FEW_RETRIALS
+    chance = 2 * retried / (retried + tally.arrivals.sum())
+    if capped or failures.backoff[0] == 1 or chance * failures.backoff[0] ** 2 < 1:
+        return ()
+    finding = "backoff has no cap, so rare customers wait far longer than the run can show"
+    measures = "sojourn_time", "delivered_time", "mean_number", "orbit_size"
+    return (ResultWarning(WarningKind.HEAVY_TAIL, finding, measures, "set max_delay"),)

@@ -1,0 +1,1 @@
+"""The decomposition of a network whose customers give up, back off and abandon."""

@@ -1,0 +1,160 @@
+"""One node under Poisson input whose waiting customers abandon.
+
+Exponential abandonment only makes a queue's rate of departures depend on its number, so the node
+keeps its product form. Each queue's factor is log-concave, and is held as its successive ratios.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastqn.kernels.arrays import Floats, Nodes
+from fastqn.kernels.jit import kernel, routine, step, view
+from fastqn.kernels.linear_algebra.vectors import clear
+from fastqn.kernels.product_form.convolution import next_mode, spread
+from fastqn.kernels.product_form.node import distribution
+from fastqn.kernels.records import Records, record
+
+# A queue that is offered less than this share of one server's rate counts as idle.
+IDLE = 1e-200
+# `offered` is a queue's input. `busy` and `waiting` are its mean numbers, and `serves` and
+# `abandons` the shares of its admitted customers. `variance` is that of its number.
+QUEUE_STATE = record("offered busy waiting serves abandons variance")
+NODE_STATE = record("blocked admitted log_normalization")
+# Rows of `NodeWork.places`.
+_FACTOR, _TOTAL, _TERMS = range(3)
+
+
+class NodeWork(NamedTuple):
+    """The queues' and nodes' states, and scratch for one node at a time.
+
+    Row q of `stages` has the ratios of the convolution of the node's first queues, and row q of
+    `marginals` the distribution of its queue q.
+    """
+
+    queues: Records
+    nodes: Records
+    stages: Floats
+    marginals: Floats
+    places: Floats
+
+
+def new_node_work(nodes: Nodes) -> NodeWork:
+    shape = int(np.diff(nodes.first_queue).max()), int(nodes.buffer.max()) + 1
+    states = np.zeros(nodes.servers.size, QUEUE_STATE), np.zeros(nodes.buffer.size, NODE_STATE)
+    return NodeWork(*states, np.empty(shape), np.empty(shape), np.empty((3, shape[1])))
+
+
+@step
+def departure_rate(nodes: Nodes, queue: int, abandonment_rate: float, number: int) -> float:
+    busy = min(number, nodes.servers[queue])
+    return float(busy * nodes.service_rate[queue] + (number - busy) * abandonment_rate)
+
+
+@step
+def is_used(nodes: Nodes, work: NodeWork, queue: int) -> bool:
+    return bool(work.queues[queue]["offered"] > IDLE * nodes.service_rate[queue])
+
+
+@view
+def _factor(nodes: Nodes, work: NodeWork, queue: int, patience: float, buffer: int) -> Floats:
+    ratios: Floats = work.places[_FACTOR][:buffer]
+    for number in range(buffer):
+        leaving = departure_rate(nodes, queue, patience, number + 1)
+        ratios[number] = work.queues[queue]["offered"] / leaving
+    return ratios
+
+
+@step
+def _convolve(before: Floats, factor: Floats, terms: Floats, after: Floats) -> None:
+    mode, previous = 0, 1.0
+    for total in range(1, factor.size + 1):
+        mode, growth = next_mode(before, factor, total, mode)
+        _, _, weight = spread(before, factor, total, mode, terms)
+        after[total - 1] = growth * (weight / previous)
+        previous = weight
+
+
+@step
+def _split_off(before: Floats, factor: Floats, terms: Floats, totals: Floats, own: Floats) -> None:
+    """From the distribution of a stage's total, find its last queue's, and the stage before's."""
+    own[0], mode = totals[0], 0
+    for total in range(1, factor.size + 1):
+        mode, _ = next_mode(before, factor, total, mode)
+        chance, totals[total] = totals[total], 0.0
+        if chance != 0.0:
+            low, high, weight = spread(before, factor, total, mode, terms)
+            for number in range(low, high + 1):
+                own[number] += chance / weight * terms[number]
+                totals[total - number] += chance / weight * terms[number]
+
+
+@step
+def _describe(nodes: Nodes, work: NodeWork, queue: int, patience: float, chances: Floats) -> None:
+    state, servers = work.queues[queue], nodes.servers[queue]
+    busy = waiting = square = 0.0
+    for number in range(1, chances.size):
+        busy += chances[number] * min(number, servers)
+        waiting += chances[number] * max(number - servers, 0)
+        square += chances[number] * number * number
+    served, abandoned = busy * nodes.service_rate[queue], waiting * patience
+    state["busy"], state["waiting"] = busy, waiting
+    state["variance"] = max(square - (busy + waiting) ** 2, 0.0)
+    state["abandons"] = abandoned / (served + abandoned) if abandoned else 0.0
+    state["serves"] = served / (served + abandoned) if abandoned else 1.0
+
+
+@routine
+def solve_node(nodes: Nodes, work: NodeWork, node: int, patience: float) -> None:
+    """Fill in the states of a node and its queues, and their distributions, from their inputs."""
+    first, end, buffer = nodes.first_queue[node], nodes.first_queue[node + 1], nodes.buffer[node]
+    totals, terms, stage = work.places[_TOTAL][: buffer + 1], work.places[_TERMS], 0
+    for queue in range(first, end):
+        if is_used(nodes, work, queue):
+            factor = _factor(nodes, work, queue, patience, buffer)
+            if stage:
+                _convolve(work.stages[stage - 1], factor, terms, work.stages[stage])
+            else:
+                for number in range(buffer):
+                    work.stages[0, number] = factor[number]
+            stage += 1
+    state, ratios = work.nodes[node], work.stages[max(stage - 1, 0)][:buffer]
+    if not stage:
+        clear(ratios)
+    distribution(ratios, 1.0, totals)
+    state["blocked"], state["admitted"] = totals[buffer], 0.0
+    # G is the reciprocal of P(0), which may underflow. The ratios lead from there to the mode.
+    mode, product, logarithm = 0, 1.0, 0.0
+    for number in range(buffer):
+        state["admitted"] += totals[number]
+        if ratios[number] > 1.0:
+            mode, product = number + 1, product * ratios[number]
+            if product > 1e100:
+                product, logarithm = 1.0, logarithm + math.log(product)
+    state["log_normalization"] = logarithm + math.log(product / totals[mode])
+    for queue in range(end - 1, first - 1, -1):
+        own = work.marginals[queue - first][: buffer + 1]
+        clear(own)
+        if not is_used(nodes, work, queue):
+            own[0] = 1.0
+        elif stage > 1:
+            stage -= 1
+            factor = _factor(nodes, work, queue, patience, buffer)
+            _split_off(work.stages[stage - 1], factor, terms, totals, own)
+        else:
+            for number in range(buffer + 1):
+                own[number] = totals[number]
+        _describe(nodes, work, queue, patience, own)
+
+
+@kernel
+def node_distributions(
+    nodes: Nodes, work: NodeWork, node: int, patience: float, totals: Floats
+) -> None:
+    """`solve_node`, and the distribution of the node's total, for callers in Python."""
+    solve_node(nodes, work, node, patience)
+    used = 0
+    for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
+        used += is_used(nodes, work, queue)
+    distribution(work.stages[max(used - 1, 0)][: nodes.buffer[node]], 1.0, totals)

@@ -1,0 +1,344 @@
+"""Event-driven simulation of customers who give up, back off, abandon and time out.
+
+Each record has one event of its own: the end of its service, of its patience or of its delay in the
+orbit. The timeouts of a class come in the order of their attempts, so they share one event. That
+event is not moved when an attempt ends in time, and finds out when it fires whether it is too
+early.
+"""
+
+import math
+from typing import NamedTuple
+
+from fastqn.kernels.arrays import CLASSICAL, Failures, Ints
+from fastqn.kernels.jit import kernel, step
+from fastqn.kernels.records import Records, at
+from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
+from fastqn.kernels.simulation.attempt_pool import (
+    IN_LINE,
+    IN_ORBIT,
+    IN_SERVICE,
+    IN_TRANSIT,
+    add_deadline,
+    drop_deadline,
+    join_line,
+    leave_line,
+)
+from fastqn.kernels.simulation.customer_pool import (
+    NOBODY,
+    CustomerPool,
+    arrive,
+    change_queue,
+    depart,
+    join_orbit,
+    leave_orbit,
+)
+from fastqn.kernels.simulation.event_list import (
+    BUFFER_LOW,
+    FIRST_ARRIVALS,
+    RECORDED,
+    ROOT,
+    WHOLE_ORBIT,
+    EventList,
+    Timing,
+    draw_duration,
+    schedule,
+)
+from fastqn.kernels.simulation.events import (
+    JUST_AFTER,
+    MOVE_ON,
+    Recording,
+    another_service_ends,
+    draw_queue,
+    record_departure,
+    record_orbit,
+    take_snapshot,
+)
+from fastqn.kernels.simulation.histogram import DELIVERED_TIMES, LOST_TIMES
+from fastqn.kernels.simulation.random_bits import next_bits, next_uniform
+
+# Of simultaneous events, patience and deadlines run out after services end and before arrivals.
+_RUNS_OUT = (MOVE_ON + JUST_AFTER) / 2
+# A bucket this near to a whole token has one, so that ten refills of 0.1 make one.
+_ONE_TOKEN = 1 - 1e-9
+_MOST_GROWTH = 1e100
+
+
+class Replication(NamedTuple):
+    """The model and the state. `patience` has a source of durations for each node."""
+
+    tables: RoutingTables
+    timing: Timing
+    patience: Timing
+    failures: Failures
+    pool: CustomerPool
+    deadlines: Records
+    events: EventList
+    recording: Recording
+
+
+@step
+def _set_event(run: Replication, who: int, due: float, shift: float) -> None:
+    if who < 0:
+        run.events.due[at(-1 - who)] = due
+    else:
+        run.pool.customers[at(who)]["due"] = due
+    schedule(run.events, due * shift, who)
+
+
+@step
+def _timer_of(run: Replication, kind: int) -> int:
+    return FIRST_ARRIVALS - run.tables.classes - kind
+
+
+@step
+def _start_service(run: Replication, who: int, now: float) -> None:
+    pool, customer = run.pool, run.pool.customers[at(who)]
+    index, kind = customer["queue"], customer["kind"]
+    queue = pool.queues[at(index)]
+    queue["started"] += 1.0
+    queue["waited"] += now - customer["entered"]
+    latest = customer["entered"] + run.failures.target_wait[at(queue["node"])]
+    queue["in_time"] += now <= latest * MOVE_ON
+    customer["state"] = IN_SERVICE
+    customer["work"] -= now
+    _set_event(run, who, now + draw_duration(run.timing, run.events, index), 1.0)
+    customer["next"] = draw_queue(
+        run.tables, pool, kind, kind * (pool.room.size + 1) + queue["node"]
+    )
+
+
+@step
+def _leave_node(run: Replication, who: int, now: float) -> None:
+    """Free the place of a customer who is in service or in line."""
+    pool, customer = run.pool, run.pool.customers[at(who)]
+    queue = pool.queues[at(customer["queue"])]
+    if customer["state"] == IN_LINE:
+        leave_line(pool, queue, who)
+    else:
+        customer["work"] += now
+        if queue["number"] > queue["servers"]:
+            following = queue["head"]
+            leave_line(pool, queue, following)
+            _start_service(run, following, now)
+    change_queue(queue, now, -1)
+    queue["left"] += 1.0
+    pool.room[at(queue["node"])] += 1
+    visits = pool.visits[at(customer["kind"] * pool.room.size + queue["node"])]
+    visits["served"] += 1.0
+    visits["time"] += now - customer["entered"]
+
+
+@step
+def _wait_in_orbit(run: Replication, who: int, now: float) -> None:
+    customer, last = run.pool.customers[at(who)], run.timing.mean.size - 1
+    join_orbit(run.pool, who, now)
+    customer["state"] = IN_ORBIT
+    if run.tables.policy == CLASSICAL:
+        growth = min(customer["growth"], run.failures.max_delay[0] / run.timing.mean[last])
+        _set_event(run, who, now + growth * draw_duration(run.timing, run.events, last), JUST_AFTER)
+        customer["growth"] = min(growth * run.failures.backoff[0], _MOST_GROWTH)
+        return
+    schedule(run.events, math.inf, who)
+    if run.pool.system[0]["orbit_size"] == 1:
+        _set_event(run, WHOLE_ORBIT, now + draw_duration(run.timing, run.events, last), JUST_AFTER)
+
+
+@step
+def _retry_or_leave(run: Replication, who: int, now: float) -> None:
+    """What a customer does when its attempt has failed."""
+    pool, failures, customer = run.pool, run.failures, run.pool.customers[at(who)]
+    made, system = customer["retrials"], pool.system[0]
+    chance = failures.persistence[at(min(made, failures.persistence.size - 1))]
+    allowed = made < failures.max_retrials[0] and system["tokens"] >= _ONE_TOKEN
+    if allowed and (chance == 1.0 or next_uniform(pool.random) < chance):
+        system["tokens"] -= 1.0
+        pool.streams[at(customer["kind"])]["retried"] += 1.0
+        _wait_in_orbit(run, who, now)
+    else:
+        depart(pool, who, now, False)
+        record_departure(run.recording, pool, who, now, LOST_TIMES)
+        schedule(run.events, math.inf, who)
+
+
+@step
+def _end_attempt(run: Replication, who: int, now: float, exits: bool) -> None:
+    """End an attempt that is in no node, because it `exits` the network or else has failed."""
+    pool, system, customer = run.pool, run.pool.system[0], run.pool.customers[at(who)]
+    stream = pool.streams[at(customer["kind"])]
+    stream["work"] += customer["work"]
+    stream["wasted_work"] += customer["work"] if customer["wasted"] or not exits else 0.0
+    if customer["deadline"] < math.inf:
+        drop_deadline(pool.customers, run.deadlines[at(customer["kind"])], who)
+    if customer["wasted"]:
+        system["wasted"] -= 1
+        system["wasted_area"] += now
+        customer["next"], system["free"] = system["free"], who
+        schedule(run.events, math.inf, who)
+    elif exits:
+        budget = run.failures.budget
+        system["tokens"] = min(system["tokens"] + budget[1], budget[0])
+        depart(pool, who, now, True)
+        record_departure(run.recording, pool, who, now, DELIVERED_TIMES)
+        schedule(run.events, math.inf, who)
+    else:
+        _retry_or_leave(run, who, now)
+
+
+@step
+def _begin_attempt(run: Replication, who: int, now: float) -> None:
+    customer = run.pool.customers[at(who)]
+    kind = customer["kind"]
+    customer["work"], customer["wasted"] = 0.0, 0
+    customer["deadline"] = now + run.failures.timeout[at(kind)]
+    if customer["deadline"] < math.inf:
+        add_deadline(run.pool.customers, run.deadlines[at(kind)], who)
+        if run.events.due[at(-1 - _timer_of(run, kind))] == math.inf:
+            _set_event(run, _timer_of(run, kind), customer["deadline"], _RUNS_OUT)
+
+
+@step
+def _offer(run: Replication, who: int, index: int, now: float) -> bool:
+    """Offer an attempt to a queue. False if its node is full."""
+    pool, customer, queue = run.pool, run.pool.customers[at(who)], run.pool.queues[at(index)]
+    node = at(queue["node"])
+    visits = pool.visits[at(customer["kind"] * pool.room.size + queue["node"])]
+    visits["offered"] += 1.0
+    if pool.room[node] == 0:
+        visits["blocked"] += 1.0
+        return False
+    pool.room[node] -= 1
+    customer["entered"], customer["queue"] = now, index
+    change_queue(queue, now, 1)
+    if queue["number"] <= queue["servers"]:
+        _start_service(run, who, now)
+        return True
+    join_line(pool, queue, who)
+    patient = run.failures.abandonment_rate[node] == 0.0
+    patience = math.inf if patient else draw_duration(run.patience, run.events, node)
+    _set_event(run, who, now + patience, _RUNS_OUT)
+    return True
+
+
+@step
+def _time_out(run: Replication, kind: int, now: float) -> int:
+    """Handle a class's timer. Returns an attempt that it cancelled and that must end, or NOBODY."""
+    pool, ends, system, cancelled = run.pool, run.deadlines[at(kind)], run.pool.system[0], NOBODY
+    who = ends["first"]
+    if who != NOBODY and pool.customers[at(who)]["deadline"] <= now:
+        attempt = pool.customers[at(who)]
+        drop_deadline(pool.customers, ends, who)
+        attempt["deadline"] = math.inf
+        pool.streams[at(kind)]["timeouts"] += 1.0
+        if run.failures.cancel[at(kind)]:
+            pool.queues[at(attempt["queue"])]["cancelled"] += attempt["state"] == IN_LINE
+            if attempt["state"] != IN_TRANSIT:
+                _leave_node(run, who, now)
+            cancelled = who
+        else:
+            # The attempt keeps this record, and its customer goes on in a new one.
+            cancelled = system["free"]
+            customer = pool.customers[at(cancelled)]
+            system["free"] = customer["next"]
+            customer["born"], customer["growth"] = attempt["born"], attempt["growth"]
+            customer["kind"], customer["retrials"] = kind, attempt["retrials"]
+            customer["work"], customer["wasted"], customer["deadline"] = 0.0, 0, math.inf
+            attempt["wasted"] = 1
+            system["wasted"] += 1
+            system["wasted_area"] -= now
+    due = math.inf if ends["first"] == NOBODY else pool.customers[at(ends["first"])]["deadline"]
+    _set_event(run, _timer_of(run, kind), due, _RUNS_OUT)
+    return cancelled
+
+
+@step
+def _next_retrial(run: Replication, owner: int, now: float) -> int:
+    """Take the customer who retries from the orbit. `owner` is that of the event."""
+    pool, system, last = run.pool, run.pool.system[0], run.timing.mean.size - 1
+    who: int = pool.orbit[at(system["orbit_head"])] if owner == WHOLE_ORBIT else owner
+    leave_orbit(pool, who, now)
+    if owner == WHOLE_ORBIT:
+        delay = draw_duration(run.timing, run.events, last) if system["orbit_size"] else math.inf
+        _set_event(run, WHOLE_ORBIT, now + delay, JUST_AFTER)
+    pool.customers[at(who)]["retrials"] = min(pool.customers[at(who)]["retrials"], 2**31 - 2) + 1
+    return who
+
+
+@step
+def _handle_first(run: Replication, now: float) -> None:
+    """Carry out the earliest event, which moves one attempt to the queue `target` or fails it."""
+    pool, events, tables = run.pool, run.events, run.tables
+    who, rows, target = events.who[ROOT], pool.room.size + 1, NOBODY
+    state = pool.customers[at(who)]["state"] if who >= 0 else IN_ORBIT
+    if who <= _timer_of(run, 0):
+        who = _time_out(run, _timer_of(run, 0) - who, now)
+        if who == NOBODY:
+            return
+    elif state == IN_ORBIT:
+        if who <= FIRST_ARRIVALS:
+            kind = FIRST_ARRIVALS - who
+            gap = draw_duration(run.timing, events, pool.queues.size + kind)
+            _set_event(run, who, now + gap, JUST_AFTER)
+            who, row = arrive(pool, kind, now), kind * rows + rows - 1
+            pool.customers[at(who)]["growth"] = 1.0
+        else:
+            who = _next_retrial(run, who, now)
+            kind = pool.customers[at(who)]["kind"]
+            row = tables.classes * rows + kind
+        _begin_attempt(run, who, now)
+        target = draw_queue(tables, pool, kind, row)
+    else:
+        customer = pool.customers[at(who)]
+        if state != IN_TRANSIT:
+            _leave_node(run, who, now)
+        if state == IN_LINE:
+            pool.queues[at(customer["queue"])]["abandoned"] += 1.0
+        else:
+            target = customer["next"]
+        if state == IN_SERVICE:
+            pool.streams[at(customer["kind"])]["services"] += 1.0
+            full = target < pool.queues.size and pool.room[at(pool.queues[at(target)]["node"])] == 0
+            if full and another_service_ends(events, who, now):
+                customer["state"] = IN_TRANSIT
+                _set_event(run, who, now, MOVE_ON)
+                return
+    if target == NOBODY or target == pool.queues.size or not _offer(run, who, target, now):
+        _end_attempt(run, who, now, target == pool.queues.size)
+
+
+@kernel
+def advance_attempts(run: Replication, steps: int) -> int:
+    """As `events.advance_events`."""
+    pool, events, system = run.pool, run.events, run.pool.system[0]
+    now, moment = system["clock"], run.recording.snapshot_times[events.state[RECORDED]]
+    while steps > 0 and not events.state[BUFFER_LOW] and system["free"] != NOBODY:
+        first = events.who[ROOT]
+        time = events.due[at(-1 - first)] if first < 0 else pool.customers[at(first)]["due"]
+        if time >= moment:
+            moment = take_snapshot(run.recording, pool, events)
+            if moment == math.inf:
+                break
+            continue
+        record_orbit(run.recording, pool, time - now)
+        steps, now = steps - 1, time
+        _handle_first(run, now)
+    system["clock"] = now
+    return steps
+
+
+@kernel
+def populate_attempts(run: Replication, kinds: Ints, nodes: Ints) -> int:
+    """As `events.populate`. Those in the orbit have failed once, and the others begin afresh."""
+    pool = run.pool
+    for placed in range(kinds.size):
+        if run.events.state[BUFFER_LOW] or pool.system[0]["free"] == NOBODY:
+            return placed
+        who, row = arrive(pool, kinds[placed], 0.0), kinds[placed] * (pool.room.size + 1)
+        pool.customers[at(who)]["growth"] = 1.0
+        if nodes[placed] < 0:
+            _wait_in_orbit(run, who, 0.0)
+        else:
+            _begin_attempt(run, who, 0.0)
+            _offer(
+                run, who, choose(run.tables.split, row + nodes[placed], next_bits(pool.random)), 0.0
+            )
+    return kinds.size

@@ -1,0 +1,186 @@
+"""A slow, obvious simulator of customers who give up, back off, abandon and time out."""
+
+import heapq
+import itertools
+import math
+import random
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+
+from fastqn._models.network import as_network
+from tests.reference.networks import written_out
+
+
+class Clients:
+    """One replication of a network of one class. Events that are out of date are skipped."""
+
+    def __init__(self, model, seed):
+        self.model, self.net, self.random = model, written_out(model), random.Random(seed)
+        self.nodes = [node for node in model.nodes for _ in range(node.count)]
+        self.serving = [[[] for _ in node.rates] for node in self.net.nodes]
+        self.waiting = [[[] for _ in node.rates] for node in self.net.nodes]
+        self.events, self.order, self.now = [], itertools.count(), 0.0
+        self.orbit, self.totals = [], Counter()
+        budget = model.orbit and model.orbit.budget
+        self.tokens = budget["tokens"] if budget else math.inf
+        self.arrive()
+
+    def draw(self, law, mean):
+        if law is None or law.dist == "erlang":
+            phases = 1 if law is None else int(law.shape)
+            return self.random.gammavariate(phases, mean / phases)
+        return {"uniform": self.random.uniform(0, 2 * mean), "deterministic": mean}[law.dist]
+
+    def after(self, delay, action, *arguments):
+        heapq.heappush(self.events, (self.now + delay, next(self.order), action, arguments))
+
+    def choose(self, weights):
+        return self.random.choices(range(len(weights)), weights)[0]
+
+    def arrive(self):
+        self.after(self.draw(self.model.interarrival, 1 / self.net.arrival_rate), self.arrive)
+        self.totals["arrivals"] += 1
+        self.attempt(SimpleNamespace(born=self.now, retrials=0), self.net.entry)
+
+    def attempt(self, customer, entry):
+        attempt = SimpleNamespace(customer=customer, over=False, work=0.0, visit=None)
+        if self.model.timeout:
+            self.after(self.model.timeout, self.time_out, attempt)
+        self.offer(attempt, self.choose(entry))
+
+    def offer(self, attempt, node):
+        self.totals["offered", node] += 1
+        if sum(map(len, self.serving[node] + self.waiting[node])) == self.net.nodes[node].buffer:
+            self.totals["blocked", node] += 1
+            return self.fail(attempt)
+        queue = self.choose(self.net.nodes[node].split)
+        attempt.visit = visit = SimpleNamespace(node=node, queue=queue, at=self.now, began=None)
+        self.waiting[node][queue].append(attempt)
+        if rate := self.nodes[node].abandonment_rate:
+            self.after(self.draw(self.nodes[node].patience, 1 / rate), self.abandon, attempt, visit)
+        return self.serve(node, queue)
+
+    def serve(self, node, queue):
+        own = self.net.nodes[node]
+        if self.waiting[node][queue] and len(self.serving[node][queue]) < own.servers[queue]:
+            self.serving[node][queue].append(attempt := self.waiting[node][queue].pop(0))
+            attempt.visit.began, wait = self.now, self.now - attempt.visit.at
+            self.totals["started", node] += 1
+            self.totals["waited", node] += wait
+            self.totals["in time", node] += wait <= (self.nodes[node].target_wait or 0)
+            time = self.draw(self.nodes[node].service, 1 / own.rates[queue])
+            self.after(time, self.finish, attempt, attempt.visit)
+
+    def leave(self, attempt):
+        visit, attempt.visit = attempt.visit, None
+        line = (self.waiting if visit.began is None else self.serving)[visit.node][visit.queue]
+        line[:] = [other for other in line if other is not attempt]
+        work = 0.0 if visit.began is None else self.now - visit.began
+        attempt.work += work
+        self.totals["work"] += work
+        self.totals["in nodes"] += self.now - visit.at
+        self.serve(visit.node, visit.queue)
+
+    def abandon(self, attempt, visit):
+        if attempt.visit is visit and visit.began is None:
+            self.totals["abandoned", visit.node] += 1
+            self.leave(attempt)
+            self.fail(attempt)
+
+    def finish(self, attempt, visit):
+        if attempt.visit is not visit:
+            return
+        self.leave(attempt)
+        self.totals["services"] += 1
+        row = self.net.routing[visit.node]
+        if (node := self.choose([*row, max(1 - row.sum(), 0)])) < row.size:
+            self.offer(attempt, node)
+        elif not attempt.over:
+            attempt.over = True
+            self.totals["useful work"] += attempt.work
+            self.totals["delivered"] += 1
+            self.totals["delivered time"] += self.now - attempt.customer.born
+            if budget := self.model.orbit and self.model.orbit.budget:
+                self.tokens = min(self.tokens + budget["refill"], budget["tokens"])
+
+    def time_out(self, attempt):
+        if not attempt.over:
+            self.totals["timeouts"] += 1
+            if self.model.cancel:
+                self.leave(attempt)
+            self.fail(attempt)
+
+    def fail(self, attempt):
+        if attempt.over:
+            return
+        attempt.over, customer, orbit = True, attempt.customer, self.model.orbit
+        chances = np.ravel(orbit.persistence if orbit else 0)
+        willing = self.random.random() < chances[min(customer.retrials, chances.size - 1)]
+        if not willing or customer.retrials == orbit.max_retrials or self.tokens < 1:
+            self.totals["lost"] += 1
+            self.totals["lost time"] += self.now - customer.born
+            return
+        self.tokens -= 1
+        customer.retrials, customer.joined = customer.retrials + 1, self.now
+        self.orbit.append(customer)
+        if orbit.policy == "classical" or len(self.orbit) == 1:
+            self.delay(customer)
+
+    def delay(self, customer):
+        orbit = self.model.orbit
+        mean = min(
+            orbit.max_delay or math.inf, orbit.backoff ** (customer.retrials - 1) / orbit.rate
+        )
+        self.after(self.draw(orbit.retrial, mean), self.retry, customer)
+
+    def retry(self, customer):
+        self.orbit[:] = [other for other in self.orbit if other is not customer]
+        self.totals["retrials"] += 1
+        self.totals["in orbit"] += self.now - customer.joined
+        if self.model.orbit.policy == "constant" and self.orbit:
+            self.delay(self.orbit[0])
+        self.attempt(customer, self.net.retrial_entry)
+
+    def run(self, customers):
+        """The measures by dotted path, over the next so many arrivals."""
+        began, self.totals = self.now, Counter()
+        while self.totals["arrivals"] < customers:
+            self.now, _, action, arguments = heapq.heappop(self.events)
+            action(*arguments)
+        total, span = self.totals, self.now - began
+        left, nodes = total["delivered"] + total["lost"], range(len(self.nodes))
+        offered, blocked, started, waited, in_time, abandoned = (
+            np.array([total[name, node] for node in nodes])
+            for name in ("offered", "blocked", "started", "waited", "in time", "abandoned")
+        )
+        found = {
+            "sojourn_time": (total["delivered time"] + total["lost time"]) / left,
+            "delivered_time": total["delivered time"] / total["delivered"],
+            "loss_probability": total["lost"] / left,
+            "mean_number": (total["in nodes"] + total["in orbit"]) / span,
+            "orbit_size": total["in orbit"] / span,
+            "retrials_per_customer": total["retrials"] / customers,
+            "services_per_customer": total["services"] / customers,
+            "nodes.blocking": blocked / offered,
+            "nodes.waiting_time": waited / started,
+            "nodes.abandonment": abandoned / (offered - blocked),
+        }
+        if all(node.target_wait is not None for node in self.nodes):
+            found["nodes.service_level"] = in_time / (offered - blocked)
+        if self.model.timeout:
+            found["timeouts_per_customer"] = total["timeouts"] / customers
+            found["wasted_work"] = 1 - total["useful work"] / total["work"]
+        return found
+
+
+def simulated(model, batches=10, customers=2500):
+    """For each measure, the mean over some batches and its standard error."""
+    clients = Clients(as_network(model), 1)
+    runs = [clients.run(customers) for _ in range(batches + 1)][1:]
+    columns = {path: np.array([run[path] for run in runs]) for path in runs[0]}
+    return {
+        path: (values.mean(axis=0), values.std(axis=0, ddof=1) / math.sqrt(batches))
+        for path, values in columns.items()
+    }
