@@ -5,12 +5,20 @@ import subprocess
 from pathlib import Path
 
 
+def compiled(name, folder):
+    source, compiler = Path(__file__).with_name(f"{name}.cpp"), os.environ.get("CXX", "c++")
+    subprocess.run([compiler, "-O3", "-std=c++17", source, "-o", folder / name], check=True)
+    return folder / name
+
+
+def output(program, words):
+    options = {"capture_output": True, "text": True, "check": True}
+    return subprocess.run([program], input=" ".join(map(str, words)), **options).stdout
+
+
 class EventList:
     def __init__(self, folder):
-        self.program = folder / "event_list"
-        source = Path(__file__).with_suffix(".cpp")
-        compiler = os.environ.get("CXX", "c++")
-        subprocess.run([compiler, "-O3", "-std=c++17", source, "-o", self.program], check=True)
+        self.program = compiled("event_list", folder)
 
     def runner(self, model, customers, weibull_shape=1):
         """A function that simulates the model and returns its mean sojourn time."""

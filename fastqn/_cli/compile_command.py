@@ -100,8 +100,22 @@ def _scalar_simulators() -> None:
     node = fq.Node(buffer=2, service_rates=[1.0], count=400)
     fq.simulate(fq.Network(nodes=[node], arrival_rate=200), **_BRIEF)
     fq.simulate(_pair(**{"nodes.service": "deterministic"}), **_BRIEF)
-    fq.trace(_pair(), 1.0, seed=0, progress=False)
+    fq.trace(_pair(), 1.0, orbit_size=1, seed=0, progress=False)
     fq.stability(fq.example("weibull-queue"), "simulation", precision=0.1, **_BRIEF)
+
+
+def _failures() -> None:
+    model = fq.example("redials")
+    fq.solve(model).node_distribution(0)
+    fq.stability(model.with_values({"orbit.persistence": 1}), "decomposition")
+
+
+def _simulated_failures() -> None:
+    model = _pair(**{"orbit.persistence": 0.5})
+    node = fq.Node(buffer=2, service_rates=[1.0], count=400)
+    fq.simulate(model, **_BRIEF)
+    fq.simulate(fq.Network(nodes=[node], arrival_rate=400, orbit=model.orbit), **_BRIEF)
+    fq.trace(model, 1.0, orbit_size=1, seed=0, progress=False)
 
 
 # The slowest come first, so that the workers finish together.
@@ -112,6 +126,8 @@ _GROUPS: dict[str, Callable[[], None]] = {
     "sweeps": _sweeps,
     "simulation with tails and general times": _other_lanes,
     "simulation of large and general networks": _scalar_simulators,
+    "customers who give up": _failures,
+    "simulation of customers who give up": _simulated_failures,
     "the refined method": _refined,
     "simulation": _lanes,
     "exact chains": _exact,

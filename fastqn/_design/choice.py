@@ -81,7 +81,9 @@ class Choice:
         field, network = self.parameter.field, as_network(self._model)
         if self.parameter.key.endswith("timeout"):
             shortest = network._failing.failures.timeout.min()
-            return float(shortest if shortest < np.inf else 5 / network._flat.nodes.service_rate.min())
+            return float(
+                shortest if shortest < np.inf else 5 / network._flat.nodes.service_rate.min()
+            )
         own: float = 0
         if field.layout is Layout.TOTAL:
             return network._total_rate

@@ -21,12 +21,12 @@ from fastqn.kernels.linear_algebra.flow_balance import (
 from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, dot, set_scaled
 from fastqn.kernels.product_form.impatient_node import NodeWork, new_node_work, solve_node
 
-FIRST, RETRIED = range(2)
-SOLVED, RUNS_AWAY, UNSETTLED = range(3)
+FIRST, LATER = range(2)
+BALANCED, RUNS_AWAY, UNSETTLED = range(3)
 # Entries of `AttemptFlows.state`.
-RETRIAL_RATE, EVALUATIONS, ERROR = range(3)
+RETRIALS_MADE, EVALUATIONS, FLOW_ERROR = range(3)
 # Rows of `AttemptFlows.by_node`: of what is offered, the shares that are served and that fail.
-PASSES, FAILS = range(2)
+SERVED_SHARE, FAILED_SHARE = range(2)
 # Rows of `AttemptFlows.by_queue`. The histories of steps and of residuals follow them.
 _NEXT, _BEST, _BEST_RESIDUAL, _RESIDUAL, _HISTORY = range(5)
 _DEPTH, _MOST_EVALUATIONS, _MOST_ROOT_STEPS, _LONGEST_STEP = 4, 2000, 200, 3.0
@@ -37,7 +37,7 @@ _FLOOD, _TINY = 1e9, 1e-280
 class AttemptFlows(NamedTuple):
     """The state of the iteration.
 
-    By class and by FIRST or RETRIED: `visits` has an attempt's mean offers to each node, `chances`
+    By class and by FIRST or LATER: `visits` has an attempt's mean offers to each node, `chances`
     its chances of success and of failure, and `rates` the rate of such attempts.
     """
 
@@ -75,7 +75,7 @@ def class_routing(network: FailingNetwork, kind: int) -> Routing:
 
 @step
 def fill_gains(network: FailingNetwork, flows: AttemptFlows, kind: int) -> None:
-    """Fill the rows PASSES and FAILS for a class, and factor its traffic equations."""
+    """Fill the rows SERVED_SHARE and FAILED_SHARE for a class, and factor its traffic equations."""
     nodes, work, first = network.nodes, flows.work, kind * network.nodes.servers.size
     for node in range(nodes.buffer.size):
         serves = abandons = 0.0
@@ -83,9 +83,9 @@ def fill_gains(network: FailingNetwork, flows: AttemptFlows, kind: int) -> None:
             serves += network.traffic.split[first + queue] * work.queues[queue]["serves"]
             abandons += network.traffic.split[first + queue] * work.queues[queue]["abandons"]
         state = work.nodes[node]
-        flows.by_node[PASSES, node] = state["admitted"] * serves
-        flows.by_node[FAILS, node] = state["blocked"] + state["admitted"] * abandons
-    factor(class_routing(network, kind), flows.by_node[PASSES], flows.solver.matrix)
+        flows.by_node[SERVED_SHARE, node] = state["admitted"] * serves
+        flows.by_node[FAILED_SHARE, node] = state["blocked"] + state["admitted"] * abandons
+    factor(class_routing(network, kind), flows.by_node[SERVED_SHARE], flows.solver.matrix)
 
 
 @step
@@ -97,13 +97,13 @@ def _follow(network: FailingNetwork, flows: AttemptFlows, kind: int, which: int)
         network.traffic,
     )
     entry = (traffic.retrial_entry if which else traffic.entry)[kind * size : (kind + 1) * size]
-    visits, passes = flows.visits[kind, which], flows.by_node[PASSES]
+    visits, passes = flows.visits[kind, which], flows.by_node[SERVED_SHARE]
     solved = solve_flows(routing, passes, flows.solver, entry, visits, 1e-14, True)
     success = 0.0
     for node in range(size):
         success += visits[node] * passes[node] * routing.exit[node]
     flows.chances[kind, which, 0] = success
-    flows.chances[kind, which, 1] = dot(visits, flows.by_node[FAILS])
+    flows.chances[kind, which, 1] = dot(visits, flows.by_node[FAILED_SHARE])
     return solved
 
 
@@ -114,7 +114,7 @@ def _sum_offers(network: FailingNetwork, flows: AttemptFlows, offered: Floats) -
     for kind in range(flows.rates.shape[0]):
         rates, visits = flows.rates[kind], flows.visits[kind]
         for node in range(nodes.buffer.size):
-            rate = rates[FIRST] * visits[FIRST, node] + rates[RETRIED] * visits[RETRIED, node]
+            rate = rates[FIRST] * visits[FIRST, node] + rates[LATER] * visits[LATER, node]
             for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
                 offered[queue] += rate * network.traffic.split[kind * offered.size + queue]
 
@@ -131,12 +131,12 @@ def _evaluate(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float)
             solved &= _follow(network, flows, kind, which)
         own = flows.chances[kind]
         first = Attempt(own[FIRST, 0], own[FIRST, 1], 0.0, 0.0)
-        later = Attempt(max(own[RETRIED, 0], _TINY), own[RETRIED, 1], 0.0, 0.0)
+        later = Attempt(max(own[LATER, 0], _TINY), own[LATER, 1], 0.0, 0.0)
         rates[kind, FIRST] = network.traffic.arrival_rate[kind]
-        rates[kind, RETRIED] = rates[kind, FIRST] * retry_sums(failures, first, later, 0.0).retrials
-        demand += rates[kind, RETRIED]
+        rates[kind, LATER] = rates[kind, FIRST] * retry_sums(failures, first, later, 0.0).retrials
+        demand += rates[kind, LATER]
     for kind in range(rates.shape[0]):
-        rates[kind, RETRIED] = retrial_rate * (rates[kind, RETRIED] / demand) if demand else 0.0
+        rates[kind, LATER] = retrial_rate * (rates[kind, LATER] / demand) if demand else 0.0
     _sum_offers(network, flows, flows.by_queue[_NEXT])
     flows.state[EVALUATIONS] += 1
     return demand if solved else math.nan
@@ -170,10 +170,10 @@ def _balance(
     best, residual, depth = rows[_BEST], rows[_RESIDUAL], min(_DEPTH, queues.size)
     made = 0.0
     for kind in range(flows.rates.shape[0]):
-        made += flows.rates[kind, RETRIED]
+        made += flows.rates[kind, LATER]
     for kind in range(flows.rates.shape[0]):
-        share = flows.rates[kind, RETRIED] / made if made else 1.0 / flows.rates.shape[0]
-        flows.rates[kind, RETRIED] = retrial_rate * share
+        share = flows.rates[kind, LATER] / made if made else 1.0 / flows.rates.shape[0]
+        flows.rates[kind, LATER] = retrial_rate * share
     _sum_offers(network, flows, rows[_NEXT])
     for queue in range(queues.size):
         queues[queue]["offered"] = rows[_NEXT, queue]
@@ -243,18 +243,18 @@ def excess_demand(
     network: FailingNetwork, flows: AttemptFlows, log_rate: float, goal: float
 ) -> float:
     """The logarithm of the retrials demanded over those made, which are exp(`log_rate`)."""
-    flows.state[RETRIAL_RATE] = math.exp(log_rate)
-    return math.log(_balance(network, flows, flows.state[RETRIAL_RATE], goal) + _TINY) - log_rate
+    flows.state[RETRIALS_MADE] = math.exp(log_rate)
+    return math.log(_balance(network, flows, flows.state[RETRIALS_MADE], goal) + _TINY) - log_rate
 
 
 @routine
 def solve_flows_of(network: FailingNetwork, flows: AttemptFlows, tolerance: float) -> int:
-    """Find the steady state that an empty network reaches. Returns SOLVED, or why it cannot."""
+    """Find the steady state that an empty network reaches. Returns BALANCED, or why it cannot."""
     goal = max(1e-3 * tolerance, 1e-13)
     demand = _start_empty(network, flows, goal)
-    flows.state[ERROR] = goal
+    flows.state[FLOW_ERROR] = goal
     if not demand > _TINY:
-        return UNSETTLED if math.isnan(demand) else SOLVED
+        return UNSETTLED if math.isnan(demand) else BALANCED
     top = math.log(flood_rate(network))
     near = far = min(math.log(demand), top)
     at_near = at_far = stride = excess_demand(network, flows, far, goal)
@@ -276,8 +276,8 @@ def solve_flows_of(network: FailingNetwork, flows: AttemptFlows, tolerance: floa
             else at_far * (far - near) / (at_near - at_far)
         )
         if abs(move) <= tolerance and abs(at_far) <= tolerance:
-            flows.state[ERROR] = max(abs(move), abs(at_far), goal)
-            return SOLVED
+            flows.state[FLOW_ERROR] = max(abs(move), abs(at_far), goal)
+            return BALANCED
         found = excess_demand(network, flows, far + move, goal)
         if found * at_far < 0.0 or at_near * at_far > 0.0:
             near, at_near = far, at_far

@@ -9,11 +9,11 @@ from fastqn.kernels.arrays import LOST, FailingNetwork, Floats
 from fastqn.kernels.decomposition import measures as rows
 from fastqn.kernels.decomposition.measures import Measures, record_outcomes
 from fastqn.kernels.failures.fixed_point import (
-    FAILS,
+    FAILED_SHARE,
     FIRST,
-    PASSES,
-    RETRIAL_RATE,
-    RETRIED,
+    LATER,
+    RETRIALS_MADE,
+    SERVED_SHARE,
     AttemptFlows,
     class_routing,
     fill_gains,
@@ -36,7 +36,7 @@ class Details(NamedTuple):
 
     By queue, `waited` is the mean wait of an admission, counted only if it is served, and `repeats`
     the extra chance that a retrial fails where its last attempt did. `attempts` has the fields of
-    an `Attempt`, by class and by FIRST or RETRIED.
+    an `Attempt`, by class and by FIRST or LATER.
     """
 
     waits: Floats
@@ -147,7 +147,7 @@ def _measure_node(
         waited += rate * details.waited[queue]
         unhindered += network.traffic.split[queue] / nodes.service_rate[queue]
         details.repeats[queue] = 0.0
-        if flows.state[RETRIAL_RATE] > 0.0 and is_used(nodes, flows.work, queue):
+        if flows.state[RETRIALS_MADE] > 0.0 and is_used(nodes, flows.work, queue):
             fails = state["blocked"] + state["admitted"] * queued["abandons"]
             # In a shared buffer, a failure is remembered for as long as the queue's number is.
             memory = network.orbit_rate[0] * queued["variance"]
@@ -180,8 +180,8 @@ def _fill_times(
             if_served += share * (details.waited[queue] + service)
         flows.by_node[_SPENT, node] = state["admitted"] * spent
         flows.by_node[_SPENT_IF_SERVED, node] = state["admitted"] * if_served
-        offered = rates[FIRST] * visits[FIRST, node] + rates[RETRIED] * visits[RETRIED, node]
-        services += offered * flows.by_node[PASSES, node]
+        offered = rates[FIRST] * visits[FIRST, node] + rates[LATER] * visits[LATER, node]
+        services += offered * flows.by_node[SERVED_SHARE, node]
         if len(out.class_nodes):
             own, reached = (
                 out.class_nodes[kind],
@@ -206,7 +206,7 @@ def _time_attempt(
         flows.visits[kind, which],
         flows.by_node,
     )
-    sent, arriving, passes = by_node[_SENT], by_node[_ARRIVING], by_node[PASSES]
+    sent, arriving, passes = by_node[_SENT], by_node[_ARRIVING], by_node[SERVED_SHARE]
     clear(sent)
     clear(arriving)
     for node in range(visits.size):
@@ -217,7 +217,7 @@ def _time_attempt(
         leaving = visits[node] * by_node[_SPENT_IF_SERVED, node] + passes[node] * arriving[node]
         own[2] += routing.exit[node] * leaving if solved else math.nan
     abandoning = max(dot(visits, by_node[_SPENT]) - dot(visits, by_node[_SPENT_IF_SERVED]), 0.0)
-    own[3] = abandoning + dot(arriving, by_node[FAILS])
+    own[3] = abandoning + dot(arriving, by_node[FAILED_SHARE])
 
 
 @step
@@ -231,10 +231,10 @@ def _attempt(own: Floats, more_failures: float) -> Attempt:
 def class_outcomes(
     network: FailingNetwork, details: Details, kind: int, delay: float, more: tuple[float, float]
 ) -> Outcomes:
-    """A class's outcomes, but for its services. `more` is for `_attempt`, by FIRST or RETRIED."""
+    """A class's outcomes, but for its services. `more` is for `_attempt`, by FIRST or LATER."""
     first, later = (
         _attempt(details.attempts[kind, FIRST], more[0]),
-        _attempt(details.attempts[kind, RETRIED], more[1]),
+        _attempt(details.attempts[kind, LATER], more[1]),
     )
     sums, rate = (
         retry_sums(network.failures, first, later, delay),
@@ -276,7 +276,7 @@ def measure_attempts(
     """Fill in every measure. False if one is infinite, or could not be found."""
     for node in range(network.nodes.buffer.size):
         _measure_node(network, flows, details, node, out)
-    delay, finite = first_delay(network, flows.state[RETRIAL_RATE]), True
+    delay, finite = first_delay(network, flows.state[RETRIALS_MADE]), True
     total = Outcomes(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for kind in range(flows.rates.shape[0]):
         fill_gains(network, flows, kind)

@@ -6,9 +6,9 @@ from fastqn.kernels.arrays import FailingNetwork
 from fastqn.kernels.decomposition.measures import Measures
 from fastqn.kernels.decomposition.sweep_loop import Points, record_point
 from fastqn.kernels.failures.fixed_point import (
-    RETRIAL_RATE,
+    BALANCED,
+    RETRIALS_MADE,
     RUNS_AWAY,
-    SOLVED,
     AttemptFlows,
     excess_demand,
     flood_rate,
@@ -27,7 +27,7 @@ def _has_second_regime(network: FailingNetwork, flows: AttemptFlows) -> bool:
     arrivals = 0.0
     for rate in network.traffic.arrival_rate:
         arrivals += rate
-    log_rate = math.log(max(1.5 * flows.state[RETRIAL_RATE], 0.1 * arrivals))
+    log_rate = math.log(max(1.5 * flows.state[RETRIALS_MADE], 0.1 * arrivals))
     top, stride = math.log(flood_rate(network)), 0.3
     while excess_demand(network, flows, min(log_rate, top), variable(1e-6)) <= 1e-4:
         if log_rate >= top:
@@ -50,11 +50,11 @@ def solve_attempt_points(
     for point in range(points.status.size):
         apply_point(writes, point)
         ended, code = solve_flows_of(network, flows, tolerance), TRUSTED
-        status = OVERLOADED if ended == RUNS_AWAY else INVALID if ended == SOLVED else UNCONVERGED
-        if ended == SOLVED and measure_attempts(network, flows, details, out):
+        status = OVERLOADED if ended == RUNS_AWAY else INVALID if ended == BALANCED else UNCONVERGED
+        if ended == BALANCED and measure_attempts(network, flows, details, out):
             code = diagnose_attempts(network, flows, details, out)
             status = OK if code == TRUSTED else CONGESTED
             crossing = flows.rates.shape[0] > 1 and network.routing.target.size > 0
-            if crossing and flows.state[RETRIAL_RATE] > 0.0 and _has_second_regime(network, flows):
+            if crossing and flows.state[RETRIALS_MADE] > 0.0 and _has_second_regime(network, flows):
                 status = METASTABLE
         record_point(points, point, status, (math.nan, math.nan, math.nan, code), out)

@@ -9,7 +9,7 @@ import math
 from fastqn.kernels.arrays import FailingNetwork
 from fastqn.kernels.decomposition import measures as rows
 from fastqn.kernels.decomposition.measures import Measures
-from fastqn.kernels.failures.fixed_point import FIRST, RETRIAL_RATE, RETRIED, AttemptFlows
+from fastqn.kernels.failures.fixed_point import FIRST, LATER, RETRIALS_MADE, AttemptFlows
 from fastqn.kernels.failures.measures import Details, class_outcomes, first_delay
 from fastqn.kernels.jit import routine, step
 from fastqn.kernels.outcomes import (
@@ -25,7 +25,7 @@ from fastqn.kernels.outcomes import (
 TRUSTED, EARLY_RETRIALS, ROUTED_FLOWS = range(-1, 2)
 # Safety factors: on the chance that a retrial fails again, on the failures of others that clusters
 # of retrials cause, and on the waiting that they cause.
-_REPEATED, _CLUSTERED, _WAITING = 1.5, 2.0, 1.0
+_REPEATED, _CLUSTERED, _WAITING = 2.0, 4.5, 1.0
 # The same on the failures and on the waiting at a node that routed flows enter.
 _ROUTED, _SMOOTHED = 1.0, 2.0
 
@@ -49,10 +49,10 @@ def _exceeds(
     in the mean number present.
     """
     odds, repeats, number = allowances
-    delay = first_delay(network, flows.state[RETRIAL_RATE])
+    delay = first_delay(network, flows.state[RETRIALS_MADE])
     own = changed = class_outcomes(network, details, 0, delay, (0.0, 0.0))
     for kind in range(flows.rates.shape[0]):
-        fails = details.attempts[kind, FIRST, 1] * odds, details.attempts[kind, RETRIED, 1] * odds
+        fails = details.attempts[kind, FIRST, 1] * odds, details.attempts[kind, LATER, 1] * odds
         later = 1.0 - (1.0 - min(repeats, 0.999)) / (1.0 + fails[1])
         more = class_outcomes(network, details, kind, delay, (fails[0] / (1.0 + fails[0]), later))
         plain = class_outcomes(network, details, kind, delay, (0.0, 0.0))
@@ -82,7 +82,7 @@ def diagnose_attempts(
         for kind in range(flows.rates.shape[0]):
             row = kind * size + node
             direct += flows.rates[kind, FIRST] * traffic.entry[row]
-            direct += flows.rates[kind, RETRIED] * traffic.retrial_entry[row]
+            direct += flows.rates[kind, LATER] * traffic.retrial_entry[row]
             sends |= network.routing.start[row + 1] > network.routing.start[row]
         routed = max(1.0 - direct / offered - 1e-9, 0.0) if offered > 0.0 else 0.0
         blocked, abandons = out.nodes[rows.BLOCKING, node], out.nodes[rows.ABANDONMENT, node]
@@ -100,7 +100,7 @@ def diagnose_attempts(
     if failed == 0.0:
         return TRUSTED
     repeats, retried = repeats / failed, out.system[RETRIALS]
-    persists = flows.state[RETRIAL_RATE] / failed
+    persists = flows.state[RETRIALS_MADE] / failed
     early = _CLUSTERED * repeats * persists, _REPEATED * repeats
     number = _WAITING * waiting * repeats * retried / (1.0 + retried)
     if repeats > 0.0 and _exceeds(network, flows, details, out, (early[0], early[1], number)):

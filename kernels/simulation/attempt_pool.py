@@ -9,7 +9,7 @@ from fastqn.kernels.records import Record, Records, at, record
 from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool
 
 # Values of a record's `state`.
-IN_SERVICE, IN_LINE, IN_TRANSIT, IN_ORBIT = range(4)
+BEING_SERVED, IN_LINE, IN_TRANSIT, AWAITING_RETRIAL = range(4)
 
 # `due` is the true time of the record's own event. `work` is the service that the attempt has had,
 # less the present time while it is in service. `growth` is the factor that backoff has reached.

@@ -14,9 +14,9 @@ from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.records import Records, at
 from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
 from fastqn.kernels.simulation.attempt_pool import (
+    AWAITING_RETRIAL,
+    BEING_SERVED,
     IN_LINE,
-    IN_ORBIT,
-    IN_SERVICE,
     IN_TRANSIT,
     add_deadline,
     drop_deadline,
@@ -99,7 +99,7 @@ def _start_service(run: Replication, who: int, now: float) -> None:
     queue["waited"] += now - customer["entered"]
     latest = customer["entered"] + run.failures.target_wait[at(queue["node"])]
     queue["in_time"] += now <= latest * MOVE_ON
-    customer["state"] = IN_SERVICE
+    customer["state"] = BEING_SERVED
     customer["work"] -= now
     _set_event(run, who, now + draw_duration(run.timing, run.events, index), 1.0)
     customer["next"] = draw_queue(
@@ -132,7 +132,7 @@ def _leave_node(run: Replication, who: int, now: float) -> None:
 def _wait_in_orbit(run: Replication, who: int, now: float) -> None:
     customer, last = run.pool.customers[at(who)], run.timing.mean.size - 1
     join_orbit(run.pool, who, now)
-    customer["state"] = IN_ORBIT
+    customer["state"] = AWAITING_RETRIAL
     if run.tables.policy == CLASSICAL:
         growth = min(customer["growth"], run.failures.max_delay[0] / run.timing.mean[last])
         _set_event(run, who, now + growth * draw_duration(run.timing, run.events, last), JUST_AFTER)
@@ -268,12 +268,12 @@ def _handle_first(run: Replication, now: float) -> None:
     """Carry out the earliest event, which moves one attempt to the queue `target` or fails it."""
     pool, events, tables = run.pool, run.events, run.tables
     who, rows, target = events.who[ROOT], pool.room.size + 1, NOBODY
-    state = pool.customers[at(who)]["state"] if who >= 0 else IN_ORBIT
+    state = pool.customers[at(who)]["state"] if who >= 0 else AWAITING_RETRIAL
     if who <= _timer_of(run, 0):
         who = _time_out(run, _timer_of(run, 0) - who, now)
         if who == NOBODY:
             return
-    elif state == IN_ORBIT:
+    elif state == AWAITING_RETRIAL:
         if who <= FIRST_ARRIVALS:
             kind = FIRST_ARRIVALS - who
             gap = draw_duration(run.timing, events, pool.queues.size + kind)
@@ -294,7 +294,7 @@ def _handle_first(run: Replication, now: float) -> None:
             pool.queues[at(customer["queue"])]["abandoned"] += 1.0
         else:
             target = customer["next"]
-        if state == IN_SERVICE:
+        if state == BEING_SERVED:
             pool.streams[at(customer["kind"])]["services"] += 1.0
             full = target < pool.queues.size and pool.room[at(pool.queues[at(target)]["node"])] == 0
             if full and another_service_ends(events, who, now):

@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 import fastqn as fq
+from fastqn._engines.simulation.attempts import AttemptSimulator
 from fastqn._engines.simulation.events import EventSimulator
+from fastqn._engines.simulation.impatient import ImpatientLanes, ImpatientSimulator, Places
 from fastqn._engines.simulation.lane_clocks import ClockSimulator
 from fastqn._engines.simulation.lane_customers import CustomerLanes
 from fastqn._engines.simulation.lane_phases import PhaseLayout, PhaseSimulator
@@ -20,7 +22,7 @@ from fastqn._engines.simulation.lanes import LaneSimulator
 from fastqn._engines.simulation.saturation import Saturation
 from fastqn._engines.simulation.uniformised import UniformisedSimulator
 from fastqn.kernels.linear_algebra.flow_balance import DENSE_UP_TO
-from tests.reference import chain, classes, decomposition, limits
+from tests.reference import chain, classes, decomposition, failing_models, limits
 from tests.reference.builders import always_the_chain, sources, unlike
 from tests.reference.coverage import classical_queue
 from tests.reference.networks import random_network
@@ -278,6 +280,40 @@ def two_classes():
     return classes.random_classes(1, size=2, buffers=(2, 4), policy="classical", count=2)
 
 
+FAILING = {
+    "lanes": lambda model: ImpatientLanes(Places(model)),
+    "uniformised": lambda model: ImpatientSimulator(Places(model)),
+    "attempts": AttemptSimulator,
+}
+
+
+def impatient(**values):
+    return failing_models.MODELS["classical queue"].with_values(values)
+
+
+def by_attempts():
+    model = failing_models.MODELS["no orbit"].with_values({"routing": None})
+    found, truth = fq.solve(model), fq.solve(model, "exact")
+    return found.node_distribution(0), truth.node_distribution(0), 1e-9
+
+
+def limit_by_attempts():
+    # Three servers of rate 1 are never idle.
+    return fq.stability(impatient(persistence=1), "decomposition").max_arrival_rate, 3, 1e-6
+
+
+def simulated_failures(name):
+    batch = FAILING[name](impatient()._network).start(np.random.SeedSequence(1))
+    batch.advance(320 if name == "lanes" else 10_000)
+    tally = batch.tally()
+    return tally.exits.sum() / tally.time.sum(), fq.solve(impatient(), "exact").throughput, 0.1
+
+
+def traced_failures():
+    path = fq.trace(impatient(), 2000, points=1000, orbit_size=1, seed=1)
+    return path.in_nodes.mean.mean(), fq.solve(impatient(), "exact").nodes.mean_number[0], 0.15
+
+
 RUNS = {
     **{f"decomposition, {policy}": partial(decomposed, policy) for policy in ORBITS},
     "substitution": partial(decomposed, "classical", "substitution"),
@@ -297,6 +333,10 @@ RUNS = {
     **{f"refined, {policy}": partial(refined, policy) for policy in RETRYING},
     **{f"one queue, {policy}": partial(one_queue, policy) for policy in RETRYING},
     "storm": storm,
+    "decomposition by attempts": by_attempts,
+    "limit by attempts": limit_by_attempts,
+    **{f"{name} with failures": partial(simulated_failures, name) for name in FAILING},
+    "trace with failures": traced_failures,
     "identical sources": partial(finite_sources, 0.3, 5, 2),
     "unlike sources": partial(finite_sources, [0.3, 0.5, 0.4], [2, 1, 1], 1),
     "seven unlike sources": seven_unlike_sources,

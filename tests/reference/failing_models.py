@@ -41,8 +41,14 @@ MODELS = {feature.name: PAIR.with_values(values) for feature, values in VALUES.i
     ),
     **{
         f"{policy} queue": fq.RetrialQueue(
-            arrival_rate=2.5, service_rate=1, retrial_rate=2, policy=policy,
-            servers=3, waiting_room=3, abandonment_rate=1, target_wait=0.2,
+            arrival_rate=2.5,
+            service_rate=1,
+            retrial_rate=2,
+            policy=policy,
+            servers=3,
+            waiting_room=3,
+            abandonment_rate=1,
+            target_wait=0.2,
             persistence=0.7,
         )
         for policy in ("classical", "constant")

@@ -7,6 +7,10 @@ import numpy as np
 import fastqn as fq
 
 
+def _dense(routing):
+    return routing.toarray() if hasattr(routing, "toarray") else routing
+
+
 def written_out(model):
     """A model's fields with every default filled in, made without its flat arrays."""
     nodes = []
@@ -26,7 +30,7 @@ def written_out(model):
         arrival_rate=model.arrival_rate,
         entry=entry,
         retrial_entry=entry if orbit is None or orbit.entry is None else orbit.entry,
-        routing=np.zeros((size, size)) if model.routing is None else model.routing,
+        routing=np.zeros((size, size)) if model.routing is None else _dense(model.routing),
         orbit=orbit,
     )
 

@@ -11,7 +11,13 @@ from scipy import sparse
 
 from fastqn._engines.exact.delivery import TaggedChain, delivery_probability, move_factors
 from fastqn._engines.exact.level_grid import LevelGrid, level_rates, retrial_rates, shift
-from fastqn._engines.exact.phases import FAILED, RETRIAL, GeneratorBlocks, Phases, persistence_of
+from fastqn._engines.exact.phases import (
+    FAILING_SINKS,
+    RETRIAL,
+    GeneratorBlocks,
+    Phases,
+    persistence_of,
+)
 from fastqn._errors import InputError
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Ints
 
@@ -68,9 +74,9 @@ def _in_nodes(phases: Phases, tagged: TaggedChain) -> tuple[tuple[Any, Any, Any]
     """For a tagged customer in a node: the blocks by the others' orbit, delivery, and failure."""
     origin, target, move, count = tagged.transitions(by_phase=True)
     size, stays = tagged.size, persistence_of(phases.network)
-    retrial, failed = np.array([(m.source == RETRIAL, m.sink in FAILED) for m in phases.moves])[
-        move
-    ].T
+    retrial, failed = np.array(
+        [(m.source == RETRIAL, m.sink in FAILING_SINKS) for m in phases.moves]
+    )[move].T
     rate, joins = count * move_factors(phases)[move], failed * stays * (target < size)
     level, up, down = (
         _matrix(rate * share, origin, target, size, size + 1 + phases.size)

@@ -43,6 +43,18 @@ def level_rates(blocks: tuple[Any, Any, Any], retrials: Floats) -> Any:
     return sum(parts, sparse.csr_array((size * blocks[0].shape[0],) * 2))
 
 
+def _reach(errors: Floats, tolerance: float) -> int:
+    """How far to move out an edge, from the error of cutting there and at each place inside it.
+
+    The logarithm of a tail falls faster than linearly, and slower than quadratically.
+    """
+    if errors[0] <= tolerance:
+        return 0
+    fallen, needed = math.log(errors.max() / errors[0]), math.log(100 * errors.max() / tolerance)
+    factor = min((needed / max(fallen, 1e-3)) ** 0.7, 4.0)
+    return int((factor - 1) * max(int(errors.argmax()), errors.size // 8)) + 8
+
+
 class LevelGrid:
     """`chances` has a row for each of the `levels`, and a column for each of the `phases`.
 
@@ -89,12 +101,10 @@ class LevelGrid:
         self.error, widened = 1e-14, []
         ends = math.inf, self._blocks[0].shape[0]
         for span, chances, end in zip(self._window, (by_level, by_phase), ends, strict=True):
-            low = chances[0] * len(span) * (span.start > 0)
-            high = chances[-1] * len(span) * (span.stop < end) / scale
-            self.error, more = max(self.error, low, high), len(span) // 3 + 8
-            # A long tail that is far from negligible calls for a larger step.
-            top = span.stop + (high > tolerance) * more * (3 if high > 1e-3 else 1)
-            widened.append(range(max(span.start - (low > tolerance) * more, 0), int(min(top, end))))
+            low, high = chances * len(span), chances[::-1] * len(span) / scale
+            self.error = max(self.error, low[0] * (span.start > 0), high[0] * (span.stop < end))
+            start, stop = span.start - _reach(low, tolerance), span.stop + _reach(high, tolerance)
+            widened.append(range(max(start, 0), int(min(stop, end))))
         if self.error <= tolerance or tuple(widened) == self._window:
             return False
         self.levels, self.phases = widened
@@ -138,7 +148,7 @@ def pool_grid(
         logs.append(logs[-1] + gap * (slopes[-1] + slopes[-2]) / 2)
     every = np.arange(sizes[len(logs) - 2] + 1)
     profile = np.interp(every, [0, *sizes[: len(logs) - 1]], logs) - max(logs[1:])
-    likely, usual = (every[profile > limit] for limit in (math.log(_UNLIKELY), -2))
+    likely, usual = (every[profile > limit] for limit in (math.log(_UNLIKELY), -8))
     levels, phases = range(likely[0], likely[-1] + 4), range(others.shape[0])
     if len(levels) * len(phases) > _FEW_STATES:
         seen = np.flatnonzero(phase_chances(usual[0]) + phase_chances(usual[-1]) > _UNLIKELY)

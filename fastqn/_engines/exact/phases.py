@@ -16,7 +16,7 @@ from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, Ints
 # Values of `Move.source`, and then of `Move.sink`, that stand for something other than a queue.
 ARRIVAL, RETRIAL = -1, -2
 EXIT, BLOCKED, ABANDONED = -1, -2, -3
-FAILED = BLOCKED, ABANDONED
+FAILING_SINKS = BLOCKED, ABANDONED
 
 
 class Move(NamedTuple):
@@ -139,7 +139,7 @@ class Phases:
             (move.rate, move.origin, move.target)
             for move in self.moves
             if (move.source >= 0 if sources is None else move.source in sources)
-            and (move.sink in FAILED) == blocked
+            and (move.sink in FAILING_SINKS) == blocked
         ]
         if not chosen:
             return sparse.csr_array((self.size, self.size))

@@ -31,7 +31,7 @@ _CAUSES = {
 _MOST_WORK = 6e10
 
 
-class Solved(NamedTuple):
+class SolvedPoints(NamedTuple):
     """The points' results, and the work arrays as the last point left them."""
 
     points: Points
@@ -50,7 +50,7 @@ def point_work(network: Any) -> float:
     return float(evaluations * (100 + each))
 
 
-def solve_points(changes: Changes, columns: Ints, tolerance: float) -> Solved:
+def solve_points(changes: Changes, columns: Ints, tolerance: float) -> SolvedPoints:
     network: Any
     count, (network, writes) = changes.points, writable_network(changes)
     if point_work(network) > _MOST_WORK:
@@ -59,7 +59,7 @@ def solve_points(changes: Changes, columns: Ints, tolerance: float) -> Solved:
     points = Points(columns, table, status, np.empty((count, 4)))
     flows, out = new_attempt_flows(network), new_measures(network)
     solve_attempt_points(network, flows, new_details(network), out, writes, points, tolerance)
-    return Solved(points, flows, out)
+    return SolvedPoints(points, flows, out)
 
 
 def doubts(code: float, is_metastable: bool) -> Warnings:

@@ -18,8 +18,8 @@ from fastqn._results.network import Convergence, Solution, queue_labels
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.decomposition.sweep_loop import CODE
 from fastqn.kernels.failures.fixed_point import (
-    ERROR,
     EVALUATIONS,
+    FLOW_ERROR,
     flooded_margin,
     new_attempt_flows,
 )
@@ -83,7 +83,7 @@ def solve_by_attempts(given: Model, tolerance: float = check.TOLERANCE) -> Solut
             "the mean time is infinite or beyond the range of floating point, as when backoff has "
             "no max_delay and many attempts fail, or almost no customer gets through"
         )
-    iterations, error = int(flows.state[EVALUATIONS]), float(flows.state[ERROR])
+    iterations, error = int(flows.state[EVALUATIONS]), float(flows.state[FLOW_ERROR])
     return solution_of(
         model,
         out,

@@ -204,6 +204,8 @@ class RefinedBatch:
                 arrays, flows if status[row] < OVERLOADED else (), strict=False
             ):
                 array[row] = values
-        levels = swept_measures(changes.all_stacked(), SteadyFlows(*arrays))
+        levels = swept_measures(
+            changes.all_stacked(), SteadyFlows(arrays[0], arrays[1], arrays[2], arrays[3])
+        )
         table = tabulated(levels, self._measures, status < OVERLOADED).table
         return Answers(table, status, [Reasons.written(texts)])

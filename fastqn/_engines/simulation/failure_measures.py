@@ -55,7 +55,7 @@ def backoff_warnings(model: Network, tally: Tally) -> Warnings:
     """
     failures, retried = model._failing.failures, tally.retrials.sum()
     capped = failures.max_delay[0] < np.inf or failures.max_retrials[0] <= _FEW_RETRIALS
-    chance = 2 * retried / (retried + tally.arrivals.sum())
+    chance = 2 * retried / (retried + tally.arrivals.sum() + 1)
     if capped or failures.backoff[0] == 1 or chance * failures.backoff[0] ** 2 < 1:
         return ()
     finding = "backoff has no cap, so rare customers wait far longer than the run can show"

@@ -169,7 +169,11 @@ def _simulated(model: Network, seed: int, events: int) -> Regimes:
     _, goodput, arrivals = curve.table()
     limit, ends = math.inf if bounded else float(arrivals[-1]), _turning_points(goodput, arrivals)
     tipping, recovery = (limit, limit) if ends is None else arrivals[list(ends)].tolist()
-    return Regimes(limit, min(recovery, limit), tipping, curve.events)
+    # No run is long enough to tell rates as low as this from 0.
+    limit, recovery = (
+        rate * (rate > 1e-6 * curve.capacity) for rate in (limit, min(recovery, limit))
+    )
+    return Regimes(limit, recovery, tipping, curve.events)
 
 
 _KNOWN: dict[str, Regimes] = {}

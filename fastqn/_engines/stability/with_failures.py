@@ -87,11 +87,11 @@ def second_regime_warnings(given: Model) -> Warnings:
 
 
 def simulated_margins(model: Network, seed: int, most: float) -> tuple[float, float]:
-    """The logarithms of the limit, and of the recovery rate, over the arrival rate."""
+    """The excess of the limit, and of the recovery rate, over the arrival rate."""
     from fastqn._engines.stability.goodput_curve import regimes
 
     found, rate = regimes(model, seed, int(most // _POINTS)), model._total_rate
-    return math.log(found.limit / rate), math.log(found.recovery_rate / rate)
+    return found.limit - rate, found.recovery_rate - rate
 
 
 def stability_with_failures(given: Model, method: str, seed: int, most: float) -> Stability:
@@ -124,7 +124,7 @@ def stability_with_failures(given: Model, method: str, seed: int, most: float) -
 
     found = regimes(model, seed, int(most // _POINTS))
     stable, warnings = rate < found.limit, _storm(rate, found.recovery_rate, found.tipping_rate)
-    if near := abs(math.log(found.limit / rate)) < _UNDECIDED:
+    if near := abs(found.limit / rate - 1) < _UNDECIDED:
         finding = f"this load is within {_UNDECIDED:.0%} of the simulated limit"
         warnings += (ResultWarning(WarningKind.UNDECIDED, finding, ["stable"]),)
     return Stability(

@@ -17,9 +17,15 @@ from fastqn._design.tandem_stages import lemma_blocking
 from fastqn._dispatch.overload_checks import storm_warnings
 from fastqn._engines import catalog
 from fastqn._engines.declaration import Engine
-from fastqn._models.features import POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP, Feature
+from fastqn._models.features import (
+    FAILURE_GROUP,
+    POLICY_GROUP,
+    STRUCTURE_GROUP,
+    TIMES_GROUP,
+    Feature,
+)
 from fastqn._models.network import NetworkCase
-from tests.reference import decomposition
+from tests.reference import decomposition, failing_models
 from tests.reference.feature_models import SAMPLES, true_margin, true_measures
 from tests.reference.networks import written_out
 from tests.reference.statistics import assert_near
@@ -222,7 +228,30 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("engine", catalog.ENGINES, ids=lambda e: f"{e.task}: {e.name}")
+OF_FAILURES = set(failing_models.VALUES)
+# The tests in the folder `failures` check the engines that take only models with these features.
+GENERAL = [e for e in catalog.ENGINES if any(e.takes(model) for model, _ in SAMPLES.values())]
+
+
+@pytest.mark.parametrize("task", ["solve", "stability"])
+def test_a_method_refuses_each_feature_of_failures_that_it_does_not_declare(task):
+    refused = 0
+    for feature in OF_FAILURES - {Feature.SERVICE_LEVEL} - {Feature.PERSISTENCE}:
+        model = failing_models.MODELS[feature.name]
+        for method in catalog.methods_of(task, model):
+            if not any(engine.takes(model) for engine in catalog.engines_of(task, method)):
+                with pytest.raises(fq.InputError, match=r"orbit\.|nodes\.|timeout|cancel"):
+                    getattr(fq, task)(model, method)
+                refused += 1
+    assert refused >= 5
+
+
+def test_every_engine_is_checked_here_or_with_failures():
+    for engine in set(catalog.ENGINES) - set(GENERAL):
+        assert any(engine.takes(model) for model in failing_models.MODELS.values()), engine.name
+
+
+@pytest.mark.parametrize("engine", GENERAL, ids=lambda e: f"{e.task}: {e.name}")
 def test_an_engine_refuses_each_feature_or_matches_the_reference(engine, monkeypatch):
     rivals, takes = set(catalog.engines_of(engine.task, engine.method)) - {engine}, Engine.takes
     monkeypatch.setattr(Engine, "takes", lambda self, m: self not in rivals and takes(self, m))
@@ -240,10 +269,12 @@ def test_an_engine_refuses_each_feature_or_matches_the_reference(engine, monkeyp
                 raise
         except AssertionError as error:
             raise AssertionError(name) from error
-    assert answered >= {feature for scope in engine.scopes for feature in scope.features}
+    assert (
+        answered >= {feature for scope in engine.scopes for feature in scope.features} - OF_FAILURES
+    )
 
 
-@pytest.mark.parametrize("feature", Feature)
+@pytest.mark.parametrize("feature", [each for each in Feature if each not in OF_FAILURES])
 def test_each_feature_has_a_sample_whose_answer_it_changes(feature):
     names = [name for name, sample in SAMPLES.items() if feature in sample.model._features]
     changes = []
@@ -289,8 +320,8 @@ def test_a_special_case_of_a_network_has_its_networks_features():
 
 
 def engine_table():
-    groups = POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP
-    rows = [["Engine", "`method`", "Models", *groups], ["---"] * 6]
+    groups = POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP, FAILURE_GROUP
+    rows = [["Engine", "`method`", "Models", *groups], ["---"] * 7]
     tables = {}
     for engine in catalog.ENGINES:
         name = engine.name[0].upper() + engine.name[1:]

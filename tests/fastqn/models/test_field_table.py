@@ -25,13 +25,13 @@ def test_every_field_is_classified(kind):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ImpatientNode(fq.Node):
-    abandonment_rate: float = 0.0
+class FragileNode(fq.Node):
+    breakdown_rate: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class HurriedTandem(fq.Tandem):
-    timeout: float | None = None
+    priority: float | None = None
 
 
 @pytest.mark.parametrize(
@@ -49,21 +49,23 @@ class HurriedTandem(fq.Tandem):
 )
 def test_a_field_with_no_row_is_refused_once_it_is_set(call):
     def network(rate):
-        node = ImpatientNode(buffer=3, service_rates=[1.0], abandonment_rate=rate)
+        node = FragileNode(buffer=3, service_rates=[1.0], breakdown_rate=rate)
         return fq.Network(nodes=[node], arrival_rate=0.5)
 
     assert call(network(0.0)) is not None
-    with pytest.raises(fq.InputError, match=r"nodes\.0\.abandonment_rate has no row"):
+    with pytest.raises(fq.InputError, match=r"nodes\.0\.breakdown_rate has no row"):
         call(network(2.0))
-    with pytest.raises(fq.InputError, match="timeout has no row"):
-        call(HurriedTandem(arrival_rate=1, service_rates=[2, 3], timeout=1.0))
+    with pytest.raises(fq.InputError, match="priority has no row"):
+        call(HurriedTandem(arrival_rate=1, service_rates=[2, 3], priority=1.0))
 
 
 @pytest.mark.parametrize("name", ["tandem CLASSICAL_ORBIT None", "queue CLASSICAL_ORBIT None"])
 def test_every_field_of_a_special_case_reaches_the_field_that_its_row_names(name):
     model = SAMPLES[name].model
     assert isinstance(model, NetworkCase)
-    others = {"policy": "constant", "orbit": None}
+    others = {"policy": "constant", "orbit": None, "cancel": True, "persistence": 0.5}
+    others["budget"] = {"tokens": 1, "refill": 1}
+    model = model.with_values({"abandonment_rate": 1} if "patience" in model._rows else {})
     for field, row in model._rows.items():
         changed = model.with_values({field: others.get(field, ERLANG if row.parts else 7)})
         head, _, rest = row.network_key.partition(".")
@@ -78,7 +80,7 @@ def test_every_field_of_a_special_case_reaches_the_field_that_its_row_names(name
     [
         "network CLASSICAL_ORBIT None",
         "tandem LOSSES None",
-        "queue CONSTANT_ORBIT None",
+        "queue CLASSICAL_ORBIT None",
         "sources 1",
     ],
 )

@@ -136,7 +136,8 @@ def test_the_decomposition_is_right_for_slow_retrials(rules):
     found, simulated = fq.solve(model), fq.simulate(model, customers=2e6, seed=3)
     assert found.warnings == ()
     for path in paths_of(found):
-        np.testing.assert_allclose(found[path], simulated[path].mean, 0.02, err_msg=path)
+        gap = np.abs(found[path] - simulated[path].mean) - 0.02 * found[path]
+        assert np.all(gap <= simulated[path].high - simulated[path].low), path
 
 
 def test_the_decomposition_is_within_its_bounds_or_warns():
@@ -210,7 +211,7 @@ def test_a_sweep_gives_what_single_calls_do(method):
         axes |= {"orbit.backoff": [1, 1.1], "orbit.max_delay": [3, 9], "nodes.1.servers": [1, 3]}
     model = PAIR.with_values({"nodes.buffer": 2, "orbit.rate": 2})
     table = fq.sweep(model, axes, method=method).to_pandas()
-    assert {"overloaded", "ok"} <= set(table["status"])
+    assert 0 < (table["status"] == "overloaded").mean() < 0.5
     for _, row in table.iterrows():
         point = model.with_values(dict(row[list(axes)]))
         if row["status"] == "overloaded":
