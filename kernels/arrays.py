@@ -108,6 +108,20 @@ class Sources(NamedTuple):
     servers: int
 
 
+class Timetable(NamedTuple):
+    """A model's values before its schedule, and after each change: a row for each.
+
+    The columns are by class, queue or node, or for finite sources by group. Their servers are one
+    queue, and one node of that many places.
+    """
+
+    arrival_rate: Floats
+    service_rate: Floats
+    retrial_rate: Floats
+    servers: Ints
+    buffer: Ints
+
+
 def array_named(flat: Any, name: str) -> NDArray[Any]:
     """One of a flat model's arrays, by a name such as "nodes.buffer"."""
     array: NDArray[Any] = attrgetter(name)(flat)

@@ -30,6 +30,7 @@ _PURPOSES = {
     "finite_source": "finite sources",
     "linear_algebra": "linear equations",
     "multiclass": "several classes",
+    "paths": "traces",
     "product_form": "the product form",
     "refined": "the refined method",
     "simulation": "simulation",

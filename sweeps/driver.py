@@ -67,7 +67,7 @@ def sweep(
             `scale="log"`. Or a table of points, as for `points`.
         points: A column for each dotted path: a pandas table, the path of a CSV file, or a mapping
             to lists. Each row is run with every combination of the values of `axes`.
-        task: "solve" (the default), "simulate", "stability" or "optimize".
+        task: "solve" (the default), "simulate", "stability", "optimize" or "trace".
         method: As for that task.
         design: "grid" (the default) for every combination, "zip" for the lists side by side, or
             "sobol" or "latin-hypercube" for a sample. A sample treats a range or a pair of

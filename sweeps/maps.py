@@ -59,6 +59,7 @@ def stability_map(
         raise InputError("axes must give two dotted paths and their values, as two --vary do")
     (path, listed), (y_path, ends) = axes.items()
     model = require_model(model)._without_targets()
+    catalog.require(model, catalog.AUTO)
     first, second = (model._parameter(each) for each in axes)
     values = _values(first, listed)
     range_ = _values(second, {"num": 2, **ends} if isinstance(ends, Mapping) else ends)

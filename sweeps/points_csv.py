@@ -7,14 +7,19 @@ from typing import Any
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
-from fastqn._formats.csv_rows import NUMBER_PATTERN, TOP, number, read_rows, trimmed
+from fastqn._formats.csv_rows import (
+    MAYBE_THOUSANDS,
+    NUMBER_PATTERN,
+    TOP,
+    number,
+    read_rows,
+    trimmed,
+)
 from fastqn._formats.text import read_text
 from fastqn._formats.toml_json import parse_value
 from fastqn._models.field_table import FieldTable
 from fastqn._models.model import Model
 from fastqn._models.network import Network
-
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
@@ -96,6 +101,6 @@ def _extremes(columns: dict[str, list[Any]]) -> list[int]:
 def _value(path: str, cell: str, is_whole: bool, decimal_mark: str) -> Any:
     if not cell:
         raise InputError(f"{path} is empty; every point needs a value in each column")
-    if _MAYBE_THOUSANDS.fullmatch(cell) and (decimal_mark not in cell or is_whole):
+    if MAYBE_THOUSANDS.fullmatch(cell) and (decimal_mark not in cell or is_whole):
         raise InputError(f"{check.shown(cell)} may have thousands or decimals; write it plainly")
     return number(cell) if NUMBER_PATTERN.fullmatch(cell) else parse_value(cell)

@@ -27,8 +27,16 @@ from fastqn.sweeps.checks import SpotChecks
 from fastqn.sweeps.points import PointSet
 from fastqn.sweeps.rows import REASONS, Column, Rows, width
 
-_HEADLINE = ("sojourn_time", "throughput", "loss_probability", "orbit_size", "max_arrival_rate")
-_VALUES_AT_A_TIME = 2**21
+_HEADLINE = (
+    "recovered",
+    "recovery_time",
+    "sojourn_time",
+    "throughput",
+    "loss_probability",
+    "orbit_size",
+    "max_arrival_rate",
+)
+_VALUES_AT_A_TIME, _MOST_SHOWN = 2**21, 8
 
 
 def _whole_seeds(seeds: NDArray[Any]) -> NDArray[Any]:
@@ -336,12 +344,12 @@ class Sweep(Readable):
 
     def _blocks(self) -> list[display.TextTable]:
         shown = [path for path in self._kept if not path.endswith(("_low", "_high", "seed"))]
-        if len(shown) > len(_HEADLINE) + 3:
+        if len(shown) > _MOST_SHOWN:
             chosen, headline = (
                 shown[: self.task == "optimize"],
                 [p for p in _HEADLINE if p in shown],
             )
-            shown = chosen + headline or shown[: len(_HEADLINE)]
+            shown = chosen + headline or shown[:5]
         size, labels, rows = self._design.size, [*self._design.axes, "status"], []
         for point in np.unique(
             np.linspace(0, size - 1, MOST_ROWS).round().astype(np.int64)
@@ -350,7 +358,7 @@ class Sweep(Readable):
             rows.append([*(cell(own[label][0]) for label in labels), *self._cells(own, shown)])
         how = (
             f"{self.task} ({self.method})"
-            if self.task in ("stability", "optimize")
+            if self.task in ("stability", "optimize", "trace")
             else self.method
         )
         title = f"Swept {size:,} points by {how}"

@@ -33,6 +33,7 @@ TASK_OPTIONS = (
         "control_variates",
     ),
     *("algorithm", "tolerance", "max_iterations", "check_uniqueness", "blocking"),
+    *("paths", "level", "occupancy", "orbit_size"),
     *("vary", "target", "total", "minimize", "uniform"),
 )
 
@@ -51,7 +52,7 @@ def sweep_arguments(file: ModelFile, given: Mapping[str, Any]) -> dict[str, Any]
         replaced.add("axes")
     if "task" in given and given["task"] != table.get("task", "solve"):
         replaced |= {"method", "common_random_numbers", "replications", "verify", *TASK_OPTIONS}
-        if "samples" not in table and given["task"] != "simulate":
+        if "samples" not in table and given["task"] not in ("simulate", "trace"):
             replaced.add("seed")
     return {name: value for name, value in table.items() if name not in replaced} | dict(given)
 

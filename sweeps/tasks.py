@@ -29,8 +29,9 @@ from fastqn._results.selection import (
     level_sizes,
     shared_measures,
 )
+from fastqn.sweeps.traces import check_trace, run_trace, trace_measures
 
-TASKS = ("solve", "simulate", "stability", "optimize")
+TASKS = ("solve", "simulate", "stability", "optimize", "trace")
 _OF_QUEUE = ("saturated_loss", "saturated_utilization", "renewed_idle_time", "nbu_bound")
 # Rough costs in nanoseconds: of a simulated customer, of the method "auto", and of a simulation
 # whose length is not known beforehand. A search takes about _TRIALS solutions.
@@ -52,7 +53,7 @@ class Task(NamedTuple):
     def batched(self) -> BatchTask | None:
         """The task as a batch takes it, unless it must be run point by point."""
         by_auto = (self.name, self.method) == ("solve", "auto")
-        if self.simulated or by_auto or self.name == "optimize":
+        if self.simulated or by_auto or self.name in ("optimize", "trace"):
             return None
         return BatchTask(self.name, self.method, self.options)
 
@@ -60,7 +61,7 @@ class Task(NamedTuple):
         """A rough cost of a single call, in nanoseconds."""
         if self.name == "simulate" and not self.options.keys() & {"precision", "duration"}:
             return 1e7 + _CUSTOMER_WORK * float(self.options.get("customers", 1e6))
-        if self.simulated:
+        if self.simulated or self.name == "trace":
             return _SEARCH_WORK
         each = BatchTask(self.name, self.method, {}).single_work(model)
         return (_AUTO_WORK if self.method == "auto" else each) * (
@@ -73,6 +74,8 @@ class Task(NamedTuple):
         It is also refused if any unsupported model has a non-exponential distribution. Other
         unsupported models only make their own points invalid.
         """
+        if self.name != "trace":
+            catalog.require(models[0], catalog.AUTO)
         if self.name not in ("solve", "optimize") and self.method != "decomposition":
             return
         engines = catalog.engines_of(
@@ -89,17 +92,22 @@ class Task(NamedTuple):
         """The number of rows in each level of this task's result."""
         if self.name == "stability":
             return {}
+        if self.name == "trace":
+            levels = {"quantiles": np.size(self.options.get("quantiles", range(3)))}
+            return levels | {"nodes": level_sizes(model).get("nodes", 1)}
         if self.name == "simulate":
             from fastqn._dispatch.simulate import chosen_quantiles
 
-            levels = chosen_quantiles(
+            chosen = chosen_quantiles(
                 self.options.get("tails", False), self.options.get("quantiles")
             )
-            return level_sizes(model) | ({} if levels is None else {"quantiles": levels.size})
+            return level_sizes(model) | ({} if chosen is None else {"quantiles": chosen.size})
         return level_sizes(model)
 
     def offered(self, models: Sequence[Model]) -> tuple[MeasureNames, Sequence[str]]:
         """The measures that this task can report, and the names of those kept only on request."""
+        if self.name == "trace":
+            return trace_measures(models, self.method), ()
         model, fails = models[0], any(each._fails for each in models)
         usual = () if fails or isinstance(model, FiniteSource) else OF_WAITING
         if self.name == "stability":
@@ -131,6 +139,8 @@ class Task(NamedTuple):
         if self.name == "solve":
             quiet = {"progress": False} if self.method == "auto" else {}
             return solve(model, self.method, **{**self.options, **quiet})
+        if self.name == "trace":
+            return run_trace(model, self.method, self.options, seed)
         if self.name == "optimize":
             return _function(self.name)(model, **self.options, method=self.method, progress=False)
         options: dict[str, Any] = {**self.options, **({"seed": seed} if self.simulated else {})}
@@ -172,6 +182,9 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
 
             Routes(models[0], **options)
         return Task(name, method, options, False)
+    if name == "trace":
+        method = check_trace(models, method, options)
+        return Task(name, method, options, method != "exact")
     if name == "optimize":
         from fastqn.sweeps.designs import check_search
 

@@ -100,7 +100,7 @@ def _scalar_simulators() -> None:
     node = fq.Node(buffer=2, service_rates=[1.0], count=400)
     fq.simulate(fq.Network(nodes=[node], arrival_rate=200), **_BRIEF)
     fq.simulate(_pair(**{"nodes.service": "deterministic"}), **_BRIEF)
-    fq.trace(_pair(), 1.0, orbit_size=1, seed=0, progress=False)
+    fq.stability(_pair(), "simulation", precision=0.1, **_BRIEF)
     fq.stability(fq.example("weibull-queue"), "simulation", precision=0.1, **_BRIEF)
 
 
@@ -115,7 +115,14 @@ def _simulated_failures() -> None:
     node = fq.Node(buffer=2, service_rates=[1.0], count=400)
     fq.simulate(model, **_BRIEF)
     fq.simulate(fq.Network(nodes=[node], arrival_rate=400, orbit=model.orbit), **_BRIEF)
-    fq.trace(model, 1.0, orbit_size=1, seed=0, progress=False)
+    fq.simulate(model, tails=True, **_BRIEF)
+
+
+def _traces() -> None:
+    for model in _pair(), fq.example("terminals"):
+        fq.trace(model, 1.0, progress=False)
+    fq.trace(_pair(), 1.0, measures=["orbit_size"], progress=False)
+    fq.trace(_pair(), 1.0, method="exact", orbit_size=1, progress=False)
 
 
 # The slowest come first, so that the workers finish together.
@@ -128,6 +135,7 @@ _GROUPS: dict[str, Callable[[], None]] = {
     "simulation of large and general networks": _scalar_simulators,
     "customers who give up": _failures,
     "simulation of customers who give up": _simulated_failures,
+    "traces": _traces,
     "the refined method": _refined,
     "simulation": _lanes,
     "exact chains": _exact,

@@ -123,18 +123,33 @@ def trace(
         int | None, option("--orbit-size", "N", "Customers in orbit at the start (0).")
     ] = None,
     occupancy: Annotated[
-        str, option("--occupancy", "VALUE", "At the start: empty, full, a number or a list.")
+        str,
+        option("--occupancy", "VALUE", "At the start: empty, full, steady, a number or a list."),
     ] = "empty",
+    method: Annotated[
+        str | None, option("--method", "NAME", "simulation (the default) or exact.")
+    ] = None,
+    measures: MeasuresOption = None,
+    quantiles: QuantilesOption = None,
+    level: Annotated[
+        int | None, option("--level", "N", "The backlog that counts as recovered (0).")
+    ] = None,
+    tolerance: Annotated[
+        float | None, option("--tolerance", "SHARE", "For exact: the error allowed (1e-10).")
+    ] = None,
     seed: SeedOption = None,
     jobs: JobsOption = 1,
     as_json: JsonOption = False,
     out: OutOption = None,
     plot: PlotOption = None,
 ) -> None:
-    """Follow the orbit and the nodes over time, from a chosen start."""
+    """Follow a model over time, from a chosen start and under its schedule."""
     model, held = read_model(file, settings, out, plot), parse_list(occupancy) or ["empty"]
     start = given(orbit_size=orbit_size, occupancy=held[0] if len(held) == 1 else held)
-    options = given(points=points, paths=paths, seed=seed, n_jobs=jobs)
+    options = given(points=points, paths=paths, seed=seed, n_jobs=jobs, method=method, level=level)
+    options |= given(
+        measures=parse_measures(measures), quantiles=parse_list(quantiles), tolerance=tolerance
+    )
     report(fastqn.trace(model, duration, **start, **options), as_json, out, plot)
 
 

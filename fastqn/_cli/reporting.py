@@ -29,11 +29,11 @@ def report(result: Readable, as_json: bool, out: Path | None, plot: Path | None 
             print(f"warning: {warning}", file=sys.stderr)
     if plot is not None:
         figure = style.new_figure()
-        draw(result, None, figure.axes[0])
+        draw(result, None, figure.axes[0], True)
         style.save_figure(figure, plot)
 
 
-def draw(result: Any, measure: str | None, ax: Any, **options: Any) -> None:
+def draw(result: Any, measure: str | None, ax: Any, alone: bool, **options: Any) -> None:
     """Draw a sweep, another kind of result, or the dict read from a result's JSON file."""
     if isinstance(result, fastqn.Sweep):
         result.plot(measure, ax=ax, **options)
@@ -43,9 +43,9 @@ def draw(result: Any, measure: str | None, ax: Any, **options: Any) -> None:
     if options:
         raise InputError(f"--{min(options)} is for sweeps only")
     if isinstance(result, Readable):
-        plot_layout(result._layout(), measure, ax)
+        plot_layout(result._layout(), measure, ax, alone)
         return
     try:
-        plot_layout(result, measure, ax)
+        plot_layout(result, measure, ax, alone)
     except (AttributeError, LookupError, TypeError):
         raise InputError("a file to plot must be a result as fastqn saved it") from None

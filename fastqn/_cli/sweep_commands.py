@@ -58,7 +58,7 @@ def sweep(
     settings: SetOption = None,
     task: Annotated[
         str | None,
-        option("--task", "NAME", "solve (the default), simulate, stability or optimize."),
+        option("--task", "NAME", "solve (the default), simulate, stability, optimize or trace."),
     ] = None,
     method: MethodOption = None,
     measures: MeasuresOption = None,
@@ -68,6 +68,9 @@ def sweep(
     target: TargetOption = None,
     replications: Annotated[
         int | None, option("--replications", "N", "Simulate each point this many times.")
+    ] = None,
+    paths: Annotated[
+        int | None, option("--paths", "N", "For the task trace: paths at each point.")
     ] = None,
     customers: CustomersOption = None,
     duration: DurationOption = None,
@@ -106,7 +109,9 @@ def sweep(
     arguments |= given(vary=choose, target=parse_settings(target, "--target") or None)
     arguments |= given(task=task, method=method, measures=parse_measures(measures), seed=seed)
     arguments |= given(customers=customers, duration=duration, precision=precision)
-    arguments |= given(precision_of=precision_of, verify=verify, replications=replications)
+    arguments |= given(
+        precision_of=precision_of, verify=verify, replications=replications, paths=paths
+    )
     arguments |= given(quantiles=parse_list(quantiles), common_random_numbers=common or None)
     if twice := arguments.keys() & (others := parse_settings(options, "--option")).keys():
         raise InputError(f"--option gives {min(twice)}, which has its own flag too; keep one")
@@ -217,6 +222,7 @@ def plot(
             source,
             measure,
             figure.axes[0],
+            len(sources) == 1,
             **given(kind=kind, at=parse_settings(at, "--at") or None),
         )
         if x_label not in ("", figure.axes[0].get_xlabel()):

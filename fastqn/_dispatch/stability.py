@@ -65,7 +65,8 @@ def stability(
         seed, n_jobs, progress: As for `simulate`, except that "auto" has a fixed default seed.
     """
     auto, model = method == "auto", require_model(model)._without_targets()
-    chosen = default_method(require_model(model), not auto) if method is None or auto else method
+    catalog.require(model, catalog.AUTO)
+    chosen = default_method(model, not auto) if method is None or auto else method
     check.one_of(chosen, "method", METHODS)
     given = {"customers": customers, "precision": precision, "seed": seed}
     options = simulation_options(**given, auto=auto)

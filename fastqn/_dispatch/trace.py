@@ -1,116 +1,190 @@
-"""`trace`: a network's state over time, from a chosen start."""
+"""`trace`: a model's state over time, from a chosen start and under its schedule."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from fastqn import _checks as check
 from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
-from fastqn._engines.simulation.intervals import mean_of
-from fastqn._engines.simulation.path_follower import PathFollower
+from fastqn._engines.traces.plan import TraceRequest
 from fastqn._errors import InputError
-from fastqn._memory import require_memory
+from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
-from fastqn._models.network import Network, as_network
-from fastqn._models.node_names import by_label
-from fastqn._progress import Progress
-from fastqn._results.trace import Paths, Trace
+from fastqn._models.network import as_network
+from fastqn._models.node_names import NodeNames, by_label
+from fastqn._models.paths.timetable import timetable
+from fastqn._results.trace import OF_COUNTS, OF_INTERVALS, Trace
+from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import LOST, Ints
 
-_PATHS_KEPT = 10
 _MOST_CUSTOMERS = 100_000_000
+_QUANTILES = (0.5, 0.9, 0.99)
+# A simulation of this many customers shows how long the model takes to reach its steady state.
+_PILOT_CUSTOMERS = 20_000
 
 
 def trace(
     model: Model,
     duration: float,
     *,
+    method: str = "simulation",
     points: int = 201,
     paths: int = 1,
     orbit_size: int = 0,
-    occupancy: Literal["empty", "full"] | int | Sequence[int] | Mapping[str, int] = "empty",
+    occupancy: Literal["empty", "full", "steady"]
+    | int
+    | Sequence[int]
+    | Mapping[str, int] = "empty",
+    measures: Sequence[str] | None = None,
+    quantiles: Sequence[float] | None = None,
+    level: int = 0,
+    tolerance: float | None = None,
     seed: int | None = None,
     n_jobs: int = 1,
     progress: bool = True,
 ) -> Trace:
-    """Follow the orbit and the nodes over time, to watch a retry storm build or drain.
+    """Follow a model over time, to watch a retry storm build or drain, or a day go by.
 
     The model need not be stable. Customers present at the start begin their service or their wait
     for a retrial afresh; their classes are drawn in proportion to the arrival rates.
 
     Args:
-        model: The model.
+        model: The model, whose `schedule` is followed.
         duration: How long to follow it.
+        method: "simulation", or "exact" for a small network of one class with exponential times.
         points: At how many evenly spaced times to record the state, 0 and `duration` included.
         paths: How many independent paths to average.
         orbit_size: The customers in orbit at the start.
         occupancy: The customers in each node at the start: "empty", "full", one number for all, a
-            list, or a mapping by name.
+            list, or a mapping by name. Or "steady", for the steady state before any change.
+        measures: Those that are needed. If they are only numbers present and recovery, the others
+            are left out, and a small exponential network runs many times faster.
+        quantiles: The probabilities at which to give quantiles of the sojourn and recovery times.
+        level: A path has recovered once its backlog, after the last change, is at most this.
+        tolerance: For "exact", the most probability that may be left out (1e-10).
         seed, n_jobs, progress: As for `simulate`.
     """
-    catalog.select(require_model(model), "trace")
-    network = as_network(model)
-    points = check.count(points, "points", 10**7, least=2)
-    paths = check.count(paths, "paths", 10**9)
-    time = np.linspace(0, check.rate(duration, "duration"), points)
-    seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
-    start = _starting_places(network, orbit_size, by_label(occupancy, "occupancy"))
-    buffer = network._flat.nodes.buffer
-    size = 8 * points * (buffer.size + 2) * (2 * min(paths, _PATHS_KEPT) + 8)
-    require_memory(size, "this trace", "record fewer points")
-    kept: list[Ints] = []
-    with Progress(progress) as report:
-        report.begin("tracing", paths * points, "points")
-        follower = PathFollower(network, time, start, seed, report)
-        parallel = Parallel(n_jobs, require="sharedmem", return_as="generator")
-        total, squares = np.zeros((2, points, buffer.size + 2))
-        try:
-            for levels in parallel(delayed(follower.follow)(path) for path in range(paths)):
-                occupied = buffer - levels[:, :-1]
-                levels = np.column_stack([occupied, occupied.sum(axis=1), levels[:, -1]])
-                if len(kept) < _PATHS_KEPT:
-                    kept.append(levels)
-                # Sum the deviations from the first path, not the values themselves, so that the
-                # variance of a large orbit is not lost to cancellation.
-                total += (deviation := (levels - kept[0]).astype(np.float64))
-                squares += deviation**2
-        finally:
-            follower.stopped.set()
-    means, first = mean_of(kept[0], total, squares, paths), np.stack(kept)
+    exact = check.one_of(method, "method", ("simulation", "exact")) == "exact"
+    catalog.select(require_model(model), "trace", method)
+    time = np.linspace(0, check.rate(duration, "duration"), check.count(points, "points", 10**7, 2))
+    paths, n_jobs = check.count(paths, "paths", 10**9), check.jobs(n_jobs)
+    unused = (
+        {"paths": paths > 1, "seed": seed is not None}
+        if exact
+        else {"tolerance": tolerance is not None}
+    )
+    for name in filter(unused.get, unused):
+        raise InputError(f'{name} has no effect on the method "{method}"; drop it')
+    wanted = np.ravel(OF_INTERVALS if measures is None else measures).tolist()
+    counts_only = {check.one_of(name, "measures", OF_COUNTS + OF_INTERVALS) for name in wanted} <= {
+        *OF_COUNTS
+    }
+    steady = isinstance(occupancy, str) and occupancy == "steady"
+    if steady and orbit_size:
+        raise InputError('orbit_size cannot stand beside the occupancy "steady"; drop it')
+    names, held = _start(model, orbit_size, "empty" if steady else by_label(occupancy, "occupancy"))
+    (changes, table), notes = timetable(model), rescaling_warnings(model)
+    warm_up, doubts = _warm_up(model, exact) if steady else (0.0, ())
+    request = TraceRequest(
+        model,
+        time,
+        changes[changes <= time[-1]],
+        table,
+        held,
+        int(orbit_size),
+        warm_up,
+        check.count(level, "level", _MOST_CUSTOMERS, least=0),
+        check.quantile_levels(_QUANTILES if quantiles is None else quantiles, "quantiles").ravel(),
+    )
+    if exact:
+        from fastqn._engines.traces.exact import exact_trace
+
+        found = exact_trace(
+            request, steady, check.tolerance(tolerance or check.TOLERANCE), progress
+        )
+    else:
+        from fastqn._engines.traces.simulated import simulated_trace
+
+        binned = quantiles is not None and not counts_only
+        found = simulated_trace(
+            request, paths, counts_only, binned, check.seed(seed), n_jobs, progress
+        )
     return Trace(
-        method="simulation",
-        warnings=rescaling_warnings(model),
+        method=method,
+        warnings=notes + doubts + _recovery_warnings(found, changes.size - request.changes.size),
         retrial_policy=model._retrial_policy,
         time=time,
-        orbit_size=means[:, -1],
-        in_nodes=means[:, -2],
-        nodes=network._names,
-        occupancy=means[:, :-2],
-        paths=Paths(orbit_size=first[..., -1], occupancy=first[..., :-2]),
-        replications=paths,
-        seed=seed,
+        nodes=names,
+        changes=request.changes,
+        **found,
     )
 
 
-def _starting_places(model: Network, orbit_size: int, occupancy: Any) -> Ints:
-    """The node of each customer present at the start, or −1 for the orbit."""
-    network = model._flat
-    buffer = network.nodes.buffer
-    visited = network.traffic.reached.reshape(-1, buffer.size).any(axis=0)
-    orbiting = check.count(orbit_size, "orbit_size", _MOST_CUSTOMERS, least=0)
-    if orbiting and network.policy == LOST:
-        raise InputError("orbit_size must be 0, since the model has no orbit")
+def _recovery_warnings(found: Mapping[str, Any], later_changes: int) -> Warnings:
+    notes, paths, measures = [], found["replications"], ["recovered", "recovery_time"]
+    if later_changes:
+        finding = f"the trace ends before the last {later_changes:,} changes of the schedule"
+        notes.append(ResultWarning(WarningKind.UNUSED_OPTION, finding, measures))
+    if paths and (left := round(paths * (1 - found["recovered"].mean))):
+        finding = (
+            f"{left:,} of {paths:,} paths never recovered, and are not in the mean recovery_time"
+        )
+        notes.append(ResultWarning(WarningKind.UNRECOVERED, finding, measures))
+    if not paths and math.isnan(found["recovery_time"].mean):
+        finding = "recovery_time is left out, as the nodes have too many states"
+        notes.append(ResultWarning(WarningKind.LEFT_OUT, finding, ["recovery_time"]))
+    return tuple(notes)
+
+
+def _warm_up(model: Model, exact: bool) -> tuple[float, Warnings]:
+    """How long a path takes to forget an empty start, and any doubts about where it then is.
+
+    Raises:
+        OverloadError: The model has no steady state before its schedule.
+    """
+    from fastqn._dispatch.overload_checks import refuse_certain_overload
+    from fastqn._dispatch.simulate import simulate
+
+    plain = model.with_values({"schedule": None})
+    if exact:
+        refuse_certain_overload(plain)
+        return 0.0, ()
+    pilot = simulate(
+        plain, customers=_PILOT_CUSTOMERS, control_variates=False, seed=0, progress=False
+    )
+    kept = WarningKind.SHORT_WARM_UP, WarningKind.HEAVY_TAIL
+    time = pilot.warmup_customers / pilot.customers * pilot.duration / pilot.replications
+    return time, tuple(warning for warning in pilot.warnings if warning.kind in kept)
+
+
+def _start(model: Model, orbit_size: int, occupancy: Any) -> tuple[Sequence[str], Ints]:
+    """The nodes' names, and the customers in each at the start."""
+    orbiting, most = (
+        check.count(orbit_size, "orbit_size", _MOST_CUSTOMERS, least=0),
+        _MOST_CUSTOMERS,
+    )
+    if isinstance(model, FiniteSource):
+        names, buffer = NodeNames([("servers", 1)]), np.array([model._flat.servers])
+        visited, most = np.ones(1, np.bool_), int(model._flat.size.sum())
+    else:
+        names, network = as_network(model)._names, as_network(model)._flat
+        buffer = network.nodes.buffer
+        visited = network.traffic.reached.reshape(-1, buffer.size).max(axis=0)
+        if orbiting and network.policy == LOST:
+            raise InputError("orbit_size must be 0, since the model has no orbit")
     held = np.zeros(buffer.size, np.int64)
     if isinstance(occupancy, str):
         held = (
-            buffer * visited * (check.one_of(occupancy, "occupancy", ("empty", "full")) == "full")
+            buffer
+            * visited
+            * (check.one_of(occupancy, "occupancy", ("empty", "full", "steady")) == "full")
         )
     elif isinstance(occupancy, Mapping):
         for name, number in occupancy.items():
-            nodes = np.asarray(model._names.select(name, "occupancy"))
+            nodes = np.asarray(names.select(name, "occupancy"))
             held[nodes] = check.count(number, f"occupancy.{name}", _MOST_CUSTOMERS, least=0)
     else:
         given = check.counts(occupancy, "occupancy", _MOST_CUSTOMERS, least=0)
@@ -119,6 +193,8 @@ def _starting_places(model: Network, orbit_size: int, occupancy: Any) -> Ints:
         held[:] = given
     check.require(held <= buffer, held, "occupancy", "at most the node's buffer")
     check.require(visited | (held == 0), held, "occupancy", "0, as no traffic goes there")
-    if held.sum() > _MOST_CUSTOMERS:
-        raise InputError(f"occupancy comes to over {_MOST_CUSTOMERS:,} customers; start with fewer")
-    return np.repeat(np.arange(-1, buffer.size), [orbiting, *held])
+    if held.sum() + orbiting * isinstance(model, FiniteSource) > most:
+        raise InputError(
+            f"occupancy and orbit_size come to over {most:,} customers; start with fewer"
+        )
+    return names, held

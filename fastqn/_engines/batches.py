@@ -32,8 +32,8 @@ _FAILURES = {
     TargetError: INVALID,
 }
 # These concern a whole study. A point need not use its options, and a swept rate is meant to
-# rescale a distribution.
-_EXPECTED = WarningKind.UNUSED_OPTION, WarningKind.RESCALED
+# rescale a distribution. The share of paths that recover is one of its measures.
+_EXPECTED = WarningKind.UNUSED_OPTION, WarningKind.RESCALED, WarningKind.UNRECOVERED
 
 
 class Reasons(NamedTuple):

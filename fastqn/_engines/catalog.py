@@ -65,6 +65,7 @@ _ANY_NETWORK = scope(_NETWORKS, *_GENERAL.features, *_RETRY_RULES, *_CLIENTS)
 _IMPATIENT = scope(_NETWORKS, *_ONE_CLASS.features, *_IMPATIENCE)
 _IMPATIENT_CLASSICAL = scope(_NETWORKS, *_IMPATIENT.features - {_CONSTANT})
 _RULED = scope(_NETWORKS, *_MARKOVIAN.features, *_RETRY_RULES)
+_SCHEDULED_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, Feature.SCHEDULE)
 _FAILING = Condition("customers can give up or have a target wait", lambda model: model._fails)
 
 
@@ -120,8 +121,17 @@ IMPATIENT_LANES = Engine("lanes", "simulate", None, (_IMPATIENT_CLASSICAL,), _FA
 IMPATIENT_UNIFORMISED = Engine("uniformised", "simulate", None, (_IMPATIENT_CLASSICAL,), _FAILING)
 ATTEMPT_SIMULATION = Engine("attempts", "simulate", None, (_ANY_NETWORK,), _FAILING)
 SOURCE_SIMULATION = Engine("sources", "simulate", None, (_SOURCES,))
-EVENT_TRACE = Engine("events", "trace", None, (_GENERAL,), needs="a network, not finite sources")
-ATTEMPT_TRACE = Engine("attempts", "trace", None, (_ANY_NETWORK,), _FAILING, EVENT_TRACE.needs)
+LANE_TRACE = Engine("lanes", "trace", "simulation", (_SCHEDULED_CHAIN,))
+EVENT_TRACE = Engine(
+    "attempts", "trace", "simulation", (scope(_NETWORKS, *_ANY_NETWORK.features, Feature.SCHEDULE),)
+)
+SOURCE_TRACE = Engine(
+    "sources",
+    "trace",
+    "simulation",
+    (scope((FiniteSource,), *_SOURCES.features, Feature.SCHEDULE),),
+)
+EXACT_TRACE = Engine("uniformisation", "trace", "exact", (_SCHEDULED_CHAIN,))
 
 DECOMPOSED_LIMIT = Engine("decomposition", "stability", "decomposition", _DECOMPOSABLE)
 FAILURE_LIMIT = Engine(
@@ -296,6 +306,10 @@ def _advice(model: Model, refusing: Sequence[Engine]) -> str:
         others = (method for method in methods_of(task, model) if method not in refused)
         return next((m for m in others if first_that_takes(engines_of(task, m), model)), None)
 
+    if refusing[0].task == "trace":
+        return 'use the method "simulation"'
+    if Feature.SCHEDULE in model._features:
+        return "use trace, or remove the schedule"
     if not first_that_takes(engines_of("simulate"), model):
         return "remove it, since no method models it"
     if refusing[0].task == "stability":

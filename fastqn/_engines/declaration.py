@@ -91,8 +91,9 @@ def refusal(candidates: Sequence[Engine], model: Model, advice: str) -> InputErr
         return other_policy, len(miss[1]), miss[0].condition is not None
 
     engine, outside = min(misses, key=distance)
-    feature, path = next(iter(outside.items()))
+    feature = Feature.SCHEDULE if Feature.SCHEDULE in outside else next(iter(outside))
+    path = outside[feature]
     objection = feature.objection
-    if engine.needs and engine.method:
+    if engine.needs and engine.method and feature is not Feature.SCHEDULE:
         objection = f'but the method "{engine.method}" needs {engine.needs}'
     return InputError(f"{path} {feature.finding}, {objection}; {advice}")

@@ -11,6 +11,7 @@ from fastqn._errors import InputError
 # How many rows at the top of a file are searched for titles and a header.
 TOP = 20
 NUMBER_PATTERN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*%?", re.ASCII)
+MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class Row(NamedTuple):

@@ -96,10 +96,11 @@ def example_path(name: str) -> Path:
 
 
 def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> list[Path]:
-    """Resolve the table's routing file names against `folder`, in place, and return the paths."""
+    """Resolve the table's CSV file names against `folder`, in place, and return the paths."""
     classes, paths = table.get("classes"), []
     for owner in [table, *(classes if isinstance(classes, list) else ())]:
-        if isinstance(owner, dict) and isinstance(owner.get("routing"), str):
-            owner["routing"] = folder / user_path(owner["routing"])
-            paths.append(owner["routing"])
+        for field in "routing", "schedule":
+            if isinstance(owner, dict) and isinstance(owner.get(field), str):
+                owner[field] = folder / user_path(owner[field])
+                paths.append(owner[field])
     return paths

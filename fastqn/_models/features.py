@@ -27,6 +27,12 @@ class Feature(Enum):
         "has several entries",
         "but this method takes one class",
     )
+    SCHEDULE = (
+        STRUCTURE_GROUP,
+        "schedules",
+        "changes the model over time",
+        "so it has no steady state",
+    )
     GENERAL_ARRIVALS = TIMES_GROUP, "arrivals", *_NOT_EXPONENTIAL
     GENERAL_SERVICE = TIMES_GROUP, "services", *_NOT_EXPONENTIAL
     GENERAL_RETRIALS = TIMES_GROUP, "retrials", *_NOT_EXPONENTIAL

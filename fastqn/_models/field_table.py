@@ -277,6 +277,11 @@ _CLIENT: FieldTable = {
     "cancel": Field(ValueType.OTHER, {Feature.CANCELLATION: _cancels}),
 }
 
+_OVER_TIME: FieldTable = {
+    "schedule": Field(ValueType.OTHER, _if_set(Feature.SCHEDULE, "schedule")),
+    "time_unit": PLAIN,
+}
+
 # The fields that a network has itself, unless each of its classes has them.
 _TRAFFIC: FieldTable = {
     "entry": _probability(NO_FEATURE).written_to("traffic.entry", Layout.NODE_SHARES, STALE_LIMIT),
@@ -306,6 +311,7 @@ NETWORK_ROWS: FieldTable = {
         {Feature.SEVERAL_CLASSES: lambda network: len(network.classes or ()) > 1}, CLASS_ROWS
     ),
     **_CLIENT,
+    **_OVER_TIME,
 }
 _CLIENT_OF_CASE = {name: row.becomes(name) for name, row in _CLIENT.items()}
 
@@ -333,6 +339,7 @@ RETRIAL_QUEUE_ROWS: FieldTable = {
     **{name: ORBIT_ROWS[name].becomes(f"orbit.{name}") for name in ORBIT_FIELDS},
     **{name: NODE_ROWS[name].becomes(f"nodes.{name}") for name in NODE_FIELDS},
     **_CLIENT_OF_CASE,
+    **_OVER_TIME,
 }
 
 TANDEM_ROWS: FieldTable = {
@@ -342,6 +349,7 @@ TANDEM_ROWS: FieldTable = {
     "service": NODE_ROWS["service"].becomes("nodes.service"),
     "orbit": NETWORK_ROWS["orbit"].becomes("orbit"),
     **_CLIENT_OF_CASE,
+    **_OVER_TIME,
 }
 
 FINITE_SOURCE_ROWS: FieldTable = {
@@ -352,4 +360,5 @@ FINITE_SOURCE_ROWS: FieldTable = {
     ),
     "counts": _count(NO_FEATURE, 1, MOST_SOURCES, Role.LOAD),
     "servers": _count(_SERVERS, 1, MOST_SOURCES, Role.CAPACITY),
+    **_OVER_TIME,
 }

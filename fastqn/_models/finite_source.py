@@ -8,6 +8,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._models import field_table
 from fastqn._models.model import Model
+from fastqn._models.schedule import Schedule
 from fastqn._models.size_limits import MOST_SOURCES, require_size
 from fastqn.kernels.arrays import Floats, Ints, Sources
 
@@ -28,6 +29,7 @@ class FiniteSource(Model):
         retrial_rates: The rate at which it retries (ν).
         counts: How many identical sources each entry stands for. 1 by default.
         servers: The number of servers.
+        schedule, time_unit: As for a `Network`.
     """
 
     request_rates: Sequence[float] | Floats | float
@@ -35,6 +37,8 @@ class FiniteSource(Model):
     retrial_rates: Sequence[float] | Floats | float
     counts: Sequence[int] | Ints | int = 1
     servers: int = 1
+    schedule: Schedule = None
+    time_unit: str | None = None
     _flat: Sources = field(init=False, repr=False)
 
     _rows = field_table.FINITE_SOURCE_ROWS
@@ -53,3 +57,4 @@ class FiniteSource(Model):
         request, service, retrial, counts = (np.array(getattr(self, name)) for name in given)
         require_size("counts", total := int(counts.sum()), "sources")
         self._keep("_flat", Sources(request, service, retrial, counts, min(self.servers, total)))
+        self._keep_schedule()

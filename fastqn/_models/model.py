@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.component import Component
 from fastqn._models.features import TIMES_GROUP, Feature
 from fastqn._models.paths.parameter import Parameter, resolve
 from fastqn._models.paths.plain_paths import set_plain_paths
+from fastqn._models.schedule import clean_schedule, set_schedule_paths
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +27,26 @@ class Model(Component):
         for path in (path for path, value in values.items() if value is None):
             if inside := next((other for other in values if other.startswith(f"{path}.")), None):
                 raise InputError(f"{inside} cannot be set while {path} is removed; keep one")
-        return self._from(self._table_with(values), "")
+        timed = {path: value for path, value in values.items() if path.startswith("schedule.")}
+        table = self._table_with({path: values[path] for path in values if path not in timed})
+        if timed:
+            table["schedule"] = set_schedule_paths(table.get("schedule"), timed)
+        return self._from(table, "")
+
+    def _keep_schedule(self) -> None:
+        """Check the schedule. Call this once the rest of the model is built."""
+
+        def require_target(parameter: Parameter, value: Any) -> None:
+            # What may be 0 in a schedule must be positive in a model.
+            positive = np.where(np.equal(value, 0), 1, value).tolist()
+            if (key := (parameter.path, np.shape(value))) not in checked:
+                if parameter.key == "orbit.rate" and self._retrial_policy is None:
+                    raise InputError(f"{parameter.path} cannot change, as the model has no orbit")
+                checked.add(key)
+                self.with_values({parameter.path: positive, "schedule": None})
+
+        checked: set[Any] = set()
+        self._keep("schedule", clean_schedule(self, require_target))
 
     def _require_field(self, path: object) -> None:
         if (head := str(path).partition(".")[0]) not in self._field_names():

@@ -30,6 +30,7 @@ from fastqn._models.orbit import POLICIES, Orbit
 from fastqn._models.paths.network_paths import set_network_paths
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.routing import RoutingField
+from fastqn._models.schedule import Schedule
 from fastqn.kernels.arrays import LOST, FailingNetwork, FlatNetwork, Routing, Traffic
 
 _PER_CLASS = ("arrival_rate", "entry", "routing", "interarrival")
@@ -57,6 +58,9 @@ class Network(Model):
         timeout: An attempt fails this long after it entered the network.
         cancel: Whether a timed-out attempt leaves at once, even from service. Otherwise it goes on
             through the nodes as wasted work.
+        schedule: Changes over time, which only `trace` follows: a list of tables
+            `{"at": time, "set": {path: value}}`, or the path of a CSV file.
+        time_unit: "milliseconds", "seconds", "minutes" or "hours", for a schedule's times of day.
     """
 
     nodes: Sequence[Node | NodeArray] | NodeArray
@@ -68,6 +72,8 @@ class Network(Model):
     classes: Sequence[CustomerClass] | None = None
     timeout: float | None = None
     cancel: bool = False
+    schedule: Schedule = None
+    time_unit: str | None = None
     _names: NodeNames = field(init=False, repr=False)
     _flat: FlatNetwork = field(init=False, repr=False)
 
@@ -89,6 +95,7 @@ class Network(Model):
         self._keep_all(clean_timeout(self))
         flat = FlatNetwork(context.nodes, routing, traffic, policy, np.array([orbit_rate]))
         self._keep("_flat", with_failures(self, flat) if has_failures(self) else flat)
+        self._keep_schedule()
 
     def _one_class(self, context: ClassContext) -> tuple[Routing, Traffic]:
         if self.arrival_rate is None and self.interarrival is None:
@@ -204,7 +211,8 @@ class NetworkCase(Model):
         # cannot overlook one of its fields and there is nothing to check.
         if self._rows:
             self._require_rows("")
-        return {feature: self._own_path(path) for feature, path in self._network._features.items()}
+        found = {feature: self._own_path(path) for feature, path in self._network._features.items()}
+        return found | ({Feature.SCHEDULE: "schedule"} if getattr(self, "schedule", None) else {})
 
     @property
     def _retrial_policy(self) -> str | None:

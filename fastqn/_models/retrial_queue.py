@@ -17,6 +17,7 @@ from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
 from fastqn._models.orbit import POLICIES, Orbit
 from fastqn._models.part import NEVER
+from fastqn._models.schedule import Schedule
 from fastqn._models.size_limits import LARGEST_BUFFER
 
 _RATES = {"interarrival": "arrival_rate", "service": "service_rate", "retrial": "retrial_rate"}
@@ -38,6 +39,7 @@ class RetrialQueue(NetworkCase):
         persistence, max_retrials, backoff, max_delay, budget: As for an `Orbit`.
         abandonment_rate, patience, target_wait: As for a `Node`.
         timeout, cancel: As for a `Network`.
+        schedule, time_unit: As for a `Network`.
     """
 
     arrival_rate: float = FROM_TIMES
@@ -59,6 +61,8 @@ class RetrialQueue(NetworkCase):
     target_wait: float | None = None
     timeout: float | None = None
     cancel: bool = False
+    schedule: Schedule = None
+    time_unit: str | None = None
 
     _rows = field_table.RETRIAL_QUEUE_ROWS
 
@@ -89,3 +93,4 @@ class RetrialQueue(NetworkCase):
             "interarrival": self.interarrival,
         }
         self._keep("_network", Network(nodes=[node], orbit=orbit, **arrivals, **client))
+        self._keep_schedule()

@@ -19,6 +19,7 @@ from fastqn._models.failures import clean_timeout
 from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
 from fastqn._models.orbit import Orbit
+from fastqn._models.schedule import Schedule
 from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn.kernels.arrays import Floats, Ints
 
@@ -49,6 +50,7 @@ class Tandem(NetworkCase):
         service: The distribution of service times, or a list with one for each stage.
         orbit: The common orbit. Without one, blocked customers are lost.
         timeout, cancel: As for a `Network`.
+        schedule, time_unit: As for a `Network`.
     """
 
     arrival_rate: float
@@ -58,6 +60,8 @@ class Tandem(NetworkCase):
     orbit: Orbit | None = None
     timeout: float | None = None
     cancel: bool = False
+    schedule: Schedule = None
+    time_unit: str | None = None
 
     _rows = field_table.TANDEM_ROWS
 
@@ -97,6 +101,7 @@ class Tandem(NetworkCase):
         } | client
         network = Network(nodes=nodes, arrival_rate=self.arrival_rate, orbit=self.orbit, **traffic)
         self._keep("_network", network)
+        self._keep_schedule()
 
     @property
     def _services(self) -> Sequence[Any]:

@@ -1,4 +1,4 @@
-"""Plots of stability maps, traces and comparisons.
+"""Plots of stability maps and comparisons.
 
 They are drawn from a result's layout, the nested dict that its JSON file holds, so that a saved
 result can be plotted too.
@@ -12,6 +12,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._plots import style
+from fastqn._plots.traces import plot_trace
 
 _NAMES = {
     "nbu": "NBU condition (sufficient)",
@@ -53,27 +54,6 @@ def plot_map(layout: Mapping[str, Any], ax: Any) -> Any:
         )
     ax.set(xlabel=style.label(path), ylabel=style.label(y_path), xscale=style.scale_of(x))
     ax.set(yscale=style.scale_of(y), ylim=ends, xmargin=0)
-    style.legend(ax)
-    return ax
-
-
-def plot_trace(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
-    measure = check.one_of(measure or "orbit_size", "measure", ("orbit_size", "in_nodes"))
-    ax, time, paths = style.axes(ax), _numbers(layout["time"]), layout["replications"]
-    mean, *band = (_numbers(layout[measure][end]) for end in ("mean", "low", "high"))
-    if paths == 1:
-        ax.plot(time, mean, color=style.next_colour(ax), linewidth=0.9, drawstyle="steps-post")
-    else:
-        single = _numbers(layout["paths"]["orbit_size" if measure == "orbit_size" else "occupancy"])
-        lines = ax.plot(time, single.reshape(*single.shape[:2], -1).sum(2).T, color="0.8", lw=0.6)
-        lines[0].set_label("single paths")
-        name = f"mean of {paths:,}, with its 95% band"
-        style.curve(ax, time, mean, band, label=name, color=style.COLOURS[0])
-    ax.set(
-        xlabel="time",
-        ylabel="customers in " + ("orbit" if measure == "orbit_size" else "the nodes"),
-    )
-    ax.set(ylim=(0, None), xmargin=0)
     style.legend(ax)
     return ax
 
@@ -124,14 +104,16 @@ def plot_comparison(layout: Mapping[str, Any], measure: str | None, ax: Any) -> 
     return ax
 
 
-def plot_layout(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
-    """Draw whichever kind of result the layout holds."""
+def plot_layout(
+    layout: Mapping[str, Any], measure: str | None, ax: Any, alone: bool = False
+) -> Any:
+    """Draw the result that the layout holds. If `ax` is `alone`, its figure may be redone."""
     if "boundaries" in layout:
         if measure is not None:
             raise InputError("measure has no effect on a stability map; drop it")
         return plot_map(layout, ax)
     if "paths" in layout:
-        return plot_trace(layout, measure, ax)
+        return plot_trace(layout, measure, ax, alone)
     if "table" in layout or "points" in layout:
         return plot_comparison(layout, measure, ax)
     raise InputError("only a sweep, a stability map, a trace or a comparison can be plotted")

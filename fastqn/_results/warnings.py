@@ -29,6 +29,7 @@ class WarningKind(StrEnum):
     SEVERAL_BOUNDARIES = "several-boundaries"
     POINTS = "points"
     LEFT_OUT = "left-out"
+    UNRECOVERED = "unrecovered"
 
 
 class ResultWarning(str):

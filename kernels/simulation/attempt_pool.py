@@ -12,7 +12,8 @@ from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool
 BEING_SERVED, IN_LINE, IN_TRANSIT, AWAITING_RETRIAL = range(4)
 
 # `due` is the true time of the record's own event. `work` is the service that the attempt has had,
-# less the present time while it is in service. `growth` is the factor that backoff has reached.
+# less the present time while it is in service. `growth` is the factor that backoff has reached,
+# and in the orbit `work` is that of the present delay.
 # `next` and `previous` link a waiting line, and `later` and `earlier` the attempts of one class by
 # their deadlines.
 ATTEMPT = record(
@@ -21,18 +22,20 @@ ATTEMPT = record(
 )
 # `left` counts departures of every kind. Each admitted attempt `started` service, `abandoned`, or
 # was `cancelled` in the line. `waited` sums the waits of the first, and `in_time` counts those of
-# them within the target.
+# them within the target. `servers` exceeds `wanted` while some that were taken away are still busy.
 ATTEMPT_QUEUE = record(
     "changed area busy_area left started abandoned cancelled waited in_time",
-    narrow="number servers node head tail",
+    narrow="number servers wanted node head tail",
 )
 QUEUE_COUNTS = "left", "started", "abandoned", "cancelled", "waited", "in_time"
 ATTEMPT_STREAM = record(
     "arrivals exits losses delivered_time lost_time retried timeouts services work wasted_work"
 )
-# `wasted_area` is the sum of the wasted attempts' leaving times minus that of their timeouts.
+# `wasted_area` is the sum of the wasted attempts' leaving times minus that of their timeouts. The
+# last customer to leave had the age `left_age`, and `left_as` is 1 if it was delivered and else 2.
 ATTEMPT_SYSTEM = record(
-    "clock orbit_changed orbit_area wasted_area tokens", narrow="orbit_size orbit_head free wasted"
+    "clock orbit_changed orbit_area wasted_area tokens left_age",
+    narrow="orbit_size orbit_head free wasted left_as",
 )
 # The ends of a class's list of deadlines.
 DEADLINES = record("", narrow="first last")

@@ -9,9 +9,9 @@ early.
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import CLASSICAL, Failures, Ints
+from fastqn.kernels.arrays import Failures
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.records import Records, at
+from fastqn.kernels.records import Record, Records, at
 from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
 from fastqn.kernels.simulation.attempt_pool import (
     AWAITING_RETRIAL,
@@ -31,11 +31,11 @@ from fastqn.kernels.simulation.customer_pool import (
     depart,
     join_orbit,
     leave_orbit,
+    pick_retrying,
 )
 from fastqn.kernels.simulation.event_list import (
     BUFFER_LOW,
     FIRST_ARRIVALS,
-    RECORDED,
     ROOT,
     WHOLE_ORBIT,
     EventList,
@@ -51,10 +51,10 @@ from fastqn.kernels.simulation.events import (
     draw_queue,
     record_departure,
     record_orbit,
-    take_snapshot,
 )
 from fastqn.kernels.simulation.histogram import DELIVERED_TIMES, LOST_TIMES
 from fastqn.kernels.simulation.random_bits import next_bits, next_uniform
+from fastqn.kernels.simulation.stalled_orbit import add_stalled_time, stall_if_full
 
 # Of simultaneous events, patience and deadlines run out after services end and before arrivals.
 _RUNS_OUT = (MOVE_ON + JUST_AFTER) / 2
@@ -64,12 +64,16 @@ _MOST_GROWTH = 1e100
 
 
 class Replication(NamedTuple):
-    """The model and the state. `patience` has a source of durations for each node."""
+    """The model and the state. `patience` has a source of durations for each node.
+
+    If the orbit is `pooled`, one event serves all of it.
+    """
 
     tables: RoutingTables
     timing: Timing
     patience: Timing
     failures: Failures
+    pooled: bool
     pool: CustomerPool
     deadlines: Records
     events: EventList
@@ -77,7 +81,7 @@ class Replication(NamedTuple):
 
 
 @step
-def _set_event(run: Replication, who: int, due: float, shift: float) -> None:
+def set_event(run: Replication, who: int, due: float, shift: float) -> None:
     if who < 0:
         run.events.due[at(-1 - who)] = due
     else:
@@ -101,10 +105,35 @@ def _start_service(run: Replication, who: int, now: float) -> None:
     queue["in_time"] += now <= latest * MOVE_ON
     customer["state"] = BEING_SERVED
     customer["work"] -= now
-    _set_event(run, who, now + draw_duration(run.timing, run.events, index), 1.0)
+    set_event(run, who, now + draw_duration(run.timing, run.events, index), 1.0)
     customer["next"] = draw_queue(
         run.tables, pool, kind, kind * (pool.room.size + 1) + queue["node"]
     )
+
+
+@step
+def serve_next(run: Replication, queue: Record, now: float) -> None:
+    following = queue["head"]
+    leave_line(run.pool, queue, following)
+    _start_service(run, following, now)
+
+
+@step
+def schedule_orbit(run: Replication, now: float) -> None:
+    """Draw the time of a pooled orbit's next retrial afresh."""
+    retrying, due = min(run.pool.system[0]["orbit_size"], run.pool.stall.most_retrying), math.inf
+    if retrying > 0 and not run.pool.stall.state[0]["stalled"]:
+        due = now + draw_duration(run.timing, run.events, run.timing.mean.size - 1) / retrying
+    set_event(run, WHOLE_ORBIT, due, JUST_AFTER)
+
+
+@step
+def _depart(run: Replication, who: int, now: float, delivered: bool) -> None:
+    pool, system = run.pool, run.pool.system[0]
+    depart(pool, who, now, delivered)
+    record_departure(run.recording, pool, who, now, DELIVERED_TIMES if delivered else LOST_TIMES)
+    system["left_age"], system["left_as"] = now - pool.customers[at(who)]["born"], 2 - delivered
+    schedule(run.events, math.inf, who)
 
 
 @step
@@ -116,11 +145,15 @@ def _leave_node(run: Replication, who: int, now: float) -> None:
         leave_line(pool, queue, who)
     else:
         customer["work"] += now
-        if queue["number"] > queue["servers"]:
-            following = queue["head"]
-            leave_line(pool, queue, following)
-            _start_service(run, following, now)
+        if queue["servers"] > queue["wanted"]:
+            change_queue(queue, now, 0)
+            queue["servers"] -= 1
+        elif queue["number"] > queue["servers"]:
+            serve_next(run, queue, now)
     change_queue(queue, now, -1)
+    if pool.stall.state[0]["stalled"] and pool.stall.is_retried[queue["node"]]:
+        pool.stall.state[0]["stalled"] = False
+        schedule_orbit(run, now)
     queue["left"] += 1.0
     pool.room[at(queue["node"])] += 1
     visits = pool.visits[at(customer["kind"] * pool.room.size + queue["node"])]
@@ -133,14 +166,15 @@ def _wait_in_orbit(run: Replication, who: int, now: float) -> None:
     customer, last = run.pool.customers[at(who)], run.timing.mean.size - 1
     join_orbit(run.pool, who, now)
     customer["state"] = AWAITING_RETRIAL
-    if run.tables.policy == CLASSICAL:
-        growth = min(customer["growth"], run.failures.max_delay[0] / run.timing.mean[last])
-        _set_event(run, who, now + growth * draw_duration(run.timing, run.events, last), JUST_AFTER)
-        customer["growth"] = min(growth * run.failures.backoff[0], _MOST_GROWTH)
+    if run.pooled:
+        schedule(run.events, math.inf, who)
+        if run.pool.system[0]["orbit_size"] <= run.pool.stall.most_retrying:
+            schedule_orbit(run, now)
         return
-    schedule(run.events, math.inf, who)
-    if run.pool.system[0]["orbit_size"] == 1:
-        _set_event(run, WHOLE_ORBIT, now + draw_duration(run.timing, run.events, last), JUST_AFTER)
+    growth = customer["work"] = customer["growth"]
+    capped = min(growth, run.failures.max_delay[0] / run.timing.mean[last])
+    set_event(run, who, now + capped * draw_duration(run.timing, run.events, last), JUST_AFTER)
+    customer["growth"] = min(growth * run.failures.backoff[0], _MOST_GROWTH)
 
 
 @step
@@ -155,9 +189,7 @@ def _retry_or_leave(run: Replication, who: int, now: float) -> None:
         pool.streams[at(customer["kind"])]["retried"] += 1.0
         _wait_in_orbit(run, who, now)
     else:
-        depart(pool, who, now, False)
-        record_departure(run.recording, pool, who, now, LOST_TIMES)
-        schedule(run.events, math.inf, who)
+        _depart(run, who, now, False)
 
 
 @step
@@ -177,9 +209,7 @@ def _end_attempt(run: Replication, who: int, now: float, exits: bool) -> None:
     elif exits:
         budget = run.failures.budget
         system["tokens"] = min(system["tokens"] + budget[1], budget[0])
-        depart(pool, who, now, True)
-        record_departure(run.recording, pool, who, now, DELIVERED_TIMES)
-        schedule(run.events, math.inf, who)
+        _depart(run, who, now, True)
     else:
         _retry_or_leave(run, who, now)
 
@@ -193,7 +223,7 @@ def _begin_attempt(run: Replication, who: int, now: float) -> None:
     if customer["deadline"] < math.inf:
         add_deadline(run.pool.customers, run.deadlines[at(kind)], who)
         if run.events.due[at(-1 - _timer_of(run, kind))] == math.inf:
-            _set_event(run, _timer_of(run, kind), customer["deadline"], _RUNS_OUT)
+            set_event(run, _timer_of(run, kind), customer["deadline"], _RUNS_OUT)
 
 
 @step
@@ -203,7 +233,7 @@ def _offer(run: Replication, who: int, index: int, now: float) -> bool:
     node = at(queue["node"])
     visits = pool.visits[at(customer["kind"] * pool.room.size + queue["node"])]
     visits["offered"] += 1.0
-    if pool.room[node] == 0:
+    if pool.room[node] <= 0:
         visits["blocked"] += 1.0
         return False
     pool.room[node] -= 1
@@ -215,7 +245,7 @@ def _offer(run: Replication, who: int, index: int, now: float) -> bool:
     join_line(pool, queue, who)
     patient = run.failures.abandonment_rate[node] == 0.0
     patience = math.inf if patient else draw_duration(run.patience, run.events, node)
-    _set_event(run, who, now + patience, _RUNS_OUT)
+    set_event(run, who, now + patience, _RUNS_OUT)
     return True
 
 
@@ -246,28 +276,29 @@ def _time_out(run: Replication, kind: int, now: float) -> int:
             system["wasted"] += 1
             system["wasted_area"] -= now
     due = math.inf if ends["first"] == NOBODY else pool.customers[at(ends["first"])]["deadline"]
-    _set_event(run, _timer_of(run, kind), due, _RUNS_OUT)
+    set_event(run, _timer_of(run, kind), due, _RUNS_OUT)
     return cancelled
 
 
 @step
 def _next_retrial(run: Replication, owner: int, now: float) -> int:
     """Take the customer who retries from the orbit. `owner` is that of the event."""
-    pool, system, last = run.pool, run.pool.system[0], run.timing.mean.size - 1
-    who: int = pool.orbit[at(system["orbit_head"])] if owner == WHOLE_ORBIT else owner
+    pool, who = run.pool, owner
+    if owner == WHOLE_ORBIT:
+        who = pick_retrying(pool, min(pool.system[0]["orbit_size"], pool.stall.most_retrying))
     leave_orbit(pool, who, now)
     if owner == WHOLE_ORBIT:
-        delay = draw_duration(run.timing, run.events, last) if system["orbit_size"] else math.inf
-        _set_event(run, WHOLE_ORBIT, now + delay, JUST_AFTER)
+        schedule_orbit(run, now)
     pool.customers[at(who)]["retrials"] = min(pool.customers[at(who)]["retrials"], 2**31 - 2) + 1
     return who
 
 
 @step
-def _handle_first(run: Replication, now: float) -> None:
+def handle_event(run: Replication, now: float) -> None:
     """Carry out the earliest event, which moves one attempt to the queue `target` or fails it."""
     pool, events, tables = run.pool, run.events, run.tables
     who, rows, target = events.who[ROOT], pool.room.size + 1, NOBODY
+    of_orbit = who == WHOLE_ORBIT
     state = pool.customers[at(who)]["state"] if who >= 0 else AWAITING_RETRIAL
     if who <= _timer_of(run, 0):
         who = _time_out(run, _timer_of(run, 0) - who, now)
@@ -277,7 +308,7 @@ def _handle_first(run: Replication, now: float) -> None:
         if who <= FIRST_ARRIVALS:
             kind = FIRST_ARRIVALS - who
             gap = draw_duration(run.timing, events, pool.queues.size + kind)
-            _set_event(run, who, now + gap, JUST_AFTER)
+            set_event(run, who, now + gap, JUST_AFTER)
             who, row = arrive(pool, kind, now), kind * rows + rows - 1
             pool.customers[at(who)]["growth"] = 1.0
         else:
@@ -296,49 +327,63 @@ def _handle_first(run: Replication, now: float) -> None:
             target = customer["next"]
         if state == BEING_SERVED:
             pool.streams[at(customer["kind"])]["services"] += 1.0
-            full = target < pool.queues.size and pool.room[at(pool.queues[at(target)]["node"])] == 0
+            full = target < pool.queues.size and pool.room[at(pool.queues[at(target)]["node"])] <= 0
             if full and another_service_ends(events, who, now):
                 customer["state"] = IN_TRANSIT
-                _set_event(run, who, now, MOVE_ON)
+                set_event(run, who, now, MOVE_ON)
                 return
     if target == NOBODY or target == pool.queues.size or not _offer(run, who, target, now):
+        if of_orbit:
+            stall_if_full(pool.stall, pool.room)
+            if pool.stall.state[0]["stalled"]:
+                schedule_orbit(run, now)
         _end_attempt(run, who, now, target == pool.queues.size)
+
+
+@step
+def next_time(run: Replication) -> float:
+    first = run.events.who[ROOT]
+    if run.events.time[ROOT] == math.inf:
+        return math.inf
+    time: float = (
+        run.events.due[at(-1 - first)] if first < 0 else run.pool.customers[at(first)]["due"]
+    )
+    return time
+
+
+@step
+def pass_time(run: Replication, time: float) -> None:
+    system = run.pool.system[0]
+    record_orbit(run.recording, run.pool, time - system["clock"])
+    if run.pool.stall.state[0]["stalled"]:
+        add_stalled_time(run.pool.stall, max(time - system["clock"], 0.0))
+    system["clock"] = time
+
+
+@step
+def is_supplied(run: Replication) -> bool:
+    """Whether there are durations and a free record for one more event."""
+    return bool(not run.events.state[BUFFER_LOW] and run.pool.system[0]["free"] != NOBODY)
 
 
 @kernel
 def advance_attempts(run: Replication, steps: int) -> int:
     """As `events.advance_events`."""
-    pool, events, system = run.pool, run.events, run.pool.system[0]
-    now, moment = system["clock"], run.recording.snapshot_times[events.state[RECORDED]]
-    while steps > 0 and not events.state[BUFFER_LOW] and system["free"] != NOBODY:
-        first = events.who[ROOT]
-        time = events.due[at(-1 - first)] if first < 0 else pool.customers[at(first)]["due"]
-        if time >= moment:
-            moment = take_snapshot(run.recording, pool, events)
-            if moment == math.inf:
-                break
-            continue
-        record_orbit(run.recording, pool, time - now)
-        steps, now = steps - 1, time
-        _handle_first(run, now)
-    system["clock"] = now
+    while steps > 0 and is_supplied(run):
+        steps, now = steps - 1, next_time(run)
+        pass_time(run, now)
+        handle_event(run, now)
     return steps
 
 
-@kernel
-def populate_attempts(run: Replication, kinds: Ints, nodes: Ints) -> int:
-    """As `events.populate`. Those in the orbit have failed once, and the others begin afresh."""
-    pool = run.pool
-    for placed in range(kinds.size):
-        if run.events.state[BUFFER_LOW] or pool.system[0]["free"] == NOBODY:
-            return placed
-        who, row = arrive(pool, kinds[placed], 0.0), kinds[placed] * (pool.room.size + 1)
-        pool.customers[at(who)]["growth"] = 1.0
-        if nodes[placed] < 0:
-            _wait_in_orbit(run, who, 0.0)
-        else:
-            _begin_attempt(run, who, 0.0)
-            _offer(
-                run, who, choose(run.tables.split, row + nodes[placed], next_bits(pool.random)), 0.0
-            )
-    return kinds.size
+@step
+def place_customer(run: Replication, kind: int, node: int) -> None:
+    """At time 0, add a customer who begins an attempt at a node, or for −1 has failed once."""
+    pool, who = run.pool, arrive(run.pool, kind, 0.0)
+    pool.customers[at(who)]["growth"] = 1.0
+    if node < 0:
+        _wait_in_orbit(run, who, 0.0)
+    else:
+        _begin_attempt(run, who, 0.0)
+        row = kind * (pool.room.size + 1) + node
+        _offer(run, who, choose(run.tables.split, row, next_bits(pool.random)), 0.0)

@@ -21,9 +21,8 @@ from fastqn.kernels.simd import pick
 
 # No event takes more durations than this from a buffer.
 RESERVE = 4
-# Entries of `EventList.state`: whether a buffer needs refilling, and how many of the times in
-# `events.Recording.snapshot_times` have been recorded.
-BUFFER_LOW, RECORDED = range(2)
+# The entry of `EventList.state` that says whether a buffer needs refilling.
+BUFFER_LOW = 0
 # The position of the earliest event.
 ROOT = 1
 # The owner of the orbit's event. The arrivals of class k are FIRST_ARRIVALS − k.

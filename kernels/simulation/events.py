@@ -24,7 +24,6 @@ from fastqn.kernels.simulation.customer_pool import (
 from fastqn.kernels.simulation.event_list import (
     BUFFER_LOW,
     FIRST_ARRIVALS,
-    RECORDED,
     ROOT,
     WHOLE_ORBIT,
     EventList,
@@ -55,18 +54,10 @@ MOVE_ON, JUST_AFTER = 1.0 + 2.0**-47, 1.0 + 2.0**-46
 
 
 class Recording(NamedTuple):
-    """Optional output beyond the totals: histograms, and the state at given times.
-
-    `histograms` is empty if none are wanted; sojourn times are multiplied by `per_unit` before they
-    are binned. `snapshot_times` lists the times at which to record the state, if any, and always
-    ends with infinity. For each of those times, a row of `levels` receives each node's free places
-    and then the orbit's size.
-    """
+    """`histograms` is empty if none are wanted. Times are multiplied by `per_unit` to be binned."""
 
     histograms: Floats
     per_unit: float
-    snapshot_times: Floats
-    levels: Ints
 
 
 @step
@@ -259,18 +250,6 @@ def earliest_time(pool: CustomerPool, events: EventList) -> float:
 
 
 @step
-def take_snapshot(recording: Recording, pool: CustomerPool, events: EventList) -> float:
-    """Record the state, and return the time of the next snapshot."""
-    levels = recording.levels[events.state[RECORDED]]
-    for node in range(pool.room.size):
-        levels[node] = pool.room[node]
-    levels[pool.room.size] = pool.system[0]["orbit_size"]
-    events.state[RECORDED] += 1
-    moment: float = recording.snapshot_times[events.state[RECORDED]]
-    return moment
-
-
-@step
 def record_orbit(recording: Recording, pool: CustomerPool, elapsed: float) -> None:
     if recording.histograms.size:
         size = float(pool.system[0]["orbit_size"])
@@ -288,18 +267,12 @@ def advance_events(
 ) -> int:
     """Simulate up to `steps` events, and return how many of them remain.
 
-    It stops early when a buffer of durations is low, when the pool has no free record, or when the
-    last finite time in `recording.snapshot_times` has been recorded.
+    It stops early when a buffer of durations is low, or when the pool has no free record.
     """
     system, state = pool.system[0], events.state
-    now, moment = system["clock"], recording.snapshot_times[state[RECORDED]]
+    now = system["clock"]
     while steps > 0 and not state[BUFFER_LOW] and system["free"] != NOBODY:
         time = earliest_time(pool, events)
-        if time >= moment:
-            moment = take_snapshot(recording, pool, events)
-            if moment == math.inf:
-                break
-            continue
         record_orbit(recording, pool, time - now)
         if pool.stall.state[0]["stalled"]:
             add_stalled_time(pool.stall, max(time - now, 0.0))

@@ -206,6 +206,25 @@ def simulated_sources():
     return found.sojourn_time.mean, Reference(model).measures["sojourn_time"], 0.1
 
 
+def traced_in_lanes():
+    found = fq.trace(
+        model := small("classical"),
+        2,
+        paths=100,
+        orbit_size=5,
+        measures="backlog",
+        points=3,
+        seed=1,
+    )
+    truth = fq.trace(model, 2, orbit_size=5, points=3, method="exact")
+    return found.backlog.mean, truth.backlog.mean, 0.25
+
+
+def traced_sources():
+    found = fq.trace(model := sources([0.3, 0.5], 2.0, 1.5, [2, 1]), 4000, points=2, seed=1)
+    return found.totals["sojourn_time"].mean, Reference(model).measures["sojourn_time"], 0.1
+
+
 def traced():
     # With a server for everyone, each of those in orbit leaves it at its first retrial.
     node = fq.Node(buffer=2000, service_rates=[2.0], servers=2000)
@@ -355,6 +374,8 @@ RUNS = {
     "peak of the load curve": peak_of_crossing_classes,
     "simulated sources": simulated_sources,
     "trace": traced,
+    "trace in lanes, and exact": traced_in_lanes,
+    "trace of sources": traced_sources,
     **{f"saturated, {policy}": partial(saturated_network, policy) for policy in RETRYING},
     "saturated queue": saturated_queue,
 }

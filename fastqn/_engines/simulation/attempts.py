@@ -6,11 +6,12 @@ from fastqn._engines.simulation.durations import sampler
 from fastqn._engines.simulation.events import EventBatch, EventSimulator
 from fastqn._engines.simulation.simulator import AttemptTotals, Tally
 from fastqn._models.distribution import is_exponential
+from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
-from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.arrays import CONSTANT
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import attempt_pool
-from fastqn.kernels.simulation.attempts import Replication, advance_attempts, populate_attempts
+from fastqn.kernels.simulation.attempts import Replication, advance_attempts
 from fastqn.kernels.simulation.customer_pool import NOBODY
 from fastqn.kernels.simulation.event_list import Timing
 
@@ -20,7 +21,14 @@ class AttemptSimulator(EventSimulator):
 
     def __init__(self, model: Network, tails: bool = False) -> None:
         super().__init__(model, tails)
-        self.failures, self.skips_retrials = model._failing.failures, False
+        self.failures = failures = model._failing.failures
+        alike = failures.backoff[0] == 1 and failures.max_delay[0] == np.inf
+        self.pooled = bool(
+            self.network.policy == CONSTANT or (alike and not self.timing.distribution[-1])
+        )
+        self.skips_retrials = bool(
+            self.skips_retrials and alike and not (tails or can_lose(self.network))
+        )
         laws: dict[object, int] = {None: 0}
         for node in model._entries:
             if not is_exponential(node.patience) and node.patience not in laws:
@@ -33,8 +41,8 @@ class AttemptSimulator(EventSimulator):
         )
         self.shortest = min(self.shortest, float(self.failures.timeout.min()))
 
-    def start_path(self, seed: np.random.SeedSequence, times: Floats, depth: int) -> EventBatch:
-        return AttemptBatch(self, seed, times, depth)
+    def start(self, seed: np.random.SeedSequence) -> EventBatch:
+        return AttemptBatch(self, seed)
 
 
 class AttemptBatch(EventBatch):
@@ -46,19 +54,22 @@ class AttemptBatch(EventBatch):
     )
     _events_by_class = 2
 
-    def __init__(
-        self, simulator: AttemptSimulator, seed: np.random.SeedSequence, times: Floats, depth: int
-    ) -> None:
-        super().__init__(simulator, seed, times, depth)
-        self._model = simulator.tables, simulator.timing, simulator.patience, simulator.failures
+    def __init__(self, simulator: AttemptSimulator, seed: np.random.SeedSequence) -> None:
+        super().__init__(simulator, seed)
+        timing = simulator.timing._replace(mean=simulator.timing.mean.copy())
+        self._model = (
+            simulator.tables,
+            timing,
+            simulator.patience,
+            simulator.failures,
+            simulator.pooled,
+        )
+        self.pool.queues["wanted"] = self.pool.queues["servers"]
         self._deadlines = padded_zeros(self.pool.streams.size, attempt_pool.DEADLINES)
         self._deadlines[:], self.pool.system["tokens"] = NOBODY, simulator.failures.budget[0]
 
     def _replication(self) -> Replication:
         return Replication(*self._model, self.pool, self._deadlines, self._events, self.recording)
-
-    def _place(self, kinds: Ints, nodes: Ints) -> int:
-        return populate_attempts(self._replication(), kinds, nodes)
 
     def _step(self, steps: int) -> int:
         return advance_attempts(self._replication(), steps)
@@ -70,7 +81,8 @@ class AttemptBatch(EventBatch):
             self.pool.queues[name] = 0.0
 
     def tally(self) -> Tally:
-        return super().tally()._replace(retrials=self.pool.streams["retried"][:, None])
+        retried = self.pool.streams["retried"] + self.pool.stall.area * self._network.orbit_rate
+        return super().tally()._replace(retrials=retried[:, None])
 
     def attempt_totals(self) -> AttemptTotals:
         queues, streams, system = self.pool.queues[:, None], self.pool.streams, self.pool.system

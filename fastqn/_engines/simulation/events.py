@@ -1,4 +1,4 @@
-"""The event-driven simulator. It supports any distribution, and records histograms and traces."""
+"""The event-driven simulator. It supports any distribution, and records histograms."""
 
 import math
 
@@ -19,7 +19,6 @@ from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import events as kernels
 from fastqn.kernels.simulation.event_list import (
     BUFFER_LOW,
-    RECORDED,
     RESERVE,
     EventList,
     Timing,
@@ -61,31 +60,19 @@ class EventSimulator:
         self.batch_bytes = pool_bytes(network) + 8 * (self.depth * len(laws) + 8 * BINS * tails)
 
     def start(self, seed: np.random.SeedSequence) -> "EventBatch":
-        return self.start_path(seed, np.zeros(0), self.depth)
-
-    def start_path(self, seed: np.random.SeedSequence, times: Floats, depth: int) -> "EventBatch":
-        return EventBatch(self, seed, times, depth)
+        return EventBatch(self, seed)
 
 
 class EventBatch(FollowedBatch):
-    """One replication, which records its state at `snapshot_times`.
-
-    It buffers `depth` random durations from each distribution.
-    """
+    """One replication."""
 
     _events_by_class = 1
 
-    def __init__(
-        self,
-        simulator: EventSimulator,
-        seed: np.random.SeedSequence,
-        snapshot_times: Floats,
-        depth: int,
-    ) -> None:
+    def __init__(self, simulator: EventSimulator, seed: np.random.SeedSequence) -> None:
         super().__init__(simulator.network, seed, simulator.skips_retrials)
         self._simulator = simulator
         self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
-        classes, laws = self.pool.streams.size, len(simulator.samplers)
+        classes, laws, depth = self.pool.streams.size, len(simulator.samplers), simulator.depth
         due = padded_zeros(1 + self._events_by_class * classes, np.float64)
         due[:] = math.inf
         # A non-Poisson stream starts at a random point of an interarrival time, so that
@@ -95,7 +82,7 @@ class EventBatch(FollowedBatch):
             gap = simulator.samplers[law](self._random, 1)[0]
             due[1 + kind] = mean * gap * (self._random.random() if law else 1.0)
         self._events = EventList(
-            state=padded_zeros(2, np.int64),
+            state=padded_zeros(1, np.int64),
             due=due,
             entering=padded_zeros(classes, np.int64),
             durations=np.empty((laws, depth)),
@@ -107,18 +94,8 @@ class EventBatch(FollowedBatch):
             simulator.tables, self.pool.random, self.pool.room.size, self._events.entering
         )
         self.histograms = np.zeros((4 * simulator.tails, BINS))
-        self.recording = Recording(
-            histograms=self.histograms,
-            per_unit=1 / simulator.time_unit,
-            snapshot_times=np.append(snapshot_times, math.inf),
-            levels=np.zeros((snapshot_times.size, self.pool.room.size + 1), np.int64),
-        )
+        self.recording = Recording(self.histograms, 1 / simulator.time_unit)
         self._supply()
-
-    @property
-    def recorded(self) -> int:
-        """The number of snapshots taken so far."""
-        return int(self._events.state[RECORDED])
 
     def _supply(self) -> None:
         """Refill the buffers that are low or nearly so, and enlarge the pool if it is used up."""
@@ -136,10 +113,6 @@ class EventBatch(FollowedBatch):
             )
             self._events = events._replace(**new_tree(others, customers))
 
-    def _place(self, kinds: Ints, nodes: Ints) -> int:
-        tables, timing = self._simulator.tables, self._simulator.timing
-        return kernels.populate(tables, timing, self.pool, self._events, kinds, nodes)
-
     def _step(self, steps: int) -> int:
         tables, timing = self._simulator.tables, self._simulator.timing
         return kernels.advance_events(
@@ -150,15 +123,12 @@ class EventBatch(FollowedBatch):
         """Add initial customers of the classes `kinds` at `nodes`, where −1 is the orbit."""
         done = 0
         while done < kinds.size:
-            done += self._place(kinds[done:], nodes[done:])
+            state = self._simulator.tables, self._simulator.timing, self.pool, self._events
+            done += kernels.populate(*state, kinds[done:], nodes[done:])
             self._supply()
 
     def advance(self, steps: int) -> None:
-        """Simulate `steps` events, or stop early once the last snapshot is taken."""
-        snapshot_count = len(self.recording.levels)
         while steps := self._step(steps):
-            if 0 < snapshot_count == self.recorded:
-                break
             self._supply()
         require_resolution(self.now, self._simulator.shortest)
 

@@ -53,7 +53,7 @@ class _SaturatedBatch(EventBatch):
     """One replication. With a classical orbit, the nodes that retrials enter start full."""
 
     def __init__(self, simulator: _SaturatedSimulator, seed: np.random.SeedSequence) -> None:
-        super().__init__(simulator, seed, np.zeros(0), simulator.depth)
+        super().__init__(simulator, seed)
         rates, flooded = simulator.network.traffic.arrival_rate, simulator.entry[:-1]
         due = math.inf if flooded.size else simulator.timing.mean[-1] * self._random.random()
         self.sent = np.zeros(1)

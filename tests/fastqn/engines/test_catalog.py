@@ -124,10 +124,18 @@ def simulates(engine, name, model):
 
 
 def traces(engine, name, model):
-    path = fq.trace(model, 6e5, points=50_000, seed=1)
-    time = (path.in_nodes.mean + path.orbit_size.mean).mean() / SAMPLES[name].plain.arrival_rate
+    if engine is catalog.LANE_TRACE:
+        path = fq.trace(model, 1e4, points=1000, paths=64, measures=["backlog"], seed=1)
+    elif engine is catalog.EXACT_TRACE:
+        path = fq.trace(model, 1, method="exact", points=2, occupancy="steady")
+    else:
+        path = fq.trace(model, 6e5, points=50_000, seed=1)
+    assert path.engine == engine.name
+    rate = path.totals["arrival_rate"].mean if path.totals else model._total_rate
+    time = (path.in_nodes.mean + path.orbit_size.mean).mean() / rate
     # About five standard errors of the mean of that many samples.
-    assert time == pytest.approx(true_measures(name)["sojourn_time"], rel=0.05)
+    tolerance = 1e-5 if path.error else 0.05
+    assert time == pytest.approx(true_measures(name)["sojourn_time"], rel=tolerance)
 
 
 def finds_the_limit(engine, name, model):
@@ -214,7 +222,7 @@ CHECKS = {
     ("closed forms of auto", None): has_a_product_form,
     ("sensitivities", None): differentiates,
     ("simulate", None): simulates,
-    ("trace", None): traces,
+    **{("trace", method): traces for method in ("simulation", "exact")},
     **{("stability", method): finds_the_limit for method in ("decomposition", "exact", "nbu")},
     ("stability", "simulation"): finds_the_limit,
     ("stability", None): renews,
@@ -229,6 +237,8 @@ CHECKS = {
 
 
 OF_FAILURES = set(failing_models.VALUES)
+# A schedule has no steady state to compare. The tests in the folder `traces` check its engines.
+UNSAMPLED = OF_FAILURES | {Feature.SCHEDULE}
 # The tests in the folder `failures` check the engines that take only models with these features.
 GENERAL = [e for e in catalog.ENGINES if any(e.takes(model) for model, _ in SAMPLES.values())]
 
@@ -270,11 +280,11 @@ def test_an_engine_refuses_each_feature_or_matches_the_reference(engine, monkeyp
         except AssertionError as error:
             raise AssertionError(name) from error
     assert (
-        answered >= {feature for scope in engine.scopes for feature in scope.features} - OF_FAILURES
+        answered >= {feature for scope in engine.scopes for feature in scope.features} - UNSAMPLED
     )
 
 
-@pytest.mark.parametrize("feature", [each for each in Feature if each not in OF_FAILURES])
+@pytest.mark.parametrize("feature", [each for each in Feature if each not in UNSAMPLED])
 def test_each_feature_has_a_sample_whose_answer_it_changes(feature):
     names = [name for name, sample in SAMPLES.items() if feature in sample.model._features]
     changes = []

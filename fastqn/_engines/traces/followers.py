@@ -1,0 +1,124 @@
+"""The simulators of sample paths. Each follower has a share of the paths, and its own totals."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from fastqn._engines.simulation.attempts import AttemptBatch, AttemptSimulator
+from fastqn._engines.simulation.lane_batch import destinations, lane_rows
+from fastqn._engines.simulation.simulator import require_resolution
+from fastqn._engines.traces.plan import TraceRequest
+from fastqn._models.network import Network, as_network
+from fastqn.kernels.arrays import CLASSICAL, Sources, owners, retried_nodes, starts_of
+from fastqn.kernels.paths import lane_paths
+from fastqn.kernels.paths.event_paths import follow_event_paths
+from fastqn.kernels.paths.records import PathPlan, PathTotals
+from fastqn.kernels.paths.source_paths import SourcePaths, follow_source_paths
+from fastqn.kernels.records import padded_zeros
+from fastqn.kernels.simd import FEW_LANES
+from fastqn.kernels.simulation.lane_state import OUTSIDE, REFUSED
+from fastqn.kernels.simulation.random_bits import lane_generators, seed_words
+
+# The steps of one call of a kernel, which Ctrl-C must wait for.
+_STEPS = 200_000
+# Single precision holds a lane's numbers and rates, and the time left over this many events.
+_MOST_LANE_QUEUES, _MOST_COUNT, _WIDEST_RATES, _EVENTS_APART = 12, 10**6, 1e4, 2000
+
+
+class Follower(Protocol):
+    def follow(self, plan: PathPlan, totals: PathTotals) -> None:
+        """Take the paths some way further."""
+
+
+def _generator(seed: np.random.SeedSequence) -> Any:
+    words = padded_zeros(4, np.uint64)
+    words[:] = seed_words(seed)
+    return words
+
+
+class EventFollower(AttemptBatch):
+    def __init__(
+        self, simulator: AttemptSimulator, seed: np.random.SeedSequence, request: TraceRequest
+    ) -> None:
+        super().__init__(simulator, seed)
+        traffic, held = simulator.network.traffic, request.held
+        self._nodes = np.repeat(np.arange(-1, held.size), [request.orbit_size, *held])
+        # An initial customer's class is drawn in proportion to the arrival rates of the classes
+        # that reach its node. The last row is for the orbit.
+        reached = traffic.reached.reshape(traffic.arrival_rate.size, -1).T
+        self._weights = np.vstack([reached * traffic.arrival_rate, traffic.arrival_rate]).cumsum(1)
+        self._weights = np.ascontiguousarray(self._weights)
+
+    def follow(self, plan: PathPlan, totals: PathTotals) -> None:
+        follow_event_paths(self._replication(), plan, totals, self._nodes, self._weights, _STEPS)
+        self._supply()
+        require_resolution(self.now, self._simulator.shortest)
+
+
+class SourceFollower:
+    def __init__(self, sources: Sources, seed: np.random.SeedSequence) -> None:
+        number, first = padded_zeros((3, sources.size.size), np.int64), starts_of(sources.size)
+        rest = np.empty((2, first[-1])), padded_zeros(2, np.float64), _generator(seed)
+        self._state = SourcePaths(sources.size, first, number, *rest)
+
+    def follow(self, plan: PathPlan, totals: PathTotals) -> None:
+        follow_source_paths(self._state, plan, totals, _STEPS // self._state.size.size + 1)
+
+
+def lane_spacing(request: TraceRequest) -> float | None:
+    """The most time between two moments in the lanes, or None if the model does not fit them."""
+    table, network = request.timetable, as_network(request.model)._failing
+    patience, servers = (
+        network.failures.abandonment_rate,
+        table.servers.clip(max=table.buffer.max()),
+    )
+    capacity = (servers * table.service_rate).sum(axis=1) + table.buffer @ patience
+    total = float((table.arrival_rate[:, 0] + capacity + table.retrial_rate[:, 0]).max())
+    rates = np.concatenate(
+        [*map(np.ravel, table[:3]), patience, network.routing.probability * total]
+    )
+    present = request.orbit_size + table.arrival_rate.max() * (request.time[-1] + request.warm_up)
+    fits = table.servers.shape[1] <= _MOST_LANE_QUEUES and present <= _MOST_COUNT
+    in_range = 1e-12 < total < min(_WIDEST_RATES * rates[rates > 0].min(), 1e12)
+    return _EVENTS_APART / total if fits and in_range else None
+
+
+def lane_network(model: Network) -> lane_paths.LaneNetwork:
+    network, nodes = model._failing, model._flat.nodes
+    node, queues = owners(nodes.first_queue), nodes.servers.size
+    onward = destinations(model._flat, queues + REFUSED + 1)[0, :, :queues].cumsum(axis=1)
+    # Rounding must not let a customer exit who cannot.
+    onward[onward > 1 - 1e-9] = 2.0
+    split = network.traffic.split.cumsum() - node
+    return lane_paths.LaneNetwork(
+        node,
+        nodes.first_queue,
+        retried_nodes(model._flat),
+        onward[[*range(queues), queues + OUTSIDE, queues + REFUSED]],
+        split,
+        network.failures.abandonment_rate[node],
+        float(network.failures.persistence[0]),
+        1e30 if network.policy == CLASSICAL else 1.0,
+    )
+
+
+class LaneFollower:
+    def __init__(self, network: lane_paths.LaneNetwork, seed: np.random.SeedSequence) -> None:
+        self._network, bits = network, lane_rows(16 * lane_paths.WORDS_EACH, np.int32)
+        number, busy, leaves, bound = (lane_rows(network.node.size, np.float32) for _ in range(4))
+        scalars = lane_rows(lane_paths.PATH_LANE_ROWS, np.float32)
+        self._lanes = lane_paths.PathLanes(
+            *(number, busy, leaves, bound),
+            held=lane_rows(network.retried.size, np.float32),
+            scalars=scalars,
+            whole=scalars.view(np.int32),
+            random=lane_generators(seed),
+            words=bits.view(np.uint64).reshape(-1, FEW_LANES),
+            bits=bits,
+            cursor=padded_zeros(2, np.int64),
+            scalar_random=_generator(seed),
+        )
+        self._lanes.cursor[0] = len(bits)
+
+    def follow(self, plan: PathPlan, totals: PathTotals) -> None:
+        lane_paths.follow_lane_paths(self._network, self._lanes, plan, totals, _STEPS)

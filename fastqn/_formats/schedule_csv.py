@@ -1,0 +1,97 @@
+"""A schedule from a CSV file: a column of times, a column for each dotted path, and any labels."""
+
+import difflib
+import itertools
+import logging
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from fastqn import _checks as check
+from fastqn._errors import InputError, located
+from fastqn._formats.clock_times import seconds_since_midnight
+from fastqn._formats.csv_rows import MAYBE_THOUSANDS, NUMBER_PATTERN, TOP, Row, number, read_rows
+from fastqn._formats.text import read_text
+
+_TIME_HEADINGS = ("at", "time", "start", "start_time", "from", "interval", "t")
+
+
+def _folded(word: str) -> str:
+    return word.strip().lower().replace(" ", "_")
+
+
+def _dotted(cell: str) -> str:
+    """A heading as a path. Its first and last words may be in any case, and the rest are names."""
+    words = cell.lstrip("# ").split(".")
+    return ".".join(
+        _folded(w) if at in (0, len(words) - 1) else w.strip() for at, w in enumerate(words)
+    )
+
+
+def _time_column(headings: list[str], rows: list[Row], paths: Collection[int]) -> int:
+    others = [at for at in range(len(headings)) if at not in paths]
+    named = [
+        at
+        for name in _TIME_HEADINGS
+        for at in others
+        if re.sub(r"_?\(.*", "", headings[at]) == name
+    ]
+    clocks = [
+        at
+        for at in others
+        if seconds_since_midnight("".join(rows[0].cells[at : at + 1])) is not None
+    ]
+    if not (found := [at for at in named if at in clocks] or clocks or named):
+        raise InputError('needs a column of times, headed "time" or "at"')
+    return found[0]
+
+
+def _check_unused(heading: str, cells: list[str], fields: Collection[str], path: Path) -> None:
+    """A column of numbers that sets nothing may be a misspelt path."""
+    if heading and any(cells) and all(NUMBER_PATTERN.fullmatch(cell) for cell in cells if cell):
+        if close := difflib.get_close_matches(heading.partition(".")[0], fields, 1, 0.8):
+            raise InputError(f'the model has no field "{heading}"; did you mean "{close[0]}"?')
+        logging.getLogger("fastqn").warning(
+            'warning: %s: the column "%s" is no field of the model, and is not used', path, heading
+        )
+
+
+def read_schedule(path: Path, fields: Collection[str]) -> list[tuple[int, dict[str, Any]]]:
+    """Each row's line and entry. `fields` are the model's own. An empty cell changes nothing."""
+
+    def is_header(cells: list[str]) -> bool:
+        return any(_dotted(cell).partition(".")[0] in fields for cell in cells)
+
+    every = read_rows(text := read_text(path), is_header)
+    header = next((cells for _, cells in itertools.islice(every, TOP) if is_header(cells)), None)
+    if header is None or not (rows := list(every)):
+        raise InputError("needs a header with a time and dotted paths, and rows below it")
+    headings = [_dotted(cell) for cell in header]
+    paths = {at: name for at, name in enumerate(headings) if name.partition(".")[0] in fields}
+    if len(set(paths.values())) < len(paths):
+        raise InputError("its header must name each column once")
+    clock, mark = (
+        _time_column(headings, rows, paths),
+        "," if ";" in text and re.search(r"\d,\d", text) else ".",
+    )
+    for at in set(range(len(headings))) - {clock, *paths}:
+        _check_unused(headings[at], ["".join(row.cells[at : at + 1]) for row in rows], fields, path)
+
+    def value(cell: str) -> Any:
+        if MAYBE_THOUSANDS.fullmatch(cell) and mark not in cell:
+            raise InputError(
+                f"{check.shown(cell)} may have thousands or decimals; write it plainly"
+            )
+        return number(cell) if NUMBER_PATTERN.fullmatch(cell) else cell
+
+    entries = []
+    for line, cells in rows:
+        with located(f"line {line}: "):
+            if any(cells[len(headings) :]):
+                raise InputError("has more cells than the header; decimal commas need semicolons")
+            cells += [""] * len(headings)
+            if not _folded(cells[clock] or cells[0]).startswith(("total", "sum")):
+                values = {name: value(cells[at]) for at, name in paths.items() if cells[at]}
+                entries.append((line, {"at": value(cells[clock]), "set": values}))
+    return entries

@@ -1,0 +1,1 @@
+"""Sample paths and exact probabilities over time, under a schedule."""
