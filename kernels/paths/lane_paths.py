@@ -1,7 +1,8 @@
 """The numbers present along sample paths of a small Markovian network, a path in each SIMD lane.
 
-Every lane draws its next event from its own rates, in single precision. A lane that passes the next
-moment waits there for the others, which loses nothing because its times have no memory. Retrials
+Every lane draws its next event from its own rates, in single precision. A lane that passes the end
+of a window of moments waits there for the others, which loses nothing because its times have no
+memory. Inside the window each lane keeps a snapshot of every moment. Retrials
 that must fail are drawn only if they make the customer give up.
 """
 
@@ -13,15 +14,15 @@ from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import Flags, Floats, Ints
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.paths.records import MOMENT, PATH, PLACED, PathPlan, PathTotals, record_number
+from fastqn.kernels.paths.records import MOMENT, PATH, PLACED, PathPlan, PathTotals
 from fastqn.kernels.simd import LANES, Vector, convert, less, load, minimum, store, where
 from fastqn.kernels.simulation.random_bits import Words, fill_bits, next_uniform
 
 Singles = NDArray[np.float32]
-# Rows of `PathLanes.scalars`: the orbit's size, the time left to the next moment, and that when the
+# Rows of `PathLanes.scalars`: the orbit's size, the time left in the window, and that when the
 # path recovered, or −1 until it does, or −2 if that is not watched. The last is scratch.
 _ORBIT, _LEFT, _RECOVERED, _SCRATCH = range(4)
-PATH_LANE_ROWS, WORDS_EACH = 4, 4
+PATH_LANE_ROWS, WORDS_EACH, WINDOW = 4, 4, 8
 _ROOT_HALF = 0x3F3504F3
 
 
@@ -30,7 +31,7 @@ class LaneNetwork(NamedTuple):
 
     `onward` has the cumulative chances of going to each queue: from each queue, and then for an
     arrival and for a retrial. What they leave exits. `split` has those of joining each queue of a
-    node. At most `retrying` customers retry at once.
+    node. At most `retrying` customers retry at once. A window lasts at most `window_time`.
     """
 
     node: Ints
@@ -41,6 +42,7 @@ class LaneNetwork(NamedTuple):
     patience: Floats
     persistence: float
     retrying: float
+    window_time: float
 
 
 class PathLanes(NamedTuple):
@@ -48,7 +50,8 @@ class PathLanes(NamedTuple):
 
     `number`, `busy`, `leaves` and `bound` are by queue, and `held` by node. `whole` is the memory
     of `scalars` read as integers, and `words` that of `bits` as the generators fill it. `cursor`
-    has the next row of `bits`, and the row of the timetable.
+    has the next row of `bits`, and the row of the timetable. `snapshots` has the nodes and then the
+    orbit, for each moment of a window.
     """
 
     number: Singles
@@ -56,6 +59,7 @@ class PathLanes(NamedTuple):
     leaves: Singles
     bound: Singles
     held: Singles
+    snapshots: Singles
     scalars: Singles
     whole: NDArray[np.int32]
     random: Words
@@ -230,25 +234,68 @@ def _change(plan: PathPlan, lanes: PathLanes, row: int) -> None:
 
 
 @step
-def _record(plan: PathPlan, totals: PathTotals, lanes: PathLanes, moment: int) -> None:
-    first, point, size = totals.progress[PATH], plan.point[moment], lanes.held.shape[0]
+def _window_end(network: LaneNetwork, plan: PathPlan, first: int) -> int:
+    """The last moment of the window. Nothing changes before it."""
+    last = first
+    while (
+        last + 1 < min(first + WINDOW, plan.time.size)
+        and plan.row[last] < 0
+        and last != plan.watched
+        and plan.time[last + 1] - plan.time[first] < network.window_time
+    ):
+        last += 1
+    return last
+
+
+@step
+def _snapshot(lanes: PathLanes, slot: int, ahead: Vector) -> None:
+    """Copy the state of the lanes for which the moment is still `ahead`."""
+    size = lanes.held.shape[0]
+    for row in range(size + 1):
+        now = load(lanes.held, row) if row < size else load(lanes.scalars, _ORBIT)
+        at = slot * (size + 1) + row
+        store(lanes.snapshots, at, where(ahead, now, load(lanes.snapshots, at)))
+
+
+@step
+def _add_up(
+    plan: PathPlan, totals: PathTotals, numbers: Singles, at: int, point: int, row: int
+) -> None:
+    """Add the row `at` of `numbers` to the totals. Whole numbers let the sums be vectorized."""
+    first, start, total, squares = totals.progress[PATH], plan.start[row], 0, 0
+    count = min(LANES, totals.recovery.size - first)
+    for lane in range(LANES):
+        deviation = np.int32(np.int32(numbers[at, lane]) - start if lane < count else 0)
+        total, squares = total + int(deviation), squares + int(deviation) * int(deviation)
+    totals.sums[point, row] += total
+    totals.squares[point, row] += squares
+    for lane in range(min(LANES, totals.kept.shape[0] - first)):
+        totals.kept[first + lane, point, row] = int(numbers[at, lane])
+
+
+@step
+def _record(plan: PathPlan, totals: PathTotals, lanes: PathLanes, slot: int, point: int) -> None:
+    size = lanes.held.shape[0]
+    first, held = slot * (size + 1), load(lanes.scalars, _ORBIT) * 0.0
+    for node in range(size):
+        held = held + load(lanes.snapshots, first + node)
+        _add_up(plan, totals, lanes.snapshots, first + node, point, node)
+    store(lanes.scalars, _SCRATCH, held)
+    _add_up(plan, totals, lanes.scalars, _SCRATCH, point, size)
+    for row in range(size + 1, size + 3):
+        _add_up(plan, totals, lanes.snapshots, first + size, point, row)
+
+
+@step
+def _note_recoveries(plan: PathPlan, totals: PathTotals, lanes: PathLanes, moment: int) -> None:
+    first, since = totals.progress[PATH], plan.time[moment] - plan.time[plan.watched]
     for lane in range(min(LANES, totals.recovery.size - first)):
-        orbit, recovered = int(lanes.scalars[_ORBIT, lane]), lanes.scalars[_RECOVERED, lane]
         if moment == plan.watched:
-            recovered = lanes.scalars[_RECOVERED, lane] = 0.0 if orbit <= plan.level else -1.0
-        if recovered >= 0.0:
-            totals.recovery[first + lane] = max(
-                plan.time[moment] - plan.time[plan.watched] - recovered, 0.0
-            )
+            at_once = lanes.scalars[_ORBIT, lane] <= plan.level
+            lanes.scalars[_RECOVERED, lane] = 0.0 if at_once else -1.0
+        if lanes.scalars[_RECOVERED, lane] >= 0.0:
+            totals.recovery[first + lane] = max(since - lanes.scalars[_RECOVERED, lane], 0.0)
             lanes.scalars[_RECOVERED, lane] = -2.0
-        if point >= 0:
-            held = 0
-            for node in range(size):
-                held += int(lanes.held[node, lane])
-                record_number(plan, totals, first + lane, point, node, int(lanes.held[node, lane]))
-            record_number(plan, totals, first + lane, point, size, held)
-            record_number(plan, totals, first + lane, point, size + 1, orbit)
-            record_number(plan, totals, first + lane, point, size + 2, orbit)
 
 
 @kernel
@@ -258,20 +305,31 @@ def follow_lane_paths(
     """Take about `steps` steps, or until every path has ended."""
     progress = totals.progress
     while steps > 0 and progress[PATH] < totals.recovery.size:
-        moment = progress[MOMENT]
+        first = progress[MOMENT]
+        moment = _window_end(network, plan, first)
         if progress[PLACED] < 0:
             _begin(network, plan, lanes)
             progress[PLACED] = 0
-        length = plan.time[moment] - (plan.time[moment - 1] if moment else 0.0)
+        length = plan.time[moment] - (plan.time[first - 1] if first else 0.0)
         store(lanes.scalars, _LEFT, load(lanes.scalars, _ORBIT) * 0.0 + length)
         running = length > 0.0
         while running:
+            left = load(lanes.scalars, _LEFT)
+            for slot in range(moment - first):
+                ahead = less(left, plan.time[moment] - plan.time[first + slot]) ^ -1
+                _snapshot(lanes, slot, ahead)
             _step(network, plan, lanes)
             steps, signs = steps - 1, -1
             for lane in range(LANES):
                 signs &= int(lanes.whole[_LEFT, lane]) - 1
             running = signs >= 0
-        _record(plan, totals, lanes, moment)
+        # In a window of no length, every moment has the present state.
+        for slot in range((moment - first) * (length > 0.0), moment - first + 1):
+            _snapshot(lanes, slot, less(load(lanes.scalars, _ORBIT), math.inf))
+        for slot in range(moment - first + 1):
+            if plan.point[first + slot] >= 0:
+                _record(plan, totals, lanes, slot, plan.point[first + slot])
+        _note_recoveries(plan, totals, lanes, moment)
         if plan.row[moment] >= 0:
             _change(plan, lanes, plan.row[moment])
         progress[MOMENT], steps = moment + 1, steps - 1

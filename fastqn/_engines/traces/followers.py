@@ -23,6 +23,8 @@ from fastqn.kernels.simulation.random_bits import lane_generators, seed_words
 _STEPS = 200_000
 # Single precision holds a lane's numbers and rates, and the time left over this many events.
 _MOST_LANE_QUEUES, _MOST_COUNT, _WIDEST_RATES, _EVENTS_APART = 12, 10**6, 1e4, 2000
+# Moments that are closer than this many events share a window.
+_EVENTS_IN_WINDOW = 24
 
 
 class Follower(Protocol):
@@ -83,7 +85,7 @@ def lane_spacing(request: TraceRequest) -> float | None:
     return _EVENTS_APART / total if fits and in_range else None
 
 
-def lane_network(model: Network) -> lane_paths.LaneNetwork:
+def lane_network(model: Network, spacing: float) -> lane_paths.LaneNetwork:
     network, nodes = model._failing, model._flat.nodes
     node, queues = owners(nodes.first_queue), nodes.servers.size
     onward = destinations(model._flat, queues + REFUSED + 1)[0, :, :queues].cumsum(axis=1)
@@ -99,6 +101,7 @@ def lane_network(model: Network) -> lane_paths.LaneNetwork:
         network.failures.abandonment_rate[node],
         float(network.failures.persistence[0]),
         1e30 if network.policy == CLASSICAL else 1.0,
+        spacing * _EVENTS_IN_WINDOW / _EVENTS_APART,
     )
 
 
@@ -110,6 +113,7 @@ class LaneFollower:
         self._lanes = lane_paths.PathLanes(
             *(number, busy, leaves, bound),
             held=lane_rows(network.retried.size, np.float32),
+            snapshots=lane_rows(lane_paths.WINDOW * (network.retried.size + 1), np.float32),
             scalars=scalars,
             whole=scalars.view(np.int32),
             random=lane_generators(seed),

@@ -47,7 +47,7 @@ def _choose(
         and catalog.LANE_TRACE.takes(model)
         and (spacing := followers.lane_spacing(request))
     ):
-        network = followers.lane_network(as_network(model))
+        network = followers.lane_network(as_network(model), spacing)
         return (
             catalog.LANE_TRACE.name,
             partial(followers.LaneFollower, network),

@@ -62,7 +62,7 @@ def networks():
 def test_a_spike_in_a_network_matches_the_exact_trace(plain, engine):
     rates = {1: 4 * plain.arrival_rate, 4: plain.arrival_rate / 2}
     schedule = [{"at": at, "set": {"arrival_rate": rate}} for at, rate in rates.items()]
-    model, options = plain.with_values({"schedule": schedule}), {"points": 5, "level": 1}
+    model, options = plain.with_values({"schedule": schedule}), {"points": 31, "level": 1}
     truth = fq.trace(model, 12, method="exact", **options)
     found = fq.trace(model, 12, paths=20_000, seed=2, **options, **ENGINES[engine])
     names = ["orbit_size", "occupancy", "recovered"]
