@@ -30,9 +30,9 @@ def check_trace(models: Sequence[Model], method: Any, options: Mapping[str, Any]
 
 
 def trace_measures(models: Sequence[Model], method: str | None) -> MeasureNames:
-    """Recovery, the backlog at the end, and the totals of the run."""
+    """Recovery, the backlog at the end, and the totals but `arrival_rate`, which names an axis."""
     exact = method == "exact"
-    found = {"": [*_OF_RECOVERY, *OF_INTERVALS[: 4 if exact else 6]]}
+    found = {"": [*_OF_RECOVERY, *OF_INTERVALS[1 : 4 if exact else 6]]}
     found["quantiles"] = ["recovery_time"]
     targeted = not exact and all(Feature.SERVICE_LEVEL in each._features for each in models)
     return found | {"nodes": ["service_level"] * targeted}

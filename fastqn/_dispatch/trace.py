@@ -126,7 +126,7 @@ def trace(
 def _recovery_warnings(found: Mapping[str, Any], later_changes: int) -> Warnings:
     notes, paths, measures = [], found["replications"], ["recovered", "recovery_time"]
     if later_changes:
-        finding = f"the trace ends before the last {later_changes:,} changes of the schedule"
+        finding = f"the trace ends with {later_changes:,} of the schedule's changes still to come"
         notes.append(ResultWarning(WarningKind.UNUSED_OPTION, finding, measures))
     if paths and (left := round(paths * (1 - found["recovered"].mean))):
         finding = (

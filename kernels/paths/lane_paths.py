@@ -31,7 +31,9 @@ class LaneNetwork(NamedTuple):
 
     `onward` has the cumulative chances of going to each queue: from each queue, and then for an
     arrival and for a retrial. What they leave exits. `split` has those of joining each queue of a
-    node. At most `retrying` customers retry at once. A window lasts at most `window_time`.
+    node. At most `retrying` customers retry at once. A window lasts at most `window_time`. A step
+    reads random words for its time, its event, its route and a customer's persistence, and uses up
+    the first `words`: the model makes the others certain.
     """
 
     node: Ints
@@ -43,6 +45,7 @@ class LaneNetwork(NamedTuple):
     persistence: float
     retrying: float
     window_time: float
+    words: int
 
 
 class PathLanes(NamedTuple):
@@ -152,11 +155,11 @@ def _join(
 
 @step
 def _step(network: LaneNetwork, plan: PathPlan, lanes: PathLanes) -> None:
-    if lanes.cursor[0] == lanes.bits.shape[0]:
+    if lanes.cursor[0] + WORDS_EACH > lanes.bits.shape[0]:
         fill_bits(lanes.random, lanes.words)
         lanes.cursor[0] = 0
     words, row, table, queues = lanes.cursor[0], lanes.cursor[1], plan.timetable, network.node.size
-    lanes.cursor[0] += WORDS_EACH
+    lanes.cursor[0] += network.words
     orbit = load(lanes.scalars, _ORBIT)
     zero = orbit * 0.0
     is_open = less(zero, 0.0)
@@ -259,31 +262,33 @@ def _snapshot(lanes: PathLanes, slot: int, ahead: Vector) -> None:
 
 @step
 def _add_up(
-    plan: PathPlan, totals: PathTotals, numbers: Singles, at: int, point: int, row: int
+    plan: PathPlan, totals: PathTotals, numbers: Singles, at: int, point: int, row: int, copies: int
 ) -> None:
-    """Add the row `at` of `numbers` to the totals. Whole numbers let the sums be vectorized."""
+    """Add the row `at` of `numbers` to that many rows of the totals, in whole numbers for speed."""
     first, start, total, squares = totals.progress[PATH], plan.start[row], 0, 0
     count = min(LANES, totals.recovery.size - first)
     for lane in range(LANES):
         deviation = np.int32(np.int32(numbers[at, lane]) - start if lane < count else 0)
         total, squares = total + int(deviation), squares + int(deviation) * int(deviation)
-    totals.sums[point, row] += total
-    totals.squares[point, row] += squares
-    for lane in range(min(LANES, totals.kept.shape[0] - first)):
-        totals.kept[first + lane, point, row] = int(numbers[at, lane])
+    for target in range(row, row + copies):
+        totals.sums[point, target] += total
+        totals.squares[point, target] += squares
+        for lane in range(min(LANES, totals.kept.shape[0] - first)):
+            totals.kept[first + lane, point, target] = int(numbers[at, lane])
 
 
 @step
 def _record(plan: PathPlan, totals: PathTotals, lanes: PathLanes, slot: int, point: int) -> None:
+    """The backlog equals the orbit, and the number in a lone node equals that in all nodes."""
     size = lanes.held.shape[0]
     first, held = slot * (size + 1), load(lanes.scalars, _ORBIT) * 0.0
     for node in range(size):
         held = held + load(lanes.snapshots, first + node)
-        _add_up(plan, totals, lanes.snapshots, first + node, point, node)
-    store(lanes.scalars, _SCRATCH, held)
-    _add_up(plan, totals, lanes.scalars, _SCRATCH, point, size)
-    for row in range(size + 1, size + 3):
-        _add_up(plan, totals, lanes.snapshots, first + size, point, row)
+        _add_up(plan, totals, lanes.snapshots, first + node, point, node, 1 + (size == 1))
+    if size > 1:
+        store(lanes.scalars, _SCRATCH, held)
+        _add_up(plan, totals, lanes.scalars, _SCRATCH, point, size, 1)
+    _add_up(plan, totals, lanes.snapshots, first + size, point, size + 1, 2)
 
 
 @step

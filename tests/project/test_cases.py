@@ -10,7 +10,7 @@ from tests.reference.expected import CASES
 
 def marked(case):
     # Simulations, deep buffers and chains of thousands of states are slow as plain Python.
-    slow = case["run"].startswith("simulate") or case["model"].startswith(
+    slow = case["run"].startswith(("simulate", "trace")) or case["model"].startswith(
         ("deep", "sources", "pool-", "mixed", "tandem-clockwork")
     )
     return pytest.param(case, marks=[pytest.mark.needs_jit] if slow else [])
@@ -35,5 +35,10 @@ def test_case(cli, cases, case):
             width = np.subtract(found["high"], found["low"])
             assert np.all(np.abs(np.subtract(found["mean"], truth)) <= width), path
             assert np.all(width <= 2 * case["rtol"] * np.abs(truth)), path
+        elif verb == "trace":
+            truth = np.array(truth, float)
+            known = ~np.isnan(truth)
+            mean = np.array(found["mean"], float)
+            np.testing.assert_allclose(mean[known], truth[known], rtol=case["rtol"], err_msg=path)
         else:
             np.testing.assert_allclose(found, truth, rtol=case["rtol"], err_msg=path)

@@ -92,16 +92,19 @@ def lane_network(model: Network, spacing: float) -> lane_paths.LaneNetwork:
     # Rounding must not let a customer exit who cannot.
     onward[onward > 1 - 1e-9] = 2.0
     split = network.traffic.split.cumsum() - node
+    onward = onward[[*range(queues), queues + OUTSIDE, queues + REFUSED]]
+    persistence, chooses = float(network.failures.persistence[0]), (onward % 1).any()
     return lane_paths.LaneNetwork(
         node,
         nodes.first_queue,
         retried_nodes(model._flat),
-        onward[[*range(queues), queues + OUTSIDE, queues + REFUSED]],
+        onward,
         split,
         network.failures.abandonment_rate[node],
-        float(network.failures.persistence[0]),
+        persistence,
         1e30 if network.policy == CLASSICAL else 1.0,
         spacing * _EVENTS_IN_WINDOW / _EVENTS_APART,
+        lane_paths.WORDS_EACH if 0 < persistence < 1 else 3 if chooses else 2,
     )
 
 

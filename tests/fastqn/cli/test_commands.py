@@ -113,7 +113,12 @@ def test_compare_lines_the_engines_up(cli, model, symmetric):
 def test_every_example_is_listed_and_runs(cli, tmp_path, name):
     assert name in cli("example").out
     (tmp_path / "model.toml").write_text(cli("example", name).out)
-    assert strict(cli("stability", tmp_path / "model.toml", "--json").out)["stable"]
+    if fq.example(name).schedule:
+        assert strict(cli("trace", tmp_path / "model.toml", "--duration", 30, "--json").out)[
+            "changes"
+        ]
+    else:
+        assert strict(cli("stability", tmp_path / "model.toml", "--json").out)["stable"]
 
 
 def test_a_result_never_replaces_the_models_routing(cli, tmp_path):

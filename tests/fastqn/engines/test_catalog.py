@@ -131,7 +131,7 @@ def traces(engine, name, model):
     else:
         path = fq.trace(model, 6e5, points=50_000, seed=1)
     assert path.engine == engine.name
-    rate = path.totals["arrival_rate"].mean if path.totals else model._total_rate
+    rate = path.totals["arrival_rate"].mean if path.totals else SAMPLES[name].plain.arrival_rate
     time = (path.in_nodes.mean + path.orbit_size.mean).mean() / rate
     # About five standard errors of the mean of that many samples.
     tolerance = 1e-5 if path.error else 0.05

@@ -65,7 +65,7 @@ def test_a_spike_in_a_network_matches_the_exact_trace(plain, engine):
     model, options = plain.with_values({"schedule": schedule}), {"points": 31, "level": 1}
     truth = fq.trace(model, 12, method="exact", **options)
     found = fq.trace(model, 12, paths=20_000, seed=2, **options, **ENGINES[engine])
-    names = ["orbit_size", "occupancy", "recovered"]
+    names = ["orbit_size", "occupancy", "in_nodes", "backlog", "recovered"]
     names += ["throughput", "attempt_rate", "loss_probability"] * (engine == "attempts")
     for name in names:
         assert_covers(getattr(found, name), np.asarray(getattr(truth, name).mean))
@@ -169,3 +169,8 @@ def test_a_sweep_varies_the_size_of_a_spike(cases, tmp_path, method):
     assert found["recovered"] == pytest.approx([each.recovered.mean for each in truth], abs=0.04)
     delivered = [each.totals["throughput"].mean for each in truth]
     assert found["throughput"] == pytest.approx(delivered, rel=0.02)
+
+
+def test_a_sweep_of_traces_keeps_the_arrival_rates_that_were_asked_for():
+    found = fq.sweep(pool(), {"arrival_rate": [0.5, 1]}, task="trace", duration=5, paths=3, seed=1)
+    assert found.to_pandas()["arrival_rate"].tolist() == [0.5, 1]
