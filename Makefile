@@ -24,9 +24,9 @@ coverage: $(VENV)/.dev
 # The tests, with the oldest version of each dependency that pyproject.toml allows. Needs Python 3.11.
 lower-bounds:
 	$(PYTHON) -m venv --clear .venv-lower
-	sed -n '/^dependencies/,/^dev/p' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/' \
+	sed -n '/^dependencies/,/^test/p' pyproject.toml | grep -oE '[a-z-]+>=[0-9.]+' | sed 's/>=/==/' \
 		> .venv-lower/bounds.txt
-	.venv-lower/bin/python -m pip install --quiet --constraint .venv-lower/bounds.txt --editable '.[dev]'
+	.venv-lower/bin/python -m pip install --quiet --constraint .venv-lower/bounds.txt --editable '.[test]'
 	.venv-lower/bin/pytest -q -p no:benchmark -n 2 --dist worksteal -W default $(TESTS)
 
 # The manual's batch script on a one-node Slurm. Needs root, and Debian's slurm-wlm and iproute2.
