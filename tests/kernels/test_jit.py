@@ -22,7 +22,9 @@ def test_the_kernels_give_the_same_answer_with_the_jit_off(symmetric):
 def signatures():
     """For each kernel, by module and name, the sets of types that it has been called with."""
     found = {}
-    for path in sorted((ROOT / "kernels").rglob("[!_]*.py")):
+    for path in sorted((ROOT / "kernels").rglob("*.py")):
+        if "\n@kernel\n" not in path.read_text(encoding="utf-8"):
+            continue
         module = ".".join(["fastqn", *path.relative_to(ROOT).with_suffix("").parts])
         for value in vars(import_module(module)).values():
             if hasattr(value, "dispatcher"):
