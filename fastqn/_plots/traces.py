@@ -11,14 +11,13 @@ from fastqn._plots import style
 _LABELS = {
     "orbit_size": "customers in orbit",
     "in_nodes": "customers in the nodes",
-    **{
-        name: name.replace("_", " ")
-        for name in ("backlog", "arrival_rate", "attempt_rate", "throughput")
-    },
-    **{
-        name: name.replace("_", " ")
-        for name in ("loss_probability", "sojourn_time", "delivered_time")
-    },
+    "backlog": "backlog",
+    "arrival_rate": "arrival rate",
+    "attempt_rate": "attempt rate",
+    "throughput": "throughput",
+    "loss_probability": "loss probability",
+    "sojourn_time": "sojourn time",
+    "delivered_time": "delivered time",
 }
 _SINGLE_PATHS = {"orbit_size": "orbit_size", "in_nodes": "occupancy"}
 

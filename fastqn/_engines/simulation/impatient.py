@@ -10,7 +10,13 @@ from fastqn._engines.simulation.lane_batch import (
 )
 from fastqn._engines.simulation.lanes import odds_fit
 from fastqn._engines.simulation.routing_tables import new_routing_tables
-from fastqn._engines.simulation.simulator import AttemptTotals, Batch, CustomerTimes, Tally
+from fastqn._engines.simulation.simulator import (
+    AttemptTotals,
+    Batch,
+    CustomerTimes,
+    Tally,
+    scalar_generator,
+)
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import Floats, owners, starts_of
@@ -21,7 +27,7 @@ from fastqn.kernels.simulation import impatient as kernels
 from fastqn.kernels.simulation.alias_tables import new_alias_tables
 from fastqn.kernels.simulation.lane_state import OUTSIDE, REFUSED, Lanes
 from fastqn.kernels.simulation.lanes import EventTable
-from fastqn.kernels.simulation.random_bits import lane_generators, seed_words
+from fastqn.kernels.simulation.random_bits import lane_generators
 
 _MOST_CODE_BITS, _MOST_BUFFER, _MOST_PLACES = 15, np.iinfo(np.int16).max, 200_000
 _STRIDE = 16
@@ -126,8 +132,7 @@ class ImpatientBatch(Batch):
             moves=lane_rows(kernels.IMPATIENT_MOVE_ROWS, np.int16),
         )
         self._state.room[:], self._began = self._nodes.buffer, np.zeros(width)
-        self._random = padded_zeros(4, np.uint64)
-        self._random[:] = seed_words(seed)
+        self._random = scalar_generator(seed)
 
     def advance(self, steps: int) -> None:
         own = self._simulator

@@ -13,6 +13,8 @@ from fastqn._models.failures import failures_of
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
+from fastqn.kernels.records import padded_zeros
+from fastqn.kernels.simulation.random_bits import Words, seed_words
 
 # The warm-up lasts at least this many times the longest mean time.
 _USUAL_WARM_UP = 10
@@ -227,3 +229,10 @@ def events_per_customer(network: FlatNetwork) -> float:
     """
     exits = network.routing.exit[network.traffic.reached].mean()
     return 1 + min(1 / float(exits), 1000.0)
+
+
+def scalar_generator(seed: np.random.SeedSequence) -> Words:
+    """The state of one random generator for a kernel."""
+    words = padded_zeros(4, np.uint64)
+    words[:] = seed_words(seed)
+    return words

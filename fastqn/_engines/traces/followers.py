@@ -1,12 +1,12 @@
 """The simulators of sample paths. Each follower has a share of the paths, and its own totals."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from fastqn._engines.simulation.attempts import AttemptBatch, AttemptSimulator
 from fastqn._engines.simulation.lane_batch import destinations, lane_rows
-from fastqn._engines.simulation.simulator import require_resolution
+from fastqn._engines.simulation.simulator import require_resolution, scalar_generator
 from fastqn._engines.traces.plan import TraceRequest
 from fastqn._models.network import Network, as_network
 from fastqn.kernels.arrays import CLASSICAL, Sources, owners, retried_nodes, starts_of
@@ -17,7 +17,7 @@ from fastqn.kernels.paths.source_paths import SourcePaths, follow_source_paths
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import FEW_LANES
 from fastqn.kernels.simulation.lane_state import OUTSIDE, REFUSED
-from fastqn.kernels.simulation.random_bits import lane_generators, seed_words
+from fastqn.kernels.simulation.random_bits import lane_generators
 
 # The steps of one call of a kernel, which Ctrl-C must wait for.
 _STEPS = 200_000
@@ -30,12 +30,6 @@ _EVENTS_IN_WINDOW = 24
 class Follower(Protocol):
     def follow(self, plan: PathPlan, totals: PathTotals) -> None:
         """Take the paths some way further."""
-
-
-def _generator(seed: np.random.SeedSequence) -> Any:
-    words = padded_zeros(4, np.uint64)
-    words[:] = seed_words(seed)
-    return words
 
 
 class EventFollower(AttemptBatch):
@@ -60,7 +54,7 @@ class EventFollower(AttemptBatch):
 class SourceFollower:
     def __init__(self, sources: Sources, seed: np.random.SeedSequence) -> None:
         number, first = padded_zeros((3, sources.size.size), np.int64), starts_of(sources.size)
-        rest = np.empty((2, first[-1])), padded_zeros(2, np.float64), _generator(seed)
+        rest = np.empty((2, first[-1])), padded_zeros(2, np.float64), scalar_generator(seed)
         self._state = SourcePaths(sources.size, first, number, *rest)
 
     def follow(self, plan: PathPlan, totals: PathTotals) -> None:
@@ -123,7 +117,7 @@ class LaneFollower:
             words=bits.view(np.uint64).reshape(-1, FEW_LANES),
             bits=bits,
             cursor=padded_zeros(2, np.int64),
-            scalar_random=_generator(seed),
+            scalar_random=scalar_generator(seed),
         )
         self._lanes.cursor[0] = len(bits)
 
