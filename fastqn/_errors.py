@@ -55,7 +55,7 @@ def located(prefix: str) -> Iterator[None]:
     except StorageError:
         raise
     except InputError as error:
-        raise InputError(f"{prefix}{error}") from None
+        raise type(error)(f"{prefix}{error}") from None
 
 
 @contextmanager

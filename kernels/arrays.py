@@ -87,8 +87,19 @@ class Failures(NamedTuple):
     cancel: Flags
 
 
+class Sharing(NamedTuple):
+    """The buffer-sharing policy by queue. If not set, `limit` is ENDLESS and `alpha` infinite."""
+
+    limit: Ints
+    reserved: Ints
+    alpha: Floats
+
+
 class FailingNetwork(NamedTuple):
-    """A `FlatNetwork` with `Failures`. Others lack the field, so that it costs them nothing."""
+    """A network whose attempts can fail in other ways than by finding a full buffer.
+
+    A plain `FlatNetwork` lacks the last two fields, so that they cost it nothing.
+    """
 
     nodes: Nodes
     routing: Routing
@@ -96,6 +107,7 @@ class FailingNetwork(NamedTuple):
     policy: int
     orbit_rate: Floats
     failures: Failures
+    sharing: Sharing
 
 
 class Sources(NamedTuple):
@@ -140,7 +152,9 @@ def with_array(flat: _Flat, name: str, array: NDArray[Any]) -> _Flat:
 
 def starts_of(lengths: Ints) -> Ints:
     """Where each of some consecutive runs begins, and then where the last one ends."""
-    return np.concatenate(([0], np.cumsum(lengths)))
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.add.accumulate(lengths, out=starts[1:])
+    return starts
 
 
 def owners(starts: Ints) -> Ints:

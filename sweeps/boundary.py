@@ -17,6 +17,7 @@ from fastqn._engines.stability.criteria import criterion, nbu_margin
 from fastqn._engines.stability.single_queue import InterarrivalTimes, one_server
 from fastqn._engines.stability.with_failures import simulated_margins
 from fastqn._models.failures import orbit_is_bounded
+from fastqn._models.field_table import Role
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.paths.parameter import Parameter
@@ -175,9 +176,10 @@ def by_simulation(
 
 
 def can_fail(model: Model, path: str, span: SearchRange) -> bool:
-    """Whether some points of a map have `Failures`."""
+    """Whether some points of a map are a `FailingNetwork`."""
+    parameters = map(model._parameter, (path, span.path))
     return model._fails or any(
-        model._parameter(each).concerns_failures for each in (path, span.path)
+        each.concerns_failures or each.field.role is Role.POLICY for each in parameters
     )
 
 

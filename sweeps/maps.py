@@ -139,7 +139,7 @@ def _approximate(corners: Sequence[Model], methods: Sequence[str]) -> Warnings:
     if methods[0] != "decomposition" or all(
         catalog.BOUNDED.takes(model)
         or catalog.GIVING_UP.takes(model)
-        or (not model._fails and decomposed_limit_is_exact(as_network(model)._flat))
+        or (not model._gives_up and decomposed_limit_is_exact(as_network(model)._flat))
         for model in corners
     ):
         return ()

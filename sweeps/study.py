@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -12,6 +13,7 @@ from fastqn._engines.batches import Reasons
 from fastqn._errors import InputError, located
 from fastqn._model_files.saving import as_written, model_table
 from fastqn._models.model import Model
+from fastqn._models.sharing import NoRoomError
 from fastqn._results.selection import MeasurePath, choose_measures, level_sizes
 from fastqn.kernels.arrays import Ints
 from fastqn.kernels.status import MISSING
@@ -61,7 +63,7 @@ class Study:
             BatchTask(name, method or plain.method, options) == plain
             and "sojourn_time_variance" not in np.ravel(measures or [])
             and plain.sets_counts(model, counts)
-            and not (model._fails or any(axis.parameter.concerns_failures for axis in axes))
+            and not (model._gives_up or any(axis.parameter.concerns_failures for axis in axes))
         )
         order = list(range(len(design.axes if design.kind != CROSSED else design.shape)))
         if self.decomposed and design.kind != CROSSED and REPLICATION not in design.axes:
@@ -114,18 +116,25 @@ class Study:
 
     def _sample_models(self, templates: Templates) -> list[Model]:
         """Check a sample of the points. Returns a model of each size and set of features."""
-        positions, kinds = self._sample(), dict[Any, Model]()
+        positions, kinds, errors = self._sample(), dict[Any, Model](), list[InputError]()
 
         @lru_cache(maxsize=1)
-        def build(*place: int) -> Model:
-            with located(f"at {settings}: " if (settings := templates.settings(place)) else ""):
-                built = templates.build(place)
+        def build(*place: int) -> Model | None:
+            """None if its reserved places do not fit, which makes only that point invalid."""
+            try:
+                with located(f"at {settings}: " if (settings := templates.settings(place)) else ""):
+                    built = templates.build(place)
+            except NoRoomError as error:
+                errors.append(error)
+                return None
             kinds.setdefault((*level_sizes(built).items(), *built._features), built)
             return built
 
         for number, rows in enumerate(sorted(templates.groups(positions), key=min)):
             built = build(*(place := templates.place(positions, rows[0])))
-            if number and not templates.has_shares:
+            if built is None and not kinds:
+                built = build(*(place := [int(each[rows[-1]]) for each in positions]))
+            if built is None or (number and not templates.has_shares):
                 continue
             if (binding := templates.bind(built, place)) is None:
                 unlike = rows[1:] if templates.has_shares else rows[:0]
@@ -138,6 +147,8 @@ class Study:
                         raise InputError(f"{earlier} would have no effect beside {later}; drop one")
             for row in unlike:
                 build(*templates.place(positions, row))
+        if not kinds:
+            raise errors[0]
         return list(kinds.values())
 
     def _choose(self, models: list[Model], measures: Sequence[str] | None, stored: bool) -> None:
@@ -201,7 +212,10 @@ class Study:
             list(self.choices.values()),
         )
         places = (self._templates.place(ends, row) for row in (0, 1) if self.task.batched)
-        templates = [self._templates.template(place, measures) for place in places]
+        templates = []
+        for place in places:
+            with suppress(NoRoomError):
+                templates.append(self._templates.template(place, measures))
         costs = [
             each.batch.work if each.batch else self.task.work(each.model) for each in templates
         ]

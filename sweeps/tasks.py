@@ -109,7 +109,8 @@ class Task(NamedTuple):
         if self.name == "trace":
             return trace_measures(models, self.method), ()
         model, fails = models[0], any(each._fails for each in models)
-        usual = () if fails or isinstance(model, FiniteSource) else OF_WAITING
+        waits = any(each._gives_up for each in models) or isinstance(model, FiniteSource)
+        usual = () if waits else OF_WAITING
         if self.name == "stability":
             names = ["stable", "max_arrival_rate", "drain_rate", "decomposition_limit"]
             if is_queue := isinstance(model, RetrialQueue):

@@ -13,6 +13,7 @@ from fastqn._models.field_table import Field, ValueType
 from fastqn._models.model import Model
 from fastqn._models.network import Network
 from fastqn._models.paths.binding import Binding, flat_of, same_arrays
+from fastqn._models.sharing import NoRoomError
 from fastqn._results.selection import MeasurePath
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.sweeps.axes import Axis
@@ -154,6 +155,15 @@ class Templates:
         self._kept[tuple(place)] = found
         return found
 
+    def _template_for(
+        self, positions: Sequence[Ints], row: int, measures: Sequence[MeasurePath]
+    ) -> Template:
+        """An axis's first buffer may be too small for this point's reserved places."""
+        try:
+            return self.template(self.place(positions, row), measures)
+        except NoRoomError:
+            return self.template([int(each[row]) for each in positions], measures)
+
     def _agrees(self, template: Template, positions: Sequence[Ints], row: int) -> bool:
         """Whether the bound arrays at a point are those that `with_values` builds."""
         assert template.binding is not None
@@ -171,7 +181,10 @@ class Templates:
         for rows in self.groups(positions) if self._task else ():
             while rows.size:
                 try:
-                    template = self.template(self.place(positions, rows[0]), measures)
+                    template = self._template_for(positions, rows[0], measures)
+                except NoRoomError:
+                    rows = rows[1:]
+                    continue
                 except InputError:
                     rows = rows[1:] if self._shares else rows[:0]
                     continue
@@ -185,7 +198,7 @@ class Templates:
         if binding is None or batch is None:
             return rows[:0]
         left = np.zeros(rows.size, np.bool_)
-        if self._shares:
+        if self._shares or model._has_policy:
             left[self.unlike(model, binding, positions)] = True
         fitting = np.flatnonzero(~left)
         if not fitting.size or (
@@ -201,4 +214,4 @@ class Templates:
             except FastqnError:
                 continue
         left[0] = False
-        return rows[left]
+        return rows[left & self.has_shares]

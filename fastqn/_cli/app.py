@@ -89,11 +89,13 @@ def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None
 
 @app.command(cls=_Command)
 def figures(
-    paper: Annotated[str, typer.Argument(metavar="PAPER", help="sources, tandem or stability.")],
+    paper: Annotated[
+        str, typer.Argument(metavar="PAPER", help="sources, tandem, stability or sharing.")
+    ],
     out: Annotated[Path, option("--out", "FILE", "A .png, .pdf or .svg file.")],
 ) -> None:
-    """Draw a paper's figures, by the scripts among the shipped examples."""
-    check.one_of(paper, "the paper", ("sources", "tandem", "stability"))
+    """Draw a paper's figures, or compare the buffer-sharing policies."""
+    check.one_of(paper, "the paper", ("sources", "tandem", "stability", "sharing"))
     destination(out, style.PICTURE_SUFFIXES)
     style.save_figure(import_module(f"fastqn.examples.{paper}_figures").draw(), out)
 

@@ -108,6 +108,8 @@ def _failures() -> None:
     model = fq.example("redials")
     fq.solve(model).node_distribution(0)
     fq.stability(model.with_values({"orbit.persistence": 1}), "decomposition")
+    fq.solve(limited := _pair(**{"nodes.queue_limits": 1})).node_distribution(0)
+    fq.stability(limited, "decomposition")
 
 
 def _simulated_failures() -> None:
@@ -116,6 +118,10 @@ def _simulated_failures() -> None:
     fq.simulate(model, **_BRIEF)
     fq.simulate(fq.Network(nodes=[node], arrival_rate=400, orbit=model.orbit), **_BRIEF)
     fq.simulate(model, tails=True, **_BRIEF)
+
+
+def _rare_events() -> None:
+    fq.simulate(_pair(), rare="nodes.0.blocking", precision=0.001, **_BRIEF)
 
 
 def _traces() -> None:
@@ -133,8 +139,9 @@ _GROUPS: dict[str, Callable[[], None]] = {
     "sweeps": _sweeps,
     "simulation with tails and general times": _other_lanes,
     "simulation of large and general networks": _scalar_simulators,
-    "customers who give up": _failures,
+    "customers who give up, and sharing policies": _failures,
     "simulation of customers who give up": _simulated_failures,
+    "rare events": _rare_events,
     "traces": _traces,
     "the refined method": _refined,
     "simulation": _lanes,

@@ -24,7 +24,6 @@ from fastqn._cli.options import (
 from fastqn._cli.reading import read_file, read_model, require_kept
 from fastqn._cli.reporting import report
 from fastqn._cli.values import parse_settings
-from fastqn._errors import InputError
 
 
 def sensitivities(
@@ -50,9 +49,11 @@ def optimize(
         float | None, option("--total", "AMOUNT", "Places or capacity to share instead.")
     ] = None,
     minimize: Annotated[
-        str | None, option("--minimize", "MEASURE", "What --total should keep low.")
+        str | None, option("--minimize", "MEASURE", "What --total or a policy should keep low.")
     ] = None,
-    uniform: Annotated[bool, option("--uniform", None, "Give every node the same buffer.")] = False,
+    uniform: Annotated[
+        bool, option("--uniform", None, "One value for all nodes or queues.")
+    ] = False,
     settings: SetOption = None,
     method: MethodOption = None,
     confirm: Annotated[bool, option("--confirm", None, "Simulate the design too.")] = False,
@@ -68,11 +69,7 @@ def optimize(
     as_json: JsonOption = False,
     out: OutOption = None,
 ) -> None:
-    """Find the largest load or least buffers that meet a target, or a total's best split."""
-    if len(vary) > 1 and {path.rpartition(".")[2] for path in vary} != {"servers", "buffer"}:
-        raise InputError(
-            "--vary takes one path here, or servers and buffer; choose the others in turn"
-        )
+    """Find the largest load or least buffers for a target, a best split, or a policy."""
     source = read_file(file, settings, out)
     # Together, the servers and the buffer that are set say how much room there is to wait.
     require_kept(source.model, settings, vary if len(vary) == 1 else (), "drop it")

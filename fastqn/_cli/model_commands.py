@@ -93,6 +93,10 @@ def simulate(
     duration: DurationOption = None,
     precision: PrecisionOption = None,
     precision_of: PrecisionOfOption = None,
+    rare: Annotated[
+        str | None,
+        option("--rare", "PATH", "Estimate loss_probability or a blocking by splitting."),
+    ] = None,
     tails: Annotated[
         bool, option("--tails", None, "Add quantiles, and distributions of retrials and orbit.")
     ] = False,
@@ -109,7 +113,7 @@ def simulate(
     model = read_model(file, settings, out)
     stop = given(customers=customers, duration=duration, precision=precision)
     options = given(precision_of=precision_of, quantiles=parse_list(quantiles), seed=seed)
-    options |= {"control_variates": not plain}
+    options |= {"control_variates": not plain} | given(rare=rare)
     report(fastqn.simulate(model, **stop, **options, tails=tails, n_jobs=jobs), as_json, out)
 
 

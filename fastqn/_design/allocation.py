@@ -13,6 +13,7 @@ from fastqn._dispatch.solve import solve
 from fastqn._errors import ConvergenceError, FastqnError
 from fastqn._models.network import Network
 from fastqn._models.paths.parameter import Parameter
+from fastqn._models.sharing import shared_places
 from fastqn.kernels.arrays import Floats, Ints, array_named, with_array
 
 
@@ -30,7 +31,18 @@ def _with_entries(model: Network, changed: Parameter, entries: Ints, values: Any
 def buffer_cost(model: Network, nodes: Ints, goal: Goal) -> Callable[[Sizes], float]:
     """The goal's cost as a cached function of these nodes' buffer sizes."""
     buffers = model._parameter("nodes.buffer")
-    return cache(lambda sizes: goal.cost(_with_entries(model, buffers, nodes, sizes)))
+    reserved = (
+        model._flat.nodes.buffer - shared_places(model._flat.nodes, model._failing.sharing)
+    )[nodes]
+
+    @cache
+    def cost(sizes: Sizes) -> float:
+        if lacking := int(np.maximum(reserved - sizes, 0).sum()):
+            # This leads a search towards buffers that hold their reserved places.
+            return 1e60 * NO_ANSWER * lacking
+        return goal.cost(_with_entries(model, buffers, nodes, sizes))
+
+    return cost
 
 
 def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from fastqn._design import local_search, search
 from fastqn._design.auto_goal import AutoGoal
 from fastqn._design.choice import Choice
+from fastqn._design.policies import best_policy
 from fastqn._errors import InputError
 from fastqn._models.field_table import Role
 from fastqn._models.model import Model
@@ -23,16 +24,18 @@ _MOST_ROUNDS = 6
 def checked_design(
     model: Model, choice: Choice, shared: bool, goal: AutoGoal, start: Chosen
 ) -> tuple[Chosen, Any]:
-    """The values and their solution. `shared` says that they divide a total, with no target."""
+    """The values and their solution. `shared` says that there is no target, as with a total."""
     costs, parameter = dict[str, float](), choice.parameter
 
     def cost(values: Chosen) -> float:
         if (key := json.dumps(values)) not in costs:
-            costs[key] = goal.cost(model.with_values(values))
+            costs[key] = goal.cost_at(model, values)
         return costs[key]
 
     for draw in range(1, _MOST_ROUNDS + 1):
-        if shared and not parameter.is_whole:
+        if choice.policy is not None:
+            values = best_policy(model, choice, cost, goal)
+        elif shared and not parameter.is_whole:
             values = _capacity(model, cost, start, goal)
         elif parameter.path not in start or shared:
             values = _buffers(cost, start, shared)

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._dispatch.solve import clean_method
 from fastqn._errors import InputError
-from fastqn._models.field_table import Layout, ValueType
+from fastqn._models.features import Feature
+from fastqn._models.field_table import Layout, Role, ValueType
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.paths.parameter import Parameter
@@ -19,13 +21,20 @@ def _is_servers(parameter: Parameter) -> bool:
     return (parameter.field.array, parameter.field.layout) == ("nodes.servers", Layout.BY_QUEUE)
 
 
+def is_buffer(parameter: Parameter) -> bool:
+    return (parameter.field.array, parameter.field.layout) == ("nodes.buffer", Layout.BY_NODE)
+
+
 class Choice:
     """One path; or some nodes' servers and their buffers, which keep their room to wait.
 
-    A buffer always grows to hold the servers that are chosen.
+    A buffer always grows to hold the servers that are chosen. `policy` is a field of the sharing
+    policy that is chosen, either alone or together with the buffer that is the `parameter`. `total`
+    and `uniform` are the options of `optimize`.
     """
 
-    def __init__(self, model: Model, vary: Any) -> None:
+    def __init__(self, model: Model, vary: Any, total: Any = None, uniform: Any = False) -> None:
+        self.total, self.uniform = total, uniform
         paths = vary.split(",") if isinstance(vary, str) else vary
         if (
             not isinstance(paths, Sequence)
@@ -36,12 +45,16 @@ class Choice:
         if isinstance(vary, str) and not all(path.strip().startswith("nodes.") for path in paths):
             paths = [vary]
         parameters = sorted((model._parameter(p.strip()) for p in paths), key=_is_servers)
-        self._model, self.parameter, self._together = model, parameters[-1], len(paths) > 1
+        self.policy = next((each for each in parameters if each.field.role is Role.POLICY), None)
+        others = [(each.key, each.owner) for each in parameters if each is not self.policy]
+        if self.policy and others == [("nodes.buffer", self.policy.owner)]:
+            parameters.remove(self.policy)
+        self._model, self.parameter, self._together = model, parameters[-1], len(parameters) > 1
         self._buffers: dict[str, tuple[int, int, int]] = {}
         if self._together and not (len(paths) == 2 and self._is_pair(*parameters)):
             raise InputError(
-                "vary takes one path, or the servers and the buffer of the same nodes; choose the "
-                "others in turn"
+                "vary takes one path, or some nodes' buffer with their servers or with one field "
+                "of their sharing policy; choose the others in turn"
             )
         if _is_servers(self.parameter):
             self._find_buffers(as_network(model))
@@ -66,6 +79,27 @@ class Choice:
         else:
             for at, row in zip(chosen.tolist(), rows.tolist(), strict=True):
                 self._buffers[f"nodes.{model._names[at]}.buffer"] = tuple(row)
+
+    def method(self, given: str | None) -> str:
+        """The method of `solve`. The default one does not model a dynamic threshold."""
+        varied = self.policy is not None and self.policy.key == "nodes.alpha"
+        dynamic = varied or Feature.DYNAMIC_THRESHOLD in self._model._features
+        return clean_method(self._model, "auto" if dynamic and given is None else given)
+
+    @property
+    def shared_array(self) -> str | None:
+        """The flat array whose entries are chosen one by one, or None if there is one value."""
+        parameter, shares = self.parameter, self.total is not None
+        if self.policy is not None:
+            by_entry = parameter is self.policy and parameter.queue is None and not self.uniform
+        elif is_buffer(parameter):
+            several = len(parameter.nodes(as_network(self._model)._names)) > 1
+            by_entry = not self.uniform and (shares or several)
+        else:
+            by_entry = (
+                parameter.field.array == "nodes.service_rate" and parameter.queue is None and shares
+            )
+        return parameter.field.array if by_entry else None
 
     def values(self, number: float) -> dict[str, Any]:
         """The values to set, by path. A number beyond the field's bounds stands for that bound."""

@@ -14,6 +14,7 @@ from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._formats.toml_json import parse_value
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
+from fastqn._models.sharing import NoRoomError
 from fastqn._results.selection import choose_measures, level_sizes, shared_measures
 
 # The least cost of a design that cannot be solved. An overloaded design costs more the greater its
@@ -103,6 +104,18 @@ class Goal:
 
             return self.ratio_of(solve_within(model, check.TOLERANCE, with_delivered=False))
         return self.ratio_of(solve(model, self.method))
+
+    def noise(self) -> float:
+        """The relative uncertainty of the costs so far."""
+        return 1e-9
+
+    def cost_at(self, model: Model, values: Mapping[str, Any]) -> float:
+        """The `cost` with these values. Reserved places that do not fit make it infinite."""
+        try:
+            changed = model.with_values(values)
+        except NoRoomError:
+            return math.inf
+        return self.cost(changed)
 
     def cost(self, model: Model) -> float:
         """The largest ratio of a measure to its bound. A cost of 1 or less meets the target."""

@@ -9,6 +9,8 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
+import numpy as np
+
 from fastqn import _checks as check
 from fastqn._dispatch import auto_defaults
 from fastqn._engines import catalog
@@ -16,6 +18,7 @@ from fastqn._engines.margins import require_margin
 from fastqn._engines.stability.criteria import small_chain
 from fastqn._engines.steady_flows import NoDistributions
 from fastqn._errors import ConvergenceError, InputError, located
+from fastqn._models.failures import can_lose
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
@@ -43,6 +46,8 @@ SAFETY = 1.2
 _CHEAP, _MOST_WORK = 2e8, 6e10
 _WORK_PER_EVENT = 20
 _FEWEST_CUSTOMERS, _MOST_CUSTOMERS = 10**6, 10**10
+# Below this probability, splitting is faster than plain simulation.
+RARE_BELOW = 1e-4
 
 
 def solve_auto(
@@ -63,6 +68,8 @@ def solve_auto(
         found = routes.by_simulation(short)
         if found.error <= routes.precision or short == routes.most_customers:
             return found
+        if routes.is_rare(found):
+            return routes.exactly(_MOST_WORK) or routes.by_splitting(routes.precision)
         needed = routes.expected_work * (found.error / routes.precision) ** 2
     except ConvergenceError:
         needed = math.inf
@@ -118,7 +125,7 @@ class Routes:
         self.most_customers = (
             most if customers is None else check.count(customers, "customers", 10**14)
         )
-        self._tried = 0.0
+        self._customers, self._tried = customers, 0.0
 
     def exactly(self, budget: float) -> Any:
         """The answer by a closed form, or by a chain within the budget of work; or else None."""
@@ -141,30 +148,52 @@ class Routes:
         error = solution.residual if sources else solution.convergence.error
         return self._answer(solution, route, max(error, tolerance), None)
 
+    @property
+    def can_split(self) -> bool:
+        """Whether the measure is one that splitting can estimate in this model."""
+        if self._measure.name == "blocking":
+            return catalog.SPLITTING.takes(self._model)
+        is_loss = self._path == "loss_probability" and catalog.SPLITTING_OF_LOSSES.takes(
+            self._model
+        )
+        return is_loss and can_lose(as_network(self._model)._flat)
+
+    def is_rare(self, found: Any) -> bool:
+        """Whether a simulated answer shows that splitting would do better."""
+        if not self.can_split:
+            return False
+        estimate = self._measure.of(found.simulation)
+        return bool(np.any((estimate.mean < RARE_BELOW) & (estimate.high > 0)))
+
+    def by_splitting(self, precision: float) -> Any:
+        stop = {"precision": max(precision / SAFETY, 1e-6), "rare": self._measure.path}
+        return self._simulated({"customers": self._customers, **stop}, precision)
+
     def by_simulation(self, customers: int, to_precision: bool = True) -> Any:
         """The answer from at most this many customers, or from that many without `to_precision`."""
+        if not to_precision:
+            return self._simulated({"customers": customers}, None)
+        stop = {"precision": max(self.precision / SAFETY, 1e-6), "precision_of": self._measure.path}
+        return self._simulated({"customers": customers, **stop}, self.precision)
+
+    def _simulated(self, stop: dict[str, Any], precision: float | None) -> Any:
         from fastqn._dispatch.simulate import simulate
         from fastqn._engines.simulation.stopping import relative_error
 
-        model, stop = self._model, dict[str, Any](customers=customers)
+        model = self._model
         # A simulation that starts empty may never meet the storm that makes the model unstable.
         if (chain := small_chain(model)) is not None:
             require_margin(chain.margin, as_network(model))
-        if to_precision:
-            stop |= {
-                "precision": max(self.precision / SAFETY, 1e-6),
-                "precision_of": self._measure.path,
-            }
         simulated = simulate(model, **stop, **self._running)
         error = SAFETY * relative_error(self._measure.of(simulated))
         warnings = tuple(
             each for each in simulated.warnings if each.kind is not WarningKind.IMPRECISE
         )
-        if to_precision and not error <= self.precision:
+        if precision is not None and not error <= precision:
             reached = f"is known to {error:.2g}" if math.isfinite(error) else "was not seen"
             finding = (
                 f"{self._path} {reached} in {simulated.customers:,} customers, not to the "
-                f"{self.precision:g} asked for"
+                f"{precision:g} asked for"
             )
             note = ResultWarning(
                 WarningKind.IMPRECISE, finding, [self._path], "allow more customers"

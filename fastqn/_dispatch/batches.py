@@ -17,12 +17,12 @@ from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.retrial_queue import RetrialQueue
+from fastqn._models.usage import decomposed_limit_is_exact, log_phases
 from fastqn._results.selection import MeasurePath, shared_measures
 
 _DECOMPOSITIONS = catalog.engines_of("sweep", "decomposition")
-# Measures that a study may ask of a point that lacks them, by whether that point has `Failures`.
-_OF_FAILURES = ("timeouts_per_customer", "wasted_work", "service_level")
-_ONLY_SOMETIMES = {False: _OF_FAILURES, True: (*_OF_FAILURES, "max_arrival_rate")}
+# Measures that a study may ask of a point that lacks them.
+_ONLY_SOMETIMES = ("timeouts_per_customer", "wasted_work", "service_level")
 
 
 class _OneByOne:
@@ -58,6 +58,13 @@ class BatchTask(NamedTuple):
     options: Mapping[str, Any]
 
     def _decomposes(self, model: Model) -> bool:
+        if self.name == "stability" and model._has_policy:
+            usual = self.method in (None, "auto") and decomposed_limit_is_exact(
+                as_network(model)._flat
+            )
+            return (usual or self.method == "decomposition") and catalog.POLICY_LIMIT_SWEEP.takes(
+                model
+            )
         if self.name == "stability":
             own = isinstance(model, RetrialQueue) and self.method != "decomposition"
             return not own and self.method != "nbu" and catalog.LIMIT_SWEEP.takes(model)
@@ -78,10 +85,10 @@ class BatchTask(NamedTuple):
         if any(measure.name.endswith("_variance") for measure in measures):
             return None
         if self.name == "stability":
-            return None if model._fails else self._stability(model, measures)
+            return None if model._gives_up else self._stability(model, measures)
         offered = shared_measures(model)
         if any(
-            each.name in _ONLY_SOMETIMES[model._fails] and each.name not in offered[each.level]
+            each.name in _ONLY_SOMETIMES and each.name not in offered[each.level]
             for each in measures
         ):
             return None
@@ -135,8 +142,6 @@ class BatchTask(NamedTuple):
         if isinstance(model, FiniteSource):
             digits = float(np.log10(model._flat.size + 1.0).sum())
             return 1e6 + 2e3 * 10 ** min(digits, 20) * (self.name == "solve")
-        from fastqn._models.usage import log_phases
-
         flat = as_network(model)._flat
         if self.method == "exact" or self.name == "stability":
             return 3e6 + 1e4 * math.exp(2 * min(log_phases(flat), 7))

@@ -11,10 +11,11 @@ from fastqn._engines.decomposition.load_limit import (
     require_stable,
 )
 from fastqn._engines.decomposition.wording import metastable
+from fastqn._engines.exact.sizes import has_quick_chain
 from fastqn._engines.margins import require_margin
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.stability.criteria import criterion, small_chain
-from fastqn._engines.stability.with_failures import has_quick_chain, second_regime_warnings
+from fastqn._engines.stability.with_failures import second_regime_warnings
 from fastqn._engines.transforms import second_moment
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.failures import orbit_is_bounded
@@ -40,6 +41,8 @@ def refuse_certain_overload(given: Model) -> None:
     if model._fails:
         if not orbit_is_bounded(model._flat) and has_quick_chain(given):
             require_margin(criterion(given, "exact").margin, model)
+        elif catalog.POLICY_LIMIT_SWEEP.takes(given) and decomposed_limit_is_exact(model._flat):
+            require_margin(criterion(given, "decomposition").margin, model)
         return
     if catalog.FULL_NODES.takes(given):
         require_stable(model)

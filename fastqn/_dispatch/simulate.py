@@ -43,6 +43,7 @@ class _Options(TypedDict, total=False):
     duration: float | None
     precision: float | None
     precision_of: str | None
+    rare: str | None
     tails: bool
     quantiles: Sequence[float] | None
     control_variates: bool
@@ -64,6 +65,7 @@ def simulate(
     duration: float | None = None,
     precision: float | None = None,
     precision_of: str | None = None,
+    rare: str | None = None,
     tails: bool = False,
     quantiles: Sequence[float] | None = None,
     control_variates: bool = True,
@@ -84,6 +86,9 @@ def simulate(
         precision: Stop once the interval's half-width is this share of the mean. `customers` or
             `duration` is then the most to spend, by default a billion customers.
         precision_of: The measure that must be that precise; "sojourn_time" by default.
+        rare: A measure to estimate by splitting, as it may be too rare to be seen otherwise:
+            "loss_probability", or a blocking such as "nodes.core.blocking" or "queues.2.blocking".
+            `precision` (0.1 by default) is then for this measure, unless `precision_of` is another.
         tails: Also give quantiles of the sojourn time, and the distributions of a customer's
             retrials and of the orbit's size.
         quantiles: The probabilities of those quantiles. Implies `tails`.
@@ -115,7 +120,22 @@ def simulate(
             choose_simulator(network, levels is not None, control_variates),
             network_time_scales(network),
         )
-    stop = clean_stop(customers, duration, precision, precision_of, scales.arrival_rate)
+    stop, request = (
+        clean_stop(customers, duration, precision, precision_of, scales.arrival_rate),
+        None,
+    )
+    if rare is not None:
+        from fastqn._engines.rare_events import measures as rare_events
+
+        measure, wanted, most = rare_events.clean_rare(model, rare), None, None
+        if stop.precision is not None and precision_of in (None, rare, measure.path):
+            most = (
+                None if stop.patient else stop.most * (scales.arrival_rate if stop.by_time else 1)
+            )
+            wanted, stop = stop.precision, stop._replace(precision=None)
+        request = rare_events.RareRequest(
+            measure, wanted or rare_events.RARE_PRECISION, most, seed, n_jobs
+        )
     overload_checks.refuse_certain_overload(model)
 
     controls, latest = None, dict[int, Simulation | SourceSimulation]()
@@ -140,7 +160,9 @@ def simulate(
         imprecise = extend_to_precision(
             stop, lambda: relative_error(result()[stop.measure]), run.extend
         )
-    found = result()
+        found = result()
+        if request is not None and isinstance(found, Simulation):
+            found = rare_events.RareMeasures(network, run, request, report).replace_in(found)
     notes = tail_warnings(model, found.customers) + overload_checks.storm_warnings(model, seed)
     notes += run.warnings() + imprecise + rescaling_warnings(model)
     return replace(found, warnings=notes + found.warnings)

@@ -16,6 +16,7 @@ from fastqn._models.model import Model, require_model
 from fastqn._models.network import as_network
 from fastqn._models.node_names import NodeNames, by_label
 from fastqn._models.paths.timetable import timetable
+from fastqn._models.sharing import nodes_with_policy
 from fastqn._results.trace import OF_COUNTS, OF_INTERVALS, Trace
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import LOST, Ints
@@ -193,6 +194,11 @@ def _start(model: Model, orbit_size: int, occupancy: Any) -> tuple[Sequence[str]
         held[:] = given
     check.require(held <= buffer, held, "occupancy", "at most the node's buffer")
     check.require(visited | (held == 0), held, "occupancy", "0, as no traffic goes there")
+    if model._has_policy:
+        unplaced = nodes_with_policy(as_network(model)._flat) & (held > 0)
+        check.require(
+            ~unplaced, held, "occupancy", '0 at a node with a sharing policy, or "steady"'
+        )
     if held.sum() + orbiting * isinstance(model, FiniteSource) > most:
         raise InputError(
             f"occupancy and orbit_size come to over {most:,} customers; start with fewer"

@@ -81,9 +81,10 @@ def outcome(call: Callable[[], Any], read: Callable[[Any], Any]) -> tuple[Any, i
     try:
         values = read(result := call())
     except FastqnError as error:
-        if type(error) not in _FAILURES:
+        statuses = (status for kind, status in _FAILURES.items() if isinstance(error, kind))
+        if (status := next(statuses, None)) is None:
             raise
-        return np.nan, _FAILURES[type(error)], str(error)
+        return np.nan, status, str(error)
     warnings = [each for each in result.warnings if each.kind not in _EXPECTED]
     kinds = {warning.kind for warning in warnings}
     doubted = CONGESTED if WarningKind.APPROXIMATION in kinds else OK

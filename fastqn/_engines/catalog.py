@@ -61,12 +61,18 @@ _PATIENCE = Feature.ABANDONMENT, Feature.SERVICE_LEVEL
 _IMPATIENCE = Feature.PERSISTENCE, *_PATIENCE
 _RETRY_RULES = *_IMPATIENCE, Feature.PERSISTENCE_LIST, Feature.RETRY_LIMIT, Feature.BACKOFF
 _CLIENTS = Feature.RETRY_BUDGET, Feature.TIMEOUT, Feature.CANCELLATION, Feature.GENERAL_PATIENCE
-_ANY_NETWORK = scope(_NETWORKS, *_GENERAL.features, *_RETRY_RULES, *_CLIENTS)
+_STATIC_SHARING = Feature.QUEUE_LIMITS, Feature.RESERVATIONS
+_SHARING = *_STATIC_SHARING, Feature.DYNAMIC_THRESHOLD
+_ANY_NETWORK = scope(_NETWORKS, *_GENERAL.features, *_RETRY_RULES, *_CLIENTS, *_SHARING)
 _IMPATIENT = scope(_NETWORKS, *_ONE_CLASS.features, *_IMPATIENCE)
 _IMPATIENT_CLASSICAL = scope(_NETWORKS, *_IMPATIENT.features - {_CONSTANT})
-_RULED = scope(_NETWORKS, *_MARKOVIAN.features, *_RETRY_RULES)
+_RULED = scope(_NETWORKS, *_MARKOVIAN.features, *_RETRY_RULES, *_STATIC_SHARING)
+_FAILING_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, *_SHARING)
 _SCHEDULED_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, Feature.SCHEDULE)
-_FAILING = Condition("customers can give up or have a target wait", lambda model: model._fails)
+_FAILING = Condition(
+    "customers can give up, or a node has a target wait or a sharing policy",
+    lambda model: model._fails or model._has_policy,
+)
 
 
 def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
@@ -96,7 +102,7 @@ TWO_QUEUES = Engine(
     Condition("there are two stages", lambda tandem: np.size(tandem.servers) == 2),
 )
 EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_ONE_CLASS, _ERLANG))
-FAILURE_CHAIN = Engine("the chain with failures", "solve", "exact", (_IMPATIENT,), _FAILING)
+FAILURE_CHAIN = Engine("the chain with failures", "solve", "exact", (_FAILING_CHAIN,), _FAILING)
 SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES,))
 AUTO = Engine("the cheapest sure route", "solve", "auto", (_ANY_NETWORK, _SOURCES))
 
@@ -121,6 +127,14 @@ IMPATIENT_LANES = Engine("lanes", "simulate", None, (_IMPATIENT_CLASSICAL,), _FA
 IMPATIENT_UNIFORMISED = Engine("uniformised", "simulate", None, (_IMPATIENT_CLASSICAL,), _FAILING)
 ATTEMPT_SIMULATION = Engine("attempts", "simulate", None, (_ANY_NETWORK,), _FAILING)
 SOURCE_SIMULATION = Engine("sources", "simulate", None, (_SOURCES,))
+SPLITTING = Engine("splitting", "simulation of a rare blocking", None, (_ANY_NETWORK,))
+# Its levels lead to blocking, and not to the other causes of a loss.
+SPLITTING_OF_LOSSES = Engine(
+    "splitting",
+    "simulation of a rare loss",
+    None,
+    (scope(_NETWORKS, *_GENERAL.features, *_SHARING, Feature.PERSISTENCE, Feature.SERVICE_LEVEL),),
+)
 LANE_TRACE = Engine("lanes", "trace", "simulation", (_SCHEDULED_CHAIN,))
 EVENT_TRACE = Engine(
     "attempts", "trace", "simulation", (scope(_NETWORKS, *_ANY_NETWORK.features, Feature.SCHEDULE),)
@@ -183,7 +197,7 @@ FAILURE_DRIFT = Engine(
     "the orbit's drift with failures",
     "stability",
     "exact",
-    (scope(_NETWORKS, *_IMPATIENT.features - {_LOSSES}),),
+    (scope(_NETWORKS, *_FAILING_CHAIN.features - {_LOSSES}),),
     _FAILING,
 )
 NBU_CONDITION = Engine(
@@ -219,6 +233,13 @@ SMALL_CHAIN_SWEEP = Engine(
 )
 SOURCE_SWEEP = Engine("the compiled loop for finite sources", "sweep", "exact", (_SOURCES,))
 LIMIT_SWEEP = Engine("the compiled loop for networks", "sweep of stability", None, _DECOMPOSABLE)
+POLICY_LIMIT_SWEEP = Engine(
+    "the compiled loop for sharing policies",
+    "sweep of stability",
+    None,
+    (scope(_NETWORKS, *_MARKOVIAN.features, *_STATIC_SHARING),),
+    Condition("a node has one", lambda model: model._has_policy),
+)
 CRITERION_SWEEP = Engine(
     "the criteria for one queue, on arrays",
     "sweep of stability",
@@ -233,7 +254,7 @@ PRODUCT_FORM = Engine(
     "closed forms of auto",
     None,
     (
-        scope(_NETWORKS, _LOSSES, _POOLS, _WAITING, Feature.SHARED_BUFFER, _CLASSES, *_PATIENCE),
+        scope(_NETWORKS, _LOSSES, _POOLS, *_QUEUES, _CLASSES, *_PATIENCE, *_STATIC_SHARING),
         _ERLANG_CLASSES,
     ),
 )
@@ -310,6 +331,10 @@ def _advice(model: Model, refusing: Sequence[Engine]) -> str:
         return 'use the method "simulation"'
     if Feature.SCHEDULE in model._features:
         return "use trace, or remove the schedule"
+    if refusing[0] is SPLITTING_OF_LOSSES:
+        return 'set rare to "nodes.blocking", or leave it out'
+    if refusing[0] is SPLITTING:
+        return "use solve"
     if not first_that_takes(engines_of("simulate"), model):
         return "remove it, since no method models it"
     if refusing[0].task == "stability":

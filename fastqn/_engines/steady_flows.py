@@ -10,11 +10,10 @@ from fastqn._models.network import Network
 from fastqn._results.network import (
     ClassMeasures,
     ClassNodeMeasures,
-    QueueMeasures,
     SolvedNodes,
-    queue_labels,
+    queues_of,
 )
-from fastqn.kernels.arrays import FlatNetwork, Floats
+from fastqn.kernels.arrays import FlatNetwork, Floats, owners
 from fastqn.kernels.outcomes import (
     CLASS_NAMES,
     SYSTEM_NAMES,
@@ -46,7 +45,8 @@ class SteadyFlows(NamedTuple):
     `blocked` is the rate of blocking at each node. `number` and `busy` are each queue's mean
     numbers of customers and of busy servers. `delivered` is the mean number of customers present
     who will eventually leave served, or None if the model loses no customers. `waits` is for a
-    model with `Failures`.
+    model with `Failures`. `refused` is the rate of blocking at each queue, where a policy makes it
+    other than the queue's share of its node's.
     """
 
     blocked: Floats
@@ -55,6 +55,7 @@ class SteadyFlows(NamedTuple):
     orbit_size: Any
     delivered: Any = None
     waits: Waits | None = None
+    refused: Floats | None = None
 
 
 class NoDistributions(NamedTuple):
@@ -128,10 +129,14 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
         "mean_time": _per(held, carried, unhindered),
         **of_waits,
     }
+    refused = flows.refused
+    if refused is None:
+        refused = flows.blocked[..., owners(nodes.first_queue)] * flat.traffic.split
     by_queue = {
         "utilization": np.minimum(flows.busy / nodes.servers, 1.0),
         "mean_number": flows.number,
         "mean_time": _per(flows.number, admitted, 1 / nodes.service_rate),
+        "blocking": _per(refused, admitted + refused, 0.0),
     }
     return solved_system(outcomes, with_losses=flows.delivered is not None), by_node, by_queue
 
@@ -164,6 +169,6 @@ def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
         "retrial_policy": model._retrial_policy,
         **system,
         "nodes": SolvedNodes(name=model._names, **by_node, log_normalization=None),
-        "queues": QueueMeasures(**queue_labels(flat.nodes), **by_queue),
+        "queues": queues_of(model, **by_queue),
         **classes,
     }

@@ -126,6 +126,29 @@ def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
             return 1 + uniform_reach(law) * (below - above)
 
 
+def hazard_corners(law: Any) -> tuple[Floats, Floats]:
+    """Corners of the line of −log P(X > x) against x: those values, and the x, both in order.
+
+    The line is exact for a discrete distribution, and otherwise within about 1e-5 of each x.
+    """
+    if has_pmf(law) or getattr(law, "dist", None) in ("deterministic", "empirical"):
+        values, weights = quadrature(law, 1)
+        values, weights = values[weights > 0], weights[weights > 0]
+        before = -np.log(np.minimum(weights[::-1].cumsum()[::-1], 1.0))
+        steps = np.column_stack([before, np.append(before[1:], before[-1] + 1e3)])
+        return np.append(0.0, steps), np.append(0.0, values.repeat(2))
+    hazard = np.concatenate(
+        [np.geomspace(1e-12, 1, 3000), np.linspace(1.01, 40, 3900), np.geomspace(40.1, 300, 1000)]
+    )
+    if isinstance(law, Distribution) and law.dist == "hyperexponential":
+        chances, means = hyperexponential_phases(law)
+        values = np.geomspace(1e-6 * means.min(), 300 * means.max(), 10_000)
+        hazard = -special.logsumexp(-values[:, None] / means, b=chances, axis=1)
+    else:
+        values = np.minimum(_quantiles(law, -np.expm1(-hazard), np.exp(-hazard)), 1e200)
+    return np.append(0.0, hazard), np.fmax.accumulate(np.append(0.0, values))
+
+
 def has_transform(law: Any) -> bool:
     """Whether the Laplace transform is known in closed form."""
     return is_exponential(law) or (

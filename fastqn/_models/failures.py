@@ -9,6 +9,7 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.distribution import clean_distribution, own_mean
 from fastqn._models.part import NEVER
+from fastqn._models.sharing import flatten_sharing, has_policy
 from fastqn.kernels.arrays import (
     CLASSICAL,
     ENDLESS,
@@ -91,16 +92,18 @@ def abandons(node: Any) -> bool:
 
 
 def has_failures(model: Any) -> bool:
-    """Whether a network sets any of these fields to other than their defaults."""
+    """Whether a network sets any of these fields, or a buffer-sharing policy."""
     orbit = model.orbit
     if orbit and tuple(getattr(orbit, name) for name in ORBIT_FIELDS) != (1, None, 1, None, None):
         return True
     timed = any(each.timeout for each in (model, *(model.classes or ())))
-    return timed or any(abandons(node) or node.target_wait is not None for node in model.nodes)
+    return timed or any(
+        abandons(node) or node.target_wait is not None or has_policy(node) for node in model.nodes
+    )
 
 
 def with_failures(model: Any, flat: FlatNetwork) -> FailingNetwork:
-    """A network's arrays with its `Failures`, which may all be the defaults."""
+    """A network's arrays with its `Failures` and `Sharing`, which may all be the defaults."""
     rules: Any = [getattr(model.orbit, name, None) for name in ORBIT_FIELDS]
     persistence, limit, backoff, max_delay, budget = rules if model.orbit else (0, 0, 1, *rules[3:])
 
@@ -122,7 +125,7 @@ def with_failures(model: Any, flat: FlatNetwork) -> FailingNetwork:
         timeout=np.array([each.timeout or model.timeout or math.inf for each in clients]),
         cancel=np.array([each.cancel or model.cancel for each in clients], np.bool_),
     )
-    return FailingNetwork(*flat[:5], failures)
+    return FailingNetwork(*flat[:5], failures, flatten_sharing(model.nodes))
 
 
 def failures_of(network: Any) -> Failures | None:

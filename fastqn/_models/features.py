@@ -3,7 +3,7 @@
 from enum import Enum
 
 POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP = "Blocked customers", "Structure", "Any distribution of"
-FAILURE_GROUP = "Giving up"
+FAILURE_GROUP, SHARING_GROUP = "Giving up", "Buffer sharing"
 _NOT_EXPONENTIAL = "is not exponential", "as this method assumes"
 
 
@@ -46,6 +46,9 @@ class Feature(Enum):
     TIMEOUT = FAILURE_GROUP, "timeouts", "is set"
     CANCELLATION = FAILURE_GROUP, "cancellation", "is true"
     SERVICE_LEVEL = FAILURE_GROUP, "service level", "asks for a service level"
+    QUEUE_LIMITS = SHARING_GROUP, "limits", "is set"
+    RESERVATIONS = SHARING_GROUP, "reservations", "is above 0"
+    DYNAMIC_THRESHOLD = SHARING_GROUP, "dynamic thresholds", "is set"
 
     def __init__(
         self,

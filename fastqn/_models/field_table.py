@@ -23,6 +23,7 @@ from fastqn._models.failures import (
 )
 from fastqn._models.features import Feature
 from fastqn._models.part import is_sparse
+from fastqn._models.sharing import reserves
 from fastqn._models.size_limits import LARGEST_BUFFER, LARGEST_SEED, MOST_NODES, MOST_SOURCES
 from fastqn.kernels.arrays import ALL_STALE, STALE_CONVOLUTION, STALE_LIMIT, STALE_ROUTES
 
@@ -45,10 +46,11 @@ class ValueType(Enum):
 
 
 class Role(Enum):
-    """Whether `optimize` seeks a field's largest value or its smallest."""
+    """Whether `optimize` seeks a field's largest value, its smallest, or simply its best."""
 
     LOAD = auto()
     CAPACITY = auto()
+    POLICY = auto()
 
 
 class Layout(Enum):
@@ -154,6 +156,7 @@ TOPOLOGY_ROWS: FieldTable = {
     "wrap": PLAIN,
     "degree": _count(NO_FEATURE, 1, MOST_NODES, None),
     "seed": _count(NO_FEATURE, 0, LARGEST_SEED, None),
+    "spines": _count(NO_FEATURE, 1, MOST_NODES, None),
 }
 
 
@@ -218,6 +221,15 @@ NODE_ARRAY_ROWS: FieldTable = {
     ),
     "target_wait": _number(_if_set(Feature.SERVICE_LEVEL, "target_wait"), Role.CAPACITY).written_to(
         "failures.target_wait", Layout.BY_NODE
+    ),
+    "queue_limits": _count(
+        _if_set(Feature.QUEUE_LIMITS, "queue_limits"), 1, LARGEST_BUFFER, Role.POLICY
+    ).written_to("sharing.limit", Layout.BY_QUEUE),
+    "reserved": _count({Feature.RESERVATIONS: reserves}, 0, LARGEST_BUFFER, Role.POLICY)
+    ._replace(neutral=0)
+    .written_to("sharing.reserved", Layout.BY_QUEUE),
+    "alpha": _rate(_if_set(Feature.DYNAMIC_THRESHOLD, "alpha"), Role.POLICY).written_to(
+        "sharing.alpha", Layout.BY_QUEUE
     ),
 }
 NODE_ROWS: FieldTable = {

@@ -10,7 +10,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.component import Component
-from fastqn._models.features import TIMES_GROUP, Feature
+from fastqn._models.features import FAILURE_GROUP, SHARING_GROUP, TIMES_GROUP, Feature
 from fastqn._models.paths.parameter import Parameter, resolve
 from fastqn._models.paths.plain_paths import set_plain_paths
 from fastqn._models.schedule import clean_schedule, set_schedule_paths
@@ -73,8 +73,18 @@ class Model(Component):
 
     @property
     def _fails(self) -> bool:
-        """Whether it sets any field for giving up, abandoning, timing out or a service level."""
+        """Whether its arrays are a `FailingNetwork`: it `_gives_up`, or it `_has_policy`."""
         return False
+
+    @property
+    def _gives_up(self) -> bool:
+        """Whether it sets any field for giving up, abandoning, timing out or a service level."""
+        return any(feature.group == FAILURE_GROUP for feature in self._features)
+
+    @property
+    def _has_policy(self) -> bool:
+        """Whether any of its nodes has a buffer-sharing policy."""
+        return any(feature.group == SHARING_GROUP for feature in self._features)
 
     def _without_targets(self) -> Self:
         """The same system, but with no service level asked for."""

@@ -49,8 +49,8 @@ class Network(Model):
         entry: The share of arrivals that enters at each node (p0), as a list or by name. Even by
             default.
         routing: The probability of going from one node to another (p): a matrix, dense or sparse,
-            a mapping by name, a `Topology` or the path of a CSV file. What a row leaves short of
-            1 exits the network. By default, every customer exits after one node.
+            a mapping by name, a `Topology`, a networkx graph or the path of a CSV file. What a row
+            leaves short of 1 exits the network. By default, every customer exits after one node.
         interarrival: The distribution of the time between arrivals. Exponential by default.
         orbit: Where blocked customers wait to retry. Without one they are lost.
         classes: Classes of customers, in place of `arrival_rate`, `entry`, `routing` and

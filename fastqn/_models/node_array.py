@@ -12,6 +12,7 @@ from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, clean_distribution
 from fastqn._models.failures import clean_patience
 from fastqn._models.part import NEVER
+from fastqn._models.sharing import clean_sharing
 from fastqn._models.size_limits import LARGEST_BUFFER
 
 
@@ -30,6 +31,7 @@ class NodeArray(Component):
         name: The group's name. Its nodes are `name-0`, `name-1`, ...
         abandonment_rate, target_wait: As for a `Node`: each node's, or one number for all.
         patience: As for a `Node`.
+        queue_limits, reserved, alpha: As for a `Node`, and in the same shapes as `servers`.
     """
 
     buffer: ArrayLike
@@ -41,6 +43,9 @@ class NodeArray(Component):
     abandonment_rate: ArrayLike = NEVER
     patience: DistributionField = None
     target_wait: ArrayLike | None = None
+    queue_limits: ArrayLike | None = None
+    reserved: ArrayLike = 0
+    alpha: ArrayLike | None = None
 
     _rows = field_table.NODE_ARRAY_ROWS
 
@@ -60,7 +65,7 @@ class NodeArray(Component):
         self._keep("service", clean_distribution(self.service, "service"))
         if self.name is not None:
             check.name(self.name, "name")
-        self._keep_all(clean_patience(self, self.count))
+        self._keep_all(clean_patience(self, self.count) | clean_sharing(self))
 
     @property
     def count(self) -> int:

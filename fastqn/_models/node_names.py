@@ -4,7 +4,7 @@ import bisect
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, groupby
 from typing import Any, TypeAlias, overload
 
 import numpy as np
@@ -71,6 +71,15 @@ class NodeNames(Sequence[str]):
         if len(group) > 1 and number.isdecimal() and int(number) < len(group):
             return group[int(number)]
         return None
+
+    @property
+    def group_sizes(self) -> list[int]:
+        """The size of each group. Single nodes called "name-0", "name-1", ... form one."""
+        stems = [
+            self[first].rstrip("0123456789") or at for at, first in enumerate(self._starts[:-1])
+        ]
+        sizes = zip(stems, np.diff(self._starts).tolist(), strict=True)
+        return [sum(size for _, size in run) for _, run in groupby(sizes, lambda each: each[0])]
 
     def has_name(self, word: str) -> bool:
         """Whether a node or a group has exactly this name."""

@@ -20,6 +20,7 @@ from fastqn._models.failures import clean_patience
 from fastqn._models.node_array import NodeArray
 from fastqn._models.node_names import NodeNames
 from fastqn._models.part import NEVER
+from fastqn._models.sharing import clean_sharing
 from fastqn._models.size_limits import LARGEST_BUFFER, MOST_NODES, require_size
 from fastqn.kernels.arrays import Floats, Ints, Nodes, starts_of
 
@@ -30,8 +31,9 @@ class Node(Component):
 
     Args:
         buffer: Places for customers, those in service included (N).
-        service_rates: The rate of one server, for each queue (μ).
-        split: The share of admitted customers that joins each queue (α). Even by default.
+        service_rates: The rate of one server, for each queue (μ). One rate serves for all the
+            queues of a `split`.
+        split: The share of the node's customers that goes to each queue. Even by default.
         servers: The servers of each queue, or one number for all. 1 by default.
         service: The distribution of service times. Exponential by default.
         name: What results, paths and routing tables call the node.
@@ -40,6 +42,11 @@ class Node(Component):
             in service.
         patience: The distribution of that patience. Exponential by default.
         target_wait: The wait up to which the measure `service_level` counts.
+        queue_limits: The most places that a queue may hold. Like the next two, it is one number,
+            or one for each queue.
+        reserved: Places of the buffer that are kept for that queue alone.
+        alpha: A dynamic threshold. A queue may take a shared place only while it holds fewer of
+            them than `alpha` times the number that are free.
     """
 
     buffer: int
@@ -52,6 +59,9 @@ class Node(Component):
     abandonment_rate: float = NEVER
     patience: DistributionField = None
     target_wait: float | None = None
+    queue_limits: Sequence[int] | Ints | int | None = None
+    reserved: Sequence[int] | Ints | int = 0
+    alpha: Sequence[float] | Floats | float | None = None
 
     _rows = field_table.NODE_ROWS
 
@@ -59,14 +69,15 @@ class Node(Component):
         self._keep("buffer", check.count(self.buffer, "buffer", LARGEST_BUFFER))
         self._keep("service", clean_distribution(self.service, "service"))
         rates = rate_or_own(self.service_rates, "service_rates", self.service)
-        if self.service_rates is None:
-            lists = [
-                each
-                for each in (self.split, self.servers)
-                if isinstance(each, list | tuple | np.ndarray)
-            ]
-            rates = [rates] * (len(lists[0]) if lists else 1)
         rates = check.rates(rates, "service_rates").ravel()
+        if rates.size == 1:
+            listed: Any = (
+                (self.split, self.servers) if self.service_rates is None else (self.split,)
+            )
+            lengths = (
+                len(each) for each in listed if isinstance(each, list | tuple) or np.ndim(each)
+            )
+            rates = np.repeat(rates, max(next(lengths, 1), 1))
         self._keep("service_rates", tuple(rates.tolist()))
         if self.split is not None:
             split = check.shares(self.split, "split", rates.size, "queue")
@@ -79,7 +90,7 @@ class Node(Component):
         if self.name is not None:
             check.name(self.name, "name")
         self._keep("count", check.count(self.count, "count", MOST_NODES))
-        self._keep_all(clean_patience(self))
+        self._keep_all(clean_patience(self) | clean_sharing(self))
 
 
 def clean_nodes(given: Any) -> tuple[Node | NodeArray, ...]:

@@ -22,6 +22,7 @@ _UNWRITTEN_DEFAULTS = {
     "backoff": 1.0,
     "cancel": False,
     "abandonment_rate": NEVER,
+    "reserved": 0,
 }
 
 

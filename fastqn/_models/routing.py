@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fastqn import _checks as check
 from fastqn._atomic_files import user_path
 from fastqn._errors import InputError, located
+from fastqn._models.graphs import is_graph, routing_of_graph
 from fastqn._models.node_names import NodeNames
 from fastqn._models.part import has_labels, is_pandas, is_sparse
 from fastqn._models.size_limits import require_size
@@ -36,6 +37,8 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
         from fastqn._formats.routing_csv import read_routing
 
         given = read_routing(user_path(given), names)
+    if is_graph(given):
+        given = routing_of_graph(given, names)
     if is_pandas(given) and any(map(has_labels, given.axes)):
         from fastqn._formats.routing_csv import routing_of_frame
 

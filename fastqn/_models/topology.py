@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, Literal
 
@@ -17,7 +17,13 @@ from fastqn.kernels.arrays import Ints
 
 _Links = tuple[Ints, Ints]
 # The topology to which each optional field belongs.
-_OWN_FIELDS = {"rows": "grid", "wrap": "grid", "degree": "random", "seed": "random"}
+_OWN_FIELDS = {
+    "rows": "grid",
+    "wrap": "grid",
+    "degree": "random",
+    "seed": "random",
+    "spines": "leaf-spine",
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,23 +31,27 @@ class Topology(Part):
     """Routing in which a served customer exits, or else moves to a neighbour chosen evenly.
 
     Args:
-        topology: "complete" (every node, itself included), "ring", "grid", "fat-tree" or "random".
+        topology: "complete" (every node, itself included), "ring", "grid", "fat-tree", "leaf-spine"
+        or "random".
             A fat tree of k-port switches has k²/2 edge, k²/2 aggregation and k²/4 core nodes, in
-            that order.
+            that order. In a leaf-spine fabric every leaf is linked to every spine, and the leaves
+            come first.
         exit: The probability of exiting, or a mapping from nodes' or groups' names to it (0 at the
             others).
         rows: A grid's rows. By default it is as square as the number of nodes allows.
         wrap: Whether a grid's opposite sides are joined. By default they are not.
         degree: In a random topology, how many other nodes each one sends to.
         seed: Which random topology; 0 by default.
+        spines: How many of the nodes are spines. By default, the second of two groups of nodes.
     """
 
-    topology: Literal["complete", "ring", "grid", "fat-tree", "random"]
+    topology: Literal["complete", "ring", "grid", "fat-tree", "leaf-spine", "random"]
     exit: float | Mapping[str, float]
     rows: int | None = None
     wrap: bool | None = None
     degree: int | None = None
     seed: int | None = None
+    spines: int | None = None
 
     def __post_init__(self) -> None:
         check.one_of(self.topology, "topology", _BUILDERS)
@@ -68,7 +78,12 @@ class Topology(Part):
         exits = np.full(size, 0.0 if isinstance(self.exit, Mapping) else self.exit)
         for name, chance in self.exit.items() if isinstance(self.exit, Mapping) else ():
             exits[np.asarray(names.select(name, "exit"))] = chance
-        source, target = _BUILDERS[self.topology](self, size)
+        given = self
+        if self.topology == "leaf-spine" and self.spines is None:
+            if len(groups := names.group_sizes) != 2:
+                raise InputError("spines is missing; give it, or list the nodes as two groups")
+            given = replace(self, spines=groups[1])
+        source, target = _BUILDERS[self.topology](given, size)
         share = np.maximum(1 - exits, 0) / np.bincount(source, minlength=size).clip(1)
         return csr_array((share[source], (source, target)), shape=(size, size))
 
@@ -117,6 +132,13 @@ def _fat_tree(_: Topology, size: int) -> _Links:
     return _both_ways((edge[:, :, None], aggregation[:, None, :]), (aggregation[:, :, None], core))
 
 
+def _leaf_spine(given: Topology, size: int) -> _Links:
+    if (leaves := size - (given.spines or 0)) < 1:
+        raise InputError(f"spines is {given.spines}, which leaves no leaf among {size:,} nodes")
+    require_size("topology", 2 * leaves * (size - leaves), "routes")
+    return _both_ways((np.arange(leaves)[:, None], np.arange(leaves, size)))
+
+
 def _random(given: Topology, size: int) -> _Links:
     degree = given.degree or 0
     if degree >= size:
@@ -131,5 +153,12 @@ def _random(given: Topology, size: int) -> _Links:
 
 
 _BUILDERS: Mapping[str, Callable[[Topology, int], _Links]] = MappingProxyType(
-    {"complete": _complete, "ring": _ring, "grid": _grid, "fat-tree": _fat_tree, "random": _random}
+    {
+        "complete": _complete,
+        "ring": _ring,
+        "grid": _grid,
+        "fat-tree": _fat_tree,
+        "leaf-spine": _leaf_spine,
+        "random": _random,
+    }
 )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastqn._models.sharing import most_held, nodes_with_policy, sharing_of
 from fastqn.kernels.arrays import CLASSICAL, LOST, Flags, FlatNetwork, Floats, Ints
 
 
@@ -45,9 +46,34 @@ def queues_in_use(network: FlatNetwork) -> Ints:
     return np.add.reduceat(used_queues(network), network.nodes.first_queue[:-1], dtype=np.int64)
 
 
+def states_by_total(network: FlatNetwork, node: int, of_shared: bool = False) -> Floats:
+    """How many states of a node with a policy have each total, or each use of its shared places.
+
+    The first is an upper bound if places are reserved, and so are both under a dynamic threshold.
+    """
+    nodes, sharing = network.nodes, sharing_of(network)
+    assert sharing is not None
+    own = slice(*nodes.first_queue[node : node + 2])
+    used, most = used_queues(network)[own], most_held(nodes, sharing)[own]
+    reserved = sharing.reserved[own] * of_shared
+    counts = np.zeros(nodes.buffer[node] - reserved.sum() + 1)
+    counts[0] = 1.0
+    for kept, limit in zip(reserved[used].tolist(), most[used].tolist(), strict=True):
+        sums = counts.cumsum()
+        sums[limit - kept + 1 :] -= sums[: max(counts.size - (limit - kept + 1), 0)].copy()
+        # Counts beyond 1e100 need only stay far too large.
+        counts = np.minimum(sums + kept * counts, 1e100)
+    return counts
+
+
 def log_phases(network: FlatNetwork) -> float:
     """The natural logarithm of the number of phases, which are the nodes' joint states."""
     from scipy.special import gammaln
 
     places, queues = network.nodes.buffer, queues_in_use(network)
-    return float((gammaln(places + queues + 1) - gammaln(places + 1) - gammaln(queues + 1)).sum())
+    logs = gammaln(places + queues + 1) - gammaln(places + 1) - gammaln(queues + 1)
+    # Beyond this many nodes in use, any chain is far too large.
+    if np.count_nonzero(queues) <= 100:
+        for node in np.flatnonzero(nodes_with_policy(network) & (queues > 0)).tolist():
+            logs[node] = np.log(states_by_total(network, node, of_shared=True).sum())
+    return float(logs.sum())

@@ -60,13 +60,25 @@ class Comparison(Readable):
         ]
         return ["measure", *self.solutions, "simulation", *differences]
 
+    def _label(self, measure: MeasurePath) -> str:
+        """The measure's path, with a name in place of a position."""
+        names = getattr(getattr(self.simulation, measure.level, None), "name", None)
+        named = names is not None and measure.row is not None
+        return (
+            f"{measure.level}.{names[measure.row]}.{measure.name}"
+            if named and names
+            else measure.path
+        )
+
     def _rows(self) -> list[list[str]]:
         columns, rows = self._columns(), []
         for row, measure_path in enumerate(self._choices):
             simulated = measure_path.of(self.simulation)
             solved = [columns[method][row] for method in self.solutions]
             differences = [_difference(value, simulated.mean) for value in solved]
-            rows.append([measure_path.path, *map(cell, solved), cell(simulated), *differences])
+            rows.append(
+                [self._label(measure_path), *map(cell, solved), cell(simulated), *differences]
+            )
         return rows
 
     def _blocks(self) -> list[TextTable]:

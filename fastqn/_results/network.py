@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 
 from fastqn._display import MOST_ROWS, TextTable, cell
+from fastqn._models.network import Network
 from fastqn._results.base import Readable, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
@@ -60,15 +61,28 @@ class SolvedNodes(NodeMeasures[Floats]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class QueueMeasures(Level, Generic[_Many]):
-    """One entry for each queue of each node, in order; `node` and `queue` are their positions."""
+    """One entry for each queue of each node, in order; `node` and `queue` are their positions.
+
+    `blocking` is the share of those offered to the queue that it turns away.
+    """
 
     node: Ints
     queue: Ints
     utilization: _Many
     mean_number: _Many
     mean_time: _Many
+    blocking: _Many
+    _node_names: Sequence[str] = ()
+    _has_policy: bool = False
 
     _title, _labels, _worst_by = "Queues", ("node", "queue"), "utilization"
+
+    def _printed(self) -> dict[str, Any]:
+        """Without a sharing policy, a queue's blocking is its node's, and is not printed again."""
+        columns = super()._printed()
+        if not self._has_policy:
+            del columns["blocking"]
+        return columns
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -124,6 +138,13 @@ def queue_labels(nodes: Nodes) -> dict[str, Any]:
     """The columns `node` and `queue`: each queue's node, and its position within that node."""
     node = owners(nodes.first_queue)
     return {"node": node, "queue": np.arange(node.size) - nodes.first_queue[node]}
+
+
+def queues_of(model: Network, **columns: Any) -> QueueMeasures[Any]:
+    """A network's `QueueMeasures`. Their labels are added if they are not among the columns."""
+    labels = {} if "node" in columns else queue_labels(model._flat.nodes)
+    has_policy = model._fails and model._has_policy
+    return QueueMeasures(**labels, **columns, _node_names=model._names, _has_policy=has_policy)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -228,7 +249,8 @@ class Simulated(Result):
     `customers` is the number that arrived in the `duration` over which measures were taken, and
     `warmup_customers` the number before that. All three are summed over the `replications`. Passing
     `seed` to `simulate` repeats the run. `control_variates` says whether they narrowed the
-    intervals.
+    intervals. `rare` is the measure that was estimated by splitting, in `rare_events` further
+    events.
     """
 
     quantiles: Quantiles | None
@@ -241,6 +263,8 @@ class Simulated(Result):
     warmup_customers: int
     replications: int
     seed: int
+    rare: str | None = None
+    rare_events: int | None = None
 
     _about = (
         "engine",
@@ -250,6 +274,8 @@ class Simulated(Result):
         "warmup_customers",
         "replications",
         "seed",
+        "rare",
+        "rare_events",
     )
 
     def _heading(self) -> str:
@@ -257,7 +283,7 @@ class Simulated(Result):
             f"Simulated {self.customers:,} customers ({self.engine} engine, "
             f"{self.replications} replications, seed {self.seed}); 95% intervals"
             f"{self._orbit_note()}"
-        )
+        ) + (f"; {self.rare} by splitting" if self.rare else "")
 
     def _levels(self) -> dict[str, Level]:
         tails = Quantiles | CountDistribution

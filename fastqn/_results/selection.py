@@ -63,7 +63,8 @@ def shared_measures(model: Model) -> MeasureNames:
         level: [
             field.name
             for field in fields(kind)
-            if field.name not in getattr(kind, "_labels", RESULT_FIELDS)
+            if field.name[0] != "_"
+            and field.name not in getattr(kind, "_labels", RESULT_FIELDS)
             and (field.name not in _NEEDED or _NEEDED[field.name] in model._features)
         ]
         for level, kind in kinds.items()

@@ -20,6 +20,7 @@ class WarningKind(StrEnum):
     UNDECIDED = "undecided"
     IMPRECISE = "imprecise"
     FEW_EVENTS = "few-events"
+    CONCENTRATED = "concentrated"
     HEAVY_TAIL = "heavy-tail"
     SHORT_WARM_UP = "short-warm-up"
     TARGET_MISSED = "target-missed"

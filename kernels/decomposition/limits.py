@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats, Routing
+from fastqn.kernels.arrays import (
+    CLASSICAL,
+    CONSTANT,
+    LOST,
+    FailingNetwork,
+    FlatNetwork,
+    Floats,
+    Routing,
+)
 from fastqn.kernels.decomposition.fixed_point import (
     ARRIVAL_RATE,
     CONVERGED,
@@ -40,7 +48,7 @@ def new_elasticities(network: FlatNetwork) -> Elasticities:
 
 
 @step
-def limit_is_exact(network: FlatNetwork) -> bool:
+def limit_is_exact(network: FlatNetwork | FailingNetwork) -> bool:
     """`decomposed_limit_is_exact`, for a kernel and one class."""
     exact, traffic = True, network.traffic
     for node in network.routing.target:

@@ -42,8 +42,8 @@ NODE_NAMES = (
 WAITING_TIME, ABANDONMENT, SERVICE_LEVEL = range(6, 9)
 OFFERED, CARRIED, BLOCKING, NODE_NUMBER, NODE_TIME, LOG_NORMALIZATION = range(6)
 CLASS_NODE_NAMES = NODE_NAMES[:5]
-QUEUE_NAMES = ("utilization", "mean_number", "mean_time")
-UTILIZATION, QUEUE_NUMBER, QUEUE_TIME = range(3)
+QUEUE_NAMES = ("utilization", "mean_number", "mean_time", "blocking")
+UTILIZATION, QUEUE_NUMBER, QUEUE_TIME, QUEUE_BLOCKING = range(4)
 
 
 # Below this load, a queue's mean time equals its mean service time to machine precision.
@@ -135,6 +135,7 @@ def measure_node(
         waiting += means[queue] - busy if servers[queue] < ratios.size else 0.0
         out.load[first + queue] = rate * load[queue] / servers[queue]
         out.queues[UTILIZATION, first + queue] = min(busy / servers[queue], 1.0)
+        out.queues[QUEUE_BLOCKING, first + queue] = state.blocked if load[queue] > 0.0 else 0.0
         slowdown = means[queue] / busy if busy > _IDLE else 1.0
         out.queues[QUEUE_TIME, first + queue] = slowdown / network.nodes.service_rate[first + queue]
     out.nodes[OFFERED, node] = rate

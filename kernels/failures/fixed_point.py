@@ -1,4 +1,4 @@
-"""The flows of a network with `Failures`, if each node's input is Poisson.
+"""The flows of a `FailingNetwork`, if each node's input is Poisson.
 
 At a given total rate of retrials, the queues' offered rates are a fixed point, which Anderson's
 acceleration finds. The total is then the least root of "retrials demanded = retrials made".
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import CONSTANT, LOST, FailingNetwork, Floats, Routing
+from fastqn.kernels.failures.nodes import NodeSolvers, new_node_solvers, solve_any_node
 from fastqn.kernels.failures.retry_sums import Attempt, retry_sums
 from fastqn.kernels.jit import kernel, routine, step, variable, view
 from fastqn.kernels.linear_algebra.flow_balance import (
@@ -19,7 +20,8 @@ from fastqn.kernels.linear_algebra.flow_balance import (
     solve_flows,
 )
 from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, dot, set_scaled
-from fastqn.kernels.product_form.impatient_node import NodeWork, new_node_work, solve_node
+from fastqn.kernels.product_form.impatient_node import NodeWork
+from fastqn.kernels.product_form.limited_node import ADMISSIONS
 
 FIRST, LATER = range(2)
 BALANCED, RUNS_AWAY, UNSETTLED = range(3)
@@ -38,9 +40,11 @@ class AttemptFlows(NamedTuple):
     """The state of the iteration.
 
     By class and by FIRST or LATER: `visits` has an attempt's mean offers to each node, `chances`
-    its chances of success and of failure, and `rates` the rate of such attempts.
+    its chances of success and of failure, and `rates` the rate of such attempts. `work` is that
+    of the `solvers`.
     """
 
+    solvers: NodeSolvers
     work: NodeWork
     visits: Floats
     chances: Floats
@@ -54,7 +58,8 @@ class AttemptFlows(NamedTuple):
 def new_attempt_flows(network: FailingNetwork) -> AttemptFlows:
     classes, size = network.traffic.arrival_rate.size, network.nodes.buffer.size
     return AttemptFlows(
-        new_node_work(network.nodes),
+        solvers := new_node_solvers(network),
+        solvers.work,
         visits=np.zeros((classes, 2, size)),
         chances=np.zeros((classes, 2, 2)),
         rates=np.zeros((classes, 2)),
@@ -78,13 +83,12 @@ def fill_gains(network: FailingNetwork, flows: AttemptFlows, kind: int) -> None:
     """Fill the rows SERVED_SHARE and FAILED_SHARE for a class, and factor its traffic equations."""
     nodes, work, first = network.nodes, flows.work, kind * network.nodes.servers.size
     for node in range(nodes.buffer.size):
-        serves = abandons = 0.0
+        served = failed = 0.0
         for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
-            serves += network.traffic.split[first + queue] * work.queues[queue]["serves"]
-            abandons += network.traffic.split[first + queue] * work.queues[queue]["abandons"]
-        state = work.nodes[node]
-        flows.by_node[SERVED_SHARE, node] = state["admitted"] * serves
-        flows.by_node[FAILED_SHARE, node] = state["blocked"] + state["admitted"] * abandons
+            state, share = work.queues[queue], network.traffic.split[first + queue]
+            served += share * state["admitted"] * state["serves"]
+            failed += share * (state["blocked"] + state["admitted"] * state["abandons"])
+        flows.by_node[SERVED_SHARE, node], flows.by_node[FAILED_SHARE, node] = served, failed
     factor(class_routing(network, kind), flows.by_node[SERVED_SHARE], flows.solver.matrix)
 
 
@@ -120,11 +124,9 @@ def _sum_offers(network: FailingNetwork, flows: AttemptFlows, offered: Floats) -
 
 
 @routine
-def _evaluate(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float) -> float:
-    """From the queues' offered rates, find the next ones. Returns the retrials demanded, or NaN."""
+def next_offers(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float) -> float:
+    """From the queues' states, find their next inputs. Returns the retrials demanded, or NaN."""
     failures, rates, demand, solved = network.failures, flows.rates, 0.0, True
-    for node in range(network.nodes.buffer.size):
-        solve_node(network.nodes, flows.work, node, failures.abandonment_rate[node])
     for kind in range(rates.shape[0]):
         fill_gains(network, flows, kind)
         for which in range(1 if network.policy == LOST else 2):
@@ -158,28 +160,19 @@ def _remember(rows: Floats, slot: int, known: int) -> None:
 
 
 @routine
-def _balance(
-    network: FailingNetwork, flows: AttemptFlows, retrial_rate: float, goal: float
-) -> float:
-    """Find the offered rates at this total rate of retrials. Returns the demand, or NaN.
+def settle(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float, goal: float) -> float:
+    """Iterate from the present offered rates. Returns the retrials demanded, or NaN.
 
     It works on their logarithms. A step that makes the residual much larger is taken back, and
     followed by a shorter one with no acceleration.
     """
     queues, rows = flows.work.queues, flows.by_queue
     best, residual, depth = rows[_BEST], rows[_RESIDUAL], min(_DEPTH, queues.size)
-    made = 0.0
-    for kind in range(flows.rates.shape[0]):
-        made += flows.rates[kind, LATER]
-    for kind in range(flows.rates.shape[0]):
-        share = flows.rates[kind, LATER] / made if made else 1.0 / flows.rates.shape[0]
-        flows.rates[kind, LATER] = retrial_rate * share
-    _sum_offers(network, flows, rows[_NEXT])
-    for queue in range(queues.size):
-        queues[queue]["offered"] = rows[_NEXT, queue]
     least, damping, known = math.inf, 1.0, -1
     for _ in range(_MOST_EVALUATIONS):
-        demand, worst = _evaluate(network, flows, retrial_rate), 0.0
+        for node in range(network.nodes.buffer.size):
+            solve_any_node(network, flows.solvers, node, variable(ADMISSIONS))
+        demand, worst = next_offers(network, flows, retrial_rate), 0.0
         for queue in range(queues.size):
             residual[queue] = math.log(
                 (rows[_NEXT, queue] + _TINY) / (queues[queue]["offered"] + _TINY)
@@ -220,13 +213,33 @@ def _balance(
 
 
 @routine
-def _start_empty(network: FailingNetwork, flows: AttemptFlows, goal: float) -> float:
-    """Balance the network with no retrials. Returns the retrials demanded."""
+def _balance(
+    network: FailingNetwork, flows: AttemptFlows, retrial_rate: float, goal: float
+) -> float:
+    """`settle` at this total rate of retrials, starting from the attempts' last visits."""
+    made, classes, offered = 0.0, flows.rates.shape[0], flows.by_queue[_NEXT]
+    for kind in range(classes):
+        made += flows.rates[kind, LATER]
+    for kind in range(classes):
+        share = flows.rates[kind, LATER] / made if made else 1.0 / classes
+        flows.rates[kind, FIRST] = network.traffic.arrival_rate[kind]
+        flows.rates[kind, LATER] = retrial_rate * share
+    _sum_offers(network, flows, offered)
+    for queue in range(offered.size):
+        flows.work.queues[queue]["offered"] = offered[queue]
+    return settle(network, flows, retrial_rate, goal)
+
+
+@routine
+def start_empty(network: FailingNetwork, flows: AttemptFlows) -> None:
+    """Forget the last solution, and find the attempts' visits if nothing fails."""
+    for node in range(flows.work.nodes.size):
+        flows.work.nodes[node]["convolved"] = 0
     for queue in range(flows.work.queues.size):
-        flows.work.queues[queue]["offered"] = 0.0
+        state = flows.work.queues[queue]
+        state["blocked"], state["admitted"], state["serves"], state["abandons"] = 0.0, 1.0, 1.0, 0.0
     clear(flows.state)
-    _evaluate(network, flows, 0.0)
-    return _balance(network, flows, 0.0, goal)
+    next_offers(network, flows, 0.0)
 
 
 @step
@@ -247,12 +260,23 @@ def excess_demand(
     return math.log(_balance(network, flows, flows.state[RETRIALS_MADE], goal) + _TINY) - log_rate
 
 
+@step
+def has_fixed_inputs(network: FailingNetwork) -> bool:
+    """Whether the queues are offered only new arrivals, so that no iteration is needed."""
+    return network.policy == LOST and network.routing.target.size == 0
+
+
 @routine
 def solve_flows_of(network: FailingNetwork, flows: AttemptFlows, tolerance: float) -> int:
     """Find the steady state that an empty network reaches. Returns BALANCED, or why it cannot."""
     goal = max(1e-3 * tolerance, 1e-13)
-    demand = _start_empty(network, flows, goal)
+    start_empty(network, flows)
     flows.state[FLOW_ERROR] = goal
+    if has_fixed_inputs(network):
+        for queue in range(flows.work.queues.size):
+            flows.work.queues[queue]["offered"] = flows.by_queue[_NEXT, queue]
+        return BALANCED
+    demand = _balance(network, flows, 0.0, goal)
     if not demand > _TINY:
         return UNSETTLED if math.isnan(demand) else BALANCED
     top = math.log(flood_rate(network))
@@ -290,5 +314,6 @@ def solve_flows_of(network: FailingNetwork, flows: AttemptFlows, tolerance: floa
 @kernel
 def flooded_margin(network: FailingNetwork, flows: AttemptFlows) -> float:
     """A margin that is positive if an endless orbit would shrink. NaN if it cannot be found."""
-    _start_empty(network, flows, variable(1e-12))
+    start_empty(network, flows)
+    _balance(network, flows, 0.0, variable(1e-12))
     return -excess_demand(network, flows, math.log(flood_rate(network)), variable(1e-12))

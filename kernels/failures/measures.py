@@ -1,4 +1,4 @@
-"""The measures of a network with `Failures`, from its balanced flows."""
+"""The measures of a `FailingNetwork`, from its balanced flows."""
 
 import math
 from typing import NamedTuple
@@ -17,13 +17,17 @@ from fastqn.kernels.failures.fixed_point import (
     AttemptFlows,
     class_routing,
     fill_gains,
+    has_fixed_inputs,
+    next_offers,
 )
+from fastqn.kernels.failures.nodes import solve_any_node
 from fastqn.kernels.failures.retry_sums import Attempt, retry_sums
 from fastqn.kernels.jit import routine, step, variable
 from fastqn.kernels.linear_algebra.flow_balance import push, solve_flows
 from fastqn.kernels.linear_algebra.vectors import clear, dot
 from fastqn.kernels.outcomes import Outcomes, orbit_wait, pooled
-from fastqn.kernels.product_form.impatient_node import departure_rate, is_used, solve_node
+from fastqn.kernels.product_form.impatient_node import departure_rate, is_used
+from fastqn.kernels.product_form.limited_node import MARGINALS, MEANS, is_limited
 from fastqn.kernels.product_form.waiting import IN_TIME, WAITED, fill_waits
 
 # Further rows of `AttemptFlows.by_node`, for one class. For each offer: the mean time spent, and
@@ -92,77 +96,96 @@ def _repeat_chance(
 
 
 @step
-def _measure_queue(
-    network: FailingNetwork,
-    flows: AttemptFlows,
-    details: Details,
-    node: int,
-    queue: int,
-    out: Measures,
-) -> float:
-    """Returns the rate of the queue's customers who start service within the target."""
-    nodes, failures, state = network.nodes, network.failures, flows.work.queues[queue]
-    servers, patience, rate = (
+def _sum_waits(
+    network: FailingNetwork, flows: AttemptFlows, details: Details, node: int, queue: int
+) -> tuple[float, float]:
+    """From a queue's distribution, the rates of waiting time and of services begun in time."""
+    nodes, failures, reserved = network.nodes, network.failures, network.sharing.reserved
+    servers, patience, most = (
         nodes.servers[queue],
         failures.abandonment_rate[node],
-        nodes.service_rate[queue],
+        nodes.buffer[node],
     )
-    chances, buffer = flows.work.marginals[queue - nodes.first_queue[node]], nodes.buffer[node]
-    fill_waits(
-        servers * rate, patience, failures.target_wait[node], details.waits, buffer - servers
-    )
-    carried = waited = in_time = 0.0
-    for number in range(1, buffer + 1):
+    for other in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
+        most -= reserved[other] * (other != queue)
+    most, capacity = min(most, network.sharing.limit[queue]), servers * nodes.service_rate[queue]
+    fill_waits(capacity, patience, failures.target_wait[node], details.waits, most - servers)
+    chances, waited, in_time = flows.work.marginals[queue - nodes.first_queue[node]], 0.0, 0.0
+    for number in range(1, most + 1):
         # As many join at each number as leave from it.
-        flow, place = (
-            chances[number] * departure_rate(nodes, queue, patience, number),
-            max(number - servers, 0),
-        )
-        carried, waited = carried + flow, waited + flow * details.waits[WAITED, place]
-        in_time += flow * details.waits[IN_TIME, place]
-    details.waited[queue] = waited / carried if carried else 0.0
-    out.load[queue] = state["offered"]
-    out.queues[rows.UTILIZATION, queue] = min(state["busy"] / servers, 1.0)
-    out.queues[rows.QUEUE_NUMBER, queue] = held = state["busy"] + state["waiting"]
-    out.queues[rows.QUEUE_TIME, queue] = held / carried if carried else 1.0 / rate
-    return in_time
+        flow = chances[number] * departure_rate(nodes, queue, patience, number)
+        waited += flow * details.waits[WAITED, max(number - servers, 0)]
+        in_time += flow * details.waits[IN_TIME, max(number - servers, 0)]
+    return waited, in_time
+
+
+@step
+def _measure_queue(network: FailingNetwork, flows: AttemptFlows, queue: int, out: Measures) -> None:
+    state, own = flows.work.queues[queue], out.queues[:, queue]
+    used, held = is_used(network.nodes, flows.work, queue), state["busy"] + state["waiting"]
+    carried, out.load[queue] = state["offered"] * state["admitted"], state["offered"]
+    own[rows.UTILIZATION] = min(state["busy"] / network.nodes.servers[queue], 1.0)
+    own[rows.QUEUE_NUMBER], own[rows.QUEUE_BLOCKING] = (
+        held,
+        state["blocked"] * (out.load[queue] > 0.0),
+    )
+    service_time = 1.0 / network.nodes.service_rate[queue]
+    own[rows.QUEUE_TIME] = held / carried if used and held else service_time
 
 
 @step
 def _measure_node(
     network: FailingNetwork, flows: AttemptFlows, details: Details, node: int, out: Measures
 ) -> None:
-    nodes, state, own = network.nodes, flows.work.nodes[node], out.nodes[:, node]
-    solve_node(nodes, flows.work, node, network.failures.abandonment_rate[node])
-    offered = number = served = abandoned = waited = in_time = unhindered = 0.0
+    nodes, own, targeted = (
+        network.nodes,
+        out.nodes[:, node],
+        network.failures.target_wait[node] >= 0.0,
+    )
     first, end, used = nodes.first_queue[node], nodes.first_queue[node + 1], 0
     for queue in range(first, end):
         used += is_used(nodes, flows.work, queue)
+    lone = used == 1 and not is_limited(nodes, network.sharing, node)
+    detailed = solve_any_node(
+        network, flows.solvers, node, MARGINALS if targeted or lone else MEANS
+    )
+    offered = blocked = number = served = abandoned = waited = in_time = unhindered = 0.0
     for queue in range(first, end):
-        queued = flows.work.queues[queue]
-        in_time += _measure_queue(network, flows, details, node, queue, out)
-        rate = queued["offered"] * state["admitted"]
-        offered, number = offered + queued["offered"], number + queued["busy"] + queued["waiting"]
-        served, abandoned = served + rate * queued["serves"], abandoned + rate * queued["abandons"]
-        waited += rate * details.waited[queue]
+        state = flows.work.queues[queue]
+        _measure_queue(network, flows, queue, out)
+        waits = (
+            _sum_waits(network, flows, details, node, queue)
+            if detailed
+            else (state["waiting"], 0.0)
+        )
+        rate, waited, in_time = (
+            state["offered"] * state["admitted"],
+            waited + waits[0],
+            in_time + waits[1],
+        )
+        offered, blocked = offered + state["offered"], blocked + state["offered"] * state["blocked"]
+        served, abandoned = served + rate * state["serves"], abandoned + rate * state["abandons"]
+        number += state["busy"] + state["waiting"]
         unhindered += network.traffic.split[queue] / nodes.service_rate[queue]
-        details.repeats[queue] = 0.0
-        if flows.state[RETRIALS_MADE] > 0.0 and is_used(nodes, flows.work, queue):
-            fails = state["blocked"] + state["admitted"] * queued["abandons"]
+        details.waited[queue], details.repeats[queue] = waits[0] / rate if rate else 0.0, 0.0
+        if flows.state[RETRIALS_MADE] > 0.0 and is_used(nodes, flows.work, queue) and rate:
+            fails = state["blocked"] + state["admitted"] * state["abandons"]
             # In a shared buffer, a failure is remembered for as long as the queue's number is.
-            memory = network.orbit_rate[0] * queued["variance"]
+            memory = network.orbit_rate[0] * state["variance"]
             again = fails + (1.0 - fails) * memory / (memory + rate)
-            if used == 1:
+            if lone:
                 again = _repeat_chance(network, flows, details, node, queue)
             details.repeats[queue] = max(again - fails, 0.0)
-    carried = served + abandoned
-    own[rows.OFFERED], own[rows.CARRIED], own[rows.BLOCKING] = offered, carried, state["blocked"]
-    own[rows.NODE_NUMBER], own[rows.LOG_NORMALIZATION] = number, state["log_normalization"]
-    own[rows.NODE_TIME] = number / carried if used else unhindered
-    own[rows.WAITING_TIME] = waited / served if used else 0.0
-    own[rows.ABANDONMENT] = abandoned / carried if used else 0.0
-    level = min(in_time / carried, 1.0) if used else 1.0
-    own[rows.SERVICE_LEVEL] = level if network.failures.target_wait[node] >= 0.0 else math.nan
+    carried, level = served + abandoned, 1.0
+    own[rows.OFFERED], own[rows.CARRIED] = offered, carried
+    own[rows.BLOCKING] = min(blocked / offered, 1.0) if offered else 0.0
+    own[rows.NODE_NUMBER] = number
+    own[rows.LOG_NORMALIZATION] = flows.work.nodes[node]["log_normalization"]
+    own[rows.NODE_TIME], own[rows.WAITING_TIME], own[rows.ABANDONMENT] = unhindered, 0.0, 0.0
+    if used and carried:
+        own[rows.NODE_TIME], own[rows.WAITING_TIME] = number / carried, waited / served
+        own[rows.ABANDONMENT], level = abandoned / carried, min(in_time / carried, 1.0)
+    own[rows.SERVICE_LEVEL] = level if targeted else math.nan
 
 
 @step
@@ -172,27 +195,26 @@ def _fill_times(
     """Fill a class's rows of times, and its measures at the nodes. Returns its rate of services."""
     nodes, rates, visits, services = network.nodes, flows.rates[kind], flows.visits[kind], 0.0
     for node in range(nodes.buffer.size):
-        state, spent, if_served = flows.work.nodes[node], 0.0, 0.0
+        admitted = blocked = spent = if_served = 0.0
         for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
+            state = flows.work.queues[queue]
             share = network.traffic.split[kind * nodes.servers.size + queue]
-            service = flows.work.queues[queue]["serves"] / nodes.service_rate[queue]
-            spent += share * out.queues[rows.QUEUE_TIME, queue]
-            if_served += share * (details.waited[queue] + service)
-        flows.by_node[_SPENT, node] = state["admitted"] * spent
-        flows.by_node[_SPENT_IF_SERVED, node] = state["admitted"] * if_served
+            joins, service = share * state["admitted"], state["serves"] / nodes.service_rate[queue]
+            admitted, blocked = admitted + joins, blocked + share * state["blocked"]
+            spent += joins * out.queues[rows.QUEUE_TIME, queue]
+            if_served += joins * (details.waited[queue] + service)
+        flows.by_node[_SPENT, node], flows.by_node[_SPENT_IF_SERVED, node] = spent, if_served
         offered = rates[FIRST] * visits[FIRST, node] + rates[LATER] * visits[LATER, node]
         services += offered * flows.by_node[SERVED_SHARE, node]
         if len(out.class_nodes):
-            own, reached = (
-                out.class_nodes[kind],
-                network.traffic.reached[kind * nodes.buffer.size + node],
+            own = out.class_nodes[kind]
+            reached = network.traffic.reached[kind * nodes.buffer.size + node]
+            own[rows.OFFERED, node], own[rows.CARRIED, node] = offered, offered * admitted
+            own[rows.BLOCKING, node], own[rows.NODE_NUMBER, node] = (
+                reached * blocked,
+                offered * spent,
             )
-            own[rows.OFFERED, node], own[rows.CARRIED, node] = offered, offered * state["admitted"]
-            own[rows.BLOCKING, node], own[rows.NODE_TIME, node] = (
-                reached * state["blocked"],
-                reached * spent,
-            )
-            own[rows.NODE_NUMBER, node] = offered * state["admitted"] * spent
+            own[rows.NODE_TIME, node] = spent / admitted if reached and admitted else 0.0
     return services
 
 
@@ -276,6 +298,8 @@ def measure_attempts(
     """Fill in every measure. False if one is infinite, or could not be found."""
     for node in range(network.nodes.buffer.size):
         _measure_node(network, flows, details, node, out)
+    if has_fixed_inputs(network):
+        next_offers(network, flows, 0.0)
     delay, finite = first_delay(network, flows.state[RETRIALS_MADE]), True
     total = Outcomes(1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for kind in range(flows.rates.shape[0]):

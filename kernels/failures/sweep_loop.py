@@ -1,39 +1,48 @@
-"""The decomposition of a network with `Failures` at each point of a sweep, or at a single one."""
+"""The decomposition of a `FailingNetwork` at each point of a sweep, or at a single one."""
 
 import math
+from typing import NamedTuple
 
-from fastqn.kernels.arrays import FailingNetwork
+from fastqn.kernels.arrays import LOST, STALE_LIMIT, FailingNetwork, Floats
 from fastqn.kernels.decomposition.measures import Measures
 from fastqn.kernels.decomposition.sweep_loop import Points, record_point
 from fastqn.kernels.failures.fixed_point import (
     BALANCED,
-    RETRIALS_MADE,
+    EVALUATIONS,
+    FLOW_ERROR,
     RUNS_AWAY,
     AttemptFlows,
-    excess_demand,
-    flood_rate,
     solve_flows_of,
 )
+from fastqn.kernels.failures.load_limit import (
+    AttemptLimits,
+    differs_when_full,
+    find_limits,
+    has_second_regime,
+    may_have_several_states,
+    sends_bursts,
+)
 from fastqn.kernels.failures.measures import Details, measure_attempts
-from fastqn.kernels.failures.trust import TRUSTED, diagnose_attempts
-from fastqn.kernels.jit import kernel, step, variable
+from fastqn.kernels.failures.trust import SEVERAL_STATES, TRUSTED, diagnose_attempts
+from fastqn.kernels.jit import kernel
+from fastqn.kernels.multiclass.load_curve import total_rate
 from fastqn.kernels.status import CONGESTED, INVALID, METASTABLE, OK, OVERLOADED, UNCONVERGED
 from fastqn.kernels.writes import Writes, apply_point
 
 
-@step
-def _has_second_regime(network: FailingNetwork, flows: AttemptFlows) -> bool:
-    """Whether a higher rate of retrials sustains itself, as when one class crowds out another."""
-    arrivals = 0.0
-    for rate in network.traffic.arrival_rate:
-        arrivals += rate
-    log_rate = math.log(max(1.5 * flows.state[RETRIALS_MADE], 0.1 * arrivals))
-    top, stride = math.log(flood_rate(network)), 0.3
-    while excess_demand(network, flows, min(log_rate, top), variable(1e-6)) <= 1e-4:
-        if log_rate >= top:
-            return False
-        log_rate, stride = log_rate + stride, 1.15 * stride
-    return True
+class SolverOptions(NamedTuple):
+    """`bounded` says that the orbit has no load limit.
+
+    Uniqueness is checked where it is not proven, and everywhere with `check_uniqueness`. `saved` is
+    scratch for the arrival rates. `progress` receives the last point's evaluations and error.
+    """
+
+    tolerance: float
+    bounded: bool
+    wants_limit: bool
+    check_uniqueness: bool
+    saved: Floats
+    progress: Floats
 
 
 @kernel
@@ -44,17 +53,28 @@ def solve_attempt_points(
     out: Measures,
     writes: Writes,
     points: Points,
-    tolerance: float,
+    options: SolverOptions,
 ) -> None:
     """The status INVALID says that a measure is infinite. The network's arrays are overwritten."""
+    limits, known = AttemptLimits(math.inf, math.inf, math.inf), False
+    needs_limit = not options.bounded and (options.wants_limit or sends_bursts(network))
     for point in range(points.status.size):
-        apply_point(writes, point)
-        ended, code = solve_flows_of(network, flows, tolerance), TRUSTED
+        known &= not apply_point(writes, point) & STALE_LIMIT
+        ended, code = solve_flows_of(network, flows, options.tolerance), TRUSTED
+        options.progress[0], options.progress[1] = flows.state[EVALUATIONS], flows.state[FLOW_ERROR]
         status = OVERLOADED if ended == RUNS_AWAY else INVALID if ended == BALANCED else UNCONVERGED
         if ended == BALANCED and measure_attempts(network, flows, details, out):
-            code = diagnose_attempts(network, flows, details, out)
-            status = OK if code == TRUSTED else CONGESTED
-            crossing = flows.rates.shape[0] > 1 and network.routing.target.size > 0
-            if crossing and flows.state[RETRIALS_MADE] > 0.0 and _has_second_regime(network, flows):
-                status = METASTABLE
-        record_point(points, point, status, (math.nan, math.nan, math.nan, code), out)
+            code, stormy = diagnose_attempts(network, flows, details, out), False
+            if options.check_uniqueness or may_have_several_states(network):
+                if network.policy != LOST:
+                    stormy = has_second_regime(network, flows)
+                elif network.routing.target.size and differs_when_full(network, flows, out.load):
+                    code = SEVERAL_STATES
+            status = METASTABLE if stormy else OK if code == TRUSTED else CONGESTED
+        if not known and (needs_limit or status == OVERLOADED):
+            limits, known = find_limits(network, flows, options.saved), True
+        if math.isnan(limits.peak) and known:
+            status = UNCONVERGED
+        safe = limits.safe if known and sends_bursts(network) else math.inf
+        peak = limits.peak if known else math.inf
+        record_point(points, point, status, (total_rate(network), peak, safe, code), out)

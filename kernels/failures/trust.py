@@ -1,4 +1,4 @@
-"""Whether the decomposition of a network with `Failures` is within the bounds of a good answer.
+"""Whether the decomposition of a `FailingNetwork` is within the bounds of a good answer.
 
 It assumes that a retrial finds the network as a new arrival does, and that routed flows are
 Poisson. The outcomes are found again with generous allowances for each of these being false.
@@ -21,8 +21,8 @@ from fastqn.kernels.outcomes import (
     pooled,
 )
 
-# What `diagnose_attempts` returns.
-TRUSTED, EARLY_RETRIALS, ROUTED_FLOWS = range(-1, 2)
+# What `diagnose_attempts` returns, and the code for equations that have another solution.
+TRUSTED, EARLY_RETRIALS, ROUTED_FLOWS, SEVERAL_STATES = range(-1, 3)
 # Safety factors: on the chance that a retrial fails again, on the failures of others that clusters
 # of retrials cause, and on the waiting that they cause.
 _REPEATED, _CLUSTERED, _WAITING = 2.0, 4.5, 1.0

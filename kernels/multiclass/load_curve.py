@@ -9,7 +9,7 @@ limit, and its far end is the load that the network still carries when flooded w
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
+from fastqn.kernels.arrays import CONSTANT, LOST, FailingNetwork, FlatNetwork, Floats
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.multiclass.equations import (
     RESIDUAL,
@@ -237,7 +237,7 @@ def find_limit(network: FlatNetwork, curve: Continuation, tolerance: float) -> C
 
 
 @step
-def total_rate(network: FlatNetwork) -> float:
+def total_rate(network: FlatNetwork | FailingNetwork) -> float:
     total = 0.0
     for rate in network.traffic.arrival_rate:
         total += float(rate)

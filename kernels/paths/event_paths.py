@@ -22,15 +22,10 @@ from fastqn.kernels.paths.records import (
 )
 from fastqn.kernels.simulation.attempt_pool import AWAITING_RETRIAL, BEING_SERVED
 from fastqn.kernels.simulation.attempts import (
-    Replication,
     handle_event,
-    is_supplied,
-    next_time,
-    pass_time,
     place_customer,
     schedule_orbit,
     serve_next,
-    set_event,
 )
 from fastqn.kernels.simulation.customer_pool import NOBODY, change_queue
 from fastqn.kernels.simulation.event_list import (
@@ -41,6 +36,13 @@ from fastqn.kernels.simulation.event_list import (
 )
 from fastqn.kernels.simulation.events import JUST_AFTER
 from fastqn.kernels.simulation.random_bits import next_uniform
+from fastqn.kernels.simulation.replication import (
+    Replication,
+    is_supplied,
+    next_time,
+    pass_time,
+    set_event,
+)
 
 # The mean time that stands for a rate of 0. What is left of an interarrival time survives it.
 _NEVER = 1e250
@@ -70,6 +72,10 @@ def _empty(run: Replication, plan: PathPlan) -> None:
     system["free"] = system["orbit_size"] = system["wasted"] = 0
     for node in range(pool.room.size):
         pool.room[node] = table.buffer[0, node]
+    for node in range(run.free.size):
+        run.free[node] = table.buffer[0, node]
+    for index in range(run.sharing.reserved.size):
+        run.free[pool.queues[index]["node"]] -= run.sharing.reserved[index]
     for index in range(pool.queues.size):
         queue, run.timing.mean[index] = pool.queues[index], _mean(table.service_rate[0, index])
         queue["number"], queue["servers"], queue["wanted"] = (
@@ -137,6 +143,8 @@ def _change(run: Replication, plan: PathPlan, row: int, now: float) -> None:
         means[source] = mean
     for node in range(pool.room.size):
         pool.room[node] += table.buffer[row, node] - table.buffer[row - 1, node]
+    for node in range(run.free.size):
+        run.free[node] += table.buffer[row, node] - table.buffer[row - 1, node]
     for index in range(pool.queues.size):
         queue, means[index] = pool.queues[index], _mean(table.service_rate[row, index])
         change_queue(queue, now, 0)

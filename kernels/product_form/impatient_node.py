@@ -14,14 +14,15 @@ from fastqn.kernels.jit import kernel, routine, step, view
 from fastqn.kernels.linear_algebra.vectors import clear
 from fastqn.kernels.product_form.convolution import next_mode, spread
 from fastqn.kernels.product_form.node import distribution
-from fastqn.kernels.records import Records, record
+from fastqn.kernels.records import Record, Records, record
 
 # A queue that is offered less than this share of one server's rate counts as idle.
 IDLE = 1e-200
-# `offered` is a queue's input. `busy` and `waiting` are its mean numbers, and `serves` and
-# `abandons` the shares of its admitted customers. `variance` is that of its number.
-QUEUE_STATE = record("offered busy waiting serves abandons variance")
-NODE_STATE = record("blocked admitted log_normalization")
+# `offered` is a queue's input, of which the shares `blocked` and `admitted` sum to 1. `busy` and
+# `waiting` are its mean numbers, and `serves` and `abandons` the shares of its admitted customers.
+# `variance` is that of its number.
+QUEUE_STATE = record("offered blocked admitted busy waiting serves abandons variance")
+NODE_STATE = record("log_normalization", wide="convolved")
 # Rows of `NodeWork.places`.
 _FACTOR, _TOTAL, _TERMS = range(3)
 
@@ -43,7 +44,7 @@ class NodeWork(NamedTuple):
 def new_node_work(nodes: Nodes) -> NodeWork:
     shape = int(np.diff(nodes.first_queue).max()), int(nodes.buffer.max()) + 1
     states = np.zeros(nodes.servers.size, QUEUE_STATE), np.zeros(nodes.buffer.size, NODE_STATE)
-    return NodeWork(*states, np.empty(shape), np.empty(shape), np.empty((3, shape[1])))
+    return NodeWork(*states, np.empty(shape), np.empty(shape), np.empty((9, shape[1])))
 
 
 @step
@@ -91,7 +92,17 @@ def _split_off(before: Floats, factor: Floats, terms: Floats, totals: Floats, ow
 
 
 @step
-def _describe(nodes: Nodes, work: NodeWork, queue: int, patience: float, chances: Floats) -> None:
+def set_numbers(state: Record, busy: float, waiting: float, most: int) -> None:
+    """Set the state of a queue that nobody abandons. Its variance is only an upper bound."""
+    state["busy"], state["waiting"], state["serves"], state["abandons"] = busy, waiting, 1.0, 0.0
+    number = busy + waiting
+    state["variance"] = number * max(min(1.0 + number, most - number), 0.0)
+
+
+@routine
+def describe_queue(
+    nodes: Nodes, work: NodeWork, queue: int, patience: float, chances: Floats
+) -> None:
     state, servers = work.queues[queue], nodes.servers[queue]
     busy = waiting = square = 0.0
     for number in range(1, chances.size):
@@ -123,11 +134,11 @@ def solve_node(nodes: Nodes, work: NodeWork, node: int, patience: float) -> None
     if not stage:
         clear(ratios)
     distribution(ratios, 1.0, totals)
-    state["blocked"], state["admitted"] = totals[buffer], 0.0
+    blocked, admitted = totals[buffer], 0.0
     # G is the reciprocal of P(0), which may underflow. The ratios lead from there to the mode.
     mode, product, logarithm = 0, 1.0, 0.0
     for number in range(buffer):
-        state["admitted"] += totals[number]
+        admitted += totals[number]
         if ratios[number] > 1.0:
             mode, product = number + 1, product * ratios[number]
             if product > 1e100:
@@ -145,7 +156,8 @@ def solve_node(nodes: Nodes, work: NodeWork, node: int, patience: float) -> None
         else:
             for number in range(buffer + 1):
                 own[number] = totals[number]
-        _describe(nodes, work, queue, patience, own)
+        describe_queue(nodes, work, queue, patience, own)
+        work.queues[queue]["blocked"], work.queues[queue]["admitted"] = blocked, admitted
 
 
 @kernel

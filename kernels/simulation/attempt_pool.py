@@ -10,32 +10,46 @@ from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool
 
 # Values of a record's `state`.
 BEING_SERVED, IN_LINE, IN_TRANSIT, AWAITING_RETRIAL = range(4)
+LEFT_DELIVERED, LEFT_LOST = 1, 2
+# Whether a queue admits an attempt, or else why not.
+ADMITTED, NO_FREE_PLACE, AT_LIMIT, AT_THRESHOLD = range(4)
 
-# `due` is the true time of the record's own event. `work` is the service that the attempt has had,
-# less the present time while it is in service. `growth` is the factor that backoff has reached,
-# and in the orbit `work` is that of the present delay.
+# `due` is the true time of the record's own event, which was drawn at `began`. `work` is the
+# service that the attempt has had, less the present time while it is in service. `growth` is the
+# factor that backoff has reached, and in the orbit `work` is that of the present delay.
 # `next` and `previous` link a waiting line, and `later` and `earlier` the attempts of one class by
 # their deadlines.
 ATTEMPT = record(
-    "born entered due deadline work growth",
+    "born entered began due deadline work growth",
     narrow="kind next previous later earlier queue retrials state wasted",
 )
 # `left` counts departures of every kind. Each admitted attempt `started` service, `abandoned`, or
 # was `cancelled` in the line. `waited` sums the waits of the first, and `in_time` counts those of
 # them within the target. `servers` exceeds `wanted` while some that were taken away are still busy.
 ATTEMPT_QUEUE = record(
-    "changed area busy_area left started abandoned cancelled waited in_time",
+    "changed area busy_area offered blocked left started abandoned cancelled waited in_time "
+    "last_start",
     narrow="number servers wanted node head tail",
 )
-QUEUE_COUNTS = "left", "started", "abandoned", "cancelled", "waited", "in_time"
+QUEUE_COUNTS = (
+    "offered",
+    "blocked",
+    "left",
+    "started",
+    "abandoned",
+    "cancelled",
+    "waited",
+    "in_time",
+)
 ATTEMPT_STREAM = record(
     "arrivals exits losses delivered_time lost_time retried timeouts services work wasted_work"
 )
 # `wasted_area` is the sum of the wasted attempts' leaving times minus that of their timeouts. The
-# last customer to leave had the age `left_age`, and `left_as` is 1 if it was delivered and else 2.
+# last customer to leave had the age `left_age`, and `left_as` says how it left.
+# The last attempt to be blocked was at the queue `refuser`, for the reason `refusal`.
 ATTEMPT_SYSTEM = record(
     "clock orbit_changed orbit_area wasted_area tokens left_age",
-    narrow="orbit_size orbit_head free wasted left_as",
+    narrow="orbit_size orbit_head free wasted left_as refuser refusal",
 )
 # The ends of a class's list of deadlines.
 DEADLINES = record("", narrow="first last")

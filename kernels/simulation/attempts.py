@@ -7,17 +7,18 @@ early.
 """
 
 import math
-from typing import NamedTuple
 
-from fastqn.kernels.arrays import Failures
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.records import Record, Records, at
-from fastqn.kernels.simulation.alias_tables import RoutingTables, choose
+from fastqn.kernels.records import Record, at
+from fastqn.kernels.simulation.alias_tables import choose
 from fastqn.kernels.simulation.attempt_pool import (
+    ADMITTED,
     AWAITING_RETRIAL,
     BEING_SERVED,
     IN_LINE,
     IN_TRANSIT,
+    LEFT_DELIVERED,
+    LEFT_LOST,
     add_deadline,
     drop_deadline,
     join_line,
@@ -25,7 +26,6 @@ from fastqn.kernels.simulation.attempt_pool import (
 )
 from fastqn.kernels.simulation.customer_pool import (
     NOBODY,
-    CustomerPool,
     arrive,
     change_queue,
     depart,
@@ -34,59 +34,36 @@ from fastqn.kernels.simulation.customer_pool import (
     pick_retrying,
 )
 from fastqn.kernels.simulation.event_list import (
-    BUFFER_LOW,
     FIRST_ARRIVALS,
     ROOT,
     WHOLE_ORBIT,
-    EventList,
-    Timing,
     draw_duration,
     schedule,
 )
 from fastqn.kernels.simulation.events import (
     JUST_AFTER,
     MOVE_ON,
-    Recording,
     another_service_ends,
     draw_queue,
     record_departure,
-    record_orbit,
 )
 from fastqn.kernels.simulation.histogram import DELIVERED_TIMES, LOST_TIMES
 from fastqn.kernels.simulation.random_bits import next_bits, next_uniform
-from fastqn.kernels.simulation.stalled_orbit import add_stalled_time, stall_if_full
+from fastqn.kernels.simulation.replication import (
+    Replication,
+    is_supplied,
+    next_time,
+    pass_time,
+    refusal,
+    set_event,
+)
+from fastqn.kernels.simulation.stalled_orbit import stall_if_full
 
 # Of simultaneous events, patience and deadlines run out after services end and before arrivals.
-_RUNS_OUT = (MOVE_ON + JUST_AFTER) / 2
+RUNS_OUT = (MOVE_ON + JUST_AFTER) / 2
 # A bucket this near to a whole token has one, so that ten refills of 0.1 make one.
 _ONE_TOKEN = 1 - 1e-9
 _MOST_GROWTH = 1e100
-
-
-class Replication(NamedTuple):
-    """The model and the state. `patience` has a source of durations for each node.
-
-    If the orbit is `pooled`, one event serves all of it.
-    """
-
-    tables: RoutingTables
-    timing: Timing
-    patience: Timing
-    failures: Failures
-    pooled: bool
-    pool: CustomerPool
-    deadlines: Records
-    events: EventList
-    recording: Recording
-
-
-@step
-def set_event(run: Replication, who: int, due: float, shift: float) -> None:
-    if who < 0:
-        run.events.due[at(-1 - who)] = due
-    else:
-        run.pool.customers[at(who)]["due"] = due
-    schedule(run.events, due * shift, who)
 
 
 @step
@@ -99,7 +76,7 @@ def _start_service(run: Replication, who: int, now: float) -> None:
     pool, customer = run.pool, run.pool.customers[at(who)]
     index, kind = customer["queue"], customer["kind"]
     queue = pool.queues[at(index)]
-    queue["started"] += 1.0
+    queue["started"], queue["last_start"] = queue["started"] + 1.0, now
     queue["waited"] += now - customer["entered"]
     latest = customer["entered"] + run.failures.target_wait[at(queue["node"])]
     queue["in_time"] += now <= latest * MOVE_ON
@@ -132,7 +109,8 @@ def _depart(run: Replication, who: int, now: float, delivered: bool) -> None:
     pool, system = run.pool, run.pool.system[0]
     depart(pool, who, now, delivered)
     record_departure(run.recording, pool, who, now, DELIVERED_TIMES if delivered else LOST_TIMES)
-    system["left_age"], system["left_as"] = now - pool.customers[at(who)]["born"], 2 - delivered
+    system["left_age"] = now - pool.customers[at(who)]["born"]
+    system["left_as"] = LEFT_DELIVERED if delivered else LEFT_LOST
     schedule(run.events, math.inf, who)
 
 
@@ -150,6 +128,8 @@ def _leave_node(run: Replication, who: int, now: float) -> None:
             queue["servers"] -= 1
         elif queue["number"] > queue["servers"]:
             serve_next(run, queue, now)
+    if run.free.size:
+        run.free[at(queue["node"])] += queue["number"] > run.sharing.reserved[at(customer["queue"])]
     change_queue(queue, now, -1)
     if pool.stall.state[0]["stalled"] and pool.stall.is_retried[queue["node"]]:
         pool.stall.state[0]["stalled"] = False
@@ -223,19 +203,25 @@ def _begin_attempt(run: Replication, who: int, now: float) -> None:
     if customer["deadline"] < math.inf:
         add_deadline(run.pool.customers, run.deadlines[at(kind)], who)
         if run.events.due[at(-1 - _timer_of(run, kind))] == math.inf:
-            set_event(run, _timer_of(run, kind), customer["deadline"], _RUNS_OUT)
+            set_event(run, _timer_of(run, kind), customer["deadline"], RUNS_OUT)
 
 
 @step
 def _offer(run: Replication, who: int, index: int, now: float) -> bool:
-    """Offer an attempt to a queue. False if its node is full."""
+    """Offer an attempt to a queue. False if it is blocked."""
     pool, customer, queue = run.pool, run.pool.customers[at(who)], run.pool.queues[at(index)]
     node = at(queue["node"])
     visits = pool.visits[at(customer["kind"] * pool.room.size + queue["node"])]
     visits["offered"] += 1.0
-    if pool.room[node] <= 0:
+    queue["offered"] += 1.0
+    why = refusal(run, index)
+    if why != ADMITTED:
         visits["blocked"] += 1.0
+        queue["blocked"] += 1.0
+        pool.system[0]["refuser"], pool.system[0]["refusal"] = index, why
         return False
+    if run.free.size:
+        run.free[node] -= queue["number"] >= run.sharing.reserved[at(index)]
     pool.room[node] -= 1
     customer["entered"], customer["queue"] = now, index
     change_queue(queue, now, 1)
@@ -245,7 +231,7 @@ def _offer(run: Replication, who: int, index: int, now: float) -> bool:
     join_line(pool, queue, who)
     patient = run.failures.abandonment_rate[node] == 0.0
     patience = math.inf if patient else draw_duration(run.patience, run.events, node)
-    set_event(run, who, now + patience, _RUNS_OUT)
+    set_event(run, who, now + patience, RUNS_OUT)
     return True
 
 
@@ -276,7 +262,7 @@ def _time_out(run: Replication, kind: int, now: float) -> int:
             system["wasted"] += 1
             system["wasted_area"] -= now
     due = math.inf if ends["first"] == NOBODY else pool.customers[at(ends["first"])]["deadline"]
-    set_event(run, _timer_of(run, kind), due, _RUNS_OUT)
+    set_event(run, _timer_of(run, kind), due, RUNS_OUT)
     return cancelled
 
 
@@ -327,7 +313,7 @@ def handle_event(run: Replication, now: float) -> None:
             target = customer["next"]
         if state == BEING_SERVED:
             pool.streams[at(customer["kind"])]["services"] += 1.0
-            full = target < pool.queues.size and pool.room[at(pool.queues[at(target)]["node"])] <= 0
+            full = target < pool.queues.size and refusal(run, target) != ADMITTED
             if full and another_service_ends(events, who, now):
                 customer["state"] = IN_TRANSIT
                 set_event(run, who, now, MOVE_ON)
@@ -338,32 +324,6 @@ def handle_event(run: Replication, now: float) -> None:
             if pool.stall.state[0]["stalled"]:
                 schedule_orbit(run, now)
         _end_attempt(run, who, now, target == pool.queues.size)
-
-
-@step
-def next_time(run: Replication) -> float:
-    first = run.events.who[ROOT]
-    if run.events.time[ROOT] == math.inf:
-        return math.inf
-    time: float = (
-        run.events.due[at(-1 - first)] if first < 0 else run.pool.customers[at(first)]["due"]
-    )
-    return time
-
-
-@step
-def pass_time(run: Replication, time: float) -> None:
-    system = run.pool.system[0]
-    record_orbit(run.recording, run.pool, time - system["clock"])
-    if run.pool.stall.state[0]["stalled"]:
-        add_stalled_time(run.pool.stall, max(time - system["clock"], 0.0))
-    system["clock"] = time
-
-
-@step
-def is_supplied(run: Replication) -> bool:
-    """Whether there are durations and a free record for one more event."""
-    return bool(not run.events.state[BUFFER_LOW] and run.pool.system[0]["free"] != NOBODY)
 
 
 @kernel

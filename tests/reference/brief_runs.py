@@ -333,7 +333,26 @@ def traced_failures():
     return path.in_nodes.mean.mean(), fq.solve(impatient(), "exact").nodes.mean_number[0], 0.15
 
 
+def limited():
+    model = small("classical").with_values({"nodes.queue_limits": 1, "orbit.entry": None})
+    fq.stability(model, "decomposition")
+    found = fq.solve(model)
+    return (
+        found.node_distribution(0) @ np.arange(model.nodes[0].buffer + 1),
+        found.nodes.mean_number[0],
+        1e-9,
+    )
+
+
+def split():
+    model = fq.Network(nodes=[fq.Node(buffer=5, service_rates=[1.0])], arrival_rate=0.4)
+    found = fq.simulate(model, rare="loss_probability", precision=0.5, customers=200_000, seed=1)
+    return found.loss_probability.mean, fq.solve(model).loss_probability, 0.4
+
+
 RUNS = {
+    "queue limits": limited,
+    "splitting": split,
     **{f"decomposition, {policy}": partial(decomposed, policy) for policy in ORBITS},
     "substitution": partial(decomposed, "classical", "substitution"),
     "sparse decomposition": partial(decomposed, "lost", size=DENSE_UP_TO + 1),

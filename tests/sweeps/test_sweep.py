@@ -110,8 +110,8 @@ def test_chosen_measures(symmetric):
     measures = ["nodes.switch-3.blocking", "max_arrival_rate", "queues"]
     grid = fq.sweep(model, {"arrival_rate": [1.0, 3.6]}, measures=measures)
     assert grid["nodes.switch-3.blocking"][1] == pytest.approx(fq.solve(model).nodes.blocking[3])
-    assert len(grid.measures) == 5
-    assert grid.to_pandas().shape == (2, 3 + 2 + 30)
+    assert len(grid.measures) == 6
+    assert grid.to_pandas().shape == (2, 3 + 2 + 40)
 
 
 def test_a_sweep_over_size_keeps_the_system_measures():

@@ -1,6 +1,6 @@
 """The load limits that the decomposition finds, and the nodes' state at the limit."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from fastqn.kernels.arrays import Flags, Floats
 from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN
@@ -29,3 +29,11 @@ class NodesAtLimit(NamedTuple):
     carried_rate: Floats
     saturated: Flags
     elasticity: Floats
+
+
+class LimitFinder(Protocol):
+    """A decomposition, as far as `stability` uses it. The methods are called in this order."""
+
+    def flood(self) -> float | None: ...
+    def limits(self) -> LoadLimits: ...
+    def at_limit(self) -> NodesAtLimit | None: ...

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastqn._engines.decomposition.limits import LoadLimits
+from fastqn._engines.decomposition.limits import LimitFinder, LoadLimits
 from fastqn._engines.decomposition.one_class import Decomposition
 from fastqn._engines.decomposition.wording import (
     APPROXIMATE_VERDICT,
@@ -27,18 +27,20 @@ if TYPE_CHECKING:
 _MOST_BOTTLENECKS = 10
 
 
-def decomposed_stability(model: Network) -> Stability:
+def decomposed_stability(model: Network, decomposition: LimitFinder | None = None) -> Stability:
     """The result of `stability` by decomposition.
 
     The bottlenecks are the nodes whose elasticity is at least half of the largest.
     """
     network = model._flat
-    decomposition = decompose(model)
+    decomposition = decomposition or decompose(model)
     flooded, limits = decomposition.flood(), decomposition.limits()
     nodes, bottlenecks = None, []
     if (found := decomposition.at_limit()) is not None:
         nodes = NodeLimits(name=model._names, **found._asdict())
-        gain = np.nan_to_num(found.elasticity, nan=-1.0).round(4 if model._several_classes else 9)
+        gain = np.nan_to_num(found.elasticity, nan=-1.0).round(
+            4 if model._several_classes or model._fails else 9
+        )
         ranked = np.argsort(-gain, kind="stable")[:_MOST_BOTTLENECKS]
         bottlenecks = [model._names[node] for node in ranked if gain[node] >= 0.5 * gain.max()]
     exact = decomposed_limit_is_exact(network)

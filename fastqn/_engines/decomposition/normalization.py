@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from fastqn import _checks as check
 from fastqn._models.node_names import NodeNames
+from fastqn._models.sharing import clean_sharing, flatten_sharing, has_policy
 from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn.kernels.arrays import Floats, Ints, Nodes
 from fastqn.kernels.product_form import node as kernels
@@ -16,7 +19,12 @@ _LARGEST_LOAD = 1e100
 
 
 def log_normalization(
-    loads: Sequence[float] | Floats, buffer: int, servers: Sequence[int] | Ints | int | None = None
+    loads: Sequence[float] | Floats,
+    buffer: int,
+    servers: Sequence[int] | Ints | int | None = None,
+    *,
+    queue_limits: Sequence[int] | Ints | int | None = None,
+    reserved: Sequence[int] | Ints | int = 0,
 ) -> float:
     """The natural logarithm of G(N) for queues that share `buffer` places.
 
@@ -27,6 +35,7 @@ def log_normalization(
         loads: Each queue's arrival rate over one server's rate (ρ). Zero is allowed.
         buffer: The places that the queues share (N).
         servers: The servers of each queue, or one number for all (c). 1 by default.
+        queue_limits, reserved: As for a `Node`. The sum is then over the states that they allow.
     """
     load = check.numbers(loads, "loads", (0, 1)).ravel()
     check.require((load >= 0) & (load <= _LARGEST_LOAD), load, "loads", "between 0 and 1e+100")
@@ -37,7 +46,17 @@ def log_normalization(
         if given.ndim:
             check.same_length(given, "servers", load.size, "load")
         pools *= given
-    return _convolve(load, pools, places)[0] if places else 0.0
+    policy: dict[str, Any] = {"queue_limits": queue_limits, "reserved": reserved, "alpha": None}
+    policy = clean_sharing(SimpleNamespace(**policy, service_rates=load, buffer=places))
+    if not (places and has_policy(node := SimpleNamespace(**policy, service_rates=load, count=1))):
+        return _convolve(load, pools, places)[0] if places else 0.0
+    from fastqn.kernels.product_form.impatient_node import new_node_work
+    from fastqn.kernels.product_form.limited_node import ADMISSIONS, solve_limited
+
+    nodes = Nodes(np.array([places]), np.array([0, load.size]), np.ones(load.size), pools)
+    (work := new_node_work(nodes)).queues["offered"] = load
+    solve_limited(nodes, flatten_sharing([node]), work, 0, 0.0, ADMISSIONS)
+    return float(work.nodes["log_normalization"][0])
 
 
 def _convolve(load: Floats, servers: Ints, buffer: int) -> tuple[float, Floats, Floats]:

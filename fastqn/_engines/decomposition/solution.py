@@ -20,10 +20,10 @@ from fastqn._results.network import (
     ClassMeasures,
     ClassNodeMeasures,
     Convergence,
-    QueueMeasures,
     Solution,
     SolvedNodes,
     queue_labels,
+    queues_of,
 )
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
@@ -130,7 +130,7 @@ def solution_of(
 ) -> Solution:
     nodes = model._flat.nodes
     names = kernels.NODE_NAMES[: None if Feature.SERVICE_LEVEL in model._features else -1]
-    queues = QueueMeasures(**labels, **_named(kernels.QUEUE_NAMES, out.queues))
+    queues = queues_of(model, **labels, **_named(kernels.QUEUE_NAMES, out.queues))
     return Solution(
         method="decomposition",
         retrial_policy=model._retrial_policy,

@@ -23,7 +23,7 @@ def wait_columns(small: SmallNetwork) -> Floats:
     phases, nodes, failures = small.phases, small.flat.nodes, small.model._failing.failures
     columns, tables = np.zeros((phases.size, 2, 2, nodes.buffer.size)), []
     for queue, node in enumerate(owners(nodes.first_queue)):
-        last = max(int(nodes.buffer[node] - nodes.servers[queue]), 0)
+        last = int((phases.number[:, queue] - phases.busy[:, queue]).max())
         tables.append(np.empty((3, last + 1)))
         rates = nodes.servers[queue] * nodes.service_rate[queue], failures.abandonment_rate[node]
         fill_waits(*rates, failures.target_wait[node], tables[-1], last)

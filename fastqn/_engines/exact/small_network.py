@@ -20,7 +20,8 @@ from fastqn._errors import InputError
 from fastqn._models.failures import can_lose
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
-from fastqn._models.usage import log_phases, queues_in_use
+from fastqn._models.sharing import nodes_with_policy
+from fastqn._models.usage import log_phases, queues_in_use, states_by_total
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork
 
 # With an orbit, a dozen dense matrices over the phases must fit in 4 GB.
@@ -35,11 +36,16 @@ _RELAXED_FROM = 64
 
 def _widest_slice(network: FlatNetwork) -> float:
     """The largest number of phases with the same total of customers."""
-    by_total = [
-        special.comb(np.arange(places + 1) + queues - 1, queues - 1)
-        for places, queues in zip(network.nodes.buffer, queues_in_use(network), strict=True)
-        if queues
-    ]
+    has_policy, by_total = nodes_with_policy(network), []
+    for node, queues in enumerate(queues_in_use(network)):
+        if queues and has_policy[node]:
+            counts = states_by_total(network, node)
+            share = states_by_total(network, node, of_shared=True).sum() / counts.sum()
+            by_total.append(counts * min(share, 1.0))
+        elif queues:
+            by_total.append(
+                special.comb(np.arange(network.nodes.buffer[node] + 1) + queues - 1, queues - 1)
+            )
     return float(reduce(np.convolve, by_total).max())
 
 
@@ -109,7 +115,11 @@ class SmallNetwork:
         filled = sparse.diags_array(1.0 * (admits == 0))
         filled += sparse.diags_array(1 / np.where(admits, admits, 1.0)) @ down
         kept = np.flatnonzero(admits == 0)
-        return float(stationary(((level + up)[kept] @ filled)[:, kept]) @ output[kept])
+        moves = (level + up)[kept] @ filled
+        # Under a dynamic threshold, one departure can let in several retrials.
+        while (moves @ admits).any():
+            moves = moves @ filled
+        return float(stationary(moves[:, kept]) @ output[kept])
 
     def margin(self, arrival_rate: float) -> float:
         """The relative excess of the saturated throughput over the arrival rate."""

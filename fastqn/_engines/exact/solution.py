@@ -57,21 +57,27 @@ class ChainDistributions:
 
 def _flows(small: SmallNetwork, chain: SolvedChain, with_delivered: bool) -> SteadyFlows:
     phases, traffic, failures = small.phases, small.flat.traffic, failures_of(small.flat)
-    routed = np.zeros(phases.full.shape)
+    node, routed = owners(small.flat.nodes.first_queue), np.zeros(phases.number.shape)
     for move in phases.moves:
         if move.source >= 0 and move.sink == BLOCKED:
-            routed[move.origin, move.node] += move.rate
-    parts = [phases.full, routed, phases.number, phases.busy]
+            refusers = (
+                traffic.split * (node == move.node)
+                if move.refuser < 0
+                else np.arange(node.size) == move.refuser
+            )
+            routed[move.origin] += move.rate[:, None] * refusers
+    parts = [phases.refuses * traffic.split, routed, phases.number, phases.busy]
     if failures:
         parts += [phases.number - phases.busy, wait_columns(small)]
     means, ends = chain.means(np.hstack(parts)), np.cumsum([part.shape[1] for part in parts[:-1]])
-    full, blocked, number, busy, *of_waits = np.split(means.plain, ends)
-    blocked = blocked + small.arrival_rate * traffic.entry * full
-    blocked += traffic.retrial_entry * means.retrying[: full.size]
-    flows = SteadyFlows(blocked, number, busy, means.orbit_size)
+    full, refused, number, busy, *of_waits = np.split(means.plain, ends)
+    refused = refused + small.arrival_rate * traffic.entry[node] * full
+    refused += traffic.retrial_entry[node] * means.retrying[: full.size]
+    blocked = np.bincount(node, refused).astype(np.float64)
+    flows = SteadyFlows(blocked, number, busy, means.orbit_size, refused=refused)
     if failures:
-        abandoned = of_waits[0] * failures.abandonment_rate[owners(small.flat.nodes.first_queue)]
-        by_node = of_waits[1][: 2 * full.size] + means.retrying[-2 * full.size :]
+        abandoned = of_waits[0] * failures.abandonment_rate[node]
+        by_node = of_waits[1][: 2 * blocked.size] + means.retrying[-2 * blocked.size :]
         flows = flows._replace(waits=Waits(abandoned, *by_node.reshape(2, -1)))
     if not can_lose(small.flat):
         return flows
@@ -96,7 +102,8 @@ def _imbalance(network: FlatNetwork, flows: SteadyFlows) -> float:
     abandoned = flows.waits.abandoned if flows.waits else np.zeros(1)
     retried = persistence_of(network) * (flows.blocked.sum() + abandoned.sum())
     inflow = (offered + retried * traffic.retrial_entry)[node] * traffic.split
-    outflow = served + abandoned + flows.blocked[node] * traffic.split
+    assert flows.refused is not None
+    outflow = served + abandoned + flows.refused
     return float((np.abs(outflow - inflow) / np.maximum(inflow, 1e-100 * offered.sum())).max())
 
 

@@ -1,1 +1,1 @@
-"""The decomposition of a network whose customers give up, back off and abandon."""
+"""The decomposition of a network whose customers give up, or whose queues have limits."""

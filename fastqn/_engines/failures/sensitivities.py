@@ -1,4 +1,4 @@
-"""A measure's derivatives for a network with `Failures`, by central differences."""
+"""A measure's derivatives for a `FailingNetwork`, by central differences."""
 
 import numpy as np
 

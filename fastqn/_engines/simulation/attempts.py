@@ -1,4 +1,4 @@
-"""The event-driven simulator for customers who give up, back off, abandon and time out."""
+"""The event-driven simulator for customers who give up or time out, and for sharing policies."""
 
 import numpy as np
 
@@ -8,12 +8,14 @@ from fastqn._engines.simulation.simulator import AttemptTotals, Tally
 from fastqn._models.distribution import is_exponential
 from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
-from fastqn.kernels.arrays import CONSTANT
+from fastqn._models.sharing import shared_places
+from fastqn.kernels.arrays import CONSTANT, Sharing
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import attempt_pool
-from fastqn.kernels.simulation.attempts import Replication, advance_attempts
+from fastqn.kernels.simulation.attempts import advance_attempts
 from fastqn.kernels.simulation.customer_pool import NOBODY
 from fastqn.kernels.simulation.event_list import Timing
+from fastqn.kernels.simulation.replication import Replication
 
 
 class AttemptSimulator(EventSimulator):
@@ -22,6 +24,13 @@ class AttemptSimulator(EventSimulator):
     def __init__(self, model: Network, tails: bool = False) -> None:
         super().__init__(model, tails)
         self.failures = failures = model._failing.failures
+        self.sharing = model._failing.sharing
+        self.free = shared_places(self.network.nodes, self.sharing)
+        if not model._has_policy:
+            self.sharing, self.free = (
+                Sharing._make(each[:0] for each in self.sharing),
+                self.free[:0],
+            )
         alike = failures.backoff[0] == 1 and failures.max_delay[0] == np.inf
         self.pooled = bool(
             self.network.policy == CONSTANT or (alike and not self.timing.distribution[-1])
@@ -33,6 +42,7 @@ class AttemptSimulator(EventSimulator):
         for node in model._entries:
             if not is_exponential(node.patience) and node.patience not in laws:
                 laws[node.patience] = len(self.samplers)
+                self.laws.append(node.patience)
                 self.samplers.append(sampler(node.patience))
         by_entry = [laws.get(node.patience, 0) for node in model._entries]
         self.patience = Timing(
@@ -62,14 +72,21 @@ class AttemptBatch(EventBatch):
             timing,
             simulator.patience,
             simulator.failures,
+            simulator.sharing,
             simulator.pooled,
+        )
+        self._free = padded_zeros(simulator.free.size, np.int64)
+        self._free[:], self._began_at = (
+            simulator.free,
+            padded_zeros(self._events.due.size, np.float64),
         )
         self.pool.queues["wanted"] = self.pool.queues["servers"]
         self._deadlines = padded_zeros(self.pool.streams.size, attempt_pool.DEADLINES)
         self._deadlines[:], self.pool.system["tokens"] = NOBODY, simulator.failures.budget[0]
 
     def _replication(self) -> Replication:
-        return Replication(*self._model, self.pool, self._deadlines, self._events, self.recording)
+        state = self.pool, self._free, self._began_at, self._deadlines, self._events
+        return Replication(*self._model, *state, self.recording)
 
     def _step(self, steps: int) -> int:
         return advance_attempts(self._replication(), steps)
@@ -86,7 +103,16 @@ class AttemptBatch(EventBatch):
 
     def attempt_totals(self) -> AttemptTotals:
         queues, streams, system = self.pool.queues[:, None], self.pool.streams, self.pool.system
+        offered = blocked = None
+        if self._free.size:
+            traffic, node = self._network.traffic, self.pool.queues["node"]
+            entry = traffic.retrial_entry.reshape(streams.size, -1)[:, node]
+            shares = entry * traffic.split.reshape(entry.shape)
+            skipped = (self._network.orbit_rate * self.pool.stall.area @ shares)[:, None]
+            offered, blocked = queues["offered"] + skipped, queues["blocked"] + skipped
         return AttemptTotals(
+            offered=offered,
+            blocked=blocked,
             left=queues["left"],
             decided=queues["started"] + queues["abandoned"] + queues["cancelled"],
             **{name: queues[name] for name in ("started", "abandoned", "waited", "in_time")},

@@ -17,9 +17,6 @@ from fastqn.kernels.simulation.customer_pool import NOBODY, CustomerPool
 from fastqn.kernels.simulation.random_bits import seed_words
 from fastqn.kernels.simulation.stalled_orbit import new_stall
 
-# The pool's initial size. The orbit's ring buffer has the same size, and needs a power of two.
-_FIRST_POOL = 256
-
 
 def pool_bytes(network: FlatNetwork) -> int:
     """The approximate memory of one replication, including the final copy of its totals."""
@@ -31,6 +28,8 @@ class FollowedBatch(Batch):
 
     # The types of the records for the system, a queue, a customer and a class.
     _types = kernels.SYSTEM, kernels.QUEUE, kernels.CUSTOMER, kernels.STREAM
+    # The pool's initial size. The orbit's ring buffer has the same size, and needs a power of two.
+    _first_pool = 256
 
     def __init__(self, network: FlatNetwork, seed: np.random.SeedSequence, skips: bool) -> None:
         nodes, servers = network.nodes, usable_servers(network).astype(np.int64)
@@ -41,8 +40,8 @@ class FollowedBatch(Batch):
             system=padded_zeros(1, system),
             room=padded_zeros(nodes.buffer.size, nodes.buffer.dtype),
             queues=padded_zeros(servers.size, queue),
-            customers=padded_zeros(_FIRST_POOL, customer),
-            orbit=padded_zeros(_FIRST_POOL, np.int32),
+            customers=padded_zeros(self._first_pool, customer),
+            orbit=padded_zeros(self._first_pool, np.int32),
             visits=padded_zeros(network.traffic.entry.size, kernels.VISITS),
             streams=padded_zeros(network.traffic.arrival_rate.size, stream),
             stall=new_stall(network, skips),
@@ -50,7 +49,7 @@ class FollowedBatch(Batch):
         pool.random[:], pool.room[:] = seed_words(seed), nodes.buffer
         pool.queues["servers"] = servers
         pool.queues["node"] = owners(nodes.first_queue)
-        pool.customers["next"] = [*range(1, _FIRST_POOL), NOBODY]
+        pool.customers["next"] = [*range(1, self._first_pool), NOBODY]
         self._began = 0.0
 
     @property

@@ -47,7 +47,7 @@ class EventSimulator:
         laws, distribution = laws_by_source(model)
         rates = [network.nodes.service_rate, network.traffic.arrival_rate, network.orbit_rate]
         mean = 1 / np.maximum(np.concatenate(rates), 1e-300)
-        self.samplers = [sampler(law) for law in laws]
+        self.laws, self.samplers = laws, [sampler(law) for law in laws]
         self.timing = Timing(distribution, mean)
         self.tables = new_routing_tables(network)
         self.tails = tails
@@ -97,8 +97,8 @@ class EventBatch(FollowedBatch):
         self.recording = Recording(self.histograms, 1 / simulator.time_unit)
         self._supply()
 
-    def _supply(self) -> None:
-        """Refill the buffers that are low or nearly so, and enlarge the pool if it is used up."""
+    def _refill(self) -> None:
+        """Refill the buffers of durations that are low or nearly so."""
         events = self._events
         depth = events.durations.shape[1]
         for law in np.flatnonzero(events.used + RESERVE >= 0.75 * depth):
@@ -106,7 +106,12 @@ class EventBatch(FollowedBatch):
             events.durations[law, :used] = self._simulator.samplers[law](self._random, used)
             events.used[law] = 0
         events.state[BUFFER_LOW] = 0
+
+    def _supply(self) -> None:
+        """Refill the buffers, and enlarge the pool if it is used up."""
+        self._refill()
         if added := self.grow_pool():
+            events = self._events
             others = events.time[events.end_of_others - events.due.size : events.end_of_others]
             customers = np.append(
                 events.time[events.first_customer :][:added], np.full(added, math.inf)

@@ -13,17 +13,17 @@ from fastqn._engines.simulation.intervals import estimated_system, known_where, 
 from fastqn._engines.simulation.simulator import AttemptTotals, CustomerTimes, Tally
 from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
-from fastqn._models.usage import usable_servers, used_queues
+from fastqn._models.usage import used_queues
 from fastqn._results.estimate import Estimate
 from fastqn._results.network import (
     ClassMeasures,
     ClassNodeMeasures,
     NodeMeasures,
     QueueMeasures,
-    queue_labels,
+    queues_of,
 )
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
-from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, owners
 from fastqn.kernels.outcomes import CLASS_NAMES, Outcomes, steady_outcomes
 
 # Blocking comes in bursts, so an interval needs many blocked customers to be dependable.
@@ -54,7 +54,7 @@ def network_measures(
         "warnings": rare_warnings(model, tally, others),
         **system_measures(network, tally, customer_times, tick, attempts),
         "nodes": node_measures(model, tally, tick, left, attempts),
-        "queues": queue_measures(network, tally, tick, left),
+        "queues": queue_measures(model, tally, tick, left, attempts),
         **class_measures(model, tally, customer_times),
     }
     if attempts:
@@ -148,16 +148,36 @@ def node_measures(
     )
 
 
+def queue_flows(
+    network: FlatNetwork, tally: Tally, attempts: AttemptTotals | None
+) -> tuple[Floats, Floats]:
+    """The customers offered to each queue, and those blocked there.
+
+    Under complete sharing the choice of queue is independent of blocking, so it need not be
+    counted.
+    """
+    if attempts and attempts.offered is not None and attempts.blocked is not None:
+        return attempts.offered, attempts.blocked
+    node = owners(network.nodes.first_queue)
+    split = network.traffic.split.reshape(-1, node.size, 1)
+    return (split * tally.offered[:, node]).sum(axis=0), (split * tally.blocked[:, node]).sum(
+        axis=0
+    )
+
+
 def queue_measures(
-    network: FlatNetwork, tally: Tally, tick: float, left: Floats
+    model: Network, tally: Tally, tick: float, left: Floats, attempts: AttemptTotals | None
 ) -> QueueMeasures[Estimate[Floats]]:
-    nodes, visit = network.nodes, _visit_area(network, tick)
+    network = model._flat
+    nodes, visit, unused = network.nodes, _visit_area(network, tick), ~used_queues(network)
     mean_time = ratio(tally.queue_area, left, _wait_area(network, tick))
-    return QueueMeasures(
-        **queue_labels(nodes),
+    offered, blocked = queue_flows(network, tally, attempts)
+    return queues_of(
+        model,
         utilization=ratio(tally.busy_area, tally.time * nodes.servers[:, None], visit, most=1.0),
         mean_number=ratio(tally.queue_area, tally.time, visit),
-        mean_time=known_where(usable_servers(network) == 0, 1 / nodes.service_rate, mean_time),
+        mean_time=known_where(unused, 1 / nodes.service_rate, mean_time),
+        blocking=known_where(unused, 0.0, ratio(blocked, offered, 1.0, most=1.0)),
     )
 
 
@@ -206,23 +226,24 @@ def class_measures(
 
 
 def rare_warnings(model: Network, tally: Tally, other_failures: float = 0.0) -> Warnings:
-    """Warnings for the nodes that saw too few events for their intervals to be reliable.
+    """Warnings that the run saw too few events for some intervals to be reliable.
 
-    Rare blocking does not matter beside many abandonments or timeouts.
+    A node's rare blocking does not matter beside many failures elsewhere, or of other kinds.
     """
     used, starts = used_queues(model._flat), model._flat.nodes.first_queue[:-1]
-    blocked = tally.blocked.sum(axis=(0, 2))
-    rare = np.logical_or.reduceat(used, starts) & (blocked + other_failures < FEW_BLOCKED)
     unseen = np.logical_or.reduceat(used & (tally.busy_area.sum(axis=1) == 0), starts)
     notes, advice = [], "simulate more customers"
-    if rare.any():
+    if tally.blocked.sum() + other_failures < FEW_BLOCKED:
+        effect, rare = (
+            ("retrials", "nodes.blocking") if model.orbit else ("losses", "loss_probability")
+        )
         finding = (
-            f"fewer than {FEW_BLOCKED} customers were blocked at {_node_list(model, rare)}, so the "
-            "intervals for blocking there, and for the losses or retrials that it causes, are rough"
+            f"fewer than {FEW_BLOCKED} customers were blocked, so the intervals for blocking, and "
+            f"for the {effect} that it causes, are rough"
         )
         caused = ["retrials_per_customer", "orbit_size"] if model.orbit else ["loss_probability"]
-        measures = "nodes.blocking", *caused
-        notes.append(ResultWarning(WarningKind.FEW_EVENTS, finding, measures, advice))
+        measures, remedy = ("nodes.blocking", *caused), f'{advice}, or set rare to "{rare}"'
+        notes.append(ResultWarning(WarningKind.FEW_EVENTS, finding, measures, remedy))
     if unseen.any():
         finding = f"no customer was seen in a queue of {_node_list(model, unseen)}"
         notes.append(ResultWarning(WarningKind.FEW_EVENTS, finding, ["queues"], advice))

@@ -83,7 +83,7 @@ class Run:
         self.warm_up_check = WarmUpCheck(False, False)
         self.replications = count * simulator.width
         self.warmup_customers = 0
-        self._allowed_steps, self._warmup_time = 0.0, 0.0
+        self._allowed_steps, self.warmup_time = 0.0, 0.0
 
     @property
     def _unit(self) -> float:
@@ -126,7 +126,7 @@ class Run:
 
     def extend(self, amount: float) -> None:
         """Go on until this many customers, or this much time, has been measured."""
-        while (missing := (amount - self._measured()) * self._unit) > 0:
+        while (missing := (amount - self.measured()) * self._unit) > 0:
             self._stretch("simulating", self._steps_for(missing + 3 * math.sqrt(missing)))
 
     def warnings(self) -> Warnings:
@@ -140,11 +140,11 @@ class Run:
         delays = _first_stretch_time(scales if entered else scales._replace(orbit_rate=0.0))
         if (
             delays * self._simulator.step_rate <= self._allowed_steps
-            or self._warmup_time > 2 * delays
+            or self.warmup_time > 2 * delays
         ):
             return ()
         finding = (
-            f"the warm-up lasted {self._warmup_time:.2g} where the slowest part needs "
+            f"the warm-up lasted {self.warmup_time:.2g} where the slowest part needs "
             f"{2 * delays:.2g}, so the empty start may still bias the results"
         )
         return (ResultWarning(WarningKind.SHORT_WARM_UP, finding, EVERY_MEASURE, "run for longer"),)
@@ -192,7 +192,8 @@ class Run:
             steps *= 2
         return steps
 
-    def _measured(self) -> float:
+    def measured(self) -> float:
+        """The amount so far, in the unit that `extend` takes."""
         if not self._stop.by_time:
             return self.arrivals()
         return sum(float(batch.tally().time.sum()) for batch in self.batches)
@@ -204,7 +205,7 @@ class Run:
     def _discard(self) -> None:
         """Count everything so far as warm-up, and reset the totals."""
         self.warmup_customers += self.arrivals()
-        self._warmup_time += self._orbits[-1][0]
+        self.warmup_time += self._orbits[-1][0]
         self._steps, self._orbits = 0, []
         for batch in self.batches:
             batch.reset()
@@ -254,4 +255,6 @@ def _first_stretch_time(scales: TimeScales) -> float:
 def _joined(parts: Sequence[Any]) -> Any:
     """Concatenate the batches' named tuples of totals along the axis of replications."""
     columns = zip(*parts, strict=True)
-    return type(parts[0])(*(np.concatenate(column, axis=-1) for column in columns))
+    return type(parts[0])(
+        *(None if column[0] is None else np.concatenate(column, axis=-1) for column in columns)
+    )

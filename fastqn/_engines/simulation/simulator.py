@@ -59,6 +59,7 @@ class AttemptTotals(NamedTuple):
     is `decided`, some `started` service and some `abandoned`. `waited` sums the waits of those that
     started, and `in_time` counts those of them within the target. `work` is the service time of the
     attempts that have ended, and `wasted_area` the integral of the timed-out attempts present.
+    `offered` and `blocked` are by queue, and are kept only under a sharing policy.
     """
 
     left: Floats
@@ -72,6 +73,8 @@ class AttemptTotals(NamedTuple):
     work: Floats
     wasted_work: Floats
     wasted_area: Floats
+    offered: Floats | None = None
+    blocked: Floats | None = None
 
 
 class TimeScales(NamedTuple):

@@ -16,7 +16,7 @@ from fastqn._models.network import Network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.usage import decomposed_limit_is_exact
 from fastqn._results.selection import MeasurePath
-from fastqn.kernels.arrays import LOST, Floats
+from fastqn.kernels.arrays import LOST, FailingNetwork, Floats
 from fastqn.kernels.status import CONGESTED, METASTABLE, OK
 
 
@@ -92,6 +92,7 @@ class NetworkStabilityBatch:
             self.work += chain.work if chain.small else 0.0
 
     def run(self, changes: Changes) -> Answers:
+        from fastqn._engines.decomposition.wording import reported_recovery
         from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN
 
         rates, (peaks, ends) = (
@@ -99,6 +100,7 @@ class NetworkStabilityBatch:
             _decomposed_limits(changes),
         )
         found = {"stable": rates < peaks * (1 - LIMIT_MARGIN), "max_arrival_rate": peaks}
+        found["recovery_rate"] = reported_recovery(ends, peaks)
         decomposed, solved = np.ones(changes.points, np.bool_), ~np.isnan(peaks)
         if self._by_chain:
             from fastqn._engines.exact.saturated import SMALL_WORK, true_limits
@@ -111,6 +113,7 @@ class NetworkStabilityBatch:
             solved &= decomposed | (np.abs(limits / rates - 1) > 1e-9)
             found["stable"] = np.where(decomposed, found["stable"], rates < limits)
             found["max_arrival_rate"] = np.where(decomposed, peaks, limits)
+            found["recovery_rate"] = np.where(decomposed, found["recovery_rate"], limits)
             found |= {"drain_rate": drains, "decomposition_limit": peaks}
         table, status, _ = tabulated(
             {"": found}, self._measures, solved & (self._may_decompose | ~decomposed)
@@ -126,6 +129,10 @@ def _decomposed_limits(changes: Changes) -> Floats:
     """The load limit and the recovery rate at each point, as two rows."""
     if changes.flat.policy == LOST:
         return np.full((2, changes.points), np.inf)
+    if isinstance(changes.flat, FailingNetwork):
+        from fastqn._engines.failures.batch import limits_at
+
+        return limits_at(changes)[0]
     from fastqn._engines.decomposition.batch import writable_network
 
     (network, writes), limits = writable_network(changes), np.empty((2, changes.points))

@@ -142,7 +142,7 @@ def default_method(model: Model, approximate: bool = True) -> str:
     Without `approximate`, it is one that can give the true limit.
     """
     if (model := model._without_targets())._fails:
-        return method_for(model)
+        return method_for(model, approximate)
     if isinstance(model, RetrialQueue):
         for method in ("exact", "nbu")[: 1 + approximate]:
             if first_that_takes(catalog.engines_of("stability", method), model):

@@ -1,21 +1,20 @@
-"""The stability of a network whose customers give up, abandon or time out."""
+"""The stability of a network whose customers give up or time out, or that has a sharing policy."""
 
 import math
 from collections.abc import Callable
 
 from fastqn._engines import catalog
+from fastqn._engines.exact.sizes import has_quick_chain
 from fastqn._engines.margins import APPROXIMATE_LIMIT, LEAST_MARGIN, load_limit
 from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.features import Feature
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
-from fastqn._models.usage import log_phases
+from fastqn._models.usage import decomposed_limit_is_exact
 from fastqn._results.stability import Stability
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import LOST
 
-# Up to this many states of the nodes, the exact limit is quick to find.
-_FEW_PHASES = 3000
 # The simulated curve has about this many points' worth of events, and is checked after a
 # simulation with _QUICK_EVENTS at each.
 _POINTS, _QUICK_EVENTS = 50, 40_000
@@ -32,15 +31,17 @@ def wastes_work(model: Model) -> bool:
     )
 
 
-def has_quick_chain(model: Model) -> bool:
-    few = log_phases(as_network(model)._flat) <= math.log(_FEW_PHASES)
-    return few and catalog.FAILURE_DRIFT.takes(model)
+def method_for(model: Model, approximate: bool = False) -> str:
+    """The method that `stability` chooses.
 
-
-def method_for(model: Model) -> str:
-    """The method that `stability` chooses, which gives the true limit."""
-    sure = catalog.GIVING_UP.takes(model) or has_quick_chain(model)
-    return "exact" if sure and not wastes_work(model) else "simulation"
+    It gives the true limit, unless `approximate` allows the decomposition for a sharing policy.
+    """
+    decomposes = catalog.POLICY_LIMIT_SWEEP.takes(model)
+    if decomposes and decomposed_limit_is_exact(as_network(model)._flat):
+        return "decomposition"
+    if (catalog.GIVING_UP.takes(model) or has_quick_chain(model)) and not wastes_work(model):
+        return "exact"
+    return "decomposition" if decomposes and approximate else "simulation"
 
 
 def analytic_margin(model: Model, method: str) -> tuple[str, Callable[[float], float]]:
@@ -49,8 +50,11 @@ def analytic_margin(model: Model, method: str) -> tuple[str, Callable[[float], f
     if orbit_is_bounded(network._flat):
         return catalog.GIVING_UP.name, lambda rate: 1.0
     if engine is catalog.FAILURE_LIMIT:
-        from fastqn._engines.failures.solution import decomposed_margin
+        from fastqn._engines.failures.load_limit import PolicyLimits, decomposed_margin
 
+        if not model._gives_up:
+            limit = PolicyLimits(network).limits().peak
+            return engine.name, lambda rate: math.log(limit / rate)
         return engine.name, decomposed_margin(network)
     from fastqn._engines.exact.small_network import SmallNetwork
 
@@ -68,21 +72,32 @@ def _storm(rate: float, recovery: float, tipping: float) -> Warnings:
         "holds only until a retry storm starts" if rate < tipping else "falls into a retry storm"
     )
     finding = (
-        f"metastable: an empty network {start}, in which wasted work keeps the goodput down; it "
+        f"metastable: an empty network {start}, in which the goodput stays down; it "
         f"drains only below an arrival rate of about {recovery:.3g}, not at {rate:.6g}"
     )
     return (ResultWarning(WarningKind.METASTABLE, finding, EVERY_MEASURE),)
 
 
+def _may_jam(model: Model) -> bool:
+    """Whether bursts from a full shared buffer may keep a storm going, and no chain can tell."""
+    if not (model._fails and model._features.keys() >= {Feature.SHARED_BUFFER, Feature.ROUTING}):
+        return False
+    network = as_network(model)._flat
+    return not (
+        orbit_is_bounded(network) or decomposed_limit_is_exact(network) or has_quick_chain(model)
+    )
+
+
 def second_regime_warnings(given: Model) -> Warnings:
     """A warning for a steady state found from an empty start, if a worse one exists too."""
-    if not wastes_work(given):
+    if not (wastes_work(given) or _may_jam(given)):
         return ()
     from fastqn._engines.stability.goodput_curve import regimes
 
     # The seed is fixed, so that a sweep over the load simulates the curve once.
     found = regimes(model := as_network(given), 0, _QUICK_EVENTS)
-    warnings = _storm(model._total_rate, found.recovery_rate, found.tipping_rate)
+    tipping = found.tipping_rate if wastes_work(given) else math.inf
+    warnings = _storm(model._total_rate, found.recovery_rate, tipping)
     return tuple(each for each in warnings if each.kind is WarningKind.METASTABLE)
 
 
@@ -97,6 +112,11 @@ def simulated_margins(model: Network, seed: int, most: float) -> tuple[float, fl
 def stability_with_failures(given: Model, method: str, seed: int, most: float) -> Stability:
     model = as_network(given)
     rate, bounded = model._total_rate, orbit_is_bounded(model._flat)
+    if method == "decomposition" and catalog.POLICY_LIMIT_SWEEP.takes(given):
+        from fastqn._engines.decomposition.load_limit import decomposed_stability
+        from fastqn._engines.failures.load_limit import PolicyLimits
+
+        return decomposed_stability(model, PolicyLimits(model))
     if method != "simulation":
         name, margin = analytic_margin(given, method)
         limit = math.inf if bounded else load_limit(margin, rate)

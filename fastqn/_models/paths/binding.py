@@ -13,6 +13,7 @@ from fastqn._models.network import NetworkCase
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.paths.slots import slots
 from fastqn._models.routing import CLOSED
+from fastqn._models.sharing import sharing_of
 from fastqn.kernels.arrays import CONSTANT, Flags, Floats, Ints, array_named, owners
 
 
@@ -94,6 +95,11 @@ class Binding:
             for name, written in self._written.items()
             if (group := self._groups(name)) is not None
         }
+        self._reserves = bool(
+            (sharing := sharing_of(self.flat))
+            and sharing.reserved.any()
+            and self._written.keys() & {"nodes.buffer", "sharing.limit", "sharing.reserved"}
+        )
         self.is_derived = bool(self._sums or {Layout.POOL, Layout.WAITING_ROOM} & {*self._layouts})
 
     def _merged(
@@ -134,7 +140,8 @@ class Binding:
     def width(self) -> int:
         """About how many entries change at each point."""
         changing: list[Any] = [*self._written.values(), *self._sums.values()]
-        return 1 + sum(each.entries.size for each in changing)
+        checked = self.flat.nodes.servers.size if self._reserves else 0
+        return int(1 + checked + sum(each.entries.size for each in changing))
 
     def changes(self, values: Floats) -> tuple[Changes, Flags]:
         """The arrays at these points, and whether each point is valid and has this structure.
@@ -169,7 +176,10 @@ class Binding:
             arrays["traffic.arrival_rate"] = mix._replace(values=mix.values * total)
         if {Layout.POOL, Layout.WAITING_ROOM} & {*self._layouts}:
             arrays["nodes.buffer"] = self._places(Changes(self.flat, arrays, len(values)))
-        return Changes(self.flat, arrays, len(values)), fits
+        changes = Changes(self.flat, arrays, len(values))
+        if self._reserves:
+            fits &= _has_room(changes)
+        return changes, fits
 
     def _places(self, changes: Changes) -> Change:
         """The buffers of single queues, from their servers and any waiting room that was set."""
@@ -179,6 +189,14 @@ class Binding:
         )
         stale = (room or changes.arrays["nodes.servers"]).stale
         return Change(np.arange(nodes.buffer.size), places.astype(np.float64), stale)
+
+
+def _has_room(changes: Changes) -> Flags:
+    """Whether each point's reserved places fit within its buffers and its queues' limits."""
+    reserved = changes.stacked("sharing.reserved")
+    by_node = np.add.reduceat(reserved, changes.flat.nodes.first_queue[:-1], axis=1)
+    in_buffers = (by_node <= changes.stacked("nodes.buffer")).all(axis=1)
+    return np.asarray(in_buffers & (reserved <= changes.stacked("sharing.limit")).all(axis=1))
 
 
 def same_arrays(first: Any, second: Any) -> bool:

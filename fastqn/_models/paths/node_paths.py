@@ -12,6 +12,8 @@ from fastqn._models.node_names import NodeNames
 from fastqn._models.nodes import is_node_array
 from fastqn._models.part import as_table
 from fastqn._models.paths.parameter import QUEUE_FIELDS, Parameter
+from fastqn._models.sharing import SHARING_FIELDS
+from fastqn._models.size_limits import LARGEST_BUFFER
 
 
 def require_queue(path: str, queue: int, queues: int) -> None:
@@ -67,6 +69,13 @@ def _split_group(entry: dict[str, Any], count: int, member: int) -> list[tuple[A
     return [({**entry, "count": size}, hit) for size, hit in runs if size]
 
 
+def _default(field: str, queues: int) -> float:
+    """What the other entries of a field that was not set become, when one of them is."""
+    unlimited = {"queue_limits": LARGEST_BUFFER, "alpha": check.LARGEST_RATE}
+    others = {"split": 1 / queues, "abandonment_rate": 0, "reserved": 0}
+    return (unlimited | others).get(field, 1)
+
+
 def _set_field(entry: dict[str, Any], target: Parameter, value: Any) -> dict[str, Any]:
     path, (field, *rest) = target.path, target.words
     queues = np.size(entry.get("service_rates", ()))
@@ -74,8 +83,7 @@ def _set_field(entry: dict[str, Any], target: Parameter, value: Any) -> dict[str
         value = as_table(entry.get(field) or {}, path) | {rest[0]: value}
     elif target.queue is not None:
         require_queue(path, target.queue, queues)
-        default = 1 / queues if field == "split" else 1
-        current = entry.get(field) or default
+        current = entry.get(field) or _default(field, queues)
         items = list(current) if isinstance(current, list | tuple) else [current] * queues
         require_queue(path, target.queue, len(items))
         items[target.queue] = value
@@ -93,6 +101,8 @@ def _set_in_array(
     path, field, shape = target.path, target.words[0], np.shape(entry["service_rates"])
     if field in ("service", "name", *NODE_FIELDS) and len(inside) == shape[0]:
         return _set_field(entry, target, value)
+    if field in SHARING_FIELDS and value is None and len(inside) == shape[0]:
+        return _set_field(entry, target, value)
     by_node = ("buffer", "abandonment_rate", *["target_wait"] * ("target_wait" in entry))
     if field not in (*by_node, *QUEUE_FIELDS):
         raise InputError(f"{path}: {field} cannot be set within an array of nodes")
@@ -102,7 +112,7 @@ def _set_in_array(
     if target.queue is not None:
         require_queue(path, target.queue, shape[1])
         index.append(target.queue)
-    default = {"split": 1 / shape[-1], "abandonment_rate": 0}.get(field, 1)
+    default = _default(field, shape[-1])
     array = np.array(np.broadcast_to(entry.get(field, default), shape), np.float64)
     given = check.numbers(value, path, range(len(shape) - len(index) + 2))
     try:

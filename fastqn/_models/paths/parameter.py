@@ -23,8 +23,9 @@ from fastqn._models.field_table import (
     ValueType,
 )
 from fastqn._models.node_names import NodeNames
+from fastqn._models.sharing import SHARING_FIELDS
 
-QUEUE_FIELDS = ("service_rates", "split", "servers")
+QUEUE_FIELDS = ("service_rates", "split", "servers", *SHARING_FIELDS)
 
 
 @dataclass(frozen=True, eq=False)

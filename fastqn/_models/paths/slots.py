@@ -48,7 +48,7 @@ def slots(model: Model, parameter: Parameter) -> list[Slot]:
         entries = np.arange(len(getattr(model, parameter.head)))
         return [Slot(array, entries[[int(parameter.words[0])]] if parameter.words else entries)]
     network = as_network(model)
-    if array.startswith("failures.") and not network._fails:
+    if array.startswith(("failures.", "sharing.")) and not network._fails:
         # The field has its neutral value here.
         return []
     match layout:

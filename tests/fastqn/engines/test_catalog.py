@@ -20,6 +20,7 @@ from fastqn._engines.declaration import Engine
 from fastqn._models.features import (
     FAILURE_GROUP,
     POLICY_GROUP,
+    SHARING_GROUP,
     STRUCTURE_GROUP,
     TIMES_GROUP,
     Feature,
@@ -123,6 +124,21 @@ def simulates(engine, name, model):
         assert_near(found[path], truth, 0.04, path)
 
 
+def splits(engine, name, model):
+    catalog.require(model, engine)
+    truths = true_measures(name)
+    if engine is catalog.SPLITTING_OF_LOSSES and "loss_probability" in truths:
+        found = fq.simulate(
+            model, rare="loss_probability", customers=2000, seed=2
+        ).loss_probability.mean
+    else:
+        # So short a plain run leaves the blocking to splitting.
+        found = fq.simulate(model, rare="nodes.blocking", customers=200, seed=2).nodes.blocking.mean
+        found = found @ fq.simulate(model, customers=50_000, seed=2).nodes.offered_rate.mean
+        found /= SAMPLES[name].plain.arrival_rate
+    assert found == pytest.approx([*truths.values()][1], rel=0.15)
+
+
 def traces(engine, name, model):
     if engine is catalog.LANE_TRACE:
         path = fq.trace(model, 1e4, points=1000, paths=64, measures=["backlog"], seed=1)
@@ -222,6 +238,8 @@ CHECKS = {
     ("closed forms of auto", None): has_a_product_form,
     ("sensitivities", None): differentiates,
     ("simulate", None): simulates,
+    ("simulation of a rare blocking", None): splits,
+    ("simulation of a rare loss", None): splits,
     **{("trace", method): traces for method in ("simulation", "exact")},
     **{("stability", method): finds_the_limit for method in ("decomposition", "exact", "nbu")},
     ("stability", "simulation"): finds_the_limit,
@@ -238,7 +256,8 @@ CHECKS = {
 
 OF_FAILURES = set(failing_models.VALUES)
 # A schedule has no steady state to compare. The tests in the folder `traces` check its engines.
-UNSAMPLED = OF_FAILURES | {Feature.SCHEDULE}
+# Those in `failures/test_sharing.py` check the policies.
+UNSAMPLED = OF_FAILURES | {Feature.SCHEDULE} | {f for f in Feature if f.group == SHARING_GROUP}
 # The tests in the folder `failures` check the engines that take only models with these features.
 GENERAL = [e for e in catalog.ENGINES if any(e.takes(model) for model, _ in SAMPLES.values())]
 
@@ -258,7 +277,11 @@ def test_a_method_refuses_each_feature_of_failures_that_it_does_not_declare(task
 
 def test_every_engine_is_checked_here_or_with_failures():
     for engine in set(catalog.ENGINES) - set(GENERAL):
-        assert any(engine.takes(model) for model in failing_models.MODELS.values()), engine.name
+        models = (
+            *failing_models.MODELS.values(),
+            failing_models.PAIR.with_values({"nodes.reserved": 1}),
+        )
+        assert any(engine.takes(model) for model in models), engine.name
 
 
 @pytest.mark.parametrize("engine", GENERAL, ids=lambda e: f"{e.task}: {e.name}")
@@ -330,8 +353,8 @@ def test_a_special_case_of_a_network_has_its_networks_features():
 
 
 def engine_table():
-    groups = POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP, FAILURE_GROUP
-    rows = [["Engine", "`method`", "Models", *groups], ["---"] * 7]
+    groups = POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP, FAILURE_GROUP, SHARING_GROUP
+    rows = [["Engine", "`method`", "Models", *groups], ["---"] * 8]
     tables = {}
     for engine in catalog.ENGINES:
         name = engine.name[0].upper() + engine.name[1:]

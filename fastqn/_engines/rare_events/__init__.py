@@ -1,0 +1,1 @@
+"""`simulate` for a loss or a blocking that is too rare for plain simulation."""

@@ -1,0 +1,42 @@
+"""Buffer-sharing policies as one port of a switch becomes overloaded."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import fastqn as fq
+
+POLICIES: dict[str, dict[str, Any]] = {
+    "complete sharing": {},
+    "limit of 24 a port": {"nodes.queue_limits": 24},
+    "5 reserved a port": {"nodes.reserved": 5},
+    "complete partition": {"nodes.reserved": 8},
+    "dynamic threshold, α = 1": {"nodes.alpha": 1},
+}
+HOT_LOADS, COLD_LOAD = np.linspace(0.5, 1.6, 12), 0.48
+
+
+def blocking(policy: dict[str, Any], hot_load: float, port: int) -> float:
+    """Limits and reservations have a closed form. The threshold is simulated, by splitting."""
+    loads, path = np.array([hot_load, *[COLD_LOAD] * 7]), f"queues.{port}.blocking"
+    traffic = {"arrival_rate": loads.sum(), "nodes.split": loads / loads.sum()}
+    model = fq.example("hot-port").with_values(traffic | policy)
+    return float(fq.solve(model, "auto", precision=0.25, precision_of=path, progress=False)[path])
+
+
+def draw() -> Figure:
+    figure = Figure((9.6, 3.9), layout="constrained")
+    hot, cold = figure.subplots(1, 2, sharey=True)
+    for panel, port, title in (
+        (hot, 0, "The hot port"),
+        (cold, 1, f"Each other port, at load {COLD_LOAD}"),
+    ):
+        for (name, policy), marker in zip(POLICIES.items(), "osv^D", strict=True):
+            lost = [blocking(policy, load, port) for load in HOT_LOADS]
+            panel.semilogy(HOT_LOADS, lost, marker=marker, markersize=3.5, label=name)
+        panel.set(title=title, xlabel="load of the hot port")
+        panel.spines[["top", "right"]].set_visible(False)
+    hot.set_ylabel("share of packets dropped")
+    hot.legend(frameon=False, fontsize="small")
+    return figure

@@ -1,0 +1,1 @@
+"""Simulation of rare blocking, by splitting the paths of the event-driven simulator."""
