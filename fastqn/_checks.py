@@ -19,6 +19,8 @@ SMALLEST_RATE, LARGEST_RATE = 1e-30, 1e30
 # How far a sum of probabilities may be from 1, to allow for values rounded to four decimal places.
 # Such values are then rescaled.
 ROUNDING = 5e-4
+# Shares with fewer digits may miss 1 by more, up to this.
+_COARSEST_ROUNDING = 0.025
 # The relative error that a solver aims at unless told otherwise.
 TOLERANCE = 1e-10
 # The environment variables in which Slurm, Grid Engine, PBS and LSF give a job's number of CPUs.
@@ -47,7 +49,8 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     known = list(known)
     if close := difflib.get_close_matches(str(word), known, n=1):
         return f'did you mean "{close[0]}"?'
-    return f"choose from {', '.join(known[:12])}{', ...' if len(known) > 12 else ''}"
+    more = f" and {len(known) - 12:,} more" if len(known) > 12 else ""
+    return f"choose from {', '.join(known[:12])}{more}"
 
 
 def one_of(value: Any, field: str, known: Collection[str]) -> str:
@@ -114,6 +117,13 @@ def rate(value: Any, field: str) -> float:
     return float(rates(value, field, (0,)))
 
 
+def arrival_rate(value: Any, field: str = "arrival_rate") -> float:
+    """A rate, or 0 for a system that is empty."""
+    return (
+        0.0 if isinstance(value, Real) and value == 0 and value is not False else rate(value, field)
+    )
+
+
 def counts(
     value: Any, field: str, most: int, dimensions: Collection[int] = (0, 1), least: int = 1
 ) -> Ints:
@@ -163,6 +173,27 @@ def by_name(value: Mapping[Any, Any], field: str) -> dict[str, float]:
     }
 
 
+def is_rounded_one(values: Floats) -> bool:
+    """Whether these shares sum to 1, but for the rounding of their own digits.
+
+    Shares of one decimal place count as exact. So do those with fewer digits than the others if the
+    sum falls short, since it may then be meant to.
+    """
+    if abs(gap := float(values.sum()) - 1) > _COARSEST_ROUNDING:
+        return False
+    digits = [len(f"{share:.9f}".rstrip("0")) - 2 for share in values[values > 0].tolist()]
+    rounded = len(digits) if gap > 0 else digits.count(max(digits))
+    return max(digits) > 1 and abs(gap) < 0.4999 * rounded * 10.0 ** -max(digits)
+
+
+def sums_to_one(rows: Floats) -> Any:
+    """For each row of shares, whether it sums to 1 within ROUNDING or by `is_rounded_one`."""
+    rows = rows.reshape(-1, rows.shape[-1])
+    found = np.abs(rows.sum(axis=1) - 1) <= ROUNDING
+    found[~found] = [is_rounded_one(row) for row in rows[~found]]
+    return found
+
+
 def shares(value: Any, field: str, size: int, each: str) -> Floats:
     """Check a list of `size` probabilities that sum to 1.
 
@@ -170,7 +201,7 @@ def shares(value: Any, field: str, size: int, each: str) -> Floats:
     """
     array = probabilities(value, field, (1,))
     same_length(array, field, size, each)
-    if abs(array.sum() - 1) > ROUNDING:
+    if not sums_to_one(array)[0]:
         raise InputError(f"{field} sums to {array.sum():.6g}; its shares must sum to 1")
     return array
 

@@ -35,10 +35,16 @@ class Progress:
                 self._due = now + self._interval
                 self._report(max(now - self._began, 1e-9))
 
+    def count(self, share: float) -> None:
+        """For a stage with no known total: one more unit is done, and about this share of all."""
+        self._total = (self._done + 1) / min(max(share, 1e-3), 0.99)
+        self.add(1)
+
     def _report(self, elapsed: float) -> None:
         share = min(self._done / self._total, 1.0)
         left = timedelta(seconds=round(min(elapsed * (1 - share) / max(share, 1e-12), 1e9)))
-        text = f"{share:4.0%}, {self._done / elapsed:,.0f} {self._unit}/s, {left} left"
+        rate = self._done / elapsed
+        text = f"{share:4.0%}, {rate:,.{int(rate < 10)}f} {self._unit}/s, {left} left"
         if self._terminal:
             bar = ("#" * round(_BAR_WIDTH * share)).ljust(_BAR_WIDTH, "-")
             sys.stderr.write(f"\r{self._stage} [{bar}] {text}\x1b[K")

@@ -1,3 +1,3 @@
 """The version of the package, which `pyproject.toml` reads from here."""
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"

@@ -90,6 +90,10 @@ def minimum(left: Vector, right: Vector | float) -> Vector:
     return np.array(np.minimum(left, right), left.dtype)
 
 
+def maximum(left: Vector, right: Vector | float) -> Vector:
+    return np.array(np.maximum(left, right), left.dtype)
+
+
 def where(mask: Vector, chosen: Vector, otherwise: Vector) -> Vector:
     return np.where(mask < 0, chosen, otherwise)
 
@@ -193,6 +197,7 @@ for _operators, _emit in [
 _define_binary(equal, lambda builder, _, a, b: builder.icmp_signed("==", a, b), mask=True)
 _define_binary(less, _below, mask=True)
 _define_binary(minimum, lambda builder, of, a, b: builder.select(_below(builder, of, a, b), a, b))
+_define_binary(maximum, lambda builder, of, a, b: builder.select(_below(builder, of, a, b), b, a))
 
 
 def _define(function: Any, typer: Callable[..., Any]) -> Callable[[Callable[..., Any]], None]:

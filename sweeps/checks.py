@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fastqn._display import TextTable, cell
+from fastqn._display import TextTable
+from fastqn._numbers import cell
 from fastqn._results import export
 from fastqn._results.base import Readable
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
@@ -117,8 +118,8 @@ class SpotChecks(Readable):
         )
         return [TextTable(title, ["measure", "median", "worst", *self.axes], rows)]
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None, **keywords: Any) -> Any:
         """Draw the errors along the first axis, and return matplotlib's axes."""
         from fastqn._plots.checks import plot_errors
 
-        return plot_errors(self, ax)
+        return plot_errors(self, ax, keywords)

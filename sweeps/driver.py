@@ -22,7 +22,15 @@ from fastqn._results.export import SUFFIXES
 from fastqn._version import VERSION
 from fastqn.kernels.status import INVALID
 from fastqn.sweeps.loading import load_sweep
-from fastqn.sweeps.points import DESIGNS, REPLICATION, SAMPLED, PointSet, clean_axes, table_columns
+from fastqn.sweeps.points import (
+    DESIGNS,
+    REPLICATION,
+    SAMPLED,
+    PointSet,
+    clean_axes,
+    listed_points,
+    table_columns,
+)
 from fastqn.sweeps.points_csv import read_points
 from fastqn.sweeps.result import Sweep
 from fastqn.sweeps.rows import PointRows, width
@@ -66,7 +74,8 @@ def sweep(
         axes: Each dotted path's values: a list, or a table of `start`, `stop`, `num` and perhaps
             `scale="log"`. Or a table of points, as for `points`.
         points: A column for each dotted path: a pandas table, the path of a CSV file, or a mapping
-            to lists. Each row is run with every combination of the values of `axes`.
+            to lists. Other columns are kept in the results as labels. Each row is run with every
+            combination of the values of `axes`.
         task: "solve" (the default), "simulate", "stability", "optimize" or "trace".
         method: As for that task.
         design: "grid" (the default) for every combination, "zip" for the lists side by side, or
@@ -132,13 +141,12 @@ def _point_set(
         return PointSet(kind, clean_axes(model, axes, kind, samples, seed), ())
     usual = "zip" if axes is None else "grid"
     check.one_of(design or usual, "design, for a file of points,", [usual])
+    where = points if isinstance(points, str | os.PathLike) else "points"
     if is_table(points):
         points = (
-            table_columns(points, model)
-            if is_pandas(points)
-            else read_points(user_path(points), model)
+            table_columns(points) if is_pandas(points) else read_points(user_path(points), model)
         )
-    listed = PointSet("zip", clean_axes(model, points, "zip", samples, seed), ())
+    listed = listed_points(model, points, where, samples)
     return listed if axes is None else listed.crossed(clean_axes(model, axes, "grid", None, seed))
 
 

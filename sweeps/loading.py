@@ -27,7 +27,9 @@ def _unpack_study(study: Mapping[str, Any]) -> tuple[Any, PointSet, list[Column]
     columns = [Column(*column) for column in study["measures"].items()]
     return (
         lambda: study,
-        PointSet(study["design"], axes, study["order"], study.get("listed", 0)),
+        PointSet(
+            study["design"], axes, study["order"], study.get("listed", 0), study.get("labels", ())
+        ),
         columns,
     )
 

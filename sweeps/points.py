@@ -3,6 +3,8 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,8 +12,10 @@ from numpy.typing import NDArray
 
 from fastqn import _checks as check
 from fastqn._errors import InputError
+from fastqn._formats.schedule_csv import check_label
 from fastqn._memory import require_memory
 from fastqn._models.model import Model
+from fastqn._results.selection import shared_measures
 from fastqn.kernels.arrays import Floats
 
 Values: TypeAlias = NDArray[Any]
@@ -39,19 +43,26 @@ class PointSet(NamedTuple):
 
     The points fill an array. In a grid each axis has a dimension of its own. In a "crossed" design
     the first `listed` axes share one, and in any other design all do. `order` lists the dimensions
-    from the one that changes slowest to the fastest.
+    from the one that changes slowest to the fastest. The axes named in `labels` set nothing, and
+    are only kept beside the results.
     """
 
     kind: str
     axes: Mapping[str, Values]
     order: Sequence[int]
     listed: int = 0
+    labels: Sequence[str] = ()
 
     @property
     def dimensions(self) -> list[int]:
         """Each axis's dimension."""
         shared = {"grid": 1, CROSSED: self.listed}.get(self.kind, len(self.axes))
         return [max(at + 1 - shared, 0) for at in range(len(self.axes))]
+
+    @property
+    def paths(self) -> list[str]:
+        """The axes that are paths of the model."""
+        return [path for path in self.axes if path != REPLICATION and path not in self.labels]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,19 +102,60 @@ class PointSet(NamedTuple):
             raise InputError(f"{min(twice)} is both a column of the points and an axis; keep one")
         listed = self.dimensions.count(0)
         kind = CROSSED if listed > 1 else "grid"
-        found = PointSet(kind, {**self.axes, **axes}, (), listed * (listed > 1))
+        found = PointSet(kind, {**self.axes, **axes}, (), listed * (listed > 1), self.labels)
         check.count(float(found.size), "the number of points", MOST_POINTS)
         return found
 
 
-def table_columns(table: Any, model: Model) -> dict[str, Any]:
-    """The columns of a pandas table, with those of its index that are named as paths."""
+def table_columns(table: Any) -> dict[str, Any]:
+    """The columns of a pandas table, after those of its index if that is named or holds text."""
     table = table.to_frame() if table.ndim == 1 else table
-    if any(str(name).partition(".")[0] in model._field_names() for name in table.index.names):
+    if any(table.index.names) or table.index.dtype.kind not in "iu":
         table = table.reset_index()
     if not table.columns.is_unique:
         raise InputError("the table of points must name each column once")
     return {str(name): table[name].tolist() for name in table.columns}
+
+
+def is_path(heading: str, model: Model) -> bool:
+    return heading.partition(".")[0] in model._field_names()
+
+
+def _label_values(name: str, given: Any) -> Values:
+    """Finite numbers stay numbers, and anything else becomes text."""
+    values = axis_values(name, [str(each) for each in given], False)
+    with suppress(InputError):
+        numbers = axis_values(name, given, all(isinstance(each, Integral) for each in given))
+        return numbers if numbers.dtype.kind != "O" else values
+    return values
+
+
+def listed_points(model: Model, columns: Any, where: object, samples: Any) -> PointSet:
+    """The points of a table. Its columns that are not paths of the model are kept as labels."""
+    if not isinstance(columns, Mapping) or not any(is_path(str(name), model) for name in columns):
+        return PointSet("zip", clean_axes(model, columns, "zip", samples, 0), ())
+    paths = {name: values for name, values in columns.items() if is_path(str(name), model)}
+    cleaned, axes = clean_axes(model, paths, "zip", samples, 0), {}
+    taken = {
+        "status",
+        "reason",
+        "seed",
+        "point",
+        "max_arrival_rate",
+        REPLICATION,
+        *shared_measures(model),
+        *shared_measures(model)[""],
+    }
+    for name, given in ((str(name), given) for name, given in columns.items()):
+        if name in cleaned:
+            axes[name] = cleaned[name]
+            continue
+        check.same_length(
+            values := _label_values(name, given), name, len(next(iter(cleaned.values()))), "point"
+        )
+        check_label(name, [str(each) for each in values[:100]], model._field_names(), where)
+        axes[f"{name} (given)" if name.partition(".")[0] in taken else name] = values
+    return PointSet("zip", axes, (), 0, [name for name in axes if name not in cleaned])
 
 
 def clean_axes(model: Model, given: Any, kind: str, samples: Any, seed: int) -> dict[str, Values]:

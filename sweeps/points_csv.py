@@ -1,17 +1,21 @@
-"""The points of a sweep from a CSV file: a column for each dotted path."""
+"""The points of a sweep from a CSV file: a column for each dotted path, and any labels."""
 
 import itertools
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._formats.csv_rows import (
-    MAYBE_THOUSANDS,
     NUMBER_PATTERN,
     TOP,
-    number,
+    Row,
+    decimal_mark,
+    is_remark,
+    is_total,
+    plain_number,
     read_rows,
     trimmed,
 )
@@ -20,10 +24,16 @@ from fastqn._formats.toml_json import parse_value
 from fastqn._models.field_table import FieldTable
 from fastqn._models.model import Model
 from fastqn._models.network import Network
+from fastqn._models.sharing import NoRoomError
+from fastqn.sweeps.points import is_path
+
+_UNNAMED, _MOST_CHECKED = "label", 100
+# A label such as 007 or 09.30 would not survive as a number.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
 
 
 def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
-    """Read the file as a list of values for each dotted path in its header."""
+    """Read the file as a list of values for each dotted path or label in its header."""
     heads = model._field_names()
     fields = {*heads, *_names_within(model._rows)}
     spelt = model._names.as_spelt if isinstance(model, Network) else str
@@ -60,47 +70,72 @@ def read_points(path: Path, model: Model) -> dict[str, list[Any]]:
             cells = []
         if not cells:
             raise InputError(f"needs a header of dotted paths above its values, such as {heads[1]}")
-        # A first column with no heading is the index that pandas and R write.
-        skipped = int(not cells[0])
-        columns: dict[str, list[Any]] = {dotted(cell): [] for cell in trimmed(cells[skipped:], 1)}
-        if len(columns) != len(trimmed(cells[skipped:], 1)) or "" in columns:
-            raise InputError("its header must name each column once")
-        # Find the file's decimal mark. The other mark may be a thousands separator, so `_value`
-        # refuses a number such as 1,000 as ambiguous.
-        decimal_commas = ";" in text[:10_000] and re.search(r"\d,\d", text)
-        lines, whole = [], {name: model._parameter(name).is_whole for name in columns}
-        for line, cells in rows:
-            lines.append(line)
-            with located(f"line {line}: "):
-                cells = trimmed(cells[skipped:], len(columns))
-                if len(cells) != len(columns):
-                    raise InputError(
-                        f"has {len(cells)} cells where {len(columns)} are expected; "
-                        "decimal commas need semicolons between the cells"
-                    )
-                for (name, column), cell in zip(columns.items(), cells, strict=True):
-                    column.append(_value(name, cell, whole[name], "," if decimal_commas else "."))
-        if not any(columns.values()):
-            raise InputError("holds no points")
-        for row in _extremes(columns):
-            with located(f"line {lines[row]}: "):
-                model.with_values({name: column[row] for name, column in columns.items()})
-        return columns
+        headings = [
+            dotted(cell) if is_path(dotted(cell), model) else cell for cell in trimmed(cells, 1)
+        ]
+        return _columns(model, [headings[0] or _UNNAMED, *headings[1:]], rows, decimal_mark(text))
+
+
+def _columns(
+    model: Model, headings: list[str], rows: Iterable[Row], mark: str
+) -> dict[str, list[Any]]:
+    columns: dict[str, list[Any]] = {heading: [] for heading in headings}
+    if len(columns) != len(headings) or "" in columns:
+        raise InputError("its header must name each column once")
+    whole = {name: model._parameter(name).is_whole for name in columns if is_path(name, model)}
+    lines = []
+    for line, cells in rows:
+        remark = is_remark(cells) and len(headings) > 1 and " " in cells[0]
+        if remark or is_total(cells[0]):
+            continue
+        lines.append(line)
+        with located(f"line {line}: "):
+            cells = trimmed(cells, len(columns))
+            if len(cells) > len(columns) or whole.keys() & headings[len(cells) :]:
+                raise InputError(
+                    f"has {len(cells)} cells where {len(columns)} are expected; "
+                    "decimal commas need semicolons between the cells"
+                )
+            for (name, column), cell in zip(
+                columns.items(), cells + [""] * len(columns), strict=False
+            ):
+                column.append(_value(name, cell, whole[name], mark) if name in whole else cell)
+    if not lines:
+        raise InputError("holds no points")
+    for row in _rows_to_check(columns, whole):
+        with located(f"line {lines[row]}: "), suppress(NoRoomError):
+            model.with_values({name: columns[name][row] for name in whole})
+    for name in columns.keys() - whole.keys():
+        if all(_PLAIN_NUMBER.fullmatch(cell) for cell in columns[name]):
+            columns[name] = list(map(parse_value, columns[name]))
+    # A first column of numbers with no heading is the index that pandas and R write.
+    if all(isinstance(each, int) for each in columns.get(_UNNAMED, ["none"])):
+        del columns[_UNNAMED]
+    return columns
 
 
 def _names_within(rows: FieldTable) -> set[str]:
     return {*rows}.union(*(_names_within(row.parts) for row in rows.values()))
 
 
-def _extremes(columns: dict[str, list[Any]]) -> list[int]:
-    """The rows with each numeric column's minimum and maximum, which suffice to check its range."""
-    numeric = [c for c in columns.values() if all(isinstance(x, int | float) for x in c)]
-    return sorted({column.index(pick(column)) for column in numeric for pick in (min, max)})
+def _rows_to_check(columns: dict[str, list[Any]], whole: dict[str, bool]) -> list[int]:
+    """For each path, the rows with its least and greatest number, and with its first odd values."""
+    rows = set()
+    for name, is_whole in whole.items():
+        firsts = {repr(value): row for row, value in reversed([*enumerate(columns[name])])}
+        numeric = {
+            row: value
+            for row in firsts.values()
+            if isinstance(value := columns[name][row], int | float) and not (is_whole and value % 1)
+        }
+        rows |= {pick(numeric, key=numeric.__getitem__) for pick in (min, max) if numeric}
+        rows |= {*sorted({*firsts.values()} - numeric.keys())[:_MOST_CHECKED]}
+    return sorted(rows)
 
 
-def _value(path: str, cell: str, is_whole: bool, decimal_mark: str) -> Any:
+def _value(path: str, cell: str, is_whole: bool, mark: str) -> Any:
     if not cell:
         raise InputError(f"{path} is empty; every point needs a value in each column")
-    if MAYBE_THOUSANDS.fullmatch(cell) and (decimal_mark not in cell or is_whole):
-        raise InputError(f"{check.shown(cell)} may have thousands or decimals; write it plainly")
-    return number(cell) if NUMBER_PATTERN.fullmatch(cell) else parse_value(cell)
+    if not NUMBER_PATTERN.fullmatch(cell):
+        return parse_value(cell)
+    return plain_number(cell, "no mark" if is_whole else mark)

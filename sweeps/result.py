@@ -1,7 +1,7 @@
 """The result of a sweep: each measure as an array over its points."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import IO, Any, Self
@@ -12,31 +12,21 @@ from numpy.typing import NDArray
 from fastqn import _checks as check
 from fastqn import _display as display
 from fastqn._dispatch.model_notes import rescaling_warnings
-from fastqn._display import MOST_ROWS, cell
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
 from fastqn._model_files.loading import model_from
 from fastqn._models.model import Model
 from fastqn._results import export
 from fastqn._results.base import Readable
-from fastqn._results.estimate import Estimate
 from fastqn._results.selection import row_named
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.status import CONGESTED, OK, STATUS_NAMES
 from fastqn.sweeps.checks import SpotChecks
 from fastqn.sweeps.points import PointSet
 from fastqn.sweeps.rows import REASONS, Column, Rows, width
+from fastqn.sweeps.summary import summary_table
 
-_HEADLINE = (
-    "recovered",
-    "recovery_time",
-    "sojourn_time",
-    "throughput",
-    "loss_probability",
-    "orbit_size",
-    "max_arrival_rate",
-)
-_VALUES_AT_A_TIME, _MOST_SHOWN = 2**21, 8
+_VALUES_AT_A_TIME = 2**21
 
 
 def _whole_seeds(seeds: NDArray[Any]) -> NDArray[Any]:
@@ -119,8 +109,15 @@ class Sweep(Readable):
 
     @property
     def axes(self) -> dict[str, NDArray[Any]]:
-        """The values of each swept path."""
+        """The values of each swept path, and of any labels that came with the points."""
         return dict(self._design.axes)
+
+    @property
+    def _loses_all_blocked(self) -> bool:
+        """Whether the model has no orbit at any point."""
+        model = self._study["model"]
+        no_orbit = model["model"] in ("network", "tandem") and "orbit" not in model
+        return no_orbit and not any(path.startswith("orbit") for path in self._design.paths)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -192,7 +189,7 @@ class Sweep(Readable):
     def _rescaling(self) -> Warnings:
         """The warnings about the model's lists of times, before the axes change their rates."""
         described = json.dumps(self._study["model"])
-        if '"samples"' not in described and '"means"' not in described:
+        if not any(f'"{field}"' in described for field in ("samples", "means", "mode")):
             return ()
         try:
             return rescaling_warnings(self.model)
@@ -314,62 +311,25 @@ class Sweep(Readable):
         kind: str | None = None,
         at: Mapping[str, Any] | None = None,
         ax: Any = None,
+        **keywords: Any,
     ) -> Any:
         """Draw a measure, and return matplotlib's axes.
 
         Args:
-            measure: By default the sojourn time, or else the first one kept.
+            measure: By default the sojourn time, or the loss probability if there is no orbit, or
+                else the first one kept.
             kind: "curves" along the first axis, or a "map" over the first two. By default, curves
                 if there would be at most eight.
             at: The values at which to hold some axes of a grid.
             ax: The axes to draw on; by default, new ones.
+            **keywords: Passed to matplotlib: those of a line, or for a map such as `cmap`.
         """
         from fastqn._plots.sweeps import plot_sweep
 
-        return plot_sweep(self, measure, kind, at or {}, ax)
-
-    def _cells(self, table: Mapping[str, Any], shown: Sequence[str]) -> Iterator[str]:
-        for path in shown:
-            names = self._kept[path][0].names[:6]
-            values = [table[name][0] for name in names]
-            if f"{path}_low" in self._kept:
-                values = [
-                    Estimate(*(table[name + end][0] for end in ("", "_low", "_high")))
-                    for name in names
-                ]
-            elif path == "stable" and not np.isnan(values[0]):
-                values = [bool(values[0])]
-            text = ", ".join(filter(None, map(cell, values))).replace("not seen", "")
-            yield f"{text}, ..." if text and (self._kept[path][0].rows or 0) > 6 else text
+        return plot_sweep(self, measure, kind, at or {}, ax, keywords)
 
     def _blocks(self) -> list[display.TextTable]:
-        shown = [path for path in self._kept if not path.endswith(("_low", "_high", "seed"))]
-        if len(shown) > _MOST_SHOWN:
-            chosen, headline = (
-                shown[: self.task == "optimize"],
-                [p for p in _HEADLINE if p in shown],
-            )
-            shown = chosen + headline or shown[:5]
-        size, labels, rows = self._design.size, [*self._design.axes, "status"], []
-        for point in np.unique(
-            np.linspace(0, size - 1, MOST_ROWS).round().astype(np.int64)
-        ).tolist():
-            own = self._table(point, point + 1)
-            rows.append([*(cell(own[label][0]) for label in labels), *self._cells(own, shown)])
-        how = (
-            f"{self.task} ({self.method})"
-            if self.task in ("stability", "optimize", "trace")
-            else self.method
-        )
-        title = f"Swept {size:,} points by {how}"
-        if self.seed:
-            title += f" (seed {self.seed})"
-        if len(rows) < size:
-            title += f"; {len(rows)} of them"
-        if policy := self._retrial_policy():
-            title += f"; {policy} retrial policy"
-        table = display.TextTable(title, [*labels, *shown], rows, len(labels))
-        return [table, *(self.checks._blocks() if self.checks else ())]
+        return [summary_table(self), *(self.checks._blocks() if self.checks else ())]
 
     def _retrial_policy(self) -> str | None:
         """The policy of the model's orbit, unless an axis may change it."""

@@ -54,7 +54,7 @@ class Study:
     ) -> None:
         self.model, (name, method, options) = model, task
         self.seed, self.common_random_numbers, self.verify = 0, False, 0
-        self._paths = {path: values for path, values in design.axes.items() if path != REPLICATION}
+        self._paths = {path: design.axes[path] for path in design.paths}
         axes = bind_axes(model, self._paths, True)
         counts = [axis.parameter for axis in axes if axis.parameter.is_whole]
         plain = BatchTask("solve", "decomposition", {})
@@ -66,7 +66,7 @@ class Study:
             and not (model._gives_up or any(axis.parameter.concerns_failures for axis in axes))
         )
         order = list(range(len(design.axes if design.kind != CROSSED else design.shape)))
-        if self.decomposed and design.kind != CROSSED and REPLICATION not in design.axes:
+        if self.decomposed and design.kind != CROSSED and design.paths == list(design.axes):
             order = in_running_order(axes)
         self.design = design._replace(order=order)
         # Only for these tasks is the engine the same at any buffers and servers.
@@ -103,7 +103,8 @@ class Study:
         return study
 
     def _positions(self, points: Ints) -> list[Ints]:
-        return self.design.positions(points)[: len(self._paths)]
+        by_axis = dict(zip(self.design.axes, self.design.positions(points), strict=True))
+        return [by_axis[path] for path in self._paths]
 
     def _sample(self) -> list[Ints]:
         """The positions of some points spread over the study, the first and last included."""
@@ -243,7 +244,7 @@ class Study:
             "measures": {column.path: column.rows for column in self.columns},
             "seed": self.seed,
             "common_random_numbers": self.common_random_numbers,
-        } | ({"listed": self.design.listed} if self.design.listed else {})
+        } | {name: own for name in ("listed", "labels") if (own := getattr(self.design, name))}
 
     def evaluate(self, first: int, last: int) -> PointRows:
         """Compute the points numbered from `first` up to, but not including, `last`."""
@@ -255,7 +256,8 @@ class Study:
         left = np.flatnonzero(rows.status >= MISSING)
         for row, *values in zip(left.tolist(), *self.design.values(points[left]), strict=True):
             setting, seed = dict(zip(self.design.axes, values, strict=True)), self.seed
-            replication = setting.pop(REPLICATION, 0)
+            replication = setting.get(REPLICATION, 0)
+            setting = {path: setting[path] for path in self._paths}
             measured = rows.table[row, : rows.table.shape[1] - self.task.simulated]
             if self.task.simulated:
                 own = {} if self.common_random_numbers else setting

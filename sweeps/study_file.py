@@ -31,6 +31,7 @@ TASK_OPTIONS = (
         "tails",
         "quantiles",
         "control_variates",
+        "rare",
     ),
     *("algorithm", "tolerance", "max_iterations", "check_uniqueness", "blocking"),
     *("paths", "level", "occupancy", "orbit_size"),

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch.batches import BatchTask
-from fastqn._dispatch.solve import clean_method, require_options, solve
+from fastqn._dispatch.solve import clean_method, require_options, solve_quietly
 from fastqn._engines import catalog
 from fastqn._engines.batches import outcome
 from fastqn._engines.declaration import first_that_takes
@@ -138,8 +138,7 @@ class Task(NamedTuple):
 
     def run(self, model: Model, seed: int) -> Any:
         if self.name == "solve":
-            quiet = {"progress": False} if self.method == "auto" else {}
-            return solve(model, self.method, **{**self.options, **quiet})
+            return solve_quietly(model, self.method, **self.options)
         if self.name == "trace":
             return run_trace(model, self.method, self.options, seed)
         if self.name == "optimize":

@@ -9,14 +9,14 @@ from fastqn import _checks as check
 from fastqn._dispatch.batches import BatchTask
 from fastqn._engines.batches import BatchEngine, chunks
 from fastqn._errors import FastqnError, InputError
-from fastqn._models.field_table import Field, ValueType
+from fastqn._models.field_table import ValueType
 from fastqn._models.model import Model
-from fastqn._models.network import Network
+from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._models.paths.binding import Binding, flat_of, same_arrays
 from fastqn._models.sharing import NoRoomError
 from fastqn._results.selection import MeasurePath
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.sweeps.axes import Axis
+from fastqn.sweeps.axes import Axis, Leaf
 from fastqn.sweeps.rows import PointRows
 
 # A chunk has at most this many points, and changes about this many entries of arrays in all.
@@ -33,8 +33,11 @@ class Template(NamedTuple):
     batch: BatchEngine | None
 
 
-def _has_special_values(field: Field) -> bool:
+def _has_special_values(leaf: Leaf) -> bool:
     """Whether some of its values change the structure, as a probability of 0 does."""
+    if leaf.parameter.may_be_zero:
+        return not leaf.values.all()
+    field = leaf.parameter.field
     return field.type is ValueType.PROBABILITY or field.neutral is not None
 
 
@@ -54,9 +57,7 @@ class Templates:
                 at for at, axis in enumerate(axes) if axis.parameter.key in by_count
             }
             self._leaves = [each for each in self._leaves if each[0] not in self._structural]
-        self._shares = [
-            each for each in self._leaves if _has_special_values(each[1].parameter.field)
-        ]
+        self._shares = [each for each in self._leaves if _has_special_values(each[1])]
         self.has_shares = bool(self._shares)
         self._own = self._structural | {at for at, _ in self._shares}
         self._kept: dict[tuple[Any, ...], Template] = {}
@@ -119,6 +120,8 @@ class Templates:
 
     def bind(self, model: Model, place: Sequence[int]) -> Binding | None:
         """Bind the leaves to the model at this place. None if they are not plain entries of it."""
+        if isinstance(model, Network | NetworkCase) and as_network(model)._lacks_arrivals:
+            return None
         parameters = [self._leaves[index][1].parameter for index in self._in_order(model)]
         try:
             return Binding(model, parameters, self._values(model, place)[0])

@@ -110,6 +110,7 @@ def with_checks(
             values = [column[0] for column in study.design.values(np.array([point]))]
             own = found._rows.read(point, point + 1, slice(None))
             setting = dict(zip(study.design.axes, values, strict=True))
+            setting = {path: setting[path] for path in study.design.paths}
             route, truths = _true_values(
                 study, setting, [each for each, _ in measures.values()], n_jobs
             )

@@ -6,6 +6,7 @@ Each subcommand imports its engine only when it runs, so that `--help` starts qu
 import io
 import signal
 import sys
+import textwrap
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -18,7 +19,9 @@ import fastqn
 from fastqn import _checks as check
 from fastqn._atomic_files import destination
 from fastqn._cli import compile_command, design_commands, model_commands, sweep_commands
+from fastqn._cli.flags import as_typed, note_flags
 from fastqn._cli.options import option
+from fastqn._display import WIDTH
 from fastqn._errors import FastqnError, InputError, OverloadError
 from fastqn._model_files.loading import example_path, example_paths
 from fastqn._plots import style
@@ -50,6 +53,7 @@ class _Command(TyperCommand):
     """A command that refuses a repeated option, rather than silently using its last value."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        note_flags(self.params)
         *_, given = self.make_parser(ctx).parse_args(list(args))
         for at, flag in enumerate(given):
             if flag in given[:at] and not (flag.multiple or getattr(flag, "is_flag", False)):
@@ -84,7 +88,9 @@ def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None
     width = max(map(len, example_paths()))
     for known, path in example_paths().items():
         summary = path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
-        print(f"{known:{width}}  {summary}")
+        print(
+            textwrap.fill(f"{known:{width}}  {summary}", WIDTH, subsequent_indent=" " * (width + 2))
+        )
 
 
 @app.command(cls=_Command)
@@ -101,7 +107,7 @@ def figures(
 
 
 def _fail(message: object, status: int) -> NoReturn:
-    print(f"error: {message}", file=sys.stderr)
+    print(f"error: {as_typed(str(message))}", file=sys.stderr)
     sys.exit(status)
 
 

@@ -1,11 +1,13 @@
 """How a command shows, saves and draws its result."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Any
 
 import fastqn
-from fastqn._display import write_blocks
+from fastqn._cli.flags import as_typed
+from fastqn._display import as_text
 from fastqn._errors import InputError
 from fastqn._plots import style
 from fastqn._results import export
@@ -21,12 +23,12 @@ def report(result: Readable, as_json: bool, out: Path | None, plot: Path | None 
         if as_json:
             print(export.json_text(result._layout()))
         else:
-            from rich.console import Console
-
-            write_blocks(Console(), result._blocks())
+            print(
+                as_text(result._blocks(), bold=sys.stdout.isatty() and "NO_COLOR" not in os.environ)
+            )
         sys.stdout.flush()
         for warning in result._warnings():
-            print(f"warning: {warning}", file=sys.stderr)
+            print(f"warning: {as_typed(warning)}", file=sys.stderr)
     if plot is not None:
         figure = style.new_figure()
         draw(result, None, figure.axes[0], True)

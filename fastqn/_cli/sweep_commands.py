@@ -10,6 +10,7 @@ import typer
 import fastqn
 from fastqn import _checks as check
 from fastqn._atomic_files import destination, user_path
+from fastqn._cli.flags import as_typed
 from fastqn._cli.options import (
     CustomersOption,
     DurationOption,
@@ -31,10 +32,10 @@ from fastqn._cli.options import (
 from fastqn._cli.reading import read_file, require_kept
 from fastqn._cli.reporting import draw, report
 from fastqn._cli.values import parse_axes, parse_list, parse_measures, parse_settings
-from fastqn._display import cell
 from fastqn._errors import InputError, located
 from fastqn._formats.text import read_text
 from fastqn._formats.toml_json import parse
+from fastqn._numbers import cell
 from fastqn._plots import style
 from fastqn._results import export as files
 
@@ -181,7 +182,7 @@ def export(
     found = fastqn.load_sweep(folder)
     found.save(out)
     for warning in found.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        print(f"warning: {as_typed(warning)}", file=sys.stderr)
 
 
 def _source(path: Path) -> Any:
@@ -228,7 +229,7 @@ def plot(
         if x_label not in ("", figure.axes[0].get_xlabel()):
             raise InputError(f"{path} does not run along {x_label}; draw it on its own")
         for warning in getattr(source, "warnings", ()):
-            print(f"warning: {warning}", file=sys.stderr)
+            print(f"warning: {as_typed(warning)}", file=sys.stderr)
     if title is not None:
         figure.axes[0].set_title(style.text(title))
     style.save_figure(figure, out)

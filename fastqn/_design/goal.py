@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._dispatch.solve import solve
+from fastqn._dispatch.solve import solve_quietly
 from fastqn._engines import catalog
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._formats.toml_json import parse_value
@@ -99,11 +99,15 @@ class Goal:
 
     def _ratio(self, model: Model) -> float:
         needed = any(measure.name == "delivered_time" for measure in self.choices.values())
-        if self.method == "exact" and not needed and catalog.FAILURE_CHAIN.takes(model):
+        if (
+            self.method == "exact"
+            and not (needed or model._is_empty)
+            and catalog.FAILURE_CHAIN.takes(model)
+        ):
             from fastqn._engines.exact.solution import solve_within
 
             return self.ratio_of(solve_within(model, check.TOLERANCE, with_delivered=False))
-        return self.ratio_of(solve(model, self.method))
+        return self.ratio_of(solve_quietly(model, self.method))
 
     def noise(self) -> float:
         """The relative uncertainty of the costs so far."""

@@ -38,6 +38,8 @@ class _Candidates:
         self._sizes, node = np.diff(nodes.first_queue)[self._nodes], owners(nodes.first_queue)
         if choice.policy.queue is not None:
             require_queue(self._path, choice.policy.queue, int(self._sizes.min()))
+            if choice.total is not None:
+                raise InputError(f"total is divided among queues, but {self._path} is only one")
         self._one_value = choice.uniform or choice.policy.queue is not None
         splits = network.traffic.split.reshape(-1, node.size)
         rows = np.column_stack([node, *splits, nodes.service_rate, nodes.servers, *network.sharing])

@@ -125,7 +125,12 @@ def _lone_load(model: Model, goal: Goal) -> float | None:
 
 def _typical_rate(model: Any) -> float:
     if isinstance(model, Network | NetworkCase):
-        return as_network(model)._total_rate
+        network = as_network(model)
+        return (
+            float(network._flat.nodes.service_rate.min())
+            if model._is_empty
+            else network._total_rate
+        )
     return float(np.mean(model.request_rates))
 
 

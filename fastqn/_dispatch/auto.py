@@ -13,6 +13,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch import auto_defaults
+from fastqn._dispatch.empty import empty_solution
 from fastqn._engines import catalog
 from fastqn._engines.margins import require_margin
 from fastqn._engines.stability.criteria import small_chain
@@ -129,11 +130,15 @@ class Routes:
 
     def exactly(self, budget: float) -> Any:
         """The answer by a closed form, or by a chain within the budget of work; or else None."""
+        if self._model._is_empty:
+            return empty_solution(self._model, "auto", self._path)
         if (budget := min(max(budget, _CHEAP), _MOST_WORK)) <= 2 * self._tried:
             return None
         self._tried, tolerance = budget, min(self.precision / 10, 1e-7)
         try:
-            if (found := _solve_exactly(self._model, tolerance, budget)) is None:
+            if (
+                found := _solve_exactly(self._model, tolerance, budget, self._running["progress"])
+            ) is None:
                 return None
         except (InputError, ConvergenceError):
             return None
@@ -208,13 +213,19 @@ class Routes:
         return kind(**fields_for(kind, found) | {"method": "auto"}, **own, precision_of=self._path)
 
 
-def _solve_exactly(model: Model, tolerance: float, budget: float) -> tuple[str, Any] | None:
+def _solve_exactly(
+    model: Model, tolerance: float, budget: float, progress: bool
+) -> tuple[str, Any] | None:
     """The route and its solution, or None if the model has no exact route within the budget."""
     if isinstance(model, FiniteSource):
         from fastqn._engines.finite_source.solution import solve_sources, solving_work
 
         work = solving_work(model)
-        return (CHAIN if work else CLOSED_FORM, solve_sources(model)) if work <= budget else None
+        return (
+            (CHAIN if work else CLOSED_FORM, solve_sources(model, progress))
+            if work <= budget
+            else None
+        )
     if catalog.PRODUCT_FORM.takes(model):
         from fastqn._engines.decomposition.solution import solve_decomposed
         from fastqn._engines.failures.solution import solve_by_attempts

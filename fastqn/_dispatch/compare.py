@@ -6,10 +6,12 @@ from typing import Any
 from fastqn import _checks as check
 from fastqn._dispatch.simulate import simulate
 from fastqn._dispatch.solve import clean_method, solve
+from fastqn._display import more
+from fastqn._errors import OverloadError
 from fastqn._models.model import Model
 from fastqn._results.comparison import Comparison, Comparisons
 from fastqn._results.selection import OF_WAITING, choose_measures, level_sizes, shared_measures
-from fastqn._results.warnings import WarningKind
+from fastqn._results.warnings import ResultWarning, WarningKind
 
 _ROWS_SHOWN = 8
 # The measures shown by default for the worst nodes or sources, which are those with the highest
@@ -51,6 +53,7 @@ def compare(
     for_auto["seed"] = None if seed is None else check.seed(seed) + 1
     solutions = {m: solve(model, m, **for_auto if m == "auto" else {}) for m in chosen}
     sizes, offered = level_sizes(model), shared_measures(model)
+    left_out = ""
     if measures is None:
         level, first = next(iter(sizes)), next(iter(solutions.values()))
         names = _HEADLINES[level]
@@ -59,6 +62,7 @@ def compare(
         if model._gives_up:
             of_waits = [name for name in offered[level] if name in (*OF_WAITING, "service_level")]
             by_row = [*by_row, *(f"{level}.{row}.{name}" for name in of_waits for row in worst)]
+        left_out = more(sizes[level] - len(worst), level[:-1])
         measures = [*offered[""], *by_row, *({"classes"} & set(sizes))]
     measure_paths = [
         measure._replace(row=row)
@@ -81,6 +85,7 @@ def compare(
         solutions=solutions,
         simulation=simulation,
         _choices=tuple(measure_paths),
+        _left_out=left_out,
         warnings=tuple(
             # The advice for an approximation is to check it, which has been done here.
             warning.reworded(f"{result.method}: ", warning.kind is not WarningKind.APPROXIMATION)
@@ -98,18 +103,29 @@ def _methods(model: Model, given: Sequence[str] | str | None) -> list[str]:
 def compare_at(model: Model, settings: Sequence[Mapping[str, Any]], **options: Any) -> Comparisons:
     """Run `compare` at each setting of some paths, with the same seed.
 
-    Every setting is solved first, so that an error is raised before any time is spent simulating.
+    Every setting is solved first, so that bad input is refused before any time is spent simulating.
+    An overloaded setting is marked, unless all of them are.
     """
-    models = [model.with_values(values) for values in settings]
-    for changed in models:
-        for method in _methods(changed, options.get("methods")):
-            if method != "auto":
+    models, overloads = [model.with_values(values) for values in settings], {}
+    for at, changed in enumerate(models):
+        try:
+            for method in set(_methods(changed, options.get("methods"))) - {"auto"}:
                 solve(changed, method)
+        except OverloadError as error:
+            overloads[at] = error
     options["seed"] = check.seed(options.get("seed"))
-    comparisons = [compare(changed, **options) for changed in models]
-    warnings = tuple(
-        warning.reworded(f"at {check.settings(values)}, ")
-        for values, found in zip(settings, comparisons, strict=True)
-        for warning in found.warnings
-    )
-    return Comparisons(settings=settings, comparisons=comparisons, warnings=warnings)
+    comparisons: list[Comparison | None] = [None] * len(models)
+    warnings = []
+    for at, (values, changed) in enumerate(zip(settings, models, strict=True)):
+        where = f"at {check.settings(values)}, "
+        try:
+            if at not in overloads:
+                comparisons[at] = found = compare(changed, **options)
+                warnings += [warning.reworded(where) for warning in found.warnings]
+        except OverloadError as error:
+            overloads[at] = error
+        if at in overloads:
+            warnings.append(ResultWarning(WarningKind.POINTS, f"{where}{overloads[at]}"))
+    if len(overloads) == len(models):
+        raise overloads[0]
+    return Comparisons(settings=settings, comparisons=comparisons, warnings=tuple(warnings))

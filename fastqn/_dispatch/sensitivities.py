@@ -2,6 +2,7 @@
 
 from fastqn._engines import catalog
 from fastqn._engines.decomposition.sensitivities import adjoint_sensitivities
+from fastqn._errors import InputError
 from fastqn._models.model import Model, require_model
 from fastqn._results.sensitivities import Sensitivities
 
@@ -13,7 +14,9 @@ def sensitivities(model: Model, measure: str = "sojourn_time") -> Sensitivities:
     rates there are, or from two solves for each rate if customers give up or abandon.
     `queues.ranking` says where added capacity helps most.
     """
-    if catalog.select(require_model(model), "sensitivities") is catalog.DIFFERENCES:
+    if require_model(model)._is_empty:
+        raise InputError("arrival_rate is 0, so no rate has any effect; give the model some load")
+    if catalog.select(model, "sensitivities") is catalog.DIFFERENCES:
         from fastqn._engines.failures.sensitivities import difference_sensitivities
 
         return difference_sensitivities(model, measure)

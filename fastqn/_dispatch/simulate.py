@@ -89,6 +89,7 @@ def simulate(
         rare: A measure to estimate by splitting, as it may be too rare to be seen otherwise:
             "loss_probability", or a blocking such as "nodes.core.blocking" or "queues.2.blocking".
             `precision` (0.1 by default) is then for this measure, unless `precision_of` is another.
+            Only with `precision` can `customers` lower the most that splitting spends.
         tails: Also give quantiles of the sojourn time, and the distributions of a customer's
             retrials and of the orbit's size.
         quantiles: The probabilities of those quantiles. Implies `tails`.
@@ -110,6 +111,10 @@ def simulate(
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
     check.flag(control_variates, "control_variates")
     catalog.select(require_model(model), "simulate")
+    if model._is_empty:
+        from fastqn._dispatch.empty import empty_simulation
+
+        return empty_simulation(model, seed)
     simulator: Simulator
     if isinstance(model, FiniteSource):
         simulator = SourceSimulator(model._flat, levels is not None)
@@ -127,15 +132,11 @@ def simulate(
     if rare is not None:
         from fastqn._engines.rare_events import measures as rare_events
 
-        measure, wanted, most = rare_events.clean_rare(model, rare), None, None
+        measure, wanted = rare_events.clean_rare(model, rare), None
+        most = None if stop.patient else stop.most * (scales.arrival_rate if stop.by_time else 1)
         if stop.precision is not None and precision_of in (None, rare, measure.path):
-            most = (
-                None if stop.patient else stop.most * (scales.arrival_rate if stop.by_time else 1)
-            )
             wanted, stop = stop.precision, stop._replace(precision=None)
-        request = rare_events.RareRequest(
-            measure, wanted or rare_events.RARE_PRECISION, most, seed, n_jobs
-        )
+        request = rare_events.RareRequest(measure, wanted, most, seed, n_jobs)
     overload_checks.refuse_certain_overload(model)
 
     controls, latest = None, dict[int, Simulation | SourceSimulation]()

@@ -83,6 +83,7 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
     Options of the others:
         tolerance: For "exact" with a classical orbit, the relative error allowed from truncating
             the orbit.
+        progress: For finite sources, report on standard error when the solve is long.
         blocking: For "mean-value", each stage's blocking probability; by default the exact ones.
 
     Raises:
@@ -92,6 +93,10 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
     solver = _solver(catalog.select(model, "solve", method := clean_method(model, method)))
     if options:
         require_options(model, method, options)
+    if model._is_empty:
+        from fastqn._dispatch.empty import empty_solution
+
+        return empty_solution(model, method, options.get("precision_of"))
     found = solver(model, **options)
     notes = tuple(note for note in rescaling_warnings(model) if note not in found.warnings)
     return replace(found, warnings=found.warnings + notes) if notes else found
@@ -107,6 +112,12 @@ def _solver(engine: Engine) -> Callable[..., Any]:
 @cache
 def _options_of(engine: Engine) -> list[str]:
     return list(inspect.signature(_solver(engine)).parameters)[1:]
+
+
+def solve_quietly(model: Model, method: str | None, **options: Any) -> Any:
+    """`solve` as one step of a longer task, which reports its own progress."""
+    reports = method == "auto" or isinstance(model, FiniteSource)
+    return solve(model, method, **options | {"progress": False} if reports else options)
 
 
 def require_options(model: Model, method: str, options: Iterable[str]) -> None:

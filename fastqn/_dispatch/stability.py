@@ -66,6 +66,14 @@ def stability(
     """
     auto, model = method == "auto", require_model(model)._without_targets()
     catalog.require(model, catalog.AUTO)
+    if model._is_empty:
+        # The limit does not depend on the load, so any light one will do.
+        network = as_network(model)
+        path = "classes.arrival_rate" if network.classes else "arrival_rate"
+        light = model.with_values({path: 1e-6 * float(network._flat.nodes.service_rate.min())})
+        same: dict[str, Any] = {"customers": customers, "precision": precision, "seed": seed}
+        found = stability(light, method, **same, n_jobs=n_jobs, progress=progress)
+        return replace(found, arrival_rate=0.0)
     chosen = default_method(model, not auto) if method is None or auto else method
     check.one_of(chosen, "method", METHODS)
     given = {"customers": customers, "precision": precision, "seed": seed}

@@ -13,6 +13,7 @@ from fastqn._models.distribution import (
     hyperexponential_phases,
     is_exponential,
     standard_shape,
+    triangle_corners,
     uniform_reach,
     without_shift,
 )
@@ -38,6 +39,8 @@ def second_moment(law: Any) -> float:
             return (shape - 1) ** 2 / (shape * (shape - 2)) if shape > 2 else math.inf
         case "lognormal":
             return math.exp(shape**2)
+        case "triangular":
+            return (9 + sum(corner**2 for corner in triangle_corners(law))) / 12
         case _:
             values, weights = quadrature(law, 16)
             return float(weights @ values**2)
@@ -78,7 +81,7 @@ def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
     """
     if isinstance(law, Distribution) and law.dist in ("deterministic", "empirical"):
         values, counts = np.unique(
-            [1.0] if law.samples is None else law.samples, return_counts=True
+            np.asarray([1.0] if law.samples is None else law.samples), return_counts=True
         )
         return values / np.average(values, weights=counts), counts / counts.sum()
     if has_pmf(law):
@@ -122,6 +125,12 @@ def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
         case "lognormal":
             normal = np.where(lower, special.ndtri(below), -special.ndtri(above))
             return np.exp(shape * normal - shape**2 / 2)
+        case "triangular":
+            low, mode, high = triangle_corners(law)
+            rising = low + np.sqrt(below * (high - low) * (mode - low))
+            return np.where(
+                rising < mode, rising, high - np.sqrt(above * (high - low) * (high - mode))
+            )
         case _:
             return 1 + uniform_reach(law) * (below - above)
 
@@ -193,7 +202,7 @@ def is_nbu(law: Any) -> bool:
         return name in ("uniform", "expon", "rayleigh", "halfnorm", "triang")
     if law.dist != "empirical":
         increasing_hazard = law.dist in ("erlang", "gamma", "weibull") and standard_shape(law) >= 1
-        return increasing_hazard or law.dist in ("deterministic", "uniform")
+        return increasing_hazard or law.dist in ("deterministic", "uniform", "triangular")
     values, weights = quadrature(law, 1)
     beyond = np.append(weights[::-1].cumsum()[::-1], 0.0)
     return values.size <= 3000 and all(

@@ -8,10 +8,18 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._formats.clock_times import seconds_since_midnight
-from fastqn._formats.csv_rows import MAYBE_THOUSANDS, NUMBER_PATTERN, TOP, Row, number, read_rows
+from fastqn._formats.csv_rows import (
+    NUMBER_PATTERN,
+    TOP,
+    Row,
+    decimal_mark,
+    is_remark,
+    is_total,
+    plain_number,
+    read_rows,
+)
 from fastqn._formats.text import read_text
 
 _TIME_HEADINGS = ("at", "time", "start", "start_time", "from", "interval", "t")
@@ -47,13 +55,13 @@ def _time_column(headings: list[str], rows: list[Row], paths: Collection[int]) -
     return found[0]
 
 
-def _check_unused(heading: str, cells: list[str], fields: Collection[str], path: Path) -> None:
+def check_label(heading: str, cells: list[str], fields: Collection[str], path: object) -> None:
     """A column of numbers that sets nothing may be a misspelt path."""
     if heading and any(cells) and all(NUMBER_PATTERN.fullmatch(cell) for cell in cells if cell):
-        if close := difflib.get_close_matches(heading.partition(".")[0], fields, 1, 0.8):
+        if close := difflib.get_close_matches(_folded(heading.partition(".")[0]), fields, 1, 0.8):
             raise InputError(f'the model has no field "{heading}"; did you mean "{close[0]}"?')
         logging.getLogger("fastqn").warning(
-            'warning: %s: the column "%s" is no field of the model, and is not used', path, heading
+            'warning: %s: the column "%s" is no field of the model, and sets nothing', path, heading
         )
 
 
@@ -71,19 +79,12 @@ def read_schedule(path: Path, fields: Collection[str]) -> list[tuple[int, dict[s
     paths = {at: name for at, name in enumerate(headings) if name.partition(".")[0] in fields}
     if len(set(paths.values())) < len(paths):
         raise InputError("its header must name each column once")
-    clock, mark = (
-        _time_column(headings, rows, paths),
-        "," if ";" in text and re.search(r"\d,\d", text) else ".",
-    )
+    clock, mark = _time_column(headings, rows, paths), decimal_mark(text)
     for at in set(range(len(headings))) - {clock, *paths}:
-        _check_unused(headings[at], ["".join(row.cells[at : at + 1]) for row in rows], fields, path)
+        check_label(headings[at], ["".join(row.cells[at : at + 1]) for row in rows], fields, path)
 
     def value(cell: str) -> Any:
-        if MAYBE_THOUSANDS.fullmatch(cell) and mark not in cell:
-            raise InputError(
-                f"{check.shown(cell)} may have thousands or decimals; write it plainly"
-            )
-        return number(cell) if NUMBER_PATTERN.fullmatch(cell) else cell
+        return plain_number(cell, mark) if NUMBER_PATTERN.fullmatch(cell) else cell
 
     entries = []
     for line, cells in rows:
@@ -91,7 +92,9 @@ def read_schedule(path: Path, fields: Collection[str]) -> list[tuple[int, dict[s
             if any(cells[len(headings) :]):
                 raise InputError("has more cells than the header; decimal commas need semicolons")
             cells += [""] * len(headings)
-            if not _folded(cells[clock] or cells[0]).startswith(("total", "sum")):
+            first = cells[clock] or cells[0]
+            remark = is_remark(cells) and seconds_since_midnight(cells[0]) is None
+            if not (remark or is_total(first) or _folded(first).startswith(("total", "sum"))):
                 values = {name: value(cells[at]) for at, name in paths.items() if cells[at]}
                 entries.append((line, {"at": value(cells[clock]), "set": values}))
     return entries

@@ -21,6 +21,7 @@ _LATIN_1_TO_WINDOWS = {
 }
 # Once parsed, a file takes about this many times its size in memory.
 _MEMORY_PER_BYTE = 12
+_GRAPH_FILES = ("graphml", "gml", "gexf")
 
 
 def read_text(path: Path) -> str:
@@ -35,7 +36,17 @@ def read_text(path: Path) -> str:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("is a workbook or an archive, not text; save it as CSV, TOML or JSON")
+        raise InputError(
+            "is a spreadsheet or an archive, not text; save the sheet as CSV (File, Save As), and "
+            "name that file as the routing, schedule, samples or points of a model in TOML or JSON"
+        )
+    if (
+        kind := "graphml" if b"<graphml" in data[:2000] else path.suffix.lower()[1:]
+    ) in _GRAPH_FILES:
+        raise InputError(
+            f"is a graph file; in Python, give routing=networkx.read_{kind}(path), or else "
+            "save its edges as a CSV file with the columns source,target,weight"
+        )
     encoding = next(
         (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig"
     )

@@ -26,6 +26,7 @@ MODELS: dict[str, type[Model]] = {
     "retrial-queue": RetrialQueue,
     "finite-source": FiniteSource,
 }
+_FILE_FIELDS = ("routing", "schedule", "samples", "file")
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -95,12 +96,13 @@ def example_path(name: str) -> Path:
     return paths[check.one_of(name, "the example's name", paths)]
 
 
-def _resolve_csv_paths(table: dict[str, Any], folder: Path) -> list[Path]:
-    """Resolve the table's CSV file names against `folder`, in place, and return the paths."""
-    classes, paths = table.get("classes"), []
-    for owner in [table, *(classes if isinstance(classes, list) else ())]:
-        for field in "routing", "schedule":
-            if isinstance(owner, dict) and isinstance(owner.get(field), str):
-                owner[field] = folder / user_path(owner[field])
-                paths.append(owner[field])
+def _resolve_csv_paths(table: Any, folder: Path) -> list[Path]:
+    """Resolve the CSV file names within a table against `folder`, in place. Returns the paths."""
+    paths = []
+    for name, value in table.items() if isinstance(table, dict) else ():
+        if name in _FILE_FIELDS and isinstance(value, str):
+            table[name] = folder / user_path(value)
+            paths.append(table[name])
+        for part in value if name in ("nodes", "classes") and isinstance(value, list) else [value]:
+            paths += _resolve_csv_paths(part, folder) if name != "routing" else []
     return paths

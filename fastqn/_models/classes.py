@@ -56,7 +56,7 @@ class CustomerClass(Component):
     def __post_init__(self) -> None:
         self._keep("interarrival", clean_distribution(self.interarrival, "interarrival"))
         rate = rate_or_own(self.arrival_rate, "arrival_rate", self.interarrival)
-        self._keep("arrival_rate", check.rate(rate, "arrival_rate"))
+        self._keep("arrival_rate", check.arrival_rate(rate))
         if self.name is not None:
             check.name(self.name, "name")
         self._keep_all(clean_timeout(self))
@@ -127,7 +127,9 @@ def flatten_class(
     kept, routing = clean_routing(kind.routing, site.names)
     reached = reachable(routing, (entry > 0) | (retrial_entry > 0))
     split = site.split if kind.split is None else _class_split(kind.split, site, reached)
-    traffic = Traffic(np.array([kind.arrival_rate]), entry, retrial_entry, split, reached)
+    # A class with no arrivals has the measures that a lone customer would.
+    rates = np.array([max(kind.arrival_rate, check.SMALLEST_RATE)])
+    traffic = Traffic(rates, entry, retrial_entry, split, reached)
     return replace(kind, routing=kept), routing, traffic
 
 
@@ -164,5 +166,7 @@ def _class_split(given: Any, context: ClassContext, reached: Flags) -> Floats:
     # there.
     unused = (total == 0) & ~reached
     valid = unused | (abs(total - 1) <= check.ROUNDING)
+    for node in np.flatnonzero(~valid).tolist():
+        valid[node] = check.is_rounded_one(split[first[node] : first[node + 1]])
     check.require(valid, total, "split", "shares that sum to 1")
     return rescale_split(context.nodes, np.where(np.repeat(unused, queues), context.split, split))

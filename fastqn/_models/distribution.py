@@ -6,6 +6,7 @@ them.
 """
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -13,8 +14,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from fastqn import _checks as check
+from fastqn._atomic_files import user_path
 from fastqn._errors import InputError
 from fastqn._models.part import Part
+from fastqn._models.random_variables import as_frozen, is_random_variable
 from fastqn.kernels.arrays import Floats
 
 # For each family, the sets of fields that can describe it.
@@ -28,8 +31,11 @@ _FORMS: dict[str, list[tuple[str, ...]]] = {
     "pareto": [("shape",)],
     "lognormal": [("shape",), ("cv",)],
     "uniform": [(), ("cv",)],
+    "triangular": [(), ("low", "mode", "high")],
     "empirical": [("samples",)],
 }
+_CORNERS = ("low", "mode", "high")
+_OTHER_SPELLINGS = {"min": "low", "minimum": "low", "max": "high", "maximum": "high"}
 # The allowed range of each parameter. Past the heavy-tailed end of a range, the mean depends on
 # values too rare for any simulation to draw.
 _RANGES = {
@@ -55,7 +61,11 @@ class Distribution(Part):
         cv: The standard deviation over the mean, for a gamma, lognormal, uniform (by default from
             0 to twice the mean) or hyperexponential (two phases with balanced means).
         probabilities, means: A hyperexponential's phases, in place of `cv`.
-        samples: An empirical distribution's values, each equally likely.
+        samples: An empirical distribution's values, each equally likely, or the path of a CSV file
+            that holds them.
+        column: That file's column, by its heading or its position.
+        low, mode, high: A triangular distribution's least, likeliest and greatest times. By default
+            it runs evenly from 0 to twice the mean.
     """
 
     dist: Literal[
@@ -68,15 +78,41 @@ class Distribution(Part):
         "pareto",
         "lognormal",
         "uniform",
+        "triangular",
         "empirical",
     ]
     shape: float | None = None
     cv: float | None = None
     probabilities: Sequence[float] | Floats | None = None
     means: Sequence[float] | Floats | None = None
-    samples: Sequence[float] | Floats | None = None
+    samples: Sequence[float] | Floats | str | os.PathLike[str] | None = None
+    column: str | int | None = None
+    low: float | None = None
+    mode: float | None = None
+    high: float | None = None
+
+    def _read_samples(self, path: str | os.PathLike[str]) -> None:
+        """The times are kept in place of the file's name, so that a saved model is complete."""
+        from fastqn._formats.samples_csv import read_samples
+
+        if not isinstance(column := self.column, str | None):
+            column = check.count(column, "column", 10**6, least=0)
+        self._keep_all({"samples": read_samples(user_path(path), column), "column": None})
+
+    def _check_corners(self) -> None:
+        corners = [
+            float(check.within(getattr(self, name), name, 0, check.LARGEST_RATE))
+            for name in _CORNERS
+        ]
+        if corners != sorted(corners) or corners[0] == corners[2]:
+            raise InputError(
+                f"mode must lie from low to high, which must differ; found {check.shown(corners)}"
+            )
+        self._keep_all(dict(zip(_CORNERS, corners, strict=True)))
 
     def __post_init__(self) -> None:
+        if isinstance(self.samples, str | os.PathLike):
+            self._read_samples(self.samples)
         forms = _FORMS[check.one_of(self.dist, "dist", _FORMS)]
         given = tuple(self._table())[1:]
         if given not in forms:
@@ -89,6 +125,8 @@ class Distribution(Part):
             check.require(low <= value <= high, value, field, f"between {low:g} and {high:g}")
             check.require(self.dist != "erlang" or value % 1 == 0, value, field, "a whole number")
             self._keep(field, float(value))
+        if self.mode is not None:
+            self._check_corners()
         if self.means is not None:
             self._keep("means", means := check.rates(self.means, "means", (1,)))
             shares = check.shares(self.probabilities, "probabilities", means.size, "mean")
@@ -121,13 +159,21 @@ def clean_distribution(given: Any, field: str) -> Any:
             raise InputError(
                 f"{field}.{min(scale)} cannot be given; the model's rate sets the mean"
             )
+        if isinstance(given, Mapping):
+            given = {_OTHER_SPELLINGS.get(name, name): value for name, value in given.items()}
+            if isinstance(source := given.get("samples"), Mapping):
+                source = check.table(source, f"{field}.samples", ("file", "column"), ["file"])
+                given |= {"samples": source.pop("file")} | source
+            given = {"dist": "empirical", **given} if "samples" in given else given
         return Distribution._from(given, field)
+    if is_random_variable(given):
+        given = as_frozen(given)
     try:
         lowest, mean = float(given.support()[0]), float(given.mean())
         given.rvs  # noqa: B018
     except (AttributeError, TypeError):
         raise InputError(
-            f'{field} must be a table such as {{ dist = "weibull", shape = 2 }}, or a frozen '
+            f'{field} must be a table such as {{ dist = "weibull", shape = 2 }}, or a '
             f"scipy.stats distribution; found {check.shown(given)}"
         ) from None
     if not (lowest >= 0 and 0 < mean < math.inf):
@@ -143,12 +189,14 @@ FROM_TIMES: Any = None
 
 
 def own_mean(law: Any) -> float | None:
-    """The mean of a distribution that was given in units of time, by `samples` or `means`."""
+    """The mean of a distribution that was given in units of time, as by `samples`."""
     if not isinstance(law, Distribution):
         return None
     if law.means is not None:
         return float(np.average(law.means, weights=law.probabilities))
-    return None if law.samples is None else float(np.mean(law.samples))
+    if law.mode is not None:
+        return sum(getattr(law, name) for name in _CORNERS) / 3
+    return None if law.samples is None else float(np.asarray(law.samples).mean())
 
 
 def rate_or_own(given: Any, field: str, law: Any) -> Any:
@@ -194,7 +242,7 @@ def is_discrete(law: Any) -> bool:
         return has_pmf(law)
     if law.samples is None:
         return law.dist == "deterministic" or law.cv == 0
-    return bool(np.all(np.diff(np.unique(law.samples)) >= 1e-3 * np.mean(law.samples)))
+    return bool(np.all(np.diff(np.unique(times := np.asarray(law.samples))) >= 1e-3 * times.mean()))
 
 
 def hyperexponential_phases(law: Distribution) -> tuple[Floats, Floats]:
@@ -218,3 +266,11 @@ def standard_shape(law: Distribution) -> float:
 def uniform_reach(law: Distribution) -> float:
     """The half-width of a uniform distribution that is scaled to a mean of 1."""
     return 1.0 if law.cv is None else min(law.cv * math.sqrt(3), 1.0)
+
+
+def triangle_corners(law: Distribution) -> tuple[float, float, float]:
+    """A triangular distribution's least, likeliest and greatest values, at a mean of 1."""
+    if (mean := own_mean(law)) is None:
+        return 0.0, 1.0, 2.0
+    low, mode, high = (getattr(law, name) / mean for name in _CORNERS)
+    return low, mode, high

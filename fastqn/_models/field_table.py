@@ -148,6 +148,8 @@ DISTRIBUTION_ROWS: FieldTable = {
     "probabilities": _probability(NO_FEATURE),
     "means": Field(ValueType.NUMBER, NO_FEATURE),
     "samples": Field(ValueType.NUMBER, NO_FEATURE),
+    "column": PLAIN,
+    **dict.fromkeys(("low", "mode", "high"), Field(ValueType.NUMBER, NO_FEATURE)),
 }
 TOPOLOGY_ROWS: FieldTable = {
     "topology": PLAIN,

@@ -33,6 +33,12 @@ class Model(Component):
             table["schedule"] = set_schedule_paths(table.get("schedule"), timed)
         return self._from(table, "")
 
+    def _repr_html_(self) -> str:
+        from fastqn._display import as_html
+        from fastqn._models.showing import model_tables
+
+        return as_html(list(model_tables(self)))
+
     def _keep_schedule(self) -> None:
         """Check the schedule. Call this once the rest of the model is built."""
 
@@ -74,6 +80,11 @@ class Model(Component):
     @property
     def _fails(self) -> bool:
         """Whether its arrays are a `FailingNetwork`: it `_gives_up`, or it `_has_policy`."""
+        return False
+
+    @property
+    def _is_empty(self) -> bool:
+        """Whether nobody arrives."""
         return False
 
     @property

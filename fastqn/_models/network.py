@@ -133,6 +133,17 @@ class Network(Model):
         return self.arrival_rate or float(self._flat.traffic.arrival_rate.sum())
 
     @property
+    def _is_empty(self) -> bool:
+        if self.classes is None:
+            return self.arrival_rate == 0
+        return not any(kind.arrival_rate for kind in self.classes)
+
+    @property
+    def _lacks_arrivals(self) -> bool:
+        """Whether any arrival rate is 0, and so differs from its entry in the arrays."""
+        return self.arrival_rate == 0 or any(kind.arrival_rate == 0 for kind in self.classes or ())
+
+    @property
     def _several_classes(self) -> bool:
         return self._flat.traffic.arrival_rate.size > 1
 
@@ -173,7 +184,12 @@ class Network(Model):
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """A copy with the values at these dotted paths replaced: `{"arrival_rate": 2.5}`."""
         only_load = type(values) is dict and values.keys() == {"arrival_rate"}
-        if not (only_load and self.classes is None and isinstance(values["arrival_rate"], float)):
+        if not (
+            only_load
+            and self.classes is None
+            and isinstance(values["arrival_rate"], float)
+            and values["arrival_rate"]
+        ):
             return super().with_values(values)
         # This is the commonest change in a loop, and nothing else depends on it.
         rate, flat = check.rate(values["arrival_rate"], "arrival_rate"), self._flat
@@ -221,6 +237,10 @@ class NetworkCase(Model):
     @property
     def _fails(self) -> bool:
         return self._network._fails
+
+    @property
+    def _is_empty(self) -> bool:
+        return self._network._is_empty
 
     def _general_times(self) -> dict[str, Any]:
         laws = {self._own_path(path): law for path, law in self._network._general_times().items()}

@@ -58,7 +58,12 @@ class NodeArray(Component):
             split = check.probabilities(self.split, "split", (1, 2))
             self._keep_by_queue("split", split)
             total = split.sum(axis=-1)
-            check.require(abs(total - 1) <= check.ROUNDING, total, "split", "shares that sum to 1")
+            check.require(
+                check.sums_to_one(split).reshape(total.shape),
+                total,
+                "split",
+                "shares that sum to 1",
+            )
         if self.servers is not None:
             servers = check.counts(self.servers, "servers", LARGEST_BUFFER, (0, 1, 2))
             self._keep_by_queue("servers", servers)

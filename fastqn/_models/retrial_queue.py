@@ -69,7 +69,8 @@ class RetrialQueue(NetworkCase):
     def __post_init__(self) -> None:
         for times, name in _RATES.items():
             self._keep(times, law := clean_distribution(getattr(self, times), times))
-            self._keep(name, check.rate(rate_or_own(getattr(self, name), name, law), name))
+            clean = check.arrival_rate if name == "arrival_rate" else check.rate
+            self._keep(name, clean(rate_or_own(getattr(self, name), name, law), name))
         self._keep("servers", check.count(self.servers, "servers", LARGEST_BUFFER))
         most = LARGEST_BUFFER - self.servers
         self._keep("waiting_room", check.count(self.waiting_room, "waiting_room", most, least=0))

@@ -15,7 +15,7 @@ from fastqn._models.node_names import NodeNames
 from fastqn._models.part import has_labels, is_pandas, is_sparse
 from fastqn._models.size_limits import require_size
 from fastqn._models.topology import Topology
-from fastqn.kernels.arrays import Flags, Floats, Ints, Routing, owners, starts_of
+from fastqn.kernels.arrays import Flags, Floats, Ints, Routing, starts_of
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray, spmatrix
@@ -152,12 +152,12 @@ def _compress(start: Ints, target: Any, probability: Floats, names: NodeNames) -
     routes = np.diff(start)
     total = np.zeros(routes.size)
     total[routes > 0] = np.add.reduceat(probability, start[:-1][routes > 0])
-    if total.max() > 1 + check.ROUNDING:
-        node = int(total.argmax())
-        raise InputError(
-            f"routing from {names.quoted(node)} sums to {total[node]:.6g}; "
-            "a row may sum to at most 1 (the rest exits the network)"
-        )
+    for node in np.flatnonzero(total > 1 + check.ROUNDING).tolist():
+        if not check.is_rounded_one(probability[start[node] : start[node + 1]]):
+            raise InputError(
+                f"routing from {names.quoted(node)} sums to {total[node]:.6g}; "
+                "a row may sum to at most 1 (the rest exits the network)"
+            )
     closed = total > 1 - CLOSED
     if closed.any():
         probability = probability / np.repeat(np.where(closed, total, 1.0), routes)
@@ -177,13 +177,6 @@ def as_sparse(routing: Routing) -> Any:
 
     size = routing.exit.size
     return csr_array((routing.probability, routing.target, routing.start), shape=(size, size))
-
-
-def as_dense(routing: Routing) -> Floats:
-    """One class's routing as a matrix, for a small network."""
-    matrix = np.zeros((routing.exit.size,) * 2)
-    matrix[owners(routing.start), routing.target] = routing.probability
-    return matrix
 
 
 def reachable(routing: Routing, sources: Flags, backwards: bool = False) -> Flags:

@@ -68,7 +68,7 @@ class Tandem(NetworkCase):
     def __post_init__(self) -> None:
         from scipy.sparse import eye_array
 
-        self._keep("arrival_rate", check.rate(self.arrival_rate, "arrival_rate"))
+        self._keep("arrival_rate", check.arrival_rate(self.arrival_rate))
         self._keep("service", _clean_services(self.service))
         given = self.service_rates
         if given is None:

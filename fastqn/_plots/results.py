@@ -4,6 +4,7 @@ They are drawn from a result's layout, the nested dict that its JSON file holds,
 result can be plotted too.
 """
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,7 +26,7 @@ def _numbers(values: Any) -> Any:
     return np.array(values, np.float64)
 
 
-def plot_map(layout: Mapping[str, Any], ax: Any) -> Any:
+def plot_map(layout: Mapping[str, Any], ax: Any, keywords: Mapping[str, Any]) -> Any:
     """Draw each method's stability boundary, and shade the first method's stable side."""
     ax = style.axes(ax)
     (path, x), (y_path, y) = ((path, _numbers(values)) for path, values in layout["axes"].items())
@@ -42,7 +43,16 @@ def plot_map(layout: Mapping[str, Any], ax: Any) -> Any:
             regions.append((edge, far))
         band = (low, high) if method == "simulation" else None
         dashes = style.DASHES[rank % len(style.DASHES)]
-        style.curve(ax, x[order], value, band, label=_NAMES.get(method, method), linestyle=dashes)
+        look = {"label": _NAMES.get(method, method), "color": style.method_colour(method)}
+        # Curves often coincide, so the first is drawn wider and the others over it.
+        look |= (
+            {"linewidth": 2.6}
+            if not rank and len(layout["boundaries"]) > 1 and band is None
+            else {}
+        )
+        if not np.isfinite(value).any():
+            del look["label"]
+        style.curve(ax, x[order], value, band, keywords, linestyle=dashes, **look)
     shading = {"alpha": 0.18, "lw": 0}
     ax.fill_between(x[order], *regions[-1], color=style.COLOURS[5], label="stable", **shading)
     if len(regions) > 1:
@@ -58,7 +68,9 @@ def plot_map(layout: Mapping[str, Any], ax: Any) -> Any:
     return ax
 
 
-def plot_comparison(layout: Mapping[str, Any], measure: str | None, ax: Any) -> Any:
+def plot_comparison(
+    layout: Mapping[str, Any], measure: str | None, ax: Any, keywords: Mapping[str, Any]
+) -> Any:
     """Draw a measure against the varied path, or for a single setting each measure's error."""
     tables = [point["table"] for point in layout.get("points", [layout])]
     paths = list(tables[0]["measure"])
@@ -72,31 +84,66 @@ def plot_comparison(layout: Mapping[str, Any], measure: str | None, ax: Any) -> 
     if "points" in layout:
         if len(settings := layout["points"][0]["values"]) > 1:
             raise InputError(f"a comparison is drawn along one path; found {', '.join(settings)}")
-        ax, at = style.axes(ax), paths.index(check.one_of(measure or paths[0], "measure", paths))
+        results = [point for point in layout["points"] if "simulation" in point]
+        lossy = (
+            "loss_probability" in paths
+            and "nodes" in results[0]["simulation"]
+            and "retrial_policy" not in results[0]["simulation"]
+        )
+        measure = check.one_of(
+            measure or ("loss_probability" if lossy else paths[0]), "measure", paths
+        )
+        ax, at = style.axes(ax), paths.index(measure)
         x = [
             value if isinstance(value, int | float) else style.text(value)
             for point in layout["points"]
             for value in point["values"].values()
         ]
-        for method in methods:
-            style.curve(ax, x, columns[method][:, at], label=method, marker="")
+        for method, dashes in zip(methods, itertools.cycle(style.DASHES), strict=False):
+            look = {"label": method, "color": style.method_colour(method), "linestyle": dashes}
+            style.curve(ax, x, columns[method][:, at], None, keywords, marker="", **look)
+        if overloaded := [
+            place
+            for place, point in zip(x, layout["points"], strict=True)
+            if "simulation" not in point
+        ]:
+            at_top = {
+                "transform": ax.get_xaxis_transform(),
+                "clip_on": False,
+                "label": "overloaded",
+            }
+            ax.plot(overloaded, [1] * len(overloaded), "x", color="0.4", **at_top)
         errors = [(mean - low)[:, at], (high - mean)[:, at]]
         ax.errorbar(
-            x, mean[:, at], errors, fmt="ko", ms=3, capsize=2, label="simulation, 95% intervals"
+            x,
+            mean[:, at],
+            errors,
+            fmt="o",
+            color=style.method_colour("simulation"),
+            ms=3,
+            capsize=2,
+            label="simulation, 95% intervals",
         )
         ax.set(xlabel=style.label(next(iter(settings))), ylabel=style.label(paths[at]))
     else:
         shown = mean[0] > 0
         if measure is not None:
             shown &= np.array(paths) == check.one_of(measure, "measure", paths)
-        ax, names = style.axes(ax), [style.text(path) for path in np.array(paths)[shown]]
+        ax, names = style.axes(ax), [style.label(path) for path in np.array(paths)[shown]]
         percent = {name: 100 * (v[0, shown] / mean[0, shown] - 1) for name, v in columns.items()}
         ends = percent["simulation_low"], percent["simulation_high"]
         ax.barh(
             names, ends[1] - ends[0], left=ends[0], color="0.8", label="simulation's 95% interval"
         )
         for method in methods:
-            ax.plot(percent[method], names, "o", ms=4, color=style.next_colour(ax), label=method)
+            look = {
+                "marker": "o",
+                "ls": "",
+                "ms": 4,
+                "color": style.method_colour(method),
+                "label": method,
+            }
+            ax.plot(percent[method], names, **style.with_keywords(look, keywords))
         ax.set_xlabel("difference from simulation (%)")
         ax.tick_params(axis="y", labelsize="x-small")
         ax.invert_yaxis()
@@ -105,15 +152,15 @@ def plot_comparison(layout: Mapping[str, Any], measure: str | None, ax: Any) -> 
 
 
 def plot_layout(
-    layout: Mapping[str, Any], measure: str | None, ax: Any, alone: bool = False
+    layout: Mapping[str, Any], measure: str | None, ax: Any, alone: bool = False, **keywords: Any
 ) -> Any:
     """Draw the result that the layout holds. If `ax` is `alone`, its figure may be redone."""
     if "boundaries" in layout:
         if measure is not None:
             raise InputError("measure has no effect on a stability map; drop it")
-        return plot_map(layout, ax)
+        return plot_map(layout, ax, keywords)
     if "paths" in layout:
-        return plot_trace(layout, measure, ax, alone)
+        return plot_trace(layout, measure, ax, alone, keywords)
     if "table" in layout or "points" in layout:
-        return plot_comparison(layout, measure, ax)
+        return plot_comparison(layout, measure, ax, keywords)
     raise InputError("only a sweep, a stability map, a trace or a comparison can be plotted")

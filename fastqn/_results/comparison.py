@@ -1,12 +1,13 @@
 """The answers of several engines, side by side."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from fastqn import _checks as check
-from fastqn._display import TextTable, cell
+from fastqn._display import TextTable
+from fastqn._numbers import cell
 from fastqn._results.base import Readable
 from fastqn._results.export import Columns
 from fastqn._results.selection import MeasurePath
@@ -21,6 +22,8 @@ class Comparison(Readable):
     simulation: Any
     warnings: Warnings
     _choices: tuple[MeasurePath, ...]
+    # What the default measures leave out, as in "10 more nodes".
+    _left_out: str = ""
 
     @property
     def measures(self) -> tuple[str, ...]:
@@ -48,11 +51,11 @@ class Comparison(Readable):
             "simulation_high": [estimate.high for estimate in estimates],
         }
 
-    def plot(self, measure: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, measure: str | None = None, *, ax: Any = None, **keywords: Any) -> Any:
         """Draw each method's difference from simulation. Returns matplotlib's axes."""
         from fastqn._plots.results import plot_layout
 
-        return plot_layout(self._layout(), measure, ax)
+        return plot_layout(self._layout(), measure, ax, **keywords)
 
     def _header(self) -> list[str]:
         differences = [
@@ -82,39 +85,66 @@ class Comparison(Readable):
         return rows
 
     def _blocks(self) -> list[TextTable]:
-        return [TextTable(self.simulation._heading(), self._header(), self._rows())]
+        return [
+            TextTable(self.simulation._heading(), self._header(), self._rows(), 1, self._left_out)
+        ]
 
 
 def _difference(solved: float, simulated: float) -> str:
-    return f"{solved / simulated - 1:+.1%}" if simulated and math.isfinite(simulated) else ""
+    return f"{solved / simulated - 1:+z.1%}" if simulated and math.isfinite(simulated) else ""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparisons(Readable):
-    """A comparison at each of several settings, as `fastqn compare --vary` prints it."""
+    """A comparison at each of several settings, as `fastqn compare --vary` prints it.
+
+    A setting that is overloaded has None for its comparison.
+    """
 
     settings: Sequence[Mapping[str, Any]]
-    comparisons: Sequence[Comparison]
+    comparisons: Sequence[Comparison | None]
     warnings: Warnings
 
+    @property
+    def _first(self) -> Comparison:
+        return next(found for found in self.comparisons if found is not None)
+
+    def _tables(self) -> Iterator[tuple[Mapping[str, Any], Comparison | None, Columns]]:
+        measures, names = list(self._first.measures), list(self._first._columns())[1:]
+        empty = {"measure": measures} | {name: [math.nan] * len(measures) for name in names}
+        for values, found in zip(self.settings, self.comparisons, strict=True):
+            yield values, found, found._columns() if found else empty
+
     def _layout(self) -> dict[str, Any]:
-        pairs = zip(self.settings, self.comparisons, strict=True)
-        return {"points": [{"values": values, **found._layout()} for values, found in pairs]}
+        points = [
+            {
+                "values": values,
+                "status": "ok" if found else "overloaded",
+                **(found._layout() if found else {"table": table}),
+            }
+            for values, found, table in self._tables()
+        ]
+        return {"points": points}
 
     def _columns(self) -> Columns:
         columns: dict[str, list[Any]] = {}
-        for values, found in zip(self.settings, self.comparisons, strict=True):
-            repeated = {path: [value] * len(found.measures) for path, value in values.items()}
-            for name, column in {**repeated, **found._columns()}.items():
+        for values, found, table in self._tables():
+            status = {"status": "ok" if found else "overloaded"} if None in self.comparisons else {}
+            repeated = {
+                path: [value] * len(table["measure"])
+                for path, value in {**values, **status}.items()
+            }
+            for name, column in {**repeated, **table}.items():
                 columns.setdefault(name, []).extend(column)
         return columns
 
     def _blocks(self) -> list[TextTable]:
-        rows = [
-            [*(cell(value) if line == 0 else "" for value in values.values()), *row]
-            for values, found in zip(self.settings, self.comparisons, strict=True)
-            for line, row in enumerate(found._rows())
-        ]
-        paths, first = list(self.settings[0]), self.comparisons[0]
+        paths, first, rows = list(self.settings[0]), self._first, []
+        overloaded = [["overloaded"] + [""] * (len(first._header()) - 1)]
+        for values, found in zip(self.settings, self.comparisons, strict=True):
+            for line, row in enumerate(found._rows() if found else overloaded):
+                rows.append(
+                    [*(cell(value) if line == 0 else "" for value in values.values()), *row]
+                )
         title = f"Solved and simulated (seed {first.simulation.seed}); 95% intervals"
-        return [TextTable(title, [*paths, *first._header()], rows, len(paths) + 1)]
+        return [TextTable(title, [*paths, *first._header()], rows, len(paths) + 1, first._left_out)]

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._display import TextTable, cell
+from fastqn._display import TextTable
 from fastqn._model_files.saving import model_table
 from fastqn._models.model import Model
+from fastqn._numbers import cell
 from fastqn._results.base import Readable
 from fastqn._results.export import Columns
 from fastqn._results.selection import MeasurePath

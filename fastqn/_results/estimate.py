@@ -1,11 +1,13 @@
 """A simulated value with its confidence interval."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from fastqn._numbers import number_column
 from fastqn.kernels.arrays import Floats
 
 _Value = TypeVar("_Value", float, Floats)
@@ -32,16 +34,23 @@ class Estimate(Generic[_Value]):
         parts = (np.asarray(value)[index] for value in (self.mean, self.low, self.high))
         return Estimate(*(part if part.ndim else float(part) for part in parts))
 
+    def __float__(self) -> float:
+        """The mean, of one measure or of a list with one entry."""
+        if np.size(self.mean) != 1:
+            raise TypeError(
+                f"this estimate has {np.size(self.mean)} entries; pick one, or use .mean"
+            )
+        return float(np.asarray(self.mean).item())
+
+    def __format__(self, spec: str) -> str:
+        """With a precision or a type, as in ".3f", the mean. Otherwise the whole interval."""
+        if not re.search(r"[.,_]|[eEfFgGn%]$", spec):
+            return format(str(self), spec)
+        if isinstance(self.mean, np.ndarray):
+            return f"[{', '.join(format(self[index], spec) for index in range(len(self.mean)))}]"
+        return format(self.mean, spec)
+
     def __str__(self) -> str:
         if isinstance(self.mean, np.ndarray):
             return f"[{', '.join(str(self[index]) for index in range(len(self.mean)))}]"
-        mean, low, high = float(self.mean), float(self.low), float(self.high)
-        width = max(high - mean, mean - low)
-        if math.isnan(mean):
-            return "not seen"
-        if not width > 1e-9 * abs(mean):
-            return f"{mean:.6g}"
-        if min(high - mean, mean - low) < 0.8 * width:
-            return f"{mean:.3g} ({low:.2g} to {high:.2g})"
-        digits = max(math.floor(math.log10(abs(mean) or width)) - math.floor(math.log10(width)), 0)
-        return f"{mean:#.{digits + 2}g} ± {width:.2g}".replace(". ", " ")
+        return "not seen" if math.isnan(self.mean) else number_column([self])[0]

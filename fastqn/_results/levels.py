@@ -11,16 +11,26 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._display import MOST_ROWS, TextTable, cell
+from fastqn._display import MOST_ROWS, TextTable, more, table_of
 from fastqn._errors import InputError
+from fastqn._numbers import cell
 from fastqn._results import export
 from fastqn._results.base import Readable, public_fields, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.warnings import Warnings
-from fastqn.kernels.arrays import Ints
+from fastqn.kernels.arrays import Floats, Ints
 
 # The fields that every `Result` has, none of which is a measure.
 RESULT_FIELDS = ("method", "warnings", "retrial_policy")
+
+
+def described(names: Any, positions: Ints) -> str:
+    """Some of a list of names, at these increasing positions, in a few words."""
+    first, last = (cell(names[int(positions[end])]) for end in (0, -1))
+    if positions.size <= 2:
+        return first if positions.size == 1 else f"{first}, {last}"
+    in_a_run = positions[-1] - positions[0] == positions.size - 1
+    return f"{first} to {last}" if in_a_run else f"{first} and {positions.size - 1:,} more"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,6 +42,7 @@ class Level(Readable):
     # the highest values of the measure `_worst_by`.
     _labels: ClassVar[tuple[str, ...]]
     _worst_by: ClassVar[str]
+    _noun: ClassVar[str] = "row"
 
     def __len__(self) -> int:
         return len(getattr(self, self._labels[0]))
@@ -62,19 +73,48 @@ class Level(Readable):
             )
         return names.index(which)
 
-    def _shown(self) -> tuple[str, Ints]:
-        """The title and the rows to print: all of them, or only the worst of a long table."""
-        if len(self) <= MOST_ROWS:
-            return self._title, np.arange(len(self))
-        key = spread("key", self._flat()[self._worst_by])["key"]
-        rows = np.argsort(-key, kind="stable")[: MOST_ROWS // 2]
-        which = f"the {rows.size} of {len(self):,} with the highest {self._worst_by}"
-        return f"{self._title}: {which}", rows
+    def _alike(self, columns: dict[str, Any], key: Floats) -> list[Ints]:
+        """The rows in groups with the same measures; of many, those with the highest `key`."""
+        measured = [*columns.items()][len(self._labels) :]
+        values = np.column_stack(
+            [end for name, own in measured for end in spread(name, own).values()]
+        )
+        fraction, exponent = np.frexp(np.nan_to_num(values.astype(np.float64), nan=-1.0))
+        keys = np.ascontiguousarray(np.ldexp(fraction.round(8), exponent) + 0.0)
+        _, first, group = np.unique(
+            keys.view(f"V{8 * keys.shape[1]}").ravel(), return_index=True, return_inverse=True
+        )
+        rank = first.argsort().argsort()[group]
+        if first.size > MOST_ROWS:
+            key = key[np.sort(first)]
+            return [
+                np.flatnonzero(rank == each)
+                for each in np.argsort(-key, kind="stable")[: MOST_ROWS // 2]
+            ]
+        return [np.flatnonzero(rank == each) for each in range(first.size)]
+
+    def _shown(self) -> tuple[str, list[Ints]]:
+        """The title, and the rows to print. Each stands for some rows that are alike."""
+        columns = self._printed()
+        groups = self._alike(columns, spread("key", columns[self._worst_by])["key"])
+        cut = sum(map(len, groups)) < len(self)
+        return self._title + f" with the highest {self._worst_by}" * cut, groups
+
+    def _names(self, label: str, values: Any, rows: Ints) -> str:
+        """The text for a label's values in these rows."""
+        return described(values, rows)
 
     def _blocks(self) -> list[TextTable]:
-        (title, rows), columns = self._shown(), self._printed()
-        cells = [[cell(column[row]) for column in columns.values()] for row in rows.tolist()]
-        return [TextTable(title, list(columns), cells, len(self._labels))]
+        (title, groups), columns = self._shown(), self._printed()
+        shown = {
+            name: [
+                self._names(name, values, rows) if at < len(self._labels) else values[rows[0]]
+                for rows in groups
+            ]
+            for at, (name, values) in enumerate(columns.items())
+        }
+        left_out = more(len(self) - sum(map(len, groups)), self._noun)
+        return [table_of(title, shown, len(self._labels), left_out)]
 
     def _columns(self) -> export.Columns:
         columns: dict[str, Any] = {}
@@ -111,6 +151,10 @@ class Result(Readable):
         skipped = {*RESULT_FIELDS, *self._about, *self._levels()}
         return {k: v for k, v in public_fields(self).items() if k not in skipped and v is not None}
 
+    def _headlines(self) -> dict[str, Any]:
+        """What the first table shows, with the answer first."""
+        return self._system()
+
     def _by_path(self) -> Iterator[tuple[str, Any]]:
         """Every single value, under its dotted path."""
         yield from self._system().items()
@@ -122,7 +166,7 @@ class Result(Readable):
                     yield f"{prefix}.{level._row_path(row)}.{name}", _python(value)
 
     def _blocks(self) -> list[TextTable]:
-        rows = [[name, cell(value)] for name, value in self._system().items()]
+        rows = [[name, cell(value)] for name, value in self._headlines().items()]
         levels = (table for level in self._levels().values() for table in level._blocks())
         return [TextTable(self._heading(), ["", ""], rows), *levels]
 

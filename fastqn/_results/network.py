@@ -6,12 +6,13 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
-from fastqn._display import MOST_ROWS, TextTable, cell
+from fastqn._display import MOST_ROWS, TextTable, more, table_of
 from fastqn._models.network import Network
+from fastqn._numbers import cell
 from fastqn._results.base import Readable, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
-from fastqn._results.levels import Level, Result
+from fastqn._results.levels import Level, Result, described
 from fastqn._results.tails import CountDistribution, Quantiles
 from fastqn.kernels.arrays import Floats, Ints, Nodes, owners
 
@@ -36,6 +37,7 @@ class NodeMeasures(Level, Generic[_Many]):
     service_level: _Many | None = None
 
     _title, _labels, _worst_by = "Nodes", ("name",), "blocking"
+    _noun = "node"
 
     def _fields(self) -> dict[str, Any]:
         return {name: value for name, value in super()._fields().items() if value is not None}
@@ -45,6 +47,7 @@ class NodeMeasures(Level, Generic[_Many]):
         columns = super()._printed()
         if self.service_level is None and not spread("all", self.abandonment)["all"].any():
             del columns["waiting_time"], columns["abandonment"]
+        columns.pop("log_normalization", None)
         return columns
 
 
@@ -60,22 +63,40 @@ class SolvedNodes(NodeMeasures[Floats]):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QueueMeasures(Level, Generic[_Many]):
-    """One entry for each queue of each node, in order; `node` and `queue` are their positions.
-
-    `blocking` is the share of those offered to the queue that it turns away.
-    """
+class QueueLevel(Level):
+    """One entry for each queue of each node, in order; `node` and `queue` are their positions."""
 
     node: Ints
     queue: Ints
+    _node_names: Sequence[str]
+
+    _labels, _noun = ("node", "queue"), "queue"
+
+    def _alike(self, columns: dict[str, Any], key: Floats) -> list[Ints]:
+        """A group that is not the same queues of each of its nodes is divided by queue."""
+        groups = []
+        for rows in super()._alike(columns, key):
+            queues = np.unique(self.queue[rows])
+            whole = queues.size * np.unique(self.node[rows]).size == rows.size
+            groups += [rows] if whole else [rows[self.queue[rows] == each] for each in queues]
+        return groups[:MOST_ROWS]
+
+    def _names(self, label: str, values: Any, rows: Ints) -> str:
+        names = self._node_names if label == "node" else range(values[rows].max() + 1)
+        return described(names, np.unique(values[rows]))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class QueueMeasures(QueueLevel, Generic[_Many]):
+    """`blocking` is the share of those offered to a queue that it turns away."""
+
     utilization: _Many
     mean_number: _Many
     mean_time: _Many
     blocking: _Many
-    _node_names: Sequence[str] = ()
     _has_policy: bool = False
 
-    _title, _labels, _worst_by = "Queues", ("node", "queue"), "utilization"
+    _title, _worst_by = "Queues", "utilization"
 
     def _printed(self) -> dict[str, Any]:
         """Without a sharing policy, a queue's blocking is its node's, and is not printed again."""
@@ -96,6 +117,7 @@ class ClassMeasures(Level, Generic[_Many]):
     loss_probability: _Many
 
     _title, _labels, _worst_by = "Classes", ("name",), "sojourn_time"
+    _noun = "class"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -122,6 +144,13 @@ class ClassNodeMeasures(Level, Generic[_Many]):
             key: own[at] for key, own, at in zip(("class", "node"), names, index, strict=True)
         }
         return labels | {name: values[index] for name, values in self._measures().items()}
+
+    def _alike(self, columns: dict[str, Any], key: Floats) -> list[Ints]:
+        """Only the rows of one class are joined."""
+        return super()._alike(columns | {"kind": np.arange(len(self)) // len(self.nodes)}, key)
+
+    def _names(self, label: str, values: Any, rows: Ints) -> str:
+        return described(values, rows[:1] if label == "class" else rows)
 
     def _row_path(self, row: int) -> str:
         return ".".join(map(str, divmod(row, len(self.nodes))))
@@ -161,6 +190,21 @@ class SystemMeasures(Result, Generic[_One]):
     services_per_customer: _One
     timeouts_per_customer: _One | None = None
     wasted_work: _One | None = None
+
+    def _headlines(self) -> dict[str, Any]:
+        """The measure that was asked for comes first. Those that cannot apply are left out."""
+        found = self._system()
+        if self.retrial_policy is None:
+            del found["orbit_size"], found["retrials_per_customer"]
+            found = {"loss_probability": self.loss_probability} | found
+        elif getattr(self.loss_probability, "high", self.loss_probability) == 0:
+            del found["loss_probability"], found["delivered_time"]
+        asked = getattr(self, "rare", None) or getattr(self, "precision_of", None)
+        return (
+            {asked: self[asked]} | found
+            if asked and np.size(spread("", self[asked])[""]) == 1
+            else found
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -219,12 +263,22 @@ class Solution(SystemMeasures[float]):
     def _blocks(self) -> list[TextTable]:
         blocks, history = super()._blocks(), self.convergence.history
         if history is not None:
-            shown = history[:, :_HISTORY_NODES].tolist()
-            rows = [[str(iteration), *map(cell, rates)] for iteration, rates in enumerate(shown)]
-            header = ["iteration", *self.nodes.name[:_HISTORY_NODES]]
-            if len(rows) > 4 * MOST_ROWS:
-                rows[MOST_ROWS:-MOST_ROWS] = [["..."] * len(header)]
-            blocks.append(TextTable("Offered rates by iteration", header, rows))
+            rows, names = np.arange(len(history)), self.nodes.name[:_HISTORY_NODES]
+            if rows.size > 4 * MOST_ROWS:
+                rows = np.append(rows[:MOST_ROWS], rows[-MOST_ROWS:])
+            columns = {"iteration": rows.tolist()} | {
+                f"{name} " if name == "iteration" else name: history[rows, at].tolist()
+                for at, name in enumerate(names)
+            }
+            left_out = (
+                more(len(history) - rows.size, "iteration"),
+                more(history.shape[1] - len(names), "node"),
+            )
+            blocks.append(
+                table_of(
+                    "Offered rates by iteration", columns, 1, " and ".join(filter(None, left_out))
+                )
+            )
         return blocks
 
     def _by_path(self) -> Iterator[tuple[str, Any]]:

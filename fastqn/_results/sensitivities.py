@@ -6,15 +6,14 @@ from typing import Self
 
 import numpy as np
 
-from fastqn._display import MOST_ROWS, TextTable
 from fastqn._models.network import Network
 from fastqn._results.levels import Level, Result
-from fastqn._results.network import queue_labels
+from fastqn._results.network import QueueLevel, queue_labels
 from fastqn.kernels.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class QueueSensitivities(Level):
+class QueueSensitivities(QueueLevel):
     """How the measure depends on the speed of each queue.
 
     `derivative` is with respect to the service rate, and `per_capacity` with respect to the
@@ -22,15 +21,10 @@ class QueueSensitivities(Level):
     measure for a 1% increase in the rate.
     """
 
-    node: Ints
-    queue: Ints
     derivative: Floats
     per_capacity: Floats
     elasticity: Floats
-    _names: Sequence[str]
     _rising: bool
-
-    _labels = ("node", "queue")
 
     @classmethod
     def _of(cls, model: Network, derivative: Floats, scale: float, measure: str) -> Self:
@@ -41,7 +35,7 @@ class QueueSensitivities(Level):
             derivative=derivative + 0.0,
             per_capacity=derivative / nodes.servers + 0.0,
             elasticity=derivative * nodes.service_rate * scale + 0.0,
-            _names=model._names,
+            _node_names=model._names,
             _rising=measure == "throughput",
         )
 
@@ -50,14 +44,11 @@ class QueueSensitivities(Level):
         """The queues' positions, starting with the one where a unit of capacity helps most."""
         return np.argsort(-self.per_capacity if self._rising else self.per_capacity, kind="stable")
 
-    def _shown(self) -> tuple[str, Ints]:
-        rows = self.ranking[: MOST_ROWS if len(self) <= MOST_ROWS else MOST_ROWS // 2]
-        part = f" ({rows.size} of {len(self):,})" if rows.size < len(self) else ""
-        return f"Where added capacity helps most{part}", rows
-
-    def _blocks(self) -> list[TextTable]:
-        (table,) = super()._blocks()
-        return [table._replace(rows=[[self._names[int(row[0])], *row[1:]] for row in table.rows])]
+    def _shown(self) -> tuple[str, list[Ints]]:
+        sign = 1 if self._rising else -1
+        groups = self._alike(self._printed(), sign * self.per_capacity)
+        groups.sort(key=lambda rows: -sign * self.per_capacity[rows[0]])
+        return "Where added capacity helps most", groups
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

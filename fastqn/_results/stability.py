@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from fastqn._display import TextTable, cell
+from fastqn._display import TextTable
+from fastqn._numbers import cell
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level, Result
 from fastqn._results.warnings import WarningKind, Warnings
@@ -28,6 +29,7 @@ class NodeLimits(Level):
     elasticity: Floats
 
     _title, _labels, _worst_by = "Nodes at the limit", ("name",), "elasticity"
+    _noun = "node"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -113,6 +115,7 @@ class Stability(Result):
             yield from {f"{name}_low": estimate.low, f"{name}_high": estimate.high}.items()
 
     def _blocks(self) -> list[TextTable]:
-        values = self._system() | dict(self.intervals or {})
+        values: dict[str, Any] = {"max_arrival_rate": self.max_arrival_rate}
+        values |= self._system() | dict(self.intervals or {})
         rows = [[name, cell(value)] for name, value in values.items() if name != "criterion"]
         return [TextTable(self._heading(), ["", ""], rows), *super()._blocks()[1:]]

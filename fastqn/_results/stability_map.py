@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastqn import _checks as check
-from fastqn._display import MOST_ROWS, TextTable, cell
+from fastqn._display import TextTable, more, spread_rows, table_of
+from fastqn._numbers import number_column
 from fastqn._results.base import Readable, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
@@ -83,11 +84,11 @@ class StabilityMap(Readable):
             [stable, unstable & (method != "nbu")], ["stable", "unstable"], "undecided"
         )
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: Any = None, **keywords: Any) -> Any:
         """Draw the boundaries, and shade what is stable. Returns matplotlib's axes."""
         from fastqn._plots.results import plot_layout
 
-        return plot_layout(self._layout(), None, ax)
+        return plot_layout(self._layout(), None, ax, **keywords)
 
     def _estimate(self, method: str) -> Any:
         curve = self[method]
@@ -106,17 +107,17 @@ class StabilityMap(Readable):
     def _blocks(self) -> list[TextTable]:
         path, y_path = self.axes
 
-        def text(method: str, row: int) -> str:
-            side, edge = str(self[method].stable_side[row]), cell(self._estimate(method)[row])
-            return {"above": f"from {edge} up", "below": f"up to {edge}"}.get(side, side)
-
-        shown = np.unique(np.linspace(0, self.axes[path].size - 1, MOST_ROWS).round().astype(int))
-        rows = [
-            [cell(self.axes[path][row]), *(text(m, row) for m in self.boundaries)] for row in shown
-        ]
+        shown, columns = spread_rows(self.axes[path].size), {}
+        for method in self.boundaries:
+            edges = number_column([self._estimate(method)[row] for row in shown])
+            sides = self[method].stable_side[shown].tolist()
+            columns[method] = [
+                {"above": f"from {edge} up", "below": f"up to {edge}"}.get(side, side)
+                for side, edge in zip(sides, edges, strict=True)
+            ]
         seed = "" if self.seed is None else f" (seed {self.seed})"
-        return [
-            TextTable(
-                f"The values of {y_path} shown to be stable{seed}", [path, *self.boundaries], rows
-            )
-        ]
+        title, left_out = (
+            f"The values of {y_path} shown to be stable{seed}",
+            more(self.axes[path].size - len(shown), "value"),
+        )
+        return [table_of(title, {path: self.axes[path][shown].tolist(), **columns}, 1, left_out)]

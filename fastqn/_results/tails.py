@@ -25,8 +25,8 @@ class Quantiles(Level):
 
     _labels = ("probability",)
 
-    def _shown(self) -> tuple[str, Ints]:
-        return "Quantiles", np.arange(len(self))
+    def _shown(self) -> tuple[str, list[Ints]]:
+        return "Quantiles", list(np.arange(len(self))[:, None])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,13 +42,15 @@ class CountDistribution(Level):
     exceeded: Estimate[Floats]
     _caption: str
 
-    _labels = ("count",)
+    _labels, _noun = ("count",), "count"
 
-    def _shown(self) -> tuple[str, Ints]:
-        if len(self) <= MOST_ROWS:
-            return self._caption, np.arange(len(self))
-        rows = np.unique(np.geomspace(1, len(self), MOST_ROWS // 2).round().astype(np.int64)) - 1
-        return f"{self._caption}: {rows.size} of {len(self):,} counts", rows
+    def _shown(self) -> tuple[str, list[Ints]]:
+        rows = np.arange(len(self))
+        if len(self) > MOST_ROWS:
+            rows = (
+                np.unique(np.geomspace(1, len(self), MOST_ROWS // 2).round().astype(np.int64)) - 1
+            )
+        return self._caption, list(rows[:, None])
 
     def _row_path(self, row: int) -> str:
         return str(self.count[row])

@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from fastqn._display import MOST_ROWS, TextTable, cell
+from fastqn._display import MOST_ROWS, TextTable, more, spread_rows
+from fastqn._numbers import cell, number_column
 from fastqn._results.base import Readable, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
@@ -94,15 +93,15 @@ class Trace(Readable):
     error: float | None = None
     states: int | None = None
 
-    def plot(self, measure: str | None = None, *, ax: Any = None) -> Any:
-        """Draw a measure over time, by default "orbit_size". Returns matplotlib's axes.
+    def plot(self, measure: str | None = None, *, ax: Any = None, **keywords: Any) -> Any:
+        """Draw a measure over time, by default the orbit or the losses. Returns matplotlib's axes.
 
         With no arguments, a trace that follows a schedule draws its load, backlog, goodput and
         latency one above another, and returns the backlog's axes.
         """
         from fastqn._plots.results import plot_layout
 
-        return plot_layout(self._layout(), measure, ax)
+        return plot_layout(self._layout(), measure, ax, **keywords)
 
     def _columns(self) -> Columns:
         columns = {"time": self.time} | spread("orbit_size", self.orbit_size)
@@ -122,24 +121,30 @@ class Trace(Readable):
         return columns
 
     def _blocks(self) -> list[TextTable]:
-        shown = np.unique(np.linspace(0, self.time.size - 1, MOST_ROWS - 3).round().astype(int))
-        names = ["orbit_size", "in_nodes", *["throughput"] * (self.throughput is not None)]
-        columns = self.time, *(getattr(self, name) for name in names)
-        rows = [[cell(column[row]).replace("not seen", "") for column in columns] for row in shown]
+        shown = spread_rows(self.time.size, MOST_ROWS - 3)
+        names = ["time", "orbit_size", "in_nodes", *["throughput"] * (self.throughput is not None)]
+        columns = {
+            name: number_column([getattr(self, name)[row] for row in shown]) for name in names
+        }
+        rows = [
+            [text.replace("not seen", "") for text in row]
+            for row in zip(*columns.values(), strict=True)
+        ]
         what = "One path" if self.replications == 1 else f"Mean of {self.replications:,} paths"
         title = (
             f"{what} (seed {self.seed})"
             if self.error is None
             else f"Exact (error {self.error:.0e})"
         )
-        title += f", at {shown.size} of {self.time.size:,} times"
         if self.retrial_policy:
             title += f"; {self.retrial_policy} retrial policy"
         summary = dict(self.totals or {})
         if self.changes.size or self.backlog.mean[0]:
-            summary |= {"recovered": self.recovered, "recovery_time": self.recovery_time}
+            summary = {"recovered": self.recovered, "recovery_time": self.recovery_time} | summary
         whole = [[name, cell(value)] for name, value in summary.items()]
-        return [
-            TextTable(title, ["time", *names], rows, 0),
-            *[TextTable("The whole run", ["", ""], whole)] * bool(whole),
-        ]
+        over_time = TextTable(title, names, rows, 0, more(self.time.size - len(shown), "time"))
+        return (
+            [TextTable(title, ["", ""], whole), over_time._replace(title="Over time")]
+            if whole
+            else [over_time]
+        )

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fastqn as fq
+from fastqn._plots import style
 
 POLICIES: dict[str, dict[str, Any]] = {
     "complete sharing": {},
@@ -26,17 +27,24 @@ def blocking(policy: dict[str, Any], hot_load: float, port: int) -> float:
 
 
 def draw() -> Figure:
-    figure = Figure((9.6, 3.9), layout="constrained")
-    hot, cold = figure.subplots(1, 2, sharey=True)
+    figure: Figure = style.new_figure(1, 2, (9.6, 3.9))
+    hot, cold = figure.axes
+    cold.sharey(hot)
     for panel, port, title in (
         (hot, 0, "The hot port"),
         (cold, 1, f"Each other port, at load {COLD_LOAD}"),
     ):
-        for (name, policy), marker in zip(POLICIES.items(), "osv^D", strict=True):
+        for at, (name, policy) in enumerate(POLICIES.items()):
             lost = [blocking(policy, load, port) for load in HOT_LOADS]
-            panel.semilogy(HOT_LOADS, lost, marker=marker, markersize=3.5, label=name)
+            panel.semilogy(
+                HOT_LOADS,
+                lost,
+                "osv^x"[at] + "-",
+                color=style.colour(at),
+                markersize=4.5,
+                label=name,
+            )
         panel.set(title=title, xlabel="load of the hot port")
-        panel.spines[["top", "right"]].set_visible(False)
     hot.set_ylabel("share of packets dropped")
-    hot.legend(frameon=False, fontsize="small")
+    style.legend(hot)
     return figure

@@ -32,6 +32,8 @@ SERVED_SHARE, FAILED_SHARE = range(2)
 # Rows of `AttemptFlows.by_queue`. The histories of steps and of residuals follow them.
 _NEXT, _BEST, _BEST_RESIDUAL, _RESIDUAL, _HISTORY = range(5)
 _DEPTH, _MOST_EVALUATIONS, _MOST_ROOT_STEPS, _LONGEST_STEP = 4, 2000, 200, 3.0
+# The numbers of accelerated and of plain steps that take turns.
+_ACCELERATED, _PLAIN = 100, 90
 # A classical orbit that retries this many times faster than all else counts as endless.
 _FLOOD, _TINY = 1e9, 1e-280
 
@@ -159,17 +161,34 @@ def _remember(rows: Floats, slot: int, known: int) -> None:
     set_scaled(move, scale, move)
 
 
+@step
+def _plain_step(flows: AttemptFlows, worst: float, stretch: float, leaps: bool) -> float:
+    """Move along the residual. A leap is longer each time that it finds the residual unchanged."""
+    queues, rows = flows.work.queues, flows.by_queue
+    residual, before, length = rows[_RESIDUAL], rows[_BEST_RESIDUAL], 1.0
+    if leaps:
+        kept = dot(residual, before) / max(dot(before, before), _TINY)
+        stretch = 4.0 * stretch if kept > 0.7 else max(0.25 * stretch, 1.0)
+        length = stretch = min(stretch, max(_LONGEST_STEP / worst, 1.0))
+        set_scaled(before, 1.0, residual)
+    for queue in range(queues.size):
+        moved = (queues[queue]["offered"] + _TINY) * math.exp(length * residual[queue])
+        queues[queue]["offered"] = moved if rows[_NEXT, queue] > 0.0 else 0.0
+    return stretch
+
+
 @routine
 def settle(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float, goal: float) -> float:
     """Iterate from the present offered rates. Returns the retrials demanded, or NaN.
 
     It works on their logarithms. A step that makes the residual much larger is taken back, and
-    followed by a shorter one with no acceleration.
+    followed by a shorter one with no acceleration. Acceleration can also linger where the residual
+    is level, as when one class crowds out another, so it takes turns with plain steps.
     """
     queues, rows = flows.work.queues, flows.by_queue
     best, residual, depth = rows[_BEST], rows[_RESIDUAL], min(_DEPTH, queues.size)
-    least, damping, known = math.inf, 1.0, -1
-    for _ in range(_MOST_EVALUATIONS):
+    least, damping, known, stretch = math.inf, 1.0, -1, 1.0
+    for evaluation in range(_MOST_EVALUATIONS):
         for node in range(network.nodes.buffer.size):
             solve_any_node(network, flows.solvers, node, variable(ADMISSIONS))
         demand, worst = next_offers(network, flows, retrial_rate), 0.0
@@ -181,6 +200,10 @@ def settle(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float, go
         if worst <= goal or math.isnan(demand):
             return demand
         length = dot(residual, residual)
+        if evaluation % (_ACCELERATED + _PLAIN) >= _ACCELERATED:
+            stretch = _plain_step(flows, worst, stretch, evaluation % 3 == 0)
+            least, damping, known = math.inf, 1.0, -1
+            continue
         if length > 2.0 * least and damping > 1e-4:
             damping, known = damping / 2, 0
         else:

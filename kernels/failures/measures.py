@@ -27,7 +27,8 @@ from fastqn.kernels.linear_algebra.flow_balance import push, solve_flows
 from fastqn.kernels.linear_algebra.vectors import clear, dot
 from fastqn.kernels.outcomes import Outcomes, orbit_wait, pooled
 from fastqn.kernels.product_form.impatient_node import departure_rate, is_used
-from fastqn.kernels.product_form.limited_node import MARGINALS, MEANS, is_limited
+from fastqn.kernels.product_form.limited_node import MARGINALS, MEANS
+from fastqn.kernels.product_form.tilting import count_shared
 from fastqn.kernels.product_form.waiting import IN_TIME, WAITED, fill_waits
 
 # Further rows of `AttemptFlows.by_node`, for one class. For each offer: the mean time spent, and
@@ -64,11 +65,9 @@ def _repeat_chance(
     The queue is a birth-and-death process, so its resolvent is one tridiagonal solve.
     """
     nodes, patience = network.nodes, network.failures.abandonment_rate[node]
-    buffer, offered, servers = (
-        nodes.buffer[node],
-        flows.work.queues[queue]["offered"],
-        nodes.servers[queue],
-    )
+    offered, servers = flows.work.queues[queue]["offered"], nodes.servers[queue]
+    room = network.sharing.reserved[queue] + count_shared(nodes, network.sharing, node)
+    buffer = min(network.sharing.limit[queue], room)
     rate = max(network.orbit_rate[0], 1.0 / network.failures.max_delay[0])
     chances, onward, value = (
         flows.work.marginals[queue - nodes.first_queue[node]],
@@ -145,7 +144,7 @@ def _measure_node(
     first, end, used = nodes.first_queue[node], nodes.first_queue[node + 1], 0
     for queue in range(first, end):
         used += is_used(nodes, flows.work, queue)
-    lone = used == 1 and not is_limited(nodes, network.sharing, node)
+    lone = used == 1
     detailed = solve_any_node(
         network, flows.solvers, node, MARGINALS if targeted or lone else MEANS
     )
@@ -310,5 +309,7 @@ def measure_attempts(
         own = _with_services(class_outcomes(network, details, kind, delay, (0.0, 0.0)), services)
         total = pooled(total, own)
         if len(out.class_nodes):
-            finite &= record_outcomes(variable(LOST), own, out.classes[kind])
+            # A class that reserved places shut out has no delivered time, which is no fault.
+            shut_out = network.policy == LOST and own.delivered == 0.0
+            finite &= record_outcomes(variable(LOST), own, out.classes[kind]) | shut_out
     return finite & record_outcomes(variable(LOST), total, out.system)

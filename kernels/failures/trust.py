@@ -76,7 +76,7 @@ def diagnose_attempts(
 ) -> int:
     """TRUSTED, or the assumption that may put the answer beyond the bounds."""
     nodes, traffic, size = network.nodes, network.traffic, network.nodes.buffer.size
-    failed = repeats = routed_failures = routed_waiting = waiting = distortion = 0.0
+    failed = repeats = detained = routed_failures = routed_waiting = waiting = distortion = 0.0
     for node in range(size):
         offered, direct, sends = out.nodes[rows.OFFERED, node], 0.0, False
         for kind in range(flows.rates.shape[0]):
@@ -91,6 +91,7 @@ def diagnose_attempts(
             slowest = max(slowest, details.repeats[queue])
             queued += flows.work.queues[queue]["waiting"]
         failed, repeats = failed + offered * fails, repeats + offered * fails * slowest
+        detained += offered * blocked * out.nodes[rows.NODE_TIME, node]
         # The rarer a failure, the more its chance depends on the shape of the input.
         routed_failures += offered * fails * routed * (1.0 - math.log(max(fails, 1e-300)))
         routed_waiting, waiting = routed_waiting + routed * queued, waiting + queued
@@ -103,6 +104,9 @@ def diagnose_attempts(
     persists = flows.state[RETRIALS_MADE] / failed
     early = _CLUSTERED * repeats * persists, _REPEATED * repeats
     number = _WAITING * waiting * repeats * retried / (1.0 + retried)
+    # If nobody gives up, each blocking costs up to one stay at the node more than is assumed, as it
+    # does exactly in the M/M/1/1 retrial queue.
+    number += detained if persists > 0.999 else 0.0
     if repeats > 0.0 and _exceeds(network, flows, details, out, (early[0], early[1], number)):
         return EARLY_RETRIALS
     odds = early[0] + _ROUTED * routed_failures / failed

@@ -2,8 +2,8 @@
 
 Every lane draws its next event from its own rates, in single precision. A lane that passes the end
 of a window of moments waits there for the others, which loses nothing because its times have no
-memory. Inside the window each lane keeps a snapshot of every moment. Retrials
-that must fail are drawn only if they make the customer give up.
+memory. Inside the window each lane keeps a snapshot of every moment. Retrials that must fail are
+drawn only if they make the customer give up.
 """
 
 import math
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from fastqn.kernels.arrays import Flags, Floats, Ints
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.paths.records import MOMENT, PATH, PLACED, PathPlan, PathTotals
-from fastqn.kernels.simd import LANES, Vector, convert, less, load, minimum, store, where
+from fastqn.kernels.simd import LANES, Vector, convert, less, load, maximum, minimum, store, where
 from fastqn.kernels.simulation.random_bits import Words, fill_bits, next_uniform
 
 Singles = NDArray[np.float32]
@@ -93,11 +93,6 @@ def _exponential(lanes: PathLanes, row: int) -> Vector:
 
 
 @step
-def _maximum(left: Vector, right: Vector) -> Vector:
-    return where(less(left, right), right, left)
-
-
-@step
 def _depart(
     network: LaneNetwork, plan: PathPlan, lanes: PathLanes, drawn: Vector, moving: Vector
 ) -> tuple[Vector, Vector]:
@@ -116,9 +111,7 @@ def _depart(
         change = where(leaves, zero + 1.0, zero)
         number, busy = number - change, where(ends, busy - 1.0, busy)
         store(lanes.number, queue, number)
-        store(
-            lanes.busy, queue, _maximum(busy, minimum(number, plan.timetable.servers[row, queue]))
-        )
+        store(lanes.busy, queue, maximum(busy, minimum(number, plan.timetable.servers[row, queue])))
         store(lanes.held, network.node[queue], load(lanes.held, network.node[queue]) - change)
         for target in range(queues):
             store(
@@ -147,7 +140,7 @@ def _join(
         store(
             lanes.busy,
             queue,
-            _maximum(load(lanes.busy, queue), minimum(number, plan.timetable.servers[row, queue])),
+            maximum(load(lanes.busy, queue), minimum(number, plan.timetable.servers[row, queue])),
         )
         routed, blocked = routed ^ chosen, blocked | (chosen ^ joins)
     return blocked
@@ -233,7 +226,7 @@ def _change(plan: PathPlan, lanes: PathLanes, row: int) -> None:
     lanes.cursor[1] = row
     for queue in range(lanes.number.shape[0]):
         wanted = minimum(load(lanes.number, queue), plan.timetable.servers[row, queue])
-        store(lanes.busy, queue, _maximum(load(lanes.busy, queue), wanted))
+        store(lanes.busy, queue, maximum(load(lanes.busy, queue), wanted))
 
 
 @step

@@ -27,3 +27,7 @@ NAMES = ["web", "café", "db"]
 def named_network(names=NAMES, **fields):
     nodes = [fq.Node(name=name, buffer=3, service_rates=[2.0]) for name in names]
     return fq.Network(nodes=nodes, arrival_rate=1.0, **fields)
+
+
+def as_dense(routing):
+    return as_sparse(routing).toarray()

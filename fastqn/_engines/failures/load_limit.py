@@ -91,7 +91,8 @@ class PolicyLimits:
         for node in range(starts.size):
             solve_any_node(network, flows.solvers, node, ADMISSIONS)
         capacity, elasticity = carried(), np.full(starts.size, np.nan)
-        for node in np.argsort(-(present / capacity).round(6), kind="stable")[:_RANKED_NODES]:
+        use = np.divide(present, capacity, np.zeros(starts.size), where=capacity > 0)
+        for node in np.argsort(-use.round(6), kind="stable")[: _RANKED_NODES * (self._peak > 0)]:
             own = np.arange(*nodes.first_queue[node : node + 2])
             faster = Change(own, nodes.service_rate[None, own] * (1 + _SPEED_UP), ALL_STALE)
             limit = limits_at(Changes(network, {"nodes.service_rate": faster}, 1))[0][0, 0]

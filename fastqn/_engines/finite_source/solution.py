@@ -1,6 +1,6 @@
 """A finite-source model's measures (Almási, Bolch and Sztrik, section 2.1)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from fastqn._engines.finite_source.steady_state import (
 from fastqn._engines.finite_source.unlike_sources import UnlikeSources
 from fastqn._engines.steady_flows import solved_system
 from fastqn._models.finite_source import FiniteSource
+from fastqn._progress import Progress
 from fastqn._results.sources import SolvedSources, SourceSolution, States
 from fastqn.kernels.arrays import Floats, Ints, Sources
 from fastqn.kernels.outcomes import steady_outcomes
@@ -26,8 +27,12 @@ from fastqn.kernels.outcomes import steady_outcomes
 _CHEAP = 20_000_000
 
 
-def _steady_state(sources: Sources) -> SteadyState:
-    return IdenticalSources(sources) if sources.size.size == 1 else UnlikeSources(sources)
+def _steady_state(sources: Sources, shown: bool) -> SteadyState:
+    if sources.size.size == 1:
+        return IdenticalSources(sources)
+    with Progress(shown) as progress:
+        progress.begin("solving", 1, "steps")
+        return UnlikeSources(sources, progress)
 
 
 def _lumped(sources: Sources) -> tuple[Sources, Ints]:
@@ -45,12 +50,12 @@ class _Answers:
     entries to those groups.
     """
 
-    def __init__(self, given: Sources) -> None:
-        self._given = given
+    def __init__(self, given: Sources, progress: bool) -> None:
+        self._given, self._progress = given, progress
         sources, self.group = _lumped(given)
         self.sources = sources
         if sources.servers < sources.size.sum():
-            self._state = _steady_state(sources)
+            self._state = _steady_state(sources, progress)
             totals, self.residual = self._state.totals, self._state.imbalance
             self.cheap = bool(count_states(sources).sum() * sources.size.size**2 < _CHEAP)
         else:
@@ -63,9 +68,14 @@ class _Answers:
         self.throughput = sources.service_rate * each.serving
         self.blocking = each.free_full / (each.free_open + each.free_full)
 
-    def _waiting(self) -> list[int]:
+    def _waiting(self) -> Iterator[int]:
         """The groups whose probability of waiting is large enough to compute with."""
-        return [int(group) for group in np.flatnonzero(self.blocking > 1e-140)]
+        groups = np.flatnonzero(self.blocking > 1e-140).tolist()
+        with Progress(self._progress) as progress:
+            progress.begin("waiting times", len(groups), "groups")
+            for group in groups:
+                yield group
+                progress.add(1)
 
     @cached_property
     def variance(self) -> Floats:
@@ -104,7 +114,7 @@ class _Answers:
     def states(self) -> States:
         given = self._given
         require_fit(given, "their table", 6 * given.size.size)
-        busy, orbit, chances = _steady_state(given).states()
+        busy, orbit, chances = _steady_state(given, self._progress).states()
         possible = orbit.sum(axis=1) <= given.size.sum() - given.servers
         return States(
             in_service=busy[possible], in_orbit=orbit[possible], probability=chances[possible]
@@ -161,8 +171,8 @@ def source_measures(
     }
 
 
-def solve_sources(model: FiniteSource) -> SourceSolution:
-    answers, counts = _Answers(model._flat), model._flat.size
+def solve_sources(model: FiniteSource, progress: bool = True) -> SourceSolution:
+    answers, counts = _Answers(model._flat, progress), model._flat.size
     each = GroupMeans(*(values[answers.group] for values in answers.each))
     system, by_entry = source_measures(model._flat, each, model.servers)
     measures: dict[str, Any] = {name: float(value) for name, value in system.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from fastqn._engines.finite_source.state_layout import StateLayout
 from fastqn._engines.finite_source.steady_state import Wait, require_fit, without_one
 from fastqn._errors import ConvergenceError
+from fastqn._progress import Progress
 from fastqn.kernels.arrays import Floats, Ints, Sources
 
 # The memory that a solution may need, as a number of vectors over the states with an idle server.
@@ -19,13 +20,15 @@ _MOST_STEPS = 3000
 # Up to _SMALL unknowns the matrix is inverted. Above _LARGE, BiCGSTAB is tried first, because it is
 # then faster than GCROT, a restarted form of GMRES.
 _SMALL, _LARGE = 400, 40_000
+_USUAL_STEPS = 40
 
 
 class _Corrector:
     """Solves x − completions(x) = residual, for iterative refinement."""
 
-    def __init__(self, layout: StateLayout) -> None:
+    def __init__(self, layout: StateLayout, progress: Progress | None = None) -> None:
         self._layout, self._use_bicgstab = layout, layout.open_states > _LARGE
+        self._progress, self._steps = progress or Progress(False), 0
         self._inverse: Floats | None = None
 
     def _invert(self) -> Floats:
@@ -50,6 +53,9 @@ class _Corrector:
             flow = self._layout.precondition(scaled * weight)
             flow -= self._layout.completions(flow)
             flow /= weight
+            # The steps that are left are not known, so a usual number of them is assumed.
+            self._steps += 1
+            self._progress.count(self._steps / max(_USUAL_STEPS, 1.2 * self._steps))
             return flow
 
         size, accuracy = residual.size, min(0.1 * _GOAL / min(error, 1.0), 1e-3)
@@ -99,12 +105,12 @@ class UnlikeSources:
     fixed point of `StateLayout.completions`. The states' probabilities follow from it in one sweep.
     """
 
-    def __init__(self, sources: Sources) -> None:
+    def __init__(self, sources: Sources, progress: Progress | None = None) -> None:
         require_fit(sources, "solving it", 0, _VECTORS)
         self._sources, layout = sources, StateLayout(sources, 0.0, whole=False)
         self._flow = np.zeros(layout.open_states)
         self._flow[0] = 1.0
-        correct = _Corrector(layout)
+        correct = _Corrector(layout, progress)
         residual = layout.completions(self._flow) - self._flow
 
         def improve(error: float) -> float:

@@ -19,12 +19,14 @@ from fastqn._engines.transforms import second_moment
 from fastqn._models.network import Network
 from fastqn._models.sharing import most_held, shared_places
 from fastqn._models.usage import used_queues
-from fastqn.kernels.arrays import Floats, Ints, owners
+from fastqn.kernels.arrays import Flags, Floats, Ints, owners
 from fastqn.kernels.simulation.attempt_pool import AT_LIMIT, AT_THRESHOLD, NO_FREE_PLACE
 
 _LEAST_COST, _MOST_COST = 1e-4, 30.0
 # A score has about this many steps for each place of the buffer, and this many in all at most.
 _STEPS_PER_PLACE, _MOST_STEPS = 8, 2**16
+# A queue has shown its behaviour after this many mean service times, or this many arrivals.
+_LEAST_SERVICES, _LEAST_ARRIVALS = 50, 200
 
 
 class Cause(NamedTuple):
@@ -32,6 +34,8 @@ class Cause(NamedTuple):
 
     `twins` are other queues that block just as often as a single one, by symmetry. `weights` has an
     entry for each queue of the network and a last for the orbit, and gives scores up to `steps`.
+    A run shorter than `least_time` would miss the ups and downs of the slowest queue that is
+    scored.
     """
 
     queues: Ints
@@ -39,6 +43,7 @@ class Cause(NamedTuple):
     reason: int
     weights: Floats
     steps: int
+    least_time: float
 
 
 class PlainMeans(NamedTuple):
@@ -137,6 +142,12 @@ class Causes:
         places = int(min(nodes.buffer[node], self._most[own] @ (local > 0)))
         steps = min(2 * _STEPS_PER_PLACE * max(places, 4), _MOST_STEPS)
         # The upper half of the range is for the customers upstream.
-        return Cause(
-            queues, twins, reason, weights * steps / (2 * max(places, 1) * local.max()), steps
-        )
+        scaled = weights * steps / (2 * max(places, 1) * local.max())
+        return Cause(queues, twins, reason, scaled, steps, self._least_time(weights[:-1] > 0))
+
+    def _least_time(self, scored: Flags) -> float:
+        """A queue whose load is far below the others' has next to no part in the blocking."""
+        service_rate, offered = self._network.nodes.service_rate[scored], self._offered[scored]
+        load = offered / service_rate
+        times = np.minimum(_LEAST_SERVICES / service_rate, _LEAST_ARRIVALS / (offered + 1e-300))
+        return float(times[load >= 0.01 * min(load.max(), 1.0)].max())

@@ -39,6 +39,7 @@ class SummedFlows:
 
     def __init__(self, flows: Sequence[RareFlow], precision: float, most: float) -> None:
         self._flows, self._precision, self._most = flows, precision, most
+        self._unexplored = False
 
     @property
     def events(self) -> int:
@@ -56,6 +57,7 @@ class SummedFlows:
             if sum(flow.guess or flow.bound for flow in waiting) <= enough:
                 return
             max(waiting, key=lambda flow: flow.guess or flow.bound).explore()
+        self._unexplored = True
         for flow in self._flows:
             if flow.guess and not flow.is_ready:
                 flow.finish_exploring()
@@ -72,7 +74,7 @@ class SummedFlows:
         unseen = sum(
             flow.guess or flow.bound
             for flow in self._flows
-            if not flow.is_ready
+            if not (flow.is_ready and flow.totals()[0].any())
             and (queues is None or np.isin([*flow.cause.queues, *flow.cause.twins], queues).any())
         )
         return RareRate(
@@ -89,9 +91,9 @@ class SummedFlows:
 
     @property
     def is_concentrated(self) -> bool:
-        """Whether a few excursions carry the estimate, or were too long to finish."""
-        cut_short = any(flow.is_cut_short for flow in self._measured)
-        return bool(self._measured) and (cut_short or self._shortfall() > 1)
+        """Whether a few excursions carry the estimate, or the runs were too short for them."""
+        cut_short = any(flow.is_cut_short or flow.is_too_brief for flow in self._measured)
+        return bool(self._measured) and (cut_short or self._unexplored or self._shortfall() > 1)
 
     def run(self) -> None:
         self._explore()

@@ -40,7 +40,8 @@ class RareFlow:
 
     def __init__(self, cause: Cause, setting: Setting, seed: np.random.SeedSequence) -> None:
         self.cause, self._setting, self._seed = cause, setting, seed
-        self._fit, self._records, self._effort = LevelFit(cause.steps), 32, float(_PILOT_EVENTS)
+        self._fit, self._records = LevelFit(cause.steps), 32
+        self._effort = max(_PILOT_EVENTS, cause.least_time * setting.simulator.step_rate)
         self._paths: list[MainPath] = []
         self._hits = self._seen = 0.0
         self.copies = 1 + cause.twins.size
@@ -131,6 +132,10 @@ class RareFlow:
     @property
     def is_cut_short(self) -> bool:
         return any(path.cut_short for path in self._paths)
+
+    @property
+    def is_too_brief(self) -> bool:
+        return REPLICATIONS * self.duration < self.cause.least_time
 
     def totals(self) -> tuple[Floats, Floats]:
         """The weight of blocking by queue and replication, and each replication's time."""

@@ -37,10 +37,13 @@ _OF_OFFERS = 0.25
 
 
 class RareRequest(NamedTuple):
-    """`customers` is the most to simulate over all the copies, or None for the default."""
+    """`customers` is the most to simulate over all the copies. None stands for a default.
+
+    With no `precision`, `customers` is the length of the plain run, so it can only raise the most.
+    """
 
     measure: MeasurePath
-    precision: float
+    precision: float | None
     customers: float | None
     seed: int
     n_jobs: int
@@ -75,6 +78,9 @@ class RareMeasures:
         self._model, self._request, flat = model, request, model._flat
         self._node, each = owners(flat.nodes.first_queue), events_per_customer(flat)
         self._most = _MOST_EVENTS if request.customers is None else request.customers * each
+        self._precision = request.precision or RARE_PRECISION
+        if request.precision is None:
+            self._most = max(self._most, _MOST_EVENTS)
         while True:
             self._time = (tally := run.tally()).time
             self._offered, blocked = queue_flows(flat, tally, run.attempt_totals())
@@ -84,7 +90,7 @@ class RareMeasures:
                 for own in self._rows().values()
                 if used_queues(flat)[own].any()
             )
-            known = all(relative_error(rate) <= _OF_OFFERS * request.precision for rate in rates)
+            known = all(relative_error(rate) <= _OF_OFFERS * self._precision for rate in rates)
             if known or 16 * each * run.arrivals() > self._most:
                 break
             run.extend(4 * run.measured())
@@ -123,7 +129,7 @@ class RareMeasures:
         flows = [
             RareFlow(cause, self._setting, seed) for cause, seed in zip(causes, seeds, strict=True)
         ]
-        precision = self._request.precision * math.sqrt(1 - _OF_OFFERS**2)
+        precision = self._precision * math.sqrt(1 - _OF_OFFERS**2)
         self._setting.progress.begin("splitting", most, "events")
         (summed := SummedFlows(flows, precision, most)).run()
         self._events += summed.events
@@ -152,7 +158,7 @@ class RareMeasures:
             entries, rows = self._entries[measure.level], self._rows()
             for row, queues in rows.items():
                 known = entries.get(row) or found[f"{measure.level}.{row}.blocking"]
-                if relative_error(known) > self._request.precision:
+                if relative_error(known) > self._precision:
                     most = max(self._most - self._events, self._most / len(rows))
                     entries[row] = self._share(self._split(queues, most), queues)
         for level, entries in self._entries.items():
@@ -163,7 +169,7 @@ class RareMeasures:
         return replace(found, warnings=(*self._warnings(measure.of(found)), *kept))
 
     def _warnings(self, estimate: Estimate[Any]) -> list[ResultWarning]:
-        path, precision, notes = self._request.measure.path, self._request.precision, []
+        path, precision, notes = self._request.measure.path, self._precision, []
         if self._concentrated:
             finding = f"a few paths carry the estimate of {path}, so its interval cannot be trusted"
             notes.append(

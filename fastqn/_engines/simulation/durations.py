@@ -12,6 +12,7 @@ from fastqn._models.distribution import (
     hyperexponential_phases,
     is_exponential,
     standard_shape,
+    triangle_corners,
     uniform_reach,
     without_shift,
 )
@@ -71,6 +72,9 @@ def sampler(law: Any) -> Sampler:
         case "uniform":
             reach = uniform_reach(law)
             return lambda random, count: random.uniform(1 - reach, 1 + reach, count)
+        case "triangular":
+            corners = triangle_corners(law)
+            return lambda random, count: random.triangular(*corners, count)
         case "empirical":
             samples = np.asarray(law.samples) / np.asarray(law.samples).mean()
             return lambda random, count: random.choice(samples, count)

@@ -36,7 +36,7 @@ def set_network_paths(
     for parameter in in_order(values, names):
         value, path, head = values[parameter], parameter.path, parameter.head
         if path == "arrival_rate" and table.get("classes") and "classes" not in given:
-            table["classes"] = _scale_classes(table["classes"], check.rate(value, path))
+            table["classes"] = _scale_classes(table["classes"], check.arrival_rate(value))
         elif head == "nodes":
             table[head] = set_nodes(table[head], parameter, names, value)
         elif head == "classes" and path != head:
@@ -73,7 +73,11 @@ def _resized(
 def _scale_classes(classes: Sequence[Any], total: float) -> list[dict[str, Any]]:
     """The classes at another total arrival rate, in the same proportions."""
     tables = [as_table(kind, "classes") for kind in classes]
-    rates = check.rates([table.get("arrival_rate") for table in tables], "classes.arrival_rate")
+    rates = np.array(
+        [check.arrival_rate(table.get("arrival_rate"), "classes.arrival_rate") for table in tables]
+    )
+    if not rates.any():
+        raise InputError("arrival_rate is shared as the classes' own are, but those are all 0")
     scaled = total * (rates / rates.sum())
     return [table | {"arrival_rate": rate} for table, rate in zip(tables, scaled, strict=True)]
 

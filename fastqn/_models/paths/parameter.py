@@ -54,6 +54,11 @@ class Parameter:
         return self.field.type is ValueType.COUNT
 
     @property
+    def may_be_zero(self) -> bool:
+        """Whether it is an arrival rate, the one kind of rate that may be 0."""
+        return self.field.array == "traffic.arrival_rate"
+
+    @property
     def concerns_failures(self) -> bool:
         """Whether it is one of the fields for giving up, abandoning and timing out."""
         return bool({*self.key.split(".")[:2]} & {*CLIENT_FIELDS, *NODE_FIELDS, *ORBIT_FIELDS})
@@ -85,7 +90,7 @@ class Parameter:
         if self.is_whole:
             check.counts(values, self.path, int(self.field.most), least=int(self.field.least))
         elif self.field.type is ValueType.RATE:
-            check.rates(values, self.path)
+            check.rates(np.where(values == 0, 1, values) if self.may_be_zero else values, self.path)
         elif self.field.type is ValueType.NUMBER:
             check.within(values, self.path, self.field.least, self.field.most, (1,))
         else:

@@ -89,3 +89,9 @@ def test_a_sweep_keeps_each_points_limits():
         found["queues.limit"][1].tolist()
         == fq.optimize(HOT, "nodes.queue_limits").values["nodes.queue_limits"]
     )
+
+
+def test_a_total_cannot_be_divided_among_one_queue():
+    model = fq.Network(nodes=[fq.Node(buffer=9, service_rates=[1, 1, 1])], arrival_rate=2)
+    with pytest.raises(fq.InputError, match="total is divided among queues"):
+        fq.optimize(model, "nodes.0.reserved.1", total=3)

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import fastqn as fq
-from fastqn._models.routing import as_dense
-from tests.reference.routing import NAMES, named_network
+from tests.reference.routing import NAMES, as_dense, named_network
 
 MATRIX = np.array([[0, 0.6, 0.25], [0, 0, 0.5], [0.125, 0, 0]])
 FRAME = pd.DataFrame(MATRIX, NAMES, NAMES)
@@ -75,7 +74,7 @@ def test_labels_as_people_and_numpy_write_them(tmp_path, text):
     ("text", "message"),
     [
         (FRAME.T.rename_axis("to\\from").to_csv(), "rows are targets"),
-        (pd.DataFrame(MATRIX, [1, 2, 3], [1, 2, 3]).to_csv(), "number the nodes from 0"),
+        (",1,2\n1,0,0.5\n2,0.1,0\n", "could count from 0 or from 1"),
         ("from,to,probability\nweb,db,nan\n", 'line 2: "nan" is not a number$'),
     ],
 )
@@ -97,7 +96,7 @@ def test_a_name_may_hold_its_scripts_spaces_and_joiners():
 
 
 def test_a_list_of_routes_with_another_header_is_not_taken_for_a_matrix(tmp_path):
-    (routes := tmp_path / "routes.csv").write_text("from,to,probability (%)\n0,1,60\n")
+    (routes := tmp_path / "routes.csv").write_text("here,there,how often\n0,1,60\n")
     nodes = [fq.Node(buffer=2, service_rates=[1], count=3)]
     with pytest.raises(fq.InputError, match="a header must be from,to,probability"):
         fq.Network(nodes=nodes, arrival_rate=1, routing=str(routes))

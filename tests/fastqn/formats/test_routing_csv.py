@@ -64,7 +64,7 @@ def test_rows_that_look_like_titles_or_comments_are_read(tmp_path, text):
         (4, "from,to,probability\n", "holds no routes"),
         (4, "from,to,probability,note\n0,1,0,6\n", "0,6 may have a decimal comma"),
         (4, "from,to,probability\n#REF!,1,0.6\n", "#REF!"),
-        (4, "source,target,p\n0,1,0.6\n", "a header must be from,to,probability"),
+        (4, "a,b,c\n0,1,0.6\n", "a header must be from,to,probability"),
         (4, "1,0,0,0,0\n0,0.6,0,0,0\n2,0,0,0,0\n3,0,0,0,0\n", "label the columns too"),
     ],
 )

@@ -21,7 +21,7 @@ def test_toml_and_json_in_any_unicode_encoding(cases, tmp_path, encoding):
         (b"arrival_rate = 1,5", "is not valid TOML"),
         (b'{"arrival_rate": 1, "arrival_rate": 2}', 'gives the field "arrival_rate" twice'),
         (b"\x89PNG\r\n\0", "is not text"),
-        (b"PK\x03\x04", "is a workbook"),
+        (b"PK\x03\x04", "is a spreadsheet"),
         (b"format = 99", "format 99 is newer"),
         (b'model = "netwrk"', 'model cannot be "netwrk"; did you mean "network"?'),
         (b"a = " + b"[" * 5000, "is nested too deeply"),

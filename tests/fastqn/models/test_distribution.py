@@ -25,3 +25,23 @@ import fastqn as fq
 def test_bad_distributions(law, message):
     with pytest.raises(fq.InputError, match=re.escape(message)):
         fq.RetrialQueue(arrival_rate=1, service_rate=2, retrial_rate=3, service=law)
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize(
+    ("service", "second_moment"),
+    [
+        ({"dist": "triangular", "low": 1, "mode": 2, "high": 6}, 1 + 21 / 18 / 9),
+        (stats.Uniform(a=1, b=5), 1 + 16 / 12 / 9),
+        (stats.make_distribution(stats.gamma)(a=4.0), 1.25),
+    ],
+)
+def test_further_distributions_obey_pollaczek_and_khinchine(service, second_moment):
+    node = fq.Node(buffer=200, service_rates=[1 / 3], service=service)
+    found = fq.simulate(fq.Network(nodes=[node], arrival_rate=0.2), customers=400_000, seed=1)
+    assert found.sojourn_time.mean == pytest.approx(3 + 0.2 * 9 * second_moment / 0.8, rel=0.02)
+
+
+def test_one_service_rate_serves_for_all_the_queues_of_a_split():
+    short = fq.Node(buffer=4, service_rates=[2.0], split=[0.5, 0.3, 0.2])
+    assert short == fq.Node(buffer=4, service_rates=[2.0] * 3, split=[0.5, 0.3, 0.2])

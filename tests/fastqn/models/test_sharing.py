@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn._models.routing import as_dense
+from tests.reference.routing import as_dense
 
 PORTS = {"buffer": 8, "service_rates": [1.0, 2.0]}
 

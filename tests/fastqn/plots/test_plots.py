@@ -1,3 +1,4 @@
+import matplotlib
 import numpy as np
 import pytest
 
@@ -9,6 +10,10 @@ from fastqn._plots.style import new_figure
 @pytest.fixture
 def ax():
     return new_figure().axes[0]
+
+
+def legend_of(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 @pytest.mark.needs_jit
@@ -37,7 +42,7 @@ def test_a_heat_map_leaves_the_unstable_region_hatched(ax):
     np.testing.assert_array_equal(
         ax.collections[1].get_array().mask, found.status.T == "overloaded"
     )
-    assert ax.get_legend().get_texts()[0].get_text() == "unstable"
+    assert legend_of(ax) == ["unstable", "may be inaccurate"]
 
 
 def test_names_are_not_read_as_formulas(symmetric, ax):
@@ -79,3 +84,40 @@ def test_a_plot_spoils_no_sweep_and_mixes_no_axes(symmetric, cli, tmp_path):
     first, second = tmp_path / "arrival_rate", tmp_path / "orbit.rate"
     assert "part of the sweep" in cli("plot", first, "--out", first / "a.png").err
     assert "does not run along" in cli("plot", first, second, "--out", tmp_path / "a.png").err
+
+
+def test_curves_mark_the_load_limit_and_the_untrusted_points(symmetric, ax):
+    found = fq.sweep(symmetric, {"arrival_rate": np.linspace(1, 5, 21)})
+    found.plot(ax=ax)
+    marks = {each.get_label(): each for each in ax.collections}
+    assert marks["load limit"].get_segments()[0][0, 0] == pytest.approx(50 / 11)
+    doubted = found.axes["arrival_rate"][found.status == "congested"]
+    np.testing.assert_allclose(marks["may be inaccurate"].get_offsets()[:, 0], doubted)
+    assert legend_of(ax)[0] == "decomposition"
+
+
+def test_a_loss_model_plots_its_loss_on_a_bounded_scale():
+    axes = {"arrival_rate": np.linspace(0.1, 5, 20), "nodes.buffer": range(8, 200, 8)}
+    found = fq.sweep(fq.example("hot-port"), axes)
+    assert found["loss_probability"].min() < 1e-100
+    colours = found.plot(ax=new_figure().axes[0]).collections[1]
+    assert colours.colorbar.ax.get_ylabel() == "loss probability"
+    assert colours.norm.vmax / colours.norm.vmin == pytest.approx(1e12)
+    low, high = found.plot(at={"nodes.buffer": 192}, ax=new_figure().axes[0]).get_ylim()
+    assert 1e-18 < low < high < 2
+
+
+def test_matplotlibs_keywords_and_settings_are_respected(symmetric):
+    found = fq.sweep(symmetric, {"arrival_rate": [1, 2]})
+    with matplotlib.rc_context({"lines.linewidth": 5, "figure.figsize": (3, 2)}):
+        ax = found.plot(ax=new_figure().axes[0], c="red", label="ours")
+    line = ax.lines[0]
+    assert (line.get_linewidth(), line.get_color(), legend_of(ax)[0]) == (5, "red", "ours")
+    assert ax.figure.get_size_inches().tolist() == [3, 2]
+
+
+def test_a_pdf_embeds_truetype_fonts(symmetric, ax, tmp_path):
+    fq.sweep(symmetric, {"arrival_rate": [1, 2]}).plot(ax=ax).figure.savefig(tmp_path / "a.pdf")
+    written = (tmp_path / "a.pdf").read_bytes()
+    assert b"/FontFile2" in written
+    assert b"/Type3" not in written

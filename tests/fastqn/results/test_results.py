@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import json
 import pickle
+import re
 
 import pytest
 
@@ -60,9 +61,10 @@ def test_a_large_result_shows_its_worst_nodes():
     model = fq.Network(
         nodes=[fq.Node(buffer=9, service_rates=[1.0], count=500)], arrival_rate=250.0
     )
-    text = str(fq.solve(model.with_values({"nodes.321.buffer": 2})))
-    assert "of 500 with the highest blocking" in text
-    assert text.split("─\n")[1].split()[0] == "321"
+    text = str(fq.solve(model.with_values({f"nodes.{300 + k}.buffer": 40 - k for k in range(39)})))
+    assert "Nodes with the highest blocking" in text
+    assert text.split("-\n")[1].split()[0] == "338"
+    assert re.search(r"and \d+ more nodes", text)
     assert len(text.splitlines()) < 50
 
 

@@ -216,3 +216,33 @@ def test_a_queue_that_is_left_no_place_blocks_everything():
     for method in "decomposition", "exact":
         found = fq.solve(model, method)
         np.testing.assert_allclose(found.queues.blocking, [0.72**6 * 0.28 / (1 - 0.72**7), 1])
+
+
+def _own_queues(rates, **policy):
+    classes = [
+        {"arrival_rate": rate, "split": [row]} for rate, row in zip(rates, np.eye(2), strict=True)
+    ]
+    return fq.Network(nodes=[fq.Node(buffer=6, service_rates=[1, 1], **policy)], classes=classes)
+
+
+@pytest.mark.parametrize("policy", [{"queue_limits": [4, 3]}, {"queue_limits": 5}, {"reserved": 3}])
+@pytest.mark.parametrize("second", [1e-4, 0.1, 0.2999, 0.3, 3])
+def test_the_busier_class_sets_the_limit_where_each_has_its_own_queue(policy, second):
+    model = _own_queues([0.3, second], **policy).with_values({"orbit": {"rate": 1}})
+    limit = fq.stability(model, "decomposition").max_arrival_rate
+    assert limit == pytest.approx((0.3 + second) / max(0.3, second), rel=1e-8)
+
+
+def test_a_class_that_is_shut_out_is_all_lost():
+    found = fq.solve(_own_queues([0.3, 0.1], reserved=[6, 0])).classes
+    np.testing.assert_allclose(found.loss_probability, [0.7 * 0.3**6 / (1 - 0.3**7), 1])
+    assert np.isnan(found.delivered_time[1])
+
+
+@pytest.mark.parametrize(("rate", "retrial_rate"), [(1.8, 0.24), (1.9, 0.15)])
+def test_a_limit_below_the_servers_is_doubted_near_the_load_limit(rate, retrial_rate):
+    node = fq.Node(buffer=6, service_rates=[1], servers=5, queue_limits=2)
+    model = fq.Network(nodes=[node], arrival_rate=rate, orbit={"rate": retrial_rate})
+    found = fq.solve(model)
+    assert found.sojourn_time < 0.9 * fq.solve(model, "exact").sojourn_time
+    assert found.warnings

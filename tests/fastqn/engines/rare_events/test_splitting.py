@@ -146,3 +146,14 @@ def test_auto_splits_when_the_measure_is_rare():
 def test_a_measure_that_splitting_cannot_estimate_is_refused(values, rare, message):
     with pytest.raises(fq.InputError, match=message):
         fq.simulate(QUEUE.with_values(values), rare=rare)
+
+
+@pytest.mark.parametrize("seed", range(2, 5))
+def test_a_slow_queue_that_fills_the_buffer_is_not_overlooked(seed):
+    ports = {"servers": [4, 1], "split": [0.99, 0.01], "queue_limits": [7, 13]}
+    node = fq.Node(buffer=15, service_rates=[1, 0.01], **ports)
+    model, path = fq.Network(nodes=[node], arrival_rate=0.55), "queues.0.blocking"
+    found = fq.simulate(model, rare=path, precision=0.1, customers=3e6, seed=seed)
+    doubted = "concentrated" in [warning.kind for warning in found.warnings]
+    assert doubted or found[path].mean == pytest.approx(fq.solve(model)[path], rel=0.25)
+    assert found[path].high > 0

@@ -1,0 +1,93 @@
+"""Measured times from one column of a CSV file."""
+
+import itertools
+import logging
+from pathlib import Path
+
+from fastqn import _checks as check
+from fastqn._errors import InputError, located
+from fastqn._formats.csv_rows import (
+    NUMBER_PATTERN,
+    TOP,
+    Row,
+    decimal_mark,
+    folded,
+    is_remark,
+    is_total,
+    plain_number,
+    read_rows,
+    trimmed,
+)
+from fastqn._formats.text import read_text
+
+_MISSING = ("", "na", "nan", "n/a", "null", "none", "_")
+
+
+def _find_column(top: list[Row], column: str | int | None) -> tuple[int, int, int]:
+    """The position among the rows of the first row of values, the column's, and the rows' width."""
+    if isinstance(column, str):
+        for at, (_, cells) in enumerate(top):
+            if folded(column) in (headings := [folded(cell) for cell in cells]):
+                return at + 1, headings.index(folded(column)), len(trimmed(cells, 1))
+        known = max(
+            (row.cells for row in top), key=lambda cells: len(trimmed(cells, 1)), default=[]
+        )
+        raise InputError(f"has no column {check.shown(column)}; {check.suggestion(column, known)}")
+    first = next(
+        (at for at, row in enumerate(top) if any(map(NUMBER_PATTERN.fullmatch, row.cells))), None
+    )
+    if first is None:
+        raise InputError("holds no numbers")
+    header, cells = top[first - 1].cells if first else [], top[first].cells
+    # A first column with no heading is the index that pandas and R write.
+    numeric = [
+        at
+        for at, cell in enumerate(cells)
+        if NUMBER_PATTERN.fullmatch(cell) and (at or header[:1] != [""])
+    ]
+    if column is None and len(numeric) != 1:
+        choices = ", ".join(filter(None, header)) or "a position, from 0"
+        raise InputError(
+            f"has several columns of numbers, or decimal commas; set column to {choices}"
+        )
+    return first, numeric[0] if column is None else column, len(trimmed(cells, 1))
+
+
+def read_samples(path: Path, column: str | int | None) -> list[float]:
+    """`column` is a heading or a position. It is needed unless only one column holds numbers."""
+    with located(f"samples: {path}: "):
+        text = read_text(path)
+        rows = read_rows(
+            text, lambda cells: isinstance(column, str) and folded(column) in map(folded, cells)
+        )
+        top, mark, samples, skipped = list(itertools.islice(rows, TOP)), decimal_mark(text), [], 0
+        first, position, width = _find_column(top, column)
+        for line, cells in itertools.chain(top[first:], rows):
+            cell = "".join(cells[position : position + 1])
+            if (
+                is_total(cells[0])
+                or folded(cells[0]) in ("mean", "average")
+                or (is_remark(cells) and width > 1)
+            ):
+                continue
+            with located(f"line {line}: "):
+                if any(map(NUMBER_PATTERN.fullmatch, cells[width:])):
+                    raise InputError(
+                        "has more cells than the header; decimal commas need semicolons"
+                    )
+                if folded(cell) in _MISSING:
+                    skipped += 1
+                elif not NUMBER_PATTERN.fullmatch(cell) or cell.startswith("-"):
+                    raise InputError(
+                        f"{check.shown(cell)} is not a time; give a number of 0 or more, in the "
+                        "model's unit"
+                    )
+                else:
+                    samples.append(plain_number(cell, mark))
+        if not samples:
+            raise InputError("holds no times")
+    if skipped:
+        logging.getLogger("fastqn").warning(
+            "warning: %s: %d rows have no time, and are left out", path, skipped
+        )
+    return samples
