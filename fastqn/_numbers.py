@@ -19,6 +19,11 @@ def cell(value: object) -> str:
         return "" if math.isnan(value) else f"{value:.6g}"
     if isinstance(value, tuple | list):
         return ", ".join(map(cell, value))
+    if hasattr(value, "rvs") and hasattr(value, "kwds"):
+        # A frozen SciPy distribution would show only its address.
+        scipy: Any = value
+        given = [*map(cell, scipy.args), *(f"{k}={cell(v)}" for k, v in scipy.kwds.items())]
+        return f"{scipy.dist.name}({', '.join(given)})"
     return "none" if value is None else str(value)
 
 

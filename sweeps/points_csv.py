@@ -1,6 +1,7 @@
 """The points of a sweep from a CSV file: a column for each dotted path, and any labels."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -126,7 +127,9 @@ def _rows_to_check(columns: dict[str, list[Any]], whole: dict[str, bool]) -> lis
         numeric = {
             row: value
             for row in firsts.values()
-            if isinstance(value := columns[name][row], int | float) and not (is_whole and value % 1)
+            if isinstance(value := columns[name][row], int | float)
+            and math.isfinite(value)
+            and not (is_whole and value % 1)
         }
         rows |= {pick(numeric, key=numeric.__getitem__) for pick in (min, max) if numeric}
         rows |= {*sorted({*firsts.values()} - numeric.keys())[:_MOST_CHECKED]}

@@ -34,6 +34,11 @@ def as_typed(message: str) -> str:
     )
     for pattern in patterns:
         message = re.sub(pattern, lambda found: _FLAGS[found[1]], message)
+    message = re.sub(
+        rf'^(the task "\w+" needs) the field "({names})"',
+        lambda at: f"{at[1]} {_FLAGS[at[2]]}",
+        message,
+    )
     if "method" in _FLAGS:
         message = re.sub(r'(use |or |and )the (method|algorithm) "([\w-]+)"', r"\1--\2 \3", message)
     return re.sub(r'set rare to "(\S+)"', r"use simulate --rare \1", message).replace(

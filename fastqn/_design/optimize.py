@@ -174,8 +174,8 @@ def _loss_warnings(goal: Goal, solution: Any) -> Warnings:
     if bounded or not solution.loss_probability > _NOTABLE_LOSS:
         return ()
     finding = (
-        f"this design loses {solution.loss_probability:.1%} of its customers, which itself improves "
-        f"{' and '.join(goal.choices)}"
+        f"this design loses {solution.loss_probability:.1%} of its customers, which itself "
+        f"improves {' and '.join(goal.choices)}"
     )
     return (
         ResultWarning(WarningKind.HIGH_LOSS, finding, goal.choices, "bound loss_probability too"),

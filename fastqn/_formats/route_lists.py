@@ -9,8 +9,9 @@ from fastqn._formats.csv_rows import NUMBER_PATTERN, Row, folded, is_remark, is_
 from fastqn._formats.route_table import NO_ROUTES, NodeLookup, RouteTable, probability
 
 # The headings of the three columns, the likeliest first.
+SOURCE_HEADINGS = ("from", "source", "src", "origin", "start", "var1", "u")
 _HEADINGS = (
-    ("from", "source", "src", "origin", "start", "var1", "u"),
+    SOURCE_HEADINGS,
     ("to", "target", "destination", "dest", "dst", "next", "end", "var2", "v"),
     (
         "probability",
@@ -42,10 +43,26 @@ class ListLayout(NamedTuple):
 BARE_LIST = ListLayout([0, 1, 2], 3)
 
 
+def _columns(cells: list[str]) -> list[int]:
+    words = [_FILLER.sub("", folded(cell)).strip("_") for cell in cells]
+    return [next((words.index(w) for w in known if w in words), -1) for known in _HEADINGS]
+
+
+def lacks_probability(cells: list[str]) -> bool:
+    """Whether a row heads sources and targets, but no probabilities."""
+    source, target, chance = _columns(cells)
+    return chance < 0 <= min(source, target)
+
+
+def _position(cell: str) -> str:
+    """NumPy and pandas may write a node's position as a float, such as 2.0e+00."""
+    whole = re.fullmatch(r"\d+\.\d*(e\+\d\d)?", cell) and float(cell).is_integer()
+    return str(int(float(cell))) if whole else cell
+
+
 def list_layout(cells: list[str]) -> ListLayout | None:
     """The layout that a row gives as a header, if it is one."""
-    words = [_FILLER.sub("", folded(cell)).strip("_") for cell in cells]
-    columns = [next((words.index(w) for w in known if w in words), -1) for known in _HEADINGS]
+    columns = _columns(cells)
     if -1 in columns:
         return None
     return ListLayout(
@@ -82,6 +99,8 @@ def read_list(rows: Iterable[Row], layout: ListLayout, names: NodeLookup) -> Rou
                 raise InputError(
                     f"0,{cells[after]} may have a decimal comma; separate the cells by semicolons"
                 )
+            if routes.find(source) is None or routes.find(target) is None:
+                source, target = _position(source), _position(target)
             routes.add(line, routes.node(source), routes.target(target), probability(chance, unit))
         except InputError as error:
             raise InputError(f"line {line}: {error}{advice}") from None

@@ -5,14 +5,23 @@ from collections.abc import Callable
 
 from fastqn import _checks as check
 from fastqn._errors import InputError, located
-from fastqn._formats.csv_rows import NUMBER_PATTERN, Row, is_remark, is_total, number, trimmed
-from fastqn._formats.route_table import NodeLookup, RouteTable, probability
+from fastqn._formats.csv_rows import (
+    NUMBER_PATTERN,
+    Row,
+    folded,
+    is_remark,
+    is_total,
+    number,
+    trimmed,
+)
+from fastqn._formats.route_lists import SOURCE_HEADINGS
+from fastqn._formats.route_table import NO_ROUTES, NodeLookup, RouteTable, probability
 
 _TARGETS_FIRST = re.compile(r"\W*(to|target|destination)\b", re.IGNORECASE)
 # The names that R gives to columns that have none.
 _NUMBERED = re.compile(r"(?:V|X|Column ?)(\d+)")
 # In a labelled matrix, these stand for 0.
-_EMPTY = ("", "-", "–", "—")
+_EMPTY = ("", "NA", "-", "–", "—")
 # Columns that are not targets.
 _TOTAL, _REMARK = -1, -2
 
@@ -113,13 +122,37 @@ def _targets(header: list[str], body: list[Row], routes: RouteTable, zero_based:
     return targets
 
 
+def _with_labels_first(rows: list[Row], routes: RouteTable) -> list[Row]:
+    """The header and the other rows, with the column that names the sources at the front."""
+    body = [row.cells for row in rows[1:] if sum(map(bool, row.cells)) > 1]
+
+    def holds_names(column: int) -> bool:
+        cells = ["".join(each[column : column + 1]) for each in body]
+        named = [cell for cell in cells if cell and not is_total(cell)]
+        return bool(named) and not any(
+            NUMBER_PATTERN.fullmatch(cell) or routes.find(cell) is None for cell in named
+        )
+
+    def heads_sources(column: int) -> bool:
+        return folded(rows[0].cells[column]) in SOURCE_HEADINGS or holds_names(column)
+
+    free = (at for at, cell in enumerate(rows[0].cells) if not _is_target(cell, routes))
+    if not (at := next(filter(heads_sources, free), 0)) or holds_names(0):
+        return rows
+    padded = (Row(line, cells + [""] * (at + 1 - len(cells))) for line, cells in rows)
+    return [Row(line, [cells[at], *cells[:at], *cells[at + 1 :]]) for line, cells in padded]
+
+
 def read_headed_matrix(header: Row, rows: list[Row], names: NodeLookup) -> RouteTable:
     """A matrix under a header. If its rows are labelled, empty rows and columns may be left out."""
     routes, size = RouteTable(names), len(names)
+    header, *rows = _with_labels_first([header, *rows], routes)
     headings = trimmed([header.cells[0].removeprefix("# "), *header.cells[1:]], 1)
     # A second line of the header names the rows, as pandas writes a table with both axes named.
     names_rows = bool(rows) and is_remark(rows[0].cells) and routes.find(rows[0].cells[0]) is None
     body = [row for row in rows if any(row.cells) and not _is_aside(row, routes)]
+    if not body:
+        raise InputError(NO_ROUTES)
     # R's `write.table` gives the column of labels no heading at all.
     has_corner = not _is_target(headings[0], routes)
     longer = all(len(row.cells) > len(headings) for row in body) and any(

@@ -10,12 +10,29 @@ from pathlib import Path
 from typing import Any
 
 from fastqn._errors import InputError, located
-from fastqn._formats.csv_rows import NUMBER_PATTERN, TOP, Row, is_remark, number, read_rows, trimmed
-from fastqn._formats.route_lists import BARE_LIST, is_route, list_layout, read_list
+from fastqn._formats.csv_rows import (
+    NUMBER_PATTERN,
+    TOP,
+    Row,
+    folded,
+    is_remark,
+    number,
+    read_rows,
+    trimmed,
+)
+from fastqn._formats.route_lists import (
+    BARE_LIST,
+    SOURCE_HEADINGS,
+    is_route,
+    lacks_probability,
+    list_layout,
+    read_list,
+)
 from fastqn._formats.route_matrices import is_matrix_header, read_bare_matrix, read_headed_matrix
 from fastqn._formats.route_table import NO_ROUTES, NodeLookup, RouteTable
 from fastqn._formats.text import read_text
 
+_OVER_SOURCES = [{heading} for heading in SOURCE_HEADINGS]
 _AMBIGUOUS = (
     "could be {} or {}; add the header from,to,probability to a list, or label a matrix's rows and "
     "columns"
@@ -30,10 +47,15 @@ def read_routing(path: Path, names: NodeLookup) -> Any:
     return matrix
 
 
-def routing_of_frame(frame: Any, labelled_rows: bool, names: NodeLookup) -> Any:
+def routing_of_frame(frame: Any, names: NodeLookup) -> Any:
     """Read routes from a DataFrame by way of CSV, so that its labels mean the same as in a file."""
     with located(where := "routing, as its to_csv writes it: "):
-        text = frame.to_csv(index=labelled_rows, na_rep="nan", lineterminator="\n")
+        # Under columns with names, the index 0, 1, 2, ... is only pandas' default.
+        numbered = all(str(label).isdecimal() for label in frame.axes[-1])
+        labelled = numbered or bool(frame.index.name) or [*frame.index] != [*range(len(frame))]
+        # A pivot table has NaN where there is no route. Elsewhere NaN is a fault.
+        missing = "" if frame.axes[-1].name and frame.index.name else "nan"
+        text = frame.to_csv(index=labelled, na_rep=missing, lineterminator="\n")
         routes, matrix = _parse(f"sep=,\n{text}", names)
     routes.report(where)
     return matrix
@@ -56,6 +78,11 @@ def _parse(text: str, names: NodeLookup) -> tuple[RouteTable, Any]:
             above = [row for row in top[:at] if is_route(row, layout)]
             routes = read_list(itertools.chain(above, top[at + 1 :], rows), layout, names)
             return routes, routes.matrix()
+        if lacks_probability(row.cells) and all(find(cell) is None for cell in row.cells):
+            raise InputError(
+                f"line {row.line}: no column is headed probability; a list of routes needs one, "
+                "with values from 0 to 1"
+            )
     filled = [at for at, row in enumerate(top) if any(map(NUMBER_PATTERN.fullmatch, row.cells))]
     for at, row in enumerate(top[: filled[0] + 1] if filled else top):
         is_listed = (
@@ -68,6 +95,12 @@ def _parse(text: str, names: NodeLookup) -> tuple[RouteTable, Any]:
             and is_matrix_header(row.cells, names)
             and (filled or not is_remark(row.cells))
         ):
+            for line, cells in top[:at]:
+                if not cells[0] and {*map(folded, filter(None, cells))} in _OVER_SOURCES:
+                    raise InputError(
+                        f"line {line}: says that the columns are sources; each row must be a "
+                        "source, so transpose the matrix"
+                    )
             routes = read_headed_matrix(row, [*top[at + 1 :], *rows], names)
             return routes, routes.matrix()
     titles = [

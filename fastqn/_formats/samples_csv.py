@@ -2,6 +2,8 @@
 
 import itertools
 import logging
+import math
+import re
 from pathlib import Path
 
 from fastqn import _checks as check
@@ -21,6 +23,8 @@ from fastqn._formats.csv_rows import (
 from fastqn._formats.text import read_text
 
 _MISSING = ("", "na", "nan", "n/a", "null", "none", "_")
+_SUBTOTAL = re.compile(r"(.*_)?((sub)?total|average)|mean|median")
+_STATISTICS = ("avg", "count", "min", "minimum", "max", "maximum", "sd", "std", "stdev", "std_dev")
 
 
 def _find_column(top: list[Row], column: str | int | None) -> tuple[int, int, int]:
@@ -38,6 +42,8 @@ def _find_column(top: list[Row], column: str | int | None) -> tuple[int, int, in
     )
     if first is None:
         raise InputError("holds no numbers")
+    # This is the header that pandas gives a series with no name.
+    first += top[first].cells == ["", "0"] and len(top) > first + 1
     header, cells = top[first - 1].cells if first else [], top[first].cells
     # A first column with no heading is the index that pandas and R write.
     numeric = [
@@ -45,12 +51,21 @@ def _find_column(top: list[Row], column: str | int | None) -> tuple[int, int, in
         for at, cell in enumerate(cells)
         if NUMBER_PATTERN.fullmatch(cell) and (at or header[:1] != [""])
     ]
-    if column is None and len(numeric) != 1:
+    # Whole numbers beside a column such as 00:02:30 or 2.5s may be only the rows' identifiers.
+    with_digits = [cell for cell in cells[header[:1] == [""] :] if cell[:1].isdecimal()]
+    unclear = len(numeric) != 1 or (cells[numeric[0]].isdecimal() and len(with_digits) > 1)
+    if column is None and unclear:
         choices = ", ".join(filter(None, header)) or "a position, from 0"
         raise InputError(
             f"has several columns of numbers, or decimal commas; set column to {choices}"
         )
     return first, numeric[0] if column is None else column, len(trimmed(cells, 1))
+
+
+def _is_summary(cells: list[str], ids_first: bool) -> bool:
+    """Max is also a name, so such a word counts only in a column of numbered rows."""
+    word = folded(cells[0])
+    return is_total(word) or bool(_SUBTOTAL.fullmatch(word)) or (ids_first and word in _STATISTICS)
 
 
 def read_samples(path: Path, column: str | int | None) -> list[float]:
@@ -61,14 +76,12 @@ def read_samples(path: Path, column: str | int | None) -> list[float]:
             text, lambda cells: isinstance(column, str) and folded(column) in map(folded, cells)
         )
         top, mark, samples, skipped = list(itertools.islice(rows, TOP)), decimal_mark(text), [], 0
-        first, position, width = _find_column(top, column)
+        (first, position, width), is_bare = _find_column(top, column), False
+        ids_first = any(row.cells[0].isdecimal() for row in top[first : first + 1])
         for line, cells in itertools.chain(top[first:], rows):
             cell = "".join(cells[position : position + 1])
-            if (
-                is_total(cells[0])
-                or folded(cells[0]) in ("mean", "average")
-                or (is_remark(cells) and width > 1)
-            ):
+            labels = [each for at, each in enumerate(cells) if each and at != position]
+            if (is_remark(cells) and width > 1) or _is_summary(cells, ids_first):
                 continue
             with located(f"line {line}: "):
                 if any(map(NUMBER_PATTERN.fullmatch, cells[width:])):
@@ -84,6 +97,14 @@ def read_samples(path: Path, column: str | int | None) -> list[float]:
                     )
                 else:
                     samples.append(plain_number(cell, mark))
+                    is_bare = width > 1 and not labels
+        # A spreadsheet's sum often stands under its column with no label.
+        if (
+            is_bare
+            and len(samples) > 2
+            and math.isclose(samples[-1], sum(samples[:-1]), rel_tol=1e-3)
+        ):
+            samples.pop()
         if not samples:
             raise InputError("holds no times")
     if skipped:

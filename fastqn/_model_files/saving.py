@@ -14,6 +14,7 @@ from fastqn._errors import InputError
 from fastqn._model_files.loading import MODEL_FORMAT, MODELS
 from fastqn._models.model import Model, require_model
 from fastqn._models.part import Part, is_sparse
+from fastqn._models.random_variables import as_frozen, is_random_variable
 from fastqn._models.routing import ROUTE_LISTS
 
 
@@ -36,6 +37,8 @@ def as_written(value: Any, describe: bool | Callable[[Any], Any] = False) -> Any
         )
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if is_random_variable(value):
+        value = as_frozen(value)
     if not hasattr(value, "rvs"):
         return os.fspath(value) if isinstance(value, os.PathLike) else value
     if callable(describe):

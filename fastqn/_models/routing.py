@@ -39,10 +39,10 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
         given = read_routing(user_path(given), names)
     if is_graph(given):
         given = routing_of_graph(given, names)
-    if is_pandas(given) and any(map(has_labels, given.axes)):
+    if is_pandas(given) and any(has_labels(axis) or axis.name for axis in given.axes):
         from fastqn._formats.routing_csv import routing_of_frame
 
-        given = routing_of_frame(given, has_labels(given.index), names)
+        given = routing_of_frame(given, names)
     if isinstance(given, Mapping) and not is_sparse(given) and _is_lists(given):
         given = _from_lists(given, names)
     if is_sparse(given):

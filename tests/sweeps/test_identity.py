@@ -97,3 +97,14 @@ def test_an_unfinished_folder_of_the_first_release_is_finished(cases, tmp_path, 
     np.testing.assert_allclose(found[measure], fresh[measure], 0.1 if task == "simulate" else 1e-6)
     found.save(tmp_path / "all.json")
     assert fq.load_sweep(tmp_path / "all.json").versions == found.versions
+
+
+@pytest.mark.needs_jit
+def test_scipy_distributions_of_either_style_can_be_an_axis(tmp_path):
+    model = fq.Network(nodes=[fq.Node(buffer=5, service_rates=[0.5])], arrival_rate=0.2)
+    axes = {"nodes.service": [stats.Uniform(a=1, b=3), stats.uniform(1, scale=2)]}
+    found = fq.sweep(model, axes, task="simulate", customers=1e5, seed=1)
+    assert found["sojourn_time"][0] == pytest.approx(found["sojourn_time"][1], rel=0.03)
+    assert "uniform(1, scale=2)" in str(found)
+    stored = fq.sweep(model, axes, task="simulate", customers=1e5, seed=1, out=tmp_path / "runs")
+    assert stored["sojourn_time"].tolist() == found["sojourn_time"].tolist()

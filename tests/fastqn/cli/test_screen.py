@@ -69,6 +69,8 @@ def test_a_column_has_one_style():
         ("simulate --jobs 0", "--jobs cannot be 0"),
         ("solve --max-iterations 0", "--max-iterations must be"),
         ("simulate --precision-of throughput", "--precision-of has no effect without --precision"),
+        ("sweep --vary orbit.rate=1,2 --task trace", "needs --duration"),
+        ("sweep --vary orbit.rate=1,2 --task optimize --target sojourn_time=5", "needs --choose"),
         ("simulate --customers 10 --duration 5", "--customers and --duration both"),
     ],
 )
@@ -103,7 +105,7 @@ def test_a_name_stays_text_in_a_notebook():
 
 def test_a_long_finite_source_solve_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr("fastqn._progress._IN_LOG", (0.0, 0.0))
-    rates = [0.1 + 0.01 * k for k in range(8)]
+    rates = [0.1 + 0.01 * k for k in range(10)]
     model = fq.FiniteSource(request_rates=rates, service_rates=1, retrial_rates=1)
     fq.solve(model, progress=False)
     assert "solving" not in capsys.readouterr().err

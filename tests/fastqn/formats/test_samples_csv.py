@@ -15,6 +15,9 @@ def load(tmp_path, text, fields):
     ("text", "fields"),
     [
         ("1.5\n2.5\n8\n", "samples = 'calls.csv'"),
+        (",0\n0,1.5\n1,2.5\n2,8\n", "samples = 'calls.csv'"),
+        ("who,talk\nAnn,1.5\nAnn,2.5\nAnn Total,4\nMax,8\nMax Total,8\n", "samples = 'calls.csv'"),
+        ("id,talk\n1,1.5\n2,2.5\n3,8\n,12\nMax,8\n", "samples = 'calls.csv', column = 'talk'"),
         ("seconds\n1.5\n2.5\n8\n", "samples = 'calls.csv'"),
         ("id,talk\n1,1.5\n2,2.5\n3,8\n", "samples = 'calls.csv', column = 'talk'"),
         ("id;talk\n1;1,5\n2;2,5\n3;8\n", "samples = { file = 'calls.csv', column = 'talk' }"),
@@ -39,6 +42,7 @@ def test_samples_come_from_a_column(tmp_path, text, fields):
         ("id,talk\n1,1.5\n2,3\n", "samples = 'calls.csv'", "column"),
         ("id,talk\n1,1.5\n", "samples = 'calls.csv', column = 'tlak'", "talk"),
         ("id,talk\n1,1.5\n\n2,soon\n", "samples = 'calls.csv', column = 'talk'", "line 4"),
+        ("id,talk\n4711,00:02:30\n4712,00:03:10\n", "samples = 'calls.csv'", "set column"),
         ("talk\n1.5\n-2\n", "samples = 'calls.csv'", "line 3"),
     ],
 )
