@@ -9,7 +9,7 @@ from fastqn import _checks as check
 from fastqn._design.choice import Choice, is_buffer
 from fastqn._design.goal import Goal
 from fastqn._design.strategies import OF_LOSSES, rough_design, search_design
-from fastqn._dispatch.solve import solve
+from fastqn._dispatch.solve import solve, solve_quietly
 from fastqn._errors import FastqnError, InputError, TargetError
 from fastqn._models.features import Feature
 from fastqn._models.model import Model, require_model
@@ -107,7 +107,7 @@ def optimize(
     else:
         goal = Goal(model, bounds, field, method)
         designed = model.with_values(values := search_design(model, choice, goal))
-        solution = solve(designed, method)
+        solution = (solve if progress else solve_quietly)(designed, method)
     reached = goal.values(solution)
     if target is not None and goal.ratio_of(solution) > 1:
         raise TargetError(
