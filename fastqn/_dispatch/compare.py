@@ -110,8 +110,9 @@ def compare_at(model: Model, settings: Sequence[Mapping[str, Any]], **options: A
     models, overloads = [model.with_values(values) for values in settings], {}
     for at, changed in enumerate(models):
         try:
-            for method in set(_methods(changed, options.get("methods"))) - {"auto"}:
-                solve(changed, method)
+            for method in _methods(changed, options.get("methods")):
+                if method != "auto":
+                    solve(changed, method)
         except OverloadError as error:
             overloads[at] = error
     options["seed"] = check.seed(options.get("seed"))

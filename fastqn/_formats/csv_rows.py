@@ -33,6 +33,11 @@ def trimmed(cells: list[str], least: int) -> list[str]:
     return cells[:end]
 
 
+def cell_at(cells: list[str], column: int) -> str:
+    """A row that stops short of the column has an empty cell there."""
+    return cells[column] if column < len(cells) else ""
+
+
 def _is_comment(cells: list[str]) -> bool:
     """Whether a row is a comment: it starts with "# ", or with "#" and has only one filled cell.
 

@@ -5,7 +5,15 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from fastqn._errors import InputError
-from fastqn._formats.csv_rows import NUMBER_PATTERN, Row, folded, is_remark, is_total, trimmed
+from fastqn._formats.csv_rows import (
+    NUMBER_PATTERN,
+    Row,
+    cell_at,
+    folded,
+    is_remark,
+    is_total,
+    trimmed,
+)
 from fastqn._formats.route_table import NO_ROUTES, NodeLookup, RouteTable, probability
 
 # The headings of the three columns, the likeliest first.
@@ -95,7 +103,7 @@ def read_list(rows: Iterable[Row], layout: ListLayout, names: NodeLookup) -> Rou
                 raise InputError(f"has {len(cells)} cells where {width} are expected")
             source, target, chance = (cells[column] for column in columns)
             after = columns[2] + 1
-            if chance == "0" and after not in columns and "".join(cells[after:][:1]).isdecimal():
+            if chance == "0" and after not in columns and cell_at(cells, after).isdecimal():
                 raise InputError(
                     f"0,{cells[after]} may have a decimal comma; separate the cells by semicolons"
                 )

@@ -8,6 +8,7 @@ from fastqn._errors import InputError, located
 from fastqn._formats.csv_rows import (
     NUMBER_PATTERN,
     Row,
+    cell_at,
     folded,
     is_remark,
     is_total,
@@ -110,7 +111,7 @@ def _targets(header: list[str], body: list[Row], routes: RouteTable, zero_based:
     found = [routes.find(label(cell)) if cell else None for cell in header]
     complete, targets = len({*found} - {None, routes.exit}) == routes.exit, []
     for column, (cell, target) in enumerate(zip(header, found, strict=True)):
-        cells = ["".join(row.cells[column : column + 1]) for row in body]
+        cells = [cell_at(row.cells, column) for row in body]
         numeric = any(map(NUMBER_PATTERN.fullmatch, cells))
         if target is None and numeric and not is_total(cell):
             if not complete or not cell:
@@ -127,7 +128,7 @@ def _with_labels_first(rows: list[Row], routes: RouteTable) -> list[Row]:
     body = [row.cells for row in rows[1:] if sum(map(bool, row.cells)) > 1]
 
     def holds_names(column: int) -> bool:
-        cells = ["".join(each[column : column + 1]) for each in body]
+        cells = [cell_at(each, column) for each in body]
         named = [cell for cell in cells if cell and not is_total(cell)]
         return bool(named) and not any(
             NUMBER_PATTERN.fullmatch(cell) or routes.find(cell) is None for cell in named

@@ -47,15 +47,12 @@ def read_routing(path: Path, names: NodeLookup) -> Any:
     return matrix
 
 
-def routing_of_frame(frame: Any, names: NodeLookup) -> Any:
+def routing_of_frame(frame: Any, labelled_rows: bool, names: NodeLookup) -> Any:
     """Read routes from a DataFrame by way of CSV, so that its labels mean the same as in a file."""
     with located(where := "routing, as its to_csv writes it: "):
-        # Under columns with names, the index 0, 1, 2, ... is only pandas' default.
-        numbered = all(str(label).isdecimal() for label in frame.axes[-1])
-        labelled = numbered or bool(frame.index.name) or [*frame.index] != [*range(len(frame))]
         # A pivot table has NaN where there is no route. Elsewhere NaN is a fault.
         missing = "" if frame.axes[-1].name and frame.index.name else "nan"
-        text = frame.to_csv(index=labelled, na_rep=missing, lineterminator="\n")
+        text = frame.to_csv(index=labelled_rows, na_rep=missing, lineterminator="\n")
         routes, matrix = _parse(f"sep=,\n{text}", names)
     routes.report(where)
     return matrix
@@ -106,9 +103,10 @@ def _parse(text: str, names: NodeLookup) -> tuple[RouteTable, Any]:
     titles = [
         at for at, row in enumerate(top[: filled[0]] if filled else top) if is_remark(row.cells)
     ]
-    if not any(any(row.cells) for row in top[titles[-1] + 1 if titles else 0 :]):
+    below = top[titles[-1] + 1 :] if titles else top
+    if not any(any(row.cells) for row in below):
         raise InputError(NO_ROUTES)
-    return _without_header(top[titles[-1] + 1 if titles else 0 :], rows, names)
+    return _without_header(below, rows, names)
 
 
 def _looks_like_a_matrix(rows: list[Row]) -> bool:

@@ -12,6 +12,7 @@ from fastqn._formats.csv_rows import (
     NUMBER_PATTERN,
     TOP,
     Row,
+    cell_at,
     decimal_mark,
     folded,
     is_remark,
@@ -79,7 +80,7 @@ def read_samples(path: Path, column: str | int | None) -> list[float]:
         (first, position, width), is_bare = _find_column(top, column), False
         ids_first = any(row.cells[0].isdecimal() for row in top[first : first + 1])
         for line, cells in itertools.chain(top[first:], rows):
-            cell = "".join(cells[position : position + 1])
+            cell = cell_at(cells, position)
             labels = [each for at, each in enumerate(cells) if each and at != position]
             if (is_remark(cells) and width > 1) or _is_summary(cells, ids_first):
                 continue

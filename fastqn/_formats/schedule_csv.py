@@ -14,6 +14,7 @@ from fastqn._formats.csv_rows import (
     NUMBER_PATTERN,
     TOP,
     Row,
+    cell_at,
     decimal_mark,
     is_remark,
     is_total,
@@ -45,11 +46,7 @@ def _time_column(headings: list[str], rows: list[Row], paths: Collection[int]) -
         for at in others
         if re.sub(r"_?\(.*", "", headings[at]) == name
     ]
-    clocks = [
-        at
-        for at in others
-        if seconds_since_midnight("".join(rows[0].cells[at : at + 1])) is not None
-    ]
+    clocks = [at for at in others if seconds_since_midnight(cell_at(rows[0].cells, at)) is not None]
     if not (found := [at for at in named if at in clocks] or clocks or named):
         raise InputError('needs a column of times, headed "time" or "at"')
     return found[0]
@@ -81,7 +78,7 @@ def read_schedule(path: Path, fields: Collection[str]) -> list[tuple[int, dict[s
         raise InputError("its header must name each column once")
     clock, mark = _time_column(headings, rows, paths), decimal_mark(text)
     for at in set(range(len(headings))) - {clock, *paths}:
-        check_label(headings[at], ["".join(row.cells[at : at + 1]) for row in rows], fields, path)
+        check_label(headings[at], [cell_at(row.cells, at) for row in rows], fields, path)
 
     def value(cell: str) -> Any:
         return plain_number(cell, mark) if NUMBER_PATTERN.fullmatch(cell) else cell

@@ -42,7 +42,10 @@ def clean_routing(given: Any, names: NodeNames) -> tuple[Any, Routing]:
     if is_pandas(given) and any(has_labels(axis) or axis.name for axis in given.axes):
         from fastqn._formats.routing_csv import routing_of_frame
 
-        given = routing_of_frame(given, names)
+        # Under columns with names, the index 0, 1, 2, ... is only pandas' default.
+        numbered = all(str(label).isdecimal() for label in given.axes[-1])
+        labelled_rows = numbered or bool(given.index.name) or has_labels(given.index)
+        given = routing_of_frame(given, labelled_rows, names)
     if isinstance(given, Mapping) and not is_sparse(given) and _is_lists(given):
         given = _from_lists(given, names)
     if is_sparse(given):

@@ -116,16 +116,21 @@ def _convolve_geometric(load: Floats, servers: Ints, columns: Floats, ratios: Fl
                 before, value[queue] = value[queue], 1.0
 
 
-@routine
-def _add_pool(before: Floats, load: float, servers: int, places: Floats, after: Floats) -> None:
-    """Convolve with a pool's polynomial, summing each coefficient outward from its largest term."""
-    pool, terms = _pool_ratios(load, servers, places), places[_TERMS]
+@step
+def convolve_ratios(before: Floats, factor: Floats, terms: Floats, after: Floats) -> None:
+    """Fill `after` with the convolution, summing each coefficient outward from its largest term."""
     mode, previous = 0, 1.0
     for total in range(1, after.size + 1):
-        mode, growth = next_mode(before, pool, total, mode)
-        _, _, weight = spread(before, pool, total, mode, terms)
+        mode, growth = next_mode(before, factor, total, mode)
+        _, _, weight = spread(before, factor, total, mode, terms)
         after[total - 1] = growth * (weight / previous)
         previous = weight
+
+
+@routine
+def _add_pool(before: Floats, load: float, servers: int, places: Floats, after: Floats) -> None:
+    """Convolve with a pool's polynomial."""
+    convolve_ratios(before, _pool_ratios(load, servers, places), places[_TERMS], after)
 
 
 @view

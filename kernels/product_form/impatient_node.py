@@ -12,7 +12,7 @@ import numpy as np
 from fastqn.kernels.arrays import Floats, Nodes
 from fastqn.kernels.jit import kernel, routine, step, view
 from fastqn.kernels.linear_algebra.vectors import clear
-from fastqn.kernels.product_form.convolution import next_mode, spread
+from fastqn.kernels.product_form.convolution import convolve_ratios, next_mode, spread
 from fastqn.kernels.product_form.node import distribution
 from fastqn.kernels.records import Record, Records, record
 
@@ -68,16 +68,6 @@ def _factor(nodes: Nodes, work: NodeWork, queue: int, patience: float, buffer: i
 
 
 @step
-def _convolve(before: Floats, factor: Floats, terms: Floats, after: Floats) -> None:
-    mode, previous = 0, 1.0
-    for total in range(1, factor.size + 1):
-        mode, growth = next_mode(before, factor, total, mode)
-        _, _, weight = spread(before, factor, total, mode, terms)
-        after[total - 1] = growth * (weight / previous)
-        previous = weight
-
-
-@step
 def _split_off(before: Floats, factor: Floats, terms: Floats, totals: Floats, own: Floats) -> None:
     """From the distribution of a stage's total, find its last queue's, and the stage before's."""
     own[0], mode = totals[0], 0
@@ -125,7 +115,8 @@ def solve_node(nodes: Nodes, work: NodeWork, node: int, patience: float) -> None
         if is_used(nodes, work, queue):
             factor = _factor(nodes, work, queue, patience, buffer)
             if stage:
-                _convolve(work.stages[stage - 1], factor, terms, work.stages[stage])
+                after = work.stages[stage][: factor.size]
+                convolve_ratios(work.stages[stage - 1], factor, terms, after)
             else:
                 for number in range(buffer):
                     work.stages[0, number] = factor[number]
