@@ -1,5 +1,6 @@
 """Models as flat arrays: what every kernel reads. Importing this does not import Numba."""
 
+from functools import lru_cache
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -57,33 +58,38 @@ class Traffic(NamedTuple):
     reached: Flags
 
 
-class FlatNetwork(NamedTuple):
-    """`orbit_rate` holds one value, in an array so that a sweep can change it in place."""
+class RetryPolicy(NamedTuple):
+    """What a customer does after a failed attempt.
 
-    nodes: Nodes
-    routing: Routing
-    traffic: Traffic
-    policy: int
-    orbit_rate: Floats
-
-
-class Failures(NamedTuple):
-    """How attempts fail other than by blocking, and what a customer does after a failure.
-
-    `persistence` has an entry for the first failure, the second and so on. `max_retrials`,
-    `backoff` and `max_delay` hold one value each, and `budget` the tokens and the refill.
-    `abandonment_rate` and `target_wait` are by node, and `timeout` and `cancel` by class. A limit
-    that is not set is infinite, or ENDLESS, and a target that is not set is NO_TARGET.
+    `persistence` has an entry for the first failure, the second and so on, and `budget` has the
+    tokens and the refill. The other arrays hold one value each, so that a sweep can change it in
+    place. A limit that is not set is infinite, or ENDLESS. Without an orbit `policy` is LOST, and
+    the rate and the persistence are 0.
     """
 
+    policy: int
+    rate: Floats
     persistence: Floats
     max_retrials: Ints
     backoff: Floats
     max_delay: Floats
     budget: Floats
+
+
+class Patience(NamedTuple):
+    """By node: the rate at which a waiting customer leaves, and the longest wait that is on time.
+
+    `target_wait` only defines the service level, and is NO_TARGET if that is not asked for.
+    """
+
     abandonment_rate: Floats
     target_wait: Floats
-    timeout: Floats
+
+
+class Timeouts(NamedTuple):
+    """By class: how long an attempt may take, and whether its work then stops."""
+
+    limit: Floats
     cancel: Flags
 
 
@@ -95,18 +101,19 @@ class Sharing(NamedTuple):
     alpha: Floats
 
 
-class FailingNetwork(NamedTuple):
-    """A network whose attempts can fail in other ways than by finding a full buffer.
+class FlatNetwork(NamedTuple):
+    """A network's arrays. The last four parts are optional for a model.
 
-    A plain `FlatNetwork` lacks the last two fields, so that they cost it nothing.
+    A part that a model does not set holds neutral values, so kernels see one type of network. Those
+    arrays are shared between models: copy an array before changing it.
     """
 
     nodes: Nodes
     routing: Routing
     traffic: Traffic
-    policy: int
-    orbit_rate: Floats
-    failures: Failures
+    retries: RetryPolicy
+    patience: Patience
+    timeouts: Timeouts
     sharing: Sharing
 
 
@@ -148,6 +155,12 @@ def with_array(flat: _Flat, name: str, array: NDArray[Any]) -> _Flat:
         **{head: with_array(getattr(flat, head), rest, array) if rest else array}
     )
     return replaced
+
+
+@lru_cache(maxsize=32, typed=True)
+def neutral(value: float, size: int) -> NDArray[Any]:
+    """An array of one value, for the models that leave a field unset to share."""
+    return np.full(size, value)
 
 
 def starts_of(lengths: Ints) -> Ints:

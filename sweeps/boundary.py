@@ -176,9 +176,9 @@ def by_simulation(
 
 
 def can_fail(model: Model, path: str, span: SearchRange) -> bool:
-    """Whether some points of a map are a `FailingNetwork`."""
+    """Whether some points of a map are a `FlatNetwork`."""
     parameters = map(model._parameter, (path, span.path))
-    return model._fails or any(
+    return (model._gives_up or model._has_policy) or any(
         each.concerns_failures or each.field.role is Role.POLICY for each in parameters
     )
 
@@ -190,7 +190,7 @@ def by_goodput(
 
     def decide(place: float, effort: float = 0) -> bool:
         built = as_network(model.with_values({span.path: span.value(place)}))
-        return (not recovery and orbit_is_bounded(built._flat)) or simulated_margins(
+        return (not recovery and orbit_is_bounded(built._flat.retries)) or simulated_margins(
             built, seed, most
         )[recovery] > 0
 

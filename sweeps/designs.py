@@ -49,11 +49,11 @@ def chosen_column(model: Model, options: Mapping[str, Any]) -> Column:
     """The path that is varied; or a value for every node or queue, if each is chosen."""
     if (array := (choice := _choice(model, options)).shared_array) is None:
         return Column(choice.parameter.path)
-    return Column(_PATHS[array], array_named(as_network(model)._failing, array).size)
+    return Column(_PATHS[array], array_named(as_network(model)._flat, array).size)
 
 
 def chosen_values(design: Design, options: Mapping[str, Any]) -> Any:
     if (array := (choice := _choice(design.model, options)).shared_array) is None:
         return design.values[choice.parameter.path]
-    values = array_named(as_network(design.model)._failing, array)
+    values = array_named(as_network(design.model)._flat, array)
     return np.where(values < ENDLESS, values, np.inf) if array == "sharing.limit" else values

@@ -35,7 +35,7 @@ def _words(network, customers, shape):
     nodes, routing, traffic = network.nodes, network.routing, network.traffic
     assert nodes.servers.max() == 1
     size, first = nodes.buffer.size, nodes.first_queue
-    yield from (customers, traffic.arrival_rate[0], shape, network.orbit_rate[0], size, first[-1])
+    yield from (customers, traffic.arrival_rate[0], shape, network.retries.rate[0], size, first[-1])
     yield from _choice(range(size), traffic.entry) + _choice(range(size), traffic.retrial_entry)
     for node in range(size):
         queues, routes = range(first[node], first[node + 1]), slice(*routing.start[node : node + 2])

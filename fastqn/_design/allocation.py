@@ -31,9 +31,9 @@ def _with_entries(model: Network, changed: Parameter, entries: Ints, values: Any
 def buffer_cost(model: Network, nodes: Ints, goal: Goal) -> Callable[[Sizes], float]:
     """The goal's cost as a cached function of these nodes' buffer sizes."""
     buffers = model._parameter("nodes.buffer")
-    reserved = (
-        model._flat.nodes.buffer - shared_places(model._flat.nodes, model._failing.sharing)
-    )[nodes]
+    reserved = (model._flat.nodes.buffer - shared_places(model._flat.nodes, model._flat.sharing))[
+        nodes
+    ]
 
     @cache
     def cost(sizes: Sizes) -> float:
@@ -71,8 +71,10 @@ def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats
     fast = _with_entries(
         model, service_rates, np.arange(model._flat.nodes.servers.size), 1e12 * model._total_rate
     )
-    if fast._flat.orbit_rate[0]:
-        fast = fast._with_flat(fast._flat._replace(orbit_rate=fast._flat.nodes.service_rate[:1]))
+    if fast._flat.retries.rate[0]:
+        fast = fast._with_flat(
+            with_array(fast._flat, "retries.rate", fast._flat.nodes.service_rate[:1])
+        )
     log_work = np.log(solve(fast).queues.utilization[queues] * servers + 1e-30)
     start = min(
         [log_work, log_work / 2, np.log(model._flat.nodes.service_rate[queues] * servers)], key=cost

@@ -114,7 +114,7 @@ class Choice:
         """The model's own value, or a typical one, from which to start a search."""
         field, network = self.parameter.field, as_network(self._model)
         if self.parameter.key.endswith("timeout"):
-            shortest = network._failing.failures.timeout.min()
+            shortest = network._flat.timeouts.limit.min()
             return float(
                 shortest if shortest < np.inf else 5 / network._flat.nodes.service_rate.min()
             )

@@ -32,7 +32,7 @@ class _Candidates:
 
     def __init__(self, model: Network, choice: Choice) -> None:
         assert choice.policy is not None
-        self._names, self._path, network = model._names, choice.policy.path, model._failing
+        self._names, self._path, network = model._names, choice.policy.path, model._flat
         nodes, self._field = network.nodes, choice.policy.words[0]
         self._nodes = np.asarray(choice.policy.nodes(model._names))
         self._sizes, node = np.diff(nodes.first_queue)[self._nodes], owners(nodes.first_queue)

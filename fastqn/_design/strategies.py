@@ -40,7 +40,7 @@ def rough_design(model: Model, choice: Choice, bounds: Any, field: str) -> dict[
         return {parameter.path: 1 if present is None else np.max(present).item()}
     plain = model._with_exponential_times()
     if parameter.concerns_failures or (
-        model._fails and not catalog.FAILURE_DECOMPOSITION.takes(plain)
+        (model._gives_up or model._has_policy) and not catalog.FAILURE_DECOMPOSITION.takes(plain)
     ):
         return _present_design(model, choice)
     goal, vary = Goal(plain, bounds, field, clean_method(plain, None)), parameter.path

@@ -82,7 +82,7 @@ def _events(model: Model) -> tuple[float, float]:
     if isinstance(model, FiniteSource):
         return 5.0, 0.0
     flat = as_network(model)._flat
-    arrivals, retrials = float(flat.traffic.arrival_rate.sum()), float(flat.orbit_rate[0])
+    arrivals, retrials = float(flat.traffic.arrival_rate.sum()), float(flat.retries.rate[0])
     rate = arrivals + retrials + float(usable_servers(flat) @ flat.nodes.service_rate)
     slowest = min(float(flat.nodes.service_rate.min()), retrials or math.inf)
     return rate / arrivals, 200 * rate / slowest
@@ -161,7 +161,7 @@ class Routes:
         is_loss = self._path == "loss_probability" and catalog.SPLITTING_OF_LOSSES.takes(
             self._model
         )
-        return is_loss and can_lose(as_network(self._model)._flat)
+        return is_loss and can_lose(as_network(self._model)._flat.retries)
 
     def is_rare(self, found: Any) -> bool:
         """Whether a simulated answer shows that splitting would do better."""
@@ -230,7 +230,9 @@ def _solve_exactly(
         from fastqn._engines.decomposition.solution import solve_decomposed
         from fastqn._engines.failures.solution import solve_by_attempts
 
-        return CLOSED_FORM, solve_by_attempts(model) if model._fails else solve_decomposed(model)
+        return CLOSED_FORM, solve_by_attempts(model) if (
+            model._gives_up or model._has_policy
+        ) else solve_decomposed(model)
     if isinstance(model, Tandem) and catalog.TWO_QUEUES.takes(model):
         from fastqn._engines.tandem.solution import solve_exactly
 

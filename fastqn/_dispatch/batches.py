@@ -92,7 +92,7 @@ class BatchTask(NamedTuple):
             for each in measures
         ):
             return None
-        if self._decomposes(model) and model._fails:
+        if self._decomposes(model) and (model._gives_up or model._has_policy):
             from fastqn._engines.failures.batch import FailureBatch
 
             return FailureBatch(model, measures, **self.options)
@@ -115,7 +115,11 @@ class BatchTask(NamedTuple):
             if not is_solved_exactly(as_network(model)):
                 return RefinedBatch(as_network(model), measures)
         # The other methods of a special case read its own fields.
-        if not (isinstance(model, Network) or self.method == "refined" or model._fails):
+        if not (
+            isinstance(model, Network)
+            or self.method == "refined"
+            or (model._gives_up or model._has_policy)
+        ):
             return None
         if not first_that_takes(catalog.engines_of("solve", self.method), model):
             return None

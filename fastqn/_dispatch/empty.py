@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastqn._models.failures import NO_RETRIES
 from fastqn._models.features import Feature
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
@@ -16,7 +17,6 @@ from fastqn._results.auto import CLOSED_FORM, AutoSolution, fields_for
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level
 from fastqn._results.network import NodeMeasures, Simulation, Solution
-from fastqn.kernels.arrays import LOST, FlatNetwork
 
 _OF_ONE_CUSTOMER = ("sojourn_time", "delivered_time", "mean_time", "services_per_customer")
 
@@ -25,9 +25,9 @@ def _lone_customer(given: Model) -> Solution:
     from fastqn._engines.decomposition.solution import solve_decomposed
 
     model = as_network(given)
-    nodes, routing, traffic = model._flat[:3]
+    nodes, traffic = model._flat.nodes, model._flat.traffic
     rates = np.full(traffic.arrival_rate.size, 1e-30 * nodes.service_rate.min())
-    flat = FlatNetwork(nodes, routing, traffic._replace(arrival_rate=rates), LOST, np.zeros(1))
+    flat = model._flat._replace(traffic=traffic._replace(arrival_rate=rates), retries=NO_RETRIES)
     return solve_decomposed(model._with_flat(flat)._copied(_features={}))
 
 
@@ -51,7 +51,7 @@ def empty_solution(model: Model, method: str, precision_of: str | None = None) -
         ("timeouts_per_customer", "wasted_work") * timed, 0.0
     )
     if Feature.SERVICE_LEVEL in model._features:
-        targets = as_network(model)._failing.failures.target_wait
+        targets = as_network(model)._flat.patience.target_wait
         levels["nodes"] = replace(levels["nodes"], service_level=np.where(targets < 0, np.nan, 1.0))  # type: ignore[call-arg]
     changes: dict[str, Any] = (
         system

@@ -38,8 +38,8 @@ def refuse_certain_overload(given: Model) -> None:
     if catalog.BOUNDED.takes(given := given._without_targets()):
         return
     model = as_network(given)
-    if model._fails:
-        if not orbit_is_bounded(model._flat) and has_quick_chain(given):
+    if model._gives_up or model._has_policy:
+        if not orbit_is_bounded(model._flat.retries) and has_quick_chain(given):
             require_margin(criterion(given, "exact").margin, model)
         elif catalog.POLICY_LIMIT_SWEEP.takes(given) and decomposed_limit_is_exact(model._flat):
             require_margin(criterion(given, "decomposition").margin, model)
@@ -74,7 +74,7 @@ def refuse_unsettled(given: Model, run: Run) -> NoReturn:
     rate = model._total_rate
     if storms := second_regime_warnings(given):
         unsettled += f" ({storms[0].finding})"
-    if not orbit_is_bounded(model._flat) and (growth := run.steady_growth()) is not None:
+    if not orbit_is_bounded(model._flat.retries) and (growth := run.steady_growth()) is not None:
         storm = "; with several classes a retry storm can cause this below the limit"
         cause = storm if model._several_classes else ""
         hint = '. stability by the method "simulation" finds the limit'

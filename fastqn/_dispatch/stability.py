@@ -120,7 +120,7 @@ def _exact_with_bottlenecks(model: Model) -> Stability:
 
 def _decide(model: Model, method: str, by_default: bool, simulation: Any) -> Stability:
     """`by_default` says that the user did not name this method, so others may add to its result."""
-    if model._fails:
+    if model._gives_up or model._has_policy:
         return stability_with_failures(model, method, *simulation[:2])
     if method == "decomposition" and not isinstance(model, FiniteSource):
         return _decomposed(model)

@@ -174,7 +174,7 @@ def _start(model: Model, orbit_size: int, occupancy: Any) -> tuple[Sequence[str]
         names, network = as_network(model)._names, as_network(model)._flat
         buffer = network.nodes.buffer
         visited = network.traffic.reached.reshape(-1, buffer.size).max(axis=0)
-        if orbiting and network.policy == LOST:
+        if orbiting and network.retries.policy == LOST:
             raise InputError("orbit_size must be 0, since the model has no orbit")
     held = np.zeros(buffer.size, np.int64)
     if isinstance(occupancy, str):

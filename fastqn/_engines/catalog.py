@@ -71,7 +71,7 @@ _FAILING_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, *_SHARING)
 _SCHEDULED_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, Feature.SCHEDULE)
 _FAILING = Condition(
     "customers can give up, or a node has a target wait or a sharing policy",
-    lambda model: model._fails or model._has_policy,
+    lambda model: model._gives_up or model._has_policy,
 )
 
 
@@ -164,7 +164,10 @@ GIVING_UP = Engine(
     (scope(_NETWORKS, *_ANY_NETWORK.features - {Feature.TIMEOUT, Feature.CANCELLATION}),),
     Condition(
         "every customer leaves in the end",
-        lambda model: model._fails and orbit_is_bounded(as_network(model)._flat),
+        lambda model: (
+            (model._gives_up or model._has_policy)
+            and orbit_is_bounded(as_network(model)._flat.retries)
+        ),
     ),
 )
 SERVER_CAPACITY = Engine(

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from fastqn._errors import InputError
-from fastqn._models.failures import failures_of
 from fastqn._models.network import Network
 from fastqn._results.network import (
     ClassMeasures,
@@ -45,7 +44,7 @@ class SteadyFlows(NamedTuple):
     `blocked` is the rate of blocking at each node. `number` and `busy` are each queue's mean
     numbers of customers and of busy servers. `delivered` is the mean number of customers present
     who will eventually leave served, or None if the model loses no customers. `waits` is for a
-    model with `Failures`. `refused` is the rate of blocking at each queue, where a policy makes it
+    model with failures. `refused` is the rate of blocking at each queue, where a policy makes it
     other than the queue's share of its node's.
     """
 
@@ -99,16 +98,19 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
             waiting * (waiting > _ROUNDING * flows.number),
         )
     )
-    lost, retried = split_blocked(flat.policy, flows.blocked.sum(axis=-1))
+    lost, retried = split_blocked(flat.retries.policy, flows.blocked.sum(axis=-1))
     of_waits = {"waiting_time": _per(waited, started, 0.0), "abandonment": 0 * carried}
-    if flows.waits is not None and (failures := failures_of(flat)):
-        failed, persistence = lost + retried + flows.waits.abandoned.sum(), failures.persistence[0]
+    if flows.waits is not None:
+        failed, persistence = (
+            lost + retried + flows.waits.abandoned.sum(),
+            flat.retries.persistence[0],
+        )
         lost, retried = failed * (1 - persistence), failed * persistence
         of_waits = {
             "waiting_time": _per(flows.waits.waited, started, 0.0),
             "abandonment": _per(np.add.reduceat(flows.waits.abandoned, starts), carried, 0.0),
         }
-        if (targeted := failures.target_wait >= 0).any():
+        if (targeted := flat.patience.target_wait >= 0).any():
             level = np.minimum(_per(flows.waits.in_time, carried, 1.0), 1.0)
             of_waits["service_level"] = np.where(targeted, level, np.nan)
     outcomes = steady_outcomes(

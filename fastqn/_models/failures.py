@@ -1,6 +1,7 @@
 """The fields that say how attempts fail and when customers give up: their checks and arrays."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -9,21 +10,33 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.distribution import clean_distribution, own_mean
 from fastqn._models.part import NEVER
-from fastqn._models.sharing import flatten_sharing, has_policy
 from fastqn.kernels.arrays import (
     CLASSICAL,
+    CONSTANT,
     ENDLESS,
     LOST,
     NO_TARGET,
-    FailingNetwork,
-    Failures,
-    FlatNetwork,
+    Floats,
+    Patience,
+    RetryPolicy,
+    Timeouts,
+    neutral,
 )
 
 ORBIT_FIELDS = ("persistence", "max_retrials", "backoff", "max_delay", "budget")
 NODE_FIELDS = ("abandonment_rate", "patience", "target_wait")
 CLIENT_FIELDS = ("timeout", "cancel")
 MOST_RETRIALS, LARGEST_BACKOFF = 10**9, 1e6
+POLICIES = {"classical": CLASSICAL, "constant": CONSTANT}
+NO_RETRIES = RetryPolicy(
+    policy=LOST,
+    rate=np.zeros(1),
+    persistence=np.zeros(1),
+    max_retrials=np.array([ENDLESS]),
+    backoff=np.ones(1),
+    max_delay=np.array([math.inf]),
+    budget=np.array([math.inf, 0.0]),
+)
 
 
 def _optional(value: Any, field: str) -> float | None:
@@ -91,67 +104,59 @@ def abandons(node: Any) -> bool:
     return bool(rate if isinstance(rate, float) else rate.any())
 
 
-def has_failures(model: Any) -> bool:
-    """Whether a network sets any of these fields, or a buffer-sharing policy."""
-    orbit = model.orbit
-    if orbit and tuple(getattr(orbit, name) for name in ORBIT_FIELDS) != (1, None, 1, None, None):
-        return True
-    timed = any(each.timeout for each in (model, *(model.classes or ())))
-    return timed or any(
-        abandons(node) or node.target_wait is not None or has_policy(node) for node in model.nodes
+def retry_policy(orbit: Any) -> RetryPolicy:
+    """An orbit's fields as arrays. With no orbit, nobody persists."""
+    if orbit is None:
+        return NO_RETRIES
+    limit, budget = orbit.max_retrials, orbit.budget
+    return RetryPolicy(
+        policy=POLICIES[orbit.policy],
+        rate=np.array([orbit.rate]),
+        persistence=np.array(orbit.persistence, np.float64, ndmin=1),
+        max_retrials=np.array([ENDLESS if limit is None else limit], np.int64),
+        backoff=np.array([orbit.backoff]),
+        max_delay=np.array([orbit.max_delay or math.inf]),
+        budget=np.array([budget["tokens"], budget["refill"]]) if budget else NO_RETRIES.budget,
     )
 
 
-def with_failures(model: Any, flat: FlatNetwork) -> FailingNetwork:
-    """A network's arrays with its `Failures` and `Sharing`, which may all be the defaults."""
-    rules: Any = [getattr(model.orbit, name, None) for name in ORBIT_FIELDS]
-    persistence, limit, backoff, max_delay, budget = rules if model.orbit else (0, 0, 1, *rules[3:])
+def flatten_patience(entries: Sequence[Any], size: int) -> Patience:
+    """The `NODE_FIELDS` of these nodes and arrays of nodes, which come to `size` nodes."""
+    if not any(abandons(node) or node.target_wait is not None for node in entries):
+        return Patience(neutral(0.0, size), neutral(NO_TARGET, size))
 
-    def by_node(field: str) -> Any:
-        values = ((getattr(node, field), node.count) for node in model.nodes)
+    def by_node(field: str) -> Floats:
+        values = ((getattr(node, field), node.count) for node in entries)
         return np.concatenate(
             [np.full(count, NO_TARGET if own is None else own, np.float64) for own, count in values]
         )
 
+    return Patience._make(map(by_node, Patience._fields))
+
+
+def flatten_timeouts(model: Any) -> Timeouts:
     clients = model.classes or [model]
-    failures = Failures(
-        persistence=np.array(persistence, np.float64, ndmin=1),
-        max_retrials=np.array([ENDLESS if limit is None else limit], np.int64),
-        backoff=np.array([backoff], np.float64),
-        max_delay=np.array([max_delay or math.inf]),
-        budget=np.array(list(rules[-1].values()) if budget else [math.inf, 0.0]),
-        abandonment_rate=by_node("abandonment_rate"),
-        target_wait=by_node("target_wait"),
-        timeout=np.array([each.timeout or model.timeout or math.inf for each in clients]),
+    return Timeouts(
+        limit=np.array([each.timeout or model.timeout or math.inf for each in clients]),
         cancel=np.array([each.cancel or model.cancel for each in clients], np.bool_),
     )
-    return FailingNetwork(*flat[:5], failures, flatten_sharing(model.nodes))
 
 
-def failures_of(network: Any) -> Failures | None:
-    """The `Failures` of a flat model, if it has them."""
-    return getattr(network, "failures", None)
+def can_lose(retries: RetryPolicy) -> bool:
+    """Whether a customer whose attempt fails ever leaves unserved."""
+    return bool(retries.persistence.min() < 1) or _has_limit(retries)
 
 
-def can_lose(network: Any) -> bool:
-    """Whether a flat network's customers ever leave unserved."""
-    if network.policy == LOST or (failures := failures_of(network)) is None:
-        return bool(network.policy == LOST)
-    return bool(failures.persistence.min() < 1) or _has_limit(failures)
-
-
-def orbit_is_bounded(network: Any) -> bool:
-    """Whether a flat network has a steady state at any load, because its customers give up.
+def orbit_is_bounded(retries: RetryPolicy) -> bool:
+    """Whether there is a steady state at any load, because customers give up.
 
     A constant-rate orbit can still fill faster than it empties.
     """
-    if network.policy == LOST or (failures := failures_of(network)) is None:
-        return bool(network.policy == LOST)
-    if failures.persistence[0] == 0 or failures.max_retrials[0] == 0:
+    if retries.persistence[0] == 0 or retries.max_retrials[0] == 0:
         return True
-    leaves = failures.persistence[-1] < 1 or not failures.persistence.all() or _has_limit(failures)
-    return bool(leaves and network.policy == CLASSICAL)
+    leaves = retries.persistence[-1] < 1 or not retries.persistence.all() or _has_limit(retries)
+    return bool(leaves and retries.policy == CLASSICAL)
 
 
-def _has_limit(failures: Failures) -> bool:
-    return bool(failures.max_retrials[0] < ENDLESS or failures.budget[0] < math.inf)
+def _has_limit(retries: RetryPolicy) -> bool:
+    return bool(retries.max_retrials[0] < ENDLESS or retries.budget[0] < math.inf)

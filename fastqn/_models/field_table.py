@@ -212,7 +212,7 @@ NODE_ARRAY_ROWS: FieldTable = {
     "name": PLAIN,
     "abandonment_rate": _number({Feature.ABANDONMENT: abandons}, Role.LOAD)
     ._replace(neutral=0)
-    .written_to("failures.abandonment_rate", Layout.BY_NODE),
+    .written_to("patience.abandonment_rate", Layout.BY_NODE),
     "patience": _part(
         {
             Feature.GENERAL_PATIENCE: lambda node: (
@@ -222,7 +222,7 @@ NODE_ARRAY_ROWS: FieldTable = {
         DISTRIBUTION_ROWS,
     ),
     "target_wait": _number(_if_set(Feature.SERVICE_LEVEL, "target_wait"), Role.CAPACITY).written_to(
-        "failures.target_wait", Layout.BY_NODE
+        "patience.target_wait", Layout.BY_NODE
     ),
     "queue_limits": _count(
         _if_set(Feature.QUEUE_LIMITS, "queue_limits"), 1, LARGEST_BUFFER, Role.POLICY
@@ -240,7 +240,7 @@ NODE_ROWS: FieldTable = {
 }
 
 ORBIT_ROWS: FieldTable = {
-    "rate": _rate(NO_FEATURE, Role.CAPACITY).written_to("orbit_rate", Layout.SINGLE, STALE_LIMIT),
+    "rate": _rate(NO_FEATURE, Role.CAPACITY).written_to("retries.rate", Layout.SINGLE, STALE_LIMIT),
     "policy": Field(
         ValueType.OTHER,
         {
@@ -261,17 +261,17 @@ ORBIT_ROWS: FieldTable = {
         }
     )
     ._replace(role=Role.CAPACITY)
-    .written_to("failures.persistence", Layout.BY_FAILURE),
+    .written_to("retries.persistence", Layout.BY_FAILURE),
     "max_retrials": _count(
         _if_set(Feature.RETRY_LIMIT, "max_retrials"), 0, MOST_RETRIALS, Role.CAPACITY
-    ).written_to("failures.max_retrials", Layout.SINGLE),
+    ).written_to("retries.max_retrials", Layout.SINGLE),
     "backoff": _number(
         {Feature.BACKOFF: lambda orbit: orbit.backoff != 1}, Role.CAPACITY, 1, LARGEST_BACKOFF
     )
     ._replace(neutral=1)
-    .written_to("failures.backoff", Layout.SINGLE),
+    .written_to("retries.backoff", Layout.SINGLE),
     "max_delay": _rate(_if_set(Feature.BACKOFF, "max_delay"), Role.CAPACITY).written_to(
-        "failures.max_delay", Layout.SINGLE
+        "retries.max_delay", Layout.SINGLE
     ),
     "budget": _part(
         _if_set(Feature.RETRY_BUDGET, "budget"),

@@ -78,11 +78,6 @@ class Model(Component):
         return None
 
     @property
-    def _fails(self) -> bool:
-        """Whether its arrays are a `FailingNetwork`: it `_gives_up`, or it `_has_policy`."""
-        return False
-
-    @property
     def _is_empty(self) -> bool:
         """Whether nobody arrives."""
         return False

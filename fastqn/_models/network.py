@@ -20,18 +20,19 @@ from fastqn._models.classes import (
 )
 from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, is_discrete
-from fastqn._models.failures import clean_timeout, has_failures, with_failures
+from fastqn._models.failures import clean_timeout, flatten_patience, flatten_timeouts, retry_policy
 from fastqn._models.features import Feature
 from fastqn._models.model import Model, require_model
 from fastqn._models.node_array import NodeArray
 from fastqn._models.node_names import Entry, NodeNames, entry_shares
 from fastqn._models.nodes import Node, clean_nodes, flatten_nodes, node_names
-from fastqn._models.orbit import POLICIES, Orbit
+from fastqn._models.orbit import Orbit
 from fastqn._models.paths.network_paths import set_network_paths
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.routing import RoutingField
 from fastqn._models.schedule import Schedule
-from fastqn.kernels.arrays import LOST, FailingNetwork, FlatNetwork, Routing, Traffic
+from fastqn._models.sharing import flatten_sharing
+from fastqn.kernels.arrays import FlatNetwork, Routing, Traffic
 
 _PER_CLASS = ("arrival_rate", "entry", "routing", "interarrival")
 
@@ -82,19 +83,26 @@ class Network(Model):
     def __post_init__(self) -> None:
         self._keep("nodes", entries := clean_nodes(self.nodes))
         self._keep("_names", names := node_names(entries))
-        policy, orbit_rate, retrial_entry = LOST, 0.0, None
+        retrial_entry = None
         if self.orbit is not None:
             self._keep("orbit", orbit := Orbit._from(self.orbit, "orbit"))
-            policy, orbit_rate = POLICIES[orbit.policy], orbit.rate
             if orbit.entry is not None:
                 retrial_entry = entry_shares(orbit.entry, "orbit.entry", names)
-        context = ClassContext(names, *flatten_nodes(entries), policy != LOST, retrial_entry)
+        context = ClassContext(names, *flatten_nodes(entries), bool(self.orbit), retrial_entry)
         routing, traffic = (
             self._one_class(context) if self.classes is None else self._by_class(context)
         )
         self._keep_all(clean_timeout(self))
-        flat = FlatNetwork(context.nodes, routing, traffic, policy, np.array([orbit_rate]))
-        self._keep("_flat", with_failures(self, flat) if has_failures(self) else flat)
+        flat = FlatNetwork(
+            context.nodes,
+            routing,
+            traffic,
+            retry_policy(self.orbit),
+            flatten_patience(entries, len(names)),
+            flatten_timeouts(self),
+            flatten_sharing(entries, context.nodes.servers.size),
+        )
+        self._keep("_flat", flat)
         self._keep_schedule()
 
     def _one_class(self, context: ClassContext) -> tuple[Routing, Traffic]:
@@ -113,16 +121,6 @@ class Network(Model):
         kept, routing, traffic = flatten_classes(clean_classes(self.classes), context)
         self._keep("classes", kept)
         return routing, traffic
-
-    @property
-    def _fails(self) -> bool:
-        return isinstance(self._flat, FailingNetwork)
-
-    @property
-    def _failing(self) -> FailingNetwork:
-        """The arrays with their `Failures`, even if those are all the defaults."""
-        flat: Any = self._flat
-        return flat if isinstance(flat, FailingNetwork) else with_failures(self, flat)
 
     @property
     def _class_names(self) -> tuple[str, ...]:
@@ -233,10 +231,6 @@ class NetworkCase(Model):
     @property
     def _retrial_policy(self) -> str | None:
         return self._network._retrial_policy
-
-    @property
-    def _fails(self) -> bool:
-        return self._network._fails
 
     @property
     def _is_empty(self) -> bool:

@@ -13,11 +13,8 @@ from fastqn._models.distribution import (
     clean_distribution,
     rate_or_own,
 )
-from fastqn._models.failures import clean_retry_rules
+from fastqn._models.failures import POLICIES, clean_retry_rules
 from fastqn._models.node_names import Entry, clean_entry
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT
-
-POLICIES = {"classical": CLASSICAL, "constant": CONSTANT}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

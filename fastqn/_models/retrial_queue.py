@@ -12,10 +12,10 @@ from fastqn._models.distribution import (
     clean_distribution,
     rate_or_own,
 )
-from fastqn._models.failures import clean_patience, clean_retry_rules, clean_timeout
+from fastqn._models.failures import POLICIES, clean_patience, clean_retry_rules, clean_timeout
 from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
-from fastqn._models.orbit import POLICIES, Orbit
+from fastqn._models.orbit import Orbit
 from fastqn._models.part import NEVER
 from fastqn._models.schedule import Schedule
 from fastqn._models.size_limits import LARGEST_BUFFER

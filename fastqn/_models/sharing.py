@@ -1,6 +1,7 @@
 """The fields that say how a node's queues share its buffer: their checks and arrays."""
 
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.size_limits import LARGEST_BUFFER
-from fastqn.kernels.arrays import ENDLESS, Flags, Ints, Nodes, Sharing
+from fastqn.kernels.arrays import ENDLESS, Flags, FlatNetwork, Ints, Nodes, Sharing, neutral
 
 # Each field's value where it is not set, in the order of `Sharing`.
 UNSET = {"queue_limits": ENDLESS, "reserved": 0, "alpha": math.inf}
@@ -76,7 +77,14 @@ def has_policy(node: Any) -> bool:
     return node.queue_limits is not None or node.alpha is not None or reserves(node)
 
 
-def flatten_sharing(entries: Sequence[Any]) -> Sharing:
+def _no_sharing(queues: int) -> Sharing:
+    return Sharing._make(neutral(value, queues) for value in UNSET.values())
+
+
+def flatten_sharing(entries: Sequence[Any], queues: int) -> Sharing:
+    if not any(map(has_policy, entries)):
+        return _no_sharing(queues)
+
     def by_queue(name: str) -> Any:
         parts = []
         for node in entries:
@@ -89,15 +97,15 @@ def flatten_sharing(entries: Sequence[Any]) -> Sharing:
     return Sharing(*map(by_queue, SHARING_FIELDS))
 
 
-def sharing_of(network: Any) -> Sharing | None:
+def sharing_of(network: FlatNetwork) -> Sharing | None:
     """The `Sharing` of a flat model, if any of its nodes has a policy."""
-    has_field = hasattr(network, "sharing")
-    return network.sharing if has_field and nodes_with_policy(network).any() else None
+    return network.sharing if nodes_with_policy(network).any() else None
 
 
-def nodes_with_policy(network: Any) -> Flags:
+def nodes_with_policy(network: FlatNetwork) -> Flags:
     """Whether each node of a flat model sets any of the fields."""
-    if (sharing := getattr(network, "sharing", None)) is None:
+    sharing = network.sharing
+    if all(map(operator.is_, sharing, _no_sharing(sharing.limit.size))):
         return np.zeros(network.nodes.buffer.size, np.bool_)
     is_set = (sharing.limit < ENDLESS) | (sharing.reserved > 0) | (sharing.alpha < math.inf)
     return np.asarray(np.logical_or.reduceat(is_set, network.nodes.first_queue[:-1]))

@@ -35,9 +35,9 @@ def decomposed_limit_is_exact(network: FlatNetwork) -> bool:
     streams from outside.
     """
     routing, traffic = network.routing, network.traffic
-    if network.policy == LOST or traffic.arrival_rate.size > 1:
-        return network.policy == LOST
-    full = (traffic.retrial_entry > 0) & (network.policy == CLASSICAL)
+    if network.retries.policy == LOST or traffic.arrival_rate.size > 1:
+        return network.retries.policy == LOST
+    full = (traffic.retrial_entry > 0) & (network.retries.policy == CLASSICAL)
     return bool(full.all() or (full | ~traffic.reached)[routing.target].all())
 
 

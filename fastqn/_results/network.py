@@ -172,7 +172,7 @@ def queue_labels(nodes: Nodes) -> dict[str, Any]:
 def queues_of(model: Network, **columns: Any) -> QueueMeasures[Any]:
     """A network's `QueueMeasures`. Their labels are added if they are not among the columns."""
     labels = {} if "node" in columns else queue_labels(model._flat.nodes)
-    has_policy = model._fails and model._has_policy
+    has_policy = model._has_policy
     return QueueMeasures(**labels, **columns, _node_names=model._names, _has_policy=has_policy)
 
 

@@ -183,7 +183,7 @@ def _add_returns(
     back = blocked * loops[PASSES] * (loops[STAYS] + loops[RETURNS] * after.at_return)
     terms[FEEDBACK] += back * effect
     terms[FEEDBACK_NUMBER] += back * time
-    if network.policy != LOST:
+    if network.retries.policy != LOST:
         reach = min(
             max(errors.retrial_visits[row] / loops[PASSES], network.traffic.retrial_entry[row]), 1.0
         )
@@ -203,7 +203,7 @@ def _add_later_nodes(
     row, blocked, sent = first + node, _class_blocked(out, kind, node), after.sent
     own_share, retrials = (
         blocked / errors.states[node]["blocked"],
-        network.orbit_rate[0] * sent.size,
+        network.retries.rate[0] * sent.size,
     )
     smoothed = met = hogged = number = onward = 0.0
     for slot in range(influence.visits.shape[1]):
@@ -236,7 +236,7 @@ def add_node(
     network: FlatNetwork, out: Measures, errors: ErrorTerms, node: int, ratios: Floats
 ) -> None:
     """Add the terms that come from the customers whom this node blocks."""
-    state, shapes, retrial = errors.states[node], errors.shapes, network.orbit_rate[0]
+    state, shapes, retrial = errors.states[node], errors.shapes, network.retries.rate[0]
     offered, carried, blocked = out.nodes[OFFERED, node], out.nodes[CARRIED, node], state["blocked"]
     visits, loop_rate = _loops(network, out, errors, node)
     slowness, fastest = hogging(network, out, node)
@@ -259,7 +259,7 @@ def add_node(
     errors.totals[_BURST_RATE] += (
         blocked * together * retrial * offered / (together * retrial + offered)
     )
-    if network.policy == CONSTANT:
+    if network.retries.policy == CONSTANT:
         errors.terms[ORBIT_NUMBER] += blocked * together * min(offered / retrial, 1.0)
     for kind in range(network.traffic.arrival_rate.size):
         if _class_blocked(out, kind, node) > 0.0:
@@ -286,7 +286,7 @@ def _add_retrials(
     network: FlatNetwork, out: Measures, errors: ErrorTerms, kind: int, burst: Burst
 ) -> float:
     """Add the terms of one class's retrials. Returns its blocked flow times its gain."""
-    terms, first, retrial = errors.terms, kind * errors.states.size, network.orbit_rate[0]
+    terms, first, retrial = errors.terms, kind * errors.states.size, network.retries.rate[0]
     gain = _gain(out, errors, kind)
     blocked = rises = times = detour = curvature = spare = alone = 0.0
     # `all_full` is the chance that the nodes that retrials enter are all full, and `stuck` is the
@@ -342,19 +342,19 @@ def finish_terms(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> Non
                 before += errors.states[node]["blocked"]
                 after += errors.states[there]["blocked"]
         terms[GENERAL_TIMES] = min(before, after)
-    if network.policy == LOST or not totals[BLOCKED_FLOW] > 0.0:
+    if network.retries.policy == LOST or not totals[BLOCKED_FLOW] > 0.0:
         return
     size, rate = (
         totals[_BURST_SIZE] / totals[BLOCKED_FLOW],
         totals[_BURST_RATE] / totals[BLOCKED_FLOW],
     )
-    if network.policy == CONSTANT:
-        rate = min(rate, network.orbit_rate[0])
+    if network.retries.policy == CONSTANT:
+        rate = min(rate, network.retries.rate[0])
     gain = 0.0
     for kind in range(network.traffic.arrival_rate.size):
         gain += _add_retrials(network, out, errors, kind, Burst(size, rate))
     totals[GAIN] = gain = gain / totals[BLOCKED_FLOW]
-    if network.policy == CONSTANT:
+    if network.retries.policy == CONSTANT:
         # The orbit is taken as an M/M/1 queue, but customers join it in bursts, or as they leave.
         bursts = gain * terms[ORBIT_NUMBER] / totals[BLOCKED_FLOW]
         terms[ORBIT_NUMBER] = out.system[ORBIT] * (bursts + min(gain - 1.0, 1.0))

@@ -94,12 +94,12 @@ def start_saturated(network: FlatNetwork, convolved: NodeRatios, flows: Flows, f
     arrivals enter are saturated too, which gives the paper's equations 6 to 8.
     """
     traffic, routing = network.traffic, network.routing
-    retrial_rate = network.orbit_rate[0] if network.policy == CONSTANT else 0.0
+    retrial_rate = network.retries.rate[0] if network.retries.policy == CONSTANT else 0.0
     clear(flows.offered)
     throughput = 0.0
     for node in range(flows.offered.size):
         flows.saturated[node] = (flood and traffic.entry[node] > 0.0) or (
-            network.policy == CLASSICAL and traffic.retrial_entry[node] > 0.0
+            network.retries.policy == CLASSICAL and traffic.retrial_entry[node] > 0.0
         )
         if traffic.reached[node]:
             most = capacity(network.nodes, convolved, node)
@@ -261,7 +261,7 @@ def substitute(
     for iteration in range(iterates.shape[0]):
         state[RETRIAL_RATE] = 0.0
         _, blocked, _ = _evaluate(network, convolved, flows)
-        if network.policy != LOST:
+        if network.retries.policy != LOST:
             state[RETRIAL_RATE] = blocked
         moved = 0.0
         for node in range(flows.offered.size):

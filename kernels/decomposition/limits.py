@@ -9,7 +9,6 @@ from fastqn.kernels.arrays import (
     CLASSICAL,
     CONSTANT,
     LOST,
-    FailingNetwork,
     FlatNetwork,
     Floats,
     Routing,
@@ -48,13 +47,13 @@ def new_elasticities(network: FlatNetwork) -> Elasticities:
 
 
 @step
-def limit_is_exact(network: FlatNetwork | FailingNetwork) -> bool:
+def limit_is_exact(network: FlatNetwork | FlatNetwork) -> bool:
     """`decomposed_limit_is_exact`, for a kernel and one class."""
     exact, traffic = True, network.traffic
     for node in network.routing.target:
-        full = network.policy == CLASSICAL and traffic.retrial_entry[node] > 0.0
+        full = network.retries.policy == CLASSICAL and traffic.retrial_entry[node] > 0.0
         exact &= full or not traffic.reached[node]
-    return exact or network.policy == LOST
+    return exact or network.retries.policy == LOST
 
 
 @kernel
@@ -63,7 +62,7 @@ def fill_all_nodes(network: FlatNetwork, convolved: NodeRatios, flows: Flows) ->
     traffic, limit = network.traffic, 0.0
     for node in range(flows.offered.size):
         used = traffic.reached[node]
-        if network.policy != CLASSICAL or (used and not traffic.retrial_entry[node] > 0.0):
+        if network.retries.policy != CLASSICAL or (used and not traffic.retrial_entry[node] > 0.0):
             return math.nan
         flows.saturated[node], flows.offered[node], flows.gain[node] = used, 0.0, 0.0
         flows.carried[node] = used * capacity(network.nodes, convolved, node)
@@ -74,7 +73,7 @@ def fill_all_nodes(network: FlatNetwork, convolved: NodeRatios, flows: Flows) ->
 @routine
 def find_limit(network: FlatNetwork, convolved: NodeRatios, flows: Flows) -> float:
     """The load limit, or NaN if it is not found. Leaves the flows at the limit."""
-    if network.policy == LOST:
+    if network.retries.policy == LOST:
         return math.inf
     limit = fill_all_nodes(network, convolved, flows)
     if math.isnan(limit):
@@ -103,7 +102,7 @@ def find_elasticities(network: FlatNetwork, flows: Flows, out: Elasticities) -> 
         out.backwards, flows.gain, flows.solver, network.routing.exit, exits, 1e-12
     ):
         return False
-    retrials = network.orbit_rate[0] * (network.policy == CONSTANT)
+    retrials = network.retries.rate[0] * (network.retries.policy == CONSTANT)
     for node in range(exits.size):
         total += retrials * network.traffic.retrial_entry[node] * flows.gain[node] * exits[node]
         exits[node] *= max(flows.carried[node] - flows.offered[node] * flows.gain[node], 0.0)

@@ -203,8 +203,8 @@ def mean_orbit_wait(network: FlatNetwork, out: Measures) -> float:
     blocked = 0.0
     for node in range(out.nodes.shape[1]):
         blocked += out.nodes[OFFERED, node] * out.nodes[BLOCKING, node]
-    _, retried = split_blocked(network.policy, blocked)
-    return orbit_wait(network.policy, network.orbit_rate[0], retried)
+    _, retried = split_blocked(network.retries.policy, blocked)
+    return orbit_wait(network.retries.policy, network.retries.rate[0], retried)
 
 
 @kernel
@@ -217,5 +217,5 @@ def measure(network: FlatNetwork, convolved: NodeRatios, flows: Flows, out: Meas
         flows.gain[node] = measure_node(network, node, rate, load, ratios, convolved.scratch, out)
     wait, arrival_rate = mean_orbit_wait(network, out), network.traffic.arrival_rate[0]
     balance = Balance(network.routing, flows.gain, flows.solver, flows.imbalance, flows.correction)
-    found = stream_outcomes(network.policy, balance, out.nodes, arrival_rate, wait)
-    return record_outcomes(network.policy, found, out.system)
+    found = stream_outcomes(network.retries.policy, balance, out.nodes, arrival_rate, wait)
+    return record_outcomes(network.retries.policy, found, out.system)

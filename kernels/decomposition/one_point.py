@@ -34,6 +34,6 @@ def solve_from_empty(
     for node in range(flows.offered.size):
         flows.offered[node], flows.response[node], flows.saturated[node] = 0.0, 0.0, False
     restart(flows, rate, 0.0)
-    goal = variable(GIVEN_INFLOW if network.policy == LOST else FIND_RETRIALS)
+    goal = variable(GIVEN_INFLOW if network.retries.policy == LOST else FIND_RETRIALS)
     ended = newton(network, convolved, flows, goal, tolerance, variable(MOST_ITERATIONS))
     return ended == CONVERGED, limit, safe

@@ -144,7 +144,7 @@ def solve_points(
 ) -> None:
     """Solve a single-class network at each point. The network's arrays are overwritten."""
     budget, exact = variable(MOST_ITERATIONS), limit_is_exact(network)
-    goal = variable(GIVEN_INFLOW if network.policy == LOST else FIND_RETRIALS)
+    goal = variable(GIVEN_INFLOW if network.retries.policy == LOST else FIND_RETRIALS)
     limit, safe, known, remedy = math.inf, math.inf, 0, -1
     for point in range(points.status.size):
         stale = apply_point(writes, point)
@@ -160,7 +160,7 @@ def solve_points(
             if remedy < 0 and not stale & STALE_LIMIT:
                 find_limit(network, convolved, flows)
             if remedy < 0 and find_elasticities(network, flows, elasticities):
-                remedy = remedy_code(network.policy, elasticities.values, 1e-9)
+                remedy = remedy_code(network.retries.policy, elasticities.values, 1e-9)
             status, code = OVERLOADED if remedy >= 0 else UNCONVERGED, remedy
         elif not math.isnan(limit):
             _predict(recent, known, arrival_rate, flows)

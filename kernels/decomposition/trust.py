@@ -79,7 +79,7 @@ def relative_errors(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> 
     terms, blocked = errors.terms, errors.totals[BLOCKED_FLOW]
     if blocked == 0.0:
         return RelativeErrors(0.0, 0.0, 0.0)
-    gain, constant = errors.totals[GAIN] / blocked, network.policy == CONSTANT
+    gain, constant = errors.totals[GAIN] / blocked, network.retries.policy == CONSTANT
     opposed = min(
         gain * (terms[SAME_NODE] + terms[TOGETHER]), gain * terms[FEEDBACK], _MOST_CANCELLED
     )
@@ -95,17 +95,17 @@ def relative_errors(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> 
         return RelativeErrors(math.inf, math.inf, math.inf)
     change, returning, retrying = max(more, less), terms[FEEDBACK_NUMBER], terms[RETRIAL_NUMBER]
     number = max(returning, retrying) + terms[LATER_NUMBER] + terms[ORBIT_NUMBER]
-    if network.policy == CLASSICAL and _blocks_lightly(out):
+    if network.retries.policy == CLASSICAL and _blocks_lightly(out):
         cancelled = _CANCELLED * opposed
         change = min(
             change, change + cancelled - _CANCELLED_IF_LIGHT * (min(more, less) + cancelled)
         )
         number -= _CANCELLED_IF_LIGHT * min(returning, retrying)
-    if network.policy == LOST:
+    if network.retries.policy == LOST:
         throughput = _OF_THROUGHPUT * change * blocked / out.system[THROUGHPUT]
     else:
         throughput, number = 0.0, number + change * abs(errors.totals[DETOUR])
-    busy = blocked / network.orbit_rate[0] if constant else 0.0
+    busy = blocked / network.retries.rate[0] if constant else 0.0
     number += _THROUGH_ORBIT * out.system[ORBIT] * change / (1.0 - busy)
     time = number / out.system[NUMBER] + _THROUGH_LOSSES * throughput
     if (out.system[LOSS] + out.system[RETRIALS]) * (1.0 + more) < 0.3 * UNIMPORTANT:

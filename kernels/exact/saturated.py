@@ -71,7 +71,7 @@ def entries_needed(size: ChainSize) -> int:
 
 @step
 def _always_full(network: FlatNetwork, node: int) -> bool:
-    full: bool = network.policy == CLASSICAL and network.traffic.retrial_entry[node] > 0.0
+    full: bool = network.retries.policy == CLASSICAL and network.traffic.retrial_entry[node] > 0.0
     return full
 
 
@@ -201,8 +201,8 @@ def _fill_row(
     clear(row)
     for node in range(network.nodes.buffer.size):
         row[_BLOCKED] += _offer(network, chain, row, band, node, arrival_rate * traffic.entry[node])
-        if network.policy == CONSTANT:
-            retrials = network.orbit_rate[0] * traffic.retrial_entry[node]
+        if network.retries.policy == CONSTANT:
+            retrials = network.retries.rate[0] * traffic.retrial_entry[node]
             row[_RETRIALS] += retrials - _offer(network, chain, row, band, node, retrials)
         for part in range(chain.first_part[node], chain.first_part[node + 1]):
             if chain.queue[part] != _FREE and chain.places[part] > 0:

@@ -1,4 +1,4 @@
-"""The flows of a `FailingNetwork`, if each node's input is Poisson.
+"""The flows of a `FlatNetwork`, if each node's input is Poisson.
 
 At a given total rate of retrials, the queues' offered rates are a fixed point, which Anderson's
 acceleration finds. The total is then the least root of "retrials demanded = retrials made".
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import CONSTANT, LOST, FailingNetwork, Floats, Routing
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats, Routing
 from fastqn.kernels.failures.nodes import NodeSolvers, new_node_solvers, solve_any_node
 from fastqn.kernels.failures.retry_sums import Attempt, retry_sums
 from fastqn.kernels.jit import kernel, routine, step, variable, view
@@ -57,7 +57,7 @@ class AttemptFlows(NamedTuple):
     state: Floats
 
 
-def new_attempt_flows(network: FailingNetwork) -> AttemptFlows:
+def new_attempt_flows(network: FlatNetwork) -> AttemptFlows:
     classes, size = network.traffic.arrival_rate.size, network.nodes.buffer.size
     return AttemptFlows(
         solvers := new_node_solvers(network),
@@ -73,7 +73,7 @@ def new_attempt_flows(network: FailingNetwork) -> AttemptFlows:
 
 
 @view
-def class_routing(network: FailingNetwork, kind: int) -> Routing:
+def class_routing(network: FlatNetwork, kind: int) -> Routing:
     routing, size = network.routing, network.nodes.buffer.size
     rows = kind * size
     start, exits = routing.start[rows : rows + size + 1], routing.exit[rows : rows + size]
@@ -81,7 +81,7 @@ def class_routing(network: FailingNetwork, kind: int) -> Routing:
 
 
 @step
-def fill_gains(network: FailingNetwork, flows: AttemptFlows, kind: int) -> None:
+def fill_gains(network: FlatNetwork, flows: AttemptFlows, kind: int) -> None:
     """Fill the rows SERVED_SHARE and FAILED_SHARE for a class, and factor its traffic equations."""
     nodes, work, first = network.nodes, flows.work, kind * network.nodes.servers.size
     for node in range(nodes.buffer.size):
@@ -95,7 +95,7 @@ def fill_gains(network: FailingNetwork, flows: AttemptFlows, kind: int) -> None:
 
 
 @step
-def _follow(network: FailingNetwork, flows: AttemptFlows, kind: int, which: int) -> bool:
+def _follow(network: FlatNetwork, flows: AttemptFlows, kind: int, which: int) -> bool:
     """Find the visits and the chances of one kind of attempt."""
     routing, size, traffic = (
         class_routing(network, kind),
@@ -114,7 +114,7 @@ def _follow(network: FailingNetwork, flows: AttemptFlows, kind: int, which: int)
 
 
 @step
-def _sum_offers(network: FailingNetwork, flows: AttemptFlows, offered: Floats) -> None:
+def _sum_offers(network: FlatNetwork, flows: AttemptFlows, offered: Floats) -> None:
     nodes = network.nodes
     clear(offered)
     for kind in range(flows.rates.shape[0]):
@@ -126,18 +126,18 @@ def _sum_offers(network: FailingNetwork, flows: AttemptFlows, offered: Floats) -
 
 
 @routine
-def next_offers(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float) -> float:
+def next_offers(network: FlatNetwork, flows: AttemptFlows, retrial_rate: float) -> float:
     """From the queues' states, find their next inputs. Returns the retrials demanded, or NaN."""
-    failures, rates, demand, solved = network.failures, flows.rates, 0.0, True
+    retries, rates, demand, solved = network.retries, flows.rates, 0.0, True
     for kind in range(rates.shape[0]):
         fill_gains(network, flows, kind)
-        for which in range(1 if network.policy == LOST else 2):
+        for which in range(1 if network.retries.policy == LOST else 2):
             solved &= _follow(network, flows, kind, which)
         own = flows.chances[kind]
         first = Attempt(own[FIRST, 0], own[FIRST, 1], 0.0, 0.0)
         later = Attempt(max(own[LATER, 0], _TINY), own[LATER, 1], 0.0, 0.0)
         rates[kind, FIRST] = network.traffic.arrival_rate[kind]
-        rates[kind, LATER] = rates[kind, FIRST] * retry_sums(failures, first, later, 0.0).retrials
+        rates[kind, LATER] = rates[kind, FIRST] * retry_sums(retries, first, later, 0.0).retrials
         demand += rates[kind, LATER]
     for kind in range(rates.shape[0]):
         rates[kind, LATER] = retrial_rate * (rates[kind, LATER] / demand) if demand else 0.0
@@ -178,7 +178,7 @@ def _plain_step(flows: AttemptFlows, worst: float, stretch: float, leaps: bool) 
 
 
 @routine
-def settle(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float, goal: float) -> float:
+def settle(network: FlatNetwork, flows: AttemptFlows, retrial_rate: float, goal: float) -> float:
     """Iterate from the present offered rates. Returns the retrials demanded, or NaN.
 
     It works on their logarithms. A step that makes the residual much larger is taken back, and
@@ -236,9 +236,7 @@ def settle(network: FailingNetwork, flows: AttemptFlows, retrial_rate: float, go
 
 
 @routine
-def _balance(
-    network: FailingNetwork, flows: AttemptFlows, retrial_rate: float, goal: float
-) -> float:
+def _balance(network: FlatNetwork, flows: AttemptFlows, retrial_rate: float, goal: float) -> float:
     """`settle` at this total rate of retrials, starting from the attempts' last visits."""
     made, classes, offered = 0.0, flows.rates.shape[0], flows.by_queue[_NEXT]
     for kind in range(classes):
@@ -254,7 +252,7 @@ def _balance(
 
 
 @routine
-def start_empty(network: FailingNetwork, flows: AttemptFlows) -> None:
+def start_empty(network: FlatNetwork, flows: AttemptFlows) -> None:
     """Forget the last solution, and find the attempts' visits if nothing fails."""
     for node in range(flows.work.nodes.size):
         flows.work.nodes[node]["convolved"] = 0
@@ -266,31 +264,29 @@ def start_empty(network: FailingNetwork, flows: AttemptFlows) -> None:
 
 
 @step
-def flood_rate(network: FailingNetwork) -> float:
+def flood_rate(network: FlatNetwork) -> float:
     """The total rate of retrials from an endless orbit."""
     total = 0.0
     for queue in range(network.nodes.servers.size):
         total += network.nodes.servers[queue] * network.nodes.service_rate[queue]
-    return float(network.orbit_rate[0]) if network.policy == CONSTANT else _FLOOD * total
+    return float(network.retries.rate[0]) if network.retries.policy == CONSTANT else _FLOOD * total
 
 
 @routine
-def excess_demand(
-    network: FailingNetwork, flows: AttemptFlows, log_rate: float, goal: float
-) -> float:
+def excess_demand(network: FlatNetwork, flows: AttemptFlows, log_rate: float, goal: float) -> float:
     """The logarithm of the retrials demanded over those made, which are exp(`log_rate`)."""
     flows.state[RETRIALS_MADE] = math.exp(log_rate)
     return math.log(_balance(network, flows, flows.state[RETRIALS_MADE], goal) + _TINY) - log_rate
 
 
 @step
-def has_fixed_inputs(network: FailingNetwork) -> bool:
+def has_fixed_inputs(network: FlatNetwork) -> bool:
     """Whether the queues are offered only new arrivals, so that no iteration is needed."""
-    return network.policy == LOST and network.routing.target.size == 0
+    return network.retries.policy == LOST and network.routing.target.size == 0
 
 
 @routine
-def solve_flows_of(network: FailingNetwork, flows: AttemptFlows, tolerance: float) -> int:
+def solve_flows_of(network: FlatNetwork, flows: AttemptFlows, tolerance: float) -> int:
     """Find the steady state that an empty network reaches. Returns BALANCED, or why it cannot."""
     goal = max(1e-3 * tolerance, 1e-13)
     start_empty(network, flows)
@@ -335,7 +331,7 @@ def solve_flows_of(network: FailingNetwork, flows: AttemptFlows, tolerance: floa
 
 
 @kernel
-def flooded_margin(network: FailingNetwork, flows: AttemptFlows) -> float:
+def flooded_margin(network: FlatNetwork, flows: AttemptFlows) -> float:
     """A margin that is positive if an endless orbit would shrink. NaN if it cannot be found."""
     start_empty(network, flows)
     _balance(network, flows, 0.0, variable(1e-12))

@@ -1,4 +1,4 @@
-"""The load limit of a `FailingNetwork` by decomposition, and its other steady states.
+"""The load limit of a `FlatNetwork` by decomposition, and its other steady states.
 
 The "load curve" gives, for each total rate of retrials, the arrival rate that sustains it. It only
 rises if there is one class and no reserved place, because each node then carries more the more it
@@ -8,7 +8,7 @@ is offered (Efron 1965). Otherwise that is not proven, and the curve is searched
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import CLASSICAL, ENDLESS, STALE_LIMIT, FailingNetwork, Floats
+from fastqn.kernels.arrays import CLASSICAL, ENDLESS, STALE_LIMIT, FlatNetwork, Floats
 from fastqn.kernels.decomposition.limits import limit_is_exact
 from fastqn.kernels.failures.fixed_point import (
     RETRIALS_MADE,
@@ -38,7 +38,7 @@ class AttemptLimits(NamedTuple):
 
 
 @routine
-def _sustaining_rate(network: FailingNetwork, flows: AttemptFlows, log_retrials: float) -> float:
+def _sustaining_rate(network: FlatNetwork, flows: AttemptFlows, log_retrials: float) -> float:
     """The load curve at one point, or NaN. The arrival rates are scaled to it, if it is finite."""
     rates = network.traffic.arrival_rate
     far, at_far = 0.0, excess_demand(network, flows, log_retrials, variable(_GOAL))
@@ -63,7 +63,7 @@ def _sustaining_rate(network: FailingNetwork, flows: AttemptFlows, log_retrials:
 
 
 @routine
-def _find_peak(network: FailingNetwork, flows: AttemptFlows, top: float) -> tuple[float, float]:
+def _find_peak(network: FlatNetwork, flows: AttemptFlows, top: float) -> tuple[float, float]:
     """The highest point of the load curve up to `top`: its arrival rate and its position."""
     slowest = math.inf
     for rate in network.nodes.service_rate:
@@ -88,7 +88,7 @@ def _find_peak(network: FailingNetwork, flows: AttemptFlows, top: float) -> tupl
 
 
 @step
-def sends_bursts(network: FailingNetwork) -> bool:
+def sends_bursts(network: FlatNetwork) -> bool:
     """Whether one class's true limit may be below the decomposition's, as `storms.py` explains."""
     found, start, first = False, network.routing.start, network.nodes.first_queue
     for node in range(network.nodes.buffer.size):
@@ -97,7 +97,7 @@ def sends_bursts(network: FailingNetwork) -> bool:
 
 
 @step
-def _output_variation(network: FailingNetwork, flows: AttemptFlows) -> float:
+def _output_variation(network: FlatNetwork, flows: AttemptFlows) -> float:
     """The largest weighted variation of a node's output, as in `safe_load`, at the limit."""
     nodes, worst = network.nodes, 0.0
     for node in range(nodes.buffer.size):
@@ -116,7 +116,7 @@ def _output_variation(network: FailingNetwork, flows: AttemptFlows) -> float:
 
 
 @routine
-def find_limits(network: FailingNetwork, flows: AttemptFlows, saved: Floats) -> AttemptLimits:
+def find_limits(network: FlatNetwork, flows: AttemptFlows, saved: Floats) -> AttemptLimits:
     """The limits of an orbit that can grow without bound. The flows are left at the peak.
 
     The arrival rates are changed, kept meanwhile in `saved`, and put back.
@@ -124,7 +124,7 @@ def find_limits(network: FailingNetwork, flows: AttemptFlows, saved: Floats) -> 
     rates = network.traffic.arrival_rate
     set_scaled(saved, 1.0, rates)
     start_empty(network, flows)
-    top = math.log(flood_rate(network) * (_DEEPER if network.policy == CLASSICAL else 1.0))
+    top = math.log(flood_rate(network) * (_DEEPER if network.retries.policy == CLASSICAL else 1.0))
     peak, best = _find_peak(network, flows, top) if rates.size > 1 else (0.0, top)
     safe = end = _sustaining_rate(network, flows, top)
     if sends_bursts(network):
@@ -140,7 +140,7 @@ def find_limits(network: FailingNetwork, flows: AttemptFlows, saved: Floats) -> 
 
 @kernel
 def find_attempt_limits(
-    network: FailingNetwork, flows: AttemptFlows, saved: Floats, writes: Writes, limits: Floats
+    network: FlatNetwork, flows: AttemptFlows, saved: Floats, writes: Writes, limits: Floats
 ) -> None:
     """Fill the two rows of `limits` with the load curve's peak and its end at each point."""
     found = AttemptLimits(math.nan, math.nan, math.nan)
@@ -151,7 +151,7 @@ def find_attempt_limits(
 
 
 @step
-def may_have_several_states(network: FailingNetwork) -> bool:
+def may_have_several_states(network: FlatNetwork) -> bool:
     """Whether the equations are not proven to have only one solution."""
     reserves = limits = False
     for queue in range(network.nodes.servers.size):
@@ -162,7 +162,7 @@ def may_have_several_states(network: FailingNetwork) -> bool:
 
 
 @routine
-def has_second_regime(network: FailingNetwork, flows: AttemptFlows) -> bool:
+def has_second_regime(network: FlatNetwork, flows: AttemptFlows) -> bool:
     """Whether a higher rate of retrials sustains itself, as when one class crowds out another."""
     log_rate = math.log(max(1.5 * flows.state[RETRIALS_MADE], 0.1 * total_rate(network)))
     top, stride = math.log(flood_rate(network)), 0.3
@@ -174,7 +174,7 @@ def has_second_regime(network: FailingNetwork, flows: AttemptFlows) -> bool:
 
 
 @routine
-def differs_when_full(network: FailingNetwork, flows: AttemptFlows, offered: Floats) -> bool:
+def differs_when_full(network: FlatNetwork, flows: AttemptFlows, offered: Floats) -> bool:
     """Whether a loss network that starts with its queues flooded settles at other offered rates."""
     queues, differs = flows.work.queues, False
     for queue in range(queues.size):

@@ -1,11 +1,11 @@
-"""The measures of a `FailingNetwork`, from its balanced flows."""
+"""The measures of a `FlatNetwork`, from its balanced flows."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import LOST, FailingNetwork, Floats
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 from fastqn.kernels.decomposition import measures as rows
 from fastqn.kernels.decomposition.measures import Measures, record_outcomes
 from fastqn.kernels.failures.fixed_point import (
@@ -50,7 +50,7 @@ class Details(NamedTuple):
     attempts: Floats
 
 
-def new_details(network: FailingNetwork) -> Details:
+def new_details(network: FlatNetwork) -> Details:
     waits, queues = np.empty((5, int(network.nodes.buffer.max()) + 1)), network.nodes.servers.size
     attempts = np.zeros((network.traffic.arrival_rate.size, 2, 4))
     return Details(waits, np.zeros(queues), np.zeros(queues), attempts)
@@ -58,17 +58,17 @@ def new_details(network: FailingNetwork) -> Details:
 
 @step
 def _repeat_chance(
-    network: FailingNetwork, flows: AttemptFlows, details: Details, node: int, queue: int
+    network: FlatNetwork, flows: AttemptFlows, details: Details, node: int, queue: int
 ) -> float:
     """The chance that the first retrial of a customer who failed at a lone queue fails there again.
 
     The queue is a birth-and-death process, so its resolvent is one tridiagonal solve.
     """
-    nodes, patience = network.nodes, network.failures.abandonment_rate[node]
+    nodes, patience = network.nodes, network.patience.abandonment_rate[node]
     offered, servers = flows.work.queues[queue]["offered"], nodes.servers[queue]
     room = network.sharing.reserved[queue] + count_shared(nodes, network.sharing, node)
     buffer = min(network.sharing.limit[queue], room)
-    rate = max(network.orbit_rate[0], 1.0 / network.failures.max_delay[0])
+    rate = max(network.retries.rate[0], 1.0 / network.retries.max_delay[0])
     chances, onward, value = (
         flows.work.marginals[queue - nodes.first_queue[node]],
         details.waits[3],
@@ -96,19 +96,21 @@ def _repeat_chance(
 
 @step
 def _sum_waits(
-    network: FailingNetwork, flows: AttemptFlows, details: Details, node: int, queue: int
+    network: FlatNetwork, flows: AttemptFlows, details: Details, node: int, queue: int
 ) -> tuple[float, float]:
     """From a queue's distribution, the rates of waiting time and of services begun in time."""
-    nodes, failures, reserved = network.nodes, network.failures, network.sharing.reserved
+    nodes, reserved = network.nodes, network.sharing.reserved
     servers, patience, most = (
         nodes.servers[queue],
-        failures.abandonment_rate[node],
+        network.patience.abandonment_rate[node],
         nodes.buffer[node],
     )
     for other in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
         most -= reserved[other] * (other != queue)
     most, capacity = min(most, network.sharing.limit[queue]), servers * nodes.service_rate[queue]
-    fill_waits(capacity, patience, failures.target_wait[node], details.waits, most - servers)
+    fill_waits(
+        capacity, patience, network.patience.target_wait[node], details.waits, most - servers
+    )
     chances, waited, in_time = flows.work.marginals[queue - nodes.first_queue[node]], 0.0, 0.0
     for number in range(1, most + 1):
         # As many join at each number as leave from it.
@@ -119,7 +121,7 @@ def _sum_waits(
 
 
 @step
-def _measure_queue(network: FailingNetwork, flows: AttemptFlows, queue: int, out: Measures) -> None:
+def _measure_queue(network: FlatNetwork, flows: AttemptFlows, queue: int, out: Measures) -> None:
     state, own = flows.work.queues[queue], out.queues[:, queue]
     used, held = is_used(network.nodes, flows.work, queue), state["busy"] + state["waiting"]
     carried, out.load[queue] = state["offered"] * state["admitted"], state["offered"]
@@ -134,12 +136,12 @@ def _measure_queue(network: FailingNetwork, flows: AttemptFlows, queue: int, out
 
 @step
 def _measure_node(
-    network: FailingNetwork, flows: AttemptFlows, details: Details, node: int, out: Measures
+    network: FlatNetwork, flows: AttemptFlows, details: Details, node: int, out: Measures
 ) -> None:
     nodes, own, targeted = (
         network.nodes,
         out.nodes[:, node],
-        network.failures.target_wait[node] >= 0.0,
+        network.patience.target_wait[node] >= 0.0,
     )
     first, end, used = nodes.first_queue[node], nodes.first_queue[node + 1], 0
     for queue in range(first, end):
@@ -170,7 +172,7 @@ def _measure_node(
         if flows.state[RETRIALS_MADE] > 0.0 and is_used(nodes, flows.work, queue) and rate:
             fails = state["blocked"] + state["admitted"] * state["abandons"]
             # In a shared buffer, a failure is remembered for as long as the queue's number is.
-            memory = network.orbit_rate[0] * state["variance"]
+            memory = network.retries.rate[0] * state["variance"]
             again = fails + (1.0 - fails) * memory / (memory + rate)
             if lone:
                 again = _repeat_chance(network, flows, details, node, queue)
@@ -189,7 +191,7 @@ def _measure_node(
 
 @step
 def _fill_times(
-    network: FailingNetwork, flows: AttemptFlows, details: Details, kind: int, out: Measures
+    network: FlatNetwork, flows: AttemptFlows, details: Details, kind: int, out: Measures
 ) -> float:
     """Fill a class's rows of times, and its measures at the nodes. Returns its rate of services."""
     nodes, rates, visits, services = network.nodes, flows.rates[kind], flows.visits[kind], 0.0
@@ -219,7 +221,7 @@ def _fill_times(
 
 @step
 def _time_attempt(
-    network: FailingNetwork, flows: AttemptFlows, kind: int, which: int, own: Floats
+    network: FlatNetwork, flows: AttemptFlows, kind: int, which: int, own: Floats
 ) -> None:
     """Fill in the fields of an `Attempt`. Time spent is routed, and fails, with its customers."""
     routing, visits, by_node = (
@@ -250,7 +252,7 @@ def _attempt(own: Floats, more_failures: float) -> Attempt:
 
 @routine
 def class_outcomes(
-    network: FailingNetwork, details: Details, kind: int, delay: float, more: tuple[float, float]
+    network: FlatNetwork, details: Details, kind: int, delay: float, more: tuple[float, float]
 ) -> Outcomes:
     """A class's outcomes, but for its services. `more` is for `_attempt`, by FIRST or LATER."""
     first, later = (
@@ -258,7 +260,7 @@ def class_outcomes(
         _attempt(details.attempts[kind, LATER], more[1]),
     )
     sums, rate = (
-        retry_sums(network.failures, first, later, delay),
+        retry_sums(network.retries, first, later, delay),
         network.traffic.arrival_rate[kind],
     )
     in_nodes = first.success_time + first.failure_time
@@ -281,8 +283,8 @@ def class_outcomes(
 
 
 @step
-def first_delay(network: FailingNetwork, retrial_rate: float) -> float:
-    return orbit_wait(network.policy, network.orbit_rate[0], retrial_rate)
+def first_delay(network: FlatNetwork, retrial_rate: float) -> float:
+    return orbit_wait(network.retries.policy, network.retries.rate[0], retrial_rate)
 
 
 @step
@@ -292,7 +294,7 @@ def _with_services(found: Outcomes, services: float) -> Outcomes:
 
 @routine
 def measure_attempts(
-    network: FailingNetwork, flows: AttemptFlows, details: Details, out: Measures
+    network: FlatNetwork, flows: AttemptFlows, details: Details, out: Measures
 ) -> bool:
     """Fill in every measure. False if one is infinite, or could not be found."""
     for node in range(network.nodes.buffer.size):
@@ -304,12 +306,12 @@ def measure_attempts(
     for kind in range(flows.rates.shape[0]):
         fill_gains(network, flows, kind)
         services = _fill_times(network, flows, details, kind, out)
-        for which in range(1 if network.policy == LOST else 2):
+        for which in range(1 if network.retries.policy == LOST else 2):
             _time_attempt(network, flows, kind, which, details.attempts[kind, which])
         own = _with_services(class_outcomes(network, details, kind, delay, (0.0, 0.0)), services)
         total = pooled(total, own)
         if len(out.class_nodes):
             # A class that reserved places shut out has no delivered time, which is no fault.
-            shut_out = network.policy == LOST and own.delivered == 0.0
+            shut_out = network.retries.policy == LOST and own.delivered == 0.0
             finite &= record_outcomes(variable(LOST), own, out.classes[kind]) | shut_out
     return finite & record_outcomes(variable(LOST), total, out.system)

@@ -1,10 +1,10 @@
-"""Solves each node of a `FailingNetwork` by the cheapest of three methods that suits it."""
+"""Solves each node of a `FlatNetwork` by the cheapest of three methods that suits it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import ENDLESS, FailingNetwork, Floats, starts_of
+from fastqn.kernels.arrays import ENDLESS, FlatNetwork, Floats, starts_of
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.product_form.convolution import ADMITS, convolve
 from fastqn.kernels.product_form.impatient_node import (
@@ -33,7 +33,7 @@ class NodeSolvers(NamedTuple):
     limited_at: int
 
 
-def new_node_solvers(network: FailingNetwork) -> NodeSolvers:
+def new_node_solvers(network: FlatNetwork) -> NodeSolvers:
     nodes, sharing = network.nodes, network.sharing
     needed = sharing.limit.min() < ENDLESS or sharing.reserved.any()
     convolved = new_node_ratios(nodes)._replace(start=starts_of(nodes.buffer))
@@ -42,7 +42,7 @@ def new_node_solvers(network: FailingNetwork) -> NodeSolvers:
 
 
 @step
-def _solve_plain(network: FailingNetwork, solvers: NodeSolvers, node: int, detail: int) -> None:
+def _solve_plain(network: FlatNetwork, solvers: NodeSolvers, node: int, detail: int) -> None:
     """Complete sharing with no abandonment. With one class, its convolution is kept."""
     nodes, work, scratch = network.nodes, solvers.work, solvers.convolved.scratch
     first, ratios = nodes.first_queue[node], ratios_of(nodes, solvers.convolved, node)
@@ -71,12 +71,12 @@ def _solve_plain(network: FailingNetwork, solvers: NodeSolvers, node: int, detai
 
 
 @kernel
-def solve_any_node(network: FailingNetwork, solvers: NodeSolvers, node: int, detail: int) -> bool:
+def solve_any_node(network: FlatNetwork, solvers: NodeSolvers, node: int, detail: int) -> bool:
     """Fill in the states of a node and its queues, from their inputs.
 
     `detail` is as for `solve_limited`. Returns whether the queues' distributions were found.
     """
-    nodes, patience = network.nodes, network.failures.abandonment_rate[node]
+    nodes, patience = network.nodes, network.patience.abandonment_rate[node]
     if is_limited(nodes, network.sharing, node):
         arguments = nodes, network.sharing, solvers.work, node, patience, detail
         return bool(call_limited(solvers.limited_at, arguments))

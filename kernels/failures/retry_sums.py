@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import ENDLESS, Failures
+from fastqn.kernels.arrays import ENDLESS, RetryPolicy
 from fastqn.kernels.jit import routine, step
 
 # With delays that grow without a cap, the sum stops when its terms are negligible, or else fails.
@@ -51,9 +51,9 @@ def _geometric(ratio: float, gap: float, count: int) -> tuple[float, float, floa
 
 
 @routine
-def retry_sums(failures: Failures, first: Attempt, later: Attempt, delay: float) -> RetrySums:
+def retry_sums(retries: RetryPolicy, first: Attempt, later: Attempt, delay: float) -> RetrySums:
     """`delay` is the mean delay before any backoff or cap. If it is 0, the times are of no use."""
-    chances, limit, cap = failures.persistence, failures.max_retrials[0], failures.max_delay[0]
+    chances, limit, cap = retries.persistence, retries.max_retrials[0], retries.max_delay[0]
     # Those who have just failed, and the sum of their ages.
     mass, age, number = first.failure, first.failure_time, 1
     delivered, delivered_time = first.success, first.success_time
@@ -68,7 +68,7 @@ def retry_sums(failures: Failures, first: Attempt, later: Attempt, delay: float)
         if number > _MOST_TERMS or delay > _LONGEST:
             return RetrySums(retrials, delivered, lost, math.inf, math.inf)
         # From here on every retrial may be like this one.
-        alike = number >= chances.size and (delay in (0.0, cap) or failures.backoff[0] == 1.0)
+        alike = number >= chances.size and (delay in (0.0, cap) or retries.backoff[0] == 1.0)
         gap = 1.0 - chance + chance * later.success
         plain, weighted, left = _geometric(
             chance * later.failure, gap, limit - number + 1 if alike else 1
@@ -82,5 +82,5 @@ def retry_sums(failures: Failures, first: Attempt, later: Attempt, delay: float)
             lost += attempts * later.failure * (1.0 - chance) + mass * left
             break
         mass, age = mass * later.failure, age * later.failure + mass * later.failure_time
-        number, delay = number + 1, delay * failures.backoff[0]
+        number, delay = number + 1, delay * retries.backoff[0]
     return RetrySums(retrials, delivered, lost, orbit_time, delivered_time)

@@ -1,9 +1,9 @@
-"""The decomposition of a `FailingNetwork` at each point of a sweep, or at a single one."""
+"""The decomposition of a `FlatNetwork` at each point of a sweep, or at a single one."""
 
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import LOST, STALE_LIMIT, FailingNetwork, Floats
+from fastqn.kernels.arrays import LOST, STALE_LIMIT, FlatNetwork, Floats
 from fastqn.kernels.decomposition.measures import Measures
 from fastqn.kernels.decomposition.sweep_loop import Points, record_point
 from fastqn.kernels.failures.fixed_point import (
@@ -47,7 +47,7 @@ class SolverOptions(NamedTuple):
 
 @kernel
 def solve_attempt_points(
-    network: FailingNetwork,
+    network: FlatNetwork,
     flows: AttemptFlows,
     details: Details,
     out: Measures,
@@ -66,7 +66,7 @@ def solve_attempt_points(
         if ended == BALANCED and measure_attempts(network, flows, details, out):
             code, stormy = diagnose_attempts(network, flows, details, out), False
             if options.check_uniqueness or may_have_several_states(network):
-                if network.policy != LOST:
+                if network.retries.policy != LOST:
                     stormy = has_second_regime(network, flows)
                 elif network.routing.target.size and differs_when_full(network, flows, out.load):
                     code = SEVERAL_STATES

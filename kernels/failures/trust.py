@@ -1,4 +1,4 @@
-"""Whether the decomposition of a `FailingNetwork` is within the bounds of a good answer.
+"""Whether the decomposition of a `FlatNetwork` is within the bounds of a good answer.
 
 It assumes that a retrial finds the network as a new arrival does, and that routed flows are
 Poisson. The outcomes are found again with generous allowances for each of these being false.
@@ -6,7 +6,7 @@ Poisson. The outcomes are found again with generous allowances for each of these
 
 import math
 
-from fastqn.kernels.arrays import FailingNetwork
+from fastqn.kernels.arrays import FlatNetwork
 from fastqn.kernels.decomposition import measures as rows
 from fastqn.kernels.decomposition.measures import Measures
 from fastqn.kernels.failures.fixed_point import FIRST, LATER, RETRIALS_MADE, AttemptFlows
@@ -37,7 +37,7 @@ def _off(changed: float, own: float, bound: float) -> bool:
 
 @step
 def _exceeds(
-    network: FailingNetwork,
+    network: FlatNetwork,
     flows: AttemptFlows,
     details: Details,
     out: Measures,
@@ -72,7 +72,7 @@ def _exceeds(
 
 @routine
 def diagnose_attempts(
-    network: FailingNetwork, flows: AttemptFlows, details: Details, out: Measures
+    network: FlatNetwork, flows: AttemptFlows, details: Details, out: Measures
 ) -> int:
     """TRUSTED, or the assumption that may put the answer beyond the bounds."""
     nodes, traffic, size = network.nodes, network.traffic, network.nodes.buffer.size

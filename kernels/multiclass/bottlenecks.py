@@ -71,8 +71,8 @@ def _limit_nearby(network: FlatNetwork, curve: Continuation, limit: CurveLimits)
     """
     attempts = limit.peak_attempts
     rate = arrival_rate_at(network, curve, attempts, LIMIT_TOLERANCE)
-    if network.policy == CONSTANT and attempts == limit.end_attempts:
-        most = float(network.orbit_rate[0])
+    if network.retries.policy == CONSTANT and attempts == limit.end_attempts:
+        most = float(network.retries.rate[0])
         error = find_crossing(network, curve, TOTAL_RETRIALS, most, attempts, math.inf)
         rate = float(curve.flows.state[TOTAL_ARRIVALS]) if error < math.inf else math.nan
     return rate

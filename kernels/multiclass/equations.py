@@ -146,11 +146,11 @@ def _balance_classes(network: FlatNetwork, flows: ClassFlows, accuracy: float) -
     for kind in range(traffic.arrival_rate.size):
         routing, solver = routing_of(network, kind), solver_of(flows, kind)
         factor(routing, nodes.admitted, solver.matrix)
-        for system in range(1 if network.policy == LOST else 2):
+        for system in range(1 if network.retries.policy == LOST else 2):
             entry = (traffic.retrial_entry if system else traffic.entry)[kind * size :][:size]
             visits = (classes.retrial_visits if system else classes.arrival_visits)[kind]
             solved &= solve_flows(routing, nodes.admitted, solver, entry, visits, accuracy, True)
-        if network.policy != LOST:
+        if network.retries.policy != LOST:
             exits = 0.0
             for node in range(size):
                 exits += (
@@ -161,7 +161,11 @@ def _balance_classes(network: FlatNetwork, flows: ClassFlows, accuracy: float) -
             classes.retrials[kind] = traffic.arrival_rate[kind] * first_blocked / exits
         arrivals += traffic.arrival_rate[kind]
         retrials += classes.retrials[kind]
-    scale = 1.0 if network.policy == LOST else flows.state[TOTAL_ATTEMPTS] / (arrivals + retrials)
+    scale = (
+        1.0
+        if network.retries.policy == LOST
+        else flows.state[TOTAL_ATTEMPTS] / (arrivals + retrials)
+    )
     flows.state[TOTAL_ARRIVALS], flows.state[TOTAL_RETRIALS] = scale * arrivals, scale * retrials
     for kind in range(traffic.arrival_rate.size):
         classes.retrials[kind] *= scale
@@ -267,7 +271,7 @@ def _apply_jacobian(
         solve_flows(
             routing, nodes.admitted, solver_of(flows, kind), nodes.source, nodes.flow, accuracy
         )
-        if network.policy != LOST:
+        if network.retries.policy != LOST:
             fewer_exits = 0.0
             for node in range(change.size):
                 leaving = routing.exit[node] * nodes.admitted[node]
@@ -277,7 +281,7 @@ def _apply_jacobian(
             more_retrials += more
         for node in range(change.size):
             image[node] -= classes.sensitivity[kind, node] * nodes.flow[node]
-    if network.policy != LOST:
+    if network.retries.policy != LOST:
         # The attempt rate is fixed, so an increase in retrials scales every flow down.
         add_scaled(image, more_retrials / flows.state[TOTAL_ATTEMPTS], nodes.elasticity)
 

@@ -9,7 +9,7 @@ limit, and its far end is the load that the network still carries when flooded w
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import CONSTANT, LOST, FailingNetwork, FlatNetwork, Floats
+from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.multiclass.equations import (
     RESIDUAL,
@@ -206,7 +206,7 @@ def find_limit(network: FlatNetwork, curve: Continuation, tolerance: float) -> C
     constant-rate orbit, the curve ends where the retrial rate reaches the orbit's rate.
     """
     state, attempts = curve.flows.state, _light_traffic(network, curve)
-    most = float(network.orbit_rate[0]) if network.policy == CONSTANT else math.inf
+    most = float(network.retries.rate[0]) if network.retries.policy == CONSTANT else math.inf
     rate = arrival_rate_at(network, curve, attempts, tolerance)
     while state[TOTAL_RETRIALS] > min(0.05 * rate, most):
         attempts *= 0.25
@@ -228,7 +228,7 @@ def find_limit(network: FlatNetwork, curve: Continuation, tolerance: float) -> C
         if best >= before:
             high = attempts
         if (ended or attempts > 1e13 * peak) and not math.isnan(rate):
-            if network.policy == CONSTANT or end < peak * (1.0 - 100 * tolerance):
+            if network.retries.policy == CONSTANT or end < peak * (1.0 - 100 * tolerance):
                 peak, best = _find_peak(network, curve, low, best, high, tolerance)
             if end >= peak * (1.0 - 100 * tolerance):
                 peak, best = end, attempts
@@ -237,7 +237,7 @@ def find_limit(network: FlatNetwork, curve: Continuation, tolerance: float) -> C
 
 
 @step
-def total_rate(network: FlatNetwork | FailingNetwork) -> float:
+def total_rate(network: FlatNetwork | FlatNetwork) -> float:
     total = 0.0
     for rate in network.traffic.arrival_rate:
         total += float(rate)
@@ -251,7 +251,7 @@ def find_flows(network: FlatNetwork, curve: Continuation, attempts: float, most:
     It starts from the present y. With an orbit, the search for the attempt rate starts at
     `attempts` and goes no higher than `most`.
     """
-    if network.policy == LOST:
+    if network.retries.policy == LOST:
         error = FULL_PRECISION if solve_with_losses(network, curve) else math.inf
     else:
         error = find_crossing(network, curve, TOTAL_ARRIVALS, total_rate(network), attempts, most)

@@ -62,10 +62,10 @@ def measure_classes(network: FlatNetwork, flows: ClassFlows, out: Measures) -> b
     for kind in range(network.traffic.arrival_rate.size):
         rate, routing = network.traffic.arrival_rate[kind], routing_of(network, kind)
         balance = Balance(routing, nodes.admitted, solver_of(flows, kind), nodes.source, nodes.flow)
-        own = stream_outcomes(network.policy, balance, out.class_nodes[kind], rate, wait)
-        found &= record_outcomes(network.policy, own, out.classes[kind])
+        own = stream_outcomes(network.retries.policy, balance, out.class_nodes[kind], rate, wait)
+        found &= record_outcomes(network.retries.policy, own, out.classes[kind])
         total = pooled(total, own)
-    return record_outcomes(network.policy, total, out.system) and found
+    return record_outcomes(network.retries.policy, total, out.system) and found
 
 
 @kernel

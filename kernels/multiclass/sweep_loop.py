@@ -43,14 +43,14 @@ def solve_class_points(
     for point in range(points.status.size):
         stale = apply_point(writes, point)
         forget_routes(errors, stale)
-        if stale & STALE_LIMIT and network.policy != LOST:
+        if stale & STALE_LIMIT and network.retries.policy != LOST:
             limit, remedy = find_limit(network, curve, LIMIT_TOLERANCE), -1
         rate, status, code = total_rate(network), UNCONVERGED, -1
         if rate >= limit.peak * (1.0 - LIMIT_MARGIN):
             if remedy < 0 and not stale & STALE_LIMIT:
                 limit = find_limit(network, curve, LIMIT_TOLERANCE)
             if remedy < 0 and find_limit_nodes(network, curve, limit, at_limit):
-                remedy = remedy_code(network.policy, at_limit.elasticity, RESOLUTION)
+                remedy = remedy_code(network.retries.policy, at_limit.elasticity, RESOLUTION)
             status, code = OVERLOADED if remedy >= 0 else UNCONVERGED, remedy
         elif not math.isnan(limit.peak):
             start_at(curve, 0.0)

@@ -66,7 +66,7 @@ def _empty(run: Replication, plan: PathPlan) -> None:
         pool.customers[who]["next"] = who + 1 if who + 1 < pool.customers.size else NOBODY
     system["clock"], system["tokens"], pool.stall.state[0]["stalled"] = (
         0.0,
-        run.failures.budget[0],
+        run.retries.budget[0],
         0,
     )
     system["free"] = system["orbit_size"] = system["wasted"] = 0
@@ -122,7 +122,7 @@ def _stretch(
 def _change(run: Replication, plan: PathPlan, row: int, now: float) -> None:
     """Apply a row of the timetable. `_staff` then gives any new servers their customers."""
     pool, events, table, means = run.pool, run.events, plan.timetable, run.timing.mean
-    delay, cap = _mean(table.retrial_rate[row, 0]), run.failures.max_delay[0]
+    delay, cap = _mean(table.retrial_rate[row, 0]), run.retries.max_delay[0]
     for who in range(pool.customers.size):
         customer = pool.customers[who]
         if events.time[events.first_customer + who] == math.inf:

@@ -85,9 +85,13 @@ def redraw_events(run: Replication, hazards: Hazards) -> None:
             customer["next"] = draw_queue(run.tables, pool, kind, row)
         elif customer["state"] == IN_LINE:
             node = pool.queues[index]["node"]
-            law, mean, shift = run.patience.distribution[node], run.patience.mean[node], RUNS_OUT
+            law, mean, shift = (
+                run.patience_timing.distribution[node],
+                run.patience_timing.mean[node],
+                RUNS_OUT,
+            )
         elif customer["state"] == AWAITING_RETRIAL:
-            mean = min(customer["work"] * timing.mean[last], run.failures.max_delay[0])
+            mean = min(customer["work"] * timing.mean[last], run.retries.max_delay[0])
             law, shift = timing.distribution[last], JUST_AFTER
         else:
             continue

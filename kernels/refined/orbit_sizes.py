@@ -141,7 +141,9 @@ def orbit_means(
         size, before = size + orbit * chance, before + orbit * mass
         highest += orbit * mass * (orbit >= 0.8 * (levels - width))
         (lower, weight), scale = between(tables, orbit), chance / out.flows[2, orbit]
-        retrials = network.orbit_rate[0] * (orbit if network.policy == CLASSICAL else min(orbit, 1))
+        retrials = network.retries.rate[0] * (
+            orbit if network.retries.policy == CLASSICAL else min(orbit, 1)
+        )
         for table, share in ((lower, 1.0 - weight), (lower + 1, weight)):
             add_scaled(out.weights[0, table], share * scale, out.joint[orbit])
             add_scaled(out.weights[1, table], share * scale * retrials, out.joint[orbit])

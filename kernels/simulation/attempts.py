@@ -78,7 +78,7 @@ def _start_service(run: Replication, who: int, now: float) -> None:
     queue = pool.queues[at(index)]
     queue["started"], queue["last_start"] = queue["started"] + 1.0, now
     queue["waited"] += now - customer["entered"]
-    latest = customer["entered"] + run.failures.target_wait[at(queue["node"])]
+    latest = customer["entered"] + run.patience.target_wait[at(queue["node"])]
     queue["in_time"] += now <= latest * MOVE_ON
     customer["state"] = BEING_SERVED
     customer["work"] -= now
@@ -152,15 +152,15 @@ def _wait_in_orbit(run: Replication, who: int, now: float) -> None:
             schedule_orbit(run, now)
         return
     growth = customer["work"] = customer["growth"]
-    capped = min(growth, run.failures.max_delay[0] / run.timing.mean[last])
+    capped = min(growth, run.retries.max_delay[0] / run.timing.mean[last])
     set_event(run, who, now + capped * draw_duration(run.timing, run.events, last), JUST_AFTER)
-    customer["growth"] = min(growth * run.failures.backoff[0], _MOST_GROWTH)
+    customer["growth"] = min(growth * run.retries.backoff[0], _MOST_GROWTH)
 
 
 @step
 def _retry_or_leave(run: Replication, who: int, now: float) -> None:
     """What a customer does when its attempt has failed."""
-    pool, failures, customer = run.pool, run.failures, run.pool.customers[at(who)]
+    pool, failures, customer = run.pool, run.retries, run.pool.customers[at(who)]
     made, system = customer["retrials"], pool.system[0]
     chance = failures.persistence[at(min(made, failures.persistence.size - 1))]
     allowed = made < failures.max_retrials[0] and system["tokens"] >= _ONE_TOKEN
@@ -187,7 +187,7 @@ def _end_attempt(run: Replication, who: int, now: float, exits: bool) -> None:
         customer["next"], system["free"] = system["free"], who
         schedule(run.events, math.inf, who)
     elif exits:
-        budget = run.failures.budget
+        budget = run.retries.budget
         system["tokens"] = min(system["tokens"] + budget[1], budget[0])
         _depart(run, who, now, True)
     else:
@@ -199,7 +199,7 @@ def _begin_attempt(run: Replication, who: int, now: float) -> None:
     customer = run.pool.customers[at(who)]
     kind = customer["kind"]
     customer["work"], customer["wasted"] = 0.0, 0
-    customer["deadline"] = now + run.failures.timeout[at(kind)]
+    customer["deadline"] = now + run.timeouts.limit[at(kind)]
     if customer["deadline"] < math.inf:
         add_deadline(run.pool.customers, run.deadlines[at(kind)], who)
         if run.events.due[at(-1 - _timer_of(run, kind))] == math.inf:
@@ -229,8 +229,8 @@ def _offer(run: Replication, who: int, index: int, now: float) -> bool:
         _start_service(run, who, now)
         return True
     join_line(pool, queue, who)
-    patient = run.failures.abandonment_rate[node] == 0.0
-    patience = math.inf if patient else draw_duration(run.patience, run.events, node)
+    patient = run.patience.abandonment_rate[node] == 0.0
+    patience = math.inf if patient else draw_duration(run.patience_timing, run.events, node)
     set_event(run, who, now + patience, RUNS_OUT)
     return True
 
@@ -245,7 +245,7 @@ def _time_out(run: Replication, kind: int, now: float) -> int:
         drop_deadline(pool.customers, ends, who)
         attempt["deadline"] = math.inf
         pool.streams[at(kind)]["timeouts"] += 1.0
-        if run.failures.cancel[at(kind)]:
+        if run.timeouts.cancel[at(kind)]:
             pool.queues[at(attempt["queue"])]["cancelled"] += attempt["state"] == IN_LINE
             if attempt["state"] != IN_TRANSIT:
                 _leave_node(run, who, now)

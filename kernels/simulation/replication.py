@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import Failures, Floats, Ints, Sharing
+from fastqn.kernels.arrays import Floats, Ints, Patience, RetryPolicy, Sharing, Timeouts
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import Records, at
 from fastqn.kernels.simulation.alias_tables import RoutingTables
@@ -41,8 +41,10 @@ class Replication(NamedTuple):
 
     tables: RoutingTables
     timing: Timing
-    patience: Timing
-    failures: Failures
+    patience_timing: Timing
+    retries: RetryPolicy
+    patience: Patience
+    timeouts: Timeouts
     sharing: Sharing
     pooled: bool
     pool: CustomerPool

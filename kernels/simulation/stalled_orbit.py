@@ -41,7 +41,7 @@ def new_stall(network: FlatNetwork, skips: bool) -> Stall:
         state=padded_zeros(1, _STALL),
         nodes=np.flatnonzero(retried),
         is_retried=np.append(retried, False),
-        most_retrying=2**62 if network.policy == CLASSICAL else 1,
+        most_retrying=2**62 if network.retries.policy == CLASSICAL else 1,
         orbiting=padded_zeros(classes, np.int64),
         area=padded_zeros(classes, np.float64),
     )

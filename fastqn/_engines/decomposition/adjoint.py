@@ -69,7 +69,7 @@ class Adjoint:
         self, network: FlatNetwork, kind: int, gain: Floats, spill: Floats, solver: FlowSolver
     ) -> None:
         self._routing, self._solver = reversed_routing(network, kind), solver
-        self._gain, self._spill, self._has_orbit = gain, spill, network.policy != LOST
+        self._gain, self._spill, self._has_orbit = gain, spill, network.retries.policy != LOST
         self._source = owners(self._routing.start)
         self._retrials = network.traffic.retrial_entry.reshape(-1, gain.size)[kind]
         if self._has_orbit:

@@ -39,7 +39,7 @@ def decomposed_stability(model: Network, decomposition: LimitFinder | None = Non
     if (found := decomposition.at_limit()) is not None:
         nodes = NodeLimits(name=model._names, **found._asdict())
         gain = np.nan_to_num(found.elasticity, nan=-1.0).round(
-            4 if model._several_classes or model._fails else 9
+            4 if model._several_classes or (model._gives_up or model._has_policy) else 9
         )
         ranked = np.argsort(-gain, kind="stable")[:_MOST_BOTTLENECKS]
         bottlenecks = [model._names[node] for node in ranked if gain[node] >= 0.5 * gain.max()]
@@ -99,6 +99,8 @@ def _overload_error(model: Network) -> OverloadError:
     decomposition, network = decompose(model), model._flat
     limit, nodes = decomposition.limits().peak, decomposition.at_limit()
     assert nodes is not None
-    remedy = remedy_code(network.policy, nodes.elasticity, 1e-4 if model._several_classes else 1e-9)
+    remedy = remedy_code(
+        network.retries.policy, nodes.elasticity, 1e-4 if model._several_classes else 1e-9
+    )
     exact = decomposed_limit_is_exact(network)
     return OverloadError(Wording.of(model).overload(model._total_rate, limit, remedy, exact), limit)

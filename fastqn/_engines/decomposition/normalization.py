@@ -55,7 +55,7 @@ def log_normalization(
 
     nodes = Nodes(np.array([places]), np.array([0, load.size]), np.ones(load.size), pools)
     (work := new_node_work(nodes)).queues["offered"] = load
-    solve_limited(nodes, flatten_sharing([node]), work, 0, 0.0, ADMISSIONS)
+    solve_limited(nodes, flatten_sharing([node], load.size), work, 0, 0.0, ADMISSIONS)
     return float(work.nodes["log_normalization"][0])
 
 

@@ -51,7 +51,9 @@ class Decomposition:
         for end in [*(np.flatnonzero(np.diff(work)) + 1).tolist(), work.size]:
             convolve_nodes(network, self.convolved, begin, end)
             begin = end
-        self._goal = kernels.GIVEN_INFLOW if network.policy == LOST else kernels.FIND_RETRIALS
+        self._goal = (
+            kernels.GIVEN_INFLOW if network.retries.policy == LOST else kernels.FIND_RETRIALS
+        )
 
     @property
     def iterations(self) -> int:
@@ -74,7 +76,9 @@ class Decomposition:
 
         They are always found to full precision, so `precise` has no effect.
         """
-        safe = limit = math.inf if self.network.policy == LOST else self._saturate(flood=False)
+        safe = limit = (
+            math.inf if self.network.retries.policy == LOST else self._saturate(flood=False)
+        )
         if not decomposed_limit_is_exact(self.network):
             safe = safe_load(self.network, self.convolved, self.flows, limit)
         return LoadLimits(limit, limit, safe)

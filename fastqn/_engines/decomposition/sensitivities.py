@@ -32,7 +32,7 @@ def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
     network = as_network(model)
     flat, found = network._flat, solve_decomposed(model)
     name = check.one_of(measure, "measure", SYSTEM_NAMES)
-    if name == "delivered_time" and flat.policy != LOST:
+    if name == "delivered_time" and flat.retries.policy != LOST:
         name = "sojourn_time"
     nodes, rates, value = flat.nodes, flat.traffic.arrival_rate, found[measure]
     solver, starts = new_flow_solver(nodes.buffer.size), nodes.first_queue[:-1]
@@ -88,7 +88,7 @@ def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
         measure=measure,
         value=value,
         arrival_rate=float(by_class @ rates / rates.sum()),
-        orbit_rate=None if flat.policy == LOST else by_orbit,
+        orbit_rate=None if flat.retries.policy == LOST else by_orbit,
         queues=QueueSensitivities._of(network, by_service / nodes.service_rate, scale, measure),
         classes=classes if network.classes else None,
     )
@@ -101,7 +101,7 @@ def _weights(
     flat, rate = model._flat, model._total_rate
     exits, (lost, retried) = (
         flat.routing.exit.reshape(-1, admitted.size),
-        split_blocked(flat.policy, 1.0),
+        split_blocked(flat.retries.policy, 1.0),
     )
     if name == "delivered_time":
         if model._several_classes:
@@ -119,8 +119,8 @@ def _weights(
         return Weights(
             delivery, -exits * found.delivered_time / found.throughput, arriving * delivery
         ), 0.0
-    orbit_rate = float(flat.orbit_rate[0])
-    wait = orbit_wait(flat.policy, orbit_rate, found.retrials_per_customer * rate)
+    orbit_rate = float(flat.retries.rate[0])
+    wait = orbit_wait(flat.retries.policy, orbit_rate, found.retrials_per_customer * rate)
     # By Little's law, the orbit's size is its inflow times the mean wait. These are the derivatives
     # of that size by the inflow and by the orbit's rate, under either policy.
     size_by_inflow, size_by_rate = orbit_rate * wait**2, 0.0 - found.orbit_size * wait

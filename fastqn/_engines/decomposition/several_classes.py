@@ -61,7 +61,7 @@ class ClassDecomposition:
 
     def limits(self, precise: bool = True) -> LoadLimits:
         """The arrival rates at the peak and at the end of the load curve (see `load_curve`)."""
-        if self.network.policy != LOST:
+        if self.network.retries.policy != LOST:
             tolerance = LIMIT_TOLERANCE if precise else _ROUGH
             self._limit = limit = load_curve.find_limit(self.network, self._curve, tolerance)
             if math.isnan(limit.peak):
@@ -73,7 +73,7 @@ class ClassDecomposition:
 
     def at_limit(self) -> NodesAtLimit | None:
         """The nodes' state at the limit, or None for a loss network. Call after `limits`."""
-        if self.network.policy == LOST:
+        if self.network.retries.policy == LOST:
             return None
         rates, found = self.network.nodes.service_rate.copy(), new_limit_nodes(self.network)
         network = with_array(self.network, "nodes.service_rate", rates)

@@ -83,7 +83,9 @@ class Wording:
 
     @classmethod
     def of(cls, model: Network) -> Self:
-        return cls(model._names, model._flat.policy == LOST, bool(model.classes), model._with_orbit)
+        return cls(
+            model._names, model._flat.retries.policy == LOST, bool(model.classes), model._with_orbit
+        )
 
     def doubt(self, code: int) -> ResultWarning:
         """The warning for a result of `diagnose` that is not −1."""

@@ -36,7 +36,7 @@ _DENSE_QUEUE = 4
 _WORST_ERROR, _CLOSE = 1e-9, 1e-6
 _RATES = (
     *("traffic.arrival_rate", "traffic.entry", "traffic.retrial_entry", "traffic.split"),
-    *("orbit_rate", "nodes.service_rate", "routing.probability", "routing.exit"),
+    *("retries.rate", "nodes.service_rate", "routing.probability", "routing.exit"),
 )
 
 
@@ -46,7 +46,7 @@ def _factor(flat: FlatNetwork, move: Move) -> Floats:
     if move.source == ARRIVAL:
         rate = traffic.arrival_rate[:, 0] * traffic.entry[:, node]
     elif move.source == RETRIAL:
-        rate = flat.orbit_rate[:, 0] * traffic.retrial_entry[:, node]
+        rate = flat.retries.rate[:, 0] * traffic.retrial_entry[:, node]
     elif move.sink == EXIT:
         rate = flat.nodes.service_rate[:, move.source] * routing.exit[:, node]
     else:
@@ -71,8 +71,10 @@ class ExactBatch:
         self._counts = np.zeros((size, len(phases.moves)))
         self._counts[origin, move] = count
         self._tagged: tuple[LinearChain, Floats] | None = None
-        self.compiled = flat.policy == LOST or size <= _DENSE_QUEUE or queues_in_use(flat).sum() > 1
-        if flat.policy == LOST:
+        self.compiled = (
+            flat.retries.policy == LOST or size <= _DENSE_QUEUE or queues_in_use(flat).sum() > 1
+        )
+        if flat.retries.policy == LOST:
             self._chain = LinearChain(size, origin, target, move, count)
             self.work = self._chain.work + self._counts.size + self._tag()
             return
@@ -82,7 +84,7 @@ class ExactBatch:
         self._transitions = Transitions(
             position[moving], move[moving], count[moving].astype(np.float64)
         )
-        levels = 100 if flat.policy == CLASSICAL else 30
+        levels = 100 if flat.retries.policy == CLASSICAL else 30
         self.work = 2e3 + levels * (
             size**3 / 2 + 40 * size**2 if self.compiled else 30 * size + 1e3
         )
@@ -112,7 +114,7 @@ class ExactBatch:
     def run(self, changes: Changes) -> Answers:
         flat, stable = changes.all_stacked(*_RATES), np.ones(changes.points, np.bool_)
         rates, overloaded = flat.traffic.arrival_rate[:, 0], ~stable
-        if flat.policy != LOST:
+        if flat.retries.policy != LOST:
             margin = true_limits(changes, SMALL_WORK, False, True)[1] / rates
             stable, overloaded = margin > _CLOSE, np.isfinite(margin) & (margin < -_CLOSE)
         with np.errstate(all="ignore"):
@@ -141,14 +143,14 @@ class ExactBatch:
         nodes, queues = np.arange(flat.nodes.buffer.size), np.arange(flat.nodes.servers.size)
         blocked = moved @ (self._blocked[:, None] & (self._node[:, None] == nodes))
         number, busy = solved.plain @ phases.number, solved.plain @ phases.busy
-        delivered = number.sum(axis=1) if flat.policy == LOST else None
+        delivered = number.sum(axis=1) if flat.retries.policy == LOST else None
         if self._tagged is not None:
             chain, delivering = self._tagged
             chances = chain.steady_states(np.hstack([factors, solved.plain]))
             delivered = (chances[:, 1:] @ delivering * factors).sum(axis=1) / chances[:, 0]
         # What enters a queue must leave it, and so must what enters the orbit.
         inflow, outflow = moved @ (self._sink[:, None] == queues), busy * flat.nodes.service_rate
-        if flat.policy != LOST:
+        if flat.retries.policy != LOST:
             inflow = np.column_stack([inflow, moved @ (self._blocked & ~self._retried)])
             outflow = np.column_stack([outflow, moved @ (self._retried & ~self._blocked)])
         gaps = np.abs(inflow - outflow) / np.maximum(inflow, 1e-100 * flat.traffic.arrival_rate)
@@ -156,7 +158,7 @@ class ExactBatch:
         return flows, np.maximum(gaps.max(axis=1), solved.error)
 
     def _solve(self, changes: Changes, factors: Floats, stable: Flags) -> kernels.OrbitSolutions:
-        size, policy = self._phases.size, changes.flat.policy
+        size, policy = self._phases.size, changes.flat.retries.policy
         if policy == LOST:
             chances = self._chain.steady_states(factors)
             return kernels.OrbitSolutions(chances, chances, *np.zeros((2, changes.points)))
@@ -192,13 +194,15 @@ def exact_batch(
     """The batch, or None if the chain is too large for it."""
     flat = model._flat
     queues = queues_in_use(flat).sum()
-    if queues == 1 and not (flat.policy == LOST and flat.routing.target.size):
+    if queues == 1 and not (flat.retries.policy == LOST and flat.routing.target.size):
         most = _MOST_PHASES
     else:
         most = (
-            _MOST_DENSE if flat.policy != LOST or flat.routing.target.size else _MOST_PHASES // 10
+            _MOST_DENSE
+            if flat.retries.policy != LOST or flat.routing.target.size
+            else _MOST_PHASES // 10
         )
     if log_phases(flat) > math.log(most + 0.5):
         return None
     batch = ExactBatch(model, measures, check.tolerance(tolerance))
-    return batch if flat.policy != LOST or batch.work <= _MOST_WORK else None
+    return batch if flat.retries.policy != LOST or batch.work <= _MOST_WORK else None

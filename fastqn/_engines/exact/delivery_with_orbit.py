@@ -50,10 +50,10 @@ def _matrix(rates: Any, origin: Ints, target: Ints, *shape: Any) -> Any:
 def _stays(network: FlatNetwork, size: int) -> _Stays:
     levels, rate, same = (
         np.arange(size),
-        network.orbit_rate[0],
+        network.retries.rate[0],
         sparse.eye_array(size, format="csr"),
     )
-    if network.policy == CLASSICAL:
+    if network.retries.policy == CLASSICAL:
         moves = shift(size, 1), shift(size, -1, rate * levels), 0 * same, rate * same, same
         return _Stays(levels, levels + 1, *moves)
     # A constant-rate orbit is a line, so the state includes the number ahead.
@@ -99,7 +99,7 @@ def delivered_with_orbit(phases: Phases, blocks: GeneratorBlocks, top: int) -> f
         grid = LevelGrid(network, blocks, (range(top + 1), range(phases.size)), 1e-9, 2e9)
         size = len(grid.levels)
         if (
-            each + phases.size * (1 if network.policy == CLASSICAL else size / 2)
+            each + phases.size * (1 if network.retries.policy == CLASSICAL else size / 2)
         ) * size > _MOST_STATES:
             return None
         tagged, orbit = TaggedChain(phases), _stays(network, size)

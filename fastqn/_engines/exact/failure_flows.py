@@ -20,13 +20,13 @@ def wait_columns(small: SmallNetwork) -> Floats:
 
     The columns are by node: those two for all but the retrials, and then for retrials at rate 1.
     """
-    phases, nodes, failures = small.phases, small.flat.nodes, small.model._failing.failures
+    phases, nodes, patience = small.phases, small.flat.nodes, small.flat.patience
     columns, tables = np.zeros((phases.size, 2, 2, nodes.buffer.size)), []
     for queue, node in enumerate(owners(nodes.first_queue)):
         last = int((phases.number[:, queue] - phases.busy[:, queue]).max())
         tables.append(np.empty((3, last + 1)))
-        rates = nodes.servers[queue] * nodes.service_rate[queue], failures.abandonment_rate[node]
-        fill_waits(*rates, failures.target_wait[node], tables[-1], last)
+        rates = nodes.servers[queue] * nodes.service_rate[queue], patience.abandonment_rate[node]
+        fill_waits(*rates, patience.target_wait[node], tables[-1], last)
     for move in (move for move in phases.moves if move.sink >= 0):
         place = (phases.number - phases.busy)[move.target, move.sink]
         rate = move.rate * (small.arrival_rate if move.source == ARRIVAL else 1)
@@ -40,7 +40,9 @@ def to_be_delivered(small: SmallNetwork, chain: SolvedChain, flows: SteadyFlows)
     assert flows.waits is not None
     if not isinstance(chain, Losses):
         top = (
-            chain.iterations if small.flat.policy == CLASSICAL else int(20 * flows.orbit_size) + 16
+            chain.iterations
+            if small.flat.retries.policy == CLASSICAL
+            else int(20 * flows.orbit_size) + 16
         )
         found = delivered_with_orbit(small.phases, small.blocks, top)
         return math.nan if found is None else found

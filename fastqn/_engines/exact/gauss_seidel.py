@@ -66,7 +66,7 @@ class RelaxedOrbit:
         self, phases: Phases, blocks: GeneratorBlocks, tolerance: float, budget: float
     ) -> None:
         flat, self._budget = phases.network, budget
-        self._rate, arrival_rate = float(flat.orbit_rate[0]), float(flat.traffic.arrival_rate[0])
+        self._rate, arrival_rate = float(flat.retries.rate[0]), float(flat.traffic.arrival_rate[0])
         self._moves = moves = _inflows(phases, blocks, self._rate, arrival_rate)
         self.iterations = top = int(moves.held.max()) + 48
         self._shares = (np.arange(top + 1) >= moves.held[:, None]).astype(np.float64)

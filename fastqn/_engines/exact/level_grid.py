@@ -30,8 +30,8 @@ def shift(size: int, by: int, weights: Any = 1.0) -> Any:
 
 def retrial_rates(network: FlatNetwork, levels: Any) -> Any:
     """The orbit's total rate at these sizes."""
-    return network.orbit_rate[0] * (
-        levels if network.policy == CLASSICAL else np.minimum(levels, 1)
+    return network.retries.rate[0] * (
+        levels if network.retries.policy == CLASSICAL else np.minimum(levels, 1)
     )
 
 

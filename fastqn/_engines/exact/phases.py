@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fastqn._models.failures import failures_of
 from fastqn._models.routing import as_sparse
 from fastqn._models.sharing import nodes_with_policy, refusals, shared_places, sharing_of
 from fastqn._models.usage import used_queues
@@ -139,9 +138,9 @@ class Phases:
     def _moves(self) -> Iterator[Move]:
         network, every, once = self.network, np.arange(self.size), np.ones(self.size, np.int64)
         yield from self._offer(ARRIVAL, every, every, once, network.traffic.entry)
-        if network.orbit_rate[0]:
+        if network.retries.rate[0]:
             yield from self._offer(RETRIAL, every, every, once, network.traffic.retrial_entry)
-        routing, failures = as_sparse(network.routing), failures_of(network)
+        routing = as_sparse(network.routing)
         for node in self._tables:
             for queue in self._queues[node].tolist():
                 origin, rate = (
@@ -154,7 +153,7 @@ class Phases:
                 )
                 if leaves := network.routing.exit[node]:
                     yield Move(queue, EXIT, node, origin, after, busy, rate * leaves)
-                if failures and (patience := failures.abandonment_rate[node]):
+                if patience := network.patience.abandonment_rate[node]:
                     waiting = self.number[origin, queue] - busy
                     some = waiting > 0
                     yield Move(
@@ -202,8 +201,7 @@ class Phases:
 
 def persistence_of(network: FlatNetwork) -> float:
     """The chance that a customer retries after a failure, where that is one number."""
-    failures = failures_of(network)
-    return float(failures.persistence[0] if failures else network.policy != LOST)
+    return float(network.retries.persistence[0])
 
 
 class GeneratorBlocks:
@@ -219,7 +217,7 @@ class GeneratorBlocks:
             for blocked in (False, True)
         ]
         self.down = phases.rates([RETRIAL], blocked=False)
-        if phases.network.policy != LOST and (stays := persistence_of(phases.network)) < 1:
+        if phases.network.retries.policy != LOST and (stays := persistence_of(phases.network)) < 1:
             kept, failed = self.parts
             level = kept[0] + (1 - stays) * failed[0], kept[1] + (1 - stays) * failed[1]
             self.parts = [level, (stays * failed[0], stays * failed[1])]

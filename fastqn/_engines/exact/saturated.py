@@ -37,13 +37,16 @@ class SaturatedNetwork:
     def flood(self) -> float:
         """The throughput if the nodes that arrivals enter are always full too."""
         network, traffic = self._network, self._network.traffic
-        constant = network.policy == CONSTANT
+        constant = network.retries.policy == CONSTANT
         # Its chain is that of a classical orbit that enters those nodes. The retrials of a
         # constant-rate orbit then play the part of the arrivals.
         full = traffic.entry + (not constant) * traffic.retrial_entry
         stand_in = traffic._replace(entry=traffic.retrial_entry, retrial_entry=full)
-        flooded = SaturatedNetwork(network._replace(traffic=stand_in, policy=CLASSICAL), math.inf)
-        rate = constant * float(network.orbit_rate[0])
+        flooded = SaturatedNetwork(
+            network._replace(traffic=stand_in, retries=network.retries._replace(policy=CLASSICAL)),
+            math.inf,
+        )
+        rate = constant * float(network.retries.rate[0])
         return _checked(
             kernels.saturated_flows(flooded._network, flooded._chain, flooded._size, rate)[0]
         )

@@ -21,10 +21,10 @@ class QueueOrbit:
         # A customer who is routed back to the queue keeps its place, so only exits change the
         # state.
         exits = nodes.service_rate * network.routing.exit[owners(nodes.first_queue)]
-        rates = float(network.traffic.arrival_rate[0]), float(network.orbit_rate[0])
+        rates = float(network.traffic.arrival_rate[0]), float(network.retries.rate[0])
         self._chain = chain = kernels.new_queue_chain(*rates, busy @ exits)
         self.chances, self.retrying = chain.chances, chain.retrying
-        if network.policy == CLASSICAL:
+        if network.retries.policy == CLASSICAL:
             self.algorithm = "truncation"
             self.iterations, self.error = self._truncate(tolerance, min(budget, _MOST_WORK))
             self.orbit_size = float(chain.retrying.sum())

@@ -11,6 +11,6 @@ _FEW_PHASES = 3000
 
 
 def has_quick_chain(model: Model) -> bool:
-    """Whether the exact load limit of a `FailingNetwork` is quick to find."""
+    """Whether the exact load limit of a `FlatNetwork` is quick to find."""
     takes = catalog.FAILURE_DRIFT.takes(model)
     return takes and log_phases(as_network(model)._flat) <= math.log(_FEW_PHASES)

@@ -70,10 +70,10 @@ def size_problem(network: FlatNetwork, dense: bool) -> str | None:
 def _least_work(network: FlatNetwork) -> float:
     """A low estimate of the work of solving the chain, before any of it is built."""
     size, queues = math.exp(log_phases(network)), int(queues_in_use(network).sum())
-    if network.policy == LOST:
+    if network.retries.policy == LOST:
         tagged = size * network.nodes.buffer.sum() / 2 * (network.routing.target.size > 0)
         return float(size * (3e3 + _widest_slice(network) ** 2) + 1e3 * tagged * queues)
-    return 6 * size**3 if network.policy == CONSTANT and queues > 1 else 1e3 * size * queues
+    return 6 * size**3 if network.retries.policy == CONSTANT and queues > 1 else 1e3 * size * queues
 
 
 class SmallNetwork:
@@ -86,7 +86,7 @@ class SmallNetwork:
     def __init__(self, model: Model, solving: bool, budget: float = MOST_WORK) -> None:
         self.model, self._budget = as_network(model), budget
         self.flat = flat = self.model._flat
-        if problem := size_problem(flat, solving and flat.policy != LOST):
+        if problem := size_problem(flat, solving and flat.retries.policy != LOST):
             raise InputError(f"this model is out of reach: {problem}; use simulate")
         if solving:
             require_work(_least_work(flat), budget, None, round(math.exp(log_phases(flat))))
@@ -103,12 +103,12 @@ class SmallNetwork:
         level, up = self.blocks.at(arrival_rate)
         exits = np.repeat(flat.routing.exit, np.diff(flat.nodes.first_queue))
         output = self.phases.busy @ (flat.nodes.service_rate * exits)
-        if flat.policy != CLASSICAL:
-            chances = stationary(level + up + flat.orbit_rate[0] * down)
-            if not can_lose(flat):
+        if flat.retries.policy != CLASSICAL:
+            chances = stationary(level + up + flat.retries.rate[0] * down)
+            if not can_lose(flat.retries):
                 return float(chances @ output)
             # Those who give up leave too, so the output is the input plus the orbit's shrinking.
-            return arrival_rate + float((chances @ (flat.orbit_rate[0] * down - up)).sum())
+            return arrival_rate + float((chances @ (flat.retries.rate[0] * down - up)).sum())
         # An infinite classical orbit at once fills any free place in a node that retrials enter. So
         # only the phases that admit no retrial are kept, and `filled` maps the others to them.
         admits = down.sum(axis=1)
@@ -127,8 +127,8 @@ class SmallNetwork:
 
     def chain(self, tolerance: float) -> SolvedChain:
         """The solver for this network's kind of orbit."""
-        one_queue = self.flat.policy != LOST and queues_in_use(self.flat).sum() == 1
-        if one_queue and self.model._fails:
+        one_queue = self.flat.retries.policy != LOST and queues_in_use(self.flat).sum() == 1
+        if one_queue and (self.model._gives_up or self.model._has_policy):
             from fastqn._engines.exact.level_grid import pool_grid
 
             return pool_grid(self.flat, self.blocks, tolerance, self._budget)
@@ -137,12 +137,12 @@ class SmallNetwork:
 
             return QueueOrbit(self.flat, self.phases.busy, tolerance, self._budget)
         level, up = self.blocks.at(self.arrival_rate)
-        if self.flat.policy == LOST:
+        if self.flat.retries.policy == LOST:
             return Losses(level + up)
-        blocks = level, up, self.blocks.down, float(self.flat.orbit_rate[0])
-        if self.flat.policy == CONSTANT:
+        blocks = level, up, self.blocks.down, float(self.flat.retries.rate[0])
+        if self.flat.retries.policy == CONSTANT:
             return ConstantOrbit(*blocks)
-        if self.phases.size >= _RELAXED_FROM and not can_lose(self.flat):
+        if self.phases.size >= _RELAXED_FROM and not can_lose(self.flat.retries):
             from fastqn._engines.exact.gauss_seidel import RelaxedOrbit
 
             relaxed = RelaxedOrbit(self.phases, self.blocks, tolerance, self._budget)

@@ -14,7 +14,7 @@ from fastqn._engines.exact.small_network import SmallNetwork
 from fastqn._engines.margins import require_margin
 from fastqn._engines.steady_flows import SteadyFlows, Waits, measures_of
 from fastqn._errors import ConvergenceError
-from fastqn._models.failures import can_lose, failures_of, orbit_is_bounded
+from fastqn._models.failures import can_lose, orbit_is_bounded
 from fastqn._models.model import Model
 from fastqn._models.paths.node_paths import require_queue
 from fastqn._models.routing import as_sparse
@@ -56,7 +56,11 @@ class ChainDistributions:
 
 
 def _flows(small: SmallNetwork, chain: SolvedChain, with_delivered: bool) -> SteadyFlows:
-    phases, traffic, failures = small.phases, small.flat.traffic, failures_of(small.flat)
+    phases, traffic, failures = (
+        small.phases,
+        small.flat.traffic,
+        small.model._gives_up or small.model._has_policy,
+    )
     node, routed = owners(small.flat.nodes.first_queue), np.zeros(phases.number.shape)
     for move in phases.moves:
         if move.source >= 0 and move.sink == BLOCKED:
@@ -76,10 +80,10 @@ def _flows(small: SmallNetwork, chain: SolvedChain, with_delivered: bool) -> Ste
     blocked = np.bincount(node, refused).astype(np.float64)
     flows = SteadyFlows(blocked, number, busy, means.orbit_size, refused=refused)
     if failures:
-        abandoned = of_waits[0] * failures.abandonment_rate[node]
+        abandoned = of_waits[0] * small.flat.patience.abandonment_rate[node]
         by_node = of_waits[1][: 2 * blocked.size] + means.retrying[-2 * blocked.size :]
         flows = flows._replace(waits=Waits(abandoned, *by_node.reshape(2, -1)))
-    if not can_lose(small.flat):
+    if not can_lose(small.flat.retries):
         return flows
     if not with_delivered:
         return flows._replace(delivered=np.nan)
@@ -119,8 +123,12 @@ def solve_within(
     Without `with_delivered`, the costly `delivered_time` of a model with losses is NaN.
     """
     small = SmallNetwork(model, solving=True, budget=budget)
-    if not orbit_is_bounded(small.flat):
-        saturated = None if small.model._fails else SaturatedNetwork(small.flat)
+    if not orbit_is_bounded(small.flat.retries):
+        saturated = (
+            None
+            if (small.model._gives_up or small.model._has_policy)
+            else SaturatedNetwork(small.flat)
+        )
         require_margin((saturated if saturated and saturated.small else small).margin, small.model)
     chain = small.chain(tolerance)
     measures = measures_of(small.model, flows := _flows(small, chain, with_delivered))

@@ -1,4 +1,4 @@
-"""`solve` by decomposition for a `FailingNetwork`, at many points in a compiled loop."""
+"""`solve` by decomposition for a `FlatNetwork`, at many points in a compiled loop."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -50,14 +50,16 @@ def point_work(network: Any) -> float:
     """About the nanoseconds that one point takes."""
     places, queues = network.nodes.buffer.astype(np.float64), np.diff(network.nodes.first_queue)
     widths = np.minimum(places / 4, 20 * places**0.5)
-    if (patient := network.failures.abandonment_rate == 0).any():
+    if (patient := network.patience.abandonment_rate == 0).any():
         pools = np.maximum.reduceat(network.nodes.servers, network.nodes.first_queue[:-1])
         widths = np.where(patient, np.minimum(widths, pools / 10), widths)
     each = 10 * places @ (queues + (queues - 1) * widths)
     each += network.traffic.arrival_rate.size * (
         min(places.size, 96) ** 3 + 50 * network.routing.target.size
     )
-    evaluations = (3 if network.policy == LOST else 10) * (6 if network.routing.target.size else 1)
+    evaluations = (3 if network.retries.policy == LOST else 10) * (
+        6 if network.routing.target.size else 1
+    )
     return float(evaluations * (100 + each))
 
 
@@ -79,7 +81,7 @@ def solve_points(
     points, out = Points(columns, table, status, np.empty((count, 4))), new_measures(network)
     options = SolverOptions(
         tolerance,
-        bool(network.policy != CONSTANT and orbit_is_bounded(network)),
+        bool(network.retries.policy != CONSTANT and orbit_is_bounded(network.retries)),
         bool((columns < 0).any()),
         check_uniqueness,
         np.empty(network.traffic.arrival_rate.size),

@@ -1,4 +1,4 @@
-"""The queue-length distributions of a `FailingNetwork` that was solved by decomposition."""
+"""The queue-length distributions of a `FlatNetwork` that was solved by decomposition."""
 
 from dataclasses import dataclass
 
@@ -27,18 +27,18 @@ class NodeDistributions:
 
     def _prepared(self, node: int | str) -> tuple[int, NodeWork, float, Floats]:
         """The node's position, work arrays, its abandonment rate, and zeros for each number."""
-        at, network = self.model._names.one(node, "node"), self.model._failing
+        at, network = self.model._names.one(node, "node"), self.model._flat
         work = new_node_work(network.nodes)
         work.queues["offered"] = self.offered
         return (
             at,
             work,
-            network.failures.abandonment_rate[at],
+            network.patience.abandonment_rate[at],
             np.zeros(network.nodes.buffer[at] + 1),
         )
 
     def of_node(self, node: int | str) -> Floats:
-        (at, work, patience, totals), network = self._prepared(node), self.model._failing
+        (at, work, patience, totals), network = self._prepared(node), self.model._flat
         if not is_limited(network.nodes, network.sharing, at):
             node_distributions(network.nodes, work, at, patience, totals)
             return totals
@@ -53,7 +53,7 @@ class NodeDistributions:
         return totals / float(totals.sum())
 
     def of_queue(self, node: int | str, queue: int) -> Floats:
-        (at, work, patience, chances), network = self._prepared(node), self.model._failing
+        (at, work, patience, chances), network = self._prepared(node), self.model._flat
         first, end = network.nodes.first_queue[at : at + 2]
         queue = check.count(queue, "queue", end - first - 1, least=0)
         if is_limited(network.nodes, network.sharing, at):

@@ -1,4 +1,4 @@
-"""The load limit of a `FailingNetwork` by decomposition, and the nodes that set it."""
+"""The load limit of a `FlatNetwork` by decomposition, and the nodes that set it."""
 
 import math
 from collections.abc import Callable
@@ -36,7 +36,7 @@ def storm_check(model: Network, safe: float) -> Warnings:
 
 def decomposed_margin(model: Network) -> Callable[[float], float]:
     """A function of the total arrival rate that is positive where an endless orbit would shrink."""
-    network, flows = model._failing, new_attempt_flows(model._failing)
+    network, flows = model._flat, new_attempt_flows(model._flat)
 
     def margin(rate: float) -> float:
         rates = network.traffic.arrival_rate * (rate / model._total_rate)
@@ -52,14 +52,14 @@ class PolicyLimits:
     """The load limits of a network with a sharing policy, with the methods of `Decomposition`."""
 
     def __init__(self, model: Network) -> None:
-        self._network, self._peak = model._failing, math.inf
+        self._network, self._peak = model._flat, math.inf
         self._flows: AttemptFlows | None = None
 
     def flood(self) -> None:
         """Returns None, since the paper's equations 6 to 8 are for complete sharing."""
 
     def limits(self) -> LoadLimits:
-        if self._network.policy == LOST:
+        if self._network.retries.policy == LOST:
             return LoadLimits(math.inf, math.inf, math.inf)
         found, self._flows = limits_at(Changes(self._network, {}, 1))
         if np.isnan(found).any():

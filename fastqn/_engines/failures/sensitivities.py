@@ -1,4 +1,4 @@
-"""A measure's derivatives for a `FailingNetwork`, by central differences."""
+"""A measure's derivatives for a `FlatNetwork`, by central differences."""
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _STEP, _TOLERANCE = 1e-5, 1e-13
 
 def _log_slopes(model: Network, array: str, column: int) -> Floats:
     """The measure's derivative by the logarithm of each entry of one of the model's arrays."""
-    network, slopes = model._failing, []
+    network, slopes = model._flat, []
     rates = array_named(network, array)
     for chunk in chunks(rates.size, 2 * point_work(network), 256):
         entries = np.arange(rates.size)[chunk]
@@ -38,7 +38,7 @@ def difference_sensitivities(given: Model, measure: str) -> Sensitivities:
     flat, column = model._flat, SYSTEM_NAMES.index(check.one_of(measure, "measure", SYSTEM_NAMES))
     by_service, by_class, by_orbit = (
         _log_slopes(model, array, column)
-        for array in ("nodes.service_rate", "traffic.arrival_rate", "orbit_rate")
+        for array in ("nodes.service_rate", "traffic.arrival_rate", "retries.rate")
     )
     scale, rates = 1 / value if (value := found[measure]) else 0.0, flat.nodes.service_rate
     classes = ClassSensitivities(
@@ -53,7 +53,9 @@ def difference_sensitivities(given: Model, measure: str) -> Sensitivities:
         measure=measure,
         value=value,
         arrival_rate=float(by_class.sum() / model._total_rate),
-        orbit_rate=None if flat.policy == LOST else float(by_orbit[0] / flat.orbit_rate[0]),
+        orbit_rate=None
+        if flat.retries.policy == LOST
+        else float(by_orbit[0] / flat.retries.rate[0]),
         queues=QueueSensitivities._of(model, by_service / rates, scale, measure),
         classes=classes if model.classes else None,
     )

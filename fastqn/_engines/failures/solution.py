@@ -1,4 +1,4 @@
-"""`solve` by decomposition for a `FailingNetwork`."""
+"""`solve` by decomposition for a `FlatNetwork`."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def solve_by_attempts(
 ) -> Solution:
     model, no_columns = as_network(given), np.zeros(0, np.int64)
     options = check.tolerance(tolerance), check.flag(check_uniqueness, "check_uniqueness")
-    points, out, progress = solve_points(Changes(model._failing, {}, 1), no_columns, *options)
+    points, out, progress = solve_points(Changes(model._flat, {}, 1), no_columns, *options)
     status, (rate, limit, safe, code) = points.status[0], points.findings[0].tolist()
     if status == OVERLOADED:
         raise OverloadError(overload(model._with_orbit, has_exact_limit(model), rate, limit), limit)

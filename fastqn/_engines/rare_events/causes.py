@@ -57,13 +57,13 @@ class PlainMeans(NamedTuple):
 
 class Causes:
     def __init__(self, model: Network, means: PlainMeans) -> None:
-        self._network = network = model._failing
+        self._network = network = model._flat
         by_class, offered, carried, orbit_size = means
         nodes, self._offered, self._used = network.nodes, offered, used_queues(model._flat)
         self._node, self._most = owners(nodes.first_queue), most_held(nodes, network.sharing)
         busy = np.minimum(nodes.servers, self._most)
         leaving = busy * nodes.service_rate
-        leaving += (self._most - busy) * network.failures.abandonment_rate[self._node]
+        leaving += (self._most - busy) * network.patience.abandonment_rate[self._node]
         laws, law_of = laws_by_source(model)
         spread = np.minimum([second_moment(law) for law in laws], 20.0)[law_of[: busy.size]]
         with np.errstate(divide="ignore"):

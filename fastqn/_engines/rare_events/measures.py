@@ -58,7 +58,7 @@ def clean_rare(model: Model, rare: Any) -> MeasurePath:
     with located("rare: "):
         measure = choose_measures([rare], shared_measures(model), model, level_sizes(model))[rare]
     if not measure.level:
-        if not can_lose(as_network(model)._flat):
+        if not can_lose(as_network(model)._flat.retries):
             raise InputError('rare: this model loses no customers; use "nodes.blocking"')
         catalog.require(model, catalog.SPLITTING_OF_LOSSES)
     return measure

@@ -52,7 +52,7 @@ class AggregatedNetwork:
     def __init__(self, network: FlatNetwork, decomposed: Solved) -> None:
         self._network, self._decomposed = network, decomposed
         self._scratch = tables.new_table_scratch(network)
-        self._width, self._classical = self._scratch.spare.size, network.policy == CLASSICAL
+        self._width, self._classical = self._scratch.spare.size, network.retries.policy == CLASSICAL
         self._arrival_rate = float(network.traffic.arrival_rate[0])
 
     def _tables(self, arrival_rate: float, retrials: Floats) -> Tables:
@@ -66,7 +66,7 @@ class AggregatedNetwork:
         """The rate at which an infinite orbit drains, divided by the arrival rate."""
         endless = 1e8 * self._decomposed.out.capacity.sum(keepdims=True)
         found = self._tables(
-            float(arrival_rate), endless if self._classical else self._network.orbit_rate
+            float(arrival_rate), endless if self._classical else self._network.retries.rate
         )
         return -float(found.moments[DRIFT, 0]) / arrival_rate
 
@@ -75,7 +75,7 @@ class AggregatedNetwork:
         width, largest = self._width, _MOST_STATES // self._width
         for reach in (min(512, largest), largest):
             steps = range(math.ceil(math.log2(reach) + 0.99) if self._classical else 1)
-            retrials = self._network.orbit_rate * [0, *(1 << step for step in steps)]
+            retrials = self._network.retries.rate * [0, *(1 << step for step in steps)]
             tabulated, guess = (
                 self._tables(self._arrival_rate, retrials),
                 np.empty(reach + width + 1),

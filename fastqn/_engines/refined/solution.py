@@ -85,7 +85,7 @@ def solve_refined(given: Model) -> Solution:
 
 def is_solved_exactly(model: Network) -> bool:
     flat = model._flat
-    small = log_phases(flat) <= math.log(_EXACT_UP_TO[flat.policy == CLASSICAL])
+    small = log_phases(flat) <= math.log(_EXACT_UP_TO[flat.retries.policy == CLASSICAL])
     return bool(small or queues_in_use(flat).sum() == 1) and catalog.EXACT_CHAIN.takes(model)
 
 

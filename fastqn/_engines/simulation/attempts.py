@@ -23,8 +23,8 @@ class AttemptSimulator(EventSimulator):
 
     def __init__(self, model: Network, tails: bool = False) -> None:
         super().__init__(model, tails)
-        self.failures = failures = model._failing.failures
-        self.sharing = model._failing.sharing
+        failures = model._flat.retries
+        self.sharing = model._flat.sharing
         self.free = shared_places(self.network.nodes, self.sharing)
         if not model._has_policy:
             self.sharing, self.free = (
@@ -33,10 +33,10 @@ class AttemptSimulator(EventSimulator):
             )
         alike = failures.backoff[0] == 1 and failures.max_delay[0] == np.inf
         self.pooled = bool(
-            self.network.policy == CONSTANT or (alike and not self.timing.distribution[-1])
+            self.network.retries.policy == CONSTANT or (alike and not self.timing.distribution[-1])
         )
         self.skips_retrials = bool(
-            self.skips_retrials and alike and not (tails or can_lose(self.network))
+            self.skips_retrials and alike and not (tails or can_lose(self.network.retries))
         )
         laws: dict[object, int] = {None: 0}
         for node in model._entries:
@@ -47,9 +47,9 @@ class AttemptSimulator(EventSimulator):
         by_entry = [laws.get(node.patience, 0) for node in model._entries]
         self.patience = Timing(
             np.repeat(by_entry, [node.count for node in model._entries]),
-            1 / np.maximum(self.failures.abandonment_rate, 1e-300),
+            1 / np.maximum(self.network.patience.abandonment_rate, 1e-300),
         )
-        self.shortest = min(self.shortest, float(self.failures.timeout.min()))
+        self.shortest = min(self.shortest, float(self.network.timeouts.limit.min()))
 
     def start(self, seed: np.random.SeedSequence) -> EventBatch:
         return AttemptBatch(self, seed)
@@ -71,7 +71,9 @@ class AttemptBatch(EventBatch):
             simulator.tables,
             timing,
             simulator.patience,
-            simulator.failures,
+            simulator.network.retries,
+            simulator.network.patience,
+            simulator.network.timeouts,
             simulator.sharing,
             simulator.pooled,
         )
@@ -82,7 +84,7 @@ class AttemptBatch(EventBatch):
         )
         self.pool.queues["wanted"] = self.pool.queues["servers"]
         self._deadlines = padded_zeros(self.pool.streams.size, attempt_pool.DEADLINES)
-        self._deadlines[:], self.pool.system["tokens"] = NOBODY, simulator.failures.budget[0]
+        self._deadlines[:], self.pool.system["tokens"] = NOBODY, simulator.network.retries.budget[0]
 
     def _replication(self) -> Replication:
         state = self.pool, self._free, self._began_at, self._deadlines, self._events
@@ -98,7 +100,7 @@ class AttemptBatch(EventBatch):
             self.pool.queues[name] = 0.0
 
     def tally(self) -> Tally:
-        retried = self.pool.streams["retried"] + self.pool.stall.area * self._network.orbit_rate
+        retried = self.pool.streams["retried"] + self.pool.stall.area * self._network.retries.rate
         return super().tally()._replace(retrials=retried[:, None])
 
     def attempt_totals(self) -> AttemptTotals:
@@ -108,7 +110,7 @@ class AttemptBatch(EventBatch):
             traffic, node = self._network.traffic, self.pool.queues["node"]
             entry = traffic.retrial_entry.reshape(streams.size, -1)[:, node]
             shares = entry * traffic.split.reshape(entry.shape)
-            skipped = (self._network.orbit_rate * self.pool.stall.area @ shares)[:, None]
+            skipped = (self._network.retries.rate * self.pool.stall.area @ shares)[:, None]
             offered, blocked = queues["offered"] + skipped, queues["blocked"] + skipped
         return AttemptTotals(
             offered=offered,

@@ -58,7 +58,7 @@ def choose_simulator(model: Network, tails: bool, control_variates: bool = False
     """The fastest simulator for the model. `tails` asks for histograms, which not all record."""
     network = model._flat
     event_rate = model._total_rate * events_per_customer(network)
-    if model._fails:
+    if model._gives_up or model._has_policy:
         return _for_failures(model, tails, event_rate)
     steps_per_event = uniform_rate(network) / event_rate
     by_customer = tails or bool(model.classes)
@@ -74,7 +74,7 @@ def choose_simulator(model: Network, tails: bool, control_variates: bool = False
             return PhaseSimulator(phases, control_variates)
     # Measures by class, and separate times for delivered and lost customers, require tracking
     # individual customers rather than counting them.
-    tracks_customers = bool(model.classes) or network.policy == LOST
+    tracks_customers = bool(model.classes) or network.retries.policy == LOST
     few_idle_steps = steps_per_event < _STEPS_PER_EVENT and fits_rings(network, tracks_customers)
     if not tails and few_idle_steps and catalog.UNIFORMISED_SIMULATION.takes(model):
         return UniformisedSimulator(network, tracks_customers)

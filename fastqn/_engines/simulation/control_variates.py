@@ -68,7 +68,7 @@ def new_controls(
         stays=stays.astype(np.float64),
         split=traffic.split,
         service_rate=nodes.service_rate / uniform_rate,
-        retrial_rate=float(network.orbit_rate[0] / uniform_rate),
+        retrial_rate=float(network.retries.rate[0] / uniform_rate),
         group=groups,
         served=lane_rows(classes * queues, np.float32),
         retrying=lane_rows(classes, np.float32),
@@ -89,12 +89,12 @@ def _excess_counts(network: FlatNetwork, tally: Tally) -> Floats:
     nodes, routing, traffic = network.nodes, network.routing, network.traffic
     size, arrivals = nodes.buffer.size, traffic.arrival_rate[:, None] * tally.time
     served = np.add.reduceat(nodes.service_rate[:, None] * tally.busy_area, nodes.first_queue[:-1])
-    retrials = network.orbit_rate[0] * tally.orbit_area * (network.policy == CLASSICAL)
+    retrials = network.retries.rate[0] * tally.orbit_area * (network.retries.policy == CLASSICAL)
     overall = [tally.arrivals - arrivals]
     by_node = [(tally.offered - tally.blocked).sum(axis=0) - served]
-    if network.policy == CLASSICAL:
+    if network.retries.policy == CLASSICAL:
         overall.append(tally.retrials.sum(axis=0) - retrials)
-    if network.policy != CONSTANT and len(arrivals) == 1:
+    if network.retries.policy != CONSTANT and len(arrivals) == 1:
         offered = traffic.entry[:, None] * arrivals + traffic.retrial_entry[:, None] * retrials
         sent = routing.probability[:, None] * served[owners(routing.start)]
         np.add.at(offered, routing.target, sent)

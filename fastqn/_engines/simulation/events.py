@@ -45,7 +45,7 @@ class EventSimulator:
     def __init__(self, model: Network, tails: bool = False) -> None:
         self.network = network = model._flat
         laws, distribution = laws_by_source(model)
-        rates = [network.nodes.service_rate, network.traffic.arrival_rate, network.orbit_rate]
+        rates = [network.nodes.service_rate, network.traffic.arrival_rate, network.retries.rate]
         mean = 1 / np.maximum(np.concatenate(rates), 1e-300)
         self.laws, self.samplers = laws, [sampler(law) for law in laws]
         self.timing = Timing(distribution, mean)

@@ -20,11 +20,11 @@ def wait_measures(
     model: Network, attempts: AttemptTotals, reached: Flags, one_wait: Floats
 ) -> dict[str, Any]:
     """The nodes' measures of waiting. `one_wait` is what one rare wait would add at each."""
-    failures, starts = model._failing.failures, model._flat.nodes.first_queue[:-1]
+    patience, starts = model._flat.patience, model._flat.nodes.first_queue[:-1]
     decided, started, abandoned, waited, in_time = (
         np.add.reduceat(each, starts) for each in attempts[1:6]
     )
-    can_abandon = (failures.abandonment_rate > 0) & (one_wait > 0)
+    can_abandon = (patience.abandonment_rate > 0) & (one_wait > 0)
     found = {
         "waiting_time": known_where(~reached, 0.0, ratio(waited, started, one_wait)),
         "abandonment": known_where(~reached, 0.0, ratio(abandoned, decided, can_abandon, 1.0)),
@@ -33,7 +33,7 @@ def wait_measures(
         # It is the late who may be rare, and whom the interval must allow for.
         late = known_where(~reached, 0.0, ratio(decided - in_time, decided, one_wait > 0, 1.0))
         level = Estimate(1 - late.mean, 1 - late.high, 1 - late.low)
-        found["service_level"] = known_where(failures.target_wait < 0, np.nan, level)
+        found["service_level"] = known_where(patience.target_wait < 0, np.nan, level)
     return found
 
 
@@ -53,10 +53,10 @@ def backoff_warnings(model: Network, tally: Tally) -> Warnings:
     That is so if a retrial leads to another with a chance of 1 / backoff² or more. The chance is
     taken as twice that for any attempt, since those who retry have just seen congestion.
     """
-    failures, retried = model._failing.failures, tally.retrials.sum()
-    capped = failures.max_delay[0] < np.inf or failures.max_retrials[0] <= _FEW_RETRIALS
+    retries, retried = model._flat.retries, tally.retrials.sum()
+    capped = retries.max_delay[0] < np.inf or retries.max_retrials[0] <= _FEW_RETRIALS
     chance = 2 * retried / (retried + tally.arrivals.sum() + 1)
-    if capped or failures.backoff[0] == 1 or chance * failures.backoff[0] ** 2 < 1:
+    if capped or retries.backoff[0] == 1 or chance * retries.backoff[0] ** 2 < 1:
         return ()
     finding = "backoff has no cap, so rare customers wait far longer than the run can show"
     measures = "sojourn_time", "delivered_time", "mean_number", "orbit_size"

@@ -38,18 +38,20 @@ class Places:
 
     def __init__(self, model: Network) -> None:
         self.model, self.network = model, model._flat
-        nodes, self.failures = model._flat.nodes, model._failing.failures
+        nodes, self.retries = model._flat.nodes, model._flat.retries
         self.lines = lines = np.zeros(nodes.servers.size, kernels.LINE)
         lines["node"], lines["servers"] = owners(nodes.first_queue), usable_servers(self.network)
         lines["places"] = nodes.buffer[lines["node"]]
         self.starts = starts_of(2 ** np.frexp(lines["places"] - 1)[1].astype(np.int64))
         lines["base"], lines["wrap"] = self.starts[:-1], np.diff(self.starts) - 1
-        self.patience = self.failures.abandonment_rate[lines["node"]] * (lines["servers"] > 0)
+        self.patience = model._flat.patience.abandonment_rate[lines["node"]] * (
+            lines["servers"] > 0
+        )
         waiting = (lines["places"] - lines["servers"]) * self.patience
         by_queue = np.column_stack([lines["servers"] * nodes.service_rate, waiting])
         self.firing = np.append(by_queue, model._total_rate)
         self.step_rate = float(self.firing.sum())
-        self.retrial_odds = float(self.network.orbit_rate[0]) / self.step_rate
+        self.retrial_odds = float(self.network.retries.rate[0]) / self.step_rate
         self.place_bits = (lines.size + REFUSED).bit_length()
         last = np.where(self.patience > 0, lines["places"], lines["servers"]).max() - 1
         self.position_bits = int(last).bit_length()
@@ -67,7 +69,7 @@ class Places:
         for line, rate, patience in zip(self.lines, rates, self.patience, strict=True):
             servers, places, node, base, _ = line.tolist()
             if servers:
-                waits, target = np.empty((3, places + 1)), self.failures.target_wait[node]
+                waits, target = np.empty((3, places + 1)), self.network.patience.target_wait[node]
                 fill_waits(servers * rate, patience, target, waits, places - servers)
                 table[:, base : base + places] = waits[:, (np.arange(places) + 1 - servers).clip(0)]
         return table
@@ -120,7 +122,7 @@ class ImpatientBatch(Batch):
         self._nodes, queues = places.network.nodes, places.lines.size
         self._state = kernels.Impatient(
             lines=places.lines,
-            persistence=float(places.failures.persistence[0]),
+            persistence=float(places.retries.persistence[0]),
             number=padded_zeros((queues, width), np.int16),
             orbit=padded_zeros((1, width), np.int32),
             clock=padded_zeros((1, width), np.float64),

@@ -61,7 +61,7 @@ def is_narrow(network: FlatNetwork) -> bool:
 
 def loses_on_the_way(network: FlatNetwork) -> bool:
     """Whether a lost customer can have spent time, so that customers must be followed."""
-    return network.policy == LOST and network.routing.target.size > 0
+    return network.retries.policy == LOST and network.routing.target.size > 0
 
 
 def new_layout(network: FlatNetwork, tails: bool = False) -> LaneLayout:
@@ -72,7 +72,7 @@ def new_layout(network: FlatNetwork, tails: bool = False) -> LaneLayout:
         servers=usable_servers(network).astype(np.int16),
         retried=-retried_nodes(network).astype(np.int16),
         always_open=0 if can_skip_retrials(network, tails) else -1,
-        retrying={LOST: 0, CONSTANT: 1, CLASSICAL: 2**31 - 1}[network.policy],
+        retrying={LOST: 0, CONSTANT: 1, CLASSICAL: 2**31 - 1}[network.retries.policy],
     )
 
 
@@ -211,7 +211,7 @@ class LaneBatch(Batch):
         system, none = totals.system, np.zeros((1, raw.shape[1]))
         failed = skipped_retrials(network, system[None, kernels.STUCK_AREA] * tick)[0]
         blocked = totals.blocked + failed
-        losses, retrials = split_blocked(network.policy, blocked.sum(axis=0) + none)
+        losses, retrials = split_blocked(network.retries.policy, blocked.sum(axis=0) + none)
         tally = Tally(
             time=system[kernels.SAMPLED_TIME] * tick,
             orbit_area=system[kernels.ORBIT_AREA] * tick,
@@ -224,7 +224,7 @@ class LaneBatch(Batch):
             queue_area=totals.queue_area * tick,
             busy_area=totals.busy_area * tick,
         )
-        if network.policy != LOST:
+        if network.retries.policy != LOST:
             return tally, None
         lost, at_nodes = (
             system[kernels.LOST_AGE] * clock_unit + none,

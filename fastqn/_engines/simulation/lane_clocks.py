@@ -54,7 +54,7 @@ class ClockSimulator:
         laws, law_of = laws_by_source(model)
         self.samplers = [sampler(law) for law in laws]
         rates = np.concatenate(
-            [network.nodes.service_rate, network.traffic.arrival_rate, network.orbit_rate]
+            [network.nodes.service_rate, network.traffic.arrival_rate, network.retries.rate]
         )
         places = np.append(
             np.repeat(np.arange(queues), self.layout.servers), [queues + OUTSIDE, queues + REFUSED]

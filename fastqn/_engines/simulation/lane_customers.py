@@ -70,7 +70,7 @@ class CustomerLanes(LaneSimulator):
         rates[1, 0, 0] = 1.0
         table, odds = (
             paired_alias_tables(rates),
-            float(network.orbit_rate[0] / self.step_rate),
+            float(network.retries.rate[0] / self.step_rate),
         )
         return EventTable(table, bits + server_bits(network), 0, bits, odds)
 
@@ -182,7 +182,7 @@ class CustomerBatch(LaneBatch):
         joined, blocked, area = raw[len(self._totals) : -5 * classes].reshape(3, classes, -1, count)
         arrivals, exits, delivered, refused, stuck = raw[-5 * classes :].reshape(5, classes, count)
         blocked = blocked + skipped_retrials(network, stuck * simulator.tick)
-        losses, retried = split_blocked(network.policy, blocked.sum(axis=1))
+        losses, retried = split_blocked(network.retries.policy, blocked.sum(axis=1))
         tally = (
             super()
             .read(raw)[0]
@@ -196,5 +196,5 @@ class CustomerBatch(LaneBatch):
             )
         )
         return tally, CustomerTimes(
-            delivered * unit, refused * unit * (network.policy == LOST), joined, area * unit
+            delivered * unit, refused * unit * (network.retries.policy == LOST), joined, area * unit
         )

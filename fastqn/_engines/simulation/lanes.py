@@ -35,8 +35,8 @@ def _place_bits(network: FlatNetwork) -> int:
 
 
 def odds_fit(network: FlatNetwork) -> bool:
-    odds = network.orbit_rate[0] / uniform_rate(network)
-    return bool(network.policy == LOST or _ODDS_RANGE[0] < odds < _ODDS_RANGE[1])
+    odds = network.retries.rate[0] / uniform_rate(network)
+    return bool(network.retries.policy == LOST or _ODDS_RANGE[0] < odds < _ODDS_RANGE[1])
 
 
 def fits_lanes(network: FlatNetwork, extra_code_bits: int = 0) -> bool:
@@ -84,7 +84,7 @@ class LaneSimulator:
         rates = np.zeros((2, len(firing), *onward.shape))
         rates[0, :, : queues + OUTSIDE + 1] = firing[:, :, None] * onward[: queues + OUTSIDE + 1]
         rates[1, 0, 0] = onward[queues + REFUSED]
-        table, odds = paired_alias_tables(rates), float(network.orbit_rate[0] / self.step_rate)
+        table, odds = paired_alias_tables(rates), float(network.retries.rate[0] / self.step_rate)
         return EventTable(table, (table.size - 1).bit_length(), bits, 2 * bits, odds)
 
     def start(self, seed: np.random.SeedSequence) -> LaneBatch:

@@ -35,7 +35,7 @@ def orbit_stay(network: FlatNetwork, tick: float) -> float:
 
     It is at least `tick`, the simulator's interval between samples of the state.
     """
-    return 0.0 if network.policy == LOST else max(1 / float(network.orbit_rate[0]), tick)
+    return 0.0 if network.retries.policy == LOST else max(1 / float(network.retries.rate[0]), tick)
 
 
 def network_measures(
@@ -69,8 +69,8 @@ def _one_event(network: FlatNetwork, tick: float) -> Outcomes:
     return steady_outcomes(
         arrival_rate=1.0,
         throughput=1.0,
-        lost=float(can_lose(network)),
-        retried=float(network.policy != LOST),
+        lost=float(can_lose(network.retries)),
+        retried=float(network.retries.policy != LOST),
         served=1.0,
         in_nodes=0.0,
         in_orbit=stay,
@@ -101,7 +101,7 @@ def system_measures(
         system_area=area,
         orbit_area=tally.orbit_area,
     )
-    return estimated_system(found, _one_event(network, tick), can_lose(network))
+    return estimated_system(found, _one_event(network, tick), can_lose(network.retries))
 
 
 def _visit_area(network: FlatNetwork, tick: float) -> Floats:
@@ -206,7 +206,7 @@ def class_measures(
         system_area=spent,
         orbit_area=spent - customer_times.visit_time.sum(axis=1),
     )
-    estimates = estimated_system(found, _one_event(network, 0.0), can_lose(network))
+    estimates = estimated_system(found, _one_event(network, 0.0), can_lose(network.retries))
     classes = ClassMeasures(name=names, **{name: estimates[name] for name in CLASS_NAMES})
     reached = network.traffic.reached.reshape(len(names), -1)
     work = network.traffic.split.reshape(len(names), -1) / network.nodes.service_rate

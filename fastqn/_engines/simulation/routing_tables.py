@@ -33,5 +33,8 @@ def new_routing_tables(network: FlatNetwork) -> RoutingTables:
         np.tile(np.arange(queues + 1), classes),
     )
     return RoutingTables(
-        new_alias_tables(starts_of(lengths), weights, outcomes), split, classes, network.policy
+        new_alias_tables(starts_of(lengths), weights, outcomes),
+        split,
+        classes,
+        network.retries.policy,
     )

@@ -37,12 +37,12 @@ class _SaturatedSimulator(EventSimulator):
         self.tables = self.tables._replace(policy=LOST)
         self.shortest = float(self.timing.mean.min())
         self.entry = np.ones((1, classes))
-        if model._flat.policy == CLASSICAL:
+        if model._flat.retries.policy == CLASSICAL:
             self.entry = np.vstack(
                 [traffic.retrial_entry.reshape(classes, -1).T, self.entry]
             ).copy()
         else:
-            self.step_rate += float(model._flat.orbit_rate[0])
+            self.step_rate += float(model._flat.retries.rate[0])
         self.depth = min(self.depth, 2048)
 
     def start(self, seed: np.random.SeedSequence) -> "_SaturatedBatch":

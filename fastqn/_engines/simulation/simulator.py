@@ -9,7 +9,6 @@ from fastqn._engines.simulation.durations import laws_by_source
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._memory import require_memory
 from fastqn._models.distribution import is_exponential
-from fastqn._models.failures import failures_of
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
@@ -53,7 +52,7 @@ class CustomerTimes(NamedTuple):
 
 
 class AttemptTotals(NamedTuple):
-    """Further totals for a model with `Failures`. The last axis runs over replications.
+    """Further totals for a model with failures. The last axis runs over replications.
 
     The first six are by queue. `left` counts every departure. Of the admitted attempts whose wait
     is `decided`, some `started` service and some `abandoned`. `waited` sums the waits of those that
@@ -115,16 +114,16 @@ def _lingering(law: Any, servers: int) -> float:
 
 def network_time_scales(model: Network) -> TimeScales:
     network = model._flat
-    nodes, orbit_rate = network.nodes, float(network.orbit_rate[0])
+    nodes, orbit_rate = network.nodes, float(network.retries.rate[0])
     servers = int(np.minimum(nodes.servers, nodes.buffer.max()).sum())
     (laws, law_of), used = laws_by_source(model), used_queues(network)
     largest = int(usable_servers(network).max())
     lingering = np.array([_lingering(law, largest) if largest > 1 else 1.0 for law in laws])
     slowest = (nodes.service_rate / lingering[law_of[: used.size]])[used].min()
-    if orbit_rate and (failures := failures_of(network)):
+    if orbit_rate:
         # Few customers come to more retrials than this.
-        growth = failures.backoff[0] ** min(max(failures.max_retrials[0] - 1, 0), 6)
-        orbit_rate = float(max(orbit_rate / growth, 1 / failures.max_delay[0]))
+        growth = network.retries.backoff[0] ** min(max(network.retries.max_retrials[0] - 1, 0), 6)
+        orbit_rate = float(max(orbit_rate / growth, 1 / network.retries.max_delay[0]))
     return TimeScales(
         float(network.traffic.arrival_rate.sum()), servers, float(slowest), orbit_rate
     )
@@ -153,7 +152,7 @@ class Batch(Protocol):
         return None
 
     def attempt_totals(self) -> AttemptTotals | None:
-        """None unless the simulator models `Failures`."""
+        """None unless the simulator models failures."""
         return None
 
     def histogram_sets(self) -> list[Floats]:
@@ -211,13 +210,13 @@ def can_skip_retrials(network: FlatNetwork, tails: bool) -> bool:
     customers are told apart.
     """
     alike = not tails and network.traffic.arrival_rate.size == 1
-    return network.policy == CLASSICAL or (network.policy == CONSTANT and alike)
+    return network.retries.policy == CLASSICAL or (network.retries.policy == CONSTANT and alike)
 
 
 def skipped_retrials(network: FlatNetwork, stalled_area: Floats) -> Floats:
     """The expected retrials by class, node and replication. The area has no axis of nodes."""
     entry = network.traffic.retrial_entry.reshape(-1, network.nodes.buffer.size, 1)
-    return np.asarray(entry * network.orbit_rate * stalled_area[:, None])
+    return np.asarray(entry * network.retries.rate * stalled_area[:, None])
 
 
 def typical_service_time(network: FlatNetwork) -> float:

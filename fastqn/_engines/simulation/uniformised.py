@@ -70,7 +70,7 @@ class UniformisedSimulator:
         self.rates = FiringRates(
             new_routing_tables(network),
             self.step_rate,
-            float(network.orbit_rate[0]),
+            float(network.retries.rate[0]),
             tracks_customers,
         )
         self.batch_bytes = int(sizes.sum()) * RING_PLACE.itemsize + 128 * network.traffic.entry.size
@@ -148,7 +148,7 @@ class UniformisedBatch(Batch):
         network = self._simulator.network
         skipped = skipped_retrials(network, self._rings.stall.area[:, None])
         blocked = visits["blocked"][:, :-1] + skipped
-        losses, retrials = split_blocked(network.policy, blocked.sum(axis=1))
+        losses, retrials = split_blocked(network.retries.policy, blocked.sum(axis=1))
         return Tally(
             time=np.array([now - self._began]),
             orbit_area=np.maximum(self._rings.system["orbit_area"] + orbit, 0.0),

@@ -16,7 +16,7 @@ from fastqn._models.network import Network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.usage import decomposed_limit_is_exact
 from fastqn._results.selection import MeasurePath
-from fastqn.kernels.arrays import LOST, FailingNetwork, Floats
+from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
 from fastqn.kernels.status import CONGESTED, METASTABLE, OK
 
 
@@ -31,7 +31,7 @@ class QueueStabilityBatch:
         self.work = 1e4 + 200.0 * (model.servers + model.waiting_room)
 
     def run(self, changes: Changes) -> Answers:
-        names = "traffic.arrival_rate", "nodes.service_rate", "orbit_rate"
+        names = "traffic.arrival_rate", "nodes.service_rate", "retries.rate"
         rates, test = QueueRates(*(changes.stacked(name)[:, 0] for name in names)), self._test
         wanted = {measure.name for measure in self._measures}
         with np.errstate(all="ignore"):
@@ -80,7 +80,7 @@ class NetworkStabilityBatch:
 
         self._measures, self._exact = measures, decomposed_limit_is_exact(model._flat)
         self._by_chain = method == "exact" or not (self._exact or method == "decomposition")
-        self._by_chain &= model._flat.policy != LOST and catalog.ORBIT_DRIFT.takes(model)
+        self._by_chain &= model._flat.retries.policy != LOST and catalog.ORBIT_DRIFT.takes(model)
         self._may_decompose = method in (None, "decomposition") or (
             self._exact and not self._by_chain
         )
@@ -127,9 +127,9 @@ class NetworkStabilityBatch:
 
 def _decomposed_limits(changes: Changes) -> Floats:
     """The load limit and the recovery rate at each point, as two rows."""
-    if changes.flat.policy == LOST:
+    if changes.flat.retries.policy == LOST:
         return np.full((2, changes.points), np.inf)
-    if isinstance(changes.flat, FailingNetwork):
+    if isinstance(changes.flat, FlatNetwork):
         from fastqn._engines.failures.batch import limits_at
 
         return limits_at(changes)[0]

@@ -116,7 +116,7 @@ def small_chain(model: Model) -> "SaturatedNetwork | None":
 
 def criterion(model: Model, method: str) -> Criterion:
     """The criterion of the method "exact", "nbu" or "decomposition" for this model."""
-    if (model := model._without_targets())._fails:
+    if (model := model._without_targets())._gives_up or model._has_policy:
         return Criterion(*analytic_margin(model, method))
     if catalog.BOUNDED.takes(model):
         return Criterion(catalog.BOUNDED.name, lambda rate: 1.0)
@@ -141,7 +141,7 @@ def default_method(model: Model, approximate: bool = True) -> str:
 
     Without `approximate`, it is one that can give the true limit.
     """
-    if (model := model._without_targets())._fails:
+    if (model := model._without_targets())._gives_up or model._has_policy:
         return method_for(model, approximate)
     if isinstance(model, RetrialQueue):
         for method in ("exact", "nbu")[: 1 + approximate]:

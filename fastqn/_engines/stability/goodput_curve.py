@@ -1,4 +1,4 @@
-"""Where a network with `Failures` collapses, from its simulated goodput at each rate of attempts.
+"""Where a network with failures collapses, from its simulated goodput at each rate of attempts.
 
 Slow retrials reach the network as a Poisson stream. So the network alone, with no orbit, is
 simulated at a range of attempt rates. The chance of failure at each says how many attempts a
@@ -67,7 +67,7 @@ class _Curve:
     """The points simulated so far: for each attempt rate, the goodput and the arrival rate."""
 
     def __init__(self, model: Network, seed: int, events: int) -> None:
-        self._model, self._seed, self._network = model, seed, model._failing
+        self._model, self._seed, self._network = model, seed, model._flat
         self._events = max(events, 100 * int(model._flat.nodes.buffer.sum()))
         self._mix = self._network.traffic.arrival_rate / model._total_rate
         self.capacity, self.events = _capacity(model), 0
@@ -106,7 +106,7 @@ class _Curve:
         return np.asarray((tally.exits[:, 0] + 1e-6) / (tally.exits + tally.losses + 1e-6)[:, 0])
 
     def add(self, rate: float) -> None:
-        failures, traffic = self._network.failures, self._network.traffic
+        retries, traffic = self._network.retries, self._network.traffic
         attempts = self._attempts[max(known for known in self._attempts if known <= rate)]
         # Where the mix of attempts depends on their numbers, short runs settle those first.
         mixed = attempts.size > 1 or not np.array_equal(traffic.entry, traffic.retrial_entry)
@@ -114,21 +114,22 @@ class _Curve:
             successes = self._successes(rate, attempts, events)
             goodput = rate * float(self._mix * attempts @ successes / (self._mix @ attempts))
             each = (Attempt(own, 1 - own, 0.0, 0.0) for own in successes.tolist())
-            attempts = 1 + np.array([retry_sums(failures, own, own, 0.0).retrials for own in each])
+            attempts = 1 + np.array([retry_sums(retries, own, own, 0.0).retrials for own in each])
         arrivals = rate / float(self._mix @ attempts)
-        if failures.budget[0] < math.inf:
+        if retries.budget[0] < math.inf:
             # In the long run only the refills pay for retrials.
-            arrivals = max(
-                arrivals, rate - failures.budget[1] * goodput * (failures.budget[0] >= 1)
-            )
+            arrivals = max(arrivals, rate - retries.budget[1] * goodput * (retries.budget[0] >= 1))
         self._attempts[rate], self.points[rate] = attempts, (goodput, arrivals)
 
     def table(self) -> tuple[Floats, Floats, Floats]:
         """The attempt rates, goodputs and arrival rates, up to a constant-rate orbit's limit."""
         rows = np.array([(rate, *self.points[rate]) for rate in sorted(self.points)])
-        spare = self._network.orbit_rate[0] - (rows[:, 0] - rows[:, 2])
-        if self._network.policy == CONSTANT and (spare < 0).any():
-            rows, spare = np.vstack([np.zeros(3), rows]), np.append(self._network.orbit_rate, spare)
+        spare = self._network.retries.rate[0] - (rows[:, 0] - rows[:, 2])
+        if self._network.retries.policy == CONSTANT and (spare < 0).any():
+            rows, spare = (
+                np.vstack([np.zeros(3), rows]),
+                np.append(self._network.retries.rate, spare),
+            )
             end = int(np.argmax(spare < 0))
             share = spare[end - 1] / (spare[end - 1] - spare[end])
             rows = np.vstack([rows[1:end], (1 - share) * rows[end - 1] + share * rows[end]])
@@ -148,10 +149,10 @@ def _turning_points(goodput: Floats, arrivals: Floats) -> tuple[int, int] | None
 
 
 def _simulated(model: Network, seed: int, events: int) -> Regimes:
-    curve, bounded = _Curve(model, seed, events), orbit_is_bounded(model._flat)
+    curve, bounded = _Curve(model, seed, events), orbit_is_bounded(model._flat.retries)
     for share in (*_SCAN, *[_FLOOD] * (not bounded)):
         curve.add(share * curve.capacity)
-    if model._flat.policy == CONSTANT and not bounded:
+    if model._flat.retries.policy == CONSTANT and not bounded:
         # With few customers who persist, it takes a high load to keep this orbit busy.
         while curve.table()[0][-1] == (top := max(curve.points)) and top < 1e4 * curve.capacity:
             curve.add(4 * top)
@@ -184,7 +185,7 @@ def regimes(model: Network, seed: int, events: int) -> Regimes:
 
     The curve does not depend on the arrival rate, so the last few are kept for sweeps over that.
     """
-    if model._flat.policy == LOST:
+    if model._flat.retries.policy == LOST:
         return Regimes(math.inf, math.inf, math.inf, 0)
     unit = model.with_values({"arrival_rate": 1.0})
     if len(model._names) > 100 or any(

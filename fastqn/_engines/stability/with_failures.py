@@ -27,7 +27,9 @@ def wastes_work(model: Model) -> bool:
     present = model._features.keys()
     crossing = present >= {Feature.SEVERAL_CLASSES, Feature.ROUTING}
     return (
-        model._fails and Feature.LOSSES not in present and (Feature.TIMEOUT in present or crossing)
+        (model._gives_up or model._has_policy)
+        and Feature.LOSSES not in present
+        and (Feature.TIMEOUT in present or crossing)
     )
 
 
@@ -47,7 +49,7 @@ def method_for(model: Model, approximate: bool = False) -> str:
 def analytic_margin(model: Model, method: str) -> tuple[str, Callable[[float], float]]:
     """The name of the method's criterion, and its margin as a function of the arrival rate."""
     engine, network = catalog.select(model, "stability", method), as_network(model)
-    if orbit_is_bounded(network._flat):
+    if orbit_is_bounded(network._flat.retries):
         return catalog.GIVING_UP.name, lambda rate: 1.0
     if engine is catalog.FAILURE_LIMIT:
         from fastqn._engines.failures.load_limit import PolicyLimits, decomposed_margin
@@ -80,11 +82,16 @@ def _storm(rate: float, recovery: float, tipping: float) -> Warnings:
 
 def _may_jam(model: Model) -> bool:
     """Whether bursts from a full shared buffer may keep a storm going, and no chain can tell."""
-    if not (model._fails and model._features.keys() >= {Feature.SHARED_BUFFER, Feature.ROUTING}):
+    if not (
+        (model._gives_up or model._has_policy)
+        and model._features.keys() >= {Feature.SHARED_BUFFER, Feature.ROUTING}
+    ):
         return False
     network = as_network(model)._flat
     return not (
-        orbit_is_bounded(network) or decomposed_limit_is_exact(network) or has_quick_chain(model)
+        orbit_is_bounded(network.retries)
+        or decomposed_limit_is_exact(network)
+        or has_quick_chain(model)
     )
 
 
@@ -111,7 +118,7 @@ def simulated_margins(model: Network, seed: int, most: float) -> tuple[float, fl
 
 def stability_with_failures(given: Model, method: str, seed: int, most: float) -> Stability:
     model = as_network(given)
-    rate, bounded = model._total_rate, orbit_is_bounded(model._flat)
+    rate, bounded = model._total_rate, orbit_is_bounded(model._flat.retries)
     if method == "decomposition" and catalog.POLICY_LIMIT_SWEEP.takes(given):
         from fastqn._engines.decomposition.load_limit import decomposed_stability
         from fastqn._engines.failures.load_limit import PolicyLimits
@@ -151,7 +158,7 @@ def stability_with_failures(given: Model, method: str, seed: int, most: float) -
         method="simulation",
         warnings=warnings if stable or near else (),
         stable=None if near else stable,
-        basis="exact" if model._flat.policy == LOST else "approximate",
+        basis="exact" if model._flat.retries.policy == LOST else "approximate",
         criterion=catalog.GOODPUT_CURVE.name,
         arrival_rate=rate,
         max_arrival_rate=found.limit,

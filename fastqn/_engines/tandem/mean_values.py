@@ -34,7 +34,7 @@ def orbit_visits(blocking: Floats) -> Floats:
 def tandem_orbit_wait(model: Tandem, blocking: Floats) -> float:
     """E[W_0], the mean wait in orbit at these blocking probabilities."""
     network, retrials = model._network._flat, model.arrival_rate * float(orbit_visits(blocking)[-1])
-    return orbit_wait(network.policy, float(network.orbit_rate[0]), retrials)
+    return orbit_wait(network.retries.policy, float(network.retries.rate[0]), retrials)
 
 
 class Journey:

@@ -13,7 +13,7 @@ def two_queues(model: Tandem) -> SteadyFlows | None:
     queue and j in the second, and `eij` is the probability of that together with an empty orbit.
     """
     flat = model._network._flat
-    first, second, retry = np.append(model.service_rates, flat.orbit_rate) / model.arrival_rate
+    first, second, retry = np.append(model.service_rates, flat.retries.rate) / model.arrival_rate
     p10 = 1 / first
     p11 = ((1 + retry) * (first + second) + first * second) * p10
     p11 /= second**2 * (2 + first + second + retry)

@@ -172,7 +172,7 @@ def exact_trace(
 ) -> dict[str, Any]:
     """The fields of a `Trace`. No distribution leaves out more probability than `tolerance`."""
     model, table, plan = as_network(request.model), request.timetable, request.plan()
-    phases, policy = ScheduledPhases(model, table), model._flat.policy
+    phases, policy = ScheduledPhases(model, table), model._flat.retries.policy
 
     def row_of(at: int) -> _Row:
         rates = float(table.arrival_rate[at, 0]), float(table.retrial_rate[at, 0])

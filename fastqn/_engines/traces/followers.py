@@ -63,9 +63,9 @@ class SourceFollower:
 
 def lane_spacing(request: TraceRequest) -> float | None:
     """The most time between two moments in the lanes, or None if the model does not fit them."""
-    table, network = request.timetable, as_network(request.model)._failing
+    table, network = request.timetable, as_network(request.model)._flat
     patience, servers = (
-        network.failures.abandonment_rate,
+        network.patience.abandonment_rate,
         table.servers.clip(max=table.buffer.max()),
     )
     capacity = (servers * table.service_rate).sum(axis=1) + table.buffer @ patience
@@ -80,23 +80,23 @@ def lane_spacing(request: TraceRequest) -> float | None:
 
 
 def lane_network(model: Network, spacing: float) -> lane_paths.LaneNetwork:
-    network, nodes = model._failing, model._flat.nodes
+    network, nodes = model._flat, model._flat.nodes
     node, queues = owners(nodes.first_queue), nodes.servers.size
     onward = destinations(model._flat, queues + REFUSED + 1)[0, :, :queues].cumsum(axis=1)
     # Rounding must not let a customer exit who cannot.
     onward[onward > 1 - 1e-9] = 2.0
     split = network.traffic.split.cumsum() - node
     onward = onward[[*range(queues), queues + OUTSIDE, queues + REFUSED]]
-    persistence, chooses = float(network.failures.persistence[0]), (onward % 1).any()
+    persistence, chooses = float(network.retries.persistence[0]), (onward % 1).any()
     return lane_paths.LaneNetwork(
         node,
         nodes.first_queue,
         retried_nodes(model._flat),
         onward,
         split,
-        network.failures.abandonment_rate[node],
+        network.patience.abandonment_rate[node],
         persistence,
-        1e30 if network.policy == CLASSICAL else 1.0,
+        1e30 if network.retries.policy == CLASSICAL else 1.0,
         spacing * _EVENTS_IN_WINDOW / _EVENTS_APART,
         lane_paths.WORDS_EACH if 0 < persistence < 1 else 3 if chooses else 2,
     )

@@ -38,7 +38,7 @@ class ScheduledPhases:
     """`number` and `extra` have a row for each phase and a column for each queue."""
 
     def __init__(self, model: Network, table: Timetable) -> None:
-        self._network, self._table, nodes = model._failing, table, model._flat.nodes
+        self._network, self._table, nodes = model._flat, table, model._flat.nodes
         self._node, used, places = (
             owners(nodes.first_queue),
             used_queues(model._flat),
@@ -106,7 +106,7 @@ class ScheduledPhases:
             self._busy(row),
         )
         stays, routing, one = (
-            network.failures.persistence[0],
+            network.retries.persistence[0],
             as_sparse(network.routing),
             np.eye(self._node.size, dtype=np.int64),
         )
@@ -140,7 +140,7 @@ class ScheduledPhases:
             moves[False, False].append(
                 (rate * network.routing.exit[node], own, self._phase(*after, row))
             )
-            rate = (self.number - busy)[waits, queue] * network.failures.abandonment_rate[node]
+            rate = (self.number - busy)[waits, queue] * network.patience.abandonment_rate[node]
             moves[False, True].append(
                 (rate, waits, self._phase(self.number[waits] - one[queue], busy[waits], row))
             )

@@ -112,7 +112,7 @@ def _flow_measures(request: TraceRequest, flows: Floats, time: Floats) -> dict[s
         in_time, decided = (
             np.moveaxis(flows[records.FIRST_NODE + at :: 2], 0, -2) for at in (0, 1)
         )
-        untargeted = as_network(request.model)._failing.failures.target_wait < 0
+        untargeted = as_network(request.model)._flat.patience.target_wait < 0
         found["service_level"] = known_where(untargeted, np.nan, _ratio(in_time, decided, 1.0))
     return found
 

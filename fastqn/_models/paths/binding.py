@@ -13,7 +13,6 @@ from fastqn._models.network import NetworkCase
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.paths.slots import slots
 from fastqn._models.routing import CLOSED
-from fastqn._models.sharing import sharing_of
 from fastqn.kernels.arrays import CONSTANT, Flags, Floats, Ints, array_named, owners
 
 
@@ -96,9 +95,8 @@ class Binding:
             if (group := self._groups(name)) is not None
         }
         self._reserves = bool(
-            (sharing := sharing_of(self.flat))
-            and sharing.reserved.any()
-            and self._written.keys() & {"nodes.buffer", "sharing.limit", "sharing.reserved"}
+            self._written.keys() & {"nodes.buffer", "sharing.limit", "sharing.reserved"}
+            and self.flat.sharing.reserved.any()
         )
         self.is_derived = bool(self._sums or {Layout.POOL, Layout.WAITING_ROOM} & {*self._layouts})
 
@@ -113,7 +111,7 @@ class Binding:
         for column, slot in listed:
             if slot.entries.size and not (owner[slot.entries] == column).any():
                 self.overridden[column] = int(owner[slot.entries[0]])
-        if name == "orbit_rate" and self.flat.policy != CONSTANT:
+        if name == "retries.rate" and self.flat.retries.policy != CONSTANT:
             # An endless classical orbit keeps its nodes full at any rate, so the limit stays.
             stale = 0
         entries = np.flatnonzero(owner >= 0)

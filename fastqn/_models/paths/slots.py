@@ -48,9 +48,6 @@ def slots(model: Model, parameter: Parameter) -> list[Slot]:
         entries = np.arange(len(getattr(model, parameter.head)))
         return [Slot(array, entries[[int(parameter.words[0])]] if parameter.words else entries)]
     network = as_network(model)
-    if array.startswith(("failures.", "sharing.")) and not network._fails:
-        # The field has its neutral value here.
-        return []
     match layout:
         case Layout.BY_FAILURE:
             entries, last = np.arange(array_named(network._flat, array).size), parameter.words[-1:]

@@ -13,7 +13,7 @@ from fastqn.kernels.arrays import Floats, Timetable, array_named
 _OF_NETWORK = (
     "traffic.arrival_rate",
     "nodes.service_rate",
-    "orbit_rate",
+    "retries.rate",
     "nodes.servers",
     "nodes.buffer",
 )

@@ -25,7 +25,7 @@ def test_the_defaults_mean_and_write_nothing(tmp_path, symmetric):
         "nodes.abandonment_rate": 0,
         "cancel": False,
     }
-    assert not symmetric.with_values(defaults)._fails
+    assert symmetric.with_values(defaults)._features == symmetric._features
     fq.save(symmetric, tmp_path / "model.toml")
     assert not any(
         path.split(".")[-1] in (tmp_path / "model.toml").read_text() for path in defaults
