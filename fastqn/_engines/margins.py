@@ -12,6 +12,7 @@ import numpy as np
 from fastqn._errors import ConvergenceError, OverloadError
 from fastqn._models.network import Network
 from fastqn.kernels.arrays import Floats
+from fastqn.kernels.linear_algebra.false_position import Bracket, narrowed, next_point
 
 # A margin this small is within rounding error of zero, and counts as unstable.
 LEAST_MARGIN = 1e-13
@@ -72,28 +73,20 @@ def roots(
     """Find one root for each column of `ends`, whose two rows bracket it.
 
     `margins` holds the values at those ends, which must differ in sign. All columns advance
-    together, by Anderson and Björck's form of false position. `margin(columns, values)` evaluates
-    the columns that have not yet converged.
+    together. `margin(columns, values)` evaluates those that have not yet converged.
     """
-    (kept, last), (at_kept, at_last) = ends, margins
-    found, columns = np.empty(last.size), np.arange(last.size)
+    bracket = Bracket(ends[0], margins[0], ends[1], margins[1])
+    found, columns = np.empty(ends.shape[1]), np.arange(ends.shape[1])
     for step in range(_MOST_STEPS):
-        guess = last - at_last * (last - kept) / (at_last - at_kept)
         # False position is slow where the margin is flat, so later steps alternate with bisection.
-        if step > 6 and step % 2:
-            guess = (last + kept) / 2
+        guess = (bracket.last + bracket.kept) / 2 if step > 6 and step % 2 else next_point(bracket)
         found[columns] = guess
-        if not (
-            unconverged := (np.abs(guess - last) > tolerance) | (step < 2) & (at_last != 0)
-        ).any():
+        going = (np.abs(guess - bracket.last) > tolerance) | (step < 2) & (bracket.at_last != 0)
+        if not going.any():
             return found
-        columns, guess, kept, last, at_kept, at_last = (
-            values[unconverged] for values in (columns, guess, kept, last, at_kept, at_last)
-        )
-        value = margin(columns, guess)
-        crossed, shrink = (value > 0) != (at_last > 0), 1 - value / at_last
-        at_kept = np.where(crossed, at_last, at_kept * np.where(shrink > 0, shrink, 0.5))
-        kept, last, at_last = np.where(crossed, last, kept), guess, value
+        columns, guess = columns[going], guess[going]
+        bracket = Bracket._make(each[going] for each in bracket)
+        bracket = narrowed(bracket, guess, margin(columns, guess))
     raise ConvergenceError("the boundary of stability was not found")
 
 
