@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 TABLE := --measures sojourn_time,nodes.0.offered_rate,nodes.0.carried_rate,nodes.0.mean_time \
 	--customers 2e7 --seed 1 --jobs -1
 
-.PHONY: tables check test lint installed-layout types layers coverage lower-bounds slurm engine-table bench clean
+.PHONY: tables check test lint installed-layout types layers coverage lower-bounds numba-version slurm engine-table bench clean
 
 tables: $(VENV)/.run
 	@printf '\nVinarskiy 2018, Table I: the symmetric network\n'
@@ -28,6 +28,13 @@ lower-bounds:
 		> .venv-lower/bounds.txt
 	.venv-lower/bin/python -m pip install --quiet --constraint .venv-lower/bounds.txt --editable '.[test]'
 	.venv-lower/bin/pytest -q -p no:benchmark -n 2 --dist worksteal -W default $(TESTS)
+
+# Every kernel against its reference, under the version of Numba given as NUMBA=0.68.1. A version in
+# kernels/numba_versions.py gets the short pipeline, and any other the plain compiler.
+numba-version:
+	$(PYTHON) -m venv --clear build/numba
+	build/numba/bin/python -m pip install --quiet --editable '.[test]' numba==$(NUMBA)
+	build/numba/bin/pytest -q -p no:benchmark tests/project/test_brief_runs.py
 
 # The manual's batch script on a one-node Slurm. Needs root, and Debian's slurm-wlm and iproute2.
 slurm: $(VENV)/.dev

@@ -16,6 +16,8 @@ from typing import Any
 
 import numba
 
+from fastqn.kernels.numba_versions import IS_TESTED
+
 _PACKAGE = "fastqn.kernels"
 # Parsing every module with `ast` would add tens of milliseconds to each start.
 _IMPORT = re.compile(
@@ -32,6 +34,7 @@ _PURPOSES = {
     "multiclass": "several classes",
     "paths": "traces",
     "product_form": "the product form",
+    "rare_events": "rare events",
     "refined": "the refined method",
     "simulation": "simulation",
 }
@@ -47,15 +50,7 @@ class _KernelCache:
     cache_path = None
 
     def __init__(self, function: Callable[..., Any], digest: str | None) -> None:
-        from numba.core import compiler, serialize
-        from numba.core.runtime import rtsys
-
         self._function, self._digest = function, digest
-        self._rebuild, self._reduce = (
-            compiler.CompileResult._rebuild,
-            compiler.CompileResult._reduce,
-        )
-        self._dumps, self._initialize = serialize.dumps, rtsys.initialize
 
     def _file(self, signature: Any) -> Path:
         module = self._function.__module__.rpartition(".")[2]
@@ -66,21 +61,26 @@ class _KernelCache:
         return any(os.access(root / self._file(signature), os.R_OK) for root in _roots_to_read())
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        from numba.core.compiler import CompileResult
+        from numba.core.runtime import rtsys
+
         # Numba's cache would import its whole compiler, which takes longer than all else in a
         # solve.
-        self._initialize(context)
+        rtsys.initialize(context)
         for root in _roots_to_read() if self._digest else ():
             with contextlib.suppress(Exception):
                 data = (root / self._file(signature)).read_bytes()
                 if hashlib.sha256(data[32:]).digest() == data[:32]:
-                    return self._rebuild(context, *pickle.loads(data[32:]))
+                    return CompileResult._rebuild(context, *pickle.loads(data[32:]))
         _announce(self._function.__module__)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        from numba.core import serialize
+
         if self._digest is None or (root := writable_root()) is None:
             return
-        data, path = self._dumps(self._reduce(compiled)), root / self._file(signature)
+        data, path = serialize.dumps(compiled._reduce()), root / self._file(signature)
         draft = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
         with contextlib.suppress(OSError):
             try:
@@ -98,41 +98,32 @@ def cached_dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     except OSError:
         # Without all of its source, a stale kernel could not be told from a fresh one.
         digest = None
+    if not IS_TESTED:
+        return _with_plain_cache(function, digest, options)
     dispatcher = numba.njit(**options)(function)
-    try:
-        if callable(dispatcher._cache.load_overload):
-            dispatcher._cache = _KernelCache(function, digest)
-    except (ImportError, AttributeError):
-        _use_plain_cache(dispatcher, digest)
+    dispatcher._cache = _KernelCache(function, digest)
     return dispatcher
 
 
 def lacks(dispatcher: Any, signature: Any) -> bool:
     """Whether a kernel is known to need compiling. If so, the user is told."""
-    own = getattr(dispatcher, "_cache", None)
-    if missing := isinstance(own, _KernelCache) and not own.holds(signature):
+    if missing := not dispatcher._cache.holds(signature):
         _announce(dispatcher.py_func.__module__)
     return missing
 
 
-def _use_plain_cache(dispatcher: Any, digest: str | None) -> None:
-    if "plain" not in _announced:
-        _announced.add("plain")
-        _LOG.warning(
-            "fastqn: Numba %s is newer than this fastqn knows, so kernels use its plain cache, "
-            "which loads more slowly and must be writable",
-            numba.__version__,
-        )
-    if digest and (root := writable_root()):
-        # Numba reads the setting once, here; other libraries' caches stay where they were.
-        previous, numba.config.CACHE_DIR = (
-            numba.config.CACHE_DIR,
-            str(root / _build_name() / digest),
-        )
-        try:
-            dispatcher.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = previous
+def _with_plain_cache(
+    function: Callable[..., Any], digest: str | None, options: dict[str, Any]
+) -> Any:
+    """The function with Numba's own cache, which loads more slowly and must be writable."""
+    if digest is None or (root := writable_root()) is None:
+        return numba.njit(**options)(function)
+    # Numba reads the setting once, here; other libraries' caches stay where they were.
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(root / _build_name() / digest)
+    try:
+        return numba.njit(cache=True, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = previous
 
 
 def _announce(module: str) -> None:

@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numba
 
 from fastqn.kernels import cache
+from fastqn.kernels.numba_versions import IS_TESTED
 
 Call: TypeAlias = tuple[Callable[..., Any], tuple[Any, ...]]
 # A helper that takes this many times as long as the caller's own share is taken to be stuck.
@@ -28,7 +29,7 @@ def compile_together(task: Callable[..., Sequence[Sequence[Call]]]) -> None:
     shares but the first, and only fill the cache. Where they cannot be used, or fail, each kernel
     is compiled when it is first called, as usual.
     """
-    if numba.config.DISABLE_JIT or task.__qualname__ in _prepared:
+    if numba.config.DISABLE_JIT or not IS_TESTED or task.__qualname__ in _prepared:
         return
     _prepared.add(task.__qualname__)
     own, *others = [*filter(None, map(_uncached, task()))] or [[]]

@@ -1,7 +1,6 @@
 """The decorators that compile kernels with Numba, and the options that they share."""
 
 import functools
-import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -9,27 +8,25 @@ import numba
 from numba.extending import overload, register_jitable
 
 from fastqn.kernels.cache import cached_dispatcher
+from fastqn.kernels.numba_versions import IS_TESTED
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Value = TypeVar("_Value")
 
-_OPTIONS = {
+_KERNEL: dict[str, Any] = {
     "error_model": "numpy",
     # Fused multiply-add only: the rest of fastmath breaks checks for NaN and infinity.
     "fastmath": {"contract"},
-    # Kernels allocate no arrays, so Numba's runtime can be turned off. Passing an array then needs
-    # no atomic update of a reference count.
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
 }
-
-try:
+CALLEE = dict(_KERNEL)
+if IS_TESTED:
     from fastqn.kernels.pipeline import CalleeCompiler, KernelCompiler
 
-    _KERNEL, CALLEE = ({**_OPTIONS, "pipeline_class": c} for c in (KernelCompiler, CalleeCompiler))
-except (ImportError, AttributeError):
-    logging.getLogger("fastqn").info("fastqn: this Numba takes longer to compile the kernels")
-    _KERNEL = CALLEE = _OPTIONS
+    # Kernels allocate no arrays, so Numba's runtime can be turned off. Passing an array then needs
+    # no atomic update of a reference count.
+    _PRIVATE = {"_nrt": False, "no_cfunc_wrapper": True}
+    _KERNEL.update(_PRIVATE, pipeline_class=KernelCompiler)
+    CALLEE.update(_PRIVATE, pipeline_class=CalleeCompiler)
 
 
 def kernel(function: _Function) -> _Function:
@@ -53,7 +50,7 @@ def kernel(function: _Function) -> _Function:
 
 def unchecked(function: _Function) -> _Function:
     """The kernel with its arguments' types checked only on the first call, to save time."""
-    if numba.config.DISABLE_JIT:
+    if numba.config.DISABLE_JIT or not IS_TESTED:
         return function
     compiled: list[Callable[..., Any]] = []
 

@@ -11,7 +11,8 @@ from typing import Any
 import numba
 from numba.extending import intrinsic, overload
 
-from fastqn.kernels.jit import CALLEE
+from fastqn.kernels.jit import CALLEE, step
+from fastqn.kernels.numba_versions import IS_TESTED
 
 
 def on_demand(
@@ -26,8 +27,9 @@ def on_demand(
     def call(address: int, arguments: tuple[Any, ...]) -> Any:
         return kernel(*arguments)
 
-    if numba.config.DISABLE_JIT:
-        return lambda: 0, call
+    if numba.config.DISABLE_JIT or not IS_TESTED:
+        # A call by address needs Numba's private calling convention, so this is an ordinary one.
+        return lambda: 0, step(call)
     kinds = cache(lambda: tuple(map(numba.typeof, examples())))
 
     @cache

@@ -12,7 +12,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 from numba import config
-from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
+from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 
 from fastqn.kernels.lowering import KernelContext, ShortLowering
@@ -27,14 +27,6 @@ _UNUSED_PASSES = {
 # Unrolling the loops of these kernels lengthens their compilation, and gains nothing.
 _SHORT_LOOPS = tuple(
     f"fastqn.kernels.{name}" for name in ("decomposition", "failures", "multiclass")
-)
-# Fail on import, rather than while compiling, if a later Numba has dropped one of these.
-_OVERRIDDEN = (
-    JITCodeLibrary._optimize_functions,
-    JITCodeLibrary._optimize_final_module,
-    JITCodeLibrary._get_module_for_linking,
-    llvm.FunctionPassManager.add_sroa_pass,
-    JITCPUCodegen._pass_builder,
 )
 
 

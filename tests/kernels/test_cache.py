@@ -48,20 +48,6 @@ tempfile.TemporaryFile = refuse
 
 
 @pytest.mark.needs_jit
-def test_a_numba_without_the_private_parts_uses_its_plain_cache_and_says_so(tmp_path):
-    later = """
-import sys, numba.core.runtime, numba.core.cpu, numba.core.registry
-sys.modules["fastqn.kernels.pipeline"] = None
-from fastqn.kernels import cache
-cache._KernelCache.__init__ = lambda self, *_: numba.core.a_part_that_is_gone
-"""
-    first, second = (python(later + SCRIPT, FASTQN_CACHE_DIR=str(tmp_path)) for _ in range(2))
-    assert first.stdout == second.stdout == python(SCRIPT).stdout
-    assert "plain cache" in second.stderr
-    assert len(list(tmp_path.rglob("*.nbi"))) == 1
-
-
-@pytest.mark.needs_jit
 @pytest.mark.skipif(sys.platform != "linux", reason="helpers are forked only on Linux")
 def test_helpers_compile_their_shares_into_the_cache(tmp_path):
     script = """
