@@ -6,7 +6,7 @@ from scipy import sparse
 
 import fastqn as fq
 from bench.memory import measured
-from fastqn._engines.exact.phases import GeneratorBlocks, Phases
+from fastqn._engines.exact.chain import NodeChain
 
 
 def loaded_tandem(stages, policy):
@@ -17,13 +17,12 @@ def loaded_tandem(stages, policy):
 
 def truncated_chain(model, levels):
     """The mean orbit, by SciPy's sparse direct solver."""
-    blocks = GeneratorBlocks(Phases(model._network._flat))
-    level, up = blocks.at(model.arrival_rate)
+    level, up, down = NodeChain(model._network._flat, 2 ** len(model.service_rates)).blocks()[:3]
     retrying = np.arange(1, levels) if model.orbit.policy == "classical" else np.ones(levels - 1)
     rates = sparse.kron(sparse.eye_array(levels), level) + sparse.kron(
         sparse.eye_array(levels, k=1), up
     )
-    rates += sparse.kron(sparse.diags_array(model.orbit.rate * retrying, offsets=-1), blocks.down)
+    rates += sparse.kron(sparse.diags_array(model.orbit.rate * retrying, offsets=-1), down)
     balance = (rates - sparse.diags_array(rates.sum(axis=1))).T.tocsc()
     chances = np.append(1.0, sparse.linalg.spsolve(balance[1:, 1:], -balance[1:, [0]].toarray()))
     return np.arange(levels) @ chances.reshape(levels, -1).sum(axis=1) / chances.sum()

@@ -3,29 +3,27 @@
 import numpy as np
 
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.linear_algebra.markov import Transitions, steady_states
+from fastqn.kernels.linear_algebra.markov import Transitions, band_column, steady_states
 
 
 class LinearChain:
-    """Transition k goes from `origin[k]` to `target[k]` at `count[k]` times the factor `move[k]`.
+    """Transition k goes from `origin[k]` to `target[k]` at `count[k]` times the factor `label[k]`.
 
     State 0 must be reachable from every state. `work` is about the nanoseconds of one solution.
     """
 
-    def __init__(self, states: int, origin: Ints, target: Ints, move: Ints, count: Floats) -> None:
+    def __init__(self, states: int, origin: Ints, target: Ints, label: Ints, count: Floats) -> None:
         self._states, self._band = states, int(np.abs(target - origin).max(initial=0))
-        self._width = 2 * self._band + 2
-        position = origin * self._width + self._band + target - origin
-        self._transitions = Transitions(position, move.astype(np.int64), count.astype(np.float64))
+        self._width = min(2 * self._band + 1, states)
+        position = origin * self._width + band_column(origin, target, self._band)
+        self._transitions = Transitions(position, label.astype(np.int64), count.astype(np.float64))
         self.work = states * (self._band + 30) ** 2 / 12
 
     def steady_states(self, factors: Floats) -> Floats:
         """A row of probabilities for each row of factors."""
-        chances, entries = (
+        chances, rates = (
             np.empty((len(factors), self._states)),
-            np.empty(self._states * self._width),
+            np.empty((self._states, self._width)),
         )
-        steady_states(
-            self._transitions, np.ascontiguousarray(factors), self._band, entries, chances
-        )
+        steady_states(self._transitions, np.ascontiguousarray(factors), self._band, rates, chances)
         return chances

@@ -17,7 +17,6 @@ from fastqn.kernels.outcomes import (
     CLASS_NAMES,
     SYSTEM_NAMES,
     Outcomes,
-    split_blocked,
     steady_outcomes,
     system_ratios,
 )
@@ -43,9 +42,9 @@ class SteadyFlows(NamedTuple):
 
     `blocked` is the rate of blocking at each node. `number` and `busy` are each queue's mean
     numbers of customers and of busy servers. `delivered` is the mean number of customers present
-    who will eventually leave served, or None if the model loses no customers. `waits` is for a
-    model with failures. `refused` is the rate of blocking at each queue, where a policy makes it
-    other than the queue's share of its node's.
+    who will eventually leave served, or None if the model loses no customers. Without `waits`,
+    nobody abandons. Without `refused`, the rate of blocking at each queue, that is the queue's
+    share of its node's.
     """
 
     blocked: Floats
@@ -98,26 +97,24 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
             waiting * (waiting > _ROUNDING * flows.number),
         )
     )
-    lost, retried = split_blocked(flat.retries.policy, flows.blocked.sum(axis=-1))
-    of_waits = {"waiting_time": _per(waited, started, 0.0), "abandonment": 0 * carried}
-    if flows.waits is not None:
-        failed, persistence = (
-            lost + retried + flows.waits.abandoned.sum(),
-            flat.retries.persistence[0],
-        )
-        lost, retried = failed * (1 - persistence), failed * persistence
-        of_waits = {
-            "waiting_time": _per(flows.waits.waited, started, 0.0),
-            "abandonment": _per(np.add.reduceat(flows.waits.abandoned, starts), carried, 0.0),
-        }
-        if (targeted := flat.patience.target_wait >= 0).any():
-            level = np.minimum(_per(flows.waits.in_time, carried, 1.0), 1.0)
-            of_waits["service_level"] = np.where(targeted, level, np.nan)
+    waits = flows.waits or Waits(0 * served, waited, 0 * waited)
+    abandoned, persistence = (
+        np.add.reduceat(waits.abandoned, starts, axis=-1),
+        flat.retries.persistence[..., 0],
+    )
+    failed = (flows.blocked + abandoned).sum(axis=-1)
+    of_waits = {
+        "waiting_time": _per(waits.waited, started, 0.0),
+        "abandonment": _per(abandoned, carried, 0.0),
+    }
+    if flows.waits and (targeted := flat.patience.target_wait >= 0).any():
+        level = np.minimum(_per(waits.in_time, carried, 1.0), 1.0)
+        of_waits["service_level"] = np.where(targeted, level, np.nan)
     outcomes = steady_outcomes(
         arrival_rate=flat.traffic.arrival_rate.sum(axis=-1),
         throughput=(started * flat.routing.exit).sum(axis=-1),
-        lost=lost,
-        retried=retried,
+        lost=failed * (1 - persistence),
+        retried=failed * persistence,
         served=started.sum(axis=-1),
         in_nodes=held.sum(axis=-1),
         in_orbit=flows.orbit_size,

@@ -2,8 +2,18 @@
 
 import math
 
-from fastqn.kernels.arrays import STALE_LIMIT, FlatNetwork, Floats
-from fastqn.kernels.exact.saturated import SaturatedChain, drain_rate, lay_out, true_limit
+from fastqn.kernels.arrays import CLASSICAL, STALE_LIMIT, FlatNetwork, Floats
+from fastqn.kernels.exact.generator import explore
+from fastqn.kernels.exact.saturated import (
+    ChainOutline,
+    SaturatedChain,
+    drain_rate,
+    entries_needed,
+    keep_lasting_states,
+    saturated_size,
+    true_limit,
+)
+from fastqn.kernels.exact.state_space import OUT_OF_ROOM
 from fastqn.kernels.jit import kernel
 from fastqn.kernels.writes import Writes, apply_point
 
@@ -24,28 +34,35 @@ def find_true_limits(
 ) -> int:
     """Fill in the entries of `found` that are not NaN, from the point `first` on.
 
-    Returns the point at which to resume after a pause.
+    Returns the point at which to resume after a pause, or after the chain has run out of room.
     """
-    known, limit, spent = False, math.nan, 0.0
+    built, known, limit, work, spent = False, False, math.nan, 0.0, 0.0
+    outline, space = ChainOutline(0, 0, 0, False, False, 0.0), chain.space
     for point in range(found.shape[1]):
-        known &= not apply_point(writes, point) & STALE_LIMIT
+        built &= not apply_point(writes, point) & STALE_LIMIT
         wants_limit = not math.isnan(found[TRUE_LIMIT, point])
         wants_drain = not math.isnan(found[DRAIN_RATE, point])
         if point < first or not (wants_limit or wants_drain):
             continue
         if spent > _WORK_PER_CALL:
             return point
-        if wants_drain or not known:
-            size = lay_out(network, chain)
-            small = size.work <= most_work
-            spent += size.work if small else 0.0
-            if wants_limit and not known:
-                known, limit = True, true_limit(network, chain, size) if small else TOO_LARGE
-            if wants_drain:
-                rate = network.traffic.arrival_rate[0]
-                found[DRAIN_RATE, point] = (
-                    drain_rate(network, chain, size, rate) if small else TOO_LARGE
-                )
+        if not built:
+            built, known, work = True, False, saturated_size(network)[1]
+            if work <= most_work:
+                if explore(
+                    network, space, chain.empty, chain.rank, network.retries.policy == CLASSICAL
+                ):
+                    outline = keep_lasting_states(network, chain)
+                space.counts[OUT_OF_ROOM] |= entries_needed(outline) > chain.entries.size
+                if space.counts[OUT_OF_ROOM]:
+                    return point
+        small = work <= most_work
+        spent += work if small and (wants_drain or not known) else 0.0
         if wants_limit:
+            if not known:
+                known, limit = True, true_limit(chain, outline) if small else TOO_LARGE
             found[TRUE_LIMIT, point] = limit
+        if wants_drain:
+            rate = network.traffic.arrival_rate[0]
+            found[DRAIN_RATE, point] = drain_rate(chain, outline, rate) if small else TOO_LARGE
     return int(found.shape[1])

@@ -1,87 +1,83 @@
 """The true load limit of a single-class network, from its nodes' chain under an endless orbit.
 
-An endless classical orbit at once fills any free place in a node that retrials enter, so such a
-node is always full. An endless constant-rate orbit is a Poisson stream. Either way the chain is
-finite, and the limit is the arrival rate that equals its throughput.
-
-A node's state divides its buffer into "parts": one for each queue in use and, unless the node is
-always full, a last one for the free places. Every transition moves a place between two parts, in
-one node or in two. The states are numbered so that the generator is a band matrix, which is solved
-by the elimination of Grassmann, Taksar and Heyman.
+An endless classical orbit at once fills any free place in a node that retrials enter. An endless
+constant-rate orbit is a Poisson stream. Either way the chain is finite, and the limit is the
+arrival rate at which the orbit neither grows nor shrinks.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats, Ints
-from fastqn.kernels.jit import kernel, routine, step, variable
-from fastqn.kernels.linear_algebra.markov import solve_band
+from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Ints
+from fastqn.kernels.exact.generator import queues_used
+from fastqn.kernels.exact.state_space import (
+    IN_QUEUE,
+    IS_DELIVERED,
+    JOINS,
+    MOVES_FOUND,
+    ON_ARRIVAL,
+    ON_RETRIAL,
+    OUT_OF_ROOM,
+    STATES_FOUND,
+    StateSpace,
+    new_state_space,
+    next_move,
+)
+from fastqn.kernels.jit import kernel, step, variable
+from fastqn.kernels.linear_algebra.markov import band_column, steady_state
+from fastqn.kernels.linear_algebra.roots import Bracket, narrowed, next_point
 from fastqn.kernels.linear_algebra.vectors import clear
+from fastqn.kernels.records import Record, at
 
-_FREE = -1
-# The columns that follow each state's row of the band: the rates of exits, of successful retrials
-# and of blocking, and the state's probability.
-_EXITS, _RETRIALS, _BLOCKED, _CHANCE = range(-4, 0)
 # About this many arrival rates are tried, where the chain depends on that rate.
 _TRIALS = 12
 MOST_BAND_ENTRIES = 20_000_000
 
 
 class SaturatedChain(NamedTuple):
-    """Node i has the parts from `first_part[i]` up to `first_part[i + 1]`.
+    """The generator's `space`, and the `empty` state from which it is explored.
 
-    `queue` is each part's queue, or _FREE, and `places` its size in the present state. A state's
-    number is the sum over the nodes of the rank of the node's state times its `stride`. `entries`
-    is room for the band matrix.
+    For each of its states, `filling` is the rate of the retrials that end it at once, if any do,
+    and otherwise `rank` is its number among the states that last. `chances` are the probabilities
+    of those, and `entries` is room for their band matrix. `tally` is scratch.
     """
 
-    first_part: Ints
-    queue: Ints
-    places: Ints
-    stride: Ints
+    space: StateSpace
+    empty: NDArray[np.int32]
+    filling: Floats
+    rank: Ints
+    tally: Ints
+    chances: Floats
     entries: Floats
 
 
-class ChainSize(NamedTuple):
-    """`band` bounds how far a transition changes a state's number. `work` is that of the limit."""
+class ChainOutline(NamedTuple):
+    """The numbers of the states that last and of their moves, and what else a solver must know."""
 
     states: int
+    moves: int
     band: int
-    work: float
+    depends_on_load: bool
+    can_lose: bool
+    retrial_rate: float
 
 
-def new_saturated_chain(network: FlatNetwork) -> SaturatedChain:
-    """A chain that `lay_out` can use. To be solved, it also needs `with_room`."""
-    nodes, queues = network.nodes.buffer.size, network.nodes.servers.size
-    sizes = nodes + 1, nodes + queues, nodes + queues, nodes
-    first_part, queue, places, stride = (np.zeros(size, np.int64) for size in sizes)
-    return SaturatedChain(first_part, queue, places, stride, np.empty(0))
-
-
-def with_room(chain: SaturatedChain, entries: int) -> SaturatedChain:
-    return chain._replace(entries=np.empty(entries))
-
-
-@step
-def entries_needed(size: ChainSize) -> int:
-    return size.states * (2 * size.band + 1 - _EXITS)
+def new_saturated_chain(network: FlatNetwork, room: int) -> SaturatedChain:
+    """A chain with room for this many states, and for their usual share of moves and entries."""
+    queues = network.nodes.servers.size
+    space = new_state_space(queues, room, 4 * room * (queues + 4))
+    filling, chances, entries = np.empty(room), np.empty(room), np.empty(64 * room)
+    rank, tally = np.empty((2, room + 1), np.int64)
+    return SaturatedChain(space, 0 * space.states[:1], filling, rank, tally, chances, entries)
 
 
 @step
 def _always_full(network: FlatNetwork, node: int) -> bool:
     full: bool = network.retries.policy == CLASSICAL and network.traffic.retrial_entry[node] > 0.0
     return full
-
-
-@step
-def _depends_on_load(network: FlatNetwork) -> bool:
-    """Whether arrivals can be admitted anywhere."""
-    found = False
-    for node in range(network.nodes.buffer.size):
-        found |= network.traffic.entry[node] > 0.0 and not _always_full(network, node)
-    return found
 
 
 @step
@@ -94,194 +90,166 @@ def _ways(places: int, parts: int) -> float:
 
 
 @kernel
-def lay_out(network: FlatNetwork, chain: SaturatedChain) -> ChainSize:
-    """Set the parts and the strides. The work is infinite if the chain would not fit in memory."""
-    nodes, first_part = network.nodes, chain.first_part
-    longest, most, widest = 0, 0.0, 1
-    for node in range(nodes.buffer.size):
-        part = first_part[node]
-        for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
-            chain.queue[part] = queue
-            part += network.traffic.reached[node] and network.traffic.split[queue] > 0.0
-        if not _always_full(network, node):
-            chain.queue[part] = _FREE
-            part += 1
-        first_part[node + 1] = part
-        parts = part - first_part[node]
-        widest = max(widest, parts)
-        if parts > 1 and nodes.buffer[node] / (parts - 1) > most:
-            longest, most = node, nodes.buffer[node] / (parts - 1)
-    # The band is narrowest if the node whose first part has the longest range varies slowest.
-    states, band = 1.0, 0.0
-    for turn in range(nodes.buffer.size):
-        node = (longest + 1 + turn) % nodes.buffer.size
-        parts, chain.stride[node] = first_part[node + 1] - first_part[node], int(states)
-        band += states * _ways(nodes.buffer[node], parts - 1) * (parts > 1)
-        states *= _ways(nodes.buffer[node], parts)
-        if states * (2.0 * band + 1.0 - _EXITS) > MOST_BAND_ENTRIES:
-            return ChainSize(0, 0, math.inf)
-    moves = (network.routing.target.size + nodes.buffer.size) * widest**2
-    work = states * (band * (band + 60.0) / 4.0 + 4.0 * moves * widest)
-    return ChainSize(int(states), int(band), work * (_TRIALS if _depends_on_load(network) else 1))
+def saturated_size(network: FlatNetwork) -> tuple[float, float]:
+    """Estimates of the states that last, and of the work of the limit, before any is built.
 
-
-@step
-def _rank(network: FlatNetwork, chain: SaturatedChain, node: int) -> int:
-    """The position of the node's state in lexicographic order."""
-    left, rank, end = network.nodes.buffer[node], 0.0, chain.first_part[node + 1]
-    for part in range(chain.first_part[node], end - 1):
-        rank += _ways(left, end - part)
-        left -= chain.places[part]
-        rank -= _ways(left, end - part)
-    return int(rank)
-
-
-@routine
-def _shift(network: FlatNetwork, chain: SaturatedChain, node: int, origin: int, target: int) -> int:
-    """The change in the state's number when a place moves between two parts of this node."""
-    before = _rank(network, chain, node)
-    chain.places[origin] -= 1
-    chain.places[target] += 1
-    after = _rank(network, chain, node)
-    chain.places[origin] += 1
-    chain.places[target] -= 1
-    shift: int = (after - before) * chain.stride[node]
-    return shift
-
-
-@routine
-def _offer(
-    network: FlatNetwork, chain: SaturatedChain, row: Floats, at: int, node: int, rate: float
-) -> float:
-    """Add the transitions of a flow that is offered to a node, and return the part blocked.
-
-    `at` is the position in `row` of the state that the flow leaves behind if it is blocked.
+    They assume complete sharing, where a node's buffer is divided into a part for each queue and,
+    unless it is always full, one for the free places. The work is infinite if the chain would not
+    fit in memory.
     """
-    last = chain.first_part[node + 1] - 1
-    if chain.queue[last] != _FREE or chain.places[last] == 0:
-        row[at] += rate
-        return rate
-    for part in range(chain.first_part[node], last):
-        share = network.traffic.split[chain.queue[part]]
-        row[at + _shift(network, chain, node, last, part)] += rate * share
-    return 0.0
+    buffer, longest, most, widest, trials = network.nodes.buffer, 0, 0.0, 1, 1
+    for node in range(buffer.size):
+        parts = queues_used(network, node) + (not _always_full(network, node))
+        widest = max(widest, parts)
+        if parts > 1 and buffer[node] / (parts - 1) > most:
+            longest, most = node, buffer[node] / (parts - 1)
+        if network.traffic.entry[node] > 0.0 and not _always_full(network, node):
+            trials = _TRIALS
+    # The band is taken as that of the order in which the node with the longest range varies
+    # slowest.
+    states, band = 1.0, 0.0
+    for turn in range(buffer.size):
+        node = (longest + 1 + turn) % buffer.size
+        parts = queues_used(network, node) + (not _always_full(network, node))
+        band += states * _ways(buffer[node], parts - 1) * (parts > 1)
+        states *= _ways(buffer[node], parts)
+        if states * (2.0 * band + 5.0) > MOST_BAND_ENTRIES:
+            return states, math.inf
+    moves = (network.routing.target.size + buffer.size) * widest**2
+    return states, trials * states * (band * (band + 60.0) / 4.0 + 4.0 * moves * widest)
 
 
 @step
-def _add_services(
-    network: FlatNetwork, chain: SaturatedChain, row: Floats, band: int, node: int, part: int
-) -> None:
-    """Add the transitions that begin with a service in one queue."""
-    routing, queue = network.routing, chain.queue[part]
-    rate = network.nodes.service_rate[queue] * min(chain.places[part], network.nodes.servers[queue])
-    row[_EXITS] += rate * routing.exit[node]
-    full = _always_full(network, node)
-    for taker in range(chain.first_part[node], chain.first_part[node + 1]):
-        at = band + _shift(network, chain, node, part, taker)
-        joining = 0.0 if chain.queue[taker] == _FREE else network.traffic.split[chain.queue[taker]]
-        # The place of a customer who leaves is taken by a retrial if the node is always full.
-        leaving = rate * (joining if full else chain.queue[taker] == _FREE)
-        row[at] += leaving * routing.exit[node]
-        for route in range(routing.start[node], routing.start[node + 1]):
-            there, chance = int(routing.target[route]), routing.probability[route]
-            if there == node:
-                row[at] += rate * chance * joining
-            elif leaving > 0.0:
-                row[_BLOCKED] += _offer(network, chain, row, at, there, leaving * chance)
-                row[_RETRIALS] += full * leaving * chance
-    row[_RETRIALS] += full * rate * routing.exit[node]
+def _bypass(chain: SaturatedChain, index: int) -> None:
+    """Continue a move through the state that it leads to, by each retrial that can end that."""
+    space, passed = chain.space, chain.space.moves[index]["target"]
+    for onward in space.moves[space.first_move[passed] : space.first_move[passed + 1]]:
+        if onward["outcome"] == JOINS:
+            position = next_move(space)
+            space.moves[position] = space.moves[index]
+            longer = space.moves[position]
+            longer["target"], longer["rise"] = onward["target"], longer["rise"] + onward["rise"]
+            longer["rate"] *= onward["rate"] / chain.filling[passed]
 
 
 @step
-def _fill_row(
-    network: FlatNetwork, chain: SaturatedChain, row: Floats, band: int, arrival_rate: float
-) -> None:
-    """Write the transitions out of the present state. Its own column is `band`."""
-    traffic = network.traffic
-    clear(row)
-    for node in range(network.nodes.buffer.size):
-        row[_BLOCKED] += _offer(network, chain, row, band, node, arrival_rate * traffic.entry[node])
-        if network.retries.policy == CONSTANT:
-            retrials = network.retries.rate[0] * traffic.retrial_entry[node]
-            row[_RETRIALS] += retrials - _offer(network, chain, row, band, node, retrials)
-        for part in range(chain.first_part[node], chain.first_part[node + 1]):
-            if chain.queue[part] != _FREE and chain.places[part] > 0:
-                _add_services(network, chain, row, band, node, part)
+def _rank_states(chain: SaturatedChain) -> int:
+    """Number the states that last, and return how many they are.
+
+    The band is narrowest if the queue whose number has the longest range varies slowest, so they
+    are sorted by how far that is from its number in the first state.
+    """
+    queues, found, slowest, longest = chain.space.queues, chain.space.counts[STATES_FOUND], 0, 0
+    for state in range(found):
+        for queue in range(queues.shape[1]):
+            distance = abs(queues[state, queue, IN_QUEUE] - queues[0, queue, IN_QUEUE])
+            if distance > longest:
+                slowest, longest = queue, distance
+    for distance in range(longest + 2):
+        chain.tally[distance] = 0
+    for state in range(found):
+        chain.rank[state] = abs(queues[state, slowest, IN_QUEUE] - queues[0, slowest, IN_QUEUE])
+        chain.tally[chain.rank[state] + 1] += chain.filling[state] == 0.0
+    for distance in range(longest + 1):
+        chain.tally[distance + 1] += chain.tally[distance]
+    for state in range(found):
+        distance = chain.rank[state]
+        chain.rank[state] = chain.tally[distance]
+        chain.tally[distance] += chain.filling[state] == 0.0
+    return int(chain.tally[longest])
 
 
-@step
-def _enter_state(network: FlatNetwork, chain: SaturatedChain, state: int) -> None:
-    """Set `places` to the state with this number, from the state before it unless it is 0."""
-    for node in range(network.nodes.buffer.size):
-        if state % chain.stride[node]:
+@kernel
+def keep_lasting_states(network: FlatNetwork, chain: SaturatedChain) -> ChainOutline:
+    """After `explore`, leave only the moves between the states that last, numbered by `rank`."""
+    space, classical = chain.space, network.retries.policy == CLASSICAL
+    clear(chain.filling[: space.counts[STATES_FOUND]])
+    for move in space.moves[: space.counts[MOVES_FOUND] * classical]:
+        if move["event"] == ON_RETRIAL and move["outcome"] == JOINS:
+            chain.filling[move["origin"]] += move["rate"]
+    states, index, kept, band = _rank_states(chain), 0, 0, 0
+    while classical and index < space.counts[MOVES_FOUND] and not space.counts[OUT_OF_ROOM]:
+        move = space.moves[index]
+        if move["event"] != ON_RETRIAL and chain.filling[move["target"]] > 0.0:
+            _bypass(chain, index)
+        index += 1
+    depends_on_load = False
+    for move in space.moves[: space.counts[MOVES_FOUND]]:
+        if classical and (move["event"] == ON_RETRIAL or chain.filling[move["target"]] > 0.0):
             continue
-        first, last = chain.first_part[node], chain.first_part[node + 1] - 1
-        filled = last
-        while filled > first and chain.places[filled] == 0:
-            filled -= 1
-        if state == 0 or filled == first:
-            chain.places[first:last] = 0
-            chain.places[last] = network.nodes.buffer[node]
-        else:
-            rest, chain.places[filled] = chain.places[filled] - 1, 0
-            chain.places[filled - 1] += 1
-            chain.places[last] = rest
+        move["origin"], move["target"] = chain.rank[move["origin"]], chain.rank[move["target"]]
+        band = max(band, abs(move["target"] - move["origin"]))
+        depends_on_load |= move["event"] == ON_ARRIVAL and move["outcome"] == JOINS
+        space.moves[kept] = move
+        kept += 1
+    can_lose = network.retries.persistence[0] < 1.0
+    return ChainOutline(states, kept, band, depends_on_load, can_lose, network.retries.rate[0])
+
+
+@step
+def entries_needed(outline: ChainOutline) -> int:
+    return outline.states * min(2 * outline.band + 1, outline.states)
+
+
+@step
+def _full_rate(move: Record, outline: ChainOutline, arrival_rate: float) -> float:
+    factor = outline.retrial_rate if move["event"] == ON_RETRIAL else 1.0
+    rate: float = move["rate"] * (arrival_rate if move["event"] == ON_ARRIVAL else factor)
+    return rate
+
+
+@kernel
+def solve_as_band(chain: SaturatedChain, outline: ChainOutline, arrival_rate: float) -> None:
+    """Fill in `chances`."""
+    entries = chain.entries[: entries_needed(outline)]
+    clear(entries)
+    rates = entries.reshape(outline.states, entries.size // outline.states)
+    for move in chain.space.moves[: outline.moves]:
+        column = band_column(move["origin"], move["target"], outline.band)
+        rates[at(move["origin"]), at(column)] += _full_rate(move, outline, arrival_rate)
+    steady_state(rates, outline.band, chain.chances[: outline.states])
 
 
 @kernel
 def saturated_flows(
-    network: FlatNetwork, chain: SaturatedChain, size: ChainSize, arrival_rate: float
-) -> tuple[float, float, float]:
-    """The mean rates of exits, of successful retrials, and of blocked arrivals and transfers."""
-    band, entries = size.band, chain.entries
-    width = 2 * band + 1 - _EXITS
-    for state in range(size.states):
-        _enter_state(network, chain, state)
-        _fill_row(network, chain, entries[state * width :][:width], band, arrival_rate)
-    solve_band(entries, size.states, band, width)
-    total = exits = retrials = blocked = 0.0
-    for state in range(size.states):
-        end = (state + 1) * width
-        chance = entries[end + _CHANCE]
-        total += chance
-        exits += chance * entries[end + _EXITS]
-        retrials += chance * entries[end + _RETRIALS]
-        blocked += chance * entries[end + _BLOCKED]
-    return exits / total, retrials / total, blocked / total
+    chain: SaturatedChain, outline: ChainOutline, arrival_rate: float
+) -> tuple[float, float]:
+    """The throughput and the rate at which the orbit shrinks, given the `chances`."""
+    exits = falls = rises = 0.0
+    for move in chain.space.moves[: outline.moves]:
+        flow = chain.chances[at(move["origin"])] * _full_rate(move, outline, arrival_rate)
+        exits += flow * (move["outcome"] == IS_DELIVERED)
+        falls += flow * max(-move["rise"], 0)
+        rises += flow * max(move["rise"], 0)
+    # If nobody is lost the two differences are equal, and that of the smaller flows loses fewer
+    # digits.
+    return exits, falls - rises if falls < exits or outline.can_lose else exits - arrival_rate
+
+
+@step
+def drain_rate(chain: SaturatedChain, outline: ChainOutline, arrival_rate: float) -> float:
+    solve_as_band(chain, outline, arrival_rate)
+    return saturated_flows(chain, outline, arrival_rate)[1]
 
 
 @kernel
-def drain_rate(
-    network: FlatNetwork, chain: SaturatedChain, size: ChainSize, arrival_rate: float
-) -> float:
-    """The rate at which an endless orbit shrinks. Call `lay_out` first."""
-    exits, retrials, blocked = saturated_flows(network, chain, size, arrival_rate)
-    # The two differences are equal, and the one between the smaller flows loses fewer digits.
-    return retrials - blocked if retrials < exits else exits - arrival_rate
+def true_limit(chain: SaturatedChain, outline: ChainOutline) -> float:
+    """The arrival rate at which `drain_rate` is 0, or NaN if it is not found.
 
-
-@kernel
-def true_limit(network: FlatNetwork, chain: SaturatedChain, size: ChainSize) -> float:
-    """The arrival rate at which `drain_rate` is 0, or NaN if it is not found. Call `lay_out` first.
-
-    The root is bracketed by growing steps, and found by the Illinois form of false position.
+    The root is bracketed by growing steps, and found by false position.
     """
-    kept, at_kept = 0.0, drain_rate(network, chain, size, variable(0.0))
-    if not _depends_on_load(network):
+    kept, at_kept = 0.0, drain_rate(chain, outline, variable(0.0))
+    if not outline.depends_on_load:
         return at_kept
     last, factor = 2.0 * at_kept, 2.0
-    at_last = drain_rate(network, chain, size, last)
+    at_last = drain_rate(chain, outline, last)
     while at_last > 0.0 and last < 1e100:
         kept, at_kept, last, factor = last, at_last, last * factor, min(factor * 2.0, 1e3)
-        at_last = drain_rate(network, chain, size, last)
+        at_last = drain_rate(chain, outline, last)
+    bracket = Bracket(kept, at_kept, last, at_last)
     for _ in range(200):
-        guess = last - at_last * (last - kept) / (at_last - at_kept)
-        if not abs(guess - last) > 4e-16 * guess:
+        guess: float = next_point(bracket)
+        if not abs(guess - bracket.last) > 4e-16 * guess:
             return guess
-        value = drain_rate(network, chain, size, guess)
-        if (value > 0.0) != (at_last > 0.0):
-            kept, at_kept = last, at_last
-        else:
-            at_kept /= 2.0
-        last, at_last = guess, value
+        bracket = narrowed(bracket, guess, drain_rate(chain, outline, guess))
     return math.nan

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import Floats
+from fastqn.kernels.arrays import Flags, Floats
 from fastqn.kernels.exact.truncation import tail_error
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.linear_algebra.markov import (
     Transitions,
     assemble,
-    carry_upwards,
     eliminate,
     occupation_times,
+    steady_state,
 )
 from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, set_scaled
 
@@ -36,14 +36,14 @@ class Matrices(NamedTuple):
     vectors: Floats
 
 
-def new_matrices(phases: int) -> Matrices:
+def new_matrices(states: int) -> Matrices:
     # Pages that are never written cost no memory.
-    blocks, ratios = np.empty((10, phases, phases)), np.empty((2**22 // phases**2, phases, phases))
-    return Matrices(blocks, blocks.reshape(-1), ratios, np.empty((3, phases)))
+    blocks, ratios = np.empty((10, states, states)), np.empty((2**22 // states**2, states, states))
+    return Matrices(blocks, blocks.reshape(-1), ratios, np.empty((3, states)))
 
 
 class OrbitSolutions(NamedTuple):
-    """Each phase's probability, and that probability times the number of customers who retry.
+    """Each state's probability, and that probability times the number of customers who retry.
 
     `error` is a relative error, which is infinite if the chain was not solved.
     """
@@ -89,14 +89,6 @@ def _times_after(times: Floats, inflows: Floats, factors: Floats) -> None:
             occupation_times(factors, times[row])
 
 
-@routine
-def _steady_state(rates: Floats, chances: Floats) -> None:
-    clear(chances)
-    eliminate(rates, chances)
-    chances[0] = 1.0
-    carry_upwards(rates, chances)
-
-
 @step
 def _reduce(work: Matrices) -> bool:
     """Cyclic reduction, which leaves the rates within a level in _RETURNS. False if it fails."""
@@ -112,14 +104,14 @@ def _reduce(work: Matrices) -> bool:
     first = math.nan
     for _ in range(_MOST_DOUBLINGS):
         largest = 0.0
-        for phase in range(leak.size):
-            largest = max(largest, _sum(up[phase]))
-            leak[phase] = _sum(up[phase]) + _sum(down[phase])
+        for state in range(leak.size):
+            largest = max(largest, _sum(up[state]))
+            leak[state] = _sum(up[state]) + _sum(down[state])
         first = largest if math.isnan(first) else first
         if largest <= 1e-17 * first:
             return True
         _copy(blocks[_RATES], level)
-        eliminate(blocks[_RATES], leak)
+        eliminate(blocks[_RATES], leak.size, leak)
         _times_after(rises, up, blocks[_RATES])
         _times_after(falls, down, blocks[_RATES])
         _add_product(blocks[_RETURNS], 1.0, rises, down)
@@ -127,8 +119,8 @@ def _reduce(work: Matrices) -> bool:
         _add_product(level, 1.0, falls, up)
         for times, moves in ((rises, up), (falls, down)):
             _copy(blocks[_RATES], moves)
-            for phase in range(leak.size):
-                clear(moves[phase])
+            for state in range(leak.size):
+                clear(moves[state])
             _add_product(moves, 1.0, times, blocks[_RATES])
     return False
 
@@ -141,18 +133,18 @@ def _solve_constant(work: Matrices, out: OrbitSolutions, point: int) -> float:
         _copy(blocks[kept], blocks[block])
     if not _reduce(work):
         return math.inf
-    for phase in range(leak.size):
-        leak[phase] = _sum(blocks[_FIRST_DOWN][phase])
-    eliminate(blocks[_RETURNS], leak)
+    for state in range(leak.size):
+        leak[state] = _sum(blocks[_FIRST_DOWN][state])
+    eliminate(blocks[_RETURNS], leak.size, leak)
     _times_after(ratio, blocks[_FIRST_UP], blocks[_RETURNS])
     _add_product(blocks[_FIRST_LEVEL], 1.0, ratio, blocks[_FIRST_DOWN])
-    _steady_state(blocks[_FIRST_LEVEL], plain)
+    steady_state(blocks[_FIRST_LEVEL], plain.size, plain)
     clear(waiting)
     _add_row_product(waiting, 1.0, plain, ratio)
     # The sum of the ratio's powers is the fundamental matrix of a chain with those rates.
-    for phase in range(leak.size):
-        leak[phase] = 1.0 - _sum(ratio[phase])
-    eliminate(ratio, leak)
+    for state in range(leak.size):
+        leak[state] = 1.0 - _sum(ratio[state])
+    eliminate(ratio, leak.size, leak)
     occupation_times(ratio, waiting)
     add_scaled(plain, 1.0, waiting)
     set_scaled(waiting, 1.0 / _sum(plain), waiting)
@@ -176,16 +168,16 @@ def _solve_truncated(
     )
     rates, plain, retrying = blocks[_RATES], out.plain[point], out.retrying[point]
     _copy(rates, blocks[LEVEL])
-    for phase in range(leak.size):
-        add_scaled(rates[phase], 1.0, blocks[UP][phase])
+    for state in range(leak.size):
+        add_scaled(rates[state], 1.0, blocks[UP][state])
     for size in range(top, 0, -1):
-        for phase in range(leak.size):
-            leak[phase] = size * _sum(blocks[DOWN][phase])
-        eliminate(rates, leak)
+        for state in range(leak.size):
+            leak[state] = size * _sum(blocks[DOWN][state])
+        eliminate(rates, leak.size, leak)
         _times_after(work.ratios[size - 1], blocks[UP], rates)
         _copy(rates, blocks[LEVEL])
         _add_product(rates, float(size), work.ratios[size - 1], blocks[DOWN])
-    _steady_state(rates, chances)
+    steady_state(rates, chances.size, chances)
     set_scaled(plain, 1.0, chances)
     clear(retrying)
     upper, lower, near, far, mass = top - top // 16 - 2, top - top // 8 - 4, 0.0, 0.0, 0.0
@@ -207,13 +199,16 @@ def _solve_truncated(
 def solve_orbits(
     transitions: Transitions,
     factors: Floats,
+    stable: Flags,
     classical: bool,
     tolerance: float,
     work: Matrices,
     out: OrbitSolutions,
 ) -> None:
-    """Solve the chain, which must be stable, for each row of `factors`."""
+    """Solve the chain for each row of `factors` at which it is `stable`."""
     for point in range(factors.shape[0]):
+        if not stable[point]:
+            continue
         assemble(transitions, factors[point], work.entries)
         error, top = math.inf if classical else _solve_constant(work, out, point), _FIRST_TOP
         while classical and top < len(work.ratios):

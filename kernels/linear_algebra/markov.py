@@ -1,9 +1,11 @@
-"""Small Markov chains, by the elimination of Grassmann, Taksar and Heyman, which never subtracts.
+"""Markov chains, by the elimination of Grassmann, Taksar and Heyman, which never subtracts.
 
-States are eliminated from the last to the first. The first must be reachable from every other.
+States are eliminated from the last to the first. If no transition changes a state's number by more
+than `band`, row i of `rates` has the rates to the states from max(i − band, 0) on. So an ordinary
+square matrix has any band that is at least its size.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, routine, step
@@ -14,11 +16,11 @@ from fastqn.kernels.records import at
 class Transitions(NamedTuple):
     """A chain whose rates are linear in some factors.
 
-    Transition k adds `multiple[k]` times the factor `move[k]` at this `position` of a work array.
+    Transition k adds `multiple[k]` times the factor `label[k]` at this `position` of a work array.
     """
 
     position: Ints
-    move: Ints
+    label: Ints
     multiple: Floats
 
 
@@ -26,87 +28,84 @@ class Transitions(NamedTuple):
 def assemble(transitions: Transitions, factors: Floats, entries: Floats) -> None:
     clear(entries)
     for index in range(transitions.multiple.size):
-        rate = transitions.multiple[index] * factors[at(transitions.move[index])]
+        rate = transitions.multiple[index] * factors[at(transitions.label[index])]
         entries[at(transitions.position[index])] += rate
 
 
-@routine
-def solve_band(entries: Floats, states: int, band: int, width: int) -> None:
-    """Find the steady state of a chain whose transitions change the state by at most `band`.
+@step
+def band_column(origin: Any, target: Any, band: int) -> Any:
+    """Where the rate to `target` is in the row of `origin`. Both may be arrays."""
+    return target - (origin > band) * (origin - band)
 
-    Each state has a row of `width` entries, whose entry `band` is the diagonal. Its last entry must
-    be 0, and receives a multiple of the state's probability.
-    """
-    for state in range(states - 1, 0, -1):
-        reach = min(band, state)
-        while reach > 1 and entries[state * width + band - reach] == 0.0:
-            reach -= 1
-        downward, total = entries[state * width + band - reach :][:reach], 0.0
-        for rate in downward:
-            total += rate
-        for below in range(1, min(band, state) + 1):
-            place = (state - below) * width + band + below
-            share = entries[place] = entries[place] / total
+
+@routine
+def eliminate(rates: Floats, band: int, leak: Floats) -> None:
+    """Factor a chain that is absorbed at the rates `leak`. Both arrays are overwritten."""
+    for state in range(leak.size - 1, -1, -1):
+        first, total = max(state - band, 0), leak[at(state)]
+        lowest = first
+        while lowest < state and rates[at(state), at(lowest - first)] == 0.0:
+            lowest += 1
+        for lower in range(lowest - first, state - first):
+            total += rates[at(state), at(lower)]
+        inverse = rates[at(state), at(state - first)] = 1.0 / total
+        for lower in range(first, state):
+            row, shift = at(lower), max(lower - band, 0)
+            share = rates[row, at(state - shift)] = rates[row, at(state - shift)] * inverse
             if share > 1e-250:
-                add_scaled(entries[place - reach : place], share, downward)
-    chances = entries[width - 1 : states * width : width]
+                leak[row] += share * leak[at(state)]
+                for other in range(lowest, state):
+                    rates[row, at(other - shift)] += share * rates[at(state), at(other - first)]
+
+
+@routine
+def steady_state(rates: Floats, band: int, chances: Floats) -> None:
+    """The steady state, which is NaN unless the first state can be reached from every other."""
+    clear(chances)
+    eliminate(rates, band, chances)
     chances[0], first_kept = 1.0, 0
-    for state in range(1, states):
+    for state in range(1, chances.size):
         found = 0.0
-        for below in range(1, min(band, state) + 1):
-            found += chances[state - below] * entries[(state - below) * width + band + below]
+        for lower in range(max(state - band, 0), state):
+            found += chances[at(lower)] * rates[at(lower), at(band_column(lower, state, band))]
         chances[state] = found
         if found > 1e100:
             for earlier in range(first_kept, state + 1):
                 chances[earlier] /= found
             while chances[first_kept] == 0.0:
                 first_kept += 1
+    total = 0.0
+    for chance in chances:
+        total += chance
+    set_scaled(chances, 1.0 / total, chances)
 
 
 @kernel
 def steady_states(
-    transitions: Transitions, factors: Floats, band: int, entries: Floats, chances: Floats
+    transitions: Transitions, factors: Floats, band: int, rates: Floats, chances: Floats
 ) -> None:
-    """Fill a row of `chances` for each row of `factors`. `entries` is as in `solve_band`."""
-    states = chances.shape[1]
-    width = entries.size // states
+    """Fill a row of `chances` for each row of `factors`. `rates` is scratch."""
+    entries = rates.reshape(rates.size)
     for point in range(chances.shape[0]):
         assemble(transitions, factors[point], entries)
-        solve_band(entries, states, band, width)
-        total = 0.0
-        for state in range(states):
-            chances[point, state] = entries[(state + 1) * width - 1]
-            total += chances[point, state]
-        set_scaled(chances[point], 1.0 / total, chances[point])
-
-
-@routine
-def eliminate(rates: Floats, leak: Floats) -> None:
-    """Factor a dense chain that is absorbed at the rates `leak`. Both arrays are overwritten."""
-    for state in range(leak.size - 1, -1, -1):
-        total = leak[state]
-        for lower in range(state):
-            total += rates[state, lower]
-        inverse = rates[state, state] = 1.0 / total
-        for lower in range(state):
-            share = rates[lower, state] = rates[lower, state] * inverse
-            if share > 0.0:
-                add_scaled(rates[lower][:state], share, rates[state])
-                leak[lower] += share * leak[state]
-
-
-@step
-def carry_upwards(factors: Floats, times: Floats) -> None:
-    """The second half of `occupation_times`. From the first state alone it gives a steady state."""
-    for state in range(times.size - 1):
-        add_scaled(times[state + 1 :], times[state], factors[state][state + 1 :])
+        steady_state(rates, band, chances[point])
 
 
 @routine
 def occupation_times(factors: Floats, inflow: Floats) -> None:
-    """Replace an inflow by the expected time in each state, after `eliminate`."""
+    """Replace an inflow by the expected time in each state, after `eliminate` on a square."""
     for state in range(inflow.size - 1, -1, -1):
         if inflow[state] != 0.0:
             inflow[state] *= factors[state, state]
             add_scaled(inflow[:state], inflow[state], factors[state])
-    carry_upwards(factors, inflow)
+    for state in range(inflow.size - 1):
+        if inflow[state] != 0.0:
+            add_scaled(inflow[state + 1 :], inflow[state], factors[state][state + 1 :])
+
+
+@kernel
+def absorb(rates: Floats, leak: Floats, inflows: Floats) -> None:
+    """`eliminate` on a square, and then `occupation_times` on each row of `inflows`."""
+    eliminate(rates, leak.size, leak)
+    for row in range(len(inflows)):
+        occupation_times(rates, inflows[row])

@@ -127,7 +127,7 @@ def overloaded():
 
 def exact(policy):
     # So small a chain would otherwise never reach the Gauss–Seidel kernel.
-    with mock.patch("fastqn._engines.exact.small_network._RELAXED_FROM", 0):
+    with mock.patch("fastqn._engines.exact.steady_state._RELAXED_FROM", 0):
         return fq.solve(model := small(policy), "exact").sojourn_time, small_truth(model), 1e-7
 
 

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
+from fastqn._engines.exact.chain import NodeChain, gives_up, rate_matrix
 from fastqn._engines.exact.markov import sparse_factors
-from fastqn._engines.exact.phases import ABANDONED, ARRIVAL, BLOCKED, EXIT, Move, Phases
 from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.exact.state_space import IS_DELIVERED, JOINS, ON_IMPATIENCE, ON_SERVICE
 
 _MOST_MOVES = 50_000_000
 _DIRECT_UP_TO = 20_000
@@ -23,94 +24,71 @@ def _repeat_with_rank(counts: Ints) -> tuple[Ints, Ints]:
 
 
 class TaggedChain:
-    """The chain of one customer in a loss network, which ends in delivery or in loss.
+    """The chain of one customer in the nodes, which follows the labels of the network's moves.
 
-    Its state is the phase, the customer's queue, and its place in line, which is 0 in service. Each
-    state has its `phase`, and the number of `customers` who are in it during that phase. The state
-    `size` stands for delivery, and the next for loss.
+    Its state is the nodes' `state`, the customer's queue, and its place in line, which is 0 in
+    service. `customers` is how many are in it while the nodes are in that state. The state `size`
+    stands for delivery, and the next for loss. Those after them stand for joining the orbit, one
+    for each state in which that leaves the nodes. Each move has the `fate` of the one who moves.
     """
 
-    def __init__(self, phases: Phases) -> None:
-        self._phases = phases
-        self._places = places = (phases.number - phases.busy + 1) * (phases.number > 0)
-        self._first, self.size = (
-            (places.cumsum() - places.ravel()).reshape(places.shape),
-            int(places.sum()),
-        )
-        if sum(int(places[move.origin].sum()) for move in phases.moves) > _MOST_MOVES:
-            raise InputError(
-                f"following one customer through this network takes {self.size:,} states, too many "
-                "for the exact method; use simulate"
-            )
+    def __init__(self, chain: NodeChain) -> None:
+        self._chain, moves = chain, chain.moves
+        self._places = places = chain.number - chain.busy + (chain.number > 0)
+        last = places.cumsum().reshape(places.shape) - 1
+        self._first, self.size = last - places + 1, int(places.sum())
+        if places.sum(axis=1)[moves["origin"]].sum() > _MOST_MOVES:
+            raise InputError("following one customer takes too many states")
         at, place = _repeat_with_rank(places.ravel())
-        self.phase, queue = np.divmod(at, places.shape[1])
-        self.customers = np.where(place == 0, phases.busy.ravel()[at], 1)
+        self.state, queue = np.divmod(at, places.shape[1])
+        self.customers = np.where(place == 0, chain.busy.ravel()[at], 1)
         # Between its services, a customer stays in one queue and never moves back in the line.
         self.line = queue * (places.max() + 1) + place
+        self.fate = np.select(
+            [moves["outcome"] == JOINS, moves["outcome"] == IS_DELIVERED, gives_up(moves)],
+            [last[moves["target"], moves["sink"]], self.size, self.size + 1],
+            self.size + 2 + moves["target"],
+        )
 
-    def joined(self, move: Move) -> Ints:
-        """The states of the customer whom a move admits to a queue."""
-        own = move.target, move.sink
-        return np.asarray(self._first[own] + self._places[own] - 1)
-
-    def transitions(self, by_phase: bool = False) -> tuple[Ints, Ints, Ints, Ints]:
-        """Their origins, targets and moves, and their rates as multiples of `Move.factor`.
-
-        With `by_phase`, a failure leads to the state for loss plus the phase that it leaves.
-        """
-        phases, places, first, found = self._phases, self._places, self._first, []
-        for index, move in enumerate(phases.moves):
-            parts = []
-            for queue in np.flatnonzero(places.any(axis=0)):
-                at, place = _repeat_with_rank(places[move.origin, queue])
-                here, there = first[move.origin[at], queue] + place, first[move.target[at], queue]
-                if queue != move.source:
-                    parts.append((here, there + place, move.multiple[at]))
-                    continue
-                if move.sink == ABANDONED:
-                    ahead, behind = place > 1, place < move.multiple[at]
-                    parts.append((here[ahead], (there + place - 1)[ahead], place[ahead] - 1))
-                    parts.append(
-                        (here[behind], (there + place)[behind], (move.multiple[at] - place)[behind])
-                    )
-                    end = self.size + 1 + by_phase * move.target[at][place > 0]
-                    parts.append((here[place > 0], end, np.ones_like(end)))
-                    continue
-                others = move.multiple[at] - (place == 0)
-                ahead = others > 0
-                parts.append((here[ahead], (there + (place - 1).clip(0))[ahead], others[ahead]))
-                if move.sink in (EXIT, BLOCKED):
-                    end = self.size + (move.sink == BLOCKED) * (1 + by_phase * move.target)
-                else:
-                    end = self.joined(move)
-                parts.append((first[move.origin, queue], end, np.ones_like(end)))
-            found += [
-                (here, there, np.full(here.size, index), count) for here, there, count in parts
-            ]
-        origin, target, moves, count = map(np.concatenate, zip(*found, strict=True))
-        return origin, target, moves, count
+    def transitions(self) -> tuple[Ints, Ints, Ints, Floats]:
+        """Their origins and targets, the network's move that each follows, and its share of it."""
+        chain, moves, parts = self._chain, self._chain.moves, []
+        for queue in np.flatnonzero(self._places.any(axis=0)):
+            move, place = _repeat_with_rank(self._places[moves["origin"], queue])
+            here, there = (
+                self._first[moves[end], queue][move] + place for end in ("origin", "target")
+            )
+            served, abandons = (
+                (moves["source"] == queue) & (moves["event"] == event)
+                for event in (ON_SERVICE, ON_IMPATIENCE)
+            )
+            # The one who leaves the queue is any of its customers in service, or of those waiting.
+            busy, number = (each[moves["origin"], queue] for each in (chain.busy, chain.number))
+            among = np.select([served, abandons], [busy, number - busy], 1)[move]
+            itself = np.where(place == 0, served[move], abandons[move])
+            ahead = (place > 0) * (served[move] * among + abandons[move] * (place - 1))
+            cases = (itself, self.fate[move]), (ahead, there - 1), (among - itself - ahead, there)
+            for count, target in cases:
+                kept = np.flatnonzero(count)
+                parts.append((here[kept], target[kept], move[kept], count[kept] / among[kept]))
+        origin, target, move, share = map(np.concatenate, zip(*parts, strict=True))
+        return origin, target, move, share
 
 
-def move_factors(phases: Phases) -> Floats:
-    """Each move's `factor`, with the arrivals at their own rate."""
-    arrival_rate = phases.network.traffic.arrival_rate[0]
-    return np.array([m.factor * (arrival_rate if m.source == ARRIVAL else 1) for m in phases.moves])
+def delivered_number(chain: NodeChain, chances: Floats) -> float:
+    """The mean number of customers present who will leave served, where nobody retries.
 
-
-def delivered_number(phases: Phases, chances: Floats) -> float:
-    """The mean number of customers present who will leave served, in a loss network.
-
-    `chances` is the stationary distribution of the phase. The result sums, over a tagged customer's
-    states, the mean number of customers in each times the probability of delivery from it.
+    `chances` is the steady state of the nodes. The result sums, over a tagged customer's states,
+    the mean number of customers in each times the probability of delivery from it.
     """
-    if not phases.network.routing.target.size:
-        return float(chances @ phases.number.sum(axis=1))
-    tagged, factors = TaggedChain(phases), move_factors(phases)
-    (origin, target, move, count), size = tagged.transitions(), tagged.size
-    rates = sparse.csr_array((count * factors[move], (origin, target)), shape=(size, size + 2))
+    tagged = TaggedChain(chain)
+    (origin, target, move, share), size = tagged.transitions(), tagged.size
+    rates = rate_matrix(
+        (chain.rates * ~chain.retried)[move] * share, origin, target, size, size + 2
+    )
     delivery, loss = rates[:, size:].toarray().T.copy()
     delivered = delivery_probability(rates[:, :size], delivery, loss, tagged.line)
-    return float(chances[tagged.phase] * tagged.customers @ delivered)
+    return float(chances[tagged.state] * tagged.customers @ delivered)
 
 
 def delivery_probability(

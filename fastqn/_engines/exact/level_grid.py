@@ -1,22 +1,23 @@
-"""The chain of the phases and the orbit's sizes as one sparse system, on a window of its states.
+"""The chain of the nodes and the orbit as one sparse system, on a window of its states.
 
 A move that would leave the window is cut short at its edge. The window grows until the chance of
 being at any edge that cuts a move is negligible.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from fastqn._engines.exact.chain import Blocks
 from fastqn._engines.exact.markov import stationary
-from fastqn._engines.exact.orbits import Means, require_work
-from fastqn._engines.exact.phases import GeneratorBlocks
-from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats
+from fastqn._engines.exact.orbits import SolvedChain, require_work
+from fastqn.kernels.arrays import Floats
 
 _MOST_STATES = 4_000_000
-# Up to this many states, no phase is left out.
+# Up to this many states, none of the nodes' states is left out.
 _FEW_STATES = 60_000
 _UNLIKELY = 1e-14
 
@@ -28,18 +29,11 @@ def shift(size: int, by: int, weights: Any = 1.0) -> Any:
     return sparse.csr_array((entries, (levels, (levels + by).clip(0, size - 1))), (size, size))
 
 
-def retrial_rates(network: FlatNetwork, levels: Any) -> Any:
-    """The orbit's total rate at these sizes."""
-    return network.retries.rate[0] * (
-        levels if network.retries.policy == CLASSICAL else np.minimum(levels, 1)
-    )
-
-
-def level_rates(blocks: tuple[Any, Any, Any], retrials: Floats) -> Any:
+def level_rates(blocks: Sequence[Any], retrials: Floats) -> Any:
     """The rates between the states of consecutive levels, which retry at these total rates."""
     size = retrials.size
     moves = sparse.eye_array(size), shift(size, 1), shift(size, -1, retrials)
-    parts = (sparse.kron(*pair, "csr") for pair in zip(moves, blocks, strict=True))
+    parts = (sparse.kron(*pair, "csr") for pair in zip(moves, blocks[:3], strict=True))
     return sum(parts, sparse.csr_array((size * blocks[0].shape[0],) * 2))
 
 
@@ -56,86 +50,67 @@ def _reach(errors: Floats, tolerance: float) -> int:
 
 
 class LevelGrid:
-    """`chances` has a row for each of the `levels`, and a column for each of the `phases`.
+    """`chances` has a row for each of the `levels`, and a column for each of the nodes' `states`.
 
-    Only a single queue's phases may be a part of all, since its moves are between neighbours.
+    Only a single queue's states may be a part of all, since its moves are between neighbours.
     """
 
-    algorithm = "truncation"
-
     def __init__(
-        self,
-        network: FlatNetwork,
-        blocks: GeneratorBlocks,
-        window: tuple[range, range],
-        tolerance: float,
-        budget: float,
+        self, blocks: Blocks, levels: range, states: range, tolerance: float, budget: float
     ) -> None:
-        self._network, (self.levels, self.phases) = network, window
-        self._blocks = *blocks.at(float(network.traffic.arrival_rate[0])), blocks.down
+        self._blocks, self.levels, self.states = blocks, levels, states
         while True:
-            states, width = len(self.levels) * len(self.phases), min(map(len, self._window))
-            work = 8 * states * (width + 200) if states <= _MOST_STATES else math.inf
-            require_work(work, budget, len(self.levels), len(self.phases))
-            self._solve()
+            sides, own = (len(self.levels), len(self.states)), np.asarray(self.states)
+            size = math.prod(sides)
+            work = 8 * size * (min(sides) + 200) if size <= _MOST_STATES else math.inf
+            require_work(work, budget, *sides)
+            within = [block[own[0] : own[-1] + 1, own[0] : own[-1] + 1] for block in blocks[:3]]
+            rates = level_rates(within, blocks.retrials(self.levels))
+            self.chances = stationary(rates).reshape(sides)
             if not self._widen(tolerance):
-                self.iterations = self.levels.stop - 1
                 return
-
-    @property
-    def _window(self) -> tuple[range, range]:
-        return self.levels, self.phases
-
-    def _solve(self) -> None:
-        own = slice(self.phases.start, self.phases.stop)
-        level, up, down = (block[own][:, own] for block in self._blocks)
-        self._retrials = retrial_rates(self._network, np.array(self.levels))
-        rates = level_rates((level, up, down), self._retrials)
-        self.chances = stationary(rates).reshape(len(self.levels), -1)
 
     def _widen(self, tolerance: float) -> bool:
         """Move out each edge that matters. Returns whether there was one."""
-        by_level, by_phase = self.chances.sum(axis=1), self.chances.sum(axis=0)
+        by_level, by_state = self.chances.sum(axis=1), self.chances.sum(axis=0)
         # Where failures are rare, the top of the window must be rare even beside them.
         scale = min(max(float(by_level @ self.levels), 1e-250), 1.0)
-        self.error, widened = 1e-14, []
-        ends = math.inf, self._blocks[0].shape[0]
-        for span, chances, end in zip(self._window, (by_level, by_phase), ends, strict=True):
+        self.error, window, widened = 1e-14, [self.levels, self.states], []
+        ends = math.inf, self._blocks.level.shape[0]
+        for span, chances, end in zip(window, (by_level, by_state), ends, strict=True):
             low, high = chances * len(span), chances[::-1] * len(span) / scale
             self.error = max(self.error, low[0] * (span.start > 0), high[0] * (span.stop < end))
             start, stop = span.start - _reach(low, tolerance), span.stop + _reach(high, tolerance)
             widened.append(range(max(start, 0), int(min(stop, end))))
-        if self.error <= tolerance or tuple(widened) == self._window:
+        if self.error <= tolerance or widened == window:
             return False
-        self.levels, self.phases = widened
+        self.levels, self.states = widened
         return True
 
-    def means(self, columns: Floats) -> Means:
-        own, orbit = columns[self.phases.start : self.phases.stop], self.chances.sum(axis=1)
-        plain, retrying = self.chances.sum(axis=0) @ own, self._retrials @ self.chances @ own
-        return Means(plain, retrying, float(orbit @ self.levels))
+    def solved(self) -> SolvedChain:
+        plain, retrying = found = np.zeros((2, self._blocks.level.shape[0]))
+        weights = np.array([np.ones(len(self.levels)), self._blocks.retrials(self.levels)])
+        found[:, self.states] = weights @ self.chances
+        orbit_size = float(self.chances.sum(axis=1) @ self.levels)
+        return SolvedChain(plain, retrying, orbit_size, "truncation", self.levels[-1], self.error)
 
 
-def pool_grid(
-    network: FlatNetwork, blocks: GeneratorBlocks, tolerance: float, budget: float
-) -> LevelGrid:
+def pool_grid(blocks: Blocks, tolerance: float, budget: float) -> LevelGrid:
     """The grid of a single queue. Its first window assumes that the orbit changes slowly."""
-    level, up = blocks.at(float(network.traffic.arrival_rate[0]))
-    others, down = level + up, blocks.down
+    others, up, down = blocks.level + blocks.up, blocks.up, blocks.down
     rises, falls = up.sum(axis=1), down.sum(axis=1)
     births, deaths, admits = others.diagonal(1), others.diagonal(-1), down.diagonal(1)
 
-    def phase_chances(size: float) -> Floats:
-        ratios = (births + retrial_rates(network, size) * admits) / deaths
+    def state_chances(size: float) -> Floats:
+        ratios = (births + blocks.retrials(size) * admits) / deaths
         logs = np.append(0.0, np.log(ratios).cumsum())
         return np.asarray(np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum())
 
     def slope(size: int) -> float:
         """The logarithm of the probability of this size over that of the one below."""
-        chances = phase_chances(size)
+        chances = state_chances(size)
         return math.log(
-            max(chances @ rises, 1e-300)
-            / (retrial_rates(network, size) * max(chances @ falls, 1e-300))
+            max(chances @ rises, 1e-300) / (blocks.retrials(size) * max(chances @ falls, 1e-300))
         )
 
     sizes = np.unique(np.geomspace(1, _MOST_STATES, 160).astype(np.int64))
@@ -149,8 +124,8 @@ def pool_grid(
     every = np.arange(sizes[len(logs) - 2] + 1)
     profile = np.interp(every, [0, *sizes[: len(logs) - 1]], logs) - max(logs[1:])
     likely, usual = (every[profile > limit] for limit in (math.log(_UNLIKELY), -8))
-    levels, phases = range(likely[0], likely[-1] + 4), range(others.shape[0])
-    if len(levels) * len(phases) > _FEW_STATES:
-        seen = np.flatnonzero(phase_chances(usual[0]) + phase_chances(usual[-1]) > _UNLIKELY)
-        phases = range(seen[0], seen[-1] + 1 if usual[0] else phases.stop)
-    return LevelGrid(network, blocks, (levels, phases), tolerance, budget)
+    levels, states = range(likely[0], likely[-1] + 4), range(others.shape[0])
+    if len(levels) * len(states) > _FEW_STATES:
+        seen = np.flatnonzero(state_chances(usual[0]) + state_chances(usual[-1]) > _UNLIKELY)
+        states = range(seen[0], seen[-1] + 1 if usual[0] else states.stop)
+    return LevelGrid(blocks, levels, states, tolerance, budget)

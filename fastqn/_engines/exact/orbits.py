@@ -1,15 +1,14 @@
 """The steady state of the nodes and the orbit together: a quasi-birth-and-death process.
 
-Its level is the orbit's size, and its phase is the state of the nodes. The matrices `level`, `up`
-and `down` hold the rates of the transitions that keep, raise and lower the level. `down` is given
-for a retrial rate of 1, and `rate` is the orbit's own rate.
+Its level is the orbit's size, and the `Blocks` hold the rates between the states of the nodes.
 """
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastqn._engines.exact.chain import Blocks
 from fastqn._engines.exact.markov import NEGLIGIBLE, Sojourns, stationary
 from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import Floats
@@ -22,48 +21,41 @@ _MOST_LEVELS = 2_000_000
 MOST_WORK = 5e12
 
 
-class Means(NamedTuple):
-    """Stationary means of some functions f of the phase, and the mean orbit size.
+class SolvedChain(NamedTuple):
+    """The steady means of some functions f of the nodes' state, and how they were found.
 
-    `plain` is E[f], and `retrying` is E[f × the orbit's total retrial rate].
+    `plain` is E[f], and `retrying` is E[f × the orbit's total retrial rate]. From a solver, the
+    functions are the states' indicators. Only a chain without an orbit keeps its `chances`.
     """
 
     plain: Floats
     retrying: Floats
     orbit_size: float
-
-
-class SolvedChain(Protocol):
-    """The interface of the solvers. Each of the `columns` of `means` is a function of the phase."""
-
     algorithm: str
     iterations: int
     error: float
+    chances: Floats | None = None
 
-    def means(self, columns: Floats) -> Means: ...
+    def of(self, columns: Any) -> "SolvedChain":
+        """The means of these functions instead."""
+        plain, retrying = np.array([self.plain, self.retrying]) @ columns
+        return self._replace(plain=plain, retrying=retrying)
 
 
-def require_work(work: float, budget: float, levels: int | None, phases: int) -> None:
+def require_work(work: float, budget: float, levels: int | None, states: int) -> None:
     """Refuse a chain whose solution would take more work than the budget."""
     if work > budget:
         sizes = f"over {levels:,} sizes of the orbit, each with " if levels else ""
         raise InputError(
-            f"the exact chain would need {sizes}{phases:,} states; lower the load, or use simulate"
+            f"the exact chain would need {sizes}{states:,} states; lower the load, or use simulate"
         )
 
 
-class Losses:
-    """The chain of a loss network, which has no orbit and so only one level."""
-
-    algorithm, iterations = "sparse chain", 1
-
-    def __init__(self, rates: Any) -> None:
-        self.chances = chances = stationary(rates)
-        leaving = chances * rates.sum(axis=1)
-        self.error = float(np.abs(chances @ rates - leaving).sum() / leaving.sum())
-
-    def means(self, columns: Floats) -> Means:
-        return Means(self.chances @ columns, np.zeros(columns.shape[1]), 0.0)
+def without_orbit(rates: Any) -> SolvedChain:
+    chances = stationary(rates)
+    leaving = chances * rates.sum(axis=1)
+    error = float(np.abs(chances @ rates - leaving).sum() / leaving.sum())
+    return SolvedChain(chances, 0 * chances, 0.0, "sparse chain", 1, error, chances)
 
 
 def _trimmed(matrix: Floats) -> Floats:
@@ -71,91 +63,69 @@ def _trimmed(matrix: Floats) -> Floats:
     return matrix
 
 
-class ConstantOrbit:
+def constant_orbit(blocks: Blocks) -> SolvedChain:
     """The chain with a constant-rate orbit, whose rates are the same at every level above 0.
 
     Its solution is matrix-geometric, π(k) = π(0) Rᵏ, and is found by cyclic reduction (Bini and
     Meini).
     """
+    scale, rate = float((blocks.level + blocks.up).sum(axis=1).max()), blocks.retrial_rate
+    level, up, down = blocks.level / scale, blocks.up / scale, blocks.down * (rate / scale)
+    returns, doublings = _reduce(level.toarray(), up.toarray(), down.toarray())
+    ratio = _trimmed(Sojourns(returns, down.sum(axis=1)).before(up.toarray()))
+    empty, geometric = stationary(level + ratio @ down), np.linalg.inv(np.eye(len(ratio)) - ratio)
+    waiting = empty @ ratio @ geometric
+    plain, waiting = np.array([empty + waiting, waiting]) / (1 + waiting.sum())
+    # The error is the rounding error in R, as (I − R)⁻¹ amplifies it.
+    orbit_size = float((waiting @ geometric).sum())
+    how = "matrix-geometric", doublings, 1e-15 * orbit_size
+    return SolvedChain(plain, rate * waiting, orbit_size, *how)
 
-    algorithm = "matrix-geometric"
 
-    def __init__(self, level: Any, up: Any, down: Any, rate: float) -> None:
-        scale = float((level + up).sum(axis=1).max())
-        self._rate, level, up, down = rate, level / scale, up / scale, down * (rate / scale)
-        returns, self.iterations = self._reduce(level.toarray(), up.toarray(), down.toarray())
-        ratio = _trimmed(Sojourns(returns, down.sum(axis=1)).before(up.toarray()))
-        empty = stationary(level + ratio @ down)
-        geometric = np.linalg.inv(np.eye(len(ratio)) - ratio)
-        waiting = empty @ ratio @ geometric
-        total = 1 + waiting.sum()
-        self._empty, self._waiting = empty / total, waiting / total
-        self._orbit_size = float((self._waiting @ geometric).sum())
-        joins, leaves = ((self._empty + self._waiting) @ up).sum(), (self._waiting @ down).sum()
-        # The error is the relative imbalance between the flows into and out of the orbit, plus the
-        # rounding error in R as (I − R)⁻¹ amplifies it.
-        rounding = 1e-15 * float(geometric.sum(axis=1) @ self._waiting)
-        self.error = float(abs(joins - leaves) / max(joins, 1e-140) + rounding)
+def _reduce(level: Floats, up: Floats, down: Floats) -> tuple[Floats, int]:
+    """Cyclic reduction. Returns the rates within a level, and the number of steps taken.
 
-    @staticmethod
-    def _reduce(level: Floats, up: Floats, down: Floats) -> tuple[Floats, int]:
-        """Cyclic reduction. Returns the rates within a level, and the number of steps taken.
-
-        Those rates include returns to the level after excursions to higher ones. Each step
-        eliminates every other level, and so doubles the height of the excursions accounted for.
-        """
-        returns, first = level.copy(), up.sum(axis=1).max()
-        for doubling in range(1, _MOST_DOUBLINGS + 1):
-            between = Sojourns(level.copy(), up.sum(axis=1) + down.sum(axis=1))
-            rises, falls = _trimmed(between.after(up)), _trimmed(between.after(down))
-            back = up @ falls
-            returns += back
-            up = _trimmed(up @ rises)
-            if up.sum(axis=1).max() <= 1e-17 * first:
-                return returns, doubling
-            level += back + down @ rises
-            down = _trimmed(down @ falls)
-        raise ConvergenceError("the orbit's chain did not converge: the load is too near its limit")
-
-    def means(self, columns: Floats) -> Means:
-        waiting = self._waiting @ columns
-        return Means(self._empty @ columns + waiting, self._rate * waiting, self._orbit_size)
+    Those rates include returns to the level after excursions to higher ones. Each step eliminates
+    every other level, and so doubles the height of the excursions accounted for.
+    """
+    returns, first = level.copy(), up.sum(axis=1).max()
+    for doubling in range(1, _MOST_DOUBLINGS + 1):
+        between = Sojourns(level.copy(), up.sum(axis=1) + down.sum(axis=1))
+        rises, falls = _trimmed(between.after(up)), _trimmed(between.after(down))
+        back = up @ falls
+        returns += back
+        up = _trimmed(up @ rises)
+        if up.sum(axis=1).max() <= 1e-17 * first:
+            return returns, doubling
+        level += back + down @ rises
+        down = _trimmed(down @ falls)
+    raise ConvergenceError("the orbit's chain did not converge: the load is too near its limit")
 
 
 class ClassicalOrbit:
     """The chain with a classical orbit, truncated and solved by block elimination.
 
-    The truncation level, `iterations`, is raised until the tail beyond it would change the mean
+    The truncation level is raised until the tail beyond it would change the mean
     orbit size by less than the relative `tolerance`. Levels are eliminated from the top down, and
     the required sums are accumulated on the way, so memory does not grow with their number.
     """
 
-    algorithm = "truncation"
-
     def __init__(
-        self,
-        level: Any,
-        up: Any,
-        down: Any,
-        rate: float,
-        arrival_rate: float,
-        tolerance: float,
-        budget: float,
+        self, blocks: Blocks, arrival_rate: float, tolerance: float, budget: float
     ) -> None:
-        self._budget = budget
-        self._level, self._up, self._down = level, up, down * rate
-        self._rate, self._arrival_rate, self._tolerance = rate, arrival_rate, tolerance
-        self.iterations, self.error = self._first_truncation(), math.inf
+        self._level, self._up, self._rate = blocks.level, blocks.up, blocks.retrial_rate
+        self._down, self._arrival_rate = blocks.down * self._rate, arrival_rate
+        self._tolerance, self._budget = tolerance, budget
 
     def _require_levels(self, levels: int) -> None:
-        phases = self._level.shape[0]
-        each = 0.1 * phases**3 + 15 * phases**2 + 4e4
+        states = self._level.shape[0]
+        each = 0.1 * states**3 + 15 * states**2 + 4e4
         require_work(
-            levels * each if levels <= _MOST_LEVELS else math.inf, self._budget, levels, phases
+            levels * each if levels <= _MOST_LEVELS else math.inf, self._budget, levels, states
         )
 
     def _first_truncation(self) -> int:
-        """A first truncation level, assuming that the phase reaches equilibrium at each orbit size.
+        """A first truncation level, assuming that the nodes reach equilibrium at each orbit size.
 
         The orbit is then a birth-and-death process. Its log probability is followed from the mode
         until it has fallen well below the logarithm of the tolerance.
@@ -173,19 +143,23 @@ class ClassicalOrbit:
             size, log_probability = size + step, log_probability + step * slope
         return size + size // 8 + 8
 
-    def means(self, columns: Floats) -> Means:
+    def means(self, columns: Any) -> SolvedChain:
+        """Those of the columns of a sparse matrix, since the states' own would cost far more."""
+        top, used = self._first_truncation(), np.unique(columns.nonzero()[1])
+        dense = np.column_stack([columns.tocsc()[:, used].toarray(), np.ones(columns.shape[0])])
         while True:
-            top, phases = self.iterations, columns.shape[0]
             self._require_levels(top)
             marks = top - top // 16 - 2, top - top // 8 - 4
-            *sums, near, far = self._sums(np.column_stack([columns, np.ones(phases)]), top, marks)
-            plain, retrying = np.split(np.array(sums), 2)
-            orbit_size = retrying[-1]
+            *sums, orbit_size, near, far = self._sums(dense, top, marks)
             decay = (near / far) ** (1 / (marks[0] - marks[1])) if near > NEGLIGIBLE else 0.0
-            self.error, more = tail_error(near, decay, top, orbit_size, self._tolerance)
+            error, more = tail_error(near, decay, top, orbit_size, self._tolerance)
             if not more:
-                return Means(plain[:-1], self._rate * retrying[:-1], float(orbit_size))
-            self.iterations += more
+                break
+            top += more
+        plain, retrying = np.zeros((2, columns.shape[1]))
+        plain[used], retrying[used] = sums[: used.size], sums[used.size + 1 :]
+        how = "truncation", top, error
+        return SolvedChain(plain, self._rate * retrying, float(orbit_size), *how)
 
     def _sums(self, columns: Floats, top: int, marks: tuple[int, int]) -> Floats:
         """Solve the chain truncated at `top`, and return three sets of values in one array.

@@ -1,61 +1,93 @@
-"""The true load limit of a single-class network whose chain under an endless orbit is small."""
+"""The true load limit of a single-class network, from its chain under an endless orbit."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fastqn._engines.margins import load_limit
 from fastqn._errors import ConvergenceError
 from fastqn._models.changes import Changes
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
 from fastqn.kernels.exact import saturated as kernels
+from fastqn.kernels.exact.generator import explore
 from fastqn.kernels.exact.limit_loop import find_true_limits
+from fastqn.kernels.exact.state_space import OUT_OF_ROOM
 from fastqn.kernels.writes import Writes
 
 # A chain is small if finding its limit takes about a second at most.
 SMALL_WORK = 1e9
+# A chain starts with room for this many states more than expected, and grows by this factor.
+_SPARE, _GROWTH = 16, 3
 
 
 class SaturatedNetwork:
-    """Its methods may be called only if it is `small`."""
+    """A chain that is not `small` is solved as a sparse matrix, or refused with an `InputError`."""
 
     def __init__(self, network: FlatNetwork, budget: float = SMALL_WORK) -> None:
-        self._network, chain = network, kernels.new_saturated_chain(network)
-        self._size = kernels.lay_out(network, chain)
-        self.work = self._size.work
-        self.small = self._size.work <= budget
-        self._chain = kernels.with_room(chain, self.small * kernels.entries_needed(self._size))
+        self._network, (self._states, self.work) = network, kernels.saturated_size(network)
+        self.small = self.work <= budget
+
+    @cached_property
+    def _chain(self) -> tuple[kernels.SaturatedChain, kernels.ChainOutline]:
+        network, room = self._network, 2 * self._states
+        if not self.small:
+            from fastqn._engines.exact.sizes import require_size
+
+            room = require_size(network, dense=False)
+        while True:
+            chain = kernels.new_saturated_chain(network, int(room) + _SPARE)
+            instant = network.retries.policy == CLASSICAL
+            if explore(network, chain.space, chain.empty, chain.rank, instant):
+                outline = kernels.keep_lasting_states(network, chain)
+                if not chain.space.counts[OUT_OF_ROOM]:
+                    entries = np.empty(self.small * kernels.entries_needed(outline))
+                    return chain._replace(entries=entries), outline
+            room = _GROWTH * chain.rank.size
+
+    def _flows(self, arrival_rate: float) -> tuple[float, float]:
+        """The throughput, and the rate at which an endless orbit drains."""
+        chain, outline = self._chain
+        if self.small:
+            kernels.solve_as_band(chain, outline, arrival_rate)
+        # Elimination also fails where a dynamic threshold never lets the first state recur.
+        if not self.small or math.isnan(chain.chances[0]):
+            from fastqn._engines.exact.chain import event_factors, rate_matrix
+            from fastqn._engines.exact.markov import stationary
+
+            moves, size = chain.space.moves[: outline.moves], outline.states
+            rates = moves["rate"] * event_factors(moves, arrival_rate, outline.retrial_rate)
+            matrix = rate_matrix(rates, moves["origin"], moves["target"], size, size)
+            chain.chances[:size] = stationary(matrix)
+        found = kernels.saturated_flows(chain, outline, arrival_rate)
+        if not math.isfinite(sum(found)):
+            raise ConvergenceError(
+                "the load limit was not found: the model's rates lie too far apart"
+            )
+        return found
 
     def margin(self, arrival_rate: float) -> float:
         """The rate at which an endless orbit drains, divided by the arrival rate."""
-        drain = kernels.drain_rate(self._network, self._chain, self._size, float(arrival_rate))
-        return _checked(drain) / arrival_rate
+        return self._flows(float(arrival_rate))[1] / arrival_rate
 
     def limit(self) -> float:
-        return _checked(kernels.true_limit(self._network, self._chain, self._size))
+        if self.small and math.isfinite(found := kernels.true_limit(*self._chain)):
+            return found
+        return load_limit(self.margin, float(self._network.traffic.arrival_rate[0]))
 
     def flood(self) -> float:
         """The throughput if the nodes that arrivals enter are always full too."""
-        network, traffic = self._network, self._network.traffic
-        constant = network.retries.policy == CONSTANT
+        network, traffic, retries = self._network, self._network.traffic, self._network.retries
+        constant = retries.policy == CONSTANT
         # Its chain is that of a classical orbit that enters those nodes. The retrials of a
         # constant-rate orbit then play the part of the arrivals.
         full = traffic.entry + (not constant) * traffic.retrial_entry
-        stand_in = traffic._replace(entry=traffic.retrial_entry, retrial_entry=full)
-        flooded = SaturatedNetwork(
-            network._replace(traffic=stand_in, retries=network.retries._replace(policy=CLASSICAL)),
-            math.inf,
+        stand_in = network._replace(
+            traffic=traffic._replace(entry=traffic.retrial_entry, retrial_entry=full),
+            retries=retries._replace(policy=CLASSICAL),
         )
-        rate = constant * float(network.retries.rate[0])
-        return _checked(
-            kernels.saturated_flows(flooded._network, flooded._chain, flooded._size, rate)[0]
-        )
-
-
-def _checked(rate: float) -> float:
-    if not math.isfinite(rate):
-        raise ConvergenceError("the load limit was not found: the model's rates lie too far apart")
-    return rate
+        return SaturatedNetwork(stand_in, 1e300)._flows(constant * float(retries.rate[0]))[0]
 
 
 def true_limits(changes: Changes, most_work: float, limit: Any, drain: Any = False) -> Floats:
@@ -69,9 +101,9 @@ def true_limits(changes: Changes, most_work: float, limit: Any, drain: Any = Fal
         row[:] = np.where(wanted, 0.0, np.nan)
     if not np.isnan(found).all():
         network, writes = changes.writable()
-        # Pages that are never written cost no memory.
-        chain = kernels.with_room(kernels.new_saturated_chain(network), kernels.MOST_BAND_ENTRIES)
-        point = 0
+        chain, point = kernels.new_saturated_chain(network, _SPARE), 0
         while point < changes.points:
             point = find_true_limits(network, chain, Writes(*writes), found, most_work, point)
+            if chain.space.counts[OUT_OF_ROOM]:
+                chain = kernels.new_saturated_chain(network, _GROWTH * chain.rank.size)
     return found

@@ -9,23 +9,25 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from fastqn._engines.exact.chain import NodeChain, fills_an_orbit, gives_up
 from fastqn._engines.exact.level_grid import level_rates
 from fastqn._engines.exact.markov import stationary
-from fastqn._engines.traces.phase_moves import RowRates, ScheduledPhases
 from fastqn._engines.traces.plan import TraceRequest
 from fastqn._engines.traces.recovery import mean_recovery_time
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
 from fastqn._models.network import as_network
+from fastqn._models.usage import used_queues
 from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
 from fastqn._results.trace import Paths, TraceQuantiles
-from fastqn.kernels.arrays import CLASSICAL, LOST, Floats
+from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, Timetable, owners
+from fastqn.kernels.exact.state_space import IS_DELIVERED
 from fastqn.kernels.paths.uniformisation import Inflows, take_steps
 
 # In states times steps: the most for one stretch of time, and for one call of the kernel.
 _MOST_WORK, _WORK_PER_CALL = 1e11, 2e7
-_MOST_STEADY_STATES, _ROUNDING = 2_000_000, 1e-15
+_MOST_NODE_STATES, _MOST_STEADY_STATES, _ROUNDING = 200_000, 2_000_000, 1e-15
 
 
 def _poisson(mean: float, tolerance: float) -> tuple[Floats, Floats]:
@@ -38,26 +40,57 @@ def _poisson(mean: float, tolerance: float) -> tuple[Floats, Floats]:
     return chances * (1 - more[counts[-1]]) / chances.sum(), np.asarray(more[counts], np.float64)
 
 
-class _Row:
-    """The chain while one row of the timetable holds."""
+def _require_size(network: FlatNetwork, table: Timetable) -> float:
+    """A bound on the number of the nodes' states, or an `InputError` if it is too large.
 
-    def __init__(
-        self, rates: RowRates, arrival_rate: float, retrial_rate: float, most_retrying: float
-    ) -> None:
-        self.rates, self.arrival_rate, self.retrial_rate, self.most_retrying = (
-            rates,
-            arrival_rate,
-            retrial_rate,
-            most_retrying,
+    Servers that a schedule takes away stay busy until their customers finish, which adds states.
+    """
+    node, used, places = (
+        owners(network.nodes.first_queue),
+        used_queues(network),
+        table.buffer.max(0),
+    )
+    servers, queues = np.minimum(table.servers, places[node]), np.bincount(node, used)
+    spare = (np.maximum.accumulate(servers) - servers).max(axis=0)
+    count = float(np.prod(special.comb(places + queues, queues)) * np.prod(1.0 + spare * used))
+    if count > _MOST_NODE_STATES:
+        raise InputError(
+            f"this model is out of reach: its nodes have about {count:.2g} states; "
+            'use the method "simulation"'
         )
-        level = rates.level - sparse.diags_array(rates.level.diagonal())
-        self._leaves, self._retries = (level + rates.up).sum(axis=1), rates.down.sum(axis=1)
-        self._into = sparse.hstack([rates.down.T, level.T, rates.up.T], format="csr")
+    return count
+
+
+def _at_row(network: FlatNetwork, table: Timetable, row: int) -> FlatNetwork:
+    arrival_rate, service_rate, retrial_rate, servers, buffer = (each[row] for each in table)
+    return network._replace(
+        nodes=network.nodes._replace(service_rate=service_rate, servers=servers, buffer=buffer),
+        traffic=network.traffic._replace(arrival_rate=arrival_rate),
+        retries=network.retries._replace(rate=retrial_rate),
+    )
+
+
+class _Row:
+    """The chain while one row of the timetable holds. `held` has the nodes' numbers by state."""
+
+    def __init__(self, chain: NodeChain) -> None:
+        self.chain, self.blocks, moves = chain, chain.blocks(), chain.moves
+        self.held = np.add.reduceat(chain.number, chain.network.nodes.first_queue[:-1], axis=1)
+        level, up, down = self.blocks[:3]
+        level = level - sparse.diags_array(level.diagonal())
+        self._leaves, self._retries = (level + up).sum(axis=1), down.sum(axis=1)
+        self._into = sparse.hstack([down.T, level.T, up.T], format="csr")
+        self._exits, lost = chain.leaving(moves["outcome"] == IS_DELIVERED), gives_up(moves)
+        self._losses = chain.leaving(lost & ~chain.retried), chain.leaving(lost & chain.retried)
 
     def retrials(self, sizes: int) -> Floats:
-        return np.asarray(
-            self.retrial_rate * np.minimum(np.arange(sizes), self.most_retrying), np.float64
-        )
+        return self.blocks.retrials(np.arange(sizes))
+
+    def start(self, held: Ints) -> Floats:
+        """The distribution of the state if the nodes hold these numbers, split at random."""
+        number, split = self.chain.number, self.chain.network.traffic.split
+        logs = (special.xlogy(number, split) - special.gammaln(number + 1)).sum(axis=1)
+        return np.asarray(special.softmax(np.where((self.held == held).all(1), logs, -math.inf)))
 
     def advance(
         self, start: Floats, time: float, tolerance: float, floor: int = 0
@@ -102,16 +135,15 @@ class _Row:
     def flows(self, integral: Floats, time: float) -> Floats:
         """The arrivals, retrials, deliveries and losses in a stretch of time."""
         plain, retrying = integral.sum(axis=1), integral @ self.retrials(integral.shape[1])
-        lost = plain @ self.rates.loses + retrying @ self.rates.retrial_loses
-        return np.array(
-            [self.arrival_rate * time, retrying.sum(), plain @ self.rates.delivers, lost]
-        )
+        lost = plain @ self._losses[0] + retrying @ self._losses[1]
+        arrivals = self.chain.network.traffic.arrival_rate[0] * time
+        return np.array([arrivals, retrying.sum(), plain @ self._exits, lost])
 
 
-def _steady(row: _Row, size: int, tolerance: float) -> Floats:
-    sizes = 32 if row.retrial_rate else 1
+def _steady(row: _Row, tolerance: float) -> Floats:
+    size, sizes = row.chain.size, 32 if fills_an_orbit(row.chain.network) else 1
     while sizes * size <= _MOST_STEADY_STATES:
-        found = stationary(level_rates(row.rates[:3], row.retrials(sizes))).reshape(sizes, size)
+        found = stationary(level_rates(row.blocks, row.retrials(sizes))).reshape(sizes, size)
         if sizes == 1 or found[-1].sum() * sizes <= tolerance / 4:
             return np.ascontiguousarray(found.T)
         sizes *= 2
@@ -156,7 +188,7 @@ def _recovery(request: TraceRequest, row: _Row, start: Floats, tolerance: float)
             return 0.0 if level <= at_once else math.inf
         return float(brentq(lambda own: by(own) - level, 0.0, time, xtol=1e-9 * time))
 
-    mean = mean_recovery_time(row.rates, row.retrial_rate, row.most_retrying, start, request.level)
+    mean = mean_recovery_time(row.blocks, start, request.level)
     times = np.array([quantile(level) for level in request.probabilities])
     return {
         "recovered": _within(by(time), 2 * tolerance, 1.0),
@@ -171,23 +203,16 @@ def exact_trace(
     request: TraceRequest, steady: bool, tolerance: float, shown: bool
 ) -> dict[str, Any]:
     """The fields of a `Trace`. No distribution leaves out more probability than `tolerance`."""
-    model, table, plan = as_network(request.model), request.timetable, request.plan()
-    phases, policy = ScheduledPhases(model, table), model._flat.retries.policy
-
-    def row_of(at: int) -> _Row:
-        rates = float(table.arrival_rate[at, 0]), float(table.retrial_rate[at, 0])
-        return _Row(phases.rates(at), *rates, math.inf if policy == CLASSICAL else 1.0)
-
-    row, held = row_of(0), phases.held(phases.number)
+    network, table, plan = as_network(request.model)._flat, request.timetable, request.plan()
+    room = _require_size(network, table)
+    row = _Row(NodeChain(network, room))
     if steady:
-        chances = _steady(row, phases.size, tolerance)
+        chances = _steady(row, tolerance)
     else:
-        chances = np.zeros((phases.size, 1 if policy == LOST else request.orbit_size + 24))
-        chances[:, request.orbit_size] = phases.start(request.held)
-    numbers, flows = (
-        np.zeros((request.time.size, held.shape[1] + 2)),
-        np.zeros((4, request.time.size)),
-    )
+        chances = np.zeros((row.chain.size, request.orbit_size + 1 + 23 * fills_an_orbit(network)))
+        chances[:, request.orbit_size] = row.start(request.held)
+    numbers = np.zeros((request.time.size, request.held.size + 2))
+    flows, states = np.zeros((4, request.time.size)), chances.size
     point, found = 0, {}
     with Progress(shown) as report:
         report.begin("tracing", plan.time.size, "points")
@@ -195,15 +220,18 @@ def exact_trace(
             if time > 0:
                 chances, integral = row.bounded(chances, time, tolerance / plan.time.size / 2)[0]
                 flows[:, point] += row.flows(integral, time)
+                states = max(states, chances.size)
             if plan.point[moment] >= 0:
                 by_node, orbit = (
-                    chances.sum(axis=1) @ held,
+                    chances.sum(axis=1) @ row.held,
                     chances.sum(axis=0) @ np.arange(chances.shape[1]),
                 )
                 numbers[point], point = [*by_node, by_node.sum(), orbit], point + 1
             if plan.row[moment] >= 0:
-                row = row_of(plan.row[moment])
-                chances = np.ascontiguousarray(phases.after_change(plan.row[moment]).T @ chances)
+                changed, possible = _at_row(network, table, plan.row[moment]), chances.any(axis=1)
+                row = _Row(NodeChain(changed, room, row.chain.states[possible]))
+                before, chances = chances[possible], np.zeros((row.chain.size, chances.shape[1]))
+                np.add.at(chances, row.chain.start_numbers, before)
             if moment == plan.watched:
                 found = _recovery(request, row, chances, tolerance)
             report.add(1)
@@ -231,6 +259,6 @@ def exact_trace(
             "replications": 0,
             "seed": None,
             "error": error,
-            "states": chances.size,
+            "states": states,
         }
     )

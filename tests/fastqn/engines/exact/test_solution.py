@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn._engines.exact import delivery, small_network
-from tests.reference import chain
+from fastqn._engines.exact import delivery, steady_state
+from tests.reference import chain, sharing
 from tests.reference.coverage import classical_queue
 from tests.reference.networks import chain_sized_network
 from tests.reference.statistics import assert_near
@@ -55,7 +55,7 @@ def test_iteration_agrees_with_elimination(seed, share, monkeypatch):
         model = fq.Tandem(arrival_rate=share, service_rates=[7.0] * 7, orbit={"rate": 9.0**-seed})
     answers = []
     for fewest in (0, math.inf):
-        monkeypatch.setattr(small_network, "_RELAXED_FROM", fewest)
+        monkeypatch.setattr(steady_state, "_RELAXED_FROM", fewest)
         answers.append(fq.solve(model, "exact"))
     for path in ("orbit_size", "nodes.blocking", "queues.mean_number"):
         np.testing.assert_allclose(answers[0][path], answers[1][path], rtol=3e-10, err_msg=path)
@@ -87,6 +87,48 @@ def test_tiny_probabilities_keep_their_digits(rate):
     model = fq.Network(nodes=[node], arrival_rate=rate)
     exact, product_form = fq.solve(model, "exact"), fq.solve(model)
     np.testing.assert_allclose(exact.node_distribution(0), product_form.node_distribution(0), 1e-9)
+
+
+@pytest.mark.parametrize("policy", ["constant", "classical"])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_an_orbit_that_nobody_joins_is_no_orbit(seed, policy):
+    model = chain_sized_network(seed, policy, 0.9)
+    found, lost = (
+        fq.solve(model.with_values(values), "exact")
+        for values in ({"orbit.persistence": 0}, {"orbit": None})
+    )
+    for path in "delivered_time", "loss_probability", "orbit_size", "queues.mean_number":
+        np.testing.assert_allclose(found[path], lost[path], rtol=1e-12, err_msg=path)
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize("seed", range(6))
+def test_giving_up_and_sharing_against_the_chain_written_out(seed):
+    model = sharing.random_network(seed, dynamic=seed % 2)
+    values = {"nodes.abandonment_rate": 0.7} | ({"orbit.persistence": 0.4} if model.orbit else {})
+    found = fq.solve(model := model.with_values(values), "exact")
+    for path, truth in list(sharing.solve_chain(model).items())[:4]:
+        np.testing.assert_allclose(found[path], truth, rtol=1e-7, atol=1e-14, err_msg=path)
+
+
+@pytest.mark.parametrize("policy", [None, "constant", "classical"])
+def test_a_target_wait_only_adds_its_measure(policy):
+    model = chain_sized_network(1, policy, 0.8)
+    plain, found = (
+        fq.solve(model.with_values({"nodes.target_wait": t}), "exact") for t in (None, 0)
+    )
+    assert found.convergence.algorithm == plain.convergence.algorithm
+    assert found.warnings == plain.warnings
+    for path in "delivered_time", "nodes.waiting_time", "nodes.blocking":
+        np.testing.assert_allclose(found[path], plain[path], rtol=1e-12, err_msg=path)
+    assert np.all((found.nodes.service_level > 1 - 1e-12) == (plain.nodes.waiting_time == 0))
+
+
+def test_a_tagged_chain_that_is_too_large_is_left_out(monkeypatch):
+    monkeypatch.setattr(delivery, "_MOST_MOVES", 0)
+    found = fq.solve(fq.example("tandem").with_values({"orbit": None}), "exact")
+    assert math.isnan(found.delivered_time)
+    assert [list(each.measures) for each in found.warnings] == [["delivered_time"]]
 
 
 def test_nodes_that_nobody_visits_add_no_states():
