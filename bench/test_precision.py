@@ -9,7 +9,7 @@ import pytest
 import fastqn as fq
 from bench.models import large_network
 from bench.test_simulator import loss_network, weibull_network
-from fastqn._engines.simulation.events import EventSimulator
+from fastqn._engines.simulation.attempts import AttemptSimulator
 from fastqn._engines.simulation.stopping import relative_error
 
 CASES = Path(__file__).parents[1] / "tests" / "cases"
@@ -37,7 +37,7 @@ JOBS = {
 
 def customers_needed(model, precision):
     """By a plain event list. The C++ one gives no interval, so our own stands in for it."""
-    simulator = EventSimulator(model)
+    simulator = AttemptSimulator(model)
     with mock.patch("fastqn._dispatch.simulate.choose_simulator", return_value=simulator):
         runs = [fq.simulate(model, customers=10**6, seed=s, progress=False) for s in range(6)]
     spread = np.mean([run.customers * relative_error(run.sojourn_time) ** 2 for run in runs])

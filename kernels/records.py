@@ -33,6 +33,12 @@ def padded_zeros(shape: int | tuple[int, int], dtype: DTypeLike) -> NDArray[Any]
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
+def padded_copy(array: NDArray[Any]) -> NDArray[Any]:
+    copy = padded_zeros(array.size, array.dtype)
+    copy[:] = array
+    return copy
+
+
 @step
 def at(index: int) -> Any:
     """Cast a non-negative index to unsigned, so that Numba omits its test for a negative index."""

@@ -11,9 +11,9 @@ from fastqn._dispatch import overload_checks
 from fastqn._dispatch.model_notes import rescaling_warnings
 from fastqn._engines import catalog
 from fastqn._engines.simulation import measures
-from fastqn._engines.simulation.choice import choose_simulator
+from fastqn._engines.simulation.attempts import AttemptSimulator
+from fastqn._engines.simulation.choice import choose_simulator, wait_counter
 from fastqn._engines.simulation.control_variates import ControlVariates
-from fastqn._engines.simulation.events import EventSimulator
 from fastqn._engines.simulation.heavy_tails import tail_warnings
 from fastqn._engines.simulation.lane_batch import LaneBatch
 from fastqn._engines.simulation.lane_customers import CustomerLanes
@@ -27,6 +27,7 @@ from fastqn._engines.simulation.sources import SourceSimulator
 from fastqn._engines.simulation.stopping import clean_stop, extend_to_precision, relative_error
 from fastqn._engines.simulation.tails import tail_measures
 from fastqn._errors import located
+from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, NetworkCase, as_network
@@ -142,24 +143,32 @@ def simulate(
     controls, latest = None, dict[int, Simulation | SourceSimulation]()
 
     def result() -> Simulation | SourceSimulation:
-        if (arrivals := run.arrivals()) not in latest:
+        if (arrivals := sum(each.arrivals() for each in runs)) not in latest:
             latest.clear()
-            latest[arrivals] = _simulation(model, simulator, run, controls, levels, seed)
+            latest[arrivals] = _simulation(model, simulator, runs, controls, levels, seed)
         return latest[arrivals]
 
+    def extend(amount: float) -> None:
+        for each in runs:
+            each.extend(amount)
+
     with Progress(progress) as report:
-        run = Run(scales, simulator, stop, seed, n_jobs, report)
+        runs = [run := Run(scales, simulator, stop, seed, n_jobs, report)]
+        if Feature.SERVICE_LEVEL in model._features and run.totals("wait_counts") is None:
+            # A target wait must change no other measure, so the service level has its own run.
+            runs.append(Run(scales, wait_counter(network), stop, seed, n_jobs, report))
         if stop.precision is not None:
             # Look the measure up now, so that a wrong name is refused before the run.
             with located("precision_of: "):
                 result()[stop.measure]
-        if not run.settle():
-            overload_checks.refuse_unsettled(model, run)
+        for each in runs:
+            if not each.settle():
+                overload_checks.refuse_unsettled(model, each)
         if simulator.functions:
             controls = ControlVariates([b for b in run.batches if isinstance(b, LaneBatch)])
         latest.clear()
         imprecise = extend_to_precision(
-            stop, lambda: relative_error(result()[stop.measure]), run.extend
+            stop, lambda: relative_error(result()[stop.measure]), extend
         )
         found = result()
         if request is not None and isinstance(found, Simulation):
@@ -180,25 +189,25 @@ def chosen_quantiles(tails: bool, quantiles: Any) -> Floats | None:
 def _simulation(
     model: Model,
     simulator: Simulator,
-    run: Run,
+    runs: Sequence[Run],
     controls: ControlVariates | None,
     levels: Floats | None,
     seed: int,
 ) -> Simulation | SourceSimulation:
-    controlled = controls.totals() if controls else None
+    run, controlled = runs[0], controls.totals() if controls else None
     tally: Any
-    tally, times = controlled or (run.tally(), run.customer_times())
+    tally, times = controlled or (run.tally(), run.totals("customer_times"))
     if isinstance(model, FiniteSource):
         found, stay = source_measures(model, tally), float(1 / model._flat.retrial_rate.max())
     else:
         network = as_network(model)
-        found = measures.network_measures(
-            network, tally, times, simulator.tick, run.attempt_totals()
-        )
+        waits = runs[-1].totals("wait_counts") if Feature.SERVICE_LEVEL in model._features else None
+        attempts = run.totals("attempt_totals")
+        found = measures.network_measures(network, tally, times, simulator.tick, attempts, waits)
         stay = measures.orbit_stay(network._flat, 0.0)
     found |= dict.fromkeys(("quantiles", "retrials", "orbit"))
     if levels is not None and isinstance(
-        simulator, EventSimulator | SourceSimulator | CustomerLanes
+        simulator, AttemptSimulator | SourceSimulator | CustomerLanes
     ):
         followed = [each for batch in run.batches for each in batch.histogram_sets()]
         tails, notes = tail_measures(followed, levels, simulator.time_unit, stay)

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from fastqn._engines.declaration import Condition, Engine, first_that_takes, refusal, scope
+from fastqn._engines.declaration import Condition, Engine, Scope, first_that_takes, refusal, scope
 from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
@@ -75,6 +75,10 @@ _FAILING = Condition(
 )
 
 
+def _with_targets(plain: Scope) -> Scope:
+    return scope(plain.kinds, *plain.features, Feature.SERVICE_LEVEL)
+
+
 def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
     from fastqn._engines.transforms import is_nbu
 
@@ -109,23 +113,24 @@ AUTO = Engine("the cheapest sure route", "solve", "auto", (_ANY_NETWORK, _SOURCE
 ADJOINT = Engine("the adjoint equations", "sensitivities", None, _DECOMPOSABLE)
 DIFFERENCES = Engine("central differences", "sensitivities", None, (_RULED,), _FAILING)
 
-LANE_SIMULATION = Engine("lanes", "simulate", None, (_MARKOVIAN,))
-UNIFORMISED_SIMULATION = Engine("uniformised", "simulate", None, (_MARKOVIAN,))
+_IN_LANES = tuple(map(_with_targets, _ONE_CLASS_IN_LANES))
+LANE_SIMULATION = Engine("lanes", "simulate", None, (_with_targets(_MARKOVIAN),))
+UNIFORMISED_SIMULATION = Engine("uniformised", "simulate", None, (_with_targets(_MARKOVIAN),))
 PHASE_SIMULATION = Engine(
     "phases",
     "simulate",
     None,
-    _ONE_CLASS_IN_LANES,
+    _IN_LANES,
     Condition(
         "times are Erlang or hyperexponential",
         lambda model: all(map(phase_type, as_network(model)._general_times().values())),
     ),
 )
-CLOCK_SIMULATION = Engine("clocks", "simulate", None, _ONE_CLASS_IN_LANES)
-EVENT_SIMULATION = Engine("events", "simulate", None, (_GENERAL,))
-IMPATIENT_LANES = Engine("lanes", "simulate", None, (_IMPATIENT_CLASSICAL,), _FAILING)
-IMPATIENT_UNIFORMISED = Engine("uniformised", "simulate", None, (_IMPATIENT_CLASSICAL,), _FAILING)
-ATTEMPT_SIMULATION = Engine("attempts", "simulate", None, (_ANY_NETWORK,), _FAILING)
+CLOCK_SIMULATION = Engine("clocks", "simulate", None, _IN_LANES)
+EVENT_SIMULATION = Engine("events", "simulate", None, (_with_targets(_GENERAL),))
+IMPATIENT_LANES = Engine("lanes", "simulate", None, (_IMPATIENT_CLASSICAL,))
+IMPATIENT_UNIFORMISED = Engine("uniformised", "simulate", None, (_IMPATIENT_CLASSICAL,))
+ATTEMPT_SIMULATION = Engine("attempts", "simulate", None, (_ANY_NETWORK,))
 SOURCE_SIMULATION = Engine("sources", "simulate", None, (_SOURCES,))
 SPLITTING = Engine("splitting", "simulation of a rare blocking", None, (_ANY_NETWORK,))
 # Its levels lead to blocking, and not to the other causes of a loss.

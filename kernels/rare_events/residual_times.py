@@ -7,14 +7,12 @@ import math
 from typing import NamedTuple
 
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.jit import routine, step
+from fastqn.kernels.customers.draws import draw_share
+from fastqn.kernels.customers.nodes import route
+from fastqn.kernels.customers.pending import pending_time
+from fastqn.kernels.customers.state import ARRIVALS, BEING_SERVED, NOBODY, Replication, set_event
+from fastqn.kernels.jit import routine
 from fastqn.kernels.records import at
-from fastqn.kernels.simulation.attempt_pool import AWAITING_RETRIAL, BEING_SERVED, IN_LINE
-from fastqn.kernels.simulation.attempts import RUNS_OUT
-from fastqn.kernels.simulation.event_list import FIRST_ARRIVALS, WHOLE_ORBIT, schedule
-from fastqn.kernels.simulation.events import JUST_AFTER, draw_queue
-from fastqn.kernels.simulation.random_bits import next_uniform
-from fastqn.kernels.simulation.replication import Replication
 
 # Times that differ by less than this share of the clock are simultaneous.
 _SAME_TIME = 2.0**-44
@@ -56,53 +54,20 @@ def draw_beyond(hazards: Hazards, law: int, age: float, uniform: float) -> float
     return max(_interpolate(survived - math.log(uniform), hazard, value), age)
 
 
-@step
-def _redrawn(
-    run: Replication, hazards: Hazards, began: float, due: float, law: int, mean: float
-) -> float:
-    """An event that is due at this very moment stays so."""
-    later = run.pool.system[0]["clock"] * (1.0 + _SAME_TIME)
-    if due <= later:
-        return due
-    return began + mean * draw_beyond(
-        hazards, law, (later - began) / mean, next_uniform(run.pool.random)
-    )
-
-
 @routine
 def redraw_events(run: Replication, hazards: Hazards) -> None:
-    """Redraw every service with its route, and every patience, retrial and arrival."""
-    pool, events, timing = run.pool, run.events, run.timing
-    last, rows = timing.mean.size - 1, pool.room.size + 1
-    for who in range(pool.customers.size):
-        if events.time[at(events.first_customer + who)] == math.inf:
+    """Redraw every service and arrival with its route, and every patience and retrial."""
+    later = run.system[0]["clock"] * (1.0 + _SAME_TIME)
+    for who in range(run.customers.size):
+        owner = run.customers[at(who)]
+        if owner["due"] == math.inf:
             continue
-        customer = pool.customers[at(who)]
-        index, kind = customer["queue"], customer["kind"]
-        if customer["state"] == BEING_SERVED:
-            law, mean, shift = timing.distribution[index], timing.mean[index], 1.0
-            row = kind * rows + pool.queues[index]["node"]
-            customer["next"] = draw_queue(run.tables, pool, kind, row)
-        elif customer["state"] == IN_LINE:
-            node = pool.queues[index]["node"]
-            law, mean, shift = (
-                run.patience_timing.distribution[node],
-                run.patience_timing.mean[node],
-                RUNS_OUT,
-            )
-        elif customer["state"] == AWAITING_RETRIAL:
-            mean = min(customer["work"] * timing.mean[last], run.retries.max_delay[0])
-            law, shift = timing.distribution[last], JUST_AFTER
-        else:
-            continue
-        customer["due"] = _redrawn(run, hazards, customer["began"], customer["due"], law, mean)
-        schedule(events, customer["due"] * shift, who)
-    for owner in range(FIRST_ARRIVALS - run.tables.classes + 1, 0):
-        slot, source = -1 - owner, pool.queues.size + FIRST_ARRIVALS - owner
-        if events.due[slot] < math.inf:
-            law, mean = timing.distribution[source], timing.mean[source]
-            if owner == WHOLE_ORBIT:
-                retrying = min(pool.system[0]["orbit_size"], pool.stall.most_retrying)
-                law, mean = timing.distribution[last], timing.mean[last] / retrying
-            events.due[slot] = _redrawn(run, hazards, run.began[slot], events.due[slot], law, mean)
-            schedule(events, events.due[slot] * JUST_AFTER, owner)
+        served = owner["state"] == BEING_SERVED
+        if served or (owner["state"] == ARRIVALS and owner["target"] != NOBODY):
+            node = run.queues[owner["queue"]]["node"] if served else run.room.size
+            owner["target"] = route(run, owner["kind"], node)
+        (law, mean), began = pending_time(run, owner, run.draws.mean), owner["began"]
+        # An event that is due at this very moment stays so.
+        if mean > 0.0 and owner["due"] > later:
+            time = draw_beyond(hazards, law, (later - began) / mean, draw_share(run.draws))
+            set_event(run.events, owner, who, began + mean * time, began)

@@ -8,13 +8,18 @@ at level k is visited 2^k times as often as it would be, and what happens there 
 from typing import NamedTuple
 
 from fastqn.kernels.arrays import Flags, Floats, Ints
+from fastqn.kernels.customers.state import (
+    LEFT_LOST,
+    NOBODY,
+    Replication,
+    is_supplied,
+    next_time,
+    pass_time,
+)
+from fastqn.kernels.customers.steps import handle_event
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.rare_events.residual_times import Hazards, redraw_events
 from fastqn.kernels.records import Records, at, record
-from fastqn.kernels.simulation.attempt_pool import LEFT_LOST
-from fastqn.kernels.simulation.attempts import handle_event
-from fastqn.kernels.simulation.customer_pool import NOBODY
-from fastqn.kernels.simulation.replication import Replication, is_supplied, next_time, pass_time
 
 # A path that waits while its copies run. It rose from the level `start` to `end`, and `copies` of
 # it have been begun. It ends below the level `floor`.
@@ -71,9 +76,9 @@ class SplitPaths(NamedTuple):
 
 @step
 def _score(run: Replication, target: RareTarget) -> int:
-    score = target.orbit_weight * run.pool.system[0]["orbit_size"]
+    score = target.orbit_weight * run.system[0]["orbit_size"]
     for position in range(target.queues.size):
-        score += target.weights[position] * run.pool.queues[at(target.queues[position])]["number"]
+        score += target.weights[position] * run.queues[at(target.queues[position])]["number"]
     return int(min(score, target.levels.size - 1.0))
 
 
@@ -81,9 +86,9 @@ def _score(run: Replication, target: RareTarget) -> int:
 def _level(run: Replication, target: RareTarget, score: int) -> int:
     level: int = target.levels[at(score)]
     for position in range(target.stalling.size):
-        queue, ages = run.pool.queues[target.stalling[position]], target.ages[position]
+        queue, ages = run.queues[target.stalling[position]], target.ages[position]
         if queue["number"] >= queue["servers"]:
-            age = run.pool.system[0]["clock"] - queue["last_start"]
+            age = run.system[0]["clock"] - queue["last_start"]
             while level < ages.size and age >= ages[level]:
                 level += 1
     return level
@@ -113,7 +118,7 @@ def _begin_next(run: Replication, hazards: Hazards, paths: SplitPaths) -> None:
 
 @step
 def _count_refusal(run: Replication, target: RareTarget, paths: SplitPaths, weight: float) -> None:
-    system, state = run.pool.system[0], paths.state[0]
+    system, state = run.system[0], paths.state[0]
     if system["refuser"] == NOBODY or not target.counted[system["refuser"]]:
         return
     if system["refusal"] == target.reason and (
@@ -138,7 +143,7 @@ def advance_split(
     It stops early when the main path has passed the time `until` and no copy of it is left, or as
     `advance_attempts` does.
     """
-    system, state, score = run.pool.system[0], paths.state[0], _score(run, target)
+    system, state, score = run.system[0], paths.state[0], _score(run, target)
     while steps > 0 and is_supplied(run) and (state["depth"] or system["clock"] < until):
         steps, now, before = steps - 1, next_time(run), score
         level = _level(run, target, before)

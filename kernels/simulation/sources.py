@@ -8,14 +8,12 @@ more than slow ones.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from fastqn.kernels.arrays import Floats, Sources
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.records import Record, Records, at, record
 from fastqn.kernels.simd import one_if
 from fastqn.kernels.simulation.histogram import DELIVERED_TIMES, ORBIT_SIZES, bin_of
-from fastqn.kernels.simulation.random_bits import Words, next_bits
+from fastqn.kernels.simulation.random_bits import Words, next_uniform
 
 RETRIAL_TREE, SERVICE_TREE, REQUEST_TREE = range(3)
 # A group's totals. The areas are time integrals up to the time `changed`. `admitted` counts
@@ -35,7 +33,7 @@ class Population(NamedTuple):
     each of its sources, starting at its `first`. Requests in orbit fill that range from the front,
     and requests in service from the back.
 
-    `histograms` and `per_unit` are as in `events.Recording`.
+    `histograms` and `per_unit` are as in the customer core's `Replication`.
     """
 
     random: Words
@@ -45,12 +43,6 @@ class Population(NamedTuple):
     since: Floats
     histograms: Floats
     per_unit: float
-
-
-@step
-def _uniform(random: Words) -> float:
-    """A uniform random number strictly between 0 and 1."""
-    return (float(np.int64(next_bits(random) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @step
@@ -93,14 +85,14 @@ def _move(sources: Sources, population: Population, tree: int, index: int, now: 
     group["busy_area"] += (now - group["changed"]) * group["busy"]
     group["changed"], born, orbit_change, busy_change = now, now, 0, 0
     if tree == SERVICE_TREE:
-        member = int(_uniform(population.random) * group["busy"])
+        member = int(next_uniform(population.random) * group["busy"])
         born, busy_change = _take(since, end - member, end - group["busy"] + 1), -1
         if population.histograms.size:
             population.histograms[DELIVERED_TIMES, bin_of((now - born) * population.per_unit)] += (
                 1.0
             )
     elif tree == RETRIAL_TREE:
-        member = int(_uniform(population.random) * group["orbit"])
+        member = int(next_uniform(population.random) * group["orbit"])
         born, orbit_change, busy_change = (
             _take(since, first + member, first + group["orbit"] - 1),
             -1,
@@ -143,11 +135,11 @@ def advance_sources(sources: Sources, population: Population, steps: int) -> Non
         retrials = trees[RETRIAL_TREE, 1] if whole["busy"] < sources.servers else 0.0
         others = retrials + trees[SERVICE_TREE, 1]
         total = others + trees[REQUEST_TREE, 1]
-        stay = -math.log(_uniform(population.random)) / total
+        stay = -math.log(next_uniform(population.random)) / total
         if population.histograms.size:
             population.histograms[ORBIT_SIZES, bin_of(float(whole["orbit"]))] += stay
         whole["clock"] += stay
-        draw = _uniform(population.random) * total
+        draw = next_uniform(population.random) * total
         tree = one_if(draw >= retrials) + one_if(draw >= others)
-        index = _draw_leaf(trees[at(tree)], _uniform(population.random))
+        index = _draw_leaf(trees[at(tree)], next_uniform(population.random))
         _move(sources, population, tree, index, whole["clock"])

@@ -13,7 +13,6 @@ import pytest
 
 import fastqn as fq
 from fastqn._engines.simulation.attempts import AttemptSimulator
-from fastqn._engines.simulation.events import EventSimulator
 from fastqn._engines.simulation.impatient import ImpatientLanes, ImpatientSimulator, Places
 from fastqn._engines.simulation.lane_clocks import ClockSimulator
 from fastqn._engines.simulation.lane_customers import CustomerLanes
@@ -39,7 +38,7 @@ SIMULATORS = {
     "clocks": lambda model, *_: ClockSimulator(model),
     "counting": lambda model, *_: UniformisedSimulator(model._flat, tracks_customers=False),
     "following": lambda model, *_: UniformisedSimulator(model._flat, tracks_customers=True),
-    "events": lambda model, tails, _: EventSimulator(model, tails),
+    "events": lambda model, tails, _: AttemptSimulator(model, tails),
 }
 ORBITS = {
     "lost": None,

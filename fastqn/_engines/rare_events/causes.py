@@ -20,7 +20,7 @@ from fastqn._models.network import Network
 from fastqn._models.sharing import most_held, shared_places
 from fastqn._models.usage import used_queues
 from fastqn.kernels.arrays import Flags, Floats, Ints, owners
-from fastqn.kernels.simulation.attempt_pool import AT_LIMIT, AT_THRESHOLD, NO_FREE_PLACE
+from fastqn.kernels.customers.state import AT_LIMIT, AT_THRESHOLD, NO_FREE_PLACE
 
 _LEAST_COST, _MOST_COST = 1e-4, 30.0
 # A score has about this many steps for each place of the buffer, and this many in all at most.
@@ -35,7 +35,7 @@ class Cause(NamedTuple):
     `twins` are other queues that block just as often as a single one, by symmetry. `weights` has an
     entry for each queue of the network and a last for the orbit, and gives scores up to `steps`.
     A run shorter than `least_time` would miss the ups and downs of the slowest queue that is
-    scored.
+    scored. No blocking happens below the score `lowest`, where that is known.
     """
 
     queues: Ints
@@ -44,6 +44,7 @@ class Cause(NamedTuple):
     weights: Floats
     steps: int
     least_time: float
+    lowest: int = -1
 
 
 class PlainMeans(NamedTuple):
@@ -94,7 +95,11 @@ class Causes:
         fills, reserves = room.sum() >= shared, sharing.reserved[own].any()
         wanted, reach = wanted[self._used[wanted]], self._reach(node)
         if fills and not reserves and wanted.size:
-            yield self._cause(wanted, wanted[:0], NO_FREE_PLACE, np.minimum(cost, filling), reach)
+            cause = self._cause(wanted, wanted[:0], NO_FREE_PLACE, np.minimum(cost, filling), reach)
+            cheapest = np.diff(room[order].cumsum().clip(max=shared), prepend=0)
+            yield cause._replace(
+                lowest=min(int(cheapest @ cause.weights[own][order]), cause.steps - 1)
+            )
         for alike in self._groups(wanted):
             queue, place = alike[0], alike[0] - own[0]
             limit, alpha = sharing.limit[queue], sharing.alpha[queue]

@@ -83,7 +83,7 @@ class RareMeasures:
             self._most = max(self._most, _MOST_EVENTS)
         while True:
             self._time = (tally := run.tally()).time
-            self._offered, blocked = queue_flows(flat, tally, run.attempt_totals())
+            self._offered, blocked = queue_flows(flat, tally, run.totals("attempt_totals"))
             # A blocking is a share of the flow offered, which the plain run must measure well.
             rates = (
                 self._offered_rate(own)

@@ -14,6 +14,7 @@ from fastqn._memory import require_memory
 from fastqn._models.network import Network
 from fastqn._progress import Progress
 from fastqn.kernels.arrays import Floats, Ints, array_named, starts_of, with_array
+from fastqn.kernels.customers.state import NOBODY
 from fastqn.kernels.rare_events.residual_times import Hazards
 from fastqn.kernels.rare_events.splitting import (
     SPLIT_STATE,
@@ -23,13 +24,11 @@ from fastqn.kernels.rare_events.splitting import (
     advance_split,
 )
 from fastqn.kernels.records import padded_zeros
-from fastqn.kernels.simulation.customer_pool import NOBODY
 
 # The arrays of a `Replication` that make up a path's state.
 _STATE = (
-    *(f"pool.{name}" for name in ("system", "room", "queues", "customers", "orbit")),
-    *("pool.stall.orbiting", "free", "began", "deadlines"),
-    *(f"events.{name}" for name in ("time", "who", "due")),
+    *("system", "room", "shared_room", "queues", "customers", "orbit"),
+    *("stall.orbiting", "events.time", "events.who"),
 )
 
 
@@ -41,7 +40,7 @@ class SplittingSimulator(AttemptSimulator):
     """`losses_only` says that a blocking counts only if its customer is lost."""
 
     def __init__(self, model: Network, losses_only: bool) -> None:
-        super().__init__(model)
+        super().__init__(model, complete=True)
         self.skips_retrials, self.losses_only = False, losses_only
         self.depth = min(self.depth, 4096)
 
@@ -59,7 +58,7 @@ class SplittingSimulator(AttemptSimulator):
 
     def stalls(self, queues: Ints, levels: int) -> tuple[Ints, Floats]:
         """The fields `stalling` and `ages` of a `RareTarget` that scores these queues."""
-        laws, means = self.timing.distribution, self.timing.mean
+        laws, means = self.law, self.mean
         tails = {law: self._times(law, [10, 20, 30]) for law in set(laws[queues].tolist()) - {0}}
         # With a heavy tail, each further factor in rarity adds more time than the last.
         heavy = [law for law, (a, b, c) in tails.items() if c - b > 1.05 * (b - a) > 0]
@@ -85,9 +84,8 @@ class MainPath(AttemptBatch):
         records: int,
         seed: np.random.SeedSequence,
     ) -> None:
-        self._first_pool, self._hazards, self._stalls = records, simulator.hazards, simulator.stalls
-        super().__init__(simulator, seed)
-        run: Any = self._replication()
+        super().__init__(simulator, seed, records)
+        self._hazards, self._stalls, run = simulator.hazards, simulator.stalls, self.run
         arrays = [array_named(run, name) for name in _STATE]
         starts = starts_of(np.array([-(-array.nbytes // 8) for array in arrays]))
         self._present = padded_zeros(int(starts[-1]), np.int64)
@@ -95,12 +93,8 @@ class MainPath(AttemptBatch):
             view = self._present[start:].view(np.uint8)[: array.nbytes].view(array.dtype)
             view[:] = array
             run = with_array(run, name, view)
-        self._run = with_array(run, "events.keys", run.events.time.view(np.int64))
-        self.pool, self._events, scored = (
-            run.pool,
-            self._run.events,
-            np.flatnonzero(cause.weights[:-1]),
-        )
+        self.run = with_array(run, "events.keys", run.events.time.view(np.int64))
+        scored = np.flatnonzero(cause.weights[:-1])
         counted = np.isin(np.arange(cause.weights.size - 1), cause.queues)
         self._score = (
             counted,
@@ -125,7 +119,7 @@ class MainPath(AttemptBatch):
             self._present,
             np.empty((depth, size), np.int64),
             padded_zeros(depth, WAITING_PATH),
-            padded_zeros(self.pool.queues.size, np.float64),
+            padded_zeros(self.run.queues.size, np.float64),
             *np.zeros((2, levels.size)),
         )
         self.began, self.events, self.cut_short = self.now, 0, False
@@ -143,10 +137,10 @@ class MainPath(AttemptBatch):
                     state["depth"] = state["floor"] = 0
                 break
             steps = int(min(self._simulator.burst, end - self.events + 1))
-            steps -= advance_split(self._run, self._hazards, self._target, self.paths, until, steps)
+            steps -= advance_split(self.run, self._hazards, self._target, self.paths, until, steps)
             self.events += steps
             progress.add(steps)
-            if self.pool.system["free"][0] == NOBODY:
+            if self.run.system["first_free"][0] == NOBODY:
                 raise OutOfRecordsError
             self._refill()
             yield True

@@ -1,126 +1,255 @@
-"""The event-driven simulator for customers who give up or time out, and for sharing policies."""
+"""The customer core as a simulator. It takes any network, and can record histograms."""
+
+import math
 
 import numpy as np
 
-from fastqn._engines.simulation.durations import sampler
-from fastqn._engines.simulation.events import EventBatch, EventSimulator
-from fastqn._engines.simulation.simulator import AttemptTotals, Tally
-from fastqn._models.distribution import is_exponential
+from fastqn._engines import catalog
+from fastqn._engines.simulation.durations import laws_by_source, sampler
+from fastqn._engines.simulation.routing_tables import new_routing_tables
+from fastqn._engines.simulation.simulator import (
+    AttemptTotals,
+    Batch,
+    CustomerTimes,
+    Tally,
+    WaitCounts,
+    can_skip_retrials,
+    events_per_customer,
+    require_resolution,
+    require_room,
+    scalar_generator,
+    skipped_retrials,
+    typical_service_time,
+)
 from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
 from fastqn._models.sharing import shared_places
-from fastqn.kernels.arrays import CONSTANT, Sharing
-from fastqn.kernels.records import padded_zeros
-from fastqn.kernels.simulation import attempt_pool
-from fastqn.kernels.simulation.attempts import advance_attempts
-from fastqn.kernels.simulation.customer_pool import NOBODY
-from fastqn.kernels.simulation.event_list import Timing
-from fastqn.kernels.simulation.replication import Replication
+from fastqn._models.usage import usable_servers
+from fastqn.kernels.arrays import CONSTANT, Floats, owners
+from fastqn.kernels.customers import state
+from fastqn.kernels.customers.draws import RESERVE, Draws
+from fastqn.kernels.customers.event_list import EventList, new_event_list
+from fastqn.kernels.customers.state import FIRST_ARRIVALS, NOBODY, Replication
+from fastqn.kernels.customers.steps import advance_attempts
+from fastqn.kernels.records import Records, padded_copy, padded_zeros
+from fastqn.kernels.simulation.histogram import BINS
+from fastqn.kernels.simulation.stalled_orbit import new_stall
+
+# Random durations are drawn in advance. One replication buffers about _BUFFERED of them in all, and
+# between _FEWEST and _MOST for each distribution.
+_BUFFERED, _FEWEST, _MOST = 2**16, 64, 2**13
 
 
-class AttemptSimulator(EventSimulator):
-    name = "attempts"
+class AttemptSimulator:
+    """With `tails` it records histograms.
 
-    def __init__(self, model: Network, tails: bool = False) -> None:
-        super().__init__(model, tails)
-        failures = model._flat.retries
-        self.sharing = model._flat.sharing
-        self.free = shared_places(self.network.nodes, self.sharing)
-        if not model._has_policy:
-            self.sharing, self.free = (
-                Sharing._make(each[:0] for each in self.sharing),
-                self.free[:0],
-            )
-        alike = failures.backoff[0] == 1 and failures.max_delay[0] == np.inf
-        self.pooled = bool(
-            self.network.retries.policy == CONSTANT or (alike and not self.timing.distribution[-1])
-        )
+    The core is compiled in two presets. "attempts" is `complete`. "events" lacks patience, timeouts
+    and sharing, and serves the models in which nobody gives up.
+    """
+
+    width = stride = 1
+    fewest_batches = 16
+    functions = 0
+    burst = 200_000
+    tick = 0.0
+
+    def __init__(self, model: Network, tails: bool = False, complete: bool = False) -> None:
+        self.network = network = model._flat
+        self.complete = complete or not catalog.EVENT_SIMULATION.takes(model)
+        self.name = (catalog.ATTEMPT_SIMULATION if self.complete else catalog.EVENT_SIMULATION).name
+        self.retries = retries = network.retries
+        self.tables, self.tails = new_routing_tables(network), tails
+        targets = network.patience.target_wait
+        self.target_wait = targets if (targets >= 0).any() else targets[:0]
+        self.by_queue, self.by_class = model._has_policy, bool(model.classes)
+        self.laws, self.law = laws_by_source(model, with_patience=True)
+        self.samplers = [sampler(law) for law in self.laws]
+        rates = network.nodes.service_rate, network.traffic.arrival_rate, retries.rate
+        self.mean = 1 / np.concatenate([*rates, network.patience.abandonment_rate]).clip(1e-300)
+        orbit = rates[0].size + rates[1].size
+        memoryless = retries.backoff[0] == 1 and retries.max_delay[0] == math.inf
+        memoryless &= self.law[orbit] == 0
+        self.pooled = bool(memoryless or retries.policy == CONSTANT)
         self.skips_retrials = bool(
-            self.skips_retrials and alike and not (tails or can_lose(self.network.retries))
+            memoryless and can_skip_retrials(network, tails) and not can_lose(retries)
         )
-        laws: dict[object, int] = {None: 0}
-        for node in model._entries:
-            if not is_exponential(node.patience) and node.patience not in laws:
-                laws[node.patience] = len(self.samplers)
-                self.laws.append(node.patience)
-                self.samplers.append(sampler(node.patience))
-        by_entry = [laws.get(node.patience, 0) for node in model._entries]
-        self.patience = Timing(
-            np.repeat(by_entry, [node.count for node in model._entries]),
-            1 / np.maximum(self.network.patience.abandonment_rate, 1e-300),
-        )
-        self.shortest = min(self.shortest, float(self.network.timeouts.limit.min()))
+        # A skipped retrial's time is never drawn, and a rounded one is too short to matter.
+        drawn = np.delete(self.mean, orbit) if self.skips_retrials else self.mean
+        self.shortest = float(min(drawn.min(), network.timeouts.limit.min()))
+        self.time_unit = typical_service_time(network)
+        self.depth = min(max(_BUFFERED // len(self.laws), _FEWEST), _MOST)
+        self.step_rate = model._total_rate * events_per_customer(network)
+        self.batch_bytes = 512 * network.nodes.servers.size + 128 * network.traffic.entry.size
+        self.batch_bytes += 8 * (self.depth * len(self.laws) + 8 * BINS * tails)
 
-    def start(self, seed: np.random.SeedSequence) -> EventBatch:
+    def start(self, seed: np.random.SeedSequence) -> "AttemptBatch":
         return AttemptBatch(self, seed)
 
 
-class AttemptBatch(EventBatch):
-    _types = (
-        attempt_pool.ATTEMPT_SYSTEM,
-        attempt_pool.ATTEMPT_QUEUE,
-        attempt_pool.ATTEMPT,
-        attempt_pool.ATTEMPT_STREAM,
-    )
-    _events_by_class = 2
+def _first_records(simulator: AttemptSimulator, customers: int) -> Records:
+    """The records of the orbit, of each class's arrivals and timer, and of the free customers."""
+    classes, complete = simulator.tables.classes, simulator.complete
+    first = FIRST_ARRIVALS + classes * (1 + complete)
+    records = padded_zeros(first + customers, state.TIMED_CUSTOMER if complete else state.CUSTOMER)
+    own = [state.POOLED_ORBIT, *[state.ARRIVALS] * classes, *[state.TIMER] * classes]
+    records["state"][:first] = own[:first]
+    records["kind"][FIRST_ARRIVALS:first] = np.arange(first - FIRST_ARRIVALS) % classes
+    records["due"] = np.where(records["state"] == state.ARRIVALS, 0.0, math.inf)
+    records["target"], records["next"] = NOBODY, np.append(np.arange(1, records.size), NOBODY)
+    if complete:
+        records["later"] = records["earlier"] = np.arange(records.size)
+        records["deadline"] = math.inf
+    return records
 
-    def __init__(self, simulator: AttemptSimulator, seed: np.random.SeedSequence) -> None:
-        super().__init__(simulator, seed)
-        timing = simulator.timing._replace(mean=simulator.timing.mean.copy())
-        self._model = (
-            simulator.tables,
-            timing,
-            simulator.patience,
-            simulator.network.retries,
-            simulator.network.patience,
-            simulator.network.timeouts,
-            simulator.sharing,
-            simulator.pooled,
+
+class AttemptBatch(Batch):
+    """One replication. It starts with records for this many `customers`, a power of two."""
+
+    def __init__(
+        self, simulator: AttemptSimulator, seed: np.random.SeedSequence, customers: int = 16
+    ) -> None:
+        self._simulator, self._began = simulator, 0.0
+        self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
+        network, laws, complete = simulator.network, len(simulator.laws), simulator.complete
+        nodes, records = network.nodes, _first_records(simulator, customers)
+        self._first_customer = records.size - customers
+        self.run = run = Replication(
+            tables=simulator.tables,
+            retries=simulator.retries,
+            patience=network.patience if complete else None,
+            timeouts=network.timeouts if complete else None,
+            sharing=network.sharing if complete else None,
+            target_wait=simulator.target_wait,
+            pooled=simulator.pooled,
+            by_class=simulator.by_class,
+            draws=Draws(
+                bits=scalar_generator(seed),
+                law=simulator.law,
+                mean=simulator.mean.copy(),
+                durations=np.empty((laws, simulator.depth)),
+                used=padded_copy(np.full(laws, simulator.depth)),
+                running_low=padded_zeros(1, np.int64),
+            ),
+            events=self._event_list(records),
+            system=padded_zeros(1, state.SYSTEM),
+            room=padded_copy(nodes.buffer),
+            shared_room=padded_copy(shared_places(nodes, network.sharing)),
+            queues=padded_zeros(
+                nodes.servers.size, state.DETAILED_QUEUE if complete else state.QUEUE
+            ),
+            customers=records,
+            orbit=padded_zeros(customers, np.int32),
+            stall=new_stall(network, simulator.skips_retrials),
+            visits=padded_zeros(network.traffic.entry.size, state.VISITS),
+            streams=padded_zeros(simulator.tables.classes, state.STREAM),
+            histograms=np.zeros((4 * simulator.tails, BINS)),
+            per_unit=1 / simulator.time_unit,
         )
-        self._free = padded_zeros(simulator.free.size, np.int64)
-        self._free[:], self._began_at = (
-            simulator.free,
-            padded_zeros(self._events.due.size, np.float64),
-        )
-        self.pool.queues["wanted"] = self.pool.queues["servers"]
-        self._deadlines = padded_zeros(self.pool.streams.size, attempt_pool.DEADLINES)
-        self._deadlines[:], self.pool.system["tokens"] = NOBODY, simulator.network.retries.budget[0]
+        run.system["first_free"], run.system["tokens"] = self._first_customer, run.retries.budget[0]
+        run.queues["servers"] = run.queues["wanted"] = usable_servers(network)
+        run.queues["node"] = owners(nodes.first_queue)
+        self._refill()
 
-    def _replication(self) -> Replication:
-        state = self.pool, self._free, self._began_at, self._deadlines, self._events
-        return Replication(*self._model, *state, self.recording)
+    @property
+    def now(self) -> float:
+        return float(self.run.system["clock"][0])
 
-    def _step(self, steps: int) -> int:
-        return advance_attempts(self._replication(), steps)
+    def _event_list(self, records: Records) -> EventList:
+        times = records["due"] * state.TIE_BREAKS[records["state"]]
+        return new_event_list(times, self._first_customer)
+
+    def _refill(self) -> None:
+        """Refill the buffers of durations that are low or nearly so."""
+        draws = self.run.draws
+        for law in np.flatnonzero(draws.used + RESERVE >= 0.75 * draws.durations.shape[1]):
+            used = draws.used[law]
+            draws.durations[law, :used] = self._simulator.samplers[law](self._random, used)
+            draws.used[law] = 0
+        draws.running_low[0] = 0
+
+    def _supply(self) -> None:
+        """Refill the buffers, and double the customers' records if none is free."""
+        self._refill()
+        run, size = self.run, self.run.orbit.size
+        if run.system["first_free"][0] != NOBODY:
+            return
+        require_room(2 * size)
+        added = np.zeros(size, run.customers.dtype)
+        added["next"] = np.append(run.customers.size + np.arange(1, size), NOBODY)
+        added["due"] = math.inf
+        records = np.concatenate([run.customers, added], dtype=added.dtype)
+        orbit = np.resize(np.roll(run.orbit, -run.system["orbit_head"][0]), 2 * size)
+        run.system["first_free"], run.system["orbit_head"] = run.customers.size, 0
+        self.run = run._replace(customers=records, orbit=orbit, events=self._event_list(records))
+
+    def advance(self, steps: int) -> None:
+        while steps := advance_attempts(self.run, steps):
+            self._supply()
+        require_resolution(self.now, self._simulator.shortest)
+
+    def levels(self) -> Floats:
+        held = self._simulator.network.nodes.buffer - self.run.room, self.run.system["orbit_size"]
+        return np.concatenate(held, dtype=np.float64)[:, None]
 
     def reset(self) -> None:
-        super().reset()
-        self.pool.system["wasted_area"] = -self.now * self.pool.system["wasted"]
-        for name in attempt_pool.QUEUE_COUNTS:
-            self.pool.queues[name] = 0.0
+        run = self.run
+        run.queues["changed"] = run.system["orbit_changed"] = self._began = self.now
+        run.system["orbit_area"], run.system["wasted_area"] = 0.0, -self.now * run.system["wasted"]
+        for name in set(state.QUEUE_TOTALS.split()).intersection(run.queues.dtype.names or ()):
+            run.queues[name] = 0.0
+        run.visits[:] = run.streams[:] = run.stall.area[:] = run.histograms[:] = 0
+
+    def _by_class_and_node(self, field: str) -> Floats:
+        return np.asarray(self.run.visits[field]).reshape(self.run.streams.size, -1, 1)
+
+    def _skipped(self) -> Floats:
+        return skipped_retrials(self._simulator.network, self.run.stall.area[:, None])
 
     def tally(self) -> Tally:
-        retried = self.pool.streams["retried"] + self.pool.stall.area * self._network.retries.rate
-        return super().tally()._replace(retrials=retried[:, None])
+        queues, system, streams = self.run.queues, self.run.system, self.run.streams[:, None]
+        unchanged, skipped = self.now - queues["changed"], self._skipped()
+        busy = np.minimum(queues["number"], queues["servers"])
+        waited = (self.now - system["orbit_changed"]) * system["orbit_size"]
+        return Tally(
+            time=np.array([self.now - self._began]),
+            orbit_area=system["orbit_area"] + waited,
+            **{name: streams[name] for name in ("arrivals", "exits", "losses")},
+            retrials=streams["retried"] + skipped.sum(axis=1),
+            offered=self._by_class_and_node("offered") + skipped,
+            blocked=self._by_class_and_node("blocked") + skipped,
+            queue_area=(queues["area"] + unchanged * queues["number"])[:, None],
+            busy_area=(queues["busy_area"] + unchanged * busy)[:, None],
+        )
 
-    def attempt_totals(self) -> AttemptTotals:
-        queues, streams, system = self.pool.queues[:, None], self.pool.streams, self.pool.system
-        offered = blocked = None
-        if self._free.size:
-            traffic, node = self._network.traffic, self.pool.queues["node"]
-            entry = traffic.retrial_entry.reshape(streams.size, -1)[:, node]
-            shares = entry * traffic.split.reshape(entry.shape)
-            skipped = (self._network.retries.rate * self.pool.stall.area @ shares)[:, None]
-            offered, blocked = queues["offered"] + skipped, queues["blocked"] + skipped
+    def customer_times(self) -> CustomerTimes:
+        streams = self.run.streams[:, None]
+        visits = map(self._by_class_and_node, ("served", "time"))
+        return CustomerTimes(streams["delivered_time"], streams["lost_time"], *visits)
+
+    def wait_counts(self) -> WaitCounts:
+        queues = self.run.queues[:, None]
+        unserved = queues["abandoned"] + queues["cancelled"] if self._simulator.complete else 0.0
+        return WaitCounts(queues["started"] + unserved, queues["started"] - queues["late"])
+
+    def attempt_totals(self) -> AttemptTotals | None:
+        if not self._simulator.complete:
+            return None
+        queues, streams, system = self.run.queues[:, None], self.run.streams, self.run.system
+        by_queue = {}
+        if self._simulator.by_queue:
+            split = self._simulator.network.traffic.split.reshape(streams.size, -1, 1)
+            skipped = (self._skipped()[:, self.run.queues["node"]] * split).sum(axis=0)
+            by_queue = {name: queues[name] + skipped for name in ("offered", "blocked")}
         return AttemptTotals(
-            offered=offered,
-            blocked=blocked,
-            left=queues["left"],
-            decided=queues["started"] + queues["abandoned"] + queues["cancelled"],
-            **{name: queues[name] for name in ("started", "abandoned", "waited", "in_time")},
+            decided=self.wait_counts().decided,
+            **{name: queues[name] for name in ("started", "abandoned", "waited")},
             **{
                 name: streams[name].sum(keepdims=True)
                 for name in ("services", "timeouts", "work", "wasted_work")
             },
             wasted_area=np.maximum(system["wasted_area"] + self.now * system["wasted"], 0.0),
+            **by_queue,
         )
+
+    def histogram_sets(self) -> list[Floats]:
+        return [self.run.histograms]

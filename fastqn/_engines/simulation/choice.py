@@ -1,7 +1,8 @@
 """Chooses the fastest of the simulators that support a network."""
 
 from fastqn._engines import catalog
-from fastqn._engines.simulation.events import EventSimulator
+from fastqn._engines.simulation.attempts import AttemptSimulator
+from fastqn._engines.simulation.impatient import ImpatientLanes, ImpatientSimulator, Places
 from fastqn._engines.simulation.lane_batch import is_narrow
 from fastqn._engines.simulation.lane_clocks import ClockSimulator, fits_clocks
 from fastqn._engines.simulation.lane_customers import CustomerLanes, fits_customers
@@ -35,10 +36,9 @@ def _phases_pay(phases: PhaseLayout, event_rate: float, controlled: bool) -> boo
     return bool(phases.step_rate / event_rate * units < _PHASE_UNITS[controlled])
 
 
-def _for_failures(model: Network, tails: bool, event_rate: float) -> Simulator:
-    from fastqn._engines.simulation.attempts import AttemptSimulator
-    from fastqn._engines.simulation.impatient import ImpatientLanes, ImpatientSimulator, Places
-
+def wait_counter(model: Network, tails: bool = False) -> Simulator:
+    """The fastest of the simulators that follow each wait, and so give the service level."""
+    event_rate = model._total_rate * events_per_customer(model._flat)
     in_lanes, scalar = (
         catalog.IMPATIENT_LANES.takes(model),
         catalog.IMPATIENT_UNIFORMISED.takes(model),
@@ -56,10 +56,10 @@ def _for_failures(model: Network, tails: bool, event_rate: float) -> Simulator:
 
 def choose_simulator(model: Network, tails: bool, control_variates: bool = False) -> Simulator:
     """The fastest simulator for the model. `tails` asks for histograms, which not all record."""
+    if not catalog.EVENT_SIMULATION.takes(model):
+        return wait_counter(model, tails)
     network = model._flat
     event_rate = model._total_rate * events_per_customer(network)
-    if model._gives_up or model._has_policy:
-        return _for_failures(model, tails, event_rate)
     steps_per_event = uniform_rate(network) / event_rate
     by_customer = tails or bool(model.classes)
     exponential = catalog.LANE_SIMULATION.takes(model)
@@ -80,5 +80,4 @@ def choose_simulator(model: Network, tails: bool, control_variates: bool = False
         return UniformisedSimulator(network, tracks_customers)
     if not by_customer and catalog.CLOCK_SIMULATION.takes(model) and fits_clocks(model):
         return ClockSimulator(model)
-    catalog.require(model, catalog.EVENT_SIMULATION)
-    return EventSimulator(model, tails)
+    return AttemptSimulator(model, tails)

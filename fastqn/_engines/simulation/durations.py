@@ -82,11 +82,11 @@ def sampler(law: Any) -> Sampler:
             return lambda _, count: np.ones(count)
 
 
-def laws_by_source(model: Network) -> tuple[list[Any], Ints]:
+def laws_by_source(model: Network, with_patience: bool = False) -> tuple[list[Any], Ints]:
     """The distinct distributions, and the index among them of each source of random times.
 
-    The sources are each queue's services, each class's arrivals, and the orbit's retrials, in that
-    order. Index 0 is the exponential distribution.
+    The sources are each queue's services, each class's arrivals, the orbit's retrials, and if
+    asked for each node's patience, in that order. Index 0 is the exponential distribution.
     """
     laws: dict[Any, int] = {None: 0}
 
@@ -98,4 +98,8 @@ def laws_by_source(model: Network) -> tuple[list[Any], Ints]:
     services = np.repeat([position(node.service) for node in nodes], queues)
     arrivals = [position(law) for law in model._interarrivals]
     retrial = position(model.orbit and model.orbit.retrial)
-    return list(laws), np.concatenate([services, arrivals, [retrial]])
+    sources: list[Any] = [services, arrivals, [retrial]]
+    if with_patience:
+        patience = [position(node.patience) for node in nodes]
+        sources.append(np.repeat(patience, [node.count for node in nodes]))
+    return list(laws), np.concatenate(sources)

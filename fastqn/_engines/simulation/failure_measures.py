@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastqn._engines.simulation.intervals import known_where, ratio
-from fastqn._engines.simulation.simulator import AttemptTotals, Tally
+from fastqn._engines.simulation.simulator import AttemptTotals, Tally, WaitCounts
 from fastqn._models.features import Feature
 from fastqn._models.network import Network
 from fastqn._results.estimate import Estimate
@@ -21,20 +21,20 @@ def wait_measures(
 ) -> dict[str, Any]:
     """The nodes' measures of waiting. `one_wait` is what one rare wait would add at each."""
     patience, starts = model._flat.patience, model._flat.nodes.first_queue[:-1]
-    decided, started, abandoned, waited, in_time = (
-        np.add.reduceat(each, starts) for each in attempts[1:6]
-    )
+    decided, started, abandoned, waited = (np.add.reduceat(each, starts) for each in attempts[:4])
     can_abandon = (patience.abandonment_rate > 0) & (one_wait > 0)
-    found = {
+    return {
         "waiting_time": known_where(~reached, 0.0, ratio(waited, started, one_wait)),
         "abandonment": known_where(~reached, 0.0, ratio(abandoned, decided, can_abandon, 1.0)),
     }
-    if Feature.SERVICE_LEVEL in model._features:
-        # It is the late who may be rare, and whom the interval must allow for.
-        late = known_where(~reached, 0.0, ratio(decided - in_time, decided, one_wait > 0, 1.0))
-        level = Estimate(1 - late.mean, 1 - late.high, 1 - late.low)
-        found["service_level"] = known_where(patience.target_wait < 0, np.nan, level)
-    return found
+
+
+def service_level(model: Network, waits: WaitCounts, reached: Flags, can_wait: Flags) -> Any:
+    decided, in_time = (np.add.reduceat(each, model._flat.nodes.first_queue[:-1]) for each in waits)
+    # It is the late who may be rare, and whom the interval must allow for.
+    late = known_where(~reached, 0.0, ratio(decided - in_time, decided, can_wait, 1.0))
+    level = Estimate(1 - late.mean, 1 - late.high, 1 - late.low)
+    return known_where(model._flat.patience.target_wait < 0, np.nan, level)
 
 
 def timeout_measures(model: Network, tally: Tally, attempts: AttemptTotals) -> dict[str, Any]:

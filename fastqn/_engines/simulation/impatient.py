@@ -15,6 +15,7 @@ from fastqn._engines.simulation.simulator import (
     Batch,
     CustomerTimes,
     Tally,
+    WaitCounts,
     scalar_generator,
 )
 from fastqn._models.network import Network
@@ -183,17 +184,20 @@ class ImpatientBatch(Batch):
         visits = tally.offered - tally.blocked
         return CustomerTimes(delivered, lost, visits, self._by_node(tally.queue_area))
 
-    def attempt_totals(self) -> AttemptTotals:
+    def _expected(self, row: int) -> Floats:
         """Waits are counted by their expectation, given the number that each admission found."""
-        own, queues, found = self._simulator, self._state.queues.T, self._state.found.T
-        started, waited, in_time = (
-            np.add.reduceat(found * own.waits[row, :, None], own.places.starts[:-1])
-            for row in (SERVED, WAITED, IN_TIME)
-        )
-        admitted, none = queues["offered"] - queues["blocked"], np.zeros(own.width)
-        services = (admitted - queues["abandoned"]).sum(axis=0)
-        by_queue = admitted, admitted, started, queues["abandoned"], waited, in_time
-        return AttemptTotals(*by_queue, services, none, none, none, none)
+        own, found = self._simulator, self._state.found.T
+        return np.add.reduceat(found * own.waits[row, :, None], own.places.starts[:-1])
+
+    def wait_counts(self) -> WaitCounts:
+        queues = self._state.queues.T
+        return WaitCounts(queues["offered"] - queues["blocked"], self._expected(IN_TIME))
+
+    def attempt_totals(self) -> AttemptTotals:
+        abandoned, none = self._state.queues.T["abandoned"], np.zeros(self._simulator.width)
+        admitted = self.wait_counts().decided
+        by_queue = admitted, self._expected(SERVED), abandoned, self._expected(WAITED)
+        return AttemptTotals(*by_queue, (admitted - abandoned).sum(axis=0), none, none, none, none)
 
 
 class ImpatientLaneBatch(ImpatientBatch):

@@ -6,11 +6,12 @@ import numpy as np
 
 from fastqn._engines.simulation.failure_measures import (
     backoff_warnings,
+    service_level,
     timeout_measures,
     wait_measures,
 )
 from fastqn._engines.simulation.intervals import estimated_system, known_where, ratio
-from fastqn._engines.simulation.simulator import AttemptTotals, CustomerTimes, Tally
+from fastqn._engines.simulation.simulator import AttemptTotals, CustomerTimes, Tally, WaitCounts
 from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
 from fastqn._models.usage import used_queues
@@ -44,16 +45,17 @@ def network_measures(
     customer_times: CustomerTimes | None,
     tick: float,
     attempts: AttemptTotals | None = None,
+    waits: WaitCounts | None = None,
 ) -> dict[str, Any]:
     """A result's fields: the system's measures, those by node, queue and class, and warnings."""
     network = model._flat
     # Busy time gives the flow with less noise than a count of services does.
-    left = attempts.left if attempts else tally.busy_area * network.nodes.service_rate[:, None]
+    left = attempts.decided if attempts else tally.busy_area * network.nodes.service_rate[:, None]
     others = float(attempts.abandoned.sum() + attempts.timeouts.sum()) if attempts else 0.0
     found = {
         "warnings": rare_warnings(model, tally, others),
         **system_measures(network, tally, customer_times, tick, attempts),
-        "nodes": node_measures(model, tally, tick, left, attempts),
+        "nodes": node_measures(model, tally, tick, left, attempts, waits),
         "queues": queue_measures(model, tally, tick, left, attempts),
         **class_measures(model, tally, customer_times),
     }
@@ -117,7 +119,12 @@ def _wait_area(network: FlatNetwork, tick: float) -> Floats:
 
 
 def node_measures(
-    model: Network, tally: Tally, tick: float, left: Floats, attempts: AttemptTotals | None
+    model: Network,
+    tally: Tally,
+    tick: float,
+    left: Floats,
+    attempts: AttemptTotals | None,
+    waits: WaitCounts | None,
 ) -> NodeMeasures[Estimate[Floats]]:
     network = model._flat
     nodes, starts = network.nodes, network.nodes.first_queue[:-1]
@@ -137,6 +144,8 @@ def node_measures(
         }
     else:
         of_waits = wait_measures(model, attempts, reached, wait)
+    if waits:
+        of_waits["service_level"] = service_level(model, waits, reached, wait > 0)
     return NodeMeasures(
         name=model._names,
         offered_rate=ratio(offered, tally.time, reached),

@@ -8,15 +8,13 @@ with any number of workers.
 
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fastqn._engines.simulation.simulator import (
-    AttemptTotals,
     Batch,
-    CustomerTimes,
     Simulator,
     TimeScales,
 )
@@ -94,15 +92,15 @@ class Run:
         return round(sum(float(batch.tally().arrivals.sum()) for batch in self.batches))
 
     def tally(self) -> Any:
-        return _joined([batch.tally() for batch in self.batches])
+        return self.totals("tally")
 
-    def customer_times(self) -> CustomerTimes | None:
-        followed = [batch.customer_times() for batch in self.batches]
-        return None if followed[0] is None else CustomerTimes(*_joined(followed))
-
-    def attempt_totals(self) -> AttemptTotals | None:
-        found = [batch.attempt_totals() for batch in self.batches]
-        return None if found[0] is None else AttemptTotals(*_joined(found))
+    def totals(self, kind: str) -> Any:
+        """What this method of `Batch` gives, for all the replications; None if it gives None."""
+        parts = [getattr(batch, kind)() for batch in self.batches]
+        if parts[0] is None:
+            return None
+        columns = zip(*parts, strict=True)
+        return parts[0]._make(None if c[0] is None else np.concatenate(c, -1) for c in columns)
 
     def settle(self) -> bool:
         """Warm up, and measure the amount asked for. False if no steady state is reached."""
@@ -250,11 +248,3 @@ class Run:
 def _first_stretch_time(scales: TimeScales) -> float:
     """The time that the first stretches of warm-up should last."""
     return _SLOWEST_DELAYS / min(scales.slowest_rate, scales.orbit_rate or math.inf)
-
-
-def _joined(parts: Sequence[Any]) -> Any:
-    """Concatenate the batches' named tuples of totals along the axis of replications."""
-    columns = zip(*parts, strict=True)
-    return type(parts[0])(
-        *(None if column[0] is None else np.concatenate(column, axis=-1) for column in columns)
-    )

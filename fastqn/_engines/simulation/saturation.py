@@ -5,19 +5,21 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
+from fastqn._engines.simulation.attempts import AttemptBatch, AttemptSimulator
 from fastqn._engines.simulation.durations import sampler
-from fastqn._engines.simulation.events import EventBatch, EventSimulator
 from fastqn._engines.simulation.intervals import ratio
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.simulation.simulator import Tally, network_time_scales, require_resolution
 from fastqn._engines.simulation.stopping import Stop
 from fastqn._errors import InputError
+from fastqn._models.failures import NO_RETRIES
 from fastqn._models.network import Network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
-from fastqn.kernels.arrays import CLASSICAL, LOST, Floats
-from fastqn.kernels.simulation import saturation as kernels
+from fastqn.kernels.arrays import CLASSICAL, Floats
+from fastqn.kernels.customers.saturation import EndlessOrbit, advance_saturated
+from fastqn.kernels.customers.state import WHOLE_ORBIT
 
 FIRST_CUSTOMERS = 16_000
 # The error probability of one test of the drain rate's sign. It is small because a verdict may take
@@ -28,14 +30,13 @@ _RISK = 0.001
 _ORBIT_SIZE, _STEPS_PER_RESCALE = 2000, 500
 
 
-class _SaturatedSimulator(EventSimulator):
+class _SaturatedSimulator(AttemptSimulator):
     """Simulates the network as a loss network, with the orbit as one more source of arrivals."""
 
     def __init__(self, model: Network) -> None:
         super().__init__(model)
         traffic, classes = model._flat.traffic, self.tables.classes
-        self.tables = self.tables._replace(policy=LOST)
-        self.shortest = float(self.timing.mean.min())
+        self.retries, self.shortest = NO_RETRIES, float(self.mean.min())
         self.entry = np.ones((1, classes))
         if model._flat.retries.policy == CLASSICAL:
             self.entry = np.vstack(
@@ -49,23 +50,23 @@ class _SaturatedSimulator(EventSimulator):
         return _SaturatedBatch(self, seed)
 
 
-class _SaturatedBatch(EventBatch):
+class _SaturatedBatch(AttemptBatch):
     """One replication. With a classical orbit, the nodes that retrials enter start full."""
 
     def __init__(self, simulator: _SaturatedSimulator, seed: np.random.SeedSequence) -> None:
         super().__init__(simulator, seed)
         rates, flooded = simulator.network.traffic.arrival_rate, simulator.entry[:-1]
-        due = math.inf if flooded.size else simulator.timing.mean[-1] * self._random.random()
-        self.sent = np.zeros(1)
+        if not flooded.size:
+            delay = 1 / simulator.network.retries.rate[0]
+            self.run.customers["due"][WHOLE_ORBIT] = delay * self._random.random()
+            self.run = self.run._replace(events=self._event_list(self.run.customers))
+        self.sent, self.events = np.zeros(1), 0
         orbit = rates / rates.sum() * (_ORBIT_SIZE if rates.size > 1 else 1e30)
-        self._orbit_source = kernels.EndlessOrbit(
-            orbit, self.sent, np.array([due]), simulator.entry
-        )
-        nodes = np.repeat(
-            np.arange(len(flooded)), flooded.any(axis=1) * self._buffer[: len(flooded)]
-        )
-        self.populate(flooded.argmax(axis=1)[nodes], nodes)
-        self.events = 0
+        unfilled = np.array([len(flooded)])
+        self._orbit_source = EndlessOrbit(orbit, self.sent, unfilled, simulator.entry)
+        while unfilled[0]:
+            self.advance(_STEPS_PER_RESCALE)
+        self.reset()
 
     def advance(self, steps: int) -> None:
         simulator, orbit = self._simulator, self._orbit_source.orbit
@@ -73,30 +74,22 @@ class _SaturatedBatch(EventBatch):
         stride = _STEPS_PER_RESCALE if orbit.size > 1 else steps
         for done in range(0, steps, stride):
             left = min(stride, steps - done)
-            while left := kernels.advance_saturated(
-                simulator.tables,
-                simulator.timing,
-                self.pool,
-                self._events,
-                self.recording,
-                self._orbit_source,
-                left,
-            ):
+            while left := advance_saturated(self.run, self._orbit_source, left):
                 self._supply()
             if orbit.size > 1:
-                orbit[:] = _ORBIT_SIZE * self._mix() - self.pool.streams["losses"]
+                orbit[:] = _ORBIT_SIZE * self._mix() - self.run.streams["losses"]
         require_resolution(self.now, simulator.shortest)
 
     def _mix(self) -> Floats:
         """Each class's fraction of the orbit."""
-        waiting = self._orbit_source.orbit + self.pool.streams["losses"]
+        waiting = self._orbit_source.orbit + self.run.streams["losses"]
         return np.asarray(waiting / waiting.sum())
 
     def levels(self) -> Floats:
         return np.vstack([self._mix()[1:, None], super().levels()])
 
     def reset(self) -> None:
-        self._orbit_source.orbit[:] += self.pool.streams["losses"]
+        self._orbit_source.orbit[:] += self.run.streams["losses"]
         self.sent[:] = 0.0
         super().reset()
 
@@ -186,11 +179,11 @@ def simulate_renewed(model: RetrialQueue, seed: int, cycles: int) -> Estimate[fl
     random, size = np.random.default_rng(seed), cycles // 16 + 1
     laws = model.service, model.interarrival, None
     rates = model.service_rate, model.arrival_rate, model.retrial_rate
-    totals = [
-        kernels.renewed_cycles(
-            *(sampler(law)(random, size) / rate for law, rate in zip(laws, rates, strict=True))
+    busy, idle = np.empty((2, 16))
+    for part in range(16):
+        # A cycle is one service, and then an idle period that ends at an arrival or a retrial.
+        service, gap, delay = (
+            sampler(law)(random, size) / rate for law, rate in zip(laws, rates, strict=True)
         )
-        for _ in range(16)
-    ]
-    busy, time = np.transpose(totals)
-    return ratio(busy, time, most=1.0)
+        busy[part], idle[part] = service.sum(), np.minimum(gap, delay).sum()
+    return ratio(busy, busy + idle, most=1.0)

@@ -12,7 +12,7 @@ from fastqn._models.distribution import is_exponential
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
-from fastqn.kernels.records import padded_zeros
+from fastqn.kernels.records import padded_copy
 from fastqn.kernels.simulation.random_bits import Words, seed_words
 
 # The warm-up lasts at least this many times the longest mean time.
@@ -54,19 +54,16 @@ class CustomerTimes(NamedTuple):
 class AttemptTotals(NamedTuple):
     """Further totals for a model with failures. The last axis runs over replications.
 
-    The first six are by queue. `left` counts every departure. Of the admitted attempts whose wait
-    is `decided`, some `started` service and some `abandoned`. `waited` sums the waits of those that
-    started, and `in_time` counts those of them within the target. `work` is the service time of the
-    attempts that have ended, and `wasted_area` the integral of the timed-out attempts present.
-    `offered` and `blocked` are by queue, and are kept only under a sharing policy.
+    The first four are by queue. Of the admitted attempts whose wait is `decided`, some `started`
+    service and some `abandoned`. `waited` sums the waits of those that started. `work` is the
+    service time of the attempts that have ended, and `wasted_area` the integral of the timed-out
+    attempts present. `offered` and `blocked` are by queue, and kept only under a sharing policy.
     """
 
-    left: Floats
     decided: Floats
     started: Floats
     abandoned: Floats
     waited: Floats
-    in_time: Floats
     services: Floats
     timeouts: Floats
     work: Floats
@@ -74,6 +71,13 @@ class AttemptTotals(NamedTuple):
     wasted_area: Floats
     offered: Floats | None = None
     blocked: Floats | None = None
+
+
+class WaitCounts(NamedTuple):
+    """By queue: the admitted attempts whose wait has ended, and those of them served in time."""
+
+    decided: Floats
+    in_time: Floats
 
 
 class TimeScales(NamedTuple):
@@ -153,6 +157,10 @@ class Batch(Protocol):
 
     def attempt_totals(self) -> AttemptTotals | None:
         """None unless the simulator models failures."""
+        return None
+
+    def wait_counts(self) -> WaitCounts | None:
+        """None unless the simulator can tell how many wait longer than the target."""
         return None
 
     def histogram_sets(self) -> list[Floats]:
@@ -235,6 +243,4 @@ def events_per_customer(network: FlatNetwork) -> float:
 
 def scalar_generator(seed: np.random.SeedSequence) -> Words:
     """The state of one random generator for a kernel."""
-    words = padded_zeros(4, np.uint64)
-    words[:] = seed_words(seed)
-    return words
+    return padded_copy(seed_words(seed))

@@ -11,7 +11,7 @@ from fastqn._engines.traces.plan import TraceRequest
 from fastqn._models.network import Network, as_network
 from fastqn.kernels.arrays import CLASSICAL, Sources, owners, retried_nodes, starts_of
 from fastqn.kernels.paths import lane_paths
-from fastqn.kernels.paths.event_paths import follow_event_paths
+from fastqn.kernels.paths.event_paths import PathStart, follow_event_paths
 from fastqn.kernels.paths.records import PathPlan, PathTotals
 from fastqn.kernels.paths.source_paths import SourcePaths, follow_source_paths
 from fastqn.kernels.records import padded_zeros
@@ -21,6 +21,8 @@ from fastqn.kernels.simulation.random_bits import lane_generators
 
 # The steps of one call of a kernel, which Ctrl-C must wait for.
 _STEPS = 200_000
+# This stands for a rate of 0, so that what is left of an interarrival time survives a pause.
+_LEAST_RATE = 1e-250
 # Single precision holds a lane's numbers and rates, and the time left over this many events.
 _MOST_LANE_QUEUES, _MOST_COUNT, _WIDEST_RATES, _EVENTS_APART = 12, 10**6, 1e4, 2000
 # Moments that are closer than this many events share a window.
@@ -38,15 +40,18 @@ class EventFollower(AttemptBatch):
     ) -> None:
         super().__init__(simulator, seed)
         traffic, held = simulator.network.traffic, request.held
-        self._nodes = np.repeat(np.arange(-1, held.size), [request.orbit_size, *held])
+        nodes = np.repeat(np.arange(-1, held.size), [request.orbit_size, *held])
         # An initial customer's class is drawn in proportion to the arrival rates of the classes
         # that reach its node. The last row is for the orbit.
         reached = traffic.reached.reshape(traffic.arrival_rate.size, -1).T
-        self._weights = np.vstack([reached * traffic.arrival_rate, traffic.arrival_rate]).cumsum(1)
-        self._weights = np.ascontiguousarray(self._weights)
+        weights = np.vstack([reached * traffic.arrival_rate, traffic.arrival_rate]).cumsum(axis=1)
+        table, means = request.timetable, np.tile(simulator.mean, (len(request.timetable[0]), 1))
+        rates = np.hstack([table.service_rate, table.arrival_rate, table.retrial_rate])
+        means[:, : rates.shape[1]] = 1 / np.maximum(rates, _LEAST_RATE)
+        self._start = PathStart(nodes, weights.copy(), self.run.shared_room.copy(), means)
 
     def follow(self, plan: PathPlan, totals: PathTotals) -> None:
-        follow_event_paths(self._replication(), plan, totals, self._nodes, self._weights, _STEPS)
+        follow_event_paths(self.run, plan, totals, self._start, _STEPS)
         self._supply()
         require_resolution(self.now, self._simulator.shortest)
 

@@ -53,7 +53,7 @@ def _choose(
             partial(followers.LaneFollower, network),
             request.plan(spacing),
         )
-    simulator = AttemptSimulator(as_network(model))
+    simulator = AttemptSimulator(as_network(model), complete=True)
     return (
         simulator.name,
         partial(followers.EventFollower, simulator, request=request),

@@ -8,7 +8,6 @@ from scipy import linalg
 
 import fastqn as fq
 from fastqn._engines import catalog
-from fastqn._engines.simulation import choice
 from fastqn._engines.simulation.attempts import AttemptSimulator
 from fastqn._engines.simulation.impatient import ImpatientLanes, ImpatientSimulator, Places
 from fastqn._models.network import as_network
@@ -20,7 +19,7 @@ from tests.reference.statistics import assert_near
 
 pytestmark = pytest.mark.needs_jit
 SIMULATORS = {
-    "attempts": (catalog.ATTEMPT_SIMULATION, AttemptSimulator),
+    "attempts": (catalog.ATTEMPT_SIMULATION, lambda model: AttemptSimulator(model, complete=True)),
     "lanes": (catalog.IMPATIENT_LANES, lambda model: ImpatientLanes(Places(model))),
     "uniformised": (catalog.IMPATIENT_UNIFORMISED, lambda model: ImpatientSimulator(Places(model))),
 }
@@ -55,7 +54,10 @@ def test_simulation_agrees_with_a_slow_simulator(name):
     ],
 )
 def test_each_simulator_agrees_with_the_exact_chain(monkeypatch, simulator, name):
-    monkeypatch.setattr(choice, "_for_failures", lambda model, *_: SIMULATORS[simulator][1](model))
+    monkeypatch.setattr(
+        "fastqn._dispatch.simulate.choose_simulator",
+        lambda model, *_: SIMULATORS[simulator][1](model),
+    )
     exact, found = fq.solve(MODELS[name], "exact"), fq.simulate(MODELS[name], customers=2e6, seed=2)
     assert (found.engine, exact.warnings) == (simulator, ())
     for path in paths_of(exact):

@@ -145,7 +145,7 @@ def test_fast_retrials_are_given_time_to_settle():
 def test_retrials_that_must_fail_are_counted_without_being_drawn(engine):
     # Drawing these ten million retrials of each customer would take days.
     model, truth, _ = classical_queue(0.8, retrial_rate=2.5e6)
-    found = fq.simulate(model, seed=1)
+    found = fq.simulate(model, customers=2e6, seed=1)
     for path, value in truth.items():
         assert_near(found[path], value, 0.03, path)
 
@@ -154,7 +154,7 @@ def test_retrials_that_must_fail_are_counted_without_being_drawn(engine):
 def test_skipped_retrials_are_given_to_the_customers_who_made_them(engine, monkeypatch):
     model, _, _ = classical_queue(0.6, retrial_rate=8.0)
     skipped = fq.simulate(model, customers=400_000, tails=True, seed=1).retrials.exceeded
-    for module in "events", "lane_batch":
+    for module in "attempts", "lane_batch":
         target = f"fastqn._engines.simulation.{module}.can_skip_retrials"
         monkeypatch.setattr(target, lambda *_: False)
     drawn = fq.simulate(model, customers=400_000, tails=True, seed=2).retrials.exceeded
@@ -207,3 +207,32 @@ def test_the_chosen_engine_agrees_with_the_event_list(monkeypatch, kind, seed):
         allowed = 1.25 * np.hypot(ours.high - ours.low, theirs.high - theirs.low)
         assert not np.any(np.abs(ours.mean - theirs.mean) > allowed), (path, ours, theirs)
         np.testing.assert_array_equal(np.isnan(ours.mean), np.isnan(theirs.mean))
+
+
+@pytest.mark.parametrize(
+    ("values", "engine"),
+    [
+        ({}, "lanes"),
+        ({"service": {"dist": "erlang", "shape": 2}}, "phases"),
+        ({"service": "uniform"}, "clocks"),
+        ({"service": "deterministic"}, "events"),
+    ],
+)
+def test_a_target_wait_adds_the_service_level_and_changes_nothing_else(values, engine):
+    # With so many places it is an M/G/1 queue, in which a share 1 − ρ of customers never wait.
+    queue = fq.RetrialQueue(arrival_rate=0.6, service_rate=1, waiting_room=100, retrial_rate=1)
+    plain, timed = (
+        fq.simulate(queue.with_values(values | more), customers=300_000, seed=1)
+        for more in ({}, {"target_wait": 0})
+    )
+    assert (plain.engine, timed.engine) == (engine, engine)
+    assert (timed.sojourn_time, timed.warnings) == (plain.sojourn_time, plain.warnings)
+    assert_near(timed.nodes.service_level, 0.4, 0.03)
+
+
+def test_a_service_level_is_simulated_to_its_own_precision():
+    queue = fq.RetrialQueue(
+        arrival_rate=0.6, service_rate=1, waiting_room=100, retrial_rate=1, target_wait=2
+    )
+    found = fq.simulate(queue, precision=0.001, precision_of="nodes.service_level", seed=1)
+    assert_near(found.nodes.service_level, 1 - 0.6 * np.exp(-0.4 * 2), 0.001)
