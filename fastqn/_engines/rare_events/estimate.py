@@ -54,9 +54,9 @@ class SummedFlows:
         while self.events < self._most / 3:
             enough = _NEGLIGIBLE * self._precision * sum(flow.guess for flow in self._flows)
             waiting = [flow for flow in self._flows if not (flow.is_ready or flow.is_exhausted)]
-            if sum(flow.guess or flow.bound for flow in waiting) <= enough:
+            if sum(max(flow.guess, flow.bound) for flow in waiting) <= enough:
                 return
-            max(waiting, key=lambda flow: flow.guess or flow.bound).explore()
+            max(waiting, key=lambda flow: max(flow.guess, flow.bound)).explore()
         self._unexplored = True
         for flow in self._flows:
             if flow.guess and not flow.is_ready:

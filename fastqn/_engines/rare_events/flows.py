@@ -35,7 +35,7 @@ class Setting(NamedTuple):
 class RareFlow:
     """Call `explore` until `is_ready`, and then `extend`. `events` counts all that were simulated.
 
-    While it explores, `guess` is the rate so far, and `bound` is an upper bound if that is 0.
+    While it explores, `guess` is the rate so far, and `bound` is an upper bound on it.
     """
 
     def __init__(self, cause: Cause, setting: Setting, seed: np.random.SeedSequence) -> None:
@@ -99,15 +99,10 @@ class RareFlow:
         if blocked and not path.cut_short:
             self._hits, self._seen = self._hits + hits, self._seen + hits * blocked / time
             self.guess = self.copies * self._seen / self._hits
-        elif (
-            top
-            and not self.guess
-            and not path.cut_short
-            and totals.time[self._fit.levels == top].any()
-        ):
-            self.bound = min(self.bound, self.copies * 3 * 0.5**top / time)
-        elif not top:
-            self.bound = min(self.bound, self.copies * 3 / max(time, 1e-300))
+        if not top or (not path.cut_short and totals.time[self._fit.levels == top].any()):
+            # A blocking that was missed would have had at most this weight.
+            missed = 3 * 0.5 ** int(self._fit.levels[self.cause.lowest])
+            self.bound = min(self.bound, self.copies * (blocked + missed) / max(time, 1e-300))
         self._fit.update(totals.time, totals.rises, self.guess / self.copies / max(offered, 1e-300))
         squares = float(totals.state["squares"][0] + totals.state["excursion"][0] ** 2)
         carried = blocked and blocked**2 >= _PILOT_EXCURSIONS * squares and not path.cut_short
