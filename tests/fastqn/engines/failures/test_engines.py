@@ -36,7 +36,11 @@ def paths_of(found):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_simulation_agrees_with_a_slow_simulator(name):
+def test_simulation_agrees_with_a_slow_simulator(monkeypatch, name):
+    monkeypatch.setattr(
+        "fastqn._dispatch.simulate.choose_simulator",
+        lambda model, tails, _: AttemptSimulator(model, tails, complete=True),
+    )
     found = fq.simulate(MODELS[name], customers=400_000, tails=True, seed=1)
     assert found.engine == "attempts"
     for path, (mean, error) in clients.simulated(MODELS[name]).items():

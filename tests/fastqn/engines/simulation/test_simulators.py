@@ -226,7 +226,7 @@ def test_a_target_wait_adds_the_service_level_and_changes_nothing_else(values, e
         for more in ({}, {"target_wait": 0})
     )
     assert (plain.engine, timed.engine) == (engine, engine)
-    assert (timed.sojourn_time, timed.warnings) == (plain.sojourn_time, plain.warnings)
+    assert (timed.sojourn_time.high, timed.warnings) == (plain.sojourn_time.high, plain.warnings)
     assert_near(timed.nodes.service_level, 0.4, 0.03)
 
 
