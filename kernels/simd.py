@@ -131,22 +131,6 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, vector: _VectorT
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, vector.lanes)(None))
 
 
-def _pointer(
-    context: Any, builder: Any, signature: Any, arguments: Any, stride: int, lanes: int = LANES
-) -> Any:
-    rows = signature.args[0]
-    data = context.make_array(rows)(context, builder, arguments[0]).data
-    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
-    address = builder.gep(data, [builder.mul(row, row.type(stride))])
-    return builder.bitcast(
-        address, context.get_value_type(_VectorType(rows.dtype, lanes)).as_pointer()
-    )
-
-
-def _is_rows(rows: Any) -> bool:
-    return isinstance(rows, types.Array) and rows.ndim == 2 and rows.layout == "C"
-
-
 def _below(builder: Any, dtype: Any, left: Any, right: Any) -> Any:
     if _is_float(dtype):
         return builder.fcmp_ordered("<", left, right)
@@ -208,51 +192,35 @@ def _define(function: Any, typer: Callable[..., Any]) -> Callable[[Callable[...,
     return register
 
 
-@_define(load, lambda rows, row: _VectorType(rows.dtype) if _is_rows(rows) else None)
-def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_pointer(context, builder, signature, arguments, LANES), align=1)
+def _define_access(read: Any, write: Any, lanes: int, stride: int) -> None:
+    """Define a load and a store of this many lanes, at `stride` entries times their index."""
+
+    def vector_of(array: Any) -> _VectorType | None:
+        fits = isinstance(array, types.Array) and array.is_c_contig
+        return (
+            _VectorType(array.dtype, lanes) if fits and (stride == 1 or array.ndim == 2) else None
+        )
+
+    def pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = signature.args[0]
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+        address = builder.gep(data, [builder.mul(index, index.type(stride))])
+        return builder.bitcast(address, context.get_value_type(vector_of(array)).as_pointer())
+
+    @_define(read, lambda array, index: vector_of(array))
+    def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(pointer(context, builder, signature, arguments), align=1)
+
+    @_define(write, lambda array, index, vector: types.none if vector == vector_of(array) else None)
+    def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], pointer(context, builder, signature, arguments), align=1)
+        return context.get_dummy_value()
 
 
-@_define(
-    store,
-    lambda rows, row, vector: types.none if _is_rows(rows) and vector.dtype == rows.dtype else None,
-)
-def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    builder.store(arguments[2], _pointer(context, builder, signature, arguments, LANES), align=1)
-    return context.get_dummy_value()
-
-
-@_define(load_few, lambda rows, row: _VectorType(rows.dtype, FEW_LANES) if _is_rows(rows) else None)
-def _load_few(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(
-        _pointer(context, builder, signature, arguments, FEW_LANES, FEW_LANES), align=1
-    )
-
-
-@_define(store_few, lambda rows, row, vector: types.none if vector.dtype == rows.dtype else None)
-def _store_few(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    builder.store(
-        arguments[2],
-        _pointer(context, builder, signature, arguments, FEW_LANES, FEW_LANES),
-        align=1,
-    )
-    return context.get_dummy_value()
-
-
-@_define(load_run, lambda values, start: _VectorType(values.dtype) if values.is_c_contig else None)
-def _load_run(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    return builder.load(_pointer(context, builder, signature, arguments, 1), align=1)
-
-
-@_define(
-    store_run,
-    lambda values, start, vector: (
-        types.none if values.is_c_contig and vector.dtype == values.dtype else None
-    ),
-)
-def _store_run(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    builder.store(arguments[2], _pointer(context, builder, signature, arguments, 1), align=1)
-    return context.get_dummy_value()
+_define_access(load, store, LANES, LANES)
+_define_access(load_few, store_few, FEW_LANES, FEW_LANES)
+_define_access(load_run, store_run, LANES, 1)
 
 
 @_define(gather, lambda table, index: _VectorType(table.dtype) if table.layout == "C" else None)

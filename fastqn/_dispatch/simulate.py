@@ -122,14 +122,10 @@ def simulate(
         scales = simulator.scales
     else:
         network = as_network(model)
-        simulator, scales = (
-            choose_simulator(network, levels is not None, control_variates),
-            network_time_scales(network),
-        )
-    stop, request = (
-        clean_stop(customers, duration, precision, precision_of, scales.arrival_rate),
-        None,
-    )
+        simulator = choose_simulator(network, levels is not None, control_variates)
+        scales = network_time_scales(network)
+    stop = clean_stop(customers, duration, precision, precision_of, scales.arrival_rate)
+    request = None
     if rare is not None:
         from fastqn._engines.rare_events import measures as rare_events
 

@@ -163,10 +163,8 @@ def _warm_up(model: Model, exact: bool) -> tuple[float, Warnings]:
 
 def _start(model: Model, orbit_size: int, occupancy: Any) -> tuple[Sequence[str], Ints]:
     """The nodes' names, and the customers in each at the start."""
-    orbiting, most = (
-        check.count(orbit_size, "orbit_size", _MOST_CUSTOMERS, least=0),
-        _MOST_CUSTOMERS,
-    )
+    orbiting = check.count(orbit_size, "orbit_size", _MOST_CUSTOMERS, least=0)
+    most = _MOST_CUSTOMERS
     if isinstance(model, FiniteSource):
         names, buffer = NodeNames([("servers", 1)]), np.array([model._flat.servers])
         visited, most = np.ones(1, np.bool_), int(model._flat.size.sum())

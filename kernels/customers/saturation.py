@@ -73,10 +73,8 @@ def advance_saturated(run: Replication, orbit_source: EndlessOrbit, steps: int) 
         owner, now = run.customers[run.events.who[ROOT]], next_time(run) if node < 0 else 0.0
         pass_time(run, now)
         if node < 0 and run.events.who[ROOT] == WHOLE_ORBIT:
-            kind, gap = (
-                _draw_class(run, orbit_source, last),
-                draw_time(run.draws, retrial_source(run)),
-            )
+            kind = _draw_class(run, orbit_source, last)
+            gap = draw_time(run.draws, retrial_source(run))
             set_event(run.events, owner, WHOLE_ORBIT, now + gap, now)
             node = retrial_node(run, max(kind, 0))
         else:

@@ -37,10 +37,8 @@ LEFT_DELIVERED, LEFT_LOST = 1, 2
 # A customer of class `kind` arrived at `born`, `entered` its `queue`, and tries the queue `target`
 # next. Its event was drawn at `began` and is `due`. `next` and `previous` link a waiting line, and
 # `next` also the free records. `stalled_before` is the stall's total time when it joined the orbit.
-_TIMES, _LINKS = (
-    "stalled_before born entered began due",
-    "state kind queue target next previous retrials",
-)
+_TIMES = "stalled_before born entered began due"
+_LINKS = "state kind queue target next previous retrials"
 CUSTOMER = record(_TIMES, narrow=_LINKS)
 # With timeouts, `later` and `earlier` link a class's attempts by `deadline`, in a circle through
 # its timer. `work` is the service that the attempt has had, less the present time while it is in

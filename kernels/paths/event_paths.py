@@ -27,18 +27,7 @@ from fastqn.kernels.customers.steps import handle_event, new_customer
 from fastqn.kernels.customers.timeouts import start_deadline
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.paths import records
-from fastqn.kernels.paths.records import (
-    MOMENT,
-    PATH,
-    PLACED,
-    PathPlan,
-    PathTotals,
-    next_point,
-    pass_moment,
-    record_age,
-    record_number,
-    watch,
-)
+from fastqn.kernels.paths.records import MOMENT, PATH, PLACED, PathPlan, PathTotals
 
 
 class PathStart(NamedTuple):
@@ -104,10 +93,8 @@ def _change(run: Replication, plan: PathPlan, means: Floats, row: int, now: floa
     for who in range(run.customers.size):
         owner = run.customers[who]
         if owner["due"] < math.inf:
-            old, new = (
-                pending_time(run, owner, run.draws.mean)[1],
-                pending_time(run, owner, means)[1],
-            )
+            old = pending_time(run, owner, run.draws.mean)[1]
+            new = pending_time(run, owner, means)[1]
             if new != old:
                 due = now + max(owner["due"] - now, 0.0) * (new / old)
                 set_event(run.events, owner, who, due, now)
@@ -144,7 +131,7 @@ def _record(
     run: Replication, plan: PathPlan, totals: PathTotals, moment: int, buffer: Ints
 ) -> None:
     """Move the counts so far to their interval, and record the numbers present at a point."""
-    system, point = run.system[0], next_point(plan, moment)
+    system, point = run.system[0], records.next_point(plan, moment)
     flows, delay = totals.flows[point], run.draws.mean[retrial_source(run)]
     for kind in range(run.streams.size):
         stream = run.streams[kind]
@@ -168,15 +155,7 @@ def _record(
             held += number * (row < size)
             if row > size:
                 number = system["orbit_size"] + system["wasted"] * (row == size + 2)
-            record_number(plan, totals, path, point, row, number)
-
-
-@step
-def _row_in_force(plan: PathPlan, moment: int) -> int:
-    """The row of the timetable before any change at this moment."""
-    while moment > 0 and plan.row[moment - 1] < 0:
-        moment -= 1
-    return int(plan.row[moment - 1]) if moment else 0
+            records.record_number(plan, totals, path, point, row, number)
 
 
 @kernel
@@ -198,7 +177,8 @@ def follow_event_paths(
         if not _staff(run, system["clock"]):
             return
         moment = progress[MOMENT]
-        row, point = _row_in_force(plan, moment) if row < 0 else row, next_point(plan, moment)
+        row = records.row_in_force(plan, moment) if row < 0 else row
+        point = records.next_point(plan, moment)
         now, end = next_time(run), plan.time[moment]
         while now < end:
             if steps == 0 or not is_supplied(run):
@@ -209,8 +189,8 @@ def follow_event_paths(
             handle_event(run, now)
             totals.flows[point, records.RETRIES] -= system["orbit_size"] - waiting
             if system["left_as"]:
-                record_age(totals, point, system["left_as"] - 1, system["left_age"])
-            watch(plan, totals, system["orbit_size"] + system["wasted"], now)
+                records.record_age(totals, point, system["left_as"] - 1, system["left_age"])
+            records.watch(plan, totals, system["orbit_size"] + system["wasted"], now)
             steps, now = steps - 1, next_time(run)
         if not is_supplied(run):
             return
@@ -219,5 +199,5 @@ def follow_event_paths(
         if plan.row[moment] >= 0:
             row = plan.row[moment]
             _change(run, plan, start.means[row], row, end)
-        pass_moment(plan, totals, system["orbit_size"] + system["wasted"])
+        records.pass_moment(plan, totals, system["orbit_size"] + system["wasted"])
         steps -= steps > 0

@@ -78,6 +78,14 @@ def next_point(plan: PathPlan, moment: int) -> int:
 
 
 @step
+def row_in_force(plan: PathPlan, moment: int) -> int:
+    """The row of the timetable before any change at this moment."""
+    while moment > 0 and plan.row[moment - 1] < 0:
+        moment -= 1
+    return int(plan.row[moment - 1]) if moment else 0
+
+
+@step
 def record_age(totals: PathTotals, point: int, lost: int, age: float) -> None:
     if totals.histograms.size:
         totals.histograms[point, lost, (bin_of(age * totals.per_unit) + MERGED - 2) // MERGED] += 1
@@ -100,9 +108,5 @@ def pass_moment(plan: PathPlan, totals: PathTotals, backlog: int) -> None:
         watch(plan, totals, backlog, plan.time[plan.watched])
     progress[MOMENT] += 1
     if progress[MOMENT] == plan.time.size:
-        progress[PATH], progress[MOMENT], progress[PLACED], progress[WATCHED] = (
-            progress[PATH] + 1,
-            0,
-            -1,
-            0,
-        )
+        progress[PATH] += 1
+        progress[MOMENT], progress[PLACED], progress[WATCHED] = 0, -1, 0

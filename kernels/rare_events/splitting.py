@@ -167,10 +167,8 @@ def advance_split(
         else:
             if reached == 0:
                 state["squares"] += state["excursion"] ** 2
-                state["largest"], state["excursion"] = (
-                    max(state["largest"], state["excursion"]),
-                    0.0,
-                )
+                state["largest"] = max(state["largest"], state["excursion"])
+                state["excursion"] = 0.0
             continue
         _begin_next(run, hazards, paths)
     return steps

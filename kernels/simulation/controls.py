@@ -102,11 +102,8 @@ def _node_flows(layout: LaneLayout, controls: Controls) -> None:
         for queue in range(layout.first_queue[node], layout.first_queue[node + 1]):
             total = total + load(controls.queues, ROWS_PER_QUEUE * queue + PRESENT)
         store(controls.nodes, ROWS_PER_NODE * node + _TOTAL, total)
-        store(
-            controls.nodes,
-            ROWS_PER_NODE * node + _ROOM,
-            minimum(zero + layout.buffer[node] - total, 1.0),
-        )
+        room = minimum(zero + layout.buffer[node] - total, 1.0)
+        store(controls.nodes, ROWS_PER_NODE * node + _ROOM, room)
     for row in range(routing.exit.size):
         store(flows, ROWS_PER_FLOW * row + _ROUTED, zero)
     for row in range(routing.exit.size):
@@ -118,10 +115,8 @@ def _node_flows(layout: LaneLayout, controls: Controls) -> None:
             there, chance = int(routing.target[route]), routing.probability[route]
             if there != node:
                 add_to(flows, ROWS_PER_FLOW * (kind * size + there) + _ROUTED, output * chance)
-                stopped = (
-                    stopped
-                    + (zero + 1.0 - load(controls.nodes, ROWS_PER_NODE * there + _ROOM)) * chance
-                )
+                full = zero + 1.0 - load(controls.nodes, ROWS_PER_NODE * there + _ROOM)
+                stopped = stopped + full * chance
         store(flows, ROWS_PER_FLOW * row + _OUTPUT, output)
         store(flows, ROWS_PER_FLOW * row + _STOPPED, stopped)
 
@@ -137,21 +132,12 @@ def _queue_rates(layout: LaneLayout, controls: Controls, node: int, queue: int) 
         row, own = kind * size + node, kind * layout.servers.size + queue
         served, split, stays = load(controls.served, own), controls.split[own], controls.stays[row]
         stopped = served * load(flows, ROWS_PER_FLOW * row + _STOPPED)
-        add_to(
-            controls.queues,
-            first + GAINED,
-            room * load(flows, ROWS_PER_FLOW * row + _ROUTED) * split,
-        )
-        add_to(
-            controls.queues,
-            first + FRESH,
-            room * load(controls.arriving, 0) * (controls.arrivals[row] * split),
-        )
-        add_to(
-            controls.queues,
-            first + RETRIED,
-            room * load(controls.retrying, kind) * (controls.retrial_entry[row] * split),
-        )
+        routed = load(flows, ROWS_PER_FLOW * row + _ROUTED) * split
+        fresh = load(controls.arriving, 0) * (controls.arrivals[row] * split)
+        retried = load(controls.retrying, kind) * (controls.retrial_entry[row] * split)
+        add_to(controls.queues, first + GAINED, room * routed)
+        add_to(controls.queues, first + FRESH, room * fresh)
+        add_to(controls.queues, first + RETRIED, room * retried)
         add_to(controls.queues, first + LEFT, served * (1.0 - stays))
         add_to(controls.queues, first + DEPARTED, served * controls.routing.exit[row])
         add_to(controls.queues, first + (TO_ORBIT if layout.retrying else DEPARTED), stopped)
@@ -196,29 +182,25 @@ def system_rates(
 def _add_products(
     controls: Controls,
     first: int,
-    factor: Vector,
-    drift: Vector,
-    node_gain: Vector,
-    node_loss: Vector,
-    gain: Vector,
-    loss: Vector,
-    number: Vector,
-    total: Vector,
+    factor: tuple[Vector, Vector],
+    of_node: Vector,
+    of_queue: tuple[Vector, Vector],
+    numbers: tuple[Vector, Vector],
     plain: tuple[Vector, Vector, Vector],
 ) -> None:
-    """Add the generator applied to n, n² and nN, each times `factor`, which is X or O.
+    """Add the generator applied to n, n² and nN, each times a factor, which is X or O.
 
-    `plain` is the generator applied to those three alone, and `drift` to the factor. `gain` and
-    `loss` are the rates at which the queue gains and loses a customer, each times the change that
-    this makes in the factor; the node has the same two.
+    `factor` is its value and the generator applied to it, `numbers` is n and N, and `plain` is the
+    generator applied to the three alone. `of_queue` has the rates at which the queue gains and
+    loses a customer, each times the change that this makes in the factor. `of_node` is the
+    difference of the same two for the node.
     """
+    (value, drift), (gain, loss), (number, total) = factor, of_queue, numbers
     weight, net, both = load(controls.weight, 0), gain - loss, gain + loss
-    add_to(controls.functions, first, weight * (factor * plain[0] + number * drift + net))
-    square = factor * plain[1] + number * (number * drift + net * 2.0) + both
+    add_to(controls.functions, first, weight * (value * plain[0] + number * drift + net))
+    square = value * plain[1] + number * (number * drift + net * 2.0) + both
     add_to(controls.functions, first + 1, weight * square)
-    mixed = (
-        factor * plain[2] + number * (total * drift + node_gain - node_loss) + total * net + both
-    )
+    mixed = value * plain[2] + number * (total * drift + of_node) + total * net + both
     add_to(controls.functions, first + 2, weight * mixed)
 
 
@@ -237,18 +219,11 @@ def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: C
     for node in range(layout.buffer.size):
         first, end = layout.first_queue[node], layout.first_queue[node + 1]
         total = load(controls.nodes, ROWS_PER_NODE * node + _TOTAL)
-        fresh, retried = (
-            summed(controls, first, end, FRESH),
-            summed(controls, first, end, RETRIED),
-        )
-        gone, to_orbit = (
-            summed(controls, first, end, DEPARTED),
-            summed(controls, first, end, TO_ORBIT),
-        )
-        rises, falls = (
-            summed(controls, first, end, GAINED) + fresh + retried,
-            summed(controls, first, end, LEFT),
-        )
+        fresh, retried = summed(controls, first, end, FRESH), summed(controls, first, end, RETRIED)
+        x_node = fresh + summed(controls, first, end, DEPARTED)
+        o_node = zero - retried - summed(controls, first, end, TO_ORBIT)
+        rises = summed(controls, first, end, GAINED) + fresh + retried
+        falls = summed(controls, first, end, LEFT)
         for queue in range(first, end):
             own, row = ROWS_PER_QUEUE * queue, SHARED_FUNCTIONS + PER_GROUP * controls.group[queue]
             number, down = load(rates, own + PRESENT), load(rates, own + LEFT)
@@ -264,55 +239,24 @@ def add_controls(layout: LaneLayout, orbit_sizes: NDArray[np.int32], controls: C
             add_to(functions, row + 2, weight * mixed)
             add_to(functions, row + 3, weight * cube)
             add_to(functions, row + 4, weight * by_square)
-            gain, loss = load(rates, own + FRESH), zero - load(rates, own + DEPARTED)
-            _add_products(
-                controls,
-                row + 5,
-                everyone,
-                x_drift,
-                fresh,
-                zero - gone,
-                gain,
-                loss,
-                number,
-                total,
-                plain,
-            )
+            numbers = number, total
+            x_queue = load(rates, own + FRESH), zero - load(rates, own + DEPARTED)
+            _add_products(controls, row + 5, (everyone, x_drift), x_node, x_queue, numbers, plain)
             if layout.retrying:
-                gain, loss = zero - load(rates, own + RETRIED), load(rates, own + TO_ORBIT)
-                _add_products(
-                    controls,
-                    row + 8,
-                    orbit,
-                    o_drift,
-                    zero - retried,
-                    to_orbit,
-                    gain,
-                    loss,
-                    number,
-                    total,
-                    plain,
-                )
-    x_square, o_square = (
-        everyone * x_drift * 2.0 + x_up + x_down,
-        orbit * o_drift * 2.0 + o_up + o_down,
-    )
+                o_queue = zero - load(rates, own + RETRIED), load(rates, own + TO_ORBIT)
+                _add_products(controls, row + 8, (orbit, o_drift), o_node, o_queue, numbers, plain)
+    x_square = everyone * x_drift * 2.0 + x_up + x_down
+    o_square = orbit * o_drift * 2.0 + o_up + o_down
     add_to(functions, 0, weight * o_drift)
     add_to(functions, 1, weight * x_square)
     add_to(functions, 2, weight * o_square)
     add_to(functions, 3, weight * (everyone * o_drift + orbit * x_drift + joint))
     add_to(functions, 4, weight * (everyone * (x_square - everyone * x_drift) * 3.0 + x_drift))
     add_to(functions, 5, weight * (orbit * (o_square - orbit * o_drift) * 3.0 + o_drift))
-    add_to(
-        functions,
-        6,
-        weight * (orbit * x_square + everyone * (everyone * o_drift + joint * 2.0) + joint),
-    )
-    add_to(
-        functions,
-        7,
-        weight * (everyone * o_square + orbit * (orbit * x_drift + joint * 2.0) + joint),
-    )
+    x_square_o = orbit * x_square + everyone * (everyone * o_drift + joint * 2.0) + joint
+    o_square_x = everyone * o_square + orbit * (orbit * x_drift + joint * 2.0) + joint
+    add_to(functions, 6, weight * x_square_o)
+    add_to(functions, 7, weight * o_square_x)
 
 
 @routine

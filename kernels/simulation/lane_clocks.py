@@ -131,11 +131,9 @@ def advance_clocks(
     A sampled state is weighted by the time that it lasts. `rings.clock` is kept even if the rings
     are empty, as they are unless customers can be lost on their way.
     """
-    queues, mask, arrivals = (
-        lanes.number.shape[0],
-        (1 << state.route_bits) - 1,
-        state.clocks.size - 2,
-    )
+    queues = lanes.number.shape[0]
+    mask = (1 << state.route_bits) - 1
+    arrivals = state.clocks.size - 2
     while samples > 0:
         low = False
         for used in state.used:

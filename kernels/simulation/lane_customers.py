@@ -91,25 +91,19 @@ def _take(state: Customers, first_class: int) -> None:
     moves, mask = state.moves, at(state.routes.shape[2] - 1)
     for lane in range(LANES):
         origin, bits, now = at(moves[_ORIGIN, lane]), at(moves[_BITS, lane]), state.clock[0, lane]
-        ring, customers, moving = (
-            state.rings[lane, origin],
-            state.customers[lane],
-            state.moving[lane],
-        )
+        ring = state.rings[lane, origin]
+        customers = state.customers[lane]
+        moving = state.moving[lane]
         head, base, wrap = at(ring["head"]), at(ring["base"]), at(ring["wrap"])
-        chosen, oldest = (
-            customers[base + ((head + at(moves[_POSITION, lane])) & wrap)],
-            customers[base + (head & wrap)],
-        )
+        chosen = customers[base + ((head + at(moves[_POSITION, lane])) & wrap)]
+        oldest = customers[base + (head & wrap)]
         kind = at(chosen["kind"])
         # The ring of a class's arrivals holds one customer, who was born at time 0.
         moving["born"] = chosen["born"] + one_if(origin >= at(first_class)) * now
         moving["kind"], moving["retrials"] = kind, chosen["retrials"]
-        chosen["born"], chosen["kind"], chosen["retrials"] = (
-            oldest["born"],
-            oldest["kind"],
-            oldest["retrials"],
-        )
+        chosen["born"] = oldest["born"]
+        chosen["kind"] = oldest["kind"]
+        chosen["retrials"] = oldest["retrials"]
         ring["head"] = (head + at(1)) & wrap
         left = state.places[lane, kind, origin]
         left["area"] += now
@@ -122,16 +116,12 @@ def _take(state: Customers, first_class: int) -> None:
 def _put(state: Customers, refused: int) -> None:
     """Put each lane's moving customer at its destination."""
     for lane in range(LANES):
-        destination, moving, now = (
-            at(state.moves[_DESTINATION, lane]),
-            state.moving[lane],
-            state.clock[0, lane],
-        )
-        ring, kind, blocked = (
-            state.rings[lane, destination],
-            at(moving["kind"]),
-            one_if(destination == at(refused)),
-        )
+        destination = at(state.moves[_DESTINATION, lane])
+        moving = state.moving[lane]
+        now = state.clock[0, lane]
+        ring = state.rings[lane, destination]
+        kind = at(moving["kind"])
+        blocked = one_if(destination == at(refused))
         tail = at(ring["tail"])
         customer = state.customers[lane, at(ring["base"]) + tail]
         customer["born"], customer["kind"] = moving["born"], kind
@@ -189,11 +179,9 @@ def _step(
     events: EventTable, layout: LaneLayout, lanes: Lanes, state: Customers, turn: int, drawn: int
 ) -> None:
     """`turn` counts the steps of this sample, and `drawn` is the step's row of `durations`."""
-    queues, stride, elapsed = (
-        lanes.number.shape[0],
-        lanes.entries.shape[0],
-        holding_time(events, layout, lanes),
-    )
+    queues = lanes.number.shape[0]
+    stride = lanes.entries.shape[0]
+    elapsed = holding_time(events, layout, lanes)
     if state.histograms.size:
         elapsed = elapsed * convert(load(state.durations, drawn), np.float64)
         is_open = convert(load(lanes.is_open, 0), np.int64)
@@ -237,11 +225,9 @@ def _sample_classes(layout: LaneLayout, lanes: Lanes, state: Customers, controls
     """Find who is retrying and who is in service, by class, and add the orbit to the histograms."""
     orbit, served, retrying = lanes.number.shape[0] + REFUSED, controls.served, controls.retrying
     for lane in range(LANES):
-        size, weight, ring = (
-            lanes.orbit[0, lane],
-            controls.weight[0, lane],
-            state.rings[lane, orbit],
-        )
+        size = lanes.orbit[0, lane]
+        weight = controls.weight[0, lane]
+        ring = state.rings[lane, orbit]
         oldest = state.customers[lane, ring["base"] + ring["head"]]["kind"]
         for kind in range(retrying.shape[0]):
             own = (

@@ -230,8 +230,7 @@ def advance_phases(
             for timer in phases.timers:
                 here = moving & equal(source, timer["place"])
                 moving = moving ^ _fire(lanes, phases, timer, here, server, fields)
-            event = moving, source, server, target
-            move_and_follow(layout, lanes, totals, rings, event, rings.born.size > 0)
+            move_and_follow(layout, lanes, totals, rings, (moving, source, server, target))
         weight = holding_time(events, layout, lanes)
         sample_state(layout, lanes, totals, weight)
         if controls.functions.size:

@@ -66,12 +66,10 @@ def note_move(
 @step
 def pass_on(rings: Rings, totals: LaneTotals) -> None:
     """Move the arrival times as `note_move` recorded."""
-    born, moves, wrap, now = (
-        rings.born,
-        rings.moves,
-        at(rings.born.shape[1] - 1),
-        load(rings.clock, 0),
-    )
+    born = rings.born
+    moves = rings.moves
+    wrap = at(rings.born.shape[1] - 1)
+    now = load(rings.clock, 0)
     if rings.pools:
         for lane in range(LANES):
             origin = at(moves[_ORIGIN, lane])

@@ -120,14 +120,15 @@ def move_and_follow(
     layout: LaneLayout,
     lanes: Lanes,
     totals: LaneTotals,
-    rings: Rings,
+    rings: Rings | None,
     event: tuple[Vector, Vector, Vector, Vector],
-    follow: bool,
 ) -> None:
     """`event` is the mask of the lanes in which someone moves, the source, server and target."""
     moving, source, server, target = event
     blocked = move(layout, lanes, source | (moving ^ -1), target | (moving ^ -1))
-    if follow:
+    if rings is None:
+        return
+    if rings.born.size:
         note_move(rings, lanes.number.shape[0], moving, source, server, target, blocked)
         store(rings.clock, 0, load(rings.clock, 0) + 1.0)
         pass_on(rings, totals)
@@ -144,37 +145,6 @@ def store_sums(
         add_counts(lanes, totals)
 
 
-@step
-def _advance(
-    events: EventTable,
-    layout: LaneLayout,
-    lanes: Lanes,
-    totals: LaneTotals,
-    controls: Controls,
-    rings: Rings,
-    samples: int,
-    stride: int,
-    follow: bool,
-) -> None:
-    """Take `samples` × `stride` steps, adding the state to the time averages every `stride`.
-
-    Successive states are nearly equal, so sampling them all would cost time and add nothing.
-    """
-    for sample in range(1, samples + 1):
-        draw_ahead(events, lanes)
-        for turn in range(stride):
-            retrial, source, server, target = draw_event(events, layout, lanes, turn)
-            fresh = equal(source, lanes.number.shape[0] + OUTSIDE)
-            moving = is_busy(lanes, source, server) | fresh | retrial
-            move_and_follow(layout, lanes, totals, rings, (moving, source, server, target), follow)
-        weight = holding_time(events, layout, lanes)
-        sample_state(layout, lanes, totals, weight)
-        if controls.functions.size:
-            one_class_rates(layout, lanes, controls, weight)
-            add_controls(layout, lanes.orbit, controls)
-        store_sums(lanes, totals, controls, sample, sample == samples)
-
-
 @kernel
 def advance_lanes(
     events: EventTable,
@@ -182,39 +152,24 @@ def advance_lanes(
     lanes: Lanes,
     totals: LaneTotals,
     controls: Controls,
-    rings: Rings,
+    rings: Rings | None,
     samples: int,
-    stride: int,
 ) -> None:
-    """Count customers in 8 bits."""
-    _advance(events, layout, lanes, totals, controls, rings, samples, stride, False)
+    """Take this many samples of the state, with a step for each row of `lanes.entries` between.
 
-
-@kernel
-def advance_wide_lanes(
-    events: EventTable,
-    layout: LaneLayout,
-    lanes: Lanes,
-    totals: LaneTotals,
-    controls: Controls,
-    rings: Rings,
-    samples: int,
-    stride: int,
-) -> None:
-    """Count customers in 16 bits."""
-    _advance(events, layout, lanes, totals, controls, rings, samples, stride, False)
-
-
-@kernel
-def advance_loss_lanes(
-    events: EventTable,
-    layout: LaneLayout,
-    lanes: Lanes,
-    totals: LaneTotals,
-    controls: Controls,
-    rings: Rings,
-    samples: int,
-    stride: int,
-) -> None:
-    """Count customers in 8 bits, and follow them to find the ages of those who are lost."""
-    _advance(events, layout, lanes, totals, controls, rings, samples, stride, True)
+    Successive states are nearly equal, so sampling them all would cost time and add nothing. There
+    are three presets: numbers of 8 bits or of 16, and 8 bits with `rings` for the ages of the lost.
+    """
+    for sample in range(1, samples + 1):
+        draw_ahead(events, lanes)
+        for turn in range(lanes.entries.shape[0]):
+            retrial, source, server, target = draw_event(events, layout, lanes, turn)
+            fresh = equal(source, lanes.number.shape[0] + OUTSIDE)
+            moving = is_busy(lanes, source, server) | fresh | retrial
+            move_and_follow(layout, lanes, totals, rings, (moving, source, server, target))
+        weight = holding_time(events, layout, lanes)
+        sample_state(layout, lanes, totals, weight)
+        if controls.functions.size:
+            one_class_rates(layout, lanes, controls, weight)
+            add_controls(layout, lanes.orbit, controls)
+        store_sums(lanes, totals, controls, sample, sample == samples)

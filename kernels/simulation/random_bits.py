@@ -80,12 +80,10 @@ def next_poisson(state: Words, mean: float) -> float:
 @step
 def fill_bits(state: Words, rows: Words) -> None:
     """Fill each column of `rows` from one of the `lane_generators`."""
-    a, b, c, counter = (
-        load_few(state, 0),
-        load_few(state, 1),
-        load_few(state, 2),
-        load_few(state, 3),
-    )
+    a = load_few(state, 0)
+    b = load_few(state, 1)
+    c = load_few(state, 2)
+    counter = load_few(state, 3)
     for row in range(rows.shape[0]):
         bits, a, b, c, counter = sfc64(a, b, c, counter)
         store_few(rows, row, bits)

@@ -15,7 +15,7 @@ from fastqn.kernels.simd import one_if
 from fastqn.kernels.simulation.histogram import DELIVERED_TIMES, ORBIT_SIZES, bin_of
 from fastqn.kernels.simulation.random_bits import Words, next_uniform
 
-RETRIAL_TREE, SERVICE_TREE, REQUEST_TREE = range(3)
+RETRIAL_TREE, SERVICE_TREE, REQUEST_TREE, NO_EVENT = range(4)
 # A group's totals. The areas are time integrals up to the time `changed`. `admitted` counts
 # services begun; `waited` and `squares` sum the waits before them and the squares of those waits.
 TOTALS = "orbit_area busy_area requests blocked admitted waited squares"
@@ -76,8 +76,23 @@ def _take(since: Floats, place: int, last: int) -> float:
 
 
 @step
-def _move(sources: Sources, population: Population, tree: int, index: int, now: float) -> None:
-    """Apply an event to group `index`: a retrial, service completion or request, by its tree."""
+def set_rates(sources: Sources, population: Population, tree: int, index: int) -> None:
+    """Bring a group's leaf in one tree up to date."""
+    group = population.groups[at(index)]
+    if tree == RETRIAL_TREE:
+        rate = sources.retrial_rate[index] * group["orbit"]
+    elif tree == SERVICE_TREE:
+        rate = sources.service_rate[index] * group["busy"]
+    else:
+        rate = sources.request_rate[index] * (sources.size[index] - group["orbit"] - group["busy"])
+    _set_leaf(population.trees[at(tree)], index, rate)
+
+
+@step
+def move_source(
+    sources: Sources, population: Population, tree: int, index: int, now: float
+) -> float:
+    """Apply a retrial, service completion or request to a group. Returns the request's age."""
     whole, since = population.whole[0], population.since
     group: Record = population.groups[at(index)]
     first, end = group["first"], group["first"] + sources.size[index] - 1
@@ -87,20 +102,14 @@ def _move(sources: Sources, population: Population, tree: int, index: int, now: 
     if tree == SERVICE_TREE:
         member = int(next_uniform(population.random) * group["busy"])
         born, busy_change = _take(since, end - member, end - group["busy"] + 1), -1
-        if population.histograms.size:
-            population.histograms[DELIVERED_TIMES, bin_of((now - born) * population.per_unit)] += (
-                1.0
-            )
     elif tree == RETRIAL_TREE:
         member = int(next_uniform(population.random) * group["orbit"])
-        born, orbit_change, busy_change = (
-            _take(since, first + member, first + group["orbit"] - 1),
-            -1,
-            1,
-        )
+        born = _take(since, first + member, first + group["orbit"] - 1)
+        orbit_change = -1
+        busy_change = 1
     else:
         group["requests"] += 1.0
-        orbit_change = one_if(whole["busy"] == sources.servers)
+        orbit_change = one_if(whole["busy"] >= sources.servers)
         group["blocked"] += orbit_change
         busy_change = 1 - orbit_change
     if busy_change > 0:
@@ -115,31 +124,37 @@ def _move(sources: Sources, population: Population, tree: int, index: int, now: 
     whole["orbit"] += orbit_change
     whole["busy"] += busy_change
     if orbit_change:
-        _set_leaf(
-            population.trees[RETRIAL_TREE], index, sources.retrial_rate[index] * group["orbit"]
-        )
+        set_rates(sources, population, RETRIAL_TREE, index)
     if busy_change:
-        _set_leaf(
-            population.trees[SERVICE_TREE], index, sources.service_rate[index] * group["busy"]
-        )
+        set_rates(sources, population, SERVICE_TREE, index)
     if tree != RETRIAL_TREE:
-        free = sources.size[index] - group["orbit"] - group["busy"]
-        _set_leaf(population.trees[REQUEST_TREE], index, sources.request_rate[index] * free)
+        set_rates(sources, population, REQUEST_TREE, index)
+    return now - born
+
+
+@step
+def next_event(sources: Sources, population: Population, end: float) -> tuple[int, float]:
+    """Carry out the next event, and return its tree and its request's age, or stop at `end`."""
+    whole, trees = population.whole[0], population.trees
+    retrials = trees[RETRIAL_TREE, 1] if whole["busy"] < sources.servers else 0.0
+    others = retrials + trees[SERVICE_TREE, 1]
+    total = others + trees[REQUEST_TREE, 1]
+    stay = -math.log(next_uniform(population.random)) / total if total else math.inf
+    if population.histograms.size:
+        population.histograms[ORBIT_SIZES, bin_of(float(whole["orbit"]))] += stay
+    whole["clock"] = min(whole["clock"] + stay, end)
+    if whole["clock"] == end:
+        return NO_EVENT, 0.0
+    draw = next_uniform(population.random) * total
+    tree = one_if(draw >= retrials) + one_if(draw >= others)
+    index = _draw_leaf(trees[at(tree)], next_uniform(population.random))
+    return tree, move_source(sources, population, tree, index, whole["clock"])
 
 
 @kernel
 def advance_sources(sources: Sources, population: Population, steps: int) -> None:
     """Simulate `steps` events."""
-    whole, trees = population.whole[0], population.trees
     for _ in range(steps):
-        retrials = trees[RETRIAL_TREE, 1] if whole["busy"] < sources.servers else 0.0
-        others = retrials + trees[SERVICE_TREE, 1]
-        total = others + trees[REQUEST_TREE, 1]
-        stay = -math.log(next_uniform(population.random)) / total
-        if population.histograms.size:
-            population.histograms[ORBIT_SIZES, bin_of(float(whole["orbit"]))] += stay
-        whole["clock"] += stay
-        draw = next_uniform(population.random) * total
-        tree = one_if(draw >= retrials) + one_if(draw >= others)
-        index = _draw_leaf(trees[at(tree)], next_uniform(population.random))
-        _move(sources, population, tree, index, whole["clock"])
+        tree, age = next_event(sources, population, math.inf)
+        if population.histograms.size and tree == SERVICE_TREE:
+            population.histograms[DELIVERED_TIMES, bin_of(age * population.per_unit)] += 1.0

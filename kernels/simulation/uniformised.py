@@ -160,12 +160,10 @@ def _follow_in(rings: RingBuffers, queue: Record, born: float, kind: int, now: f
 
 @step
 def _run(rates: FiringRates, rings: RingBuffers, steps: int, tracks_customers: bool) -> int:
-    tables, system, nodes, wrap = (
-        rates.tables,
-        rings.system[0],
-        rings.room.size,
-        rings.orbit.size - 1,
-    )
+    tables = rates.tables
+    system = rings.system[0]
+    nodes = rings.room.size
+    wrap = rings.orbit.size - 1
     now, orbit_size, orbit_head = system["clock"], system["orbit_size"], system["orbit_head"]
     stall, stalled = rings.stall, rings.stall.state[0]["stalled"]
     turn, born, kind = BLOCK - 1, 0.0, 0

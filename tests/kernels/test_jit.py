@@ -49,12 +49,13 @@ print(json.dumps(runpy.run_path({__file__!r})["signatures"]()))
 
 
 @pytest.mark.needs_jit
-def test_every_kernel_has_one_set_of_types_and_the_compile_command_reaches_it():
+def test_every_kernel_has_only_its_presets_and_the_compile_command_reaches_it():
     tested, compiled = signatures_after("RUNS"), signatures_after("_GROUPS")
     sources = (path.read_text(encoding="utf-8") for path in (ROOT / "kernels").rglob("*.py"))
     assert len(tested) == sum(source.count("\n@kernel\n") for source in sources)
-    assert [name for name, kinds in tested.items() if len(kinds) != 1] == []
-    assert [name for name in tested if compiled[name] != tested[name]] == []
+    presets = {name.rpartition(".")[2]: len(own) for name, own in tested.items() if len(own) != 1}
+    assert presets == {"advance_attempts": 2, "advance_lanes": 3}
+    assert [name for name in tested if set(compiled[name]) != set(tested[name])] == []
 
 
 @pytest.mark.needs_jit

@@ -67,12 +67,10 @@ class RareFlow:
                 return
             except OutOfRecordsError:
                 # The same seeds repeat the same paths, so no outcome is favoured.
-                self._paths, self._records, duration, done = (
-                    [],
-                    2 * self._records,
-                    duration + done,
-                    0,
-                )
+                self._paths = []
+                self._records = 2 * self._records
+                duration = duration + done
+                done = 0
 
     def _start(self, count: int) -> None:
         setting, key = self._setting, (*self._seed.spawn_key, count)

@@ -144,11 +144,9 @@ class RareMeasures:
         return summed
 
     def replace_in(self, found: Simulation) -> Simulation:
-        measure, changes, every = (
-            self._request.measure,
-            dict[str, Any](),
-            np.arange(self._node.size),
-        )
+        measure = self._request.measure
+        changes = dict[str, Any]()
+        every = np.arange(self._node.size)
         if not measure.level:
             rate = self._model._total_rate
             changes[measure.name] = (

@@ -62,10 +62,8 @@ class SplittingSimulator(AttemptSimulator):
         tails = {law: self._times(law, [10, 20, 30]) for law in set(laws[queues].tolist()) - {0}}
         # With a heavy tail, each further factor in rarity adds more time than the last.
         heavy = [law for law, (a, b, c) in tails.items() if c - b > 1.05 * (b - a) > 0]
-        stalling, hazards = (
-            queues[np.isin(laws[queues], heavy)],
-            np.log(2) * np.arange(3, levels + 3),
-        )
+        stalling = queues[np.isin(laws[queues], heavy)]
+        hazards = np.log(2) * np.arange(3, levels + 3)
         ages = np.empty((stalling.size, levels))
         for row, queue in zip(ages, stalling.tolist(), strict=True):
             row[:] = means[queue] * self._times(

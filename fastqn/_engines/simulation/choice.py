@@ -39,10 +39,8 @@ def _phases_pay(phases: PhaseLayout, event_rate: float, controlled: bool) -> boo
 def wait_counter(model: Network, tails: bool = False) -> Simulator:
     """The fastest of the simulators that follow each wait, and so give the service level."""
     event_rate = model._total_rate * events_per_customer(model._flat)
-    in_lanes, scalar = (
-        catalog.IMPATIENT_LANES.takes(model),
-        catalog.IMPATIENT_UNIFORMISED.takes(model),
-    )
+    in_lanes = catalog.IMPATIENT_LANES.takes(model)
+    scalar = catalog.IMPATIENT_UNIFORMISED.takes(model)
     if not tails and (in_lanes or scalar):
         places = Places(model)
         steps_per_event = places.step_rate / event_rate

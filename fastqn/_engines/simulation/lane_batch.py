@@ -226,10 +226,8 @@ class LaneBatch(Batch):
         )
         if network.retries.policy != LOST:
             return tally, None
-        lost, at_nodes = (
-            system[kernels.LOST_AGE] * clock_unit + none,
-            np.add.reduceat(tally.queue_area, network.nodes.first_queue[:-1]),
-        )
+        lost = system[kernels.LOST_AGE] * clock_unit + none
+        at_nodes = np.add.reduceat(tally.queue_area, network.nodes.first_queue[:-1])
         return tally, CustomerTimes(
             at_nodes.sum(axis=0) - lost, lost, tally.offered - tally.blocked, at_nodes[None]
         )

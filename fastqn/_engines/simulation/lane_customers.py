@@ -17,6 +17,7 @@ from fastqn._engines.simulation.simulator import (
     CustomerTimes,
     Tally,
     require_room,
+    scalar_generator,
     skipped_retrials,
     typical_service_time,
 )
@@ -29,7 +30,6 @@ from fastqn.kernels.simulation.histogram import BINS, ORBIT_SIZES
 from fastqn.kernels.simulation.lane_customers import LANES_PER_HISTOGRAM, Customers
 from fastqn.kernels.simulation.lane_state import FIRST_CLASS, OUTSIDE, REFUSED
 from fastqn.kernels.simulation.lanes import EventTable
-from fastqn.kernels.simulation.random_bits import seed_words
 
 _FIRST_ORBIT = 256
 # The most pairs of a class and a place, which sets the size of the tables of routes and of totals.
@@ -61,17 +61,13 @@ class CustomerLanes(LaneSimulator):
     def _event_table(self) -> EventTable:
         """Events have no destination here, since that depends on who is served."""
         network, bits = self.network, (place_count(self.network) - 1).bit_length()
-        queues, rates = (
-            network.nodes.servers.size,
-            np.zeros((2, 1 << server_bits(network), 1 << bits)),
-        )
+        queues = network.nodes.servers.size
+        rates = np.zeros((2, 1 << server_bits(network), 1 << bits))
         rates[0, :, :queues] = self._firing_rates()[:, :queues]
         rates[0, 0, queues + FIRST_CLASS : place_count(network)] = network.traffic.arrival_rate
         rates[1, 0, 0] = 1.0
-        table, odds = (
-            paired_alias_tables(rates),
-            float(network.retries.rate[0] / self.step_rate),
-        )
+        table = paired_alias_tables(rates)
+        odds = float(network.retries.rate[0] / self.step_rate)
         return EventTable(table, bits + server_bits(network), 0, bits, odds)
 
     def start(self, seed: np.random.SeedSequence) -> LaneBatch:
@@ -84,11 +80,9 @@ class CustomerBatch(LaneBatch):
     def __init__(self, simulator: CustomerLanes, seed: np.random.SeedSequence) -> None:
         super().__init__(simulator, seed)
         network, nodes = simulator.network, simulator.network.nodes
-        queues, classes, places = (
-            nodes.servers.size,
-            network.traffic.arrival_rate.size,
-            place_count(network),
-        )
+        queues = nodes.servers.size
+        classes = network.traffic.arrival_rate.size
+        places = place_count(network)
         self._events, self._orbit = simulator.events, queues + REFUSED
         self._controls = new_controls(
             network, simulator.groups, simulator.functions, simulator.step_rate
@@ -117,9 +111,8 @@ class CustomerBatch(LaneBatch):
             per_unit=1 / (simulator.step_rate * simulator.time_unit),
             stuck_clock=lane_rows(1, np.float64),
             stuck_before=np.zeros((LANES, _FIRST_ORBIT)),
-            random=padded_zeros(4, np.uint64),
+            random=scalar_generator(seed.spawn(1)[0]),
         )
-        self._state.random[:] = seed_words(seed.spawn(1)[0])
 
     def advance(self, steps: int) -> None:
         layout, stride = self.simulator.layout, self.simulator.stride
@@ -174,27 +167,15 @@ class CustomerBatch(LaneBatch):
 
     def read(self, raw: Floats) -> tuple[Tally, CustomerTimes | None]:
         simulator, network = self.simulator, self.simulator.network
-        classes, unit, count = (
-            network.traffic.arrival_rate.size,
-            1 / simulator.step_rate,
-            raw.shape[1],
-        )
+        classes = network.traffic.arrival_rate.size
+        unit = 1 / simulator.step_rate
+        count = raw.shape[1]
         joined, blocked, area = raw[len(self._totals) : -5 * classes].reshape(3, classes, -1, count)
         arrivals, exits, delivered, refused, stuck = raw[-5 * classes :].reshape(5, classes, count)
         blocked = blocked + skipped_retrials(network, stuck * simulator.tick)
         losses, retried = split_blocked(network.retries.policy, blocked.sum(axis=1))
-        tally = (
-            super()
-            .read(raw)[0]
-            ._replace(
-                arrivals=arrivals,
-                exits=exits,
-                losses=losses,
-                retrials=retried,
-                offered=joined + blocked,
-                blocked=blocked,
-            )
-        )
+        counts = {"arrivals": arrivals, "exits": exits, "losses": losses, "retrials": retried}
+        tally = super().read(raw)[0]._replace(**counts, offered=joined + blocked, blocked=blocked)
         return tally, CustomerTimes(
             delivered * unit, refused * unit * (network.retries.policy == LOST), joined, area * unit
         )

@@ -98,13 +98,10 @@ class CountingBatch(LaneBatch):
         self._controls = new_controls(
             network, simulator.groups, simulator.functions, simulator.step_rate
         )
-        self._rings = new_rings(network, follows := loses_on_the_way(network))
-        counting = kernels.advance_lanes if is_narrow(network) else kernels.advance_wide_lanes
-        self._advance = kernels.advance_loss_lanes if follows else counting
+        self._rings = new_rings(network, loses_on_the_way(network))
 
     def advance(self, steps: int) -> None:
-        stride, state = (
-            self.simulator.stride,
-            (self.lanes, self.totals, self._controls, self._rings),
-        )
-        self._advance(self._events, self.simulator.layout, *state, steps // stride, stride)
+        rings = self._rings if self._rings.born.size else None
+        state = self.lanes, self.totals, self._controls, rings
+        samples = steps // self.simulator.stride
+        kernels.advance_lanes(self._events, self.simulator.layout, *state, samples)

@@ -198,10 +198,8 @@ def class_measures(
         return {"classes": None, "class_nodes": None}
     network, names = model._flat, model._class_names
     # Areas are not kept by class, so a class's times are those of its customers who have left.
-    left, spent = (
-        tally.exits + tally.losses,
-        customer_times.delivered_time + customer_times.lost_time,
-    )
+    left = tally.exits + tally.losses
+    spent = customer_times.delivered_time + customer_times.lost_time
     found = Outcomes(
         duration=tally.time,
         arrived=left,

@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn._engines.simulation.simulator import Batch, TimeScales, require_resolution
+from fastqn._engines.simulation.simulator import (
+    Batch,
+    TimeScales,
+    require_resolution,
+    scalar_generator,
+)
 from fastqn.kernels.arrays import Floats, Sources
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simulation import sources as kernels
 from fastqn.kernels.simulation.histogram import BINS
-from fastqn.kernels.simulation.random_bits import seed_words
 
 # The warm-up test watches the orbit in this many parts, split by retrial rate, so that faster
 # sources do not hide a slow group's drift.
@@ -70,7 +74,7 @@ class SourceBatch(Batch):
         self._simulator, size = simulator, simulator.sources.size
         self.histograms = np.zeros((4 * simulator.tails, BINS))
         self._population = population = kernels.Population(
-            random=padded_zeros(4, np.uint64),
+            random=scalar_generator(seed),
             whole=padded_zeros(1, kernels.WHOLE),
             groups=padded_zeros(size.size, kernels.GROUP),
             trees=padded_zeros((3, simulator.requests.size + 1), np.float64),
@@ -78,7 +82,7 @@ class SourceBatch(Batch):
             histograms=self.histograms,
             per_unit=1 / simulator.time_unit,
         )
-        population.random[:], population.groups["first"] = seed_words(seed), size.cumsum() - size
+        population.groups["first"] = size.cumsum() - size
         population.trees[kernels.REQUEST_TREE, 1:] = simulator.requests
         self._began = 0.0
 

@@ -86,11 +86,9 @@ class UniformisedSimulator:
 
 class UniformisedBatch(Batch):
     def __init__(self, simulator: UniformisedSimulator, seed: np.random.SeedSequence) -> None:
-        self._simulator, nodes, classes = (
-            simulator,
-            simulator.network.nodes,
-            simulator.rates.tables.classes,
-        )
+        self._simulator = simulator
+        nodes = simulator.network.nodes
+        classes = simulator.rates.tables.classes
         bits = padded_zeros(4 * BLOCK, np.uint64)
         self._rings = rings = RingBuffers(
             random=lane_generators(seed),

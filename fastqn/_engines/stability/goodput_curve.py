@@ -93,10 +93,8 @@ class _Curve:
     def _successes(self, rate: float, attempts: Floats, events: int) -> Floats:
         """Each class's chance of success. Every point uses the same random numbers."""
         simulator = AttemptSimulator(self._open_network(rate, attempts))
-        batch, events = (
-            simulator.start(np.random.SeedSequence(self._seed)),
-            int(events * max(rate / self.capacity / 10, 1)),
-        )
+        batch = simulator.start(np.random.SeedSequence(self._seed))
+        events = int(events * max(rate / self.capacity / 10, 1))
         for steps in events // 4, events:
             batch.reset()
             for done in range(0, steps, simulator.burst):
@@ -126,10 +124,8 @@ class _Curve:
         rows = np.array([(rate, *self.points[rate]) for rate in sorted(self.points)])
         spare = self._network.retries.rate[0] - (rows[:, 0] - rows[:, 2])
         if self._network.retries.policy == CONSTANT and (spare < 0).any():
-            rows, spare = (
-                np.vstack([np.zeros(3), rows]),
-                np.append(self._network.retries.rate, spare),
-            )
+            rows = np.vstack([np.zeros(3), rows])
+            spare = np.append(self._network.retries.rate, spare)
             end = int(np.argmax(spare < 0))
             share = spare[end - 1] / (spare[end - 1] - spare[end])
             rows = np.vstack([rows[1:end], (1 - share) * rows[end - 1] + share * rows[end]])
@@ -158,10 +154,8 @@ def _simulated(model: Network, seed: int, events: int) -> Regimes:
             curve.add(4 * top)
     for _ in range(_REFINEMENTS):
         rates, goodput, arrivals = curve.table()
-        known, turning = (
-            np.array(sorted(curve.points)),
-            set(_turning_points(goodput, arrivals) or ()),
-        )
+        known = np.array(sorted(curve.points))
+        turning = set(_turning_points(goodput, arrivals) or ())
         wanted = [rates[-1]] if rates[-1] < known[-1] else []
         for at in turning - {len(rates) - 1}:
             wanted += np.sqrt(known[at] * known[[max(at - 1, 0), at + 1]]).tolist()

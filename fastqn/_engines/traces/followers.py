@@ -7,13 +7,14 @@ import numpy as np
 from fastqn._engines.simulation.attempts import AttemptBatch, AttemptSimulator
 from fastqn._engines.simulation.lane_batch import destinations, lane_rows
 from fastqn._engines.simulation.simulator import require_resolution, scalar_generator
+from fastqn._engines.simulation.sources import SourceBatch
 from fastqn._engines.traces.plan import TraceRequest
 from fastqn._models.network import Network, as_network
-from fastqn.kernels.arrays import CLASSICAL, Sources, owners, retried_nodes, starts_of
+from fastqn.kernels.arrays import CLASSICAL, owners, retried_nodes
 from fastqn.kernels.paths import lane_paths
 from fastqn.kernels.paths.event_paths import PathStart, follow_event_paths
 from fastqn.kernels.paths.records import PathPlan, PathTotals
-from fastqn.kernels.paths.source_paths import SourcePaths, follow_source_paths
+from fastqn.kernels.paths.source_paths import follow_source_paths
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import FEW_LANES
 from fastqn.kernels.simulation.lane_state import OUTSIDE, REFUSED
@@ -36,7 +37,7 @@ class Follower(Protocol):
 
 class EventFollower(AttemptBatch):
     def __init__(
-        self, simulator: AttemptSimulator, seed: np.random.SeedSequence, request: TraceRequest
+        self, simulator: AttemptSimulator, request: TraceRequest, seed: np.random.SeedSequence
     ) -> None:
         super().__init__(simulator, seed)
         traffic, held = simulator.network.traffic, request.held
@@ -56,23 +57,16 @@ class EventFollower(AttemptBatch):
         require_resolution(self.now, self._simulator.shortest)
 
 
-class SourceFollower:
-    def __init__(self, sources: Sources, seed: np.random.SeedSequence) -> None:
-        number, first = padded_zeros((3, sources.size.size), np.int64), starts_of(sources.size)
-        rest = np.empty((2, first[-1])), padded_zeros(2, np.float64), scalar_generator(seed)
-        self._state = SourcePaths(sources.size, first, number, *rest)
-
+class SourceFollower(SourceBatch):
     def follow(self, plan: PathPlan, totals: PathTotals) -> None:
-        follow_source_paths(self._state, plan, totals, _STEPS // self._state.size.size + 1)
+        follow_source_paths(self._population, self._simulator.sources.size, plan, totals, _STEPS)
 
 
 def lane_spacing(request: TraceRequest) -> float | None:
     """The most time between two moments in the lanes, or None if the model does not fit them."""
     table, network = request.timetable, as_network(request.model)._flat
-    patience, servers = (
-        network.patience.abandonment_rate,
-        table.servers.clip(max=table.buffer.max()),
-    )
+    patience = network.patience.abandonment_rate
+    servers = table.servers.clip(max=table.buffer.max())
     capacity = (servers * table.service_rate).sum(axis=1) + table.buffer @ patience
     total = float((table.arrival_rate[:, 0] + capacity + table.retrial_rate[:, 0]).max())
     rates = np.concatenate(

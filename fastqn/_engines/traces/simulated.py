@@ -9,8 +9,10 @@ import numpy as np
 from scipy import special
 
 from fastqn._engines import catalog
+from fastqn._engines.declaration import Engine
 from fastqn._engines.simulation.attempts import AttemptSimulator
 from fastqn._engines.simulation.intervals import known_where, mean_of, ratio
+from fastqn._engines.simulation.sources import SourceSimulator
 from fastqn._engines.simulation.threads import take_turns
 from fastqn._engines.traces import followers
 from fastqn._engines.traces.plan import TraceRequest
@@ -34,31 +36,17 @@ _Z = 1.959964
 
 def _choose(
     request: TraceRequest, counts_only: bool
-) -> tuple[str, Callable[[Any], followers.Follower], PathPlan]:
-    """The engine's name, what makes its followers from a seed, and their plan."""
+) -> tuple[Engine, Callable[[Any], followers.Follower], PathPlan]:
+    """The engine, what makes its followers from a seed, and their plan."""
     if isinstance(model := request.model, FiniteSource):
-        return (
-            catalog.SOURCE_TRACE.name,
-            partial(followers.SourceFollower, model._flat),
-            request.plan(),
-        )
-    if (
-        counts_only
-        and catalog.LANE_TRACE.takes(model)
-        and (spacing := followers.lane_spacing(request))
-    ):
+        sources = SourceSimulator(model._flat, tails=False)
+        return catalog.SOURCE_TRACE, partial(followers.SourceFollower, sources), request.plan()
+    in_lanes = counts_only and catalog.LANE_TRACE.takes(model)
+    if in_lanes and (spacing := followers.lane_spacing(request)):
         network = followers.lane_network(as_network(model), spacing)
-        return (
-            catalog.LANE_TRACE.name,
-            partial(followers.LaneFollower, network),
-            request.plan(spacing),
-        )
-    simulator = AttemptSimulator(as_network(model), complete=True)
-    return (
-        simulator.name,
-        partial(followers.EventFollower, simulator, request=request),
-        request.plan(),
-    )
+        return catalog.LANE_TRACE, partial(followers.LaneFollower, network), request.plan(spacing)
+    core = AttemptSimulator(as_network(model), complete=True)
+    return catalog.EVENT_TRACE, partial(followers.EventFollower, core, request), request.plan()
 
 
 def _new_totals(request: TraceRequest, paths: int, kept: int, binned: bool) -> PathTotals:
@@ -145,29 +133,18 @@ def _recovery(times: Floats, levels: Floats) -> tuple[dict[str, Any], Estimate[F
     """The share that recovered and their mean time; and quantiles in which the others come last."""
     count, ended = times.size, times[np.isfinite(times)]
     # Clopper and Pearson's interval.
-    low = (
-        float(special.betaincinv(ended.size, count - ended.size + 1, 0.025)) if ended.size else 0.0
-    )
-    high = (
-        float(special.betaincinv(ended.size + 1, count - ended.size, 0.975))
-        if ended.size < count
-        else 1.0
-    )
+    good, bad = ended.size, count - ended.size
+    low = float(special.betaincinv(good, bad + 1, 0.025)) if good else 0.0
+    high = float(special.betaincinv(good + 1, bad, 0.975)) if bad else 1.0
     mean = Estimate(np.nan, np.nan, np.nan)
     if ended.size:
         deviations = ended - ended[0]
         mean = mean_of(
             ended[0], deviations.sum(keepdims=True), (deviations**2).sum(keepdims=True), ended.size
         )[0]
-    ordered, half = (
-        np.concatenate([[0.0], np.sort(times), [np.inf]]),
-        _Z * np.sqrt(count * levels * (1 - levels)),
-    )
-    ranks = (
-        np.ceil(count * levels),
-        np.floor(count * levels - half),
-        np.ceil(count * levels + half) + 1,
-    )
+    ordered, middle = np.concatenate([[0.0], np.sort(times), [np.inf]]), count * levels
+    half = _Z * np.sqrt(middle * (1 - levels))
+    ranks = np.ceil(middle), np.floor(middle - half), np.ceil(middle + half) + 1
     quantiles = Estimate(*(ordered[rank.clip(0, count + 1).astype(np.int64)] for rank in ranks))
     return {"recovered": Estimate(ended.size / count, low, high), "recovery_time": mean}, quantiles
 
@@ -183,7 +160,7 @@ def simulated_trace(
 ) -> dict[str, Any]:
     """The fields of a `Trace`. With `binned`, they include the quantiles of the sojourn time."""
     engine, new_follower, plan = _choose(request, counts_only)
-    in_lanes = engine == catalog.LANE_TRACE.name
+    in_lanes = engine is catalog.LANE_TRACE
     count = min(-(-paths // _LANE_PATHS) if in_lanes else paths, _FOLLOWERS)
     each = 8 * (6 * request.held.size + 24) + 8 * TRACE_BINS * binned
     require_memory(
@@ -218,7 +195,7 @@ def simulated_trace(
             for name, rows in by_name.items()
         }
     return found | {
-        "engine": engine,
+        "engine": engine.name,
         "orbit_size": means[:, records.ORBITING_NOW],
         "in_nodes": means[:, records.ALL_NODES],
         "backlog": means[:, records.BACKLOG],

@@ -71,12 +71,12 @@ def test_choices_follow_their_weights():
 
 @pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", ["classical", "constant"])
-def test_compiled_lanes_take_the_same_steps_as_their_numpy_definitions(policy):
+def test_compiled_lanes_take_the_same_steps_as_their_numpy_definitions(monkeypatch, policy):
     engine = LaneSimulator(random_network(2, size=3, buffers=(1, 4), policy=policy, load=0.9)._flat)
     kernels = lanes.advance_lanes, lanes.advance_lanes.__wrapped__
     batches = [engine.start(np.random.SeedSequence(3)) for _ in range(2)]
     for batch, advance in zip(batches, kernels, strict=True):
-        batch._advance = advance
+        monkeypatch.setattr(lanes, "advance_lanes", advance)
         batch.advance(30 * engine.stride)
     compiled, plain = batches
     assert compiled.levels()[-1].any()
