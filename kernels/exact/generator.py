@@ -4,11 +4,14 @@ Every exact method is built from these moves. A state is that of the nodes. The 
 left to the solvers, which repeat the moves at each size, so a move only says how it changes that
 size. The rates of arrivals and of retrials are given for a total rate of 1.
 
+A new rule is a change to one of the steps of `expand`. Anything more that it must remember, such as
+a customer's class or a server's phase, is a further field of a state in `state_space.py`.
+
 In a "saturated" chain the orbit is classical and endless, so retrials take any free place at once.
 A state that admits a retrial is then left by nothing else, and no time passes in it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -136,8 +139,9 @@ def _offer(network: FlatNetwork, space: StateSpace, mover: _Mover, rate: float, 
 
 
 @step
-def _enter(network: FlatNetwork, space: StateSpace, mover: _Mover, entry: Floats) -> bool:
+def _enter(network: FlatNetwork, space: StateSpace, state: int, event: int, entry: Floats) -> bool:
     """An arrival or a retrial chooses a node. Returns whether it can join a queue."""
+    mover = _Mover(state, event, variable(NO_QUEUE), state, -int(event == ON_RETRIAL))
     can_join = False
     for node in range(entry.size):
         if entry[node] > 0.0:
@@ -151,14 +155,12 @@ def _route(network: FlatNetwork, space: StateSpace, mover: _Mover, rate: float, 
     routing = network.routing
     leaves = routing.exit[node]
     if leaves > 0.0:
-        none = variable(NO_QUEUE)
-        _add_move(
-            space, mover, rate * leaves, variable(IS_DELIVERED), none, mover.left, variable(0)
-        )
+        outcome, sink = variable(IS_DELIVERED), variable(NO_QUEUE)
+        _add_move(space, mover, rate * leaves, outcome, sink, mover.left, variable(0))
     for route in range(routing.start[node], routing.start[node + 1]):
-        chance = routing.probability[at(route)]
-        if chance > 0.0:
-            _offer(network, space, mover, rate * chance, int(routing.target[at(route)]))
+        there: Any = np.int64(routing.target[at(route)])
+        if routing.probability[at(route)] > 0.0:
+            _offer(network, space, mover, rate * routing.probability[at(route)], there)
 
 
 @step
@@ -171,49 +173,53 @@ def queues_used(network: FlatNetwork, node: int) -> int:
 
 
 @step
-def _serve_and_abandon(
-    network: FlatNetwork, space: StateSpace, state: int, node: int, saturated: bool
+def _leave(
+    network: FlatNetwork, space: StateSpace, state: int, event: int, queue: int, refilled: bool
+) -> _Mover:
+    """Take a customer from a queue. If that is `refilled`, one from the orbit takes its place."""
+    if refilled:
+        return _Mover(state, event, queue, state, variable(-1))
+    left = _after(network, space, state, at(queue), variable(-1), int(event == ON_SERVICE))
+    return _Mover(state, event, queue, left, variable(0))
+
+
+@step
+def _serve(
+    network: FlatNetwork, space: StateSpace, state: int, node: int, queue: int, refilled: bool
 ) -> None:
-    """The moves that begin when a service ends at a node, or a waiting customer abandons it."""
-    nodes = network.nodes
-    # A node of one queue that retrials refill at once never changes. Skipping its free place keeps
-    # the chain of a large network of such nodes at one state.
-    refilled = saturated and network.traffic.retrial_entry[node] > 0.0
-    refilled = refilled and queues_used(network, node) == 1
-    for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
-        busy = space.queues[at(state), at(queue), IN_SERVERS]
-        waiting = space.queues[at(state), at(queue), IN_QUEUE] - busy
-        for event in range(ON_SERVICE, ON_IMPATIENCE + 1):
-            served = int(event == ON_SERVICE)
-            if served:
-                rate = busy * nodes.service_rate[at(queue)]
-            else:
-                rate = waiting * network.patience.abandonment_rate[node]
-            if rate == 0.0:
-                continue
-            left = state
-            if not refilled:
-                left = _after(network, space, state, at(queue), variable(-1), served)
-            mover = _Mover(state, event, queue, left, -int(refilled))
-            if served:
-                _route(network, space, mover, rate, node)
-            else:
-                outcome, sink = variable(ABANDONS), variable(NO_QUEUE)
-                _retry_or_give_up(network, space, mover, rate, outcome, sink)
+    rate = space.queues[at(state), at(queue), IN_SERVERS] * network.nodes.service_rate[at(queue)]
+    if rate > 0.0:
+        mover = _leave(network, space, state, variable(ON_SERVICE), queue, refilled)
+        _route(network, space, mover, rate, node)
+
+
+@step
+def _abandon(
+    network: FlatNetwork, space: StateSpace, state: int, node: int, queue: int, refilled: bool
+) -> None:
+    own = space.queues[at(state), at(queue)]
+    rate = (own[IN_QUEUE] - own[IN_SERVERS]) * network.patience.abandonment_rate[node]
+    if rate > 0.0:
+        mover = _leave(network, space, state, variable(ON_IMPATIENCE), queue, refilled)
+        _retry_or_give_up(network, space, mover, rate, variable(ABANDONS), variable(NO_QUEUE))
 
 
 @step
 def expand(network: FlatNetwork, space: StateSpace, state: int, saturated: bool) -> None:
     """Add the moves out of a state, and any new states that they lead to."""
-    traffic, has_orbit = network.traffic, network.retries.rate[0] > 0.0
-    for event in range(ON_RETRIAL if has_orbit else ON_ARRIVAL, ON_ARRIVAL - 1, -1):
-        retries = event == ON_RETRIAL
-        mover = _Mover(state, event, variable(NO_QUEUE), state, -int(retries))
-        entry = traffic.retrial_entry if retries else traffic.entry
-        if _enter(network, space, mover, entry) and retries and saturated:
+    traffic, first_queue = network.traffic, network.nodes.first_queue
+    if network.retries.rate[0] > 0.0:
+        can_join = _enter(network, space, state, variable(ON_RETRIAL), traffic.retrial_entry)
+        if can_join and saturated:
             return
+    _enter(network, space, state, variable(ON_ARRIVAL), traffic.entry)
     for node in range(network.nodes.buffer.size):
-        _serve_and_abandon(network, space, state, node, saturated)
+        # A node of one queue that retrials refill at once never changes. Skipping its free place
+        # keeps the chain of a large network of such nodes at one state.
+        refilled = saturated and traffic.retrial_entry[node] > 0 and queues_used(network, node) == 1
+        for queue in range(first_queue[node], first_queue[node + 1]):
+            _serve(network, space, state, node, queue, refilled)
+            _abandon(network, space, state, node, queue, refilled)
 
 
 @step

@@ -31,10 +31,11 @@ def find_true_limits(
     found: Floats,
     most_work: float,
     first: int,
-) -> int:
+) -> tuple[int, int]:
     """Fill in the entries of `found` that are not NaN, from the point `first` on.
 
-    Returns the point at which to resume after a pause, or after the chain has run out of room.
+    Returns the point at which to resume after a pause, or after the chain has run out of room, and
+    the `entries` that it needs.
     """
     built, known, limit, work, spent = False, False, math.nan, 0.0, 0.0
     outline, space = ChainOutline(0, 0, 0, False, False, 0.0), chain.space
@@ -45,17 +46,15 @@ def find_true_limits(
         if point < first or not (wants_limit or wants_drain):
             continue
         if spent > _WORK_PER_CALL:
-            return point
+            return point, 0
         if not built:
             built, known, work = True, False, saturated_size(network)[1]
             if work <= most_work:
-                if explore(
-                    network, space, chain.empty, chain.rank, network.retries.policy == CLASSICAL
-                ):
+                saturated = network.retries.policy == CLASSICAL
+                if explore(network, space, chain.empty, chain.rank, saturated):
                     outline = keep_lasting_states(network, chain)
-                space.counts[OUT_OF_ROOM] |= entries_needed(outline) > chain.entries.size
-                if space.counts[OUT_OF_ROOM]:
-                    return point
+                if space.counts[OUT_OF_ROOM] or entries_needed(outline) > chain.entries.size:
+                    return point, entries_needed(outline)
         small = work <= most_work
         spent += work if small and (wants_drain or not known) else 0.0
         if wants_limit:
@@ -65,4 +64,4 @@ def find_true_limits(
         if wants_drain:
             rate = network.traffic.arrival_rate[0]
             found[DRAIN_RATE, point] = drain_rate(chain, outline, rate) if small else TOO_LARGE
-    return int(found.shape[1])
+    return found.shape[1], 0

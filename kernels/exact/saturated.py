@@ -34,7 +34,8 @@ from fastqn.kernels.records import Record, at
 
 # About this many arrival rates are tried, where the chain depends on that rate.
 _TRIALS = 12
-MOST_BAND_ENTRIES = 20_000_000
+# The most entries of a band matrix, or moves, that are kept in memory.
+_MOST_ENTRIES = 20_000_000
 
 
 class SaturatedChain(NamedTuple):
@@ -66,12 +67,11 @@ class ChainOutline(NamedTuple):
 
 
 def new_saturated_chain(network: FlatNetwork, room: int) -> SaturatedChain:
-    """A chain with room for this many states, and for their usual share of moves and entries."""
+    """A chain with room for this many states and their usual moves, but for no `entries` yet."""
     queues = network.nodes.servers.size
-    space = new_state_space(queues, room, 4 * room * (queues + 4))
-    filling, chances, entries = np.empty(room), np.empty(room), np.empty(64 * room)
-    rank, tally = np.empty((2, room + 1), np.int64)
-    return SaturatedChain(space, 0 * space.states[:1], filling, rank, tally, chances, entries)
+    space = new_state_space(queues, room, room * (3 * queues + 4))
+    (filling, chances), (rank, tally) = np.empty((2, room)), np.empty((2, room), np.int64)
+    return SaturatedChain(space, 0 * space.states[:1], filling, rank, tally, chances, np.empty(0))
 
 
 @step
@@ -107,15 +107,14 @@ def saturated_size(network: FlatNetwork) -> tuple[float, float]:
             trials = _TRIALS
     # The band is taken as that of the order in which the node with the longest range varies
     # slowest.
-    states, band = 1.0, 0.0
+    states, band, moves = 1.0, 0.0, (network.routing.target.size + buffer.size) * widest**2
     for turn in range(buffer.size):
         node = (longest + 1 + turn) % buffer.size
         parts = queues_used(network, node) + (not _always_full(network, node))
         band += states * _ways(buffer[node], parts - 1) * (parts > 1)
         states *= _ways(buffer[node], parts)
-        if states * (2.0 * band + 5.0) > MOST_BAND_ENTRIES:
+        if states * max(2.0 * band + 5.0, moves / widest) > _MOST_ENTRIES:
             return states, math.inf
-    moves = (network.routing.target.size + buffer.size) * widest**2
     return states, trials * states * (band * (band + 60.0) / 4.0 + 4.0 * moves * widest)
 
 
@@ -133,30 +132,43 @@ def _bypass(chain: SaturatedChain, index: int) -> None:
 
 
 @step
+def _tally(chain: SaturatedChain, queue: int) -> int:
+    """Count the states that last by how far a queue's number is from that in the first state.
+
+    `rank` receives that distance, and `tally` the counts. Returns the largest count.
+    """
+    queues, found, largest = chain.space.queues, chain.space.counts[STATES_FOUND], 0
+    for distance in range(found):
+        chain.tally[distance] = 0
+    for state in range(found):
+        distance = abs(queues[state, queue, IN_QUEUE] - queues[0, queue, IN_QUEUE])
+        chain.rank[state] = distance
+        chain.tally[distance] += chain.filling[state] == 0.0
+        largest = max(largest, chain.tally[distance])
+    return largest
+
+
+@step
 def _rank_states(chain: SaturatedChain) -> int:
     """Number the states that last, and return how many they are.
 
-    The band is narrowest if the queue whose number has the longest range varies slowest, so they
-    are sorted by how far that is from its number in the first state.
+    A move changes a queue's number little, so sorting by the queue that cuts the states into the
+    thinnest slices keeps the band narrow.
     """
-    queues, found, slowest, longest = chain.space.queues, chain.space.counts[STATES_FOUND], 0, 0
-    for state in range(found):
-        for queue in range(queues.shape[1]):
-            distance = abs(queues[state, queue, IN_QUEUE] - queues[0, queue, IN_QUEUE])
-            if distance > longest:
-                slowest, longest = queue, distance
-    for distance in range(longest + 2):
-        chain.tally[distance] = 0
-    for state in range(found):
-        chain.rank[state] = abs(queues[state, slowest, IN_QUEUE] - queues[0, slowest, IN_QUEUE])
-        chain.tally[chain.rank[state] + 1] += chain.filling[state] == 0.0
-    for distance in range(longest + 1):
-        chain.tally[distance + 1] += chain.tally[distance]
+    found, best, states = chain.space.counts[STATES_FOUND], 0, 0
+    thinnest = found
+    for queue in range(chain.space.queues.shape[1]):
+        widest = _tally(chain, queue)
+        if widest < thinnest:
+            best, thinnest = queue, widest
+    _tally(chain, best)
+    for distance in range(found):
+        chain.tally[distance], states = states, states + chain.tally[distance]
     for state in range(found):
         distance = chain.rank[state]
         chain.rank[state] = chain.tally[distance]
         chain.tally[distance] += chain.filling[state] == 0.0
-    return int(chain.tally[longest])
+    return states
 
 
 @kernel

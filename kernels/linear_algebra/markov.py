@@ -42,20 +42,22 @@ def band_column(origin: Any, target: Any, band: int) -> Any:
 def eliminate(rates: Floats, band: int, leak: Floats) -> None:
     """Factor a chain that is absorbed at the rates `leak`. Both arrays are overwritten."""
     for state in range(leak.size - 1, -1, -1):
-        first, total = max(state - band, 0), leak[at(state)]
+        first, absorbed, own = max(state - band, 0), leak[at(state)], rates[at(state)]
         lowest = first
-        while lowest < state and rates[at(state), at(lowest - first)] == 0.0:
+        while lowest < state - 1 and own[at(lowest - first)] == 0.0:
             lowest += 1
-        for lower in range(lowest - first, state - first):
-            total += rates[at(state), at(lower)]
-        inverse = rates[at(state), at(state - first)] = 1.0 / total
+        total, downward = absorbed, own[at(lowest - first) : at(state - first)]
+        for rate in downward:
+            total += rate
+        inverse = own[at(state - first)] = 1.0 / total
         for lower in range(first, state):
-            row, shift = at(lower), max(lower - band, 0)
-            share = rates[row, at(state - shift)] = rates[row, at(state - shift)] * inverse
+            row, shift = rates[at(lower)], max(lower - band, 0)
+            share = row[at(state - shift)] = row[at(state - shift)] * inverse
             if share > 1e-250:
-                leak[row] += share * leak[at(state)]
-                for other in range(lowest, state):
-                    rates[row, at(other - shift)] += share * rates[at(state), at(other - first)]
+                add_scaled(row[at(lowest - shift) : at(state - shift)], share, downward)
+                # Skipping a zero lets the processor overlap the steps of a narrow band.
+                if absorbed != 0.0:
+                    leak[at(lower)] += share * absorbed
 
 
 @routine

@@ -39,8 +39,10 @@ def rate_matrix(rates: Any, origin: Any, target: Any, *shape: Any) -> Any:
 
 def event_factors(moves: Records, arrival_rate: Any, retrial_rate: Any = 1.0) -> Floats:
     """What to multiply the generator's rates by, for these total rates of arrivals and retrials."""
-    others = np.where(moves["event"] == labels.ON_RETRIAL, retrial_rate, 1.0)
-    return np.where(moves["event"] == labels.ON_ARRIVAL, arrival_rate, others)
+    factors = np.ones(np.broadcast_shapes(np.shape(arrival_rate), moves.shape))
+    factors[..., moves["event"] == labels.ON_ARRIVAL] = arrival_rate
+    factors[..., moves["event"] == labels.ON_RETRIAL] = retrial_rate
+    return factors
 
 
 class NodeChain:

@@ -78,7 +78,8 @@ def totals_of(solved: SolvedChain) -> Floats:
 def totals_by_label(moves: Records, flows: Floats, waiting: Floats, busy: Floats) -> Floats:
     """The totals at each point, from the flows of moves like these, and the means by queue."""
     counted = _flow_columns(moves, busy.shape[1])[:, None] == np.arange(_FLOWS * busy.shape[1])
-    return np.hstack([flows @ counted, waiting, busy])
+    # With the points adjacent in memory, the sums over the other axes are far faster.
+    return np.vstack([(1.0 * counted).T @ flows.T, waiting.T, busy.T]).T
 
 
 def flows_of(network: FlatNetwork, totals: Floats, orbit_size: Any) -> tuple[SteadyFlows, Any]:

@@ -1,6 +1,7 @@
 """The true load limit of a single-class network, from its chain under an endless orbit."""
 
 import math
+import sys
 from functools import cached_property
 from typing import Any
 
@@ -14,19 +15,23 @@ from fastqn.kernels.exact import saturated as kernels
 from fastqn.kernels.exact.generator import explore
 from fastqn.kernels.exact.limit_loop import find_true_limits
 from fastqn.kernels.exact.state_space import OUT_OF_ROOM
+from fastqn.kernels.jit import unchecked
 from fastqn.kernels.writes import Writes
 
 # A chain is small if finding its limit takes about a second at most.
 SMALL_WORK = 1e9
 # A chain starts with room for this many states more than expected, and grows by this factor.
 _SPARE, _GROWTH = 16, 3
+# Checking the arguments' types would take longer than solving a tiny chain.
+_size, _explore = unchecked(kernels.saturated_size), unchecked(explore)
+_keep_lasting_states = unchecked(kernels.keep_lasting_states)
 
 
 class SaturatedNetwork:
     """A chain that is not `small` is solved as a sparse matrix, or refused with an `InputError`."""
 
     def __init__(self, network: FlatNetwork, budget: float = SMALL_WORK) -> None:
-        self._network, (self._states, self.work) = network, kernels.saturated_size(network)
+        self._network, (self._states, self.work) = network, _size(network)
         self.small = self.work <= budget
 
     @cached_property
@@ -39,8 +44,8 @@ class SaturatedNetwork:
         while True:
             chain = kernels.new_saturated_chain(network, int(room) + _SPARE)
             instant = network.retries.policy == CLASSICAL
-            if explore(network, chain.space, chain.empty, chain.rank, instant):
-                outline = kernels.keep_lasting_states(network, chain)
+            if _explore(network, chain.space, chain.empty, chain.rank, instant):
+                outline = _keep_lasting_states(network, chain)
                 if not chain.space.counts[OUT_OF_ROOM]:
                     entries = np.empty(self.small * kernels.entries_needed(outline))
                     return chain._replace(entries=entries), outline
@@ -87,7 +92,9 @@ class SaturatedNetwork:
             traffic=traffic._replace(entry=traffic.retrial_entry, retrial_entry=full),
             retries=retries._replace(policy=CLASSICAL),
         )
-        return SaturatedNetwork(stand_in, 1e300)._flows(constant * float(retries.rate[0]))[0]
+        return SaturatedNetwork(stand_in, sys.float_info.max)._flows(
+            constant * float(retries.rate[0])
+        )[0]
 
 
 def true_limits(changes: Changes, most_work: float, limit: Any, drain: Any = False) -> Floats:
@@ -103,7 +110,9 @@ def true_limits(changes: Changes, most_work: float, limit: Any, drain: Any = Fal
         network, writes = changes.writable()
         chain, point = kernels.new_saturated_chain(network, _SPARE), 0
         while point < changes.points:
-            point = find_true_limits(network, chain, Writes(*writes), found, most_work, point)
+            point, need = find_true_limits(network, chain, Writes(*writes), found, most_work, point)
             if chain.space.counts[OUT_OF_ROOM]:
                 chain = kernels.new_saturated_chain(network, _GROWTH * chain.rank.size)
+            elif need:
+                chain = chain._replace(entries=np.empty(_GROWTH * need))
     return found

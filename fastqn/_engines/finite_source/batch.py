@@ -77,7 +77,7 @@ class SourceChainBatch:
         (busy, orbit), self._chain = states, _chain(sizes, sources.servers, *states)
         free, full = sizes - busy - orbit, busy.sum(axis=1, keepdims=True) == sources.servers
         parts = busy, free * ~full, orbit * ~full, free * full, orbit * full
-        self._rewards = np.hstack([part / sizes for part in parts])
+        self._rewards = np.vstack([(part / sizes).T for part in parts])
         self.work = self._chain.work + self._rewards.size + 500
 
     def run(self, changes: Changes) -> Answers:
@@ -85,8 +85,9 @@ class SourceChainBatch:
         chances = self._chain.steady_states(
             np.hstack([rates[:, self._first] for rates in sources[:3]])
         )
-        means = (chances @ self._rewards).reshape(changes.points, 5, -1)[:, :, self._group]
-        each = GroupMeans(*means.swapaxes(0, 1))
+        # With the points adjacent in memory, the sums over the entries are faster.
+        means = (self._rewards @ chances.T).reshape(5, -1, changes.points)[:, self._group]
+        each = GroupMeans(*means.swapaxes(1, 2))
         with np.errstate(all="ignore"):
             system, by_entry = source_measures(sources, each, self._servers)
             solved = each.imbalance(sources) <= _WORST_IMBALANCE
