@@ -1,4 +1,4 @@
-"""Each accelerator against the customer core. One stays only while it is twice as fast somewhere."""
+"""Each accelerator against the customer core. One stays while it is twice as fast somewhere."""
 
 import pytest
 

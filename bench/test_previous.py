@@ -20,7 +20,8 @@ EXAMPLES = release_sweeps.CASES.parents[1] / "fastqn" / "examples"
 
 
 def verdict(then, now, most):
-    return f"{now / then:.2f}x, {now:.3g} s (target {most}x: {'met' if now <= most * then else 'MISSED'})"
+    met = "met" if now <= most * then else "MISSED"
+    return f"{now / then:.2f}x, {now:.3g} s (target {most}x: {met})"
 
 
 @pytest.fixture(scope="module")
