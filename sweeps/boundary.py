@@ -176,10 +176,12 @@ def by_simulation(
 
 
 def can_fail(model: Model, path: str, span: SearchRange) -> bool:
-    """Whether some points of a map are a `FlatNetwork`."""
+    """Whether some points of a map have customers who give up, or a sharing policy."""
     parameters = map(model._parameter, (path, span.path))
-    return (model._gives_up or model._has_policy) or any(
-        each.concerns_failures or each.field.role is Role.POLICY for each in parameters
+    return (
+        model._gives_up
+        or model._has_policy
+        or any(each.concerns_failures or each.field.role is Role.POLICY for each in parameters)
     )
 
 

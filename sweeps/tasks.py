@@ -108,9 +108,9 @@ class Task(NamedTuple):
         """The measures that this task can report, and the names of those kept only on request."""
         if self.name == "trace":
             return trace_measures(models, self.method), ()
-        model, fails = models[0], any((each._gives_up or each._has_policy) for each in models)
-        waits = any(each._gives_up for each in models) or isinstance(model, FiniteSource)
-        usual = () if waits else OF_WAITING
+        model, fails = models[0], any(map(catalog.GOODPUT_CURVE.takes, models))
+        waits = any(each._gives_up or each._has_target for each in models)
+        usual = () if waits or isinstance(model, FiniteSource) else OF_WAITING
         if self.name == "stability":
             names = ["stable", "max_arrival_rate", "drain_rate", "decomposition_limit"]
             if is_queue := isinstance(model, RetrialQueue):
@@ -148,7 +148,7 @@ class Task(NamedTuple):
             return _function(self.name)(model, **options, progress=False)
         if (
             self.method is None
-            and ((model._gives_up or model._has_policy) or not isinstance(model, RetrialQueue))
+            and (model._gives_up or not isinstance(model, RetrialQueue))
             and default_method(model) != "simulation"
         ):
             options = {}

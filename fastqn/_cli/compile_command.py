@@ -49,6 +49,7 @@ def _classes() -> None:
 def _sweeps() -> None:
     for task in "solve", "stability":
         fq.sweep(_pair(), {"arrival_rate": [0.1]}, task=task, progress=False)
+    fq.sweep(_pair(), {"nodes.target_wait": [0.1]}, progress=False)
 
 
 def _sweeps_of_classes() -> None:

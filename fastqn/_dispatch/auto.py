@@ -228,17 +228,14 @@ def _solve_exactly(
         )
     if catalog.PRODUCT_FORM.takes(model):
         from fastqn._engines.decomposition.solution import solve_decomposed
-        from fastqn._engines.failures.solution import solve_by_attempts
 
-        return CLOSED_FORM, solve_by_attempts(model) if (
-            model._gives_up or model._has_policy
-        ) else solve_decomposed(model)
+        return CLOSED_FORM, solve_decomposed(model)
     if isinstance(model, Tandem) and catalog.TWO_QUEUES.takes(model):
         from fastqn._engines.tandem.solution import solve_exactly
 
         found = solve_exactly(model, tolerance)
         return CLOSED_FORM if found.convergence.algorithm == CLOSED_FORM else CHAIN, found
-    if not (catalog.EXACT_CHAIN.takes(model) or catalog.FAILURE_CHAIN.takes(model)):
+    if not catalog.EXACT_CHAIN.takes(model):
         return None
     from fastqn._engines.exact.solution import solve_within
 

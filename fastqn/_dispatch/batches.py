@@ -20,7 +20,6 @@ from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.usage import decomposed_limit_is_exact, log_phases
 from fastqn._results.selection import MeasurePath, shared_measures
 
-_DECOMPOSITIONS = catalog.engines_of("sweep", "decomposition")
 # Measures that a study may ask of a point that lacks them.
 _ONLY_SOMETIMES = ("timeouts_per_customer", "wasted_work", "service_level")
 
@@ -58,18 +57,17 @@ class BatchTask(NamedTuple):
     options: Mapping[str, Any]
 
     def _decomposes(self, model: Model) -> bool:
-        if self.name == "stability" and model._has_policy:
-            usual = self.method in (None, "auto") and decomposed_limit_is_exact(
-                as_network(model)._flat
-            )
-            return (usual or self.method == "decomposition") and catalog.POLICY_LIMIT_SWEEP.takes(
-                model
-            )
+        if self.name == "stability" and not catalog.LIMIT_SWEEP.takes(model):
+            return False
+        if self.name == "stability" and self.method != "decomposition":
+            if model._has_policy:
+                exact = decomposed_limit_is_exact(as_network(model)._flat)
+                return exact and self.method in (None, "auto")
+            return not isinstance(model, RetrialQueue) and self.method != "nbu"
         if self.name == "stability":
-            own = isinstance(model, RetrialQueue) and self.method != "decomposition"
-            return not own and self.method != "nbu" and catalog.LIMIT_SWEEP.takes(model)
+            return True
         plain = self.method == "decomposition" and self.options.keys() <= {"tolerance"}
-        return plain and first_that_takes(_DECOMPOSITIONS, model) is not None
+        return plain and catalog.DECOMPOSITION_SWEEP.takes(model)
 
     def sets_counts(self, model: Model, counts: Sequence[Parameter]) -> bool:
         """Whether its batch can change these buffers and servers, which otherwise need models."""
@@ -92,10 +90,6 @@ class BatchTask(NamedTuple):
             for each in measures
         ):
             return None
-        if self._decomposes(model) and (model._gives_up or model._has_policy):
-            from fastqn._engines.failures.batch import FailureBatch
-
-            return FailureBatch(model, measures, **self.options)
         if self._decomposes(model):
             from fastqn._engines.decomposition.batch import DecompositionBatch
 
@@ -112,14 +106,11 @@ class BatchTask(NamedTuple):
         if self.method == "refined" and catalog.REFINED.takes(model):
             from fastqn._engines.refined.solution import RefinedBatch, is_solved_exactly
 
-            if not is_solved_exactly(as_network(model)):
+            levels = any(each.name == "service_level" for each in measures)
+            if not (levels or is_solved_exactly(as_network(model))):
                 return RefinedBatch(as_network(model), measures)
         # The other methods of a special case read its own fields.
-        if not (
-            isinstance(model, Network)
-            or self.method == "refined"
-            or (model._gives_up or model._has_policy)
-        ):
+        if not (isinstance(model, Network) or self.method == "refined" or model._gives_up):
             return None
         if not first_that_takes(catalog.engines_of("solve", self.method), model):
             return None

@@ -60,7 +60,7 @@ def compare(
         names = _HEADLINES[level]
         worst = sorted((-first[f"{level}.{names[0]}"]).argsort(kind="stable")[:_ROWS_SHOWN])
         by_row = [f"{level}.{row}.{name}" for name in names for row in worst]
-        if model._gives_up:
+        if model._gives_up or model._has_target:
             of_waits = [name for name in offered[level] if name in (*OF_WAITING, "service_level")]
             by_row = [*by_row, *(f"{level}.{row}.{name}" for name in of_waits for row in worst)]
         left_out = more(sizes[level] - len(worst), level[:-1])

@@ -35,13 +35,13 @@ _STORM_CUSTOMERS = 250_000
 
 def refuse_certain_overload(given: Model) -> None:
     """Raise `OverloadError` before simulating, where an exact limit is cheap to find."""
-    if catalog.BOUNDED.takes(given := given._without_targets()):
+    if catalog.BOUNDED.takes(given):
         return
     model = as_network(given)
     if model._gives_up or model._has_policy:
         if not orbit_is_bounded(model._flat.retries) and has_quick_chain(given):
             require_margin(criterion(given, "exact").margin, model)
-        elif catalog.POLICY_LIMIT_SWEEP.takes(given) and decomposed_limit_is_exact(model._flat):
+        elif catalog.LIMIT_SWEEP.takes(given) and decomposed_limit_is_exact(model._flat):
             require_margin(criterion(given, "decomposition").margin, model)
         return
     if catalog.FULL_NODES.takes(given):
@@ -101,7 +101,7 @@ def storm_warnings(model: Model, seed: int) -> Warnings:
 
     A run can settle without ever meeting such a storm, so it is checked separately.
     """
-    if not catalog.STORM_ESTIMATE.takes(model := model._without_targets()):
+    if not catalog.STORM_ESTIMATE.takes(model):
         return second_regime_warnings(model)
     network = as_network(model)
     try:

@@ -1,7 +1,7 @@
 """`sensitivities`: a measure's derivatives with respect to every rate."""
 
 from fastqn._engines import catalog
-from fastqn._engines.decomposition.sensitivities import adjoint_sensitivities
+from fastqn._engines.decomposition.sensitivities import decomposed_sensitivities
 from fastqn._errors import InputError
 from fastqn._models.model import Model, require_model
 from fastqn._results.sensitivities import Sensitivities
@@ -16,8 +16,5 @@ def sensitivities(model: Model, measure: str = "sojourn_time") -> Sensitivities:
     """
     if require_model(model)._is_empty:
         raise InputError("arrival_rate is 0, so no rate has any effect; give the model some load")
-    if catalog.select(model, "sensitivities") is catalog.DIFFERENCES:
-        from fastqn._engines.failures.sensitivities import difference_sensitivities
-
-        return difference_sensitivities(model, measure)
-    return adjoint_sensitivities(model, measure)
+    catalog.select(model, "sensitivities")
+    return decomposed_sensitivities(model, measure)

@@ -23,12 +23,10 @@ from fastqn._results.sources import SourceSolution
 _SOLVERS: dict[Engine, str] = {
     catalog.TANDEM_FIXED_POINT: "_engines.tandem.solution:solve_fixed_point",
     catalog.DECOMPOSITION: "_engines.decomposition.solution:solve_decomposed",
-    catalog.FAILURE_DECOMPOSITION: "_engines.failures.solution:solve_by_attempts",
     catalog.MEAN_VALUES: "_engines.tandem.solution:solve_mean_values",
     catalog.REFINED: "_engines.refined.solution:solve_refined",
     catalog.TWO_QUEUES: "_engines.tandem.solution:solve_exactly",
     catalog.EXACT_CHAIN: "_engines.exact.solution:solve_exact",
-    catalog.FAILURE_CHAIN: "_engines.exact.solution:solve_exact",
     catalog.SOURCE_CHAIN: "_engines.finite_source.solution:solve_sources",
     catalog.AUTO: "_dispatch.auto:solve_auto",
 }
@@ -67,7 +65,8 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
 
     Options of the decomposition:
         algorithm: "newton", or the paper's "substitution", which takes one class only and is
-            slow near the load limit.
+            slow near the load limit. With classes, giving up or a sharing policy, Anderson's
+            quasi-Newton method takes the place of Newton's.
         tolerance: The relative error allowed in the offered rates (1e-10).
         max_iterations: By default 500 for Newton and a million for substitution.
         history: Keep every iteration's offered rates, in `convergence.history`.

@@ -17,8 +17,9 @@ from fastqn._engines.stability.criteria import (
     renewed_fields,
     small_chain,
 )
-from fastqn._engines.stability.with_failures import stability_with_failures
+from fastqn._engines.stability.with_failures import goodput_stability, wastes_work
 from fastqn._errors import ConvergenceError, InputError
+from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import as_network
@@ -64,7 +65,7 @@ def stability(
         precision_of: The measure that must be that precise, which can only be "max_arrival_rate".
         seed, n_jobs, progress: As for `simulate`, except that "auto" has a fixed default seed.
     """
-    auto, model = method == "auto", require_model(model)._without_targets()
+    auto, model = method == "auto", require_model(model)
     catalog.require(model, catalog.AUTO)
     if model._is_empty:
         # The limit does not depend on the load, so any light one will do.
@@ -118,12 +119,30 @@ def _exact_with_bottlenecks(model: Model) -> Stability:
     )
 
 
+def _with_recovery(model: Model, method: str) -> Stability:
+    """An exact limit, which is the recovery rate too unless retrials can lower the goodput."""
+    found: dict[str, Any] = _analytic(model, method) | {"drain_rate": None}
+    if wastes_work(model):
+        finding = "whether a retry storm would drain is not known by this method"
+        found["warnings"] = (
+            ResultWarning(WarningKind.UNDECIDED, finding, advice='use "simulation"'),
+        )
+    else:
+        found["recovery_rate"] = found["max_arrival_rate"]
+    return Stability(method=method, arrival_rate=as_network(model)._total_rate, **found)
+
+
 def _decide(model: Model, method: str, by_default: bool, simulation: Any) -> Stability:
     """`by_default` says that the user did not name this method, so others may add to its result."""
-    if model._gives_up or model._has_policy:
-        return stability_with_failures(model, method, *simulation[:2])
-    if method == "decomposition" and not isinstance(model, FiniteSource):
+    unlimited = isinstance(model, FiniteSource) or (
+        model._gives_up and orbit_is_bounded(as_network(model)._flat.retries)
+    )
+    if method == "decomposition" and not unlimited:
         return _decomposed(model)
+    if catalog.GOODPUT_CURVE.takes(model):
+        if method == "simulation":
+            return goodput_stability(as_network(model), *simulation[:2])
+        return _with_recovery(model, method)
     network = not isinstance(model, RetrialQueue) and catalog.DECOMPOSED_LIMIT.takes(model)
     if method == "exact" and by_default and network:
         return _exact_with_bottlenecks(model)

@@ -116,8 +116,9 @@ def tabulated(
 
 def each_once(word: Callable[..., str], *columns: NDArray[Any]) -> Texts:
     """`word(*row)` for each row of these columns. It is called once for each distinct row."""
-    key = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
+    key, first = np.zeros(len(columns[0]), np.int64), np.arange(len(columns[0]))[:1]
+    # A column with only one value divides no rows, and is far quicker to spot than to sort.
+    for column in (each for each in columns if (each != each[:1]).any()):
         values, inverse = np.unique(column, return_inverse=True)
         _, first, key = np.unique(
             key * values.size + inverse, return_index=True, return_inverse=True

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from fastqn._engines.declaration import Condition, Engine, Scope, first_that_takes, refusal, scope
+from fastqn._engines.declaration import Condition, Engine, first_that_takes, refusal, scope
 from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
@@ -55,10 +55,8 @@ _ONE_CLASS_IN_LANES = (
     scope(_NETWORKS, _LOSSES, *_QUEUES, Feature.ROUTING, _ARRIVALS, _SERVICE),
     scope(_NETWORKS, _LOSSES, *_QUEUES, _POOLS, _ARRIVALS, _SERVICE),
 )
-_DECOMPOSABLE = _MARKOVIAN, _ERLANG_CLASSES, *_TANDEM_BY_MEANS
 
-_PATIENCE = Feature.ABANDONMENT, Feature.SERVICE_LEVEL
-_IMPATIENCE = Feature.PERSISTENCE, *_PATIENCE
+_IMPATIENCE = Feature.PERSISTENCE, Feature.ABANDONMENT
 _RETRY_RULES = *_IMPATIENCE, Feature.PERSISTENCE_LIST, Feature.RETRY_LIMIT, Feature.BACKOFF
 _CLIENTS = Feature.RETRY_BUDGET, Feature.TIMEOUT, Feature.CANCELLATION, Feature.GENERAL_PATIENCE
 _STATIC_SHARING = Feature.QUEUE_LIMITS, Feature.RESERVATIONS
@@ -67,16 +65,13 @@ _ANY_NETWORK = scope(_NETWORKS, *_GENERAL.features, *_RETRY_RULES, *_CLIENTS, *_
 _IMPATIENT = scope(_NETWORKS, *_ONE_CLASS.features, *_IMPATIENCE)
 _IMPATIENT_CLASSICAL = scope(_NETWORKS, *_IMPATIENT.features - {_CONSTANT})
 _RULED = scope(_NETWORKS, *_MARKOVIAN.features, *_RETRY_RULES, *_STATIC_SHARING)
-_FAILING_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, *_SHARING)
+_DECOMPOSABLE = _RULED, _ERLANG_CLASSES, *_TANDEM_BY_MEANS
+_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, *_SHARING)
 _SCHEDULED_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, Feature.SCHEDULE)
 _FAILING = Condition(
-    "customers can give up, or a node has a target wait or a sharing policy",
+    "customers can give up, or a node has a sharing policy",
     lambda model: model._gives_up or model._has_policy,
 )
-
-
-def _with_targets(plain: Scope) -> Scope:
-    return scope(plain.kinds, *plain.features, Feature.SERVICE_LEVEL)
 
 
 def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
@@ -86,10 +81,7 @@ def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
 
 
 TANDEM_FIXED_POINT = Engine("the tandem's fixed point", "solve", "decomposition", _TANDEM_BY_MEANS)
-DECOMPOSITION = Engine("the decomposition", "solve", "decomposition", (_MARKOVIAN, _ERLANG_CLASSES))
-FAILURE_DECOMPOSITION = Engine(
-    "the decomposition by attempts", "solve", "decomposition", (_RULED,), _FAILING
-)
+DECOMPOSITION = Engine("the decomposition", "solve", "decomposition", (_RULED, _ERLANG_CLASSES))
 MEAN_VALUES = Engine("mean value analysis", "solve", "mean-value", _TANDEM_RETRYING)
 REFINED = Engine(
     "the aggregated chain",
@@ -105,29 +97,26 @@ TWO_QUEUES = Engine(
     (scope(_TANDEM, _CONSTANT, Feature.ROUTING),),
     Condition("there are two stages", lambda tandem: np.size(tandem.servers) == 2),
 )
-EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_ONE_CLASS, _ERLANG))
-FAILURE_CHAIN = Engine("the chain with failures", "solve", "exact", (_FAILING_CHAIN,), _FAILING)
+EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_CHAIN, _ERLANG))
 SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES,))
 AUTO = Engine("the cheapest sure route", "solve", "auto", (_ANY_NETWORK, _SOURCES))
 
-ADJOINT = Engine("the adjoint equations", "sensitivities", None, _DECOMPOSABLE)
-DIFFERENCES = Engine("central differences", "sensitivities", None, (_RULED,), _FAILING)
+SENSITIVITIES = Engine("the decomposition's derivatives", "sensitivities", None, _DECOMPOSABLE)
 
-_IN_LANES = tuple(map(_with_targets, _ONE_CLASS_IN_LANES))
-LANE_SIMULATION = Engine("lanes", "simulate", None, (_with_targets(_MARKOVIAN),))
-UNIFORMISED_SIMULATION = Engine("uniformised", "simulate", None, (_with_targets(_MARKOVIAN),))
+LANE_SIMULATION = Engine("lanes", "simulate", None, (_MARKOVIAN,))
+UNIFORMISED_SIMULATION = Engine("uniformised", "simulate", None, (_MARKOVIAN,))
 PHASE_SIMULATION = Engine(
     "phases",
     "simulate",
     None,
-    _IN_LANES,
+    _ONE_CLASS_IN_LANES,
     Condition(
         "times are Erlang or hyperexponential",
         lambda model: all(map(phase_type, as_network(model)._general_times().values())),
     ),
 )
-CLOCK_SIMULATION = Engine("clocks", "simulate", None, _IN_LANES)
-EVENT_SIMULATION = Engine("events", "simulate", None, (_with_targets(_GENERAL),))
+CLOCK_SIMULATION = Engine("clocks", "simulate", None, _ONE_CLASS_IN_LANES)
+EVENT_SIMULATION = Engine("events", "simulate", None, (_GENERAL,))
 IMPATIENT_LANES = Engine("lanes", "simulate", None, (_IMPATIENT_CLASSICAL,))
 IMPATIENT_UNIFORMISED = Engine("uniformised", "simulate", None, (_IMPATIENT_CLASSICAL,))
 ATTEMPT_SIMULATION = Engine("attempts", "simulate", None, (_ANY_NETWORK,))
@@ -138,7 +127,7 @@ SPLITTING_OF_LOSSES = Engine(
     "splitting",
     "simulation of a rare loss",
     None,
-    (scope(_NETWORKS, *_GENERAL.features, *_SHARING, Feature.PERSISTENCE, Feature.SERVICE_LEVEL),),
+    (scope(_NETWORKS, *_GENERAL.features, *_SHARING, Feature.PERSISTENCE),),
 )
 LANE_TRACE = Engine("lanes", "trace", "simulation", (_SCHEDULED_CHAIN,))
 EVENT_TRACE = Engine(
@@ -153,9 +142,6 @@ SOURCE_TRACE = Engine(
 EXACT_TRACE = Engine("uniformisation", "trace", "exact", (_SCHEDULED_CHAIN,))
 
 DECOMPOSED_LIMIT = Engine("decomposition", "stability", "decomposition", _DECOMPOSABLE)
-FAILURE_LIMIT = Engine(
-    "decomposition by attempts", "stability", "decomposition", (_RULED,), _FAILING
-)
 BOUNDED = Engine(
     "the lack of an endless orbit",
     "stability",
@@ -200,13 +186,8 @@ EMBEDDED_CHAIN = Engine(
         lambda queue: queue.servers + queue.waiting_room <= MOST_EMBEDDED_PLACES,
     ),
 )
-ORBIT_DRIFT = Engine("the orbit's drift", "stability", "exact", (_ONE_CLASS_RETRYING,))
-FAILURE_DRIFT = Engine(
-    "the orbit's drift with failures",
-    "stability",
-    "exact",
-    (scope(_NETWORKS, *_FAILING_CHAIN.features - {_LOSSES}),),
-    _FAILING,
+ORBIT_DRIFT = Engine(
+    "the orbit's drift", "stability", "exact", (scope(_NETWORKS, *_CHAIN.features - {_LOSSES}),)
 )
 NBU_CONDITION = Engine(
     "the NBU condition",
@@ -224,29 +205,16 @@ GOODPUT_CURVE = Engine(
     "the simulated goodput", "stability", "simulation", (_ANY_NETWORK,), _FAILING
 )
 
-ONE_CLASS_SWEEP = Engine(
-    "the compiled loop for one class",
-    "sweep",
-    "decomposition",
-    (_ONE_CLASS, _ERLANG, *_TANDEM_BY_MEANS),
-)
-MULTICLASS_SWEEP = Engine(
-    "the compiled loop for classes", "sweep", "decomposition", (_MARKOVIAN, _ERLANG_CLASSES)
-)
-FAILURE_SWEEP = Engine(
-    "the compiled loop by attempts", "sweep", "decomposition", (_RULED,), _FAILING
-)
+DECOMPOSITION_SWEEP = Engine("the compiled loop", "sweep", "decomposition", _DECOMPOSABLE)
 SMALL_CHAIN_SWEEP = Engine(
     "the compiled loop for small chains", "sweep", "exact", (_ONE_CLASS, _ERLANG)
 )
 SOURCE_SWEEP = Engine("the compiled loop for finite sources", "sweep", "exact", (_SOURCES,))
-LIMIT_SWEEP = Engine("the compiled loop for networks", "sweep of stability", None, _DECOMPOSABLE)
-POLICY_LIMIT_SWEEP = Engine(
-    "the compiled loop for sharing policies",
+LIMIT_SWEEP = Engine(
+    "the compiled loop for networks",
     "sweep of stability",
     None,
-    (scope(_NETWORKS, *_MARKOVIAN.features, *_STATIC_SHARING),),
-    Condition("a node has one", lambda model: model._has_policy),
+    (scope(_NETWORKS, *_MARKOVIAN.features, *_STATIC_SHARING), _ERLANG_CLASSES, *_TANDEM_BY_MEANS),
 )
 CRITERION_SWEEP = Engine(
     "the criteria for one queue, on arrays",
@@ -262,7 +230,9 @@ PRODUCT_FORM = Engine(
     "closed forms of auto",
     None,
     (
-        scope(_NETWORKS, _LOSSES, _POOLS, *_QUEUES, _CLASSES, *_PATIENCE, *_STATIC_SHARING),
+        scope(
+            _NETWORKS, _LOSSES, _POOLS, *_QUEUES, _CLASSES, Feature.ABANDONMENT, *_STATIC_SHARING
+        ),
         _ERLANG_CLASSES,
     ),
 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fastqn._errors import InputError
-from fastqn._models.features import POLICY_GROUP, Feature
+from fastqn._models.features import MEASURE_GROUP, POLICY_GROUP, Feature
 from fastqn._models.model import Model
 
 
@@ -17,7 +17,8 @@ class Scope(NamedTuple):
 
 
 def scope(kinds: tuple[type[Model], ...], *features: Feature) -> Scope:
-    return Scope(kinds, frozenset(features))
+    """Every scope has the features that only ask for a measure, so they never change the engine."""
+    return Scope(kinds, frozenset([*features, *(f for f in Feature if f.group == MEASURE_GROUP)]))
 
 
 class Condition(NamedTuple):

@@ -4,6 +4,8 @@ from enum import Enum
 
 POLICY_GROUP, STRUCTURE_GROUP, TIMES_GROUP = "Blocked customers", "Structure", "Any distribution of"
 FAILURE_GROUP, SHARING_GROUP = "Giving up", "Buffer sharing"
+# A field in this group only asks for a measure, and changes nothing that the system does.
+MEASURE_GROUP = "Measures"
 _NOT_EXPONENTIAL = "is not exponential", "as this method assumes"
 
 
@@ -45,10 +47,10 @@ class Feature(Enum):
     ABANDONMENT = FAILURE_GROUP, "abandonment", "is above 0"
     TIMEOUT = FAILURE_GROUP, "timeouts", "is set"
     CANCELLATION = FAILURE_GROUP, "cancellation", "is true"
-    SERVICE_LEVEL = FAILURE_GROUP, "service level", "asks for a service level"
     QUEUE_LIMITS = SHARING_GROUP, "limits", "is set"
     RESERVATIONS = SHARING_GROUP, "reservations", "is above 0"
     DYNAMIC_THRESHOLD = SHARING_GROUP, "dynamic thresholds", "is set"
+    SERVICE_LEVEL = MEASURE_GROUP, "service level", "asks for a service level"
 
     def __init__(
         self,

@@ -10,7 +10,12 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.component import Component
-from fastqn._models.features import FAILURE_GROUP, SHARING_GROUP, TIMES_GROUP, Feature
+from fastqn._models.features import (
+    FAILURE_GROUP,
+    SHARING_GROUP,
+    TIMES_GROUP,
+    Feature,
+)
 from fastqn._models.paths.parameter import Parameter, resolve
 from fastqn._models.paths.plain_paths import set_plain_paths
 from fastqn._models.schedule import clean_schedule, set_schedule_paths
@@ -84,7 +89,7 @@ class Model(Component):
 
     @property
     def _gives_up(self) -> bool:
-        """Whether it sets any field for giving up, abandoning, timing out or a service level."""
+        """Whether it sets any field for giving up, abandoning or timing out."""
         return any(feature.group == FAILURE_GROUP for feature in self._features)
 
     @property
@@ -92,12 +97,10 @@ class Model(Component):
         """Whether any of its nodes has a buffer-sharing policy."""
         return any(feature.group == SHARING_GROUP for feature in self._features)
 
-    def _without_targets(self) -> Self:
-        """The same system, but with no service level asked for."""
-        if Feature.SERVICE_LEVEL not in self._features:
-            return self
-        own = "target_wait" in self._field_names()
-        return self.with_values({"target_wait" if own else "nodes.target_wait": None})
+    @property
+    def _has_target(self) -> bool:
+        """Whether any of its nodes has a target wait, and so a service level."""
+        return Feature.SERVICE_LEVEL in self._features
 
     def _components(self) -> Iterator[tuple[str, Component]]:
         """The model and its parts, each with the start of the dotted paths of its fields."""

@@ -1,6 +1,6 @@
 """The measures of a network, under the same names from every engine."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -15,11 +15,13 @@ from fastqn._results.export import Columns
 from fastqn._results.levels import Level, Result, described
 from fastqn._results.tails import CountDistribution, Quantiles
 from fastqn.kernels.arrays import Floats, Ints, Nodes, owners
+from fastqn.kernels.outcomes import CLASS_NAMES
 
 # The types of a single measure and of an array of them: numbers if solved, estimates if simulated.
 _One = TypeVar("_One")
 _Many = TypeVar("_Many")
 _HISTORY_NODES = 8
+_VISIT_NAMES = ("offered_rate", "carried_rate", "blocking", "mean_number", "mean_time")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -172,8 +174,37 @@ def queue_labels(nodes: Nodes) -> dict[str, Any]:
 def queues_of(model: Network, **columns: Any) -> QueueMeasures[Any]:
     """A network's `QueueMeasures`. Their labels are added if they are not among the columns."""
     labels = {} if "node" in columns else queue_labels(model._flat.nodes)
-    has_policy = model._has_policy
-    return QueueMeasures(**labels, **columns, _node_names=model._names, _has_policy=has_policy)
+    policy = model._has_policy
+    return QueueMeasures(**labels, **columns, _node_names=model._names, _has_policy=policy)
+
+
+def solved_fields(
+    model: Network,
+    system: Mapping[str, Any],
+    by_node: Mapping[str, Any],
+    by_queue: Mapping[str, Any],
+    by_class: tuple[Mapping[str, Any], Mapping[str, Any]] | None = None,
+) -> dict[str, Any]:
+    """The fields of a `Solution` that are measures, and its retrial policy, from measures by name.
+
+    `by_class` has the classes' measures, and theirs at each node. One class needs none, since it
+    has those of the system.
+    """
+    found: dict[str, Any] = {
+        "retrial_policy": model._retrial_policy,
+        "classes": None,
+        "class_nodes": None,
+    }
+    if names := model._class_names:
+        own, visits = by_class or (
+            {name: np.array([system[name]]) for name in CLASS_NAMES},
+            {name: (by_node[name] * model._flat.traffic.reached)[None] for name in _VISIT_NAMES},
+        )
+        found["classes"] = ClassMeasures(name=names, **{name: own[name] for name in CLASS_NAMES})
+        found["class_nodes"] = ClassNodeMeasures(classes=names, nodes=model._names, **visits)
+    columns: dict[str, Any] = {"log_normalization": None, **by_node}
+    nodes = SolvedNodes(name=model._names, **columns)
+    return {**found, **system, "nodes": nodes, "queues": queues_of(model, **by_queue)}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

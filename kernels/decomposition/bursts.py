@@ -40,16 +40,19 @@ def new_node_states(network: FlatNetwork) -> Records:
 
 
 @step
+def marginal_blocking(blocking: float, free_places: float) -> float:
+    """The derivative of a node's blocked flow by its offered rate, from its mean free places."""
+    return min(blocking * (1.0 + free_places), 1.0)
+
+
+@step
 def describe(network: FlatNetwork, out: Measures, node: int, state: Record) -> None:
     offered, carried = out.nodes[OFFERED, node] + _TINY, out.nodes[CARRIED, node] + _TINY
-    blocking, number, variance = (
-        out.nodes[BLOCKING, node],
-        out.nodes[NODE_NUMBER, node],
-        out.variance[node],
-    )
+    blocking, number = out.nodes[BLOCKING, node], out.nodes[NODE_NUMBER, node]
+    variance = out.variance[node]
     state["capacity"], state["buffer"] = out.capacity[node], network.nodes.buffer[node]
     state["blocked"], state["free"] = offered * blocking, max(state["buffer"] - number, 1e-12)
-    state["spill"] = min(blocking * (1.0 + state["free"]), 1.0)
+    state["spill"] = marginal_blocking(blocking, state["free"])
     state["spare"] = max(state["capacity"] - carried, 0.0)
     state["filling"] = state["free"] / max(state["spare"], state["blocked"], _TINY)
     state["relaxing"], state["per_offer"] = variance / carried, 1.0 / offered

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import CONSTANT, LOST, FlatNetwork, Floats
+from fastqn.kernels.arrays import CONSTANT, FlatNetwork, Floats
 from fastqn.kernels.decomposition.bursts import (
     Burst,
     describe,
@@ -32,7 +32,7 @@ from fastqn.kernels.decomposition.influence import (
 from fastqn.kernels.decomposition.measures import BLOCKING, CARRIED, NODE_TIME, OFFERED, Measures
 from fastqn.kernels.jit import step
 from fastqn.kernels.linear_algebra.vectors import clear, set_scaled
-from fastqn.kernels.outcomes import ORBIT
+from fastqn.kernels.outcomes import LOSS, ORBIT, RETRIALS
 from fastqn.kernels.product_form.relaxation import recovery
 from fastqn.kernels.records import Records
 
@@ -50,8 +50,9 @@ TERMS = 12
 # The entries of `ErrorTerms.totals`. BLOCKED_FLOW is the blocked flow, and the next three are its
 # products with the size and the rate of its bursts and with its nodes' slowness. GAIN is the factor
 # by which the orbit multiplies extra blocking. DETOUR is the number present that the blocked flow
-# adds by starting again, less the number that it would have added by going on.
-BLOCKED_FLOW, _BURST_SIZE, _BURST_RATE, _SLOWNESS, GAIN, DETOUR = range(6)
+# adds by starting again, less the number that it would have added by going on. EXTRA_FAILURES is
+# the most by which the true blocked flow is estimated to be higher, as a share of it.
+BLOCKED_FLOW, _BURST_SIZE, _BURST_RATE, _SLOWNESS, GAIN, DETOUR, EXTRA_FAILURES = range(7)
 # A node is left out if it has less than this share of an average node's blocking.
 _MINOR = 1e-4
 
@@ -59,19 +60,23 @@ _MINOR = 1e-4
 class Shapes(NamedTuple):
     """Allowances for times that are not exponential.
 
-    `general` says that some service time is not. A node then stays full for up to `spread` times as
-    long. Retrials count as `haste` times faster than they are.
+    Attributes:
+        general_service: Whether some service time is not exponential.
+        longer_full: The most by which that multiplies the time for which a node stays full.
+        sooner_retrials: The factor on the retrial rate when judging whether a node has recovered.
+            It is large if short delays are more likely than in an exponential distribution.
     """
 
-    general: bool = False
-    spread: float = 1.0
-    haste: float = 1.0
+    general_service: bool = False
+    longer_full: float = 1.0
+    sooner_retrials: float = 1.0
 
 
 class ErrorTerms(NamedTuple):
     """The `terms` and `totals`, and what they are found from.
 
-    `retrial_visits` has the extra offers to each node that one more retrial of each class makes.
+    `retrial_visits` has the extra offers to each node that one more blocking of each class leads
+    to, by the retrial that may follow it.
     """
 
     terms: Floats
@@ -100,7 +105,14 @@ class _Aftermath(NamedTuple):
 
 def new_error_terms(network: FlatNetwork, retrial_visits: Floats, shapes: Shapes) -> ErrorTerms:
     states, influence = new_node_states(network), new_influence(network)
-    return ErrorTerms(np.empty(TERMS), np.empty(6), states, retrial_visits, influence, shapes)
+    return ErrorTerms(np.empty(TERMS), np.empty(7), states, retrial_visits, influence, shapes)
+
+
+@step
+def persisting_share(out: Measures) -> float:
+    """The share of failed attempts that are followed by a retrial."""
+    failures = out.system[RETRIALS] + out.system[LOSS]
+    return float(out.system[RETRIALS] / failures) if failures > 0.0 else 0.0
 
 
 @step
@@ -168,11 +180,8 @@ def _add_returns(
 ) -> None:
     """The terms of one class's blocked customers at the node that blocked them."""
     terms, row, state = errors.terms, kind * errors.states.size + node, errors.states[node]
-    loops, blocked, spill = (
-        errors.influence.loops[row],
-        _class_blocked(out, kind, node),
-        state["spill"],
-    )
+    loops, blocked = errors.influence.loops[row], _class_blocked(out, kind, node)
+    spill = state["spill"]
     # A customer who comes at a random time causes `effect` less blocking than one who finds the
     # node full, and adds `time` more.
     effect, time = 1.0 - spill, state["time"]
@@ -183,10 +192,10 @@ def _add_returns(
     back = blocked * loops[PASSES] * (loops[STAYS] + loops[RETURNS] * after.at_return)
     terms[FEEDBACK] += back * effect
     terms[FEEDBACK_NUMBER] += back * time
-    if network.retries.policy != LOST:
-        reach = min(
-            max(errors.retrial_visits[row] / loops[PASSES], network.traffic.retrial_entry[row]), 1.0
-        )
+    persisting = persisting_share(out)
+    if persisting > 0.0:
+        entering = persisting * network.traffic.retrial_entry[row]
+        reach = min(max(errors.retrial_visits[row] / loops[PASSES], entering), 1.0)
         steady = 1.0 - reach * spill
         repeats = max(steady / max(steady - reach * after.at_retrial * (1.0 - spill), 1e-12), 1.0)
         terms[SAME_NODE] += blocked * reach * after.at_retrial * effect * repeats
@@ -201,20 +210,15 @@ def _add_later_nodes(
     """The terms of one class's blocked customers at the nodes that they would have gone on to."""
     terms, influence, first = errors.terms, errors.influence, kind * errors.states.size
     row, blocked, sent = first + node, _class_blocked(out, kind, node), after.sent
-    own_share, retrials = (
-        blocked / errors.states[node]["blocked"],
-        network.retries.rate[0] * sent.size,
-    )
+    own_share = blocked / errors.states[node]["blocked"]
+    retrials = network.retries.rate[0] * sent.size
     smoothed = met = hogged = number = onward = 0.0
     for slot in range(influence.visits.shape[1]):
         there, visits = influence.target[row, slot], influence.visits[row, slot]
         if visits == 0.0:
             break
-        state, share, flow = (
-            errors.states[there],
-            visits * own_share,
-            blocked * visits * influence.loops[row, PASSES],
-        )
+        state, share = errors.states[there], visits * own_share
+        flow = blocked * visits * influence.loops[row, PASSES]
         rise = extra_spill(state, sent, share)
         smoothed += flow * rise
         onward += flow * state["time"]
@@ -240,11 +244,10 @@ def add_node(
     offered, carried, blocked = out.nodes[OFFERED, node], out.nodes[CARRIED, node], state["blocked"]
     visits, loop_rate = _loops(network, out, errors, node)
     slowness, fastest = hogging(network, out, node)
-    slowness, fastest = slowness * shapes.spread, fastest * shapes.spread
+    slowness, fastest = slowness * shapes.longer_full, fastest * shapes.longer_full
     # Customers who come back keep the node full for longer, as a slow queue does.
-    found = recovery(
-        ratios, offered, retrial * slowness * visits * shapes.haste, loop_rate * slowness * visits
-    )
+    clock = slowness * visits
+    found = recovery(ratios, offered, retrial * clock * shapes.sooner_retrials, loop_rate * clock)
     together, sent = slowness * found.companions, max(state["free"] - found.companions, 0.0)
     displaced, per_excess = blocked * (1.0 + together), 1.0 / max(1.0 - state["spill"], 1e-9)
     after = _Aftermath(
@@ -278,7 +281,9 @@ def _gain(out: Measures, errors: ErrorTerms, kind: int) -> float:
             odds += errors.retrial_visits[kind * size + node] * spill / max(1.0 - spill, 1e-12)
     # With one class, 1 − `spills` is the chance that the retrial gets through. With several the
     # visits are overstated, so it is only a lower bound, and the odds give another.
-    return 1.0 / max(1.0 - spills, 1.0 / (1.0 + odds) if len(out.class_nodes) else 1e-12)
+    persisting = persisting_share(out)
+    by_odds = 1.0 - persisting + persisting / (1.0 + odds / persisting)
+    return 1.0 / max(1.0 - spills, by_odds if len(out.class_nodes) else 1e-12)
 
 
 @step
@@ -293,11 +298,8 @@ def _add_retrials(
     # blocked flow that finds the others of them full.
     all_full, stuck, entered = 1.0, 0.0, 0
     for node in range(errors.states.size):
-        state, visits, own = (
-            errors.states[node],
-            errors.retrial_visits[first + node],
-            _class_blocked(out, kind, node),
-        )
+        state, visits = errors.states[node], errors.retrial_visits[first + node]
+        own = _class_blocked(out, kind, node)
         blocked, rise = blocked + own, 0.0
         if visits > 0.0:
             rise = extra_spill(state, burst, min(visits, 1.0))
@@ -321,7 +323,8 @@ def _add_retrials(
     terms[LATER_NUMBER] += blocked * times * gain
     errors.totals[DETOUR] += blocked * detour
     # If retrials enter only one node, its own blocked customers are in SAME_NODE already.
-    terms[ALL_FULL] += max(stuck - alone * (entered == 1), 0.0) * retrial / max(spare, 1e-300)
+    repeating = persisting_share(out) * max(stuck - alone * (entered == 1), 0.0)
+    terms[ALL_FULL] += repeating * retrial / max(spare, 1e-300)
     slowness = errors.totals[_SLOWNESS] / errors.totals[BLOCKED_FLOW]
     noise = min(network.traffic.arrival_rate[kind] * slowness, blocked * (1.0 + burst.size))
     terms[WANDERING] += 0.5 * curvature * retrial * noise * (gain - 1.0)
@@ -333,7 +336,7 @@ def finish_terms(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> Non
     """Add the terms that come from all the blocked customers together."""
     terms, totals = errors.terms, errors.totals
     totals[GAIN] = 1.0
-    if errors.shapes.general:
+    if errors.shapes.general_service:
         # Erlang's formula holds for any service time if the input is Poisson. It is not so after a
         # node that blocks, to an extent that is limited by the blocking there and here.
         routing, before, after = network.routing, 0.0, 0.0
@@ -342,12 +345,10 @@ def finish_terms(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> Non
                 before += errors.states[node]["blocked"]
                 after += errors.states[there]["blocked"]
         terms[GENERAL_TIMES] = min(before, after)
-    if network.retries.policy == LOST or not totals[BLOCKED_FLOW] > 0.0:
+    if persisting_share(out) == 0.0 or not totals[BLOCKED_FLOW] > 0.0:
         return
-    size, rate = (
-        totals[_BURST_SIZE] / totals[BLOCKED_FLOW],
-        totals[_BURST_RATE] / totals[BLOCKED_FLOW],
-    )
+    size = totals[_BURST_SIZE] / totals[BLOCKED_FLOW]
+    rate = totals[_BURST_RATE] / totals[BLOCKED_FLOW]
     if network.retries.policy == CONSTANT:
         rate = min(rate, network.retries.rate[0])
     gain = 0.0

@@ -1,27 +1,22 @@
 """A single-class network's load limit by decomposition, and the nodes that set it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import (
-    CLASSICAL,
-    CONSTANT,
-    LOST,
-    FlatNetwork,
-    Floats,
-    Routing,
-)
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork, Floats, Routing
 from fastqn.kernels.decomposition.fixed_point import (
     ARRIVAL_RATE,
     CONVERGED,
     FIND_LIMIT,
+    LIMIT_MARGIN,
     MOST_ITERATIONS,
     Flows,
     newton,
     start_saturated,
 )
+from fastqn.kernels.decomposition.trust import SLOW_NODES, SLOW_ORBIT, Diagnosis
 from fastqn.kernels.jit import kernel, routine, step, variable
 from fastqn.kernels.linear_algebra.flow_balance import balance_flows
 from fastqn.kernels.linear_algebra.vectors import clear, set_scaled
@@ -47,7 +42,18 @@ def new_elasticities(network: FlatNetwork) -> Elasticities:
 
 
 @step
-def limit_is_exact(network: FlatNetwork | FlatNetwork) -> bool:
+def is_overloaded(arrival_rate: float, limit: float) -> bool:
+    return arrival_rate >= limit * (1.0 - LIMIT_MARGIN)
+
+
+@step
+def reported_recovery(recovery: Any, peak: Any) -> Any:
+    """A recovery rate that is negligible beside the peak is reported as 0."""
+    return recovery * (recovery >= 1e-5 * peak)
+
+
+@step
+def limit_is_exact(network: FlatNetwork) -> bool:
     """`decomposed_limit_is_exact`, for a kernel and one class."""
     exact, traffic = True, network.traffic
     for node in network.routing.target:
@@ -112,8 +118,8 @@ def find_elasticities(network: FlatNetwork, flows: Flows, out: Elasticities) -> 
 
 
 @kernel
-def remedy_code(policy: int, elasticities: Floats, resolution: float) -> int:
-    """Twice the first node of greatest elasticity, plus 1 if the orbit's rate matters too.
+def diagnose_overload(policy: int, elasticities: Floats, resolution: float) -> Diagnosis:
+    """The first node of greatest elasticity, and whether the orbit's rate matters too.
 
     Elasticities that are NaN are unknown, and those within `resolution` count as equal.
     """
@@ -123,4 +129,5 @@ def remedy_code(policy: int, elasticities: Floats, resolution: float) -> int:
             total += elasticities[node]
             if elasticities[node] > largest + resolution:
                 largest, worst = elasticities[node], node
-    return 2 * worst + int(policy == CONSTANT and total < _BY_NODES)
+    by_orbit = policy == CONSTANT and total < _BY_NODES
+    return Diagnosis(variable(SLOW_ORBIT if by_orbit else SLOW_NODES), worst, variable(0))

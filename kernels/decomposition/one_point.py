@@ -7,13 +7,12 @@ from fastqn.kernels.decomposition.fixed_point import (
     CONVERGED,
     FIND_RETRIALS,
     GIVEN_INFLOW,
-    LIMIT_MARGIN,
     MOST_ITERATIONS,
     Flows,
     newton,
     restart,
 )
-from fastqn.kernels.decomposition.limits import find_limit, limit_is_exact
+from fastqn.kernels.decomposition.limits import find_limit, is_overloaded, limit_is_exact
 from fastqn.kernels.decomposition.storms import safe_load
 from fastqn.kernels.jit import kernel, variable
 from fastqn.kernels.product_form.node_ratios import NodeRatios, convolve_nodes
@@ -27,7 +26,7 @@ def solve_from_empty(
     convolve_nodes(network, convolved, variable(0), flows.offered.size)
     limit = safe = find_limit(network, convolved, flows)
     rate = network.traffic.arrival_rate[0]
-    if math.isnan(limit) or rate >= limit * (1.0 - LIMIT_MARGIN):
+    if math.isnan(limit) or is_overloaded(rate, limit):
         return False, limit, safe
     if not limit_is_exact(network):
         safe = safe_load(network, convolved, flows, limit)

@@ -6,7 +6,7 @@ because a slow queue can hold the whole buffer while the fast ones stand idle. L
 more of such a stream than of a Poisson one, and the true limit can be far lower.
 """
 
-from fastqn.kernels.arrays import FlatNetwork
+from fastqn.kernels.arrays import FlatNetwork, Nodes
 from fastqn.kernels.decomposition.fixed_point import Flows
 from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.product_form.node_ratios import NodeRatios, capacity
@@ -16,12 +16,19 @@ STORM_WORK = 5e7
 
 
 @step
+def output_variance(nodes: Nodes, queue: int, flow: float) -> float:
+    """A bound on the variance of the rate at which a queue serves, if its mean is `flow`."""
+    rate = nodes.service_rate[queue]
+    return float(flow * max(min(rate, rate * nodes.servers[queue] - flow), 0.0))
+
+
+@step
 def _output_variation(network: FlatNetwork, node: int, output: float) -> float:
     """A bound on the squared coefficient of variation of a full node's rate of output."""
     nodes, variance, used = network.nodes, 0.0, 0
     for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
-        flow, rate = output * network.traffic.split[queue], nodes.service_rate[queue]
-        variance += flow * max(min(rate, rate * nodes.servers[queue] - flow), 0.0)
+        flow = output * network.traffic.split[queue]
+        variance += output_variance(nodes, queue, flow)
         used += flow > 0.0
     return variance / output**2 if used > 1 else 0.0
 

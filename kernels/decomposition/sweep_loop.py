@@ -21,7 +21,6 @@ from fastqn.kernels.decomposition.fixed_point import (
     CONVERGED,
     FIND_RETRIALS,
     GIVEN_INFLOW,
-    LIMIT_MARGIN,
     MOST_ITERATIONS,
     RETRIAL_RATE,
     Flows,
@@ -30,14 +29,21 @@ from fastqn.kernels.decomposition.fixed_point import (
 )
 from fastqn.kernels.decomposition.limits import (
     Elasticities,
+    diagnose_overload,
     find_elasticities,
     find_limit,
+    is_overloaded,
     limit_is_exact,
-    remedy_code,
 )
 from fastqn.kernels.decomposition.measures import Measures, measure
 from fastqn.kernels.decomposition.storms import safe_load
-from fastqn.kernels.decomposition.trust import diagnose, estimate_errors
+from fastqn.kernels.decomposition.trust import (
+    NO_CAUSE,
+    TRUSTED,
+    Diagnosis,
+    diagnose,
+    estimate_errors,
+)
 from fastqn.kernels.jit import kernel, step, variable
 from fastqn.kernels.linear_algebra.vectors import clear
 from fastqn.kernels.product_form.node_ratios import NodeRatios, convolve_nodes
@@ -45,8 +51,8 @@ from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
 from fastqn.kernels.writes import Writes, apply_point
 
 # The columns of `Points.findings`: the total arrival rate; the load limit; the load from which a
-# retry storm may not drain; and the result of `diagnose`, or of `remedy_code` if overloaded.
-RATE, LIMIT, STORM_RATE, CODE = range(4)
+# retry storm may not drain; and the fields of a `Diagnosis`.
+RATE, LIMIT, STORM_RATE, CAUSE, NODE, DOUBTS = range(6)
 
 
 class Points(NamedTuple):
@@ -82,11 +88,17 @@ def forget_routes(errors: ErrorTerms, stale: int) -> None:
 
 @step
 def record_point(
-    points: Points, point: int, status: int, found: tuple[float, float, float, int], out: Measures
+    points: Points,
+    point: int,
+    status: int,
+    rates: tuple[float, float, float],
+    diagnosis: Diagnosis,
+    out: Measures,
 ) -> None:
     """Write a point's status, findings and results. With no solution, all but the limit are NaN."""
-    row = points.findings[point]
-    points.status[point], (row[RATE], row[LIMIT], row[STORM_RATE], row[CODE]) = status, found
+    row, points.status[point] = points.findings[point], status
+    row[RATE], row[LIMIT], row[STORM_RATE] = rates
+    row[CAUSE], row[NODE], row[DOUBTS] = diagnosis
     for column in range(points.columns.size):
         value = out.values[np.uint64(max(points.columns[column], 0))]
         value = value if status < OVERLOADED else math.nan
@@ -145,7 +157,7 @@ def solve_points(
     """Solve a single-class network at each point. The network's arrays are overwritten."""
     budget, exact = variable(MOST_ITERATIONS), limit_is_exact(network)
     goal = variable(GIVEN_INFLOW if network.retries.policy == LOST else FIND_RETRIALS)
-    limit, safe, known, remedy = math.inf, math.inf, 0, -1
+    limit, safe, known, remedy = math.inf, math.inf, 0, TRUSTED
     for point in range(points.status.size):
         stale = apply_point(writes, point)
         forget_routes(errors, stale)
@@ -153,22 +165,22 @@ def solve_points(
             convolve_nodes(network, convolved, variable(0), flows.offered.size)
             known = 0
         if stale & STALE_LIMIT:
-            limit, remedy = find_limit(network, convolved, flows), -1
+            limit, remedy = find_limit(network, convolved, flows), TRUSTED
             safe = math.inf if exact else safe_load(network, convolved, flows, limit)
-        arrival_rate, status, code = network.traffic.arrival_rate[0], UNCONVERGED, -1
-        if arrival_rate >= limit * (1.0 - LIMIT_MARGIN):
-            if remedy < 0 and not stale & STALE_LIMIT:
+        arrival_rate, status, found = network.traffic.arrival_rate[0], UNCONVERGED, TRUSTED
+        if is_overloaded(arrival_rate, limit):
+            if remedy.cause == NO_CAUSE and not stale & STALE_LIMIT:
                 find_limit(network, convolved, flows)
-            if remedy < 0 and find_elasticities(network, flows, elasticities):
-                remedy = remedy_code(network.retries.policy, elasticities.values, 1e-9)
-            status, code = OVERLOADED if remedy >= 0 else UNCONVERGED, remedy
+            if remedy.cause == NO_CAUSE and find_elasticities(network, flows, elasticities):
+                remedy = diagnose_overload(network.retries.policy, elasticities.values, 1e-9)
+            status, found = UNCONVERGED if remedy.cause == NO_CAUSE else OVERLOADED, remedy
         elif not math.isnan(limit):
             _predict(recent, known, arrival_rate, flows)
             ended = newton(network, convolved, flows, goal, tolerance, budget)
             if ended == CONVERGED and measure(network, convolved, flows, out):
-                code = diagnose(out, errors, estimate_errors(network, convolved, out, errors))
-                status, known = OK if code < 0 else CONGESTED, known + 1
+                found = diagnose(out, errors, estimate_errors(network, convolved, out, errors))
+                status, known = OK if found.cause == NO_CAUSE else CONGESTED, known + 1
                 _remember(recent, flows)
         if status == UNCONVERGED:
             clear(flows.response)
-        record_point(points, point, status, (arrival_rate, limit, safe, code), out)
+        record_point(points, point, status, (arrival_rate, limit, safe), found, out)

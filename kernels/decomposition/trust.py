@@ -1,15 +1,21 @@
-"""The decomposition's estimated errors, and whether they are small enough for it to be trusted."""
+"""The decomposition's estimated errors, and whether they are small enough for it to be trusted.
+
+This is the one rule of trust, for one class and for the decomposition by attempts alike.
+`relative_errors` is the only place where constants that were fitted enter.
+"""
 
 import math
 from typing import NamedTuple
 
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, LOST, FlatNetwork
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork
 from fastqn.kernels.decomposition.error_terms import (
     BLOCKED_FLOW,
     DETOUR,
+    EXTRA_FAILURES,
     FEEDBACK,
     FEEDBACK_NUMBER,
     GAIN,
+    GENERAL_TIMES,
     LATER_NUMBER,
     ORBIT_NUMBER,
     RETRIAL_NUMBER,
@@ -20,6 +26,7 @@ from fastqn.kernels.decomposition.error_terms import (
     add_node,
     finish_terms,
     matters,
+    persisting_share,
     scale_added,
     start_terms,
 )
@@ -37,11 +44,21 @@ from fastqn.kernels.outcomes import (
 )
 from fastqn.kernels.product_form.node_ratios import NodeRatios, ratios_of
 
-# A safety factor for each term. The next three are for the effects of wrong blocking on the number
-# in orbit, on a loss network's throughput, and through that on its number. All were chosen on the
+# The terms are of first order, and these are the safety factors of those that fell short on the
 # accuracy study's tuning seeds.
-_FACTORS = (1.5, 1.0, 1.0, 1.0, 1.0, 1.2, 1.0, 2.0, 1.2, 1.5, 1.3, 2.0)
-_THROUGH_ORBIT, _OF_THROUGHPUT, _THROUGH_LOSSES = 1.15, 1.5, 1 / 3
+_SAFETY = {
+    SAME_NODE: 1.5,  # A retrial that fails keeps the node full for the next one.
+    FEEDBACK: 1.2,  # Only the likeliest loops are followed.
+    GENERAL_TIMES: 2.0,  # This is only an order of magnitude.
+    FEEDBACK_NUMBER: 1.2,  # As for FEEDBACK.
+    RETRIAL_NUMBER: 1.5,  # As for SAME_NODE.
+    LATER_NUMBER: 1.3,  # Only the nodes that are visited most are counted.
+    ORBIT_NUMBER: 2.0,  # A queue's length is sensitive to the tail of its bursts.
+}
+_SAFETY_BY_TERM = tuple(_SAFETY.get(term, 1.0) for term in range(TERMS))
+# From the same seeds, the factors on the effects of wrong blocking: on the number in orbit, on the
+# throughput where customers are lost, and through that on the number present.
+_THROUGH_ORBIT, _ON_THROUGHPUT, _THROUGH_LOSSES = 1.15, 1.5, 1 / 3
 # Retrials and feedback have opposite effects. This share of the smaller is taken to cancel, up to a
 # relative error of _MOST_CANCELLED.
 _CANCELLED, _MOST_CANCELLED = 0.7, 0.25
@@ -62,6 +79,29 @@ class RelativeErrors(NamedTuple):
     time: float
     throughput: float
     blocking: float
+
+
+class Diagnosis(NamedTuple):
+    """What is wrong with an answer: a `cause`, the `node` most to blame, and the `doubts`.
+
+    A cause is an error term, or one of those below. `doubts` is a sum of the flags below.
+    """
+
+    cause: int
+    node: int
+    doubts: int
+
+
+# The equations have another solution; the load limit is set by the nodes; or by the orbit too.
+NO_CAUSE, (NOT_UNIQUE, SLOW_NODES, SLOW_ORBIT) = -1, range(TERMS, TERMS + 3)
+OF_TIME, OF_THROUGHPUT, OF_LOSSES, OF_RETRIALS = 1, 2, 4, 8
+TRUSTED, SECOND_SOLUTION = Diagnosis(NO_CAUSE, 0, 0), Diagnosis(NOT_UNIQUE, 0, 0)
+
+
+@step
+def is_unimportant(share: float) -> bool:
+    """Whether a loss probability or a number of retrials may safely have any error."""
+    return share < 0.3 * UNIMPORTANT
 
 
 @step
@@ -86,11 +126,12 @@ def relative_errors(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> 
     terms[RETRIAL_NUMBER] *= _IN_RUNS if constant else 1.0
     more = less = -_CANCELLED * opposed
     for term in range(TERMS):
-        terms[term] *= _FACTORS[term]
+        terms[term] *= _SAFETY_BY_TERM[term]
         if term < FEEDBACK:
             more += gain * terms[term]
         elif term < FEEDBACK_NUMBER:
             less += gain * terms[term]
+    errors.totals[EXTRA_FAILURES] = more
     if math.isnan(more + less):
         return RelativeErrors(math.inf, math.inf, math.inf)
     change, returning, retrying = max(more, less), terms[FEEDBACK_NUMBER], terms[RETRIAL_NUMBER]
@@ -101,14 +142,13 @@ def relative_errors(network: FlatNetwork, out: Measures, errors: ErrorTerms) -> 
             change, change + cancelled - _CANCELLED_IF_LIGHT * (min(more, less) + cancelled)
         )
         number -= _CANCELLED_IF_LIGHT * min(returning, retrying)
-    if network.retries.policy == LOST:
-        throughput = _OF_THROUGHPUT * change * blocked / out.system[THROUGHPUT]
-    else:
-        throughput, number = 0.0, number + change * abs(errors.totals[DETOUR])
-    busy = blocked / network.retries.rate[0] if constant else 0.0
+    persisting = persisting_share(out)
+    throughput = _ON_THROUGHPUT * change * blocked * (1.0 - persisting) / out.system[THROUGHPUT]
+    number += persisting * change * abs(errors.totals[DETOUR])
+    busy = persisting * blocked / network.retries.rate[0] if constant else 0.0
     number += _THROUGH_ORBIT * out.system[ORBIT] * change / (1.0 - busy)
     time = number / out.system[NUMBER] + _THROUGH_LOSSES * throughput
-    if (out.system[LOSS] + out.system[RETRIALS]) * (1.0 + more) < 0.3 * UNIMPORTANT:
+    if is_unimportant((out.system[LOSS] + out.system[RETRIALS]) * (1.0 + more)):
         return RelativeErrors(time, throughput, 0.0)
     return RelativeErrors(time, throughput, max(more / (1.0 + more), less))
 
@@ -142,7 +182,7 @@ def _sampling_chance(network: FlatNetwork, out: Measures, errors: ErrorTerms, no
 def estimate_errors(
     network: FlatNetwork, convolved: NodeRatios, out: Measures, errors: ErrorTerms
 ) -> RelativeErrors:
-    """The errors of a single-class network's measures.
+    """The errors of the system's measures.
 
     In a large network a sample of the nodes is tried first, and decides if the errors that it gives
     are far from their bounds.
@@ -180,10 +220,10 @@ def _largest_term(errors: ErrorTerms, begin: int, end: int) -> tuple[int, float]
 
 
 @kernel
-def diagnose(out: Measures, errors: ErrorTerms, found: RelativeErrors) -> int:
-    """Why the measures are not trusted, as a code for `read_diagnosis`; or −1 if they are."""
+def diagnose(out: Measures, errors: ErrorTerms, found: RelativeErrors) -> Diagnosis:
+    """Why the measures are not trusted, or TRUSTED if they are."""
     if trusted(found):
-        return -1
+        return TRUSTED
     # The cause is the largest term of the kind, flow or number, that does the most harm.
     cause, numbers = _largest_term(errors, variable(FEEDBACK_NUMBER), variable(TERMS))
     direct = numbers / out.system[NUMBER]
@@ -196,14 +236,10 @@ def diagnose(out: Measures, errors: ErrorTerms, found: RelativeErrors) -> int:
         blocked = out.nodes[OFFERED, node] * out.nodes[BLOCKING, node]
         if blocked > most * (1.0 + 1e-6):
             worst, most = node, blocked
+    of_failures = OF_LOSSES * (out.system[LOSS] > 0.0) + OF_RETRIALS * (out.system[RETRIALS] > 0.0)
     doubts = (
-        (not found.time <= _NAMED_FROM * TIME_BOUND)
-        + 2 * (not found.throughput <= _NAMED_FROM * TIME_BOUND)
-        + 4 * (not found.blocking <= _NAMED_FROM * BLOCKING_BOUND)
+        OF_TIME * (not found.time <= _NAMED_FROM * TIME_BOUND)
+        + OF_THROUGHPUT * (not found.throughput <= _NAMED_FROM * TIME_BOUND)
+        + of_failures * (not found.blocking <= _NAMED_FROM * BLOCKING_BOUND)
     )
-    return (worst * TERMS + cause) * 8 + doubts
-
-
-def read_diagnosis(code: int) -> tuple[int, int, list[bool]]:
-    """The node that blocks most, the term to blame, and which `RelativeErrors` are large."""
-    return *divmod(code // 8, TERMS), [bool(code >> bit & 1) for bit in range(3)]
+    return Diagnosis(cause, worst, doubts)

@@ -5,23 +5,24 @@ keeps its product form. Each queue's factor is log-concave, and is held as its s
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastqn.kernels.arrays import Floats, Nodes
 from fastqn.kernels.jit import kernel, routine, step, view
 from fastqn.kernels.linear_algebra.vectors import clear
+from fastqn.kernels.on_demand import on_demand
 from fastqn.kernels.product_form.convolution import convolve_ratios, next_mode, spread
 from fastqn.kernels.product_form.node import distribution
+from fastqn.kernels.product_form.node_ratios import most_queues
 from fastqn.kernels.records import Record, Records, record
 
 # A queue that is offered less than this share of one server's rate counts as idle.
 IDLE = 1e-200
 # `offered` is a queue's input, of which the shares `blocked` and `admitted` sum to 1. `busy` and
 # `waiting` are its mean numbers, and `serves` and `abandons` the shares of its admitted customers.
-# `variance` is that of its number.
-QUEUE_STATE = record("offered blocked admitted busy waiting serves abandons variance")
+QUEUE_STATE = record("offered blocked admitted busy waiting serves abandons")
 NODE_STATE = record("log_normalization", wide="convolved")
 # Rows of `NodeWork.places`.
 _FACTOR, _TOTAL, _TERMS = range(3)
@@ -31,7 +32,7 @@ class NodeWork(NamedTuple):
     """The queues' and nodes' states, and scratch for one node at a time.
 
     Row q of `stages` has the ratios of the convolution of the node's first queues, and row q of
-    `marginals` the distribution of its queue q.
+    `marginals` the distribution of its queue q. `waits` is a table for `fill_waits`.
     """
 
     queues: Records
@@ -39,12 +40,14 @@ class NodeWork(NamedTuple):
     stages: Floats
     marginals: Floats
     places: Floats
+    waits: Floats
 
 
 def new_node_work(nodes: Nodes) -> NodeWork:
-    shape = int(np.diff(nodes.first_queue).max()), int(nodes.buffer.max()) + 1
+    shape = most_queues(nodes), int(nodes.buffer.max()) + 1
     states = np.zeros(nodes.servers.size, QUEUE_STATE), np.zeros(nodes.buffer.size, NODE_STATE)
-    return NodeWork(*states, np.empty(shape), np.empty(shape), np.empty((9, shape[1])))
+    rows = np.empty((12, shape[1]))
+    return NodeWork(*states, np.empty(shape), np.empty(shape), rows[:9], rows[9:])
 
 
 @step
@@ -82,11 +85,9 @@ def _split_off(before: Floats, factor: Floats, terms: Floats, totals: Floats, ow
 
 
 @step
-def set_numbers(state: Record, busy: float, waiting: float, most: int) -> None:
-    """Set the state of a queue that nobody abandons. Its variance is only an upper bound."""
+def set_numbers(state: Record, busy: float, waiting: float) -> None:
+    """Set the state of a queue that nobody abandons."""
     state["busy"], state["waiting"], state["serves"], state["abandons"] = busy, waiting, 1.0, 0.0
-    number = busy + waiting
-    state["variance"] = number * max(min(1.0 + number, most - number), 0.0)
 
 
 @routine
@@ -94,21 +95,22 @@ def describe_queue(
     nodes: Nodes, work: NodeWork, queue: int, patience: float, chances: Floats
 ) -> None:
     state, servers = work.queues[queue], nodes.servers[queue]
-    busy = waiting = square = 0.0
+    busy = waiting = 0.0
     for number in range(1, chances.size):
         busy += chances[number] * min(number, servers)
         waiting += chances[number] * max(number - servers, 0)
-        square += chances[number] * number * number
     served, abandoned = busy * nodes.service_rate[queue], waiting * patience
     state["busy"], state["waiting"] = busy, waiting
-    state["variance"] = max(square - (busy + waiting) ** 2, 0.0)
     state["abandons"] = abandoned / (served + abandoned) if abandoned else 0.0
     state["serves"] = served / (served + abandoned) if abandoned else 1.0
 
 
-@routine
-def solve_node(nodes: Nodes, work: NodeWork, node: int, patience: float) -> None:
-    """Fill in the states of a node and its queues, and their distributions, from their inputs."""
+@kernel
+def solve_node(nodes: Nodes, work: NodeWork, node: int, patience: float) -> bool:
+    """Fill in the states of a node and its queues, and their distributions, from their inputs.
+
+    Like `solve_limited` it returns whether the distributions were found, which they always are.
+    """
     first, end, buffer = nodes.first_queue[node], nodes.first_queue[node + 1], nodes.buffer[node]
     totals, terms, stage = work.places[_TOTAL][: buffer + 1], work.places[_TERMS], 0
     for queue in range(first, end):
@@ -149,6 +151,7 @@ def solve_node(nodes: Nodes, work: NodeWork, node: int, patience: float) -> None
                 own[number] = totals[number]
         describe_queue(nodes, work, queue, patience, own)
         work.queues[queue]["blocked"], work.queues[queue]["admitted"] = blocked, admitted
+    return True
 
 
 @kernel
@@ -161,3 +164,11 @@ def node_distributions(
     for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
         used += is_used(nodes, work, queue)
     distribution(work.stages[max(used - 1, 0)][: nodes.buffer[node]], 1.0, totals)
+
+
+def _examples() -> tuple[Any, ...]:
+    nodes = Nodes(np.ones(1, np.int64), np.arange(2), np.ones(1), np.ones(1, np.int64))
+    return nodes, new_node_work(nodes), 0, 0.0
+
+
+impatient_address, call_impatient = on_demand(solve_node, _examples)

@@ -27,6 +27,8 @@ _LOG_HUGE = 300 * math.log(2.0)
 _UNDERFLOW = 2.3e-308
 # The fourth power of this is below _HUGE.
 _MODERATE = 1e20
+# A number waiting below this share of the number present is lost in their rounding errors.
+LEAST_WAITING = 1e-12
 
 
 class Admission(NamedTuple):

@@ -20,9 +20,13 @@ class NodeRatios(NamedTuple):
     scratch: Scratch
 
 
+def most_queues(nodes: Nodes) -> int:
+    return int((nodes.first_queue[1:] - nodes.first_queue[:-1]).max())
+
+
 def scratch_for(nodes: Nodes) -> Scratch:
     """Scratch that fits any one of these nodes."""
-    queues, pool_places = int(np.diff(nodes.first_queue).max()), 0
+    queues, pool_places = most_queues(nodes), 0
     if nodes.servers.max() > 1:
         pools = np.add.reduceat(nodes.servers > 1, nodes.first_queue[:-1], dtype=np.int64)
         pool_places = int((pools * nodes.buffer).max())

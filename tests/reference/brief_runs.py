@@ -343,6 +343,12 @@ def limited():
     )
 
 
+def swept_service_levels():
+    model = impatient(persistence=1, abandonment_rate=0, arrival_rate=1)
+    found = fq.sweep(model, {"target_wait": [0.2]})["nodes.service_level"]
+    return found[0], fq.solve(model).nodes.service_level, 1e-8
+
+
 def split():
     model = fq.Network(nodes=[fq.Node(buffer=5, service_rates=[1.0])], arrival_rate=0.4)
     found = fq.simulate(model, rare="loss_probability", precision=0.5, customers=200_000, seed=1)
@@ -369,6 +375,7 @@ RUNS = {
     **{f"exact, {policy}": partial(exact, policy) for policy in ORBITS},
     **{f"refined, {policy}": partial(refined, policy) for policy in RETRYING},
     **{f"one queue, {policy}": partial(one_queue, policy) for policy in RETRYING},
+    "sweep of service levels": swept_service_levels,
     "storm": storm,
     "decomposition by attempts": by_attempts,
     "limit by attempts": limit_by_attempts,

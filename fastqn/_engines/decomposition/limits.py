@@ -1,9 +1,8 @@
 """The load limits that the decomposition finds, and the nodes' state at the limit."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from fastqn.kernels.arrays import Flags, Floats
-from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN
 
 
 class LoadLimits(NamedTuple):
@@ -18,9 +17,6 @@ class LoadLimits(NamedTuple):
     recovery: float
     safe: float
 
-    def exceeded_by(self, arrival_rate: float) -> bool:
-        return arrival_rate >= self.peak * (1 - LIMIT_MARGIN)
-
 
 class NodesAtLimit(NamedTuple):
     """Each node's state at the load limit, and the elasticity of the limit in its service rates."""
@@ -29,11 +25,3 @@ class NodesAtLimit(NamedTuple):
     carried_rate: Floats
     saturated: Flags
     elasticity: Floats
-
-
-class LimitFinder(Protocol):
-    """A decomposition, as far as `stability` uses it. The methods are called in this order."""
-
-    def flood(self) -> float | None: ...
-    def limits(self) -> LoadLimits: ...
-    def at_limit(self) -> NodesAtLimit | None: ...

@@ -1,14 +1,12 @@
-"""A single node's normalization constant and distributions."""
+"""A single node's normalization constant."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._models.node_names import NodeNames
 from fastqn._models.sharing import clean_sharing, flatten_sharing, has_policy
 from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn.kernels.arrays import Floats, Ints, Nodes
@@ -49,7 +47,7 @@ def log_normalization(
     policy: dict[str, Any] = {"queue_limits": queue_limits, "reserved": reserved, "alpha": None}
     policy = clean_sharing(SimpleNamespace(**policy, service_rates=load, buffer=places))
     if not (places and has_policy(node := SimpleNamespace(**policy, service_rates=load, count=1))):
-        return _convolve(load, pools, places)[0] if places else 0.0
+        return convolution(load, pools, places)[0] if places else 0.0
     from fastqn.kernels.product_form.impatient_node import new_node_work
     from fastqn.kernels.product_form.limited_node import ADMISSIONS, solve_limited
 
@@ -59,7 +57,7 @@ def log_normalization(
     return float(work.nodes["log_normalization"][0])
 
 
-def _convolve(load: Floats, servers: Ints, buffer: int) -> tuple[float, Floats, Floats]:
+def convolution(load: Floats, servers: Ints, buffer: int) -> tuple[float, Floats, Floats]:
     """log G(N), and for u < N the ratios g(u + 1)/g(u) and G(u)/G(u + 1)."""
     scratch, ratios = (
         new_scratch(load.size, buffer, buffer * bool(servers.max() > 1)),
@@ -67,44 +65,3 @@ def _convolve(load: Floats, servers: Ints, buffer: int) -> tuple[float, Floats, 
     )
     logarithm = kernels.log_normalization(load, servers, scratch, ratios)
     return float(logarithm), ratios, scratch.places[ADMITS, :buffer]
-
-
-def _distribution(ratios: Floats) -> Floats:
-    """The distribution whose successive probabilities have these ratios, P(n + 1) / P(n)."""
-    chances = np.empty(ratios.size + 1)
-    kernels.fill_distribution(ratios, chances)
-    return chances
-
-
-@dataclass(frozen=True)
-class ProductForm:
-    """The queue-length distributions of a network solved by decomposition.
-
-    `load` is each queue's offered load per server.
-    """
-
-    nodes: Nodes
-    names: NodeNames
-    load: Floats
-
-    def _queues(self, node: int | str) -> tuple[Floats, Ints, int]:
-        position = self.names.one(node, "node")
-        own = slice(*self.nodes.first_queue[position : position + 2])
-        servers = self.nodes.servers[own]
-        return self.load[own] * servers, servers, int(self.nodes.buffer[position])
-
-    def of_node(self, node: int | str) -> Floats:
-        return _distribution(_convolve(*self._queues(node))[1])
-
-    def of_queue(self, node: int | str, queue: int) -> Floats:
-        """The marginal distribution of the number in one queue.
-
-        P(n) is proportional to f(n) G′(N − n), where f is the queue's own factor in the product
-        form and G′ is the normalization constant of the node's other queues.
-        """
-        load, servers, buffer = self._queues(node)
-        queue = check.count(queue, "queue", load.size - 1, least=0)
-        own, load[queue] = load[queue], 0.0
-        admits = _convolve(load, servers, buffer)[2]
-        busy = np.minimum(np.arange(1, buffer + 1), servers[queue])
-        return _distribution(own / busy * admits[::-1])

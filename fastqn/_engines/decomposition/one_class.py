@@ -20,10 +20,15 @@ from fastqn.kernels.decomposition.fixed_point import (
     RUNNING,
     STEP,
 )
-from fastqn.kernels.decomposition.limits import fill_all_nodes, find_elasticities, new_elasticities
+from fastqn.kernels.decomposition.limits import (
+    fill_all_nodes,
+    find_elasticities,
+    is_overloaded,
+    new_elasticities,
+)
 from fastqn.kernels.decomposition.measures import Measures, measure, new_measures
 from fastqn.kernels.decomposition.storms import safe_load
-from fastqn.kernels.decomposition.trust import RelativeErrors, estimate_errors
+from fastqn.kernels.decomposition.trust import Diagnosis, RelativeErrors, diagnose, estimate_errors
 from fastqn.kernels.product_form.node_ratios import convolve_nodes, new_node_ratios
 
 # The approximate number of operations that one call of a kernel may take.
@@ -40,6 +45,9 @@ def iteration_work(network: FlatNetwork) -> int:
 class Decomposition:
     """A network's convolved nodes, and the state of the iteration on its flows."""
 
+    # The name of the algorithm, and the least difference between elasticities that is no rounding.
+    algorithm, resolution = "newton", 1e-9
+
     def __init__(self, network: FlatNetwork) -> None:
         nodes = network.nodes
         self.network = network
@@ -51,9 +59,8 @@ class Decomposition:
         for end in [*(np.flatnonzero(np.diff(work)) + 1).tolist(), work.size]:
             convolve_nodes(network, self.convolved, begin, end)
             begin = end
-        self._goal = (
-            kernels.GIVEN_INFLOW if network.retries.policy == LOST else kernels.FIND_RETRIALS
-        )
+        loses = network.retries.policy == LOST
+        self._goal = kernels.GIVEN_INFLOW if loses else kernels.FIND_RETRIALS
 
     @property
     def iterations(self) -> int:
@@ -76,9 +83,8 @@ class Decomposition:
 
         They are always found to full precision, so `precise` has no effect.
         """
-        safe = limit = (
-            math.inf if self.network.retries.policy == LOST else self._saturate(flood=False)
-        )
+        loses = self.network.retries.policy == LOST
+        safe = limit = math.inf if loses else self._saturate(flood=False)
         if not decomposed_limit_is_exact(self.network):
             safe = safe_load(self.network, self.convolved, self.flows, limit)
         return LoadLimits(limit, limit, safe)
@@ -90,16 +96,29 @@ class Decomposition:
             raise ConvergenceError("the flows cannot be balanced: customers almost never exit")
         return NodesAtLimit(self.capacities(), flows.carried.copy(), flows.saturated, found.values)
 
-    def solve(self, algorithm: str, tolerance: float, most: int | None, history: bool) -> None:
-        """Find the offered rates in at most `most` iterations, starting from the empty network."""
+    def solve(
+        self, algorithm: str, tolerance: float, most: int | None, history: bool
+    ) -> LoadLimits:
+        """Find the offered rates in at most `most` iterations, starting from the empty network.
+
+        Returns the load limits, and does no more if the load is not below them.
+        """
+        self.algorithm, limits = algorithm, self.limits()
+        if is_overloaded(self.network.traffic.arrival_rate[0], limits.peak):
+            return limits
         self.start(0.0)
         self._history = [self.flows.offered[None].copy()] if history else None
         if algorithm == "newton":
             self._newton(self._goal, tolerance, most or kernels.MOST_ITERATIONS)
         else:
             self._substitute(tolerance, most or _MOST_SUBSTITUTIONS)
+        return limits
 
-    def other_starts(self) -> Iterator[tuple[str, Floats | None]]:
+    def has_second_regime(self) -> bool:
+        """False, since the solution for one class is unique."""
+        return False
+
+    def other_starts(self) -> Iterator[tuple[str, Floats]]:
         """Check uniqueness: yields "full" and the offered rates reached from a full network."""
         self._history = None
         self.start(1e6 * self.capacities())
@@ -115,6 +134,11 @@ class Decomposition:
         """The estimated errors of these measures. Call straight after `measure`."""
         terms = new_error_terms(self.network, self.flows.response, shapes)
         return estimate_errors(self.network, self.convolved, out, terms), terms
+
+    def diagnose(self, out: Measures, shapes: Shapes) -> Diagnosis:
+        """Whether these measures are trusted. Call straight after `measure`."""
+        errors, terms = self.errors(out, shapes)
+        return diagnose(out, terms, errors)
 
     def capacities(self) -> Floats:
         """What each node carries when always full."""

@@ -1,5 +1,6 @@
-"""A measure's derivatives by every rate, from the adjoint of the flow balance."""
+"""A measure's derivatives by every rate of the decomposition."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,14 +28,44 @@ _PER_ARRIVAL = (
 )
 
 
-def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
+def decomposed_sensitivities(given: Model, measure: str) -> Sensitivities:
     """The derivatives of one system measure by the arrival, service and retrial rates."""
-    network = as_network(model)
-    flat, found = network._flat, solve_decomposed(model)
-    name = check.one_of(measure, "measure", SYSTEM_NAMES)
+    model, found = as_network(given), solve_decomposed(given)
+    check.one_of(measure, "measure", SYSTEM_NAMES)
+    differentiate = _by_differences if model._gives_up or model._has_policy else _by_adjoint
+    by_class, by_service, by_orbit = differentiate(model, found, measure)
+    scale, rates = 1 / value if (value := found[measure]) else 0.0, model._flat.traffic.arrival_rate
+    classes = ClassSensitivities(
+        name=model._class_names, derivative=by_class, elasticity=by_class * rates * scale
+    )
+    return Sensitivities(
+        method="decomposition",
+        warnings=found.warnings,
+        retrial_policy=found.retrial_policy,
+        measure=measure,
+        value=value,
+        arrival_rate=float(by_class @ rates / rates.sum()),
+        orbit_rate=by_orbit if model.orbit else None,
+        queues=QueueSensitivities._of(model, by_service, scale, measure),
+        classes=classes if model.classes else None,
+    )
+
+
+def _by_differences(model: Network, found: Solution, name: str) -> tuple[Floats, Floats, float]:
+    """As `_by_adjoint`, from two solves for each rate."""
+    from fastqn._engines.decomposition.differences import central_differences
+
+    slopes = partial(central_differences, model, name)
+    by_orbit = float(slopes("retries.rate")[0]) if model.orbit else 0.0
+    return slopes("traffic.arrival_rate"), slopes("nodes.service_rate"), by_orbit
+
+
+def _by_adjoint(network: Network, found: Solution, name: str) -> tuple[Floats, Floats, float]:
+    """The derivatives by the classes' arrival rates, the service rates and the orbit's rate."""
+    flat, value = network._flat, found[name]
     if name == "delivered_time" and flat.retries.policy != LOST:
         name = "sojourn_time"
-    nodes, rates, value = flat.nodes, flat.traffic.arrival_rate, found[measure]
+    nodes, rates = flat.nodes, flat.traffic.arrival_rate
     solver, starts = new_flow_solver(nodes.buffer.size), nodes.first_queue[:-1]
     offered = (
         found.class_nodes.offered_rate if found.class_nodes else found.nodes.offered_rate[None]
@@ -77,21 +108,7 @@ def adjoint_sensitivities(model: Model, measure: str) -> Sensitivities:
     )
     by_class = (offers * flat.traffic.entry.reshape(offers.shape)).sum(axis=1)
     by_class -= (name in _PER_ARRIVAL) * value / rates.sum()
-    scale = 1 / value if value else 0.0
-    classes = ClassSensitivities(
-        name=network._class_names, derivative=by_class, elasticity=by_class * rates * scale
-    )
-    return Sensitivities(
-        method="decomposition",
-        warnings=found.warnings,
-        retrial_policy=found.retrial_policy,
-        measure=measure,
-        value=value,
-        arrival_rate=float(by_class @ rates / rates.sum()),
-        orbit_rate=None if flat.retries.policy == LOST else by_orbit,
-        queues=QueueSensitivities._of(network, by_service / nodes.service_rate, scale, measure),
-        classes=classes if network.classes else None,
-    )
+    return by_class, by_service / nodes.service_rate, by_orbit
 
 
 def _weights(

@@ -9,7 +9,7 @@ from fastqn.kernels.decomposition.error_terms import ErrorTerms, Shapes, new_err
 from fastqn.kernels.decomposition.fixed_point import ERROR, ITERATIONS, Flows, new_flows
 from fastqn.kernels.decomposition.measures import Measures, measure, new_measures
 from fastqn.kernels.decomposition.one_point import solve_from_empty
-from fastqn.kernels.decomposition.trust import RelativeErrors, diagnose, estimate_errors
+from fastqn.kernels.decomposition.trust import Diagnosis, RelativeErrors, diagnose, estimate_errors
 from fastqn.kernels.forked_compilation import Call, compile_together
 from fastqn.kernels.jit import unchecked
 from fastqn.kernels.linear_algebra.flow_balance import DENSE_UP_TO
@@ -21,7 +21,7 @@ _estimate, _diagnose = unchecked(estimate_errors), unchecked(diagnose)
 
 
 class Solved(NamedTuple):
-    """A network of one class, solved by Newton's method. `diagnosis` is from `diagnose`."""
+    """A network of one class, solved by Newton's method."""
 
     convolved: NodeRatios
     flows: Flows
@@ -31,7 +31,7 @@ class Solved(NamedTuple):
     limits: LoadLimits
     iterations: int
     error: float
-    diagnosis: int
+    diagnosis: Diagnosis
 
 
 class Workspace:
@@ -39,10 +39,8 @@ class Workspace:
 
     def __init__(self, network: FlatNetwork, shape: tuple[object, ...]) -> None:
         self._shape, self._out = shape, new_measures(network)
-        self._convolved, self._flows = (
-            new_node_ratios(network.nodes),
-            new_flows(len(self._out.variance)),
-        )
+        self._convolved = new_node_ratios(network.nodes)
+        self._flows = new_flows(network.nodes.buffer.size)
         self.labels = queue_labels(network.nodes)
         self._terms = new_error_terms(network, self._flows.response, Shapes())
 
@@ -86,7 +84,7 @@ def take_workspace(network: FlatNetwork) -> Workspace | None:
     nodes = network.nodes
     if nodes.buffer.size > DENSE_UP_TO or nodes.servers.size > _MOST_QUEUES:
         return None
-    sizes = nodes.buffer.tobytes(), nodes.first_queue.tobytes(), nodes.servers.tobytes()
+    sizes = nodes.buffer.tobytes(), nodes.first_queue.tobytes(), (nodes.servers > 1).tobytes()
     if found := _idle.pop(shape := (*sizes, network.routing.target.size > 0), None):
         return found
     return Workspace(network, shape) if nodes.buffer.sum() <= _MOST_PLACES else None

@@ -7,29 +7,26 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._engines.decomposition.load_limit import require_stable, storm_warnings
-from fastqn._engines.decomposition.normalization import ProductForm
+from fastqn._engines.decomposition.distributions import NodeDistributions, service_levels
+from fastqn._engines.decomposition.load_limit import (
+    decompose,
+    needs_attempts,
+    require_stable,
+    storm_warnings,
+)
+from fastqn._engines.decomposition.shapes import shapes_of
 from fastqn._engines.decomposition.small_networks import take_workspace
-from fastqn._engines.decomposition.trust import shapes_of, trust_warnings
-from fastqn._engines.decomposition.wording import Wording
+from fastqn._engines.decomposition.wording import Wording, metastable
 from fastqn._errors import ConvergenceError
-from fastqn._models.features import Feature
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
-from fastqn._results.network import (
-    ClassMeasures,
-    ClassNodeMeasures,
-    Convergence,
-    Solution,
-    SolvedNodes,
-    queue_labels,
-    queues_of,
-)
+from fastqn._results.network import Convergence, Solution, solved_fields
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.decomposition import measures as kernels
 from fastqn.kernels.decomposition.measures import Measures
-from fastqn.kernels.outcomes import CLASS_NAMES, SYSTEM_NAMES
+from fastqn.kernels.decomposition.trust import SECOND_SOLUTION, TRUSTED
+from fastqn.kernels.outcomes import SYSTEM_NAMES
 
 
 def solve_decomposed(
@@ -49,48 +46,49 @@ def solve_decomposed(
     plain = not (check.flag(history, "history") or check_uniqueness or max_iterations)
     if plain and algorithm == "newton" and (found := _if_small(given, model, tolerance)):
         return found
-    decomposition, limits = require_stable(model)
-    decomposition.solve(algorithm, tolerance, max_iterations, history)
+    decomposition = decompose(model)
+    require_stable(
+        model, limits := decomposition.solve(algorithm, tolerance, max_iterations, history)
+    )
     if (out := decomposition.measure()) is None:
         raise ConvergenceError(
-            "the measures are beyond the range of floating point: almost no customer gets through"
+            "the mean time is infinite or beyond the range of floating point, as when almost no "
+            "customer gets through, or backoff has no max_delay and many attempts fail"
         )
-    convergence = Convergence(
-        algorithm=algorithm,
+    how = Convergence(
+        algorithm=decomposition.algorithm,
         iterations=decomposition.iterations,
         error=decomposition.error,
         history=decomposition.history,
-        unique=None,
     )
-    warnings = storm_warnings(model, limits)
-    warnings += trust_warnings(model, out, *decomposition.errors(out, shapes_of(given)))
+    diagnosis = decomposition.diagnose(out, shapes_of(given))
+    storms, doubts = storm_warnings(model, limits), Wording.of(model).doubts(diagnosis)
+    if (stuck := decomposition.has_second_regime()) and model._total_rate < limits.recovery:
+        storms = (metastable(model._total_rate, None),)
     if check_uniqueness:
-        differences = _differences(model, out, decomposition.other_starts(), convergence.error)
-        convergence = replace(convergence, unique=not differences)
-        warnings += differences
-    return solution_of(model, out, queue_labels(model._flat.nodes), convergence, warnings)
+        if stuck:
+            differences = _not_unique("started full, the network never drains")
+        else:
+            differences = _differences(model, out, decomposition.other_starts(), how.error)
+        if diagnosis == SECOND_SOLUTION:
+            doubts, differences = (), differences or _not_unique("a full network settles elsewhere")
+        how, doubts = replace(how, unique=not differences), doubts + differences
+    return _solution(model, out, how, storms + doubts)
 
 
 def _if_small(given: Model, model: Network, tolerance: float) -> Solution | None:
     """The solution of a small network of one class, unless an error is to be raised."""
-    if model._several_classes or (workspace := take_workspace(model._flat)) is None:
+    if needs_attempts(model) or (workspace := take_workspace(model._flat)) is None:
         return None
     solution = None
     if (found := workspace.solve(model._flat, tolerance, shapes_of(given))) is not None:
-        warnings = storm_warnings(model, found.limits)
-        if found.diagnosis >= 0:
-            warnings += (Wording.of(model).doubt(found.diagnosis),)
+        warnings, out = storm_warnings(model, found.limits), found.out
+        if found.diagnosis != TRUSTED:
+            warnings += Wording.of(model).doubts(found.diagnosis)
         how = Convergence(algorithm="newton", iterations=found.iterations, error=found.error)
-        out = found.out
-        kept = Measures(
-            *out[:3],
-            out.nodes.copy(),
-            out.queues.copy(),
-            out.class_nodes,
-            out.load.copy(),
-            *out[7:],
-        )
-        solution = solution_of(model, kept, workspace.labels, how, warnings)
+        copies = out.nodes.copy(), out.queues.copy(), out.offered.copy()
+        kept = Measures._make((*out[:3], *copies, *out[6:]))
+        solution = _solution(model, kept, how, warnings, workspace.labels)
     workspace.put_back()
     return solution
 
@@ -100,13 +98,11 @@ def _not_unique(finding: str) -> Warnings:
 
 
 def _differences(
-    model: Network, out: Measures, others: Iterable[tuple[str, Floats | None]], error: float
+    model: Network, out: Measures, others: Iterable[tuple[str, Floats]], error: float
 ) -> Warnings:
-    """A warning if another starting point leads to different offered rates, or never drains."""
+    """A warning if another starting point leads to different offered rates."""
     offered = out.nodes[kernels.OFFERED]
     for start, other in others:
-        if other is None:
-            return _not_unique(f"started {start}, the network never drains")
         gap = np.abs(other - offered) / (np.maximum(other, offered) + 1e-9 * offered.max())
         if gap[node := int(gap.argmax())] > max(1e-5, 100 * error):
             return _not_unique(
@@ -120,39 +116,25 @@ def _named(names: tuple[str, ...], rows: Any) -> dict[str, Any]:
     return dict(zip(names, rows, strict=False))
 
 
-def solution_of(
+def _solution(
     model: Network,
     out: Measures,
-    labels: dict[str, Any],
     convergence: Convergence,
     warnings: Warnings,
-    distributions: Any = None,
+    labels: dict[str, Any] | None = None,
 ) -> Solution:
-    nodes = model._flat.nodes
-    names = kernels.NODE_NAMES[: None if Feature.SERVICE_LEVEL in model._features else -1]
-    queues = queues_of(model, **labels, **_named(kernels.QUEUE_NAMES, out.queues))
+    by_node, by_class = _named(kernels.NODE_NAMES, out.nodes), None
+    if model._has_target:
+        by_node["service_level"] = service_levels(model._flat, out.offered)
+    if model._several_classes:
+        visits = _named(kernels.NODE_NAMES, out.class_nodes.swapaxes(0, 1))
+        by_class = _named(SYSTEM_NAMES, out.classes.T), visits
+    system = _named(SYSTEM_NAMES, out.system.tolist())
+    by_queue = _named(kernels.QUEUE_NAMES, out.queues) | (labels or {})
     return Solution(
         method="decomposition",
-        retrial_policy=model._retrial_policy,
         warnings=warnings,
-        **_named(SYSTEM_NAMES, out.system.tolist()),
-        nodes=SolvedNodes(name=model._names, **_named(names, out.nodes)),
-        queues=queues,
-        **_by_class(model, out),
+        **solved_fields(model, system, by_node, by_queue, by_class),
         convergence=convergence,
-        _distributions=distributions or ProductForm(nodes, model._names, out.load),
+        _distributions=NodeDistributions(model, out.offered),
     )
-
-
-def _by_class(model: Network, out: Measures) -> dict[str, Any]:
-    if not model.classes:
-        return {"classes": None, "class_nodes": None}
-    streams, visits = out.classes, out.class_nodes
-    if not model._several_classes:
-        streams, visits = out.system[None].copy(), (out.nodes * model._flat.traffic.reached)[None]
-    names = model._class_names
-    by_node = _named(kernels.CLASS_NODE_NAMES, visits.swapaxes(0, 1))
-    return {
-        "classes": ClassMeasures(name=names, **_named(CLASS_NAMES, streams.T)),
-        "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **by_node),
-    }

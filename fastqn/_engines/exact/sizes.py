@@ -24,7 +24,7 @@ _MOST_STATES, _MOST_FILL, _MOST_ENTRIES = 2_000_000, 200_000_000, 50_000_000
 
 def has_quick_chain(model: Model) -> bool:
     """Whether the model has an exact load limit, and so few states that it is quick to find."""
-    takes = catalog.FAILURE_DRIFT.takes(model)
+    takes = catalog.ORBIT_DRIFT.takes(model)
     return takes and log_phases(as_network(model)._flat) <= math.log(_FEW_STATES)
 
 

@@ -4,18 +4,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastqn import _checks as check
 from fastqn._engines import catalog
 from fastqn._engines.batches import Answers, Reasons, outcome, tabulated
+from fastqn._engines.decomposition.distributions import service_levels
 from fastqn._engines.decomposition.load_limit import require_stable, storm_warnings
 from fastqn._engines.decomposition.one_class import Decomposition
 from fastqn._engines.decomposition.small_networks import Solved, take_workspace
 from fastqn._engines.decomposition.wording import Wording
-from fastqn._engines.margins import APPROXIMATE_LIMIT, load_limit
+from fastqn._engines.margins import APPROXIMATE_LIMIT, load_limit, load_limits
 from fastqn._engines.refined.aggregated_chain import AggregatedNetwork, ChainMeans
 from fastqn._engines.refined.trust import reason_for_doubt
 from fastqn._engines.steady_flows import NoDistributions, SteadyFlows, measures_of, swept_measures
@@ -24,12 +25,12 @@ from fastqn._models.changes import Changes
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.usage import decomposed_limit_is_exact, log_phases, queues_in_use
-from fastqn._results.network import Convergence, Solution
+from fastqn._results.network import Convergence, Solution, SolvedNodes
 from fastqn._results.selection import MeasurePath
 from fastqn._results.warnings import EVERY_MEASURE, Warnings, untrusted
-from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Nodes, Routing
+from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Nodes, Routing
 from fastqn.kernels.decomposition.error_terms import Shapes
-from fastqn.kernels.decomposition.measures import BLOCKING, NODE_NUMBER
+from fastqn.kernels.decomposition.measures import BLOCKING, NODE_NUMBER, measure, new_measures
 from fastqn.kernels.decomposition.trust import RelativeErrors, diagnose, trusted
 from fastqn.kernels.jit import unchecked
 from fastqn.kernels.outcomes import ORBIT
@@ -74,13 +75,36 @@ def solve_refined(given: Model) -> Solution:
     how = Convergence(
         algorithm=found.algorithm, iterations=found.means.sweeps, error=found.means.error
     )
+    measures = measures_of(model, found.steady_flows)
+    if model._has_target:
+        nodes = measures["nodes"]
+        measures["nodes"] = replace(nodes, service_level=_service_levels(model._flat, nodes))
     return Solution(
         method="refined",
         warnings=found.warnings,
-        **measures_of(model, found.steady_flows),
+        **measures,
         convergence=how,
         _distributions=NoDistributions("refined"),
     )
+
+
+def _service_levels(network: FlatNetwork, nodes: SolvedNodes) -> Floats:
+    """Those of the product forms that have the nodes' mean numbers.
+
+    The offered rates would not do: they count the retrials that come while a node is still full.
+    """
+    poisson, out = Decomposition(network), new_measures(network)
+    rates, used = poisson.flows.offered, np.flatnonzero(nodes.mean_number > 0)
+
+    def shortfall(chosen: Any, trial: Floats) -> Floats:
+        rates[at := used[chosen]] = trial
+        measure(network, poisson.convolved, poisson.flows, out)
+        return np.asarray(np.log(nodes.mean_number[at] / out.nodes[NODE_NUMBER, at]))
+
+    start = nodes.offered_rate[used]
+    found = load_limits(shortfall, start, shortfall(slice(None), start))
+    shortfall(slice(None), np.where(np.isnan(found), start, found))
+    return service_levels(network, out.offered)
 
 
 def is_solved_exactly(model: Network) -> bool:
@@ -123,9 +147,8 @@ def _refine(model: Network, network: FlatNetwork) -> _Refinement:
 
 
 def _decomposed(model: Network) -> Solved:
-    decomposition, limits = require_stable(model)
-    assert isinstance(decomposition, Decomposition)
-    decomposition.solve("newton", check.TOLERANCE, None, False)
+    decomposition = Decomposition(model._flat)
+    require_stable(model, limits := decomposition.solve("newton", check.TOLERANCE, None, False))
     if (out := decomposition.measure()) is None:
         raise ConvergenceError("the measures are beyond the range of floating point")
     errors, terms = decomposition.errors(out, Shapes())
@@ -145,7 +168,7 @@ def _improved(model: Network, plain: Solved) -> _Refinement:
     found = ChainMeans(
         orbit_size, nodes[NODE_NUMBER], nodes[BLOCKING], plain.iterations, plain.error
     )
-    doubts = (Wording.of(model).doubt(plain.diagnosis),) if plain.diagnosis >= 0 else ()
+    doubts = Wording.of(model).doubts(plain.diagnosis)
     flows = _flows(network, plain, found)
     return _Refinement("decomposition without self-loops", found, flows, storms + doubts)
 
@@ -186,15 +209,9 @@ class RefinedBatch:
         )
 
     def run(self, changes: Changes) -> Answers:
-        (count, status), nodes = (
-            (changes.points, np.empty(changes.points, np.uint8)),
-            changes.flat.nodes,
-        )
-        sizes = nodes.buffer.size, nodes.servers.size, nodes.servers.size
-        arrays, texts = (
-            [*(np.ones((count, size)) for size in sizes), np.ones(count)],
-            dict[int, str](),
-        )
+        count, nodes, texts = changes.points, changes.flat.nodes, dict[int, str]()
+        sizes, status = (nodes.buffer.size, *[nodes.servers.size] * 2), np.empty(count, np.uint8)
+        arrays = [*(np.ones((count, size)) for size in sizes), np.ones(count)]
         for row, flat in enumerate(changes.each()):
             flows, status[row], text = outcome(
                 partial(_refine, self._model, flat), lambda found: found.steady_flows

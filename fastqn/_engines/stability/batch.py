@@ -16,7 +16,7 @@ from fastqn._models.network import Network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.usage import decomposed_limit_is_exact
 from fastqn._results.selection import MeasurePath
-from fastqn.kernels.arrays import LOST, FlatNetwork, Floats
+from fastqn.kernels.arrays import LOST, Floats
 from fastqn.kernels.status import CONGESTED, METASTABLE, OK
 
 
@@ -77,6 +77,7 @@ class NetworkStabilityBatch:
 
     def __init__(self, model: Network, method: str | None, measures: Sequence[MeasurePath]) -> None:
         from fastqn._engines.decomposition.batch import point_work
+        from fastqn._engines.decomposition.load_limit import needs_attempts
 
         self._measures, self._exact = measures, decomposed_limit_is_exact(model._flat)
         self._by_chain = method == "exact" or not (self._exact or method == "decomposition")
@@ -84,7 +85,7 @@ class NetworkStabilityBatch:
         self._may_decompose = method in (None, "decomposition") or (
             self._exact and not self._by_chain
         )
-        self.work = point_work(model._flat) / 2
+        self.work, self._by_attempts = point_work(model) / 2, needs_attempts(model)
         if self._by_chain:
             from fastqn._engines.exact.saturated import SaturatedNetwork
 
@@ -92,14 +93,12 @@ class NetworkStabilityBatch:
             self.work += chain.work if chain.small else 0.0
 
     def run(self, changes: Changes) -> Answers:
-        from fastqn._engines.decomposition.wording import reported_recovery
-        from fastqn.kernels.decomposition.fixed_point import LIMIT_MARGIN
+        from fastqn._engines.decomposition.batch import limits_at
+        from fastqn.kernels.decomposition.limits import is_overloaded, reported_recovery
 
-        rates, (peaks, ends) = (
-            changes.stacked("traffic.arrival_rate").sum(axis=1),
-            _decomposed_limits(changes),
-        )
-        found = {"stable": rates < peaks * (1 - LIMIT_MARGIN), "max_arrival_rate": peaks}
+        rates: Any = changes.stacked("traffic.arrival_rate").sum(axis=1)
+        peaks, ends = limits_at(changes, self._by_attempts)
+        found = {"stable": np.logical_not(is_overloaded(rates, peaks)), "max_arrival_rate": peaks}
         found["recovery_rate"] = reported_recovery(ends, peaks)
         decomposed, solved = np.ones(changes.points, np.bool_), ~np.isnan(peaks)
         if self._by_chain:
@@ -125,39 +124,13 @@ class NetworkStabilityBatch:
         return Answers(table, status, [Reasons(rows, findings, _doubts)])
 
 
-def _decomposed_limits(changes: Changes) -> Floats:
-    """The load limit and the recovery rate at each point, as two rows."""
-    if changes.flat.retries.policy == LOST:
-        return np.full((2, changes.points), np.inf)
-    if isinstance(changes.flat, FlatNetwork):
-        from fastqn._engines.failures.batch import limits_at
-
-        return limits_at(changes)[0]
-    from fastqn._engines.decomposition.batch import writable_network
-
-    (network, writes), limits = writable_network(changes), np.empty((2, changes.points))
-    if network.traffic.arrival_rate.size > 1:
-        from fastqn.kernels.multiclass.newton import new_continuation
-        from fastqn.kernels.multiclass.sweep_loop import find_class_limits
-
-        find_class_limits(network, new_continuation(network), writes, limits)
-        return limits
-    from fastqn.kernels.decomposition.fixed_point import new_flows
-    from fastqn.kernels.decomposition.limit_loop import find_limits
-    from fastqn.kernels.product_form.node_ratios import new_node_ratios
-
-    work = new_node_ratios(network.nodes), new_flows(network.nodes.buffer.size)
-    find_limits(network, *work, writes, limits[0])
-    limits[1] = limits[0]
-    return limits
-
-
 def _doubts(findings: Floats) -> Texts:
     """The findings are the load, the recovery rate and the limit if metastable, and otherwise 0."""
     from fastqn._engines.decomposition import wording
+    from fastqn.kernels.decomposition.limits import reported_recovery
 
     def word(rate: float, end: float, peak: float) -> str:
-        storms = [wording.metastable(rate, wording.reported_recovery(end, peak))] if rate else []
+        storms = [wording.metastable(rate, reported_recovery(end, peak))] if rate else []
         return "; ".join([wording.APPROXIMATE_VERDICT, *storms])
 
     return each_once(word, *findings.T)

@@ -9,8 +9,9 @@ from fastqn._engines import catalog
 from fastqn._engines.declaration import Engine, first_that_takes
 from fastqn._engines.stability import single_queue
 from fastqn._engines.stability.single_queue import InterarrivalTimes, QueueRates, Saturated
-from fastqn._engines.stability.with_failures import analytic_margin, method_for
+from fastqn._engines.stability.with_failures import method_for
 from fastqn._engines.transforms import is_nbu
+from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
@@ -107,7 +108,7 @@ def _queue_criterion(engine: Engine, model: RetrialQueue) -> Criterion:
 
 def small_chain(model: Model) -> "SaturatedNetwork | None":
     """The model's chain under an endless orbit, if it has one that is quick to solve."""
-    if not catalog.ORBIT_DRIFT.takes(model):
+    if not catalog.ORBIT_DRIFT.takes(model) or orbit_is_bounded(as_network(model)._flat.retries):
         return None
     from fastqn._engines.exact.saturated import SaturatedNetwork
 
@@ -116,22 +117,21 @@ def small_chain(model: Model) -> "SaturatedNetwork | None":
 
 def criterion(model: Model, method: str) -> Criterion:
     """The criterion of the method "exact", "nbu" or "decomposition" for this model."""
-    if (model := model._without_targets())._gives_up or model._has_policy:
-        return Criterion(*analytic_margin(model, method))
     if catalog.BOUNDED.takes(model):
         return Criterion(catalog.BOUNDED.name, lambda rate: 1.0)
     engine = catalog.select(model, "stability", method)
+    if orbit_is_bounded(as_network(model)._flat.retries):
+        return Criterion(catalog.GIVING_UP.name, lambda rate: 1.0, limit=lambda: math.inf)
     if engine is catalog.DECOMPOSED_LIMIT:
         from fastqn._engines.decomposition.load_limit import decompose
 
         limit = decompose(as_network(model)).limits().peak
-        return Criterion(engine.name, lambda rate: math.log(limit / rate))
+        return Criterion(engine.name, lambda rate: math.log(max(limit / rate, 1e-300)))
     if engine is catalog.ORBIT_DRIFT:
-        if (chain := small_chain(model)) is not None:
-            return Criterion(engine.name, chain.margin, limit=chain.limit)
-        from fastqn._engines.exact.small_network import SmallNetwork
+        from fastqn._engines.exact.saturated import SaturatedNetwork
 
-        return Criterion(engine.name, SmallNetwork(model, solving=False).margin)
+        chain = SaturatedNetwork(as_network(model)._flat)
+        return Criterion(engine.name, chain.margin, limit=chain.limit)
     assert isinstance(model, RetrialQueue)
     return _queue_criterion(engine, model)
 
@@ -141,7 +141,7 @@ def default_method(model: Model, approximate: bool = True) -> str:
 
     Without `approximate`, it is one that can give the true limit.
     """
-    if (model := model._without_targets())._gives_up or model._has_policy:
+    if catalog.GOODPUT_CURVE.takes(model):
         return method_for(model, approximate)
     if isinstance(model, RetrialQueue):
         for method in ("exact", "nbu")[: 1 + approximate]:

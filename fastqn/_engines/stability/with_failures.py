@@ -1,11 +1,9 @@
 """The stability of a network whose customers give up or time out, or that has a sharing policy."""
 
 import math
-from collections.abc import Callable
 
 from fastqn._engines import catalog
 from fastqn._engines.exact.sizes import has_quick_chain
-from fastqn._engines.margins import APPROXIMATE_LIMIT, LEAST_MARGIN, load_limit
 from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.features import Feature
 from fastqn._models.model import Model
@@ -26,11 +24,8 @@ def wastes_work(model: Model) -> bool:
     """Whether retrials can lower the goodput: by timeouts, or by one class crowding out another."""
     present = model._features.keys()
     crossing = present >= {Feature.SEVERAL_CLASSES, Feature.ROUTING}
-    return (
-        (model._gives_up or model._has_policy)
-        and Feature.LOSSES not in present
-        and (Feature.TIMEOUT in present or crossing)
-    )
+    retries = catalog.GOODPUT_CURVE.takes(model) and Feature.LOSSES not in present
+    return retries and (Feature.TIMEOUT in present or crossing)
 
 
 def method_for(model: Model, approximate: bool = False) -> str:
@@ -38,29 +33,12 @@ def method_for(model: Model, approximate: bool = False) -> str:
 
     It gives the true limit, unless `approximate` allows the decomposition for a sharing policy.
     """
-    decomposes = catalog.POLICY_LIMIT_SWEEP.takes(model)
+    decomposes = catalog.LIMIT_SWEEP.takes(model)
     if decomposes and decomposed_limit_is_exact(as_network(model)._flat):
         return "decomposition"
     if (catalog.GIVING_UP.takes(model) or has_quick_chain(model)) and not wastes_work(model):
         return "exact"
     return "decomposition" if decomposes and approximate else "simulation"
-
-
-def analytic_margin(model: Model, method: str) -> tuple[str, Callable[[float], float]]:
-    """The name of the method's criterion, and its margin as a function of the arrival rate."""
-    engine, network = catalog.select(model, "stability", method), as_network(model)
-    if orbit_is_bounded(network._flat.retries):
-        return catalog.GIVING_UP.name, lambda rate: 1.0
-    if engine is catalog.FAILURE_LIMIT:
-        from fastqn._engines.failures.load_limit import PolicyLimits, decomposed_margin
-
-        if not model._gives_up:
-            limit = PolicyLimits(network).limits().peak
-            return engine.name, lambda rate: math.log(limit / rate)
-        return engine.name, decomposed_margin(network)
-    from fastqn._engines.exact.small_network import SmallNetwork
-
-    return engine.name, SmallNetwork(model, solving=False).margin
 
 
 def _storm(rate: float, recovery: float, tipping: float) -> Warnings:
@@ -82,10 +60,8 @@ def _storm(rate: float, recovery: float, tipping: float) -> Warnings:
 
 def _may_jam(model: Model) -> bool:
     """Whether bursts from a full shared buffer may keep a storm going, and no chain can tell."""
-    if not (
-        (model._gives_up or model._has_policy)
-        and model._features.keys() >= {Feature.SHARED_BUFFER, Feature.ROUTING}
-    ):
+    bursts = model._features.keys() >= {Feature.SHARED_BUFFER, Feature.ROUTING}
+    if not (bursts and catalog.GOODPUT_CURVE.takes(model)):
         return False
     network = as_network(model)._flat
     return not (
@@ -116,40 +92,11 @@ def simulated_margins(model: Network, seed: int, most: float) -> tuple[float, fl
     return found.limit - rate, found.recovery_rate - rate
 
 
-def stability_with_failures(given: Model, method: str, seed: int, most: float) -> Stability:
-    model = as_network(given)
-    rate, bounded = model._total_rate, orbit_is_bounded(model._flat.retries)
-    if method == "decomposition" and catalog.POLICY_LIMIT_SWEEP.takes(given):
-        from fastqn._engines.decomposition.load_limit import decomposed_stability
-        from fastqn._engines.failures.load_limit import PolicyLimits
-
-        return decomposed_stability(model, PolicyLimits(model))
-    if method != "simulation":
-        name, margin = analytic_margin(given, method)
-        limit = math.inf if bounded else load_limit(margin, rate)
-        exact, doubts = bounded or method == "exact", []
-        if not exact:
-            doubts.append(
-                ResultWarning(
-                    WarningKind.APPROXIMATION, APPROXIMATE_LIMIT.replace("that", "the", 1)
-                )
-            )
-        if unknown := wastes_work(given):
-            finding = "whether a retry storm would drain is not known by this method"
-            doubts.append(ResultWarning(WarningKind.UNDECIDED, finding, advice='use "simulation"'))
-        return Stability(
-            method=method,
-            warnings=tuple(doubts),
-            stable=margin(rate) > LEAST_MARGIN,
-            basis="exact" if exact else "approximate",
-            criterion=name,
-            arrival_rate=rate,
-            max_arrival_rate=limit,
-            recovery_rate=None if unknown else limit,
-        )
+def goodput_stability(model: Network, seed: int, most: float) -> Stability:
+    """The result of `stability` from the simulated goodput at each rate of attempts."""
     from fastqn._engines.stability.goodput_curve import regimes
 
-    found = regimes(model, seed, int(most // _POINTS))
+    found, rate = regimes(model, seed, int(most // _POINTS)), model._total_rate
     stable, warnings = rate < found.limit, _storm(rate, found.recovery_rate, found.tipping_rate)
     if near := abs(found.limit / rate - 1) < _UNDECIDED:
         finding = f"this load is within {_UNDECIDED:.0%} of the simulated limit"

@@ -54,7 +54,7 @@ def test_simulation_agrees_with_a_slow_simulator(monkeypatch, name):
         (simulator, name)
         for simulator, (engine, _) in SIMULATORS.items()
         for name in taken_by(engine)
-        if catalog.FAILURE_CHAIN.takes(MODELS[name])
+        if catalog.EXACT_CHAIN.takes(MODELS[name])
     ],
 )
 def test_each_simulator_agrees_with_the_exact_chain(monkeypatch, simulator, name):
@@ -117,9 +117,10 @@ def test_the_decomposition_is_exact_for_one_node_with_no_orbit(seed):
     "values", [{}, {"orbit": None}, {"orbit.policy": "constant", "orbit.rate": 9}]
 )
 @pytest.mark.parametrize("example", ["symmetric", "ring", "crossing"])
-def test_with_only_a_target_wait_it_is_the_papers_decomposition(example, values):
+def test_with_a_limit_that_never_acts_it_is_the_papers_decomposition(example, values):
     plain = fq.example(example).with_values(values)
-    own, papers = fq.solve(plain.with_values({"nodes.target_wait": 1})), fq.solve(plain)
+    own, papers = fq.solve(plain.with_values({"nodes.queue_limits": 1000})), fq.solve(plain)
+    assert own.warnings == papers.warnings
     for path in [*paths_of(papers), "nodes.log_normalization"]:
         np.testing.assert_allclose(own[path], papers[path], 1e-7, 1e-12, err_msg=path)
     if papers.classes:
@@ -188,7 +189,7 @@ def test_a_pools_window_gives_what_the_whole_chain_does(monkeypatch):
         np.testing.assert_allclose(windowed[path], whole[path], 1e-8, err_msg=path)
 
 
-@pytest.mark.parametrize("name", taken_by(catalog.DIFFERENCES))
+@pytest.mark.parametrize("name", taken_by(catalog.SENSITIVITIES))
 def test_sensitivities(name):
     model = as_network(MODELS[name])
     found, rate = fq.sensitivities(model, "sojourn_time"), model.nodes[0].service_rates[0]

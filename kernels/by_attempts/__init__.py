@@ -1,0 +1,1 @@
+"""The decomposition of networks with classes, customers who give up, or sharing policies."""

@@ -1,1 +1,0 @@
-"""The decomposition of a network whose customers give up, back off and abandon."""

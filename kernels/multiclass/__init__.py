@@ -1,1 +1,0 @@
-"""The decomposition of a network with several classes of customers."""
