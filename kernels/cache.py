@@ -26,12 +26,11 @@ _IMPORT = re.compile(
 _LOG = logging.getLogger("fastqn")
 # What the notice calls each folder of kernels.
 _PURPOSES = {
+    "by_attempts": "classes, giving up and sharing policies",
     "decomposition": "the decomposition",
     "exact": "exact chains",
-    "failures": "customers who give up",
     "finite_source": "finite sources",
     "linear_algebra": "linear equations",
-    "multiclass": "several classes",
     "paths": "traces",
     "product_form": "the product form",
     "rare_events": "rare events",

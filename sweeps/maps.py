@@ -58,7 +58,7 @@ def stability_map(
     if not isinstance(axes, Mapping) or len(axes) != 2:
         raise InputError("axes must give two dotted paths and their values, as two --vary do")
     (path, listed), (y_path, ends) = axes.items()
-    model = require_model(model)._without_targets()
+    model = require_model(model)
     catalog.require(model, catalog.AUTO)
     first, second = (model._parameter(each) for each in axes)
     values = _values(first, listed)
@@ -128,7 +128,8 @@ def _methods(corners: Sequence[Model], given: Any) -> list[str]:
         return next(m for m in ("simulation", "decomposition", "exact") if m in needed)
 
     if given is None:
-        beside = default(True) == "exact" and catalog.DECOMPOSED_LIMIT.takes(corners[-1])
+        plain = catalog.LIMIT_SWEEP.takes(corners[-1]) and not corners[-1]._has_policy
+        beside = default(True) == "exact" and plain
         return [default(True), *["decomposition"] * beside]
     named = [check.one_of(method, "methods", METHODS) for method in np.ravel(given).tolist()]
     return list(dict.fromkeys(default(False) if method == "auto" else method for method in named))

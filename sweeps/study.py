@@ -157,9 +157,9 @@ class Study:
         task, sizes = self.task, self.task.sizes(models[0])
         offered, costly = task.offered(models)
         if self.decomposed:
-            from fastqn._engines.decomposition.batch import MEASURES
+            from fastqn._engines.decomposition.batch import swept_names
 
-            offered = MEASURES
+            offered = swept_names(offered)
         resized = any(task.sizes(other) != sizes for other in models)
         if measures is None:
             many = (

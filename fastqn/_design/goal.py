@@ -102,7 +102,8 @@ class Goal:
         if (
             self.method == "exact"
             and not (needed or model._is_empty)
-            and catalog.FAILURE_CHAIN.takes(model)
+            and (model._gives_up or model._has_policy or model._has_target)
+            and catalog.EXACT_CHAIN.takes(model)
         ):
             from fastqn._engines.exact.solution import solve_within
 

@@ -39,9 +39,8 @@ def rough_design(model: Model, choice: Choice, bounds: Any, field: str) -> dict[
         present = getattr(model, parameter.key)
         return {parameter.path: 1 if present is None else np.max(present).item()}
     plain = model._with_exponential_times()
-    if parameter.concerns_failures or (
-        (model._gives_up or model._has_policy) and not catalog.FAILURE_DECOMPOSITION.takes(plain)
-    ):
+    beyond = (model._gives_up or model._has_policy) and not catalog.DECOMPOSITION.takes(plain)
+    if parameter.concerns_failures or beyond:
         return _present_design(model, choice)
     goal, vary = Goal(plain, bounds, field, clean_method(plain, None)), parameter.path
     if total is not None or parameter.is_whole or parameter.field.role is None:

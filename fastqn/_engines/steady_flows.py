@@ -6,15 +6,9 @@ import numpy as np
 
 from fastqn._errors import InputError
 from fastqn._models.network import Network
-from fastqn._results.network import (
-    ClassMeasures,
-    ClassNodeMeasures,
-    SolvedNodes,
-    queues_of,
-)
+from fastqn._results.network import solved_fields
 from fastqn.kernels.arrays import FlatNetwork, Floats, owners
 from fastqn.kernels.outcomes import (
-    CLASS_NAMES,
     SYSTEM_NAMES,
     Outcomes,
     steady_outcomes,
@@ -152,22 +146,5 @@ def swept_measures(flat: FlatNetwork, flows: SteadyFlows) -> dict[str, dict[str,
 
 def measures_of(model: Network, flows: SteadyFlows) -> dict[str, Any]:
     """The fields of a `Solution` that are measures, and its retrial policy."""
-    flat = model._flat
-    system, by_node, by_queue = measure_arrays(flat, flows)
-    classes: dict[str, Any] = dict.fromkeys(("classes", "class_nodes"))
-    if names := model._class_names:
-        visits = {
-            name: (values * flat.traffic.reached)[None]
-            for name, values in list(by_node.items())[:5]
-        }
-        classes = {
-            "classes": ClassMeasures(name=names, **{k: np.array([system[k]]) for k in CLASS_NAMES}),
-            "class_nodes": ClassNodeMeasures(classes=names, nodes=model._names, **visits),
-        }
-    return {
-        "retrial_policy": model._retrial_policy,
-        **system,
-        "nodes": SolvedNodes(name=model._names, **by_node, log_normalization=None),
-        "queues": queues_of(model, **by_queue),
-        **classes,
-    }
+    system, by_node, by_queue = measure_arrays(model._flat, flows)
+    return solved_fields(model, system, by_node, by_queue)

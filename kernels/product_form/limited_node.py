@@ -150,7 +150,7 @@ def _describe(
     if peak:
         waiting = scale * (beyond * (own.tail - servers) + peak * further)
         busy = state["busy"] + scale * beyond * servers
-        set_numbers(state, busy, state["waiting"] + waiting, weights.size - 1)
+        set_numbers(state, busy, state["waiting"] + waiting)
     carried = state["busy"] * nodes.service_rate[queue] + state["waiting"] * wanted[0]
     state["blocked"] = blocked = min(scale * blocked, 1.0)
     state["admitted"] = carried / state["offered"] if blocked > 0.5 and carried else 1.0 - blocked

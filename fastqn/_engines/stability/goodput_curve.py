@@ -21,7 +21,7 @@ from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers
 from fastqn.kernels.arrays import CONSTANT, LOST, Floats, Routing, owners
-from fastqn.kernels.failures.retry_sums import Attempt, retry_sums
+from fastqn.kernels.by_attempts.retry_sums import Attempt, retry_sums
 from fastqn.kernels.linear_algebra.flow_balance import new_flow_solver
 
 # Attempt rates, relative to the one that just fills the busiest queue.
