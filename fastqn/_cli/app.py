@@ -9,7 +9,6 @@ import sys
 import textwrap
 from collections.abc import Callable
 from importlib import import_module
-from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -20,7 +19,7 @@ from fastqn import _checks as check
 from fastqn._atomic_files import destination
 from fastqn._cli import compile_command, design_commands, model_commands, sweep_commands
 from fastqn._cli.flags import as_typed, note_flags
-from fastqn._cli.options import option
+from fastqn._cli.options import PictureOption
 from fastqn._display import WIDTH
 from fastqn._errors import FastqnError, InputError, OverloadError
 from fastqn._model_files.loading import example_path, example_paths
@@ -88,9 +87,8 @@ def example(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None
     width = max(map(len, example_paths()))
     for known, path in example_paths().items():
         summary = path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
-        print(
-            textwrap.fill(f"{known:{width}}  {summary}", WIDTH, subsequent_indent=" " * (width + 2))
-        )
+        indent = " " * (width + 2)
+        print(textwrap.fill(f"{known:{width}}  {summary}", WIDTH, subsequent_indent=indent))
 
 
 @app.command(cls=_Command)
@@ -98,7 +96,7 @@ def figures(
     paper: Annotated[
         str, typer.Argument(metavar="PAPER", help="sources, tandem, stability or sharing.")
     ],
-    out: Annotated[Path, option("--out", "FILE", "A .png, .pdf or .svg file.")],
+    out: PictureOption,
 ) -> None:
     """Draw a paper's figures, or compare the buffer-sharing policies."""
     check.one_of(paper, "the paper", ("sources", "tandem", "stability", "sharing"))

@@ -41,6 +41,5 @@ def as_typed(message: str) -> str:
     )
     if "method" in _FLAGS:
         message = re.sub(r'(use |or |and )the (method|algorithm) "([\w-]+)"', r"\1--\2 \3", message)
-    return re.sub(r'set rare to "(\S+)"', r"use simulate --rare \1", message).replace(
-        "some with verify", "some with --verify"
-    )
+    message = re.sub(r'set rare to "(\S+)"', r"use simulate --rare \1", message)
+    return message.replace("some with verify", "some with --verify")

@@ -4,26 +4,8 @@ import itertools
 from typing import Annotated
 
 import fastqn
-from fastqn._cli.options import (
-    CustomersOption,
-    DurationOption,
-    FileArgument,
-    JobsOption,
-    JsonOption,
-    MeasuresOption,
-    MethodOption,
-    MethodsOption,
-    OutOption,
-    PlotOption,
-    PrecisionOfOption,
-    PrecisionOption,
-    QuantilesOption,
-    SeedOption,
-    SetOption,
-    VaryOption,
-    given,
-    option,
-)
+from fastqn._cli import options as shared
+from fastqn._cli.options import given, option
 from fastqn._cli.reading import read_model, require_kept
 from fastqn._cli.reporting import report
 from fastqn._cli.values import parse_axes, parse_list, parse_measures
@@ -31,9 +13,9 @@ from fastqn._errors import InputError
 
 
 def solve(
-    file: FileArgument,
-    settings: SetOption = None,
-    method: MethodOption = None,
+    file: shared.FileArgument,
+    settings: shared.SetOption = None,
+    method: shared.MethodOption = None,
     algorithm: Annotated[
         str | None, option("--algorithm", "NAME", "newton (the default) or substitution.")
     ] = None,
@@ -58,16 +40,16 @@ def solve(
     precision: Annotated[
         float | None, option("--precision", "SHARE", "For auto: the relative error allowed (0.01).")
     ] = None,
-    precision_of: PrecisionOfOption = None,
+    precision_of: shared.PrecisionOfOption = None,
     customers: Annotated[
         float | None, option("--customers", "N", "For auto: the most to simulate.")
     ] = None,
     seed: Annotated[
         int | None, option("--seed", "N", "For auto: the seed of a simulation (0).")
     ] = None,
-    jobs: JobsOption = 1,
-    as_json: JsonOption = False,
-    out: OutOption = None,
+    jobs: shared.JobsOption = 1,
+    as_json: shared.JsonOption = False,
+    out: shared.OutOption = None,
 ) -> None:
     """Calculate a model's steady state."""
     model = read_model(file, settings, out)
@@ -87,12 +69,12 @@ def solve(
 
 
 def simulate(
-    file: FileArgument,
-    settings: SetOption = None,
-    customers: CustomersOption = None,
-    duration: DurationOption = None,
-    precision: PrecisionOption = None,
-    precision_of: PrecisionOfOption = None,
+    file: shared.FileArgument,
+    settings: shared.SetOption = None,
+    customers: shared.CustomersOption = None,
+    duration: shared.DurationOption = None,
+    precision: shared.PrecisionOption = None,
+    precision_of: shared.PrecisionOfOption = None,
     rare: Annotated[
         str | None,
         option("--rare", "PATH", "Estimate loss_probability or a blocking by splitting."),
@@ -100,14 +82,14 @@ def simulate(
     tails: Annotated[
         bool, option("--tails", None, "Add quantiles, and distributions of retrials and orbit.")
     ] = False,
-    quantiles: QuantilesOption = None,
+    quantiles: shared.QuantilesOption = None,
     plain: Annotated[
         bool, option("--no-control-variates", None, "Give plain time averages.")
     ] = False,
-    seed: SeedOption = None,
-    jobs: JobsOption = 1,
-    as_json: JsonOption = False,
-    out: OutOption = None,
+    seed: shared.SeedOption = None,
+    jobs: shared.JobsOption = 1,
+    as_json: shared.JsonOption = False,
+    out: shared.OutOption = None,
 ) -> None:
     """Simulate a model, with a 95% interval on every measure."""
     model = read_model(file, settings, out)
@@ -118,9 +100,9 @@ def simulate(
 
 
 def trace(
-    file: FileArgument,
+    file: shared.FileArgument,
     duration: Annotated[float, option("--duration", "TIME", "How long to follow the model.")],
-    settings: SetOption = None,
+    settings: shared.SetOption = None,
     points: Annotated[int | None, option("--points", "N", "Times to record (201).")] = None,
     paths: Annotated[int | None, option("--paths", "N", "Paths to average (1).")] = None,
     orbit_size: Annotated[
@@ -133,19 +115,19 @@ def trace(
     method: Annotated[
         str | None, option("--method", "NAME", "simulation (the default) or exact.")
     ] = None,
-    measures: MeasuresOption = None,
-    quantiles: QuantilesOption = None,
+    measures: shared.MeasuresOption = None,
+    quantiles: shared.QuantilesOption = None,
     level: Annotated[
         int | None, option("--level", "N", "The backlog that counts as recovered (0).")
     ] = None,
     tolerance: Annotated[
         float | None, option("--tolerance", "SHARE", "For exact: the error allowed (1e-10).")
     ] = None,
-    seed: SeedOption = None,
-    jobs: JobsOption = 1,
-    as_json: JsonOption = False,
-    out: OutOption = None,
-    plot: PlotOption = None,
+    seed: shared.SeedOption = None,
+    jobs: shared.JobsOption = 1,
+    as_json: shared.JsonOption = False,
+    out: shared.OutOption = None,
+    plot: shared.PlotOption = None,
 ) -> None:
     """Follow a model over time, from a chosen start and under its schedule."""
     model, held = read_model(file, settings, out, plot), parse_list(occupancy) or ["empty"]
@@ -158,13 +140,13 @@ def trace(
 
 
 def stability(
-    file: FileArgument,
-    settings: SetOption = None,
+    file: shared.FileArgument,
+    settings: shared.SetOption = None,
     methods: Annotated[
         list[str] | None,
         option("--method", "NAMES", "decomposition, exact, nbu, simulation or auto."),
     ] = None,
-    vary: VaryOption = None,
+    vary: shared.VaryOption = None,
     customers: Annotated[
         float | None, option("--customers", "N", "The most to simulate in one run (2e7).")
     ] = None,
@@ -174,11 +156,11 @@ def stability(
     precision_of: Annotated[
         str | None, option("--precision-of", "PATH", "Can only be max_arrival_rate.")
     ] = None,
-    seed: SeedOption = None,
-    jobs: JobsOption = 1,
-    as_json: JsonOption = False,
-    out: OutOption = None,
-    plot: PlotOption = None,
+    seed: shared.SeedOption = None,
+    jobs: shared.JobsOption = 1,
+    as_json: shared.JsonOption = False,
+    out: shared.OutOption = None,
+    plot: shared.PlotOption = None,
 ) -> None:
     """Find whether a model is stable and its load limit, or with two --vary map where it is."""
     model, chosen = read_model(file, settings, out, plot), parse_measures(methods)
@@ -195,20 +177,22 @@ def stability(
 
 
 def compare(
-    file: FileArgument,
-    settings: SetOption = None,
-    vary: VaryOption = None,
-    methods: MethodsOption = None,
-    measures: MeasuresOption = None,
-    customers: CustomersOption = None,
-    duration: DurationOption = None,
-    precision: PrecisionOption = None,
-    precision_of: PrecisionOfOption = None,
-    seed: SeedOption = None,
-    jobs: JobsOption = 1,
-    as_json: JsonOption = False,
-    out: OutOption = None,
-    plot: PlotOption = None,
+    file: shared.FileArgument,
+    settings: shared.SetOption = None,
+    vary: shared.VaryOption = None,
+    methods: Annotated[
+        list[str] | None, option("--method", "NAMES", "Methods, as in decomposition,exact.")
+    ] = None,
+    measures: shared.MeasuresOption = None,
+    customers: shared.CustomersOption = None,
+    duration: shared.DurationOption = None,
+    precision: shared.PrecisionOption = None,
+    precision_of: shared.PrecisionOfOption = None,
+    seed: shared.SeedOption = None,
+    jobs: shared.JobsOption = 1,
+    as_json: shared.JsonOption = False,
+    out: shared.OutOption = None,
+    plot: shared.PlotOption = None,
 ) -> None:
     """Solve and simulate a model, side by side."""
     model = read_model(file, settings, out, plot)
@@ -221,8 +205,7 @@ def compare(
     from fastqn._dispatch.compare import compare_at
     from fastqn.sweeps.points import clean_axes
 
-    axes = {
-        path: values.tolist() for path, values in clean_axes(model, axes, "grid", None, 0).items()
-    }
-    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    grid = clean_axes(model, axes, "grid", None, 0)
+    rows = itertools.product(*(values.tolist() for values in grid.values()))
+    points = [dict(zip(grid, row, strict=True)) for row in rows]
     return report(compare_at(model, points, **options), as_json, out, plot)

@@ -1,4 +1,4 @@
-"""The options that commands share."""
+"""The arguments and options that several commands share."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -46,12 +46,10 @@ PlotOption = Annotated[
 MethodOption = Annotated[
     str | None, option("--method", "NAME", "Such as decomposition, exact or auto.")
 ]
-MethodsOption = Annotated[
-    list[str] | None, option("--method", "NAMES", "Methods, as in decomposition,exact.")
-]
 QuantilesOption = Annotated[
     str | None, option("--quantiles", "P,P,...", "Quantiles of the sojourn time to simulate.")
 ]
+PictureOption = Annotated[Path, option("--out", "FILE", "A .png, .pdf or .svg file.")]
 
 
 def given(**options: Any) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -23,16 +24,19 @@ def report(result: Readable, as_json: bool, out: Path | None, plot: Path | None 
         if as_json:
             print(export.json_text(result._layout()))
         else:
-            print(
-                as_text(result._blocks(), bold=sys.stdout.isatty() and "NO_COLOR" not in os.environ)
-            )
+            bold = sys.stdout.isatty() and "NO_COLOR" not in os.environ
+            print(as_text(result._blocks(), bold=bold))
         sys.stdout.flush()
-        for warning in result._warnings():
-            print(f"warning: {as_typed(warning)}", file=sys.stderr)
+        warn(result._warnings())
     if plot is not None:
         figure = style.new_figure()
         draw(result, None, figure.axes[0], True)
         style.save_figure(figure, plot)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {as_typed(warning)}", file=sys.stderr)
 
 
 def draw(result: Any, measure: str | None, ax: Any, alone: bool, **options: Any) -> None:

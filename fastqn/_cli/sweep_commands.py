@@ -1,7 +1,6 @@
 """The commands that run a sweep, and that inspect, export and plot saved results."""
 
 import itertools
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,27 +9,10 @@ import typer
 import fastqn
 from fastqn import _checks as check
 from fastqn._atomic_files import destination, user_path
-from fastqn._cli.flags import as_typed
-from fastqn._cli.options import (
-    CustomersOption,
-    DurationOption,
-    FileArgument,
-    JobsOption,
-    JsonOption,
-    MeasuresOption,
-    MethodOption,
-    PlotOption,
-    PrecisionOfOption,
-    PrecisionOption,
-    QuantilesOption,
-    SeedOption,
-    SetOption,
-    TargetOption,
-    given,
-    option,
-)
+from fastqn._cli import options as shared
+from fastqn._cli.options import given, option
 from fastqn._cli.reading import read_file, require_kept
-from fastqn._cli.reporting import draw, report
+from fastqn._cli.reporting import draw, report, warn
 from fastqn._cli.values import parse_axes, parse_list, parse_measures, parse_settings
 from fastqn._errors import InputError, located
 from fastqn._formats.text import read_text
@@ -43,7 +25,7 @@ FolderArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A sweep's f
 
 
 def sweep(
-    file: FileArgument,
+    file: shared.FileArgument,
     vary: Annotated[
         list[str] | None,
         option("--vary", "PATH=VALUES", "An axis: start:stop:num[:log], or a,b,c."),
@@ -56,50 +38,50 @@ def sweep(
         str | None, option("--design", "NAME", "grid (the default), zip, sobol or latin-hypercube.")
     ] = None,
     samples: Annotated[float | None, option("--samples", "N", "The points of a sample.")] = None,
-    settings: SetOption = None,
+    settings: shared.SetOption = None,
     task: Annotated[
         str | None,
         option("--task", "NAME", "solve (the default), simulate, stability, optimize or trace."),
     ] = None,
-    method: MethodOption = None,
-    measures: MeasuresOption = None,
+    method: shared.MethodOption = None,
+    measures: shared.MeasuresOption = None,
     choose: Annotated[
         str | None, option("--choose", "PATH", "For the task optimize: what to choose.")
     ] = None,
-    target: TargetOption = None,
+    target: shared.TargetOption = None,
     replications: Annotated[
         int | None, option("--replications", "N", "Simulate each point this many times.")
     ] = None,
     paths: Annotated[
         int | None, option("--paths", "N", "For the task trace: paths at each point.")
     ] = None,
-    customers: CustomersOption = None,
-    duration: DurationOption = None,
-    precision: PrecisionOption = None,
-    precision_of: PrecisionOfOption = None,
+    customers: shared.CustomersOption = None,
+    duration: shared.DurationOption = None,
+    precision: shared.PrecisionOption = None,
+    precision_of: shared.PrecisionOfOption = None,
     verify: Annotated[
         int | None, option("--verify", "N", "Check this many points by the method auto.")
     ] = None,
-    quantiles: QuantilesOption = None,
+    quantiles: shared.QuantilesOption = None,
     options: Annotated[
         list[str] | None, option("--option", "NAME=VALUE", "Another option of the task.")
     ] = None,
-    seed: SeedOption = None,
+    seed: shared.SeedOption = None,
     common: Annotated[
         bool, option("--common-random-numbers", None, "Give every point the same seed.")
     ] = False,
-    jobs: JobsOption = 1,
+    jobs: shared.JobsOption = 1,
     scheduler: Annotated[
         str | None, option("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
     ] = None,
     shard: Annotated[
         str | None, option("--shard", "I/N", "Compute one share of the study.")
     ] = None,
-    as_json: JsonOption = False,
+    as_json: shared.JsonOption = False,
     out: Annotated[
         Path | None, option("--out", "DIR", "Stream to this Parquet folder; or a .csv or .json.")
     ] = None,
-    plot: PlotOption = None,
+    plot: shared.PlotOption = None,
 ) -> None:
     """Run a task at many values of a model's parameters. The same command resumes into --out."""
     from fastqn.sweeps.study_file import TASK_OPTIONS, sweep_arguments
@@ -144,7 +126,7 @@ def status(
         str | None,
         option("--shards", "N", "List the unfinished shards of N, or of a range such as 1-100."),
     ] = None,
-    as_json: JsonOption = False,
+    as_json: shared.JsonOption = False,
 ) -> None:
     """Say how much of a stored sweep is done, and what is missing."""
     from fastqn.sweeps.shards import chosen_numbering
@@ -154,12 +136,8 @@ def status(
     if not isinstance(rows := found._rows, Folder):
         raise InputError(f"{folder} is a file, and so complete; give a sweep's folder")
     missing = [part for part in range(rows.parts) if part not in rows.present]
-    state: dict[str, Any] = {
-        "complete": not missing,
-        "points": sum(found.counts.values()),
-        **found.counts,
-    }
-    state |= {"parts": rows.parts, "missing_parts": _as_ranges(missing)}
+    state: dict[str, Any] = {"complete": not missing, "points": sum(found.counts.values())}
+    state |= {**found.counts, "parts": rows.parts, "missing_parts": _as_ranges(missing)}
     state["damaged_parts"] = _as_ranges(rows.damaged)
     seen = {stored.numbering for stored in rows.present.values() if stored.numbering}
     if numbering := chosen_numbering(shards, seen):
@@ -181,8 +159,7 @@ def export(
     """Convert a stored sweep to one file."""
     found = fastqn.load_sweep(folder)
     found.save(out)
-    for warning in found.warnings:
-        print(f"warning: {as_typed(warning)}", file=sys.stderr)
+    warn(found.warnings)
 
 
 def _source(path: Path) -> Any:
@@ -206,7 +183,7 @@ def plot(
             metavar="SOURCE...", help="Sweeps' folders, saved JSON results, or studies."
         ),
     ],
-    out: Annotated[Path, option("--out", "FILE", "A .png, .pdf or .svg file.")],
+    out: shared.PictureOption,
     measure: Annotated[str | None, option("--measure", "PATH", "What to draw.")] = None,
     kind: Annotated[str | None, option("--kind", "NAME", "For a sweep: curves or map.")] = None,
     at: Annotated[
@@ -217,19 +194,14 @@ def plot(
     """Draw sweeps, stability maps, traces or comparisons. Several share one pair of axes."""
     destination(out, style.PICTURE_SUFFIXES)
     figure = style.new_figure()
+    ax = figure.axes[0]
     for path in sources:
-        source, x_label = _source(user_path(path)), figure.axes[0].get_xlabel()
-        draw(
-            source,
-            measure,
-            figure.axes[0],
-            len(sources) == 1,
-            **given(kind=kind, at=parse_settings(at, "--at") or None),
-        )
-        if x_label not in ("", figure.axes[0].get_xlabel()):
+        source, x_label = _source(user_path(path)), ax.get_xlabel()
+        options = given(kind=kind, at=parse_settings(at, "--at") or None)
+        draw(source, measure, ax, len(sources) == 1, **options)
+        if x_label not in ("", ax.get_xlabel()):
             raise InputError(f"{path} does not run along {x_label}; draw it on its own")
-        for warning in getattr(source, "warnings", ()):
-            print(f"warning: {as_typed(warning)}", file=sys.stderr)
+        warn(getattr(source, "warnings", ()))
     if title is not None:
-        figure.axes[0].set_title(style.text(title))
+        ax.set_title(style.text(title))
     style.save_figure(figure, out)
