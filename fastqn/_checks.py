@@ -119,9 +119,8 @@ def rate(value: Any, field: str) -> float:
 
 def arrival_rate(value: Any, field: str = "arrival_rate") -> float:
     """A rate, or 0 for a system that is empty."""
-    return (
-        0.0 if isinstance(value, Real) and value == 0 and value is not False else rate(value, field)
-    )
+    is_zero = isinstance(value, Real) and value == 0 and value is not False
+    return 0.0 if is_zero else rate(value, field)
 
 
 def counts(
@@ -151,6 +150,12 @@ def within(
     array = numbers(value, field, dimensions)
     require((array >= least) & (array <= most), array, field, f"between {least:g} and {most:g}")
     return array
+
+
+def number(value: Any, field: str, least: float = 0, most: float = LARGEST_RATE) -> float:
+    if _is_float_within(value, least, most):
+        return float(value)
+    return float(within(value, field, least, most))
 
 
 def times(value: Any, field: str) -> Floats:
@@ -211,6 +216,22 @@ def same_length(values: Collection[Any], field: str, size: int, each: str) -> No
         raise InputError(f"{field} has length {len(values)}; it needs {size}, one for each {each}")
 
 
+def by_queue(values: Floats | Ints, field: str, shape: tuple[int, ...]) -> Any:
+    """Check values against the `shape` of the service rates of a node, or of an array of nodes.
+
+    One number serves all queues, and one row all nodes. A single node's values become a tuple.
+    """
+    if not values.ndim:
+        return values.item()
+    if len(shape) == 1:
+        same_length(values, field, shape[0], "queue")
+        return tuple(values.tolist())
+    if values.shape != shape[-values.ndim :]:
+        wanted = f"{shape} like service_rates, or one such row"
+        raise InputError(f"{field} has shape {values.shape}; it needs {wanted}")
+    return values
+
+
 def _is_allowed_in_name(character: str) -> bool:
     """Whether a character is allowed in a name.
 
@@ -243,11 +264,7 @@ def table(
 
 
 def tolerance(value: Any) -> float:
-    if _is_float_within(value, 1e-14, 1e-2):
-        return float(value)
-    allowed = numbers(value, "tolerance", (0,))
-    require(1e-14 <= allowed <= 1e-2, allowed, "tolerance", "between 1e-14 and 0.01")
-    return float(allowed)
+    return number(value, "tolerance", 1e-14, 1e-2)
 
 
 def precision(value: Any) -> float:

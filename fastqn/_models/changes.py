@@ -67,18 +67,20 @@ class Changes(NamedTuple):
         bases = {name: array_named(self.flat, name) for name in self.arrays}
         names = sorted(bases, key=lambda name: bases[name].dtype.kind)
         starts = starts_of(np.array([bases[name].size for name in names], np.int64))
-        real = sum(base.size for base in bases.values() if base.dtype.kind == "f")
-        reals, wholes = np.empty(real), np.empty(starts[-1] - real, np.int64)
-        flat, values, entries, stale = self.flat, [np.zeros((self.points, 0))], [starts[:0]], []
+        n_real = sum(base.size for base in bases.values() if base.dtype.kind == "f")
+        reals, wholes = np.empty(n_real), np.empty(starts[-1] - n_real, np.int64)
+        # Each list starts with an empty array, so that it can be joined even if nothing changes.
+        values, entries, stale = [np.zeros((self.points, 0))], [starts[:0]], [starts[:0]]
+        flat = self.flat
         for name, start in zip(names, starts, strict=False):
             base, change = bases[name], self.arrays[name]
-            view = (reals[start:] if start < real else wholes[start - real :])[: base.size]
+            view = (reals[start:] if start < n_real else wholes[start - n_real :])[: base.size]
             view[:] = base
-            if start >= real:
+            if start >= n_real:
                 view[change.entries] = change.values.max(axis=0)
             flat = with_array(flat, name, view)
             values.append(change.values)
             entries.append(start + change.entries)
             stale.append(np.full(change.entries.size, change.stale))
-        columns = np.concatenate(entries), np.concatenate([starts[:0], *stale])
-        return flat, (np.ascontiguousarray(np.hstack(values)), *columns, reals, wholes)
+        table = np.ascontiguousarray(np.hstack(values))
+        return flat, (table, np.concatenate(entries), np.concatenate(stale), reals, wholes)

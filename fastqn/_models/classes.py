@@ -11,12 +11,7 @@ from fastqn import _checks as check
 from fastqn._errors import InputError, located
 from fastqn._models import field_table
 from fastqn._models.component import Component
-from fastqn._models.distribution import (
-    FROM_TIMES,
-    DistributionField,
-    clean_distribution,
-    rate_or_own,
-)
+from fastqn._models.distribution import FROM_TIMES, DistributionField, keep_distribution
 from fastqn._models.failures import clean_timeout
 from fastqn._models.node_names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.nodes import rescale_split
@@ -54,8 +49,7 @@ class CustomerClass(Component):
     _rows = field_table.CLASS_ROWS
 
     def __post_init__(self) -> None:
-        self._keep("interarrival", clean_distribution(self.interarrival, "interarrival"))
-        rate = rate_or_own(self.arrival_rate, "arrival_rate", self.interarrival)
+        rate = keep_distribution(self, "interarrival", "arrival_rate")
         self._keep("arrival_rate", check.arrival_rate(rate))
         if self.name is not None:
             check.name(self.name, "name")
@@ -115,18 +109,18 @@ class ClassContext(NamedTuple):
 
 
 def flatten_class(
-    kind: CustomerClass, site: ClassContext
+    kind: CustomerClass, context: ClassContext
 ) -> tuple[CustomerClass, Routing, Traffic]:
     """Build one class's kernel arrays. Also returns the class with its routing in stored form."""
-    entry = entry_shares(kind.entry, "entry", site.names)
-    retrial_entry = entry if site.retrial_entry is None else site.retrial_entry
+    entry = entry_shares(kind.entry, "entry", context.names)
+    retrial_entry = entry if context.retrial_entry is None else context.retrial_entry
     if kind.retrial_entry is not None:
-        if not site.has_orbit:
+        if not context.has_orbit:
             raise InputError("retrial_entry has no effect without an orbit; remove it, or add one")
-        retrial_entry = entry_shares(kind.retrial_entry, "retrial_entry", site.names)
-    kept, routing = clean_routing(kind.routing, site.names)
+        retrial_entry = entry_shares(kind.retrial_entry, "retrial_entry", context.names)
+    kept, routing = clean_routing(kind.routing, context.names)
     reached = reachable(routing, (entry > 0) | (retrial_entry > 0))
-    split = site.split if kind.split is None else _class_split(kind.split, site, reached)
+    split = context.split if kind.split is None else _class_split(kind.split, context, reached)
     # A class with no arrivals has the measures that a lone customer would.
     rates = np.array([max(kind.arrival_rate, check.SMALLEST_RATE)])
     traffic = Traffic(rates, entry, retrial_entry, split, reached)
@@ -134,14 +128,14 @@ def flatten_class(
 
 
 def flatten_classes(
-    classes: Sequence[CustomerClass], site: ClassContext
+    classes: Sequence[CustomerClass], context: ClassContext
 ) -> tuple[tuple[CustomerClass, ...], Routing, Traffic]:
     """Apply `flatten_class` to every class, and concatenate the arrays in the classes' order."""
-    require_size("classes", len(classes) * site.split.size, "pairs of a class and a queue")
+    require_size("classes", len(classes) * context.split.size, "pairs of a class and a queue")
     flat = []
     for kind, name in zip(classes, class_names(classes), strict=True):
         with located(f"classes.{name}."):
-            flat.append(flatten_class(kind, site))
+            flat.append(flatten_class(kind, context))
     kept, routings, traffics = zip(*flat, strict=True)
     starts, *rest = zip(*routings, strict=True)
     start = np.concatenate([[0], *map(np.diff, starts)]).cumsum()

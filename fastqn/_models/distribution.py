@@ -100,10 +100,7 @@ class Distribution(Part):
         self._keep_all({"samples": read_samples(user_path(path), column), "column": None})
 
     def _check_corners(self) -> None:
-        corners = [
-            float(check.within(getattr(self, name), name, 0, check.LARGEST_RATE))
-            for name in _CORNERS
-        ]
+        corners = [check.number(getattr(self, name), name) for name in _CORNERS]
         if corners != sorted(corners) or corners[0] == corners[2]:
             raise InputError(
                 f"mode must lie from low to high, which must differ; found {check.shown(corners)}"
@@ -120,9 +117,7 @@ class Distribution(Part):
             found = " and ".join(given) or "none"
             raise InputError(f'dist "{self.dist}" takes {wanted}; found {found}')
         if given and (self.dist, field := given[0]) in _RANGES:
-            value = check.numbers(getattr(self, field), field, (0,))
-            (low, high) = _RANGES[self.dist, field]
-            check.require(low <= value <= high, value, field, f"between {low:g} and {high:g}")
+            value = check.within(getattr(self, field), field, *_RANGES[self.dist, field])
             check.require(self.dist != "erlang" or value % 1 == 0, value, field, "a whole number")
             self._keep(field, float(value))
         if self.mode is not None:
@@ -154,17 +149,17 @@ def clean_distribution(given: Any, field: str) -> Any:
         return None
     if isinstance(given, str):
         given = {"dist": given}
-    if isinstance(given, Distribution | Mapping):
-        if isinstance(given, Mapping) and (scale := {"mean", "scale", "rate"} & set(given)):
+    if isinstance(given, Mapping):
+        if scale := {"mean", "scale", "rate"} & set(given):
             raise InputError(
                 f"{field}.{min(scale)} cannot be given; the model's rate sets the mean"
             )
-        if isinstance(given, Mapping):
-            given = {_OTHER_SPELLINGS.get(name, name): value for name, value in given.items()}
-            if isinstance(source := given.get("samples"), Mapping):
-                source = check.table(source, f"{field}.samples", ("file", "column"), ["file"])
-                given |= {"samples": source.pop("file")} | source
-            given = {"dist": "empirical", **given} if "samples" in given else given
+        given = {_OTHER_SPELLINGS.get(name, name): value for name, value in given.items()}
+        if isinstance(source := given.get("samples"), Mapping):
+            source = check.table(source, f"{field}.samples", ("file", "column"), ["file"])
+            given |= {"samples": source.pop("file")} | source
+        given = {"dist": "empirical", **given} if "samples" in given else given
+    if isinstance(given, Distribution | Mapping):
         return Distribution._from(given, field)
     if is_random_variable(given):
         given = as_frozen(given)
@@ -208,6 +203,12 @@ def rate_or_own(given: Any, field: str, law: Any) -> Any:
             f"{field} is missing; give it, or a distribution with samples or means to take it from"
         )
     return 1 / mean
+
+
+def keep_distribution(part: Part, field: str, rate_field: str) -> Any:
+    """Check and store a part's distribution. Returns the rate that goes with it, unchecked."""
+    part._keep(field, law := clean_distribution(getattr(part, field), field))
+    return rate_or_own(getattr(part, rate_field), rate_field, law)
 
 
 def is_exponential(law: Any) -> bool:

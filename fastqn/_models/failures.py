@@ -26,6 +26,7 @@ from fastqn.kernels.arrays import (
 ORBIT_FIELDS = ("persistence", "max_retrials", "backoff", "max_delay", "budget")
 NODE_FIELDS = ("abandonment_rate", "patience", "target_wait")
 CLIENT_FIELDS = ("timeout", "cancel")
+BUDGET_FIELDS = ("tokens", "refill")
 MOST_RETRIALS, LARGEST_BACKOFF = 10**9, 1e6
 POLICIES = {"classical": CLASSICAL, "constant": CONSTANT}
 NO_RETRIES = RetryPolicy(
@@ -47,24 +48,16 @@ def clean_retry_rules(given: Any) -> dict[str, Any]:
     """The checked values of the `ORBIT_FIELDS` of an orbit."""
     persistence, backoff = given.persistence, given.backoff
     if type(persistence) is not float or persistence != 1:
-        chances = check.probabilities(
-            1 if persistence is None else persistence, "persistence", (0, 1)
-        )
-        chances = np.minimum(chances, 1.0)
+        persistence = 1 if persistence is None else persistence
+        chances = np.minimum(check.probabilities(persistence, "persistence", (0, 1)), 1.0)
         persistence = tuple(chances.tolist()) if chances.ndim else float(chances)
-    if type(backoff) is not float or backoff != 1:
-        backoff = float(
-            check.within(1 if backoff is None else backoff, "backoff", 1, LARGEST_BACKOFF)
-        )
+    backoff = check.number(1 if backoff is None else backoff, "backoff", 1, LARGEST_BACKOFF)
     limit, budget = given.max_retrials, given.budget
     if limit is not None:
         limit = check.count(limit, "max_retrials", MOST_RETRIALS, least=0)
     if budget is not None:
-        table = check.table(budget, "budget", ("tokens", "refill"), ("tokens", "refill"))
-        budget = {
-            name: float(check.within(table[name], f"budget.{name}", 0, check.LARGEST_RATE))
-            for name in ("tokens", "refill")
-        }
+        table = check.table(budget, "budget", BUDGET_FIELDS, BUDGET_FIELDS)
+        budget = {name: check.number(table[name], f"budget.{name}") for name in BUDGET_FIELDS}
     max_delay = _optional(given.max_delay, "max_delay")
     if given.policy != "classical" and (backoff != 1 or max_delay):
         raise InputError(
@@ -82,11 +75,10 @@ def clean_patience(given: Any, count: int | None = None) -> dict[str, Any]:
             raise InputError("patience gives only a shape; give abandonment_rate too")
         rate = NEVER if law is None else 1 / cast(float, own_mean(law))
     found = {"abandonment_rate": rate, "patience": law, "target_wait": given.target_wait}
+    dimensions = (0, 1) if count else (0,)
     for name in "abandonment_rate", "target_wait":
         if found[name] is not NEVER and found[name] is not None:
-            values = check.within(
-                found[name], name, 0, check.LARGEST_RATE, (0, 1) if count else (0,)
-            )
+            values = check.within(found[name], name, 0, check.LARGEST_RATE, dimensions)
             if count and values.ndim:
                 check.same_length(values, name, count, "node")
             found[name] = values if values.ndim else float(values)

@@ -15,6 +15,7 @@ import numpy as np
 from fastqn._checks import LARGEST_RATE, SMALLEST_RATE
 from fastqn._models.distribution import is_exponential
 from fastqn._models.failures import (
+    BUDGET_FIELDS,
     LARGEST_BACKOFF,
     MOST_RETRIALS,
     NODE_FIELDS,
@@ -126,8 +127,8 @@ def _if_set(feature: Feature, name: str) -> FeatureRules:
     return {feature: lambda holder: getattr(holder, name) is not None}
 
 
-def _probability(features: FeatureRules) -> Field:
-    return Field(ValueType.PROBABILITY, features, 0, 1)
+def _probability(features: FeatureRules, role: Role | None = None) -> Field:
+    return Field(ValueType.PROBABILITY, features, 0, 1, role)
 
 
 def _part(features: FeatureRules, parts: FieldTable) -> Field:
@@ -163,9 +164,8 @@ TOPOLOGY_ROWS: FieldTable = {
 
 
 def _distribution(name: str, feature: Feature) -> Field:
-    return _part(
-        {feature: lambda holder: not is_exponential(getattr(holder, name))}, DISTRIBUTION_ROWS
-    )
+    rules = {feature: lambda holder: not is_exponential(getattr(holder, name))}
+    return _part(rules, DISTRIBUTION_ROWS)
 
 
 def _most_servers(holder: Any) -> Any:
@@ -184,6 +184,10 @@ def _has_waiting_room(node: Any) -> Any:
 def _has_several_queues(node: Any) -> Any:
     rates = node.service_rates
     return (len(rates) if isinstance(rates, tuple) else rates.shape[-1]) > 1
+
+
+def _has_general_patience(node: Any) -> bool:
+    return not is_exponential(node.patience) and abandons(node)
 
 
 def _has_routes(traffic: Any) -> Any:
@@ -213,14 +217,7 @@ NODE_ARRAY_ROWS: FieldTable = {
     "abandonment_rate": _number({Feature.ABANDONMENT: abandons}, Role.LOAD)
     ._replace(neutral=0)
     .written_to("patience.abandonment_rate", Layout.BY_NODE),
-    "patience": _part(
-        {
-            Feature.GENERAL_PATIENCE: lambda node: (
-                not is_exponential(node.patience) and abandons(node)
-            )
-        },
-        DISTRIBUTION_ROWS,
-    ),
+    "patience": _part({Feature.GENERAL_PATIENCE: _has_general_patience}, DISTRIBUTION_ROWS),
     "target_wait": _number(_if_set(Feature.SERVICE_LEVEL, "target_wait"), Role.CAPACITY).written_to(
         "patience.target_wait", Layout.BY_NODE
     ),
@@ -239,6 +236,12 @@ NODE_ROWS: FieldTable = {
     "count": _count(NO_FEATURE, 1, MOST_NODES, Role.CAPACITY),
 }
 
+_PERSISTENCE: FeatureRules = {
+    Feature.PERSISTENCE_LIST: lambda orbit: (
+        isinstance(orbit.persistence, tuple) and len(orbit.persistence) > 1
+    ),
+    Feature.PERSISTENCE: lambda orbit: orbit.persistence != 1,
+}
 ORBIT_ROWS: FieldTable = {
     "rate": _rate(NO_FEATURE, Role.CAPACITY).written_to("retries.rate", Layout.SINGLE, STALE_LIMIT),
     "policy": Field(
@@ -248,20 +251,11 @@ ORBIT_ROWS: FieldTable = {
             Feature.CONSTANT_ORBIT: lambda orbit: orbit.policy == "constant",
         },
     ),
-    "entry": _probability(
-        {Feature.RETRIAL_ENTRY: lambda orbit: orbit.entry is not None}
-    ).written_to(*_RETRIAL_ENTRY),
+    "entry": _probability(_if_set(Feature.RETRIAL_ENTRY, "entry")).written_to(*_RETRIAL_ENTRY),
     "retrial": _distribution("retrial", Feature.GENERAL_RETRIALS),
-    "persistence": _probability(
-        {
-            Feature.PERSISTENCE_LIST: lambda orbit: (
-                isinstance(orbit.persistence, tuple) and len(orbit.persistence) > 1
-            ),
-            Feature.PERSISTENCE: lambda orbit: orbit.persistence != 1,
-        }
-    )
-    ._replace(role=Role.CAPACITY)
-    .written_to("retries.persistence", Layout.BY_FAILURE),
+    "persistence": _probability(_PERSISTENCE, Role.CAPACITY).written_to(
+        "retries.persistence", Layout.BY_FAILURE
+    ),
     "max_retrials": _count(
         _if_set(Feature.RETRY_LIMIT, "max_retrials"), 0, MOST_RETRIALS, Role.CAPACITY
     ).written_to("retries.max_retrials", Layout.SINGLE),
@@ -275,7 +269,7 @@ ORBIT_ROWS: FieldTable = {
     ),
     "budget": _part(
         _if_set(Feature.RETRY_BUDGET, "budget"),
-        dict.fromkeys(("tokens", "refill"), _number(NO_FEATURE, Role.CAPACITY)),
+        dict.fromkeys(BUDGET_FIELDS, _number(NO_FEATURE, Role.CAPACITY)),
     ),
 }
 
@@ -310,9 +304,9 @@ CLASS_ROWS: FieldTable = {
     "name": PLAIN,
     **_TRAFFIC,
     "split": _probability(NO_FEATURE).written_to(*_SPLIT),
-    "retrial_entry": _probability(
-        {Feature.RETRIAL_ENTRY: lambda kind: kind.retrial_entry is not None}
-    ).written_to(*_RETRIAL_ENTRY),
+    "retrial_entry": _probability(_if_set(Feature.RETRIAL_ENTRY, "retrial_entry")).written_to(
+        *_RETRIAL_ENTRY
+    ),
     **_CLIENT,
 }
 

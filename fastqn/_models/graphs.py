@@ -20,22 +20,20 @@ def _position(label: Any, names: NodeNames) -> int:
 
 def _weights(edges: list[Any], needed: bool) -> Any:
     """The edges' attribute "probability", or else "weight". They are 1 if not `needed`."""
-    known = [key for key in ("probability", "weight") if any(key in data for *_, data in edges)]
-    if not known and needed:
+    found = (key for key in ("probability", "weight") if any(key in data for *_, data in edges))
+    if (key := next(found, None)) is None and needed:
         raise InputError(
             'routing is a graph whose edges have no "probability"; give them one, or set '
             'graph.graph["exit"] to the chance of leaving, and the rest is divided evenly'
         )
-    for source, target, data in edges if known else ():
-        ends = f"from {check.shown(source)} to {check.shown(target)}"
-        where = f'routing: the "{known[0]}" of the edge {ends}'
-        check.within(
-            data.get(known[0]),
-            where,
-            0,
-            1 + check.ROUNDING if needed and known[0] == "probability" else check.LARGEST_RATE,
-        )
-    return np.array([data[known[0]] if known else 1.0 for *_, data in edges], np.float64)
+    if key is None:
+        return np.ones(len(edges))
+    most = 1 + check.ROUNDING if needed and key == "probability" else check.LARGEST_RATE
+    weights = []
+    for source, target, data in edges:
+        edge = f"the edge from {check.shown(source)} to {check.shown(target)}"
+        weights.append(check.number(data.get(key), f'routing: the "{key}" of {edge}', 0, most))
+    return np.array(weights)
 
 
 def routing_of_graph(graph: Any, names: NodeNames) -> Any:
@@ -60,7 +58,7 @@ def routing_of_graph(graph: Any, names: NodeNames) -> Any:
         stays = np.ones(size)
         for label, chance in exits.items():
             where = f'routing: the "exit" of the node {check.shown(label)}'
-            stays[position[label]] -= check.within(0 if chance is None else chance, where, 0, 1)
+            stays[position[label]] -= check.number(0 if chance is None else chance, where, 0, 1)
         weights = weights * (stays / np.where(total > 0, total, 1.0))[source]
     elif total.max() > 1 + check.ROUNDING:
         raise InputError(

@@ -89,9 +89,8 @@ class Network(Model):
             if orbit.entry is not None:
                 retrial_entry = entry_shares(orbit.entry, "orbit.entry", names)
         context = ClassContext(names, *flatten_nodes(entries), bool(self.orbit), retrial_entry)
-        routing, traffic = (
-            self._one_class(context) if self.classes is None else self._by_class(context)
-        )
+        flatten_traffic = self._one_class if self.classes is None else self._by_class
+        routing, traffic = flatten_traffic(context)
         self._keep_all(clean_timeout(self))
         flat = FlatNetwork(
             context.nodes,
@@ -181,16 +180,12 @@ class Network(Model):
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
         """A copy with the values at these dotted paths replaced: `{"arrival_rate": 2.5}`."""
-        only_load = type(values) is dict and values.keys() == {"arrival_rate"}
-        if not (
-            only_load
-            and self.classes is None
-            and isinstance(values["arrival_rate"], float)
-            and values["arrival_rate"]
-        ):
+        only_load = type(values) is dict and len(values) == 1 and self.classes is None
+        rate = values.get("arrival_rate") if only_load else None
+        if not (isinstance(rate, float) and rate):
             return super().with_values(values)
         # This is the commonest change in a loop, and nothing else depends on it.
-        rate, flat = check.rate(values["arrival_rate"], "arrival_rate"), self._flat
+        rate, flat = check.rate(rate, "arrival_rate"), self._flat
         flat = flat._replace(traffic=flat.traffic._replace(arrival_rate=np.array([rate])))
         return self._copied(arrival_rate=rate, _flat=flat)
 

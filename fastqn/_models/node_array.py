@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastqn import _checks as check
-from fastqn._errors import InputError
 from fastqn._models import field_table
 from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, clean_distribution
@@ -50,23 +49,20 @@ class NodeArray(Component):
     _rows = field_table.NODE_ARRAY_ROWS
 
     def __post_init__(self) -> None:
-        self._keep("service_rates", check.rates(self.service_rates, "service_rates", (2,)))
-        self._keep("buffer", check.counts(self.buffer, "buffer", LARGEST_BUFFER))
-        if np.ndim(self.buffer) and np.shape(self.buffer) != (self.count,):
-            check.same_length(np.asarray(self.buffer), "buffer", self.count, "node")
+        self._keep("service_rates", rates := check.rates(self.service_rates, "service_rates", (2,)))
+        self._keep("buffer", buffer := check.counts(self.buffer, "buffer", LARGEST_BUFFER))
+        if buffer.ndim:
+            check.same_length(buffer, "buffer", self.count, "node")
         if self.split is not None:
             split = check.probabilities(self.split, "split", (1, 2))
-            self._keep_by_queue("split", split)
+            self._keep("split", check.by_queue(split, "split", rates.shape))
             total = split.sum(axis=-1)
-            check.require(
-                check.sums_to_one(split).reshape(total.shape),
-                total,
-                "split",
-                "shares that sum to 1",
-            )
+            valid = check.sums_to_one(split).reshape(total.shape)
+            check.require(valid, total, "split", "shares that sum to 1")
         if self.servers is not None:
             servers = check.counts(self.servers, "servers", LARGEST_BUFFER, (0, 1, 2))
-            self._keep_by_queue("servers", servers)
+            check.by_queue(servers, "servers", rates.shape)
+            self._keep("servers", servers)
         self._keep("service", clean_distribution(self.service, "service"))
         if self.name is not None:
             check.name(self.name, "name")
@@ -76,11 +72,3 @@ class NodeArray(Component):
     def count(self) -> int:
         """The number of nodes."""
         return int(np.shape(self.service_rates)[0])
-
-    def _keep_by_queue(self, field: str, values: ArrayLike) -> None:
-        shape, wanted = np.shape(values), np.shape(self.service_rates)
-        if shape != wanted[2 - len(shape) :]:
-            raise InputError(
-                f"{field} has shape {shape}; it needs {wanted} like service_rates, or one such row"
-            )
-        self._keep(field, values)

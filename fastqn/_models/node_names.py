@@ -62,11 +62,8 @@ class NodeNames(Sequence[str]):
         return isinstance(other, Sequence) and list(self) == list(other)
 
     def __repr__(self) -> str:
-        return (
-            repr(self[:])
-            if len(self) <= 20
-            else f"{repr(self[:20])[:-1]}, and {len(self) - 20:,} more]"
-        )
+        shown = repr(self[:20])
+        return shown if len(self) <= 20 else f"{shown[:-1]}, and {len(self) - 20:,} more]"
 
     def _member(self, name: str) -> int | None:
         """The position of the node that a name such as "edge-3" refers to in its group, if any."""

@@ -10,12 +10,7 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models import field_table
 from fastqn._models.component import Component
-from fastqn._models.distribution import (
-    FROM_TIMES,
-    DistributionField,
-    clean_distribution,
-    rate_or_own,
-)
+from fastqn._models.distribution import FROM_TIMES, DistributionField, keep_distribution
 from fastqn._models.failures import clean_patience
 from fastqn._models.node_array import NodeArray
 from fastqn._models.node_names import NodeNames
@@ -67,26 +62,20 @@ class Node(Component):
 
     def __post_init__(self) -> None:
         self._keep("buffer", check.count(self.buffer, "buffer", LARGEST_BUFFER))
-        self._keep("service", clean_distribution(self.service, "service"))
-        rates = rate_or_own(self.service_rates, "service_rates", self.service)
+        rates = keep_distribution(self, "service", "service_rates")
         rates = check.rates(rates, "service_rates").ravel()
         if rates.size == 1:
-            listed: Any = (
-                (self.split, self.servers) if self.service_rates is None else (self.split,)
-            )
-            lengths = (
-                len(each) for each in listed if isinstance(each, list | tuple) or np.ndim(each)
-            )
-            rates = np.repeat(rates, max(next(lengths, 1), 1))
+            # The number of queues then comes from `split`, or from `servers` if no rate was given.
+            lists: Any = (self.split, self.servers) if self.service_rates is None else (self.split,)
+            sizes = (len(each) for each in lists if isinstance(each, list | tuple) or np.ndim(each))
+            rates = np.repeat(rates, max(next(sizes, 1), 1))
         self._keep("service_rates", tuple(rates.tolist()))
         if self.split is not None:
             split = check.shares(self.split, "split", rates.size, "queue")
             self._keep("split", tuple(split.tolist()))
         if self.servers is not None:
             servers = check.counts(self.servers, "servers", LARGEST_BUFFER)
-            if servers.ndim:
-                check.same_length(servers, "servers", rates.size, "queue")
-            self._keep("servers", tuple(servers.tolist()) if servers.ndim else int(servers))
+            self._keep("servers", check.by_queue(servers, "servers", rates.shape))
         if self.name is not None:
             check.name(self.name, "name")
         self._keep("count", check.count(self.count, "count", MOST_NODES))

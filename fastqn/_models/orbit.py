@@ -7,12 +7,7 @@ from typing import Literal
 from fastqn import _checks as check
 from fastqn._models import field_table
 from fastqn._models.component import Component
-from fastqn._models.distribution import (
-    FROM_TIMES,
-    DistributionField,
-    clean_distribution,
-    rate_or_own,
-)
+from fastqn._models.distribution import FROM_TIMES, DistributionField, keep_distribution
 from fastqn._models.failures import POLICIES, clean_retry_rules
 from fastqn._models.node_names import Entry, clean_entry
 
@@ -51,8 +46,7 @@ class Orbit(Component):
     _rows = field_table.ORBIT_ROWS
 
     def __post_init__(self) -> None:
-        self._keep("retrial", clean_distribution(self.retrial, "retrial"))
-        self._keep("rate", check.rate(rate_or_own(self.rate, "rate", self.retrial), "rate"))
+        self._keep("rate", check.rate(keep_distribution(self, "retrial", "rate"), "rate"))
         check.one_of(self.policy, "policy", POLICIES)
         self._keep("entry", clean_entry(self.entry, "entry"))
         self._keep_all(clean_retry_rules(self))

@@ -26,19 +26,14 @@ _UNWRITTEN_DEFAULTS = {
 }
 
 
-@cache
-def _names_of(kind: Any) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind) if field.init)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Part:
     """A frozen dataclass whose fields are those of its table in a model file."""
 
     @classmethod
+    @cache
     def _field_names(cls) -> tuple[str, ...]:
-        kind: Any = cls
-        return _names_of(kind)
+        return tuple(field.name for field in fields(cls) if field.init)
 
     @classmethod
     def _from(cls, given: object, path: str) -> Self:

@@ -45,7 +45,6 @@ def phase_type(law: Any) -> PhaseType | None:
     count = standard_shape(law) if law.dist in ("erlang", "gamma") else 0.0
     if not (1 <= count <= _MOST_PHASES and abs(count - round(count)) < 1e-12):
         return None
-    first = np.eye(round(count))[0]
-    return PhaseType(
-        first[::-1], first * first.size, np.arange(1, first.size + 1) / first.size, True
-    )
+    count = round(count)
+    first = np.eye(count)[0]
+    return PhaseType(first[::-1], first * count, np.arange(1, count + 1) / count, True)

@@ -2,16 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from fastqn import _checks as check
 from fastqn._models import field_table
-from fastqn._models.distribution import (
-    FROM_TIMES,
-    DistributionField,
-    clean_distribution,
-    rate_or_own,
-)
+from fastqn._models.distribution import FROM_TIMES, DistributionField, keep_distribution
 from fastqn._models.failures import POLICIES, clean_patience, clean_retry_rules, clean_timeout
 from fastqn._models.network import Network, NetworkCase
 from fastqn._models.nodes import Node
@@ -68,19 +63,15 @@ class RetrialQueue(NetworkCase):
 
     def __post_init__(self) -> None:
         for times, name in _RATES.items():
-            self._keep(times, law := clean_distribution(getattr(self, times), times))
             clean = check.arrival_rate if name == "arrival_rate" else check.rate
-            self._keep(name, clean(rate_or_own(getattr(self, name), name, law), name))
+            self._keep(name, clean(keep_distribution(self, times, name), name))
         self._keep("servers", check.count(self.servers, "servers", LARGEST_BUFFER))
         most = LARGEST_BUFFER - self.servers
         self._keep("waiting_room", check.count(self.waiting_room, "waiting_room", most, least=0))
         check.one_of(self.policy, "policy", POLICIES)
-        waiting, retrying, client = (
-            clean_patience(self),
-            clean_retry_rules(self),
-            clean_timeout(self),
-        )
-        self._keep_all(waiting | retrying | client)
+        self._keep_all(waiting := clean_patience(self))
+        self._keep_all(retrying := clean_retry_rules(self))
+        self._keep_all(client := clean_timeout(self))
         node = Node(
             buffer=self.servers + self.waiting_room,
             service_rates=[self.service_rate],
@@ -89,9 +80,6 @@ class RetrialQueue(NetworkCase):
             **waiting,
         )
         orbit = Orbit(rate=self.retrial_rate, policy=self.policy, retrial=self.retrial, **retrying)
-        arrivals: dict[str, Any] = {
-            "arrival_rate": self.arrival_rate,
-            "interarrival": self.interarrival,
-        }
+        arrivals = {"arrival_rate": self.arrival_rate, "interarrival": self.interarrival}
         self._keep("_network", Network(nodes=[node], orbit=orbit, **arrivals, **client))
         self._keep_schedule()

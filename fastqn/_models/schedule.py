@@ -23,11 +23,10 @@ def _by_path(table: Any, prefix: str = "") -> dict[str, Any]:
         raise InputError(f"set must map dotted paths to values; found {check.shown(table)}")
     found: dict[str, Any] = {}
     for key, value in table.items():
-        found |= (
-            _by_path(value, f"{prefix}{key}.")
-            if isinstance(value, Mapping)
-            else {f"{prefix}{key}": value}
-        )
+        if isinstance(value, Mapping):
+            found |= _by_path(value, f"{prefix}{key}.")
+        else:
+            found[f"{prefix}{key}"] = value
     return found
 
 
@@ -56,7 +55,7 @@ def _times(given: list[tuple[str, Any]], unit: str | None) -> list[float]:
                     f"at cannot be {check.shown(value)}; give all numbers, or all times of day"
                 )
             if seconds is None or first is None:
-                time = float(check.within(value, "at", 0, check.LARGEST_RATE))
+                time = check.number(value, "at")
             elif unit is None:
                 raise InputError('a time of day needs the field time_unit, such as "minutes"')
             else:

@@ -39,17 +39,7 @@ def clean_sharing(node: Any) -> dict[str, Any]:
             if name == "alpha"
             else check.counts(given, name, LARGEST_BUFFER, dimensions, int(name != "reserved"))
         )
-        if len(shape) == 1 and values.ndim:
-            check.same_length(values, name, shape[0], "queue")
-        elif values.shape != shape[len(shape) - values.ndim :]:
-            raise InputError(
-                f"{name} has shape {values.shape}; it needs {shape} like service_rates, or one "
-                "such row"
-            )
-        as_tuple = len(shape) == 1 and values.ndim
-        found[name] = (
-            tuple(values.tolist()) if as_tuple else values if values.ndim else values.item()
-        )
+        found[name] = check.by_queue(values, name, shape)
     _require_room(node.buffer, np.broadcast_to(found["reserved"], shape), found["queue_limits"])
     return found
 
@@ -97,11 +87,6 @@ def flatten_sharing(entries: Sequence[Any], queues: int) -> Sharing:
     return Sharing(*map(by_queue, SHARING_FIELDS))
 
 
-def sharing_of(network: FlatNetwork) -> Sharing | None:
-    """The `Sharing` of a flat model, if any of its nodes has a policy."""
-    return network.sharing if nodes_with_policy(network).any() else None
-
-
 def nodes_with_policy(network: FlatNetwork) -> Flags:
     """Whether each node of a flat model sets any of the fields."""
     sharing = network.sharing
@@ -123,14 +108,3 @@ def most_held(nodes: Nodes, sharing: Sharing) -> Ints:
     # The last customer was admitted with one place fewer in use.
     last = most - 1 < sharing.alpha * np.maximum(shared - most + 1, 0.5)
     return np.asarray(np.minimum(sharing.limit, sharing.reserved + most.astype(np.int64) - ~last))
-
-
-def refusals(numbers: Ints, own: Sharing, shared: int) -> Flags:
-    """Whether each queue would turn a customer away, for each row of `numbers` present.
-
-    `own` is the policy of these queues, and `shared` the node's places that are not reserved.
-    """
-    beyond = np.maximum(numbers - own.reserved, 0)
-    free = shared - beyond.sum(axis=-1, keepdims=True)
-    has_room = (free > 0) & (beyond < own.alpha * np.maximum(free, 1))
-    return np.asarray((numbers >= own.limit) | ~((numbers < own.reserved) | has_room))

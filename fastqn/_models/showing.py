@@ -32,18 +32,14 @@ def _text(value: Any) -> str:
 
 
 def _nested(value: Any) -> str:
-    return (
-        f"[{_text(value)}]"
-        if isinstance(value, Part | Mapping | list | tuple) or np.ndim(value)
-        else _text(value)
-    )
+    is_compound = isinstance(value, Part | Mapping | list | tuple) or np.ndim(value)
+    return f"[{_text(value)}]" if is_compound else _text(value)
 
 
 def _listed(title: str, noun: str, parts: Sequence[Part]) -> TextTable:
     tables = [part._table() for part in parts[:MOST_ROWS]]
-    header = sorted(
-        {name: 0 for table in tables for name in table}, key=lambda name: name != "name"
-    )
+    names = dict.fromkeys(name for table in tables for name in table)
+    header = sorted(names, key=lambda name: name != "name")
     rows = [[_text(table[name]) if name in table else "" for name in header] for table in tables]
     return TextTable(title, header, rows, 1, more(len(parts) - len(tables), noun))
 
@@ -51,8 +47,7 @@ def _listed(title: str, noun: str, parts: Sequence[Part]) -> TextTable:
 def model_tables(model: Part) -> Iterator[TextTable]:
     fields = model._table()
     lists = {name: fields.pop(name) for name in ("nodes", "classes") if name in fields}
-    yield TextTable(
-        type(model).__name__, ["", ""], [[name, _text(value)] for name, value in fields.items()]
-    )
+    rows = [[name, _text(value)] for name, value in fields.items()]
+    yield TextTable(type(model).__name__, ["", ""], rows)
     for name, parts in lists.items():
         yield _listed(name.capitalize(), "node" if name == "nodes" else "class", parts)

@@ -1,6 +1,6 @@
 """Queues in a line, with no waiting room and a common orbit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,14 +69,10 @@ class Tandem(NetworkCase):
         from scipy.sparse import eye_array
 
         self._keep("arrival_rate", check.arrival_rate(self.arrival_rate))
-        self._keep("service", _clean_services(self.service))
+        self._keep("service", service := _clean_services(self.service))
         given = self.service_rates
         if given is None:
-            laws = (
-                self.service
-                if isinstance(self.service, tuple)
-                else [self.service] * np.size(self.servers)
-            )
+            laws = service if isinstance(service, tuple) else [service] * np.size(self.servers)
             given = [rate_or_own(None, "service_rates", law) for law in laws]
         self._keep("service_rates", rates := check.rates(given, "service_rates", (1,)))
         check.count(rates.size, "the length of service_rates", _MOST_STAGES)
@@ -93,13 +89,15 @@ class Tandem(NetworkCase):
             Node(buffer=count, servers=count, service_rates=[rate], service=law)
             for rate, count, law in zip(rates, servers.tolist(), self._services, strict=True)
         ]
-        routing = eye_array(rates.size, k=1, format="csr")
         self._keep_all(client := clean_timeout(self))
-        traffic: Mapping[str, Any] = {
-            "entry": np.eye(1, rates.size)[0],
-            "routing": routing,
-        } | client
-        network = Network(nodes=nodes, arrival_rate=self.arrival_rate, orbit=self.orbit, **traffic)
+        network = Network(
+            nodes=nodes,
+            arrival_rate=self.arrival_rate,
+            entry=np.eye(1, rates.size)[0],
+            routing=eye_array(rates.size, k=1, format="csr"),
+            orbit=self.orbit,
+            **client,
+        )
         self._keep("_network", network)
         self._keep_schedule()
 

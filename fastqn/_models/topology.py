@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
@@ -32,10 +31,9 @@ class Topology(Part):
 
     Args:
         topology: "complete" (every node, itself included), "ring", "grid", "fat-tree", "leaf-spine"
-        or "random".
-            A fat tree of k-port switches has k²/2 edge, k²/2 aggregation and k²/4 core nodes, in
-            that order. In a leaf-spine fabric every leaf is linked to every spine, and the leaves
-            come first.
+            or "random". A fat tree of k-port switches has k²/2 edge, k²/2 aggregation and k²/4 core
+            nodes, in that order. In a leaf-spine fabric every leaf is linked to every spine, and
+            the leaves come first.
         exit: The probability of exiting, or a mapping from nodes' or groups' names to it (0 at the
             others).
         rows: A grid's rows. By default it is as square as the number of nodes allows.
@@ -152,13 +150,11 @@ def _random(given: Topology, size: int) -> _Links:
     return _each_to((np.arange(size)[:, None] + steps) % size)
 
 
-_BUILDERS: Mapping[str, Callable[[Topology, int], _Links]] = MappingProxyType(
-    {
-        "complete": _complete,
-        "ring": _ring,
-        "grid": _grid,
-        "fat-tree": _fat_tree,
-        "leaf-spine": _leaf_spine,
-        "random": _random,
-    }
-)
+_BUILDERS: Mapping[str, Callable[[Topology, int], _Links]] = {
+    "complete": _complete,
+    "ring": _ring,
+    "grid": _grid,
+    "fat-tree": _fat_tree,
+    "leaf-spine": _leaf_spine,
+    "random": _random,
+}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastqn._models.sharing import most_held, nodes_with_policy, sharing_of
+from fastqn._models.sharing import most_held, nodes_with_policy
 from fastqn.kernels.arrays import CLASSICAL, LOST, Flags, FlatNetwork, Floats, Ints
 
 
@@ -51,8 +51,7 @@ def states_by_total(network: FlatNetwork, node: int, of_shared: bool = False) ->
 
     The first is an upper bound if places are reserved, and so are both under a dynamic threshold.
     """
-    nodes, sharing = network.nodes, sharing_of(network)
-    assert sharing is not None
+    nodes, sharing = network.nodes, network.sharing
     own = slice(*nodes.first_queue[node : node + 2])
     used, most = used_queues(network)[own], most_held(nodes, sharing)[own]
     reserved = sharing.reserved[own] * of_shared
@@ -67,7 +66,7 @@ def states_by_total(network: FlatNetwork, node: int, of_shared: bool = False) ->
 
 
 def log_phases(network: FlatNetwork) -> float:
-    """The natural logarithm of the number of phases, which are the nodes' joint states."""
+    """The natural logarithm of the number of the nodes' joint states."""
     from scipy.special import gammaln
 
     places, queues = network.nodes.buffer, queues_in_use(network)

@@ -43,9 +43,8 @@ class _Sums:
 
     def __init__(self, array: Floats, group: Ints, written: _Written, own: Floats) -> None:
         kept = np.flatnonzero(array[written.entries] > 0)
-        self._written = written = _Written._make(
-            [*(each[kept] for each in written[:4]), written.stale]
-        )
+        written = _Written._make([*(each[kept] for each in written[:4]), written.stale])
+        self._written = written
         self.groups, inverse = np.unique(group[written.entries], return_inverse=True)
         self.entries = np.flatnonzero(np.isin(group, self.groups))
         self._group = self.groups.searchsorted(group[self.entries])
@@ -82,10 +81,9 @@ class Binding:
         self.overridden: dict[int, int] = {}
         found: dict[str, list[tuple[int, Any]]] = {}
         for column, parameter in enumerate(parameters):
-            for slot in (
-                slots(model, parameter) if self._layouts[column] is not Layout.TOTAL else ()
-            ):
-                found.setdefault(slot.array, []).append((column, slot))
+            if parameter.field.layout is not Layout.TOTAL:
+                for slot in slots(model, parameter):
+                    found.setdefault(slot.array, []).append((column, slot))
         self._written = {
             name: self._merged(name, listed, parameters) for name, listed in found.items()
         }
@@ -98,7 +96,8 @@ class Binding:
             self._written.keys() & {"nodes.buffer", "sharing.limit", "sharing.reserved"}
             and self.flat.sharing.reserved.any()
         )
-        self.is_derived = bool(self._sums or {Layout.POOL, Layout.WAITING_ROOM} & {*self._layouts})
+        self._sets_places = Layout.POOL in self._layouts or Layout.WAITING_ROOM in self._layouts
+        self.is_derived = bool(self._sums) or self._sets_places
 
     def _merged(
         self, name: str, listed: list[tuple[int, Any]], parameters: Sequence[Parameter]
@@ -125,9 +124,8 @@ class Binding:
                 return np.asarray(entries // flat.nodes.buffer.size)
             case "traffic.split":
                 kind, queue = np.divmod(entries, flat.nodes.servers.size)
-                return np.asarray(
-                    kind * flat.nodes.buffer.size + owners(flat.nodes.first_queue)[queue]
-                )
+                node = owners(flat.nodes.first_queue)[queue]
+                return np.asarray(kind * flat.nodes.buffer.size + node)
             case "routing.probability":
                 return owners(flat.routing.start)
             case "traffic.arrival_rate" if Layout.TOTAL in self._layouts:
@@ -156,23 +154,19 @@ class Binding:
                 if name == "routing.probability":
                     closed, exits = total > 1 - CLOSED, self.flat.routing.exit[sums.groups]
                     fits &= ((total <= 1 + ROUNDING) & (closed == (exits == 0))).all(axis=1)
-                    arrays["routing.exit"] = Change(
-                        sums.groups, ~closed * (1 - total), written.stale
-                    )
+                    leaving = ~closed * (1 - total)
+                    arrays["routing.exit"] = Change(sums.groups, leaving, written.stale)
                     total = np.where(closed, total, 1.0)
                 elif name != "traffic.arrival_rate":
                     fits &= (np.abs(total - 1) <= ROUNDING).all(axis=1)
                 arrays[name] = sums.divided(entries, total)
         if Layout.TOTAL in self._layouts:
-            rates, total = (
-                self.flat.traffic.arrival_rate,
-                values[:, [self._layouts.index(Layout.TOTAL)]],
-            )
-            mix = arrays.get("traffic.arrival_rate") or Change(
-                np.arange(rates.size), rates / rates.sum(), 0
-            )
+            rates = self.flat.traffic.arrival_rate
+            total = values[:, [self._layouts.index(Layout.TOTAL)]]
+            own_mix = Change(np.arange(rates.size), rates / rates.sum(), 0)
+            mix = arrays.get("traffic.arrival_rate", own_mix)
             arrays["traffic.arrival_rate"] = mix._replace(values=mix.values * total)
-        if {Layout.POOL, Layout.WAITING_ROOM} & {*self._layouts}:
+        if self._sets_places:
             arrays["nodes.buffer"] = self._places(Changes(self.flat, arrays, len(values)))
         changes = Changes(self.flat, arrays, len(values))
         if self._reserves:
@@ -182,9 +176,8 @@ class Binding:
     def _places(self, changes: Changes) -> Change:
         """The buffers of single queues, from their servers and any waiting room that was set."""
         nodes, room = self.flat.nodes, changes.arrays.get("nodes.buffer")
-        places = changes.stacked("nodes.servers") + (
-            room.values if room else nodes.buffer - nodes.servers
-        )
+        waiting = room.values if room else nodes.buffer - nodes.servers
+        places = changes.stacked("nodes.servers") + waiting
         stale = (room or changes.arrays["nodes.servers"]).stale
         return Change(np.arange(nodes.buffer.size), places.astype(np.float64), stale)
 

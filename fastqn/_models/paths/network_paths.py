@@ -34,7 +34,8 @@ def set_network_paths(
     table["nodes"], names, values = _resized(table["nodes"], names, values)
     refuse_repeats(list(values), names, class_names)
     for parameter in in_order(values, names):
-        value, path, head = values[parameter], parameter.path, parameter.head
+        path, head, words = parameter.path, parameter.head, parameter.words
+        value = values[parameter]
         if path == "arrival_rate" and table.get("classes") and "classes" not in given:
             table["classes"] = _scale_classes(table["classes"], check.arrival_rate(value))
         elif head == "nodes":
@@ -43,10 +44,9 @@ def set_network_paths(
             chosen = parameter.classes(class_names if table.get(head) else ())
             table[head] = classes = list(table[head])
             for at in chosen:
-                words = parameter.words
                 classes[at] = _set_field(classes[at], CLASS_ROWS, path, words, names, value)
         else:
-            table = _set_field(table, NETWORK_ROWS, path, [head, *parameter.words], names, value)
+            table = _set_field(table, NETWORK_ROWS, path, [head, *words], names, value)
     return table
 
 
@@ -87,18 +87,17 @@ def _set_field(
 ) -> dict[str, Any]:
     """A copy of a part's table with the value set. A table on the way is begun if it is missing."""
     table, (field, *rest) = as_table(part, path), words
-    current, inner = table.get(field), rows.get(field, PLAIN).parts
+    current, row = table.get(field), rows.get(field, PLAIN)
     # Routing by name has a table for each node.
-    may_be_table = bool(inner) or rows is TOPOLOGY_ROWS
+    may_be_table = bool(row.parts) or rows is TOPOLOGY_ROWS
     if not rest:
         table[field] = value
-    elif rows.get(field, PLAIN).layout is Layout.BY_FAILURE:
-        listed = (
-            current if isinstance(current, tuple | list) else [1.0 if current is None else current]
-        )
+    elif row.layout is Layout.BY_FAILURE:
+        current = 1.0 if current is None else current
+        listed = current if isinstance(current, tuple | list) else [current]
         table[field] = with_value(listed, path, rest, value)
     elif isinstance(current, Part | Mapping) or (current is None and may_be_table):
-        table[field] = _set_field(current or {}, inner, path, rest, names, value)
+        table[field] = _set_field(current or {}, row.parts, path, rest, names, value)
     else:
         table[field] = _set_entry(current, path, rest, names, value)
     return table

@@ -99,9 +99,9 @@ def _set_in_array(
     entry: dict[str, Any], target: Parameter, inside: Any, value: Any
 ) -> dict[str, Any]:
     path, field, shape = target.path, target.words[0], np.shape(entry["service_rates"])
-    if field in ("service", "name", *NODE_FIELDS) and len(inside) == shape[0]:
-        return _set_field(entry, target, value)
-    if field in SHARING_FIELDS and value is None and len(inside) == shape[0]:
+    as_whole = field in ("service", "name", *NODE_FIELDS)
+    is_removed = field in SHARING_FIELDS and value is None
+    if (as_whole or is_removed) and len(inside) == shape[0]:
         return _set_field(entry, target, value)
     by_node = ("buffer", "abandonment_rate", *["target_wait"] * ("target_wait" in entry))
     if field not in (*by_node, *QUEUE_FIELDS):

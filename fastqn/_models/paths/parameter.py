@@ -155,8 +155,7 @@ def resolve(path: str, rows: FieldTable, class_names: Sequence[str]) -> Paramete
     field, keys = top, [top.network_key or head]
     for at, word in enumerate(words):
         # In `routing.rows` the last word is a topology's field; in `routing.rows.db` it is a node.
-        is_node = field.type is ValueType.PROBABILITY and len(words) - at > 1
-        if is_node:
+        if field.type is ValueType.PROBABILITY and len(words) - at > 1:
             break
         if word in field.parts:
             field = field.parts[word]

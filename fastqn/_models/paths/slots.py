@@ -115,9 +115,9 @@ def _split_slots(model: Network, parameter: Parameter) -> Iterator[Slot]:
 
 def _nodes_with_own_split(model: Network, split: Any) -> list[int]:
     """The nodes at which a class's `split` overrides theirs."""
-    rows = (
-        split.items() if isinstance(split, Mapping) else enumerate(() if split is None else split)
-    )
+    if split is None:
+        return []
+    rows = split.items() if isinstance(split, Mapping) else enumerate(split)
     return [node for key, row in rows if len(row) for node in model._names.select(key, "split")]
 
 

@@ -10,24 +10,19 @@ from fastqn._models.paths.binding import flat_of
 from fastqn._models.paths.slots import slots
 from fastqn.kernels.arrays import Floats, Timetable, array_named
 
-_OF_NETWORK = (
-    "traffic.arrival_rate",
-    "nodes.service_rate",
-    "retries.rate",
-    "nodes.servers",
-    "nodes.buffer",
-)
-_OF_SOURCES = "request_rate", "service_rate", "retrial_rate"
+_NETWORK_RATES = "traffic.arrival_rate", "nodes.service_rate", "retries.rate"
+_SOURCE_RATES = "request_rate", "service_rate", "retrial_rate"
+_SIZES = "nodes.servers", "nodes.buffer"
 
 
 def timetable(model: Any) -> tuple[Floats, Timetable]:
     """The times of the model's changes, and its values."""
-    flat, sources, entries = flat_of(model), isinstance(model, FiniteSource), model.schedule or ()
-    now = {
-        name: array_named(flat, name).copy() for name in (_OF_SOURCES if sources else _OF_NETWORK)
-    }
-    if sources:
-        now |= {name: np.array([model.servers]) for name in _OF_NETWORK[3:]}
+    flat, entries = flat_of(model), model.schedule or ()
+    if isinstance(model, FiniteSource):
+        now = {name: array_named(flat, name).copy() for name in _SOURCE_RATES}
+        now |= {name: np.array([model.servers]) for name in _SIZES}
+    else:
+        now = {name: array_named(flat, name).copy() for name in (*_NETWORK_RATES, *_SIZES)}
     rates = next(iter(now.values()))
     rows, mix = [[each.copy() for each in now.values()]], rates / rates.sum()
     for entry in entries:
