@@ -123,7 +123,8 @@ def _lines(table: TextTable) -> Iterator[str]:
             yield (_INDENT + _GAP.join(cells)).rstrip()
 
     for number, columns in enumerate(_parts(widths, table.labels)):
-        yield from [""] * bool(number)
+        if number:
+            yield ""
         if any(table.header):
             yield from lines(table.header, columns, at_foot=True)
             yield _INDENT + _GAP.join("-" * widths[column] for column in columns)
@@ -144,7 +145,7 @@ def as_text(blocks: Sequence[TextTable], warnings: Sequence[str] = (), bold: boo
     notes = "\n".join(
         textwrap.fill(f"warning: {text}", WIDTH, break_on_hyphens=False) for text in warnings
     )
-    return "\n\n".join(tables + [notes] * bool(notes))
+    return "\n\n".join([*tables, notes] if notes else tables)
 
 
 def as_html(blocks: Sequence[TextTable], warnings: Sequence[str] = ()) -> str:

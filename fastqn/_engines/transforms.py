@@ -80,9 +80,8 @@ def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
     distribution gets its own values and their probabilities.
     """
     if isinstance(law, Distribution) and law.dist in ("deterministic", "empirical"):
-        values, counts = np.unique(
-            np.asarray([1.0] if law.samples is None else law.samples), return_counts=True
-        )
+        samples = np.asarray([1.0] if law.samples is None else law.samples)
+        values, counts = np.unique(samples, return_counts=True)
         return values / np.average(values, weights=counts), counts / counts.sum()
     if has_pmf(law):
         values, weights = discrete_values(law)
@@ -95,9 +94,8 @@ def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
     weights /= weights.sum()
     if isinstance(law, Distribution) and law.dist == "hyperexponential":
         chances, means = hyperexponential_phases(law)
-        return np.outer(means, np.logaddexp(0, log_odds)).ravel(), np.outer(
-            chances, weights
-        ).ravel()
+        exponential = np.logaddexp(0, log_odds)
+        return np.outer(means, exponential).ravel(), np.outer(chances, weights).ravel()
     return np.minimum(_quantiles(law, below, above), 1e200), weights
 
 
@@ -128,9 +126,8 @@ def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
         case "triangular":
             low, mode, high = triangle_corners(law)
             rising = low + np.sqrt(below * (high - low) * (mode - low))
-            return np.where(
-                rising < mode, rising, high - np.sqrt(above * (high - low) * (high - mode))
-            )
+            falling = high - np.sqrt(above * (high - low) * (high - mode))
+            return np.where(rising < mode, rising, falling)
         case _:
             return 1 + uniform_reach(law) * (below - above)
 
@@ -160,9 +157,8 @@ def hazard_corners(law: Any) -> tuple[Floats, Floats]:
 
 def has_transform(law: Any) -> bool:
     """Whether the Laplace transform is known in closed form."""
-    return is_exponential(law) or (
-        isinstance(law, Distribution) and law.dist in ("erlang", "gamma")
-    )
+    is_gamma = isinstance(law, Distribution) and law.dist in ("erlang", "gamma")
+    return is_gamma or is_exponential(law)
 
 
 def least(law: Any) -> float:

@@ -15,6 +15,7 @@ POLICIES: dict[str, dict[str, Any]] = {
     "complete partition": {"nodes.reserved": 8},
     "dynamic threshold, α = 1": {"nodes.alpha": 1},
 }
+MARKERS = "osv^x"
 HOT_LOADS, COLD_LOAD = np.linspace(0.5, 1.6, 12), 0.48
 
 
@@ -30,20 +31,12 @@ def draw() -> Figure:
     figure: Figure = style.new_figure(1, 2, (9.6, 3.9))
     hot, cold = figure.axes
     cold.sharey(hot)
-    for panel, port, title in (
-        (hot, 0, "The hot port"),
-        (cold, 1, f"Each other port, at load {COLD_LOAD}"),
-    ):
+    titles = {hot: "The hot port", cold: f"Each other port, at load {COLD_LOAD}"}
+    for port, (panel, title) in enumerate(titles.items()):
         for at, (name, policy) in enumerate(POLICIES.items()):
             lost = [blocking(policy, load, port) for load in HOT_LOADS]
-            panel.semilogy(
-                HOT_LOADS,
-                lost,
-                "osv^x"[at] + "-",
-                color=style.colour(at),
-                markersize=4.5,
-                label=name,
-            )
+            line, colour = MARKERS[at] + "-", style.colour(at)
+            panel.semilogy(HOT_LOADS, lost, line, color=colour, markersize=4.5, label=name)
         panel.set(title=title, xlabel="load of the hot port")
     hot.set_ylabel("share of packets dropped")
     style.legend(hot)

@@ -34,14 +34,12 @@ def draw() -> Figure:
     figure: Figure = style.new_figure(3, 3, (13.5, 9.6))
     panel: dict[int, Any] = dict(enumerate(figure.axes, 1))
     like, unlike = fq.example("terminals"), fq.example("unlike-terminals")
+    slow_retrials = [like.with_values({"retrial_rates": rate}) for rate in (0.05, 0.1, 0.3)]
     settings = {
         1: ("retrial_rates", [like]),
         2: ("service_rates", [like]),
         3: ("request_rates", [like.with_values({"retrial_rates": 5})]),
-        4: (
-            "request_rates",
-            [like.with_values({"retrial_rates": each}) for each in (0.05, 0.1, 0.3)],
-        ),
+        4: ("request_rates", slow_retrials),
     }
     for number, (swept, models) in settings.items():
         for model in models:

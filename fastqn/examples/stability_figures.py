@@ -63,13 +63,8 @@ def draw() -> Figure:
     heavy = weibull(0.8)
     idle = fq.sweep(heavy, {"retrial_rate": RETRIAL_RATES}, task="stability")["renewed_idle_time"]
     edge = 1 / (1 / heavy.arrival_rate - idle)
-    panel[5].plot(
-        RETRIAL_RATES,
-        edge,
-        "--",
-        color=style.method_colour("nbu"),
-        label="condition (8), misapplied",
-    )
+    colour = style.method_colour("nbu")
+    panel[5].plot(RETRIAL_RATES, edge, "--", color=colour, label="condition (8), misapplied")
     style.legend(panel[5], title=f"λ = {heavy.arrival_rate:.3g}", loc="upper right")
     for number, service_rate in ((10, 2), (11, 1)):
         model = clockwork.with_values({"service_rate": service_rate})

@@ -26,9 +26,8 @@ def _two_queues(total: float, panels: list[Any]) -> None:
         fixed_point: {},
         simulated: {"linestyle": "none", "zorder": 4, "markersize": 5, "markeredgecolor": "white"},
     }
-    for found, look in (
-        looks | {split(61, method="mean-value"): {"linestyle": ":", "linewidth": 2}}
-    ).items():
+    mean_value = {split(61, method="mean-value"): {"linestyle": ":", "linewidth": 2}}
+    for found, look in (looks | mean_value).items():
         found.plot("sojourn_time", ax=panels[0], **look)
     for queue in (0, 1):
         for found, look in looks.items():
@@ -48,10 +47,9 @@ def _three_queues(colours: Any, contours: Any) -> None:
     first, second = (grid.ravel() for grid in np.meshgrid(rates, rates))
     kept = first + second <= 12.5
     first, second = first[kept], second[kept]
-    axes = {"service_rates.0": first, "service_rates.1": second}
-    found = fq.sweep(
-        model, axes | {"service_rates.2": 15 - first - second}, design="zip", method="exact"
-    )
+    third = 15 - first - second
+    axes = {"service_rates.0": first, "service_rates.1": second, "service_rates.2": third}
+    found = fq.sweep(model, axes, design="zip", method="exact")
     time, levels = found["sojourn_time"], [1.05, 1.1, 1.2, 1.35, 1.5, 1.75, 2, 2.5, 3]
     filled = colours.tricontourf(first, second, time, [1, *levels], extend="max")
     colours.figure.colorbar(filled, ax=colours, label="sojourn time, exact")
