@@ -25,7 +25,7 @@ NOBODY = -1
 WHOLE_ORBIT, FIRST_ARRIVALS = 0, 1
 # Values of a record's `state`. A customer IN_TRANSIT is about to try a node, once all the services
 # that end at the same moment have freed their places.
-BEING_SERVED, IN_TRANSIT, IN_LINE, TIMER, ARRIVALS, POOLED_ORBIT, AWAITING_RETRIAL = range(7)
+BEING_SERVED, IN_TRANSIT, IN_LINE, TIMEOUTS, ARRIVALS, POOLED_ORBIT, AWAITING_RETRIAL = range(7)
 # By state, the factors on times in the event list that order simultaneous events, even if rounding
 # has separated them. Services end first, and those in transit move on next. Then patience and
 # deadlines run out, and arrivals and retrials come last. The factors never touch the clock.

@@ -29,7 +29,7 @@ from fastqn.kernels.customers.state import (
     LEFT_LOST,
     NOBODY,
     TIE_BREAKS,
-    TIMER,
+    TIMEOUTS,
     Replication,
     cancel_event,
     is_supplied,
@@ -174,7 +174,7 @@ def handle_event(run: Replication, now: float) -> None:
     elif state == IN_LINE:
         abandon(run, run.patience, owner, now)
         target = _FAILED
-    elif state == TIMER:
+    elif state == TIMEOUTS:
         who, target = time_out(run, run.timeouts, owner, now), _FAILED
     if who != NOBODY:
         move(run, who, target, now)

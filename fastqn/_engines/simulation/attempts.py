@@ -91,7 +91,7 @@ def _first_records(simulator: AttemptSimulator, customers: int) -> Records:
     classes, complete = simulator.tables.classes, simulator.complete
     first = FIRST_ARRIVALS + classes * (1 + complete)
     records = padded_zeros(first + customers, state.TIMED_CUSTOMER if complete else state.CUSTOMER)
-    own = [state.POOLED_ORBIT, *[state.ARRIVALS] * classes, *[state.TIMER] * classes]
+    own = [state.POOLED_ORBIT, *[state.ARRIVALS] * classes, *[state.TIMEOUTS] * classes]
     records["state"][:first] = own[:first]
     records["kind"][FIRST_ARRIVALS:first] = np.arange(first - FIRST_ARRIVALS) % classes
     records["due"] = np.where(records["state"] == state.ARRIVALS, 0.0, math.inf)
