@@ -13,6 +13,7 @@ from fastqn._engines.exact.markov import NEGLIGIBLE, Sojourns, stationary
 from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.exact.truncation import tail_error
+from fastqn.kernels.linear_algebra.markov import absorb
 
 _MOST_DOUBLINGS = 60
 _MOST_LEVELS = 2_000_000
@@ -73,11 +74,13 @@ def constant_orbit(blocks: Blocks) -> SolvedChain:
     level, up, down = blocks.level / scale, blocks.up / scale, blocks.down * (rate / scale)
     returns, doublings = _reduce(level.toarray(), up.toarray(), down.toarray())
     ratio = _trimmed(Sojourns(returns, down.sum(axis=1)).before(up.toarray()))
-    empty, geometric = stationary(level + ratio @ down), np.linalg.inv(np.eye(len(ratio)) - ratio)
-    waiting = empty @ ratio @ geometric
-    plain, waiting = np.array([empty + waiting, waiting]) / (1 + waiting.sum())
+    empty = stationary(level + ratio @ down)
+    # The sum of R's powers is the fundamental matrix of a chain with those rates. A general solver
+    # would pivot, and leave rounding errors of either sign in the smallest probabilities.
+    absorb(ratio.copy(), 1 - ratio.sum(axis=1), waiting := empty[None] @ ratio)
+    plain, waiting = np.vstack([empty + waiting, waiting]) / (1 + waiting.sum())
+    orbit_size = float(waiting @ np.linalg.solve(np.eye(len(ratio)) - ratio, np.ones(len(ratio))))
     # The error is the rounding error in R, as (I − R)⁻¹ amplifies it.
-    orbit_size = float((waiting @ geometric).sum())
     how = "matrix-geometric", doublings, 1e-15 * orbit_size
     return SolvedChain(plain, rate * waiting, orbit_size, *how)
 

@@ -131,6 +131,22 @@ def test_a_tagged_chain_that_is_too_large_is_left_out(monkeypatch):
     assert [list(each.measures) for each in found.warnings] == [["delivered_time"]]
 
 
+@pytest.mark.parametrize("fast", [30.0, 300.0])
+def test_tiny_probabilities_keep_their_digits_beside_a_constant_orbit(fast):
+    nodes = [fq.Node(buffer=8, service_rates=[fast]), fq.Node(buffer=1, service_rates=[1.0])]
+    model = fq.Network(
+        nodes=nodes,
+        arrival_rate=0.3,
+        entry=[1, 0],
+        routing=[[0, 1], [0, 0]],
+        orbit={"rate": 2, "policy": "constant"},
+    )
+    swept = fq.sweep(model, {"arrival_rate": [0.3]}, method="exact", measures=["nodes.blocking"])
+    found = fq.solve(model, "exact").nodes.blocking
+    assert 0 < found[0] < 1e-9
+    np.testing.assert_allclose(found, np.ravel(swept["nodes.blocking"]), rtol=1e-9)
+
+
 def test_nodes_that_nobody_visits_add_no_states():
     nodes = [fq.Node(buffer=2, service_rates=[1]), fq.Node(buffer=10**6, service_rates=[2, 2])]
     found = fq.solve(fq.Network(nodes=nodes, arrival_rate=1, entry=[1, 0]), "exact")
