@@ -21,9 +21,7 @@ class LinearChain:
 
     def steady_states(self, factors: Floats) -> Floats:
         """A row of probabilities for each row of factors."""
-        chances, rates = (
-            np.empty((len(factors), self._states)),
-            np.empty((self._states, self._width)),
-        )
+        chances = np.empty((len(factors), self._states))
+        rates = np.empty((self._states, self._width))
         steady_states(self._transitions, np.ascontiguousarray(factors), self._band, rates, chances)
         return chances

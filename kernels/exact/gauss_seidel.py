@@ -50,12 +50,10 @@ def _update(moves: InflowRates, state: int, shares: Floats, ratio: Floats, work:
     """Solve one state's balance equation at every total, with the other states held fixed."""
     for kind in range(4):
         _gather(moves, 4 * state + kind, shares, work[kind])
-    within, arrivals, exits, retrials = (
-        work[BY_ROUTING],
-        work[BY_ARRIVAL],
-        work[BY_EXIT],
-        work[BY_RETRIAL],
-    )
+    within = work[BY_ROUTING]
+    arrivals = work[BY_ARRIVAL]
+    exits = work[BY_EXIT]
+    retrials = work[BY_RETRIAL]
     top, row, inverse = shares.shape[1] - 1, shares[state], work[4]
     for total in range(top):
         within[at(total + 1)] += arrivals[total] * inverse[total]

@@ -93,13 +93,11 @@ def _times_after(times: Floats, inflows: Floats, factors: Floats) -> None:
 def _reduce(work: Matrices) -> bool:
     """Cyclic reduction, which leaves the rates within a level in _RETURNS. False if it fails."""
     blocks, leak = work.blocks, work.vectors[0]
-    level, up, down, rises, falls = (
-        blocks[LEVEL],
-        blocks[UP],
-        blocks[DOWN],
-        blocks[_RISES],
-        blocks[_FALLS],
-    )
+    level = blocks[LEVEL]
+    up = blocks[UP]
+    down = blocks[DOWN]
+    rises = blocks[_RISES]
+    falls = blocks[_FALLS]
     _copy(blocks[_RETURNS], level)
     first = math.nan
     for _ in range(_MOST_DOUBLINGS):
@@ -160,12 +158,10 @@ def _solve_truncated(
     work: Matrices, out: OrbitSolutions, point: int, top: int
 ) -> tuple[float, float]:
     """Returns the probability of a level near `top`, and the ratio of successive ones there."""
-    blocks, leak, chances, following = (
-        work.blocks,
-        work.vectors[0],
-        work.vectors[1],
-        work.vectors[2],
-    )
+    blocks = work.blocks
+    leak = work.vectors[0]
+    chances = work.vectors[1]
+    following = work.vectors[2]
     rates, plain, retrying = blocks[_RATES], out.plain[point], out.retrying[point]
     _copy(rates, blocks[LEVEL])
     for state in range(leak.size):

@@ -47,10 +47,8 @@ class StateSpace(NamedTuple):
 
 def new_state_space(queues: int, states: int, moves: int) -> StateSpace:
     """Room for at least this many states and moves. Pages never written cost no memory."""
-    rows, (first_move, slot) = (
-        np.empty((states + 1, queues, 2), np.int32),
-        np.zeros((2, states + 1), np.int64),
-    )
+    rows = np.empty((states + 1, queues, 2), np.int32)
+    (first_move, slot) = np.zeros((2, states + 1), np.int64)
     table, counts = np.full(2 << states.bit_length(), -1, np.int32), np.zeros(3, np.int64)
     return StateSpace(
         rows.reshape(states + 1, -1), rows, np.empty(moves, MOVE), first_move, table, slot, counts

@@ -54,11 +54,9 @@ def eliminate(sources: Sources, factors: Elimination, kill: float, shift: float)
     """
     last, service, absorbed = sources.servers, sources.service_rate[0], factors.absorbed
     for orbit in range(factors.pivot.shape[0]):
-        pivot, rate_to_full, reach_above = (
-            factors.pivot[orbit],
-            factors.rate_to_full[orbit],
-            factors.reach_above[orbit],
-        )
+        pivot = factors.pivot[orbit]
+        rate_to_full = factors.rate_to_full[orbit]
+        reach_above = factors.reach_above[orbit]
         retrials, back, lost = sources.retrial_rate[0] * orbit, 0.0, 0.0
         for busy in range(last):
             returns = factors.reach_above[orbit - 1, busy + 1] if orbit else 0.0

@@ -186,12 +186,10 @@ def _fill_orbit(
     the part of them that is not due directly to that inflow by new requests.
     """
     size, edges, outer = _tabulate_block(slabs, slab, scratch)
-    inside, stay, free, requests = (
-        scratch.block[0],
-        scratch.block[1],
-        scratch.free,
-        scratch.requests,
-    )
+    inside = scratch.block[0]
+    stay = scratch.block[1]
+    free = scratch.free
+    requests = scratch.requests
     origin, target, rate = scratch.edges[0], scratch.edges[1], slabs.sources.request_rate
     for group in range(outer):
         free[group] = _length(slabs, slab, group) - 1

@@ -22,11 +22,9 @@ _SWEEPS_PER_CHECK = 8
 def _inflows(chain: NodeChain) -> kernels.InflowRates:
     """The moves into each state, in the kernel's layout."""
     moves, rate = chain.moves, float(chain.network.retries.rate[0])
-    arrives, exits, admitted = (
-        moves["event"] == ON_ARRIVAL,
-        moves["outcome"] == IS_DELIVERED,
-        moves["rise"] < 0,
-    )
+    arrives = moves["event"] == ON_ARRIVAL
+    exits = moves["outcome"] == IS_DELIVERED
+    admitted = moves["rise"] < 0
     kinds = [kernels.BY_ARRIVAL, kernels.BY_EXIT, kernels.BY_RETRIAL]
     kind = np.select([arrives, exits, chain.retried], kinds, kernels.BY_ROUTING)
     rates = chain.rates * np.where(chain.retried, rate * admitted, 1.0)

@@ -89,9 +89,8 @@ def flows_of(network: FlatNetwork, totals: Floats, orbit_size: Any) -> tuple[Ste
     Rounding errors are largest at a very slow queue, where a residual summed over all states would
     not reveal them.
     """
-    rows = np.moveaxis(
-        totals.reshape(*totals.shape[:-1], -1, network.nodes.servers.shape[-1]), -2, 0
-    )
+    queues = network.nodes.servers.shape[-1]
+    rows = np.moveaxis(totals.reshape(*totals.shape[:-1], -1, queues), -2, 0)
     falling, _, rising = by_rise = rows[:_FLOWS].reshape(3, len(_OUTCOMES), *rows.shape[1:])
     (joined, _, refused, abandoned), starts = by_rise.sum(axis=0), network.nodes.first_queue[:-1]
     waiting, busy, *of_waits = rows[_WAITING:]

@@ -92,9 +92,8 @@ class SaturatedNetwork:
             traffic=traffic._replace(entry=traffic.retrial_entry, retrial_entry=full),
             retries=retries._replace(policy=CLASSICAL),
         )
-        return SaturatedNetwork(stand_in, sys.float_info.max)._flows(
-            constant * float(retries.rate[0])
-        )[0]
+        flooded = SaturatedNetwork(stand_in, sys.float_info.max)
+        return flooded._flows(constant * float(retries.rate[0]))[0]
 
 
 def true_limits(changes: Changes, most_work: float, limit: Any, drain: Any = False) -> Floats:

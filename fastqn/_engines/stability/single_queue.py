@@ -109,10 +109,8 @@ def embedded(model: RetrialQueue, gaps: InterarrivalTimes, arrival_rate: float) 
     """
     from fastqn._engines.exact.markov import NEGLIGIBLE, stationary
 
-    services, (values, weights) = (
-        model.service_rate * _busy_servers(model),
-        quadrature(gaps.law, 64),
-    )
+    services = model.service_rate * _busy_servers(model)
+    (values, weights) = quadrature(gaps.law, 64)
     size, total = services.size + 1, 1.05 * (services[-1] + model.retrial_rate)
     up, down = model.retrial_rate / total, services[:, None] / total
     stay = 1 - np.append(0.0, down)[:, None] - up * (np.arange(size) < size - 1)[:, None]

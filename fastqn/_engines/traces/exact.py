@@ -45,11 +45,9 @@ def _require_size(network: FlatNetwork, table: Timetable) -> float:
 
     Servers that a schedule takes away stay busy until their customers finish, which adds states.
     """
-    node, used, places = (
-        owners(network.nodes.first_queue),
-        used_queues(network),
-        table.buffer.max(0),
-    )
+    node = owners(network.nodes.first_queue)
+    used = used_queues(network)
+    places = table.buffer.max(0)
     servers, queues = np.minimum(table.servers, places[node]), np.bincount(node, used)
     spare = (np.maximum.accumulate(servers) - servers).max(axis=0)
     count = float(np.prod(special.comb(places + queues, queues)) * np.prod(1.0 + spare * used))
@@ -108,11 +106,9 @@ class _Row:
         moves = self._into.indptr.astype(np.int64), origin, kind - 1, self._into.data / rate
         chain = Inflows(*moves, self._leaves / rate, self._retries / rate, retrials)
         weights = np.column_stack(_poisson(rate * time, tolerance)) / [1, rate]
-        work, sums, absorbed = (
-            np.stack([start, start]),
-            np.zeros((2, *start.shape)),
-            np.zeros(len(weights)),
-        )
+        work = np.stack([start, start])
+        sums = np.zeros((2, *start.shape))
+        absorbed = np.zeros(len(weights))
         for first in range(0, len(weights), each := int(_WORK_PER_CALL / start.size) + 1):
             take_steps(
                 chain, work, weights[first : first + each], sums, floor, absorbed[first:], first
@@ -222,10 +218,8 @@ def exact_trace(
                 flows[:, point] += row.flows(integral, time)
                 states = max(states, chances.size)
             if plan.point[moment] >= 0:
-                by_node, orbit = (
-                    chances.sum(axis=1) @ row.held,
-                    chances.sum(axis=0) @ np.arange(chances.shape[1]),
-                )
+                by_node = chances.sum(axis=1) @ row.held
+                orbit = chances.sum(axis=0) @ np.arange(chances.shape[1])
                 numbers[point], point = [*by_node, by_node.sum(), orbit], point + 1
             if plan.row[moment] >= 0:
                 changed, possible = _at_row(network, table, plan.row[moment]), chances.any(axis=1)
@@ -236,14 +230,8 @@ def exact_trace(
                 found = _recovery(request, row, chances, tolerance)
             report.add(1)
     error = max(abs(1 - float(chances.sum())), tolerance / 4)
-    means = _within(
-        numbers,
-        2
-        * error
-        * np.append(
-            table.buffer.max(axis=0), [table.buffer.sum(axis=1).max(), chances.shape[1] - 1]
-        ),
-    )
+    most = [*table.buffer.max(axis=0), table.buffer.sum(axis=1).max(), chances.shape[1] - 1]
+    means = _within(numbers, 2 * error * np.array(most))
     nobody = np.zeros((0, *numbers.shape), np.int64)
     return (
         found
