@@ -17,7 +17,7 @@ from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.retrial_queue import RetrialQueue
-from fastqn._models.usage import decomposed_limit_is_exact, log_phases
+from fastqn._models.usage import decomposed_limit_is_exact, log_states
 from fastqn._results.selection import MeasurePath, shared_measures
 
 # Measures that a study may ask of a point that lacks them.
@@ -139,6 +139,6 @@ class BatchTask(NamedTuple):
             return 1e6 + 2e3 * 10 ** min(digits, 20) * (self.name == "solve")
         flat = as_network(model)._flat
         if self.method == "exact" or self.name == "stability":
-            return 3e6 + 1e4 * math.exp(2 * min(log_phases(flat), 7))
+            return 3e6 + 1e4 * math.exp(2 * min(log_states(flat), 7))
         places = float(flat.nodes.buffer.sum())
         return 1e6 + 1e3 * places + 30 * places**2 * (self.method == "refined")

@@ -24,7 +24,7 @@ from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.retrial_queue import RetrialQueue
-from fastqn._models.usage import decomposed_limit_is_exact, log_phases
+from fastqn._models.usage import decomposed_limit_is_exact, log_states
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 
 # Up to this many states, an exact load limit costs far less than a simulation.
@@ -50,7 +50,7 @@ def refuse_certain_overload(given: Model) -> None:
     if isinstance(given, RetrialQueue):
         cheap = model._flat.nodes.buffer[0] <= _FEW_STATES
     else:
-        cheap = catalog.ORBIT_DRIFT.takes(given) and log_phases(model._flat) <= math.log(
+        cheap = catalog.ORBIT_DRIFT.takes(given) and log_states(model._flat) <= math.log(
             _FEW_STATES
         )
     if cheap and first_that_takes(catalog.engines_of("stability", "exact"), given):

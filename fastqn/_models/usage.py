@@ -65,7 +65,7 @@ def states_by_total(network: FlatNetwork, node: int, of_shared: bool = False) ->
     return counts
 
 
-def log_phases(network: FlatNetwork) -> float:
+def log_states(network: FlatNetwork) -> float:
     """The natural logarithm of the number of the nodes' joint states."""
     from scipy.special import gammaln
 

@@ -21,7 +21,7 @@ from fastqn._engines.steady_flows import SteadyFlows, swept_measures
 from fastqn._errors import InputError
 from fastqn._models.changes import Changes
 from fastqn._models.network import Network
-from fastqn._models.usage import log_phases, queues_in_use
+from fastqn._models.usage import log_states, queues_in_use
 from fastqn._results.selection import MeasurePath
 from fastqn.kernels.arrays import CLASSICAL, Flags, FlatNetwork, Floats, Ints
 from fastqn.kernels.exact import small_orbits as kernels
@@ -180,7 +180,7 @@ def exact_batch(
         most = _MOST_STATES
     else:
         most = _MOST_DENSE if has_orbit else _MOST_STATES // 10
-    log_size = log_phases(flat)
+    log_size = log_states(flat)
     if log_size > math.log(most + 0.5) or any(each.name == "service_level" for each in measures):
         return None
     batch = ExactBatch(model, math.exp(log_size), measures, check.tolerance(tolerance))

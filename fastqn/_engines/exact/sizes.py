@@ -10,7 +10,7 @@ from fastqn._errors import InputError
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.sharing import nodes_with_policy
-from fastqn._models.usage import log_phases, queues_in_use, states_by_total
+from fastqn._models.usage import log_states, queues_in_use, states_by_total
 from fastqn.kernels.arrays import FlatNetwork
 
 _FEW_STATES = 3000
@@ -25,7 +25,7 @@ _MOST_STATES, _MOST_FILL, _MOST_ENTRIES = 2_000_000, 200_000_000, 50_000_000
 def has_quick_chain(model: Model) -> bool:
     """Whether the model has an exact load limit, and so few states that it is quick to find."""
     takes = catalog.ORBIT_DRIFT.takes(model)
-    return takes and log_phases(as_network(model)._flat) <= math.log(_FEW_STATES)
+    return takes and log_states(as_network(model)._flat) <= math.log(_FEW_STATES)
 
 
 def widest_slice(network: FlatNetwork) -> float:
@@ -49,7 +49,7 @@ def require_size(network: FlatNetwork, dense: bool) -> int:
 
     `dense` says whether they must fit in dense matrices.
     """
-    digits = log_phases(network) / math.log(10)
+    digits = log_states(network) / math.log(10)
     size = round(10 ** min(digits, 18))
     most = min(_MOST_DENSE if dense else _MOST_STATES, _MOST_ENTRIES // network.nodes.servers.size)
     if size > most:

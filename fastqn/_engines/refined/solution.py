@@ -24,7 +24,7 @@ from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.changes import Changes
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
-from fastqn._models.usage import decomposed_limit_is_exact, log_phases, queues_in_use
+from fastqn._models.usage import decomposed_limit_is_exact, log_states, queues_in_use
 from fastqn._results.network import Convergence, Solution, SolvedNodes
 from fastqn._results.selection import MeasurePath
 from fastqn._results.warnings import EVERY_MEASURE, Warnings, untrusted
@@ -109,7 +109,7 @@ def _service_levels(network: FlatNetwork, nodes: SolvedNodes) -> Floats:
 
 def is_solved_exactly(model: Network) -> bool:
     flat = model._flat
-    small = log_phases(flat) <= math.log(_EXACT_UP_TO[flat.retries.policy == CLASSICAL])
+    small = log_states(flat) <= math.log(_EXACT_UP_TO[flat.retries.policy == CLASSICAL])
     return bool(small or queues_in_use(flat).sum() == 1) and catalog.EXACT_CHAIN.takes(model)
 
 
