@@ -25,8 +25,11 @@ from fastqn._models.usage import log_states, queues_in_use
 from fastqn._results.selection import MeasurePath
 from fastqn.kernels.arrays import CLASSICAL, Flags, FlatNetwork, Floats, Ints
 from fastqn.kernels.exact import small_orbits as kernels
-from fastqn.kernels.exact.generator import rates_at_points
+from fastqn.kernels.exact.generator import explore, rates_at_points
+from fastqn.kernels.exact.limit_loop import find_true_limits
+from fastqn.kernels.exact.saturated import new_saturated_chain
 from fastqn.kernels.exact.state_space import IS_DELIVERED
+from fastqn.kernels.forked_compilation import Call, compile_together
 from fastqn.kernels.linear_algebra.markov import Transitions
 from fastqn.kernels.status import OVERLOADED
 from fastqn.kernels.writes import Writes
@@ -169,6 +172,34 @@ def _overloads(with_orbit: str, findings: Floats) -> Texts:
     return each_once(partial(exact_overload, with_orbit=with_orbit), *findings.T)
 
 
+def _compile_sweep(flat: FlatNetwork) -> None:
+    """On a first run, compile the kernels of a sweep with an orbit side by side."""
+
+    def calls() -> list[list[Call]]:
+        chain, writes = new_saturated_chain(flat, 1), Writes(*Changes(flat, {}, 1).writable()[1])
+        row, table, whole = np.zeros(1), np.zeros((1, 1)), np.zeros(1, np.int64)
+        out = kernels.OrbitSolutions(table, table, row, row)
+        solved = (
+            Transitions(whole, whole, row),
+            table,
+            row > 0,
+            True,
+            0.0,
+            kernels.new_matrices(1),
+            out,
+        )
+        return [
+            [(find_true_limits, (flat, chain, writes, table, 0.0, 0))],
+            [(kernels.solve_orbits, solved)],
+            [
+                (explore, (flat, chain.space, chain.empty, whole, False)),
+                (rates_at_points, (flat, chain.space, writes, whole, whole, table)),
+            ],
+        ]
+
+    compile_together(calls)
+
+
 def exact_batch(
     model: Network, measures: Sequence[MeasurePath], tolerance: float = check.TOLERANCE
 ) -> ExactBatch | None:
@@ -183,5 +214,7 @@ def exact_batch(
     log_size = log_states(flat)
     if log_size > math.log(most + 0.5) or any(each.name == "service_level" for each in measures):
         return None
+    if has_orbit:
+        _compile_sweep(flat)
     batch = ExactBatch(model, math.exp(log_size), measures, check.tolerance(tolerance))
     return batch if has_orbit or batch.work <= _MOST_WORK else None

@@ -15,6 +15,7 @@ from fastqn.kernels.exact import saturated as kernels
 from fastqn.kernels.exact.generator import explore
 from fastqn.kernels.exact.limit_loop import find_true_limits
 from fastqn.kernels.exact.state_space import OUT_OF_ROOM
+from fastqn.kernels.forked_compilation import Call, compile_together
 from fastqn.kernels.jit import unchecked
 from fastqn.kernels.writes import Writes
 
@@ -27,10 +28,30 @@ _size, _explore = unchecked(kernels.saturated_size), unchecked(explore)
 _keep_lasting_states = unchecked(kernels.keep_lasting_states)
 
 
+def compile_chains(network: FlatNetwork) -> None:
+    """On a first run, compile the generator and this module's solver side by side."""
+
+    def calls() -> list[list[Call]]:
+        chain, outline = (
+            kernels.new_saturated_chain(network, 1),
+            kernels.ChainOutline(0, 0, 0, False, False, 0.0),
+        )
+        solver: list[Call] = [
+            (kernels.saturated_size, (network,)),
+            (kernels.keep_lasting_states, (network, chain)),
+            (kernels.solve_as_band, (chain, outline, 0.0)),
+            (kernels.saturated_flows, (chain, outline, 0.0)),
+        ]
+        return [[(explore, (network, chain.space, chain.empty, chain.rank, False))], solver]
+
+    compile_together(calls)
+
+
 class SaturatedNetwork:
     """A chain that is not `small` is solved as a sparse matrix, or refused with an `InputError`."""
 
     def __init__(self, network: FlatNetwork, budget: float = SMALL_WORK) -> None:
+        compile_chains(network)
         self._network, (self._states, self.work) = network, _size(network)
         self.small = self.work <= budget
 

@@ -81,9 +81,11 @@ def solve_within(
     Without `with_delivered`, the costly `delivered_time` of a model with losses is NaN.
     """
     network = as_network(model)
-    chain, warnings = affordable_chain(flat := network._flat, budget), []
-    if not orbit_is_bounded(flat.retries):
-        require_margin(SaturatedNetwork(flat).margin, network)
+    flat, warnings = network._flat, []
+    saturated = None if orbit_is_bounded(flat.retries) else SaturatedNetwork(flat)
+    chain = affordable_chain(flat, budget)
+    if saturated:
+        require_margin(saturated.margin, network)
     solved = solve_chain(chain, reward_rates(chain), tolerance, budget)
     flows, imbalance = flows_of(flat, totals_of(solved), solved.orbit_size)
     if can_lose(flat.retries):
