@@ -57,17 +57,15 @@ class BatchTask(NamedTuple):
     options: Mapping[str, Any]
 
     def _decomposes(self, model: Model) -> bool:
-        if self.name == "stability" and not catalog.LIMIT_SWEEP.takes(model):
-            return False
-        if self.name == "stability" and self.method != "decomposition":
-            if model._has_policy:
-                exact = decomposed_limit_is_exact(as_network(model)._flat)
-                return exact and self.method in (None, "auto")
-            return not isinstance(model, RetrialQueue) and self.method != "nbu"
-        if self.name == "stability":
-            return True
-        plain = self.method == "decomposition" and self.options.keys() <= {"tolerance"}
-        return plain and catalog.DECOMPOSITION_SWEEP.takes(model)
+        if self.name == "solve":
+            plain = self.method == "decomposition" and self.options.keys() <= {"tolerance"}
+            return plain and catalog.DECOMPOSITION_SWEEP.takes(model)
+        if not (takes := catalog.LIMIT_SWEEP.takes(model)) or self.method == "decomposition":
+            return takes
+        if model._has_policy:
+            exact = decomposed_limit_is_exact(as_network(model)._flat)
+            return exact and self.method in (None, "auto")
+        return not isinstance(model, RetrialQueue) and self.method != "nbu"
 
     def sets_counts(self, model: Model, counts: Sequence[Parameter]) -> bool:
         """Whether its batch can change these buffers and servers, which otherwise need models."""

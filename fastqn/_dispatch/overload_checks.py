@@ -14,7 +14,7 @@ from fastqn._engines.decomposition.wording import metastable
 from fastqn._engines.exact.sizes import has_quick_chain
 from fastqn._engines.margins import require_margin
 from fastqn._engines.simulation.run import Run
-from fastqn._engines.stability.criteria import criterion, small_chain
+from fastqn._engines.stability.criteria import criterion, default_method, small_chain
 from fastqn._engines.stability.with_failures import second_regime_warnings
 from fastqn._engines.transforms import second_moment
 from fastqn._errors import ConvergenceError, InputError, OverloadError
@@ -35,26 +35,21 @@ _STORM_CUSTOMERS = 250_000
 
 def refuse_certain_overload(given: Model) -> None:
     """Raise `OverloadError` before simulating, where an exact limit is cheap to find."""
-    if catalog.BOUNDED.takes(given):
-        return
-    model = as_network(given)
-    if model._gives_up or model._has_policy:
-        if not orbit_is_bounded(model._flat.retries) and has_quick_chain(given):
-            require_margin(criterion(given, "exact").margin, model)
-        elif catalog.LIMIT_SWEEP.takes(given) and decomposed_limit_is_exact(model._flat):
-            require_margin(criterion(given, "decomposition").margin, model)
+    if catalog.BOUNDED.takes(given) or orbit_is_bounded((model := as_network(given))._flat.retries):
         return
     if catalog.FULL_NODES.takes(given):
         require_stable(model)
         return
-    if isinstance(given, RetrialQueue):
+    if model._gives_up or model._has_policy:
+        cheap = has_quick_chain(given)
+    elif isinstance(given, RetrialQueue):
         cheap = model._flat.nodes.buffer[0] <= _FEW_STATES
     else:
-        cheap = catalog.ORBIT_DRIFT.takes(given) and log_states(model._flat) <= math.log(
-            _FEW_STATES
-        )
+        cheap = has_quick_chain(given) and log_states(model._flat) <= math.log(_FEW_STATES)
     if cheap and first_that_takes(catalog.engines_of("stability", "exact"), given):
         require_margin(criterion(given, "exact").margin, model)
+    elif model._has_policy and default_method(given, approximate=False) == "decomposition":
+        require_margin(criterion(given, "decomposition").margin, model)
 
 
 def refuse_unsettled(given: Model, run: Run) -> NoReturn:

@@ -47,10 +47,8 @@ def load_limits(margin: Callable[[Any, Floats], Floats], rates: Floats, at_rates
     ends, margins = np.tile(np.log(rates), (2, 1)), np.tile(at_rates, (2, 1))
     unbracketed, step = np.arange(rates.size), math.log(2)
     while unbracketed.size and step < 100:
-        ends[0, unbracketed], margins[0, unbracketed] = (
-            ends[1, unbracketed],
-            margins[1, unbracketed],
-        )
+        ends[0, unbracketed] = ends[1, unbracketed]
+        margins[0, unbracketed] = margins[1, unbracketed]
         ends[1, unbracketed] += np.where(at_rates[unbracketed] > 0, step, -step)
         margins[1, unbracketed] = margin(unbracketed, np.exp(ends[1, unbracketed]))
         same = (margins[1, unbracketed] > 0) == (at_rates[unbracketed] > 0)

@@ -213,7 +213,7 @@ def iterate(
             leap = _leap_length(iteration, worst, leap)
             _move(iteration, leap)
         else:
-            _move(iteration, _DAMPING if method == DAMPED and count else 1.0)
+            _move(iteration, _DAMPING if method == DAMPED else 1.0)
     return False
 
 

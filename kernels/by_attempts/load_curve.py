@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import CONSTANT, FlatNetwork, Floats, Ints
+from fastqn.kernels.arrays import CONSTANT, FlatNetwork, Floats, Ints, Nodes
 from fastqn.kernels.by_attempts.equations import (
     ARRIVALS,
     ATTEMPTS,
@@ -23,7 +23,6 @@ from fastqn.kernels.by_attempts.equations import (
     RESIDUAL,
     RETRIALS,
     TINY,
-    AttemptFlows,
 )
 from fastqn.kernels.by_attempts.fixed_point import (
     FULL_PRECISION,
@@ -216,8 +215,8 @@ def find_crossing(
 
 
 @kernel
-def _highest_load(network: FlatNetwork, offered: Floats) -> float:
-    nodes, busiest = network.nodes, TINY
+def _highest_load(nodes: Nodes, offered: Floats) -> float:
+    busiest = TINY
     for node in range(nodes.buffer.size):
         for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
             servers = min(nodes.servers[queue], nodes.buffer[node])
@@ -263,13 +262,15 @@ def find_limits(network: FlatNetwork, curve: Curve, tolerance: float) -> CurveLi
     if state[MOST_RETRIALS] == 0.0 or (is_bounded(curve) and not constant):
         return NO_LIMITS
     most = float(network.retries.rate[0]) if constant else math.inf
-    attempts = half_loaded = 0.5 / _highest_load(network, curve.iteration.flows.next_offered)
+    attempts = half_loaded = 0.5 / _highest_load(network.nodes, curve.iteration.flows.next_offered)
     restart(network, curve, attempts)
-    rate = arrival_rate_at(network, curve, attempts, tolerance)
-    # A class that reserved places shut out retries at any load, however light.
-    while state[RETRIALS] > (min(0.05 * rate, most) if attempts > 1e-9 * half_loaded else most):
-        attempts *= 0.25
+    while True:
         rate = arrival_rate_at(network, curve, attempts, tolerance)
+        # A class that reserved places shut out retries at any load, however light.
+        few = 0.05 * rate if attempts > 1e-9 * half_loaded else math.inf
+        if not state[RETRIALS] > min(few, most):
+            break
+        attempts *= 0.25
     peak, low, best, high, end, dip = rate, 0.5 * attempts, attempts, attempts, math.inf, math.inf
     while not math.isnan(rate):
         growth = _growth(attempts, peak if falls else 0.0)
@@ -292,7 +293,9 @@ def find_limits(network: FlatNetwork, curve: Curve, tolerance: float) -> CurveLi
             high = attempts
         if (ended or attempts > FLOOD * peak) and not math.isnan(rate):
             end = end if end > 1e-200 else 0.0
-            safe = end / (1.0 + _burstiness(network, curve.iteration.flows))
+            safe = end
+            if network.traffic.arrival_rate.size == 1 and sends_bursts(network):
+                safe /= 1.0 + _burstiness(network.nodes, network.routing.start, curve.queues)
             if falls and peak > 1e-200 and (constant or end < peak * (1.0 - 100 * tolerance)):
                 peak, best = _find_peak(network, curve, (low, best, high), tolerance)
             if end >= peak * (1.0 - 100 * tolerance) or peak < 1e-200:
@@ -308,22 +311,22 @@ def sends_bursts(network: FlatNetwork) -> bool:
     found, start, first = False, network.routing.start, network.nodes.first_queue
     for node in range(network.nodes.buffer.size):
         found |= start[node + 1] > start[node] and first[node + 1] > first[node] + 1
-    return found and network.traffic.arrival_rate.size == 1 and not limit_is_exact(network)
+    return found and not limit_is_exact(network)
 
 
 @kernel
-def _burstiness(network: FlatNetwork, flows: AttemptFlows) -> float:
+def _burstiness(nodes: Nodes, first_route: Ints, queues: Records) -> float:
     """The largest weighted variation of a node's output, as in `safe_load`. Call at the limit."""
-    nodes, worst = network.nodes, 0.0
-    for node in range(nodes.buffer.size if sends_bursts(network) else 0):
+    worst = 0.0
+    for node in range(nodes.buffer.size):
         output = variance = offered = blocked = 0.0
         for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
-            state = flows.solvers.work.queues[queue]
+            state = queues[queue]
             flow = state["offered"] * state["admitted"] * state["serves"]
             variance += output_variance(nodes, queue, flow)
             output, offered = output + flow, offered + state["offered"]
             blocked += state["offered"] * state["blocked"]
-        sends = network.routing.start[node + 1] > network.routing.start[node]
+        sends = first_route[node + 1] > first_route[node]
         if sends and output > 0.0 and nodes.first_queue[node + 1] > nodes.first_queue[node] + 1:
             weight = min(10.0 * (1.0 + nodes.buffer[node]) * blocked / offered, 1.0)
             worst = max(worst, weight * variance / output**2)

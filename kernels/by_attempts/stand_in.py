@@ -124,7 +124,7 @@ def build_stand_in(
 
 
 @kernel
-def with_giving_up(
+def _with_giving_up(
     network: FlatNetwork,
     flows: AttemptFlows,
     times: Times,
@@ -136,10 +136,8 @@ def with_giving_up(
     Those fall mostly on retrials. So they count for more where the loss or the delay depends on how
     many times one customer fails, as with a retry limit or backoff.
     """
-    out, totals, retries = stand_in.out, stand_in.terms.totals, network.retries
+    out, totals = stand_in.out, stand_in.terms.totals
     persisting, extra = persisting_share(out), max(totals[EXTRA_FAILURES], 0.0)
-    if persisting == 0.0 or (persisting == 1.0 and retries.backoff[0] == 1.0):
-        return found
     direct = extra / totals[GAIN]
     own = changed = steady_outcomes(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for kind in range(flows.rates.shape[0]):
@@ -166,5 +164,7 @@ def diagnose_attempts(
     """Whether the measures in `out` are trusted. Call straight after `measure`."""
     build_stand_in(network, flows, out, stand_in)
     found = estimate_errors(stand_in.network, flows.solvers.convolved, stand_in.out, stand_in.terms)
-    found = with_giving_up(network, flows, times, stand_in, found)
+    persisting = persisting_share(out)
+    if persisting > 0.0 and (persisting < 1.0 or network.retries.backoff[0] > 1.0):
+        found = _with_giving_up(network, flows, times, stand_in, found)
     return diagnose(stand_in.out, stand_in.terms, found)

@@ -2,7 +2,7 @@
 
 import math
 
-from fastqn.kernels.arrays import CONSTANT, FlatNetwork, Floats
+from fastqn.kernels.arrays import CONSTANT, FlatNetwork, Floats, Nodes
 from fastqn.kernels.by_attempts.equations import (
     ARRIVALS,
     ATTEMPTS,
@@ -29,12 +29,14 @@ from fastqn.kernels.by_attempts.load_curve import (
 from fastqn.kernels.jit import kernel, routine, step, variable
 from fastqn.kernels.records import Records
 
-# A queue starts as full, or as nearly empty, when it is offered this multiple of its capacity.
-FULL, NEARLY_EMPTY = 1e3, 1e-3
-# Damped steps stop at this residual. Two starts that are then within _ALIKE are taken to lead to
-# the same solution, and two solutions that differ by less than _SAME are the same.
-_NEAR, _ALIKE, _SAME = 1e-2, 0.1, 1e-4
-_DAMPED_STEPS = 300
+# A queue starts as full when it is offered this multiple of its capacity.
+FULL = 1e3
+# Damped steps stop at the residual _NEAR if they get there in _FEW_STEPS. Otherwise they may be
+# passing an unstable solution, and go on to _SETTLED.
+_NEAR, _SETTLED, _FEW_STEPS, _MOST_STEPS = 1e-2, 1e-6, 12, 1000
+# Two starts that come within _ALIKE are taken to lead to the same solution, and two solutions that
+# differ by less than _SAME are the same.
+_ALIKE, _SAME = 0.1, 1e-4
 
 
 @step
@@ -60,12 +62,16 @@ def most_attempts(network: FlatNetwork, curve: Curve) -> float:
 
 
 @kernel
-def _load_queues(network: FlatNetwork, queues: Records, load: float) -> None:
-    """Offer each queue about this load. It varies irregularly, so that like queues differ."""
-    nodes = network.nodes
+def _flood(nodes: Nodes, queues: Records) -> None:
     for queue in range(queues.size):
-        capacity = nodes.servers[queue] * nodes.service_rate[queue]
-        queues[queue]["offered"] = capacity * load ** (1.0 - 0.5 * ((queue + 1) ** 2 * GOLDEN % 1))
+        queues[queue]["offered"] = FULL * nodes.servers[queue] * nodes.service_rate[queue]
+
+
+@kernel
+def _disturb(queues: Records, most: float) -> None:
+    """Raise the offered rates by irregular shares up to `most`, so that like queues differ."""
+    for queue in range(queues.size):
+        queues[queue]["offered"] *= 1.0 + most * ((queue + 1) ** 2 * GOLDEN % 1.0)
 
 
 @kernel
@@ -80,10 +86,11 @@ def _swap_offered(queues: Records, offered: Floats) -> float:
 
 
 @routine
-def relax(network: FlatNetwork, curve: Curve, goal: float) -> None:
+def relax(network: FlatNetwork, curve: Curve, near: float) -> None:
     """Follow the present offered rates to near a stable solution, and forget the curve's past."""
     curve.past_attempts[0] = curve.past_attempts[1] = math.nan
-    iterate(network, curve.iteration, variable(DAMPED), goal, variable(_DAMPED_STEPS))
+    if not iterate(network, curve.iteration, variable(DAMPED), near, variable(_FEW_STEPS)):
+        iterate(network, curve.iteration, variable(DAMPED), _SETTLED, variable(_MOST_STEPS))
 
 
 @routine
@@ -96,25 +103,29 @@ def find_flows(
     tried only if nobody retries, and `has_second_regime` is its counterpart for an orbit.
     """
     rate, queues, several = total_rate(network), curve.queues, False
-    tries_full = kinds_of_attempt(network) == 1 and may_fall(network)
-    if tries_full and not has_fixed_inputs(network):
+    # Acceleration can leap to any solution, so where there may be several it only finishes.
+    competing = may_fall(network) and network.routing.target.size > 0
+    tries_full = competing and kinds_of_attempt(network) == 1
+    if tries_full:
         restart(network, curve, rate)
-        _load_queues(network, queues, FULL)
+        _flood(network.nodes, queues)
+        _disturb(queues, 1.0)
         relax(network, curve, _NEAR)
         _swap_offered(queues, curve.other)
     restart(network, curve, rate)
     curve.state[STEPS] = 0
     if has_fixed_inputs(network):
         return FULL_PRECISION, False
+    if competing:
+        relax(network, curve, _NEAR)
     span = rate, min(limits.peak_attempts, most_attempts(network, curve))
     error = find_crossing(network, curve, variable(ARRIVALS), rate, span, tolerance)
-    if tries_full and (_swap_offered(queues, curve.other) > _ALIKE or error == math.inf):
-        # Acceleration can converge to an unstable solution between two stable ones. So the full
-        # start is finished, and the empty one is repeated in damped steps.
-        settled = settle(network, curve.iteration, 1e-3 * _SAME)
+    if tries_full and _swap_offered(queues, curve.other) > _ALIKE:
+        settled = settle(network, curve.iteration, _SETTLED)
         _swap_offered(queues, curve.other)
-        _load_queues(network, queues, NEARLY_EMPTY)
-        relax(network, curve, _SAME)
+        # A symmetric network can stay on the unstable solution between two stable ones.
+        _disturb(queues, _NEAR)
+        relax(network, curve, _SETTLED)
         error = find_crossing(network, curve, variable(ARRIVALS), rate, span, tolerance)
         several = _swap_offered(queues, curve.other) > _SAME or not settled
     if tries_full:

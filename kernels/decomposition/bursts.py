@@ -74,10 +74,8 @@ def extra_spill(state: Record, burst: Burst, share: float) -> float:
 
     Its odds grow as the offered rate to the power of the free places plus one.
     """
-    spill, more = (
-        float(state["spill"]),
-        share * _averaged(burst, state["filling"]) * state["per_offer"],
-    )
+    spill = float(state["spill"])
+    more = share * _averaged(burst, state["filling"]) * state["per_offer"]
     if spill < 1e-280:
         load = (1.0 + more) / (state["per_offer"] * state["capacity"])
         return math.pow(min(load, 1.0), state["buffer"])

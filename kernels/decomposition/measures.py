@@ -115,9 +115,8 @@ def _measure_node(
     out.nodes[BLOCKING, node] = state.blocked
     out.nodes[NODE_NUMBER, node] = state.mean
     out.nodes[NODE_TIME, node] = state.mean / carried if state.mean > _IDLE else service_time
-    out.nodes[WAITING_TIME, node] = (
-        waiting / carried if waiting > LEAST_WAITING * state.mean else 0.0
-    )
+    waits = waiting > LEAST_WAITING * state.mean
+    out.nodes[WAITING_TIME, node] = waiting / carried if waits else 0.0
     out.nodes[ABANDONMENT, node] = 0.0
     out.nodes[LOG_NORMALIZATION, node] = state.log_normalization
     out.variance[node], out.capacity[node] = state.variance, 1.0 / ratios[ratios.size - 1]

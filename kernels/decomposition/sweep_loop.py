@@ -184,3 +184,20 @@ def solve_points(
         if status == UNCONVERGED:
             clear(flows.response)
         record_point(points, point, status, (arrival_rate, limit, safe), found, out)
+
+
+@kernel
+def find_limit_points(
+    network: FlatNetwork, convolved: NodeRatios, flows: Flows, writes: Writes, limits: Floats
+) -> None:
+    """Fill `limits` with the load limit at each point."""
+    limit = math.nan
+    for point in range(limits.size):
+        stale = apply_point(writes, point)
+        if stale & STALE_CONVOLUTION:
+            convolve_nodes(network, convolved, variable(0), flows.offered.size)
+        if stale & STALE_LIMIT:
+            limit = find_limit(network, convolved, flows)
+            if math.isnan(limit):
+                clear(flows.response)
+        limits[point] = limit

@@ -152,10 +152,8 @@ def queue_means(
     for first in range(0, load.size, 4):
         last = load.size - 1
         second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
-        loads, sums = (
-            (means[first], means[second], means[third], means[fourth]),
-            (0.0, 0.0, 0.0, 0.0),
-        )
+        loads = means[first], means[second], means[third], means[fourth]
+        sums = 0.0, 0.0, 0.0, 0.0
         for level in range(buffer):
             sums = (
                 _horner(sums[0], loads[0] * admits[level]),

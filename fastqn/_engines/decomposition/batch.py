@@ -19,7 +19,7 @@ from fastqn._models.network import Network, as_network
 from fastqn._models.size_limits import require_size
 from fastqn._results.selection import MeasureNames, MeasurePath
 from fastqn.kernels.arrays import Flags, FlatNetwork, Floats, Ints, with_array
-from fastqn.kernels.decomposition import limit_loop, sweep_loop
+from fastqn.kernels.decomposition import sweep_loop
 from fastqn.kernels.decomposition.error_terms import Shapes, new_error_terms
 from fastqn.kernels.decomposition.fixed_point import new_flows
 from fastqn.kernels.decomposition.limits import new_elasticities
@@ -94,10 +94,8 @@ def solve_points(
         # The kernel changes these for a moment, and other threads may be reading the model's.
         network = with_array(network, "nodes.service_rate", network.nodes.service_rate.copy())
     curve, times = _curve(changes, network), measures.new_times(network)
-    plain, at_limit = (
-        stand_in.new_stand_in(network, out, shapes),
-        bottlenecks.new_limit_nodes(network),
-    )
+    plain = stand_in.new_stand_in(network, out, shapes)
+    at_limit = bottlenecks.new_limit_nodes(network)
     kernels.solve_points(network, curve, times, out, plain, at_limit, writes, points, tolerance)
     return points
 
@@ -111,7 +109,7 @@ def limits_at(changes: Changes, by_attempts: bool) -> Floats:
         find_limit_points(network, _curve(changes, network), writes, limits)
     else:
         work = new_node_ratios(network.nodes), new_flows(network.nodes.buffer.size)
-        limit_loop.find_limits(network, *work, writes, limits[0])
+        sweep_loop.find_limit_points(network, *work, writes, limits[0])
         limits[1] = limits[0]
     return limits
 

@@ -74,6 +74,7 @@ class AttemptDecomposition:
             [(iterate, (network, self._curve.iteration, 0, 1.0, 0))],
             [(measure, (network, flows, self._times, out))],
             [(estimate_errors, (network, flows.solvers.convolved, out, plain.terms))],
+            [(stand_in.build_stand_in, (network, flows, out, plain))],
         ]
 
     def flood(self) -> None:
@@ -158,7 +159,7 @@ class AttemptDecomposition:
         self.limits()
         most = min(self._limits.end_attempts, steady_states.most_attempts(network, curve))
         for start, full in (("full", True), ("half full", busier), ("half full", ~busier)):
-            loads = np.where(full, steady_states.FULL, steady_states.NEARLY_EMPTY)
+            loads = np.where(full, steady_states.FULL, 1 / steady_states.FULL)
             curve.queues["offered"] = loads * nodes.servers * nodes.service_rate
             curve.state[ATTEMPTS], span = most, (most, most)
             steady_states.relax(network, curve, _ROUGH)

@@ -59,9 +59,7 @@ def log_normalization(
 
 def convolution(load: Floats, servers: Ints, buffer: int) -> tuple[float, Floats, Floats]:
     """log G(N), and for u < N the ratios g(u + 1)/g(u) and G(u)/G(u + 1)."""
-    scratch, ratios = (
-        new_scratch(load.size, buffer, buffer * bool(servers.max() > 1)),
-        np.empty(buffer),
-    )
+    scratch = new_scratch(load.size, buffer, buffer * bool(servers.max() > 1))
+    ratios = np.empty(buffer)
     logarithm = kernels.log_normalization(load, servers, scratch, ratios)
     return float(logarithm), ratios, scratch.places[ADMITS, :buffer]

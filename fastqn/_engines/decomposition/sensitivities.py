@@ -116,10 +116,8 @@ def _weights(
 ) -> tuple[Weights, float]:
     """The measure's partial derivatives, as `Weights` and by the orbit's rate."""
     flat, rate = model._flat, model._total_rate
-    exits, (lost, retried) = (
-        flat.routing.exit.reshape(-1, admitted.size),
-        split_blocked(flat.retries.policy, 1.0),
-    )
+    exits = flat.routing.exit.reshape(-1, admitted.size)
+    lost, retried = split_blocked(flat.retries.policy, 1.0)
     if name == "delivered_time":
         if model._several_classes:
             raise InputError(

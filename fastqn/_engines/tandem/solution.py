@@ -97,10 +97,9 @@ def _orbit_warnings(model: Tandem, measures: dict[str, Any], exact: Solution | N
 def solve_mean_values(model: Tandem, blocking: Any = None) -> TandemSolution:
     """Mean value analysis at the given blocking probabilities, or by default at the exact ones."""
     exact = solve_exactly(model) if blocking is None else None
-    how, blocking = (
-        ("given blocking", blocking) if exact is None else ("exact blocking", exact.nodes.blocking)
-    )
-    journey = Journey(model, blocking := clean_blocking(model, blocking))
+    how = "given blocking" if exact is None else "exact blocking"
+    blocking = clean_blocking(model, blocking if exact is None else exact.nodes.blocking)
+    journey = Journey(model, blocking)
     offered = model.arrival_rate / passing(blocking)
     blocked, busy = offered[:-1] * blocking, offered[1:] / np.asarray(model.service_rates)
     flows = SteadyFlows(blocked, busy, busy, blocked.sum() * tandem_orbit_wait(model, blocking))

@@ -27,7 +27,7 @@ def crossing(rate, buffer=6):
 @pytest.mark.needs_jit
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("seed", range(8))
-def test_newton_matches_substitution_on_the_flows(seed, policy):
+def test_the_solution_matches_substitution_on_the_flows(seed, policy):
     model = random_classes(seed, policy=policy, load=0.6)
     found = fq.solve(model)
     for path, value in reference.solve(model).items():
@@ -142,17 +142,41 @@ def test_crossing_classes_peak_and_collapse():
         fq.solve(crossing(found.max_arrival_rate * 1.000001))
 
 
+def rivals(first, second, *buffers):
+    """Each class passes quickly through one pair of nodes, and then clogs the other pair."""
+
+    def kind(rate, own, other):
+        routing, split = np.zeros((4, 4)), np.tile([0.0, 1.0], (4, 1))
+        routing[own[0], own[1]], routing[own[1], other], split[own] = 1, 0.5, [1, 0]
+        entry = np.eye(4)[own[0]]
+        return {"arrival_rate": rate, "entry": entry, "routing": routing, "split": split.tolist()}
+
+    classes = [kind(first, [0, 1], [2, 3]), kind(second, [2, 3], [0, 1])]
+    nodes = [fq.Node(buffer=each, service_rates=[1e3, 5.0]) for each in np.repeat(buffers, 2)]
+    return fq.Network(nodes=nodes, classes=classes)
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize(
+    "values",
+    [
+        (73.7, 71.4, 6, 5),
+        (78.8, 73.5, 7, 10),
+        (86.8, 86.3, 10, 5),
+        (28.2, 25.4, 6, 11),
+        (85.4, 73.0, 4, 11),
+    ],
+)
+def test_of_two_answers_the_one_from_an_empty_network_is_given(values):
+    model, offered = rivals(*values), np.zeros((2, 4))
+    for _ in range(400):
+        offered += 0.25 * (reference.step(model, offered)[0] - offered)
+    np.testing.assert_allclose(fq.solve(model).class_nodes.offered_rate, offered, rtol=1e-3)
+
+
 @pytest.mark.parametrize("second", [40.0, 36.0, 30.0])
 def test_classes_that_shut_each_other_out_have_two_answers(second):
-    # Each class passes quickly through one pair of nodes, and then clogs the other pair.
-    def kind(rate, own, other):
-        routing = {f"{own}-0": {f"{own}-1": 1.0}, f"{own}-1": {other: 1.0}}
-        split = {own: [1, 0], other: [0, 1]}
-        return {"arrival_rate": rate, "entry": {f"{own}-0": 1}, "routing": routing, "split": split}
-
-    nodes = [fq.Node(name=name, buffer=8, service_rates=[1e3, 5.0], count=2) for name in "ab"]
-    model = fq.Network(nodes=nodes, classes=[kind(40.0, "a", "b"), kind(second, "b", "a")])
-    found = fq.solve(model, check_uniqueness=True)
+    found = fq.solve(rivals(40.0, second, 8, 8), check_uniqueness=True)
     assert found.convergence.unique is False
     assert found.warnings[0].startswith("not unique")
     if second < 40:
