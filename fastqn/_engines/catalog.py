@@ -99,7 +99,7 @@ TWO_QUEUES = Engine(
 )
 EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_CHAIN, _ERLANG))
 SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES,))
-AUTO = Engine("the cheapest sure route", "solve", "auto", (_ANY_NETWORK, _SOURCES))
+AUTO = Engine("the automatic choice", "solve", "auto", (_ANY_NETWORK, _SOURCES))
 
 SENSITIVITIES = Engine("the decomposition's derivatives", "sensitivities", None, _DECOMPOSABLE)
 
@@ -256,7 +256,7 @@ STORM_ESTIMATE = Engine(
     "the estimate of metastability", "check after simulating", None, (_GENERAL_RETRYING,)
 )
 LEMMA_BLOCKING = Engine(
-    "Lemma 1",
+    "the closed form for single servers",
     "best_order, allocate_capacity",
     "decomposition",
     tuple(each._replace(features=each.features - {_POOLS}) for each in _TANDEM_RETRYING),
