@@ -343,6 +343,18 @@ def limited():
     )
 
 
+def slow_redials():
+    model = impatient(retrial_rate=0.05)
+    return fq.solve(model).throughput, fq.solve(model, "exact").throughput, 0.01
+
+
+def limit_after_bursts():
+    # The first node sends bursts to one that retrials miss. A limit of 9 places never acts.
+    plain = failing_models.PAIR.with_values({"orbit.entry": [1, 0]})
+    models = plain.with_values({"nodes.queue_limits": 9}), plain
+    return *(fq.stability(each, "decomposition").max_arrival_rate for each in models), 1e-9
+
+
 def swept_service_levels():
     model = impatient(persistence=1, abandonment_rate=0, arrival_rate=1)
     found = fq.sweep(model, {"target_wait": [0.2]})["nodes.service_level"]
@@ -378,6 +390,8 @@ RUNS = {
     "sweep of service levels": swept_service_levels,
     "storm": storm,
     "decomposition by attempts": by_attempts,
+    "decomposition with redials": slow_redials,
+    "limit by attempts, after bursts": limit_after_bursts,
     "limit by attempts": limit_by_attempts,
     **{f"{name} with failures": partial(simulated_failures, name) for name in FAILING},
     "trace with failures": traced_failures,
