@@ -1,6 +1,6 @@
 """The best order of a tandem's stages, and the best split of its capacity.
 
-See sections 5 and 8 of Avrachenkov and Yechiali (2010), to which Lemma 1 also refers.
+See sections 5 and 8 of Avrachenkov and Yechiali (2010).
 """
 
 import itertools
@@ -23,9 +23,9 @@ _MOST_STAGES_TO_PERMUTE = 6
 
 
 def lemma_blocking(loads: Floats) -> Floats | None:
-    """Each stage's blocking probability by Lemma 1, for single servers with loads λ/μ.
+    """The fixed point's blocking probabilities for single servers with loads λ/μ, in closed form.
 
-    Returns None unless the loads sum to less than 1.
+    This is the paper's Lemma 1. Returns None unless the loads sum to less than 1.
     """
     later = np.append(loads[::-1].cumsum()[::-1], 0.0)
     return loads / (1 - later[1:]) if later[0] < 1 else None
@@ -46,7 +46,7 @@ def _checked(model: Tandem, method: str | None, blocking: Any) -> tuple[str, Flo
     return "mean-value", clean_blocking(model, blocking)
 
 
-def _has_lemma(model: Tandem, method: str) -> bool:
+def _has_closed_form(model: Tandem, method: str) -> bool:
     return method == "decomposition" and catalog.LEMMA_BLOCKING.takes(model)
 
 
@@ -68,7 +68,7 @@ def best_order(
     """
     method, fixed = _checked(model, method, blocking)
     rates, servers = np.asarray(model.service_rates), np.asarray(model.servers)
-    if fixed is not None or _has_lemma(model, method):
+    if fixed is not None or _has_closed_form(model, method):
         index = rates if fixed is None else -rates * fixed / (1 - fixed)
         return tuple(np.argsort(index, kind="stable").tolist())
     check.count(rates.size, "the stages, whose every order must be tried,", _MOST_STAGES_TO_PERMUTE)
@@ -100,7 +100,7 @@ def allocate_capacity(
         return np.asarray(total * shares / shares.sum())
 
     def time(shares: Floats) -> float:
-        if not _has_lemma(model, method):
+        if not _has_closed_form(model, method):
             return _sojourn_time(model, method, {"service_rates": rates(shares)})
         if (chances := lemma_blocking(model.arrival_rate / rates(shares))) is None:
             return math.inf

@@ -1,19 +1,19 @@
-"""The tilt of `limited_node.py`, and the queues' weights under it."""
+"""The weights of each queue's lengths at a node with limits or reserved places, kept in range.
+
+The weight of using s shared places is multiplied by θ^s, which is known as exponential tilting.
+That moves each queue's largest weights to the lengths that it has when the buffer is nearly full,
+so the weights that matter do not underflow. The factor θ is called the tilt.
+"""
 
 import math
 
 from fastqn.kernels.arrays import Floats, Nodes, Sharing
 from fastqn.kernels.jit import routine, step, variable
-from fastqn.kernels.product_form.impatient_node import (
-    NodeWork,
-    departure_rate,
-)
+from fastqn.kernels.product_form.impatient_node import NodeWork, departure_rate
 from fastqn.kernels.product_form.node import distribution
-from fastqn.kernels.product_form.window_sums import (
-    extend_geometrically,
-)
+from fastqn.kernels.product_form.window_sums import extend_geometrically
 
-# The tilt may cost the probabilities that matter a factor of e to this power.
+# The search for the tilt stops once the weights that matter are within e to this power of the best.
 _SLACK = 40.0
 # The row of `NodeWork.places` that holds a queue's ratios.
 _RATIOS = 1
@@ -59,7 +59,7 @@ def _mean_used(ratios: Floats, further: int, reserved: int, weights: Floats) -> 
 
 @routine
 def find_tilt(nodes: Nodes, sharing: Sharing, work: NodeWork, node: int, patience: float) -> float:
-    """Bisect on the tilt's logarithm."""
+    """The tilt, at most 1, at which independent queues would together use the shared places."""
     first, end, steepest = nodes.first_queue[node], nodes.first_queue[node + 1], 1.0
     for queue in range(first, end):
         leaving = departure_rate(nodes, queue, patience, sharing.reserved[queue] + 1)

@@ -15,6 +15,7 @@ from fastqn.kernels.decomposition import error_terms as kernels
 from fastqn.kernels.outcomes import NUMBER, RETRIALS, SOJOURN, TIME_BOUND, UNIMPORTANT
 from fastqn.kernels.refined.flows import RefinedFlows
 
+# The causes of the decomposition's error that the chain does not correct.
 _UNMENDED = [
     kernels.SAME_NODE,
     kernels.HOGGING,
@@ -25,6 +26,11 @@ _UNMENDED = [
 # The share of the load limit up to which the chain is trusted, by whether retrials enter every
 # node.
 _TRUSTED_LOAD = {True: 0.95, False: 0.7}
+# How much further than the decomposition's estimated errors the chain may move each measure.
+_TIME_SLACK, _RETRIALS_SLACK = 0.003, 0.03
+# The doubt about the retrials grows with how far the chain moves them: far faster if they miss some
+# nodes, since which node is full then matters most.
+_DOUBT_PER_RETRIALS_MOVED, _MOST_RETRIALS_DOUBT = {True: 0.7, False: 3.3}, 0.55
 
 
 def _apart(first: float, second: float) -> float:
@@ -49,24 +55,26 @@ def reason_for_doubt(
     if flow_error @ found.number > 0.05 * number:
         return "the chain's flows do not balance node by node"
     terms, totals, system = plain.terms.terms, plain.terms.totals, plain.out.system
-    left, gain = (
-        terms[_UNMENDED].sum() / (totals[kernels.BLOCKED_FLOW] + 1e-300),
-        totals[kernels.GAIN],
-    )
+    # `gain` is the factor by which the orbit multiplies extra blocking.
+    unmended = terms[_UNMENDED].sum() / (totals[kernels.BLOCKED_FLOW] + 1e-300)
+    gain = totals[kernels.GAIN]
     retrials = float(flows.blocked.sum()) / rate
-    time_moved, retrials_moved = (
-        _apart(number / rate, system[SOJOURN]),
-        _apart(retrials, system[RETRIALS]),
-    )
-    if time_moved > plain.errors.time + 0.003 or (
-        retrials_moved > plain.errors.blocking + 0.03 and retrials > UNIMPORTANT
+    time_moved = _apart(number / rate, system[SOJOURN])
+    retrials_moved = _apart(retrials, system[RETRIALS])
+    if time_moved > plain.errors.time + _TIME_SLACK or (
+        retrials_moved > plain.errors.blocking + _RETRIALS_SLACK and retrials > UNIMPORTANT
     ):
         return "the chain moves the answer further than the decomposition can be wrong"
-    if not left * np.sqrt(gain) + (0.7 if all_fed else 3.3) * retrials_moved <= 0.55:
+    retrials_doubt = unmended * np.sqrt(gain) + _DOUBT_PER_RETRIALS_MOVED[all_fed] * retrials_moved
+    if not retrials_doubt <= _MOST_RETRIALS_DOUBT:
         return "blocking depends much on which node is full, and the chain does not follow that"
-    in_orbit = 0.45 * gain * left * found.orbit_size + 0.5 * abs(found.corrected)
-    in_nodes = 0.35 * terms[kernels.FEEDBACK_NUMBER :].sum() / system[NUMBER]
-    unexplained = max(min(plain.errors.time, 0.2) - time_moved, 0.0)
-    if not in_orbit / number + in_nodes + 0.3 * time_moved + 0.2 * unexplained <= TIME_BOUND:
+    # Each term is a possible relative error in the sojourn time, with the share that counts.
+    of_unmended_blocking = 0.45 * gain * unmended * found.orbit_size / number
+    of_variance_correction = 0.5 * abs(found.corrected) / number
+    of_feedback = 0.35 * terms[kernels.FEEDBACK_NUMBER :].sum() / system[NUMBER]
+    of_moving = 0.3 * time_moved
+    of_not_moving = 0.2 * max(min(plain.errors.time, 0.2) - time_moved, 0.0)
+    in_orbit = of_unmended_blocking + of_variance_correction
+    if not in_orbit + of_feedback + of_moving + of_not_moving <= TIME_BOUND:
         return "the answer rests much on corrections that are themselves approximate"
     return ""
