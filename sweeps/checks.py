@@ -102,17 +102,19 @@ class SpotChecks(Readable):
     def _layout(self) -> dict[str, Any]:
         return {"table": self._columns(), **self._stored()}
 
+    def _by_measure(self) -> dict[str, Ints]:
+        """The entries that have an error, for each measure with a bound, or else for all."""
+        names = list(dict.fromkeys(self.measure.tolist()))
+        known, shown = np.isfinite(self.error) & (self.true > 0), [n for n in names if n in BOUNDS]
+        entries = {name: np.flatnonzero(known & (self.measure == name)) for name in shown or names}
+        return {name: own for name, own in entries.items() if own.size}
+
     def _blocks(self) -> list[TextTable]:
         rows = []
-        names = list(dict.fromkeys(self.measure.tolist()))
-        for name in [each for each in names if each in BOUNDS] or names:
-            own = np.flatnonzero((self.measure == name) & np.isfinite(self.error) & (self.true > 0))
-            if own.size:
-                worst = own[np.abs(self.error[own]).argmax()]
-                errors = f"{np.median(np.abs(self.error[own])):.1%}", f"{self.error[worst]:+.1%}"
-                rows.append(
-                    [name, *errors, *(cell(values[worst]) for values in self.axes.values())]
-                )
+        for name, own in self._by_measure().items():
+            worst = own[np.abs(self.error[own]).argmax()]
+            errors = f"{np.median(np.abs(self.error[own])):.1%}", f"{self.error[worst]:+.1%}"
+            rows.append([name, *errors, *(cell(values[worst]) for values in self.axes.values())])
         title = (
             f"Errors at {self._count(slice(None))} points checked by auto, and where the worst is"
         )

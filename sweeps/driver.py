@@ -36,7 +36,7 @@ from fastqn.sweeps.result import Sweep
 from fastqn.sweeps.rows import PointRows, width
 from fastqn.sweeps.shards import Shard, parse_shard
 from fastqn.sweeps.study import Study
-from fastqn.sweeps.study_file import sweep_arguments
+from fastqn.sweeps.study_file import STUDY_ARGUMENTS, sweep_arguments
 from fastqn.sweeps.verify import clean_verify, with_checks
 from fastqn.sweeps.workers import Job, run_parts
 
@@ -99,15 +99,7 @@ def sweep(
         progress: Report on standard error when the run is long.
         **options: Those of the task, such as `customers`, or `vary` and `target`.
     """
-    given: dict[str, Any] = {
-        "axes": axes,
-        "task": task,
-        "method": method,
-        "design": design,
-        "samples": samples,
-    }
-    given |= {"measures": measures, "seed": seed, "common_random_numbers": common_random_numbers}
-    given |= {"verify": verify, "points": points, "replications": replications}
+    given = {name: value for name, value in locals().items() if name in STUDY_ARGUMENTS}
     arguments = {name: value for name, value in (given | options).items() if value is not None}
     if isinstance(model, str | os.PathLike):
         file = read_model_file(model)
@@ -217,7 +209,7 @@ def _in_memory(study: Study, *running: Any) -> Sweep:
         rows.put(part * study.part_size, part_rows)
     if np.all(rows.status == INVALID) and study.task.name != "optimize":
         raise InputError(rows.read(0, 1, slice(0)).reasons()[0])
-    return Sweep._of(study.description, study.design, study.columns, rows, VERSION)
+    return Sweep._of(study.description, study.design, study.columns, rows, version=VERSION)
 
 
 def _in_folder(

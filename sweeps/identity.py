@@ -7,7 +7,6 @@ releases, so it is taken from the folder.
 
 import hashlib
 import json
-import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from fastqn._errors import InputError
+from fastqn._formats.text import warn
 from fastqn._model_files.saving import as_written
 from fastqn._version import VERSION
 from fastqn.sweeps.points import SAMPLED
@@ -128,9 +128,8 @@ def continued(study: Study, own: Mapping[str, Any], index: Mapping[str, Any], ou
             "choose another folder"
         )
     if "asked" not in index and own["asked"]["distributions"]:
-        logging.getLogger("fastqn").warning(
-            "warning: %s knows its SciPy distributions by five quantiles only; if they have "
-            "changed, choose another folder",
-            out,
+        warn(
+            f"{out} knows its SciPy distributions by five quantiles only; if they have changed, "
+            "choose another folder"
         )
     return study

@@ -12,26 +12,22 @@ from fastqn._errors import InputError, located
 from fastqn._formats.text import read_text
 from fastqn._formats.toml_json import parse
 from fastqn.kernels.status import STATUS_NAMES
+from fastqn.sweeps.checks import SpotChecks
 from fastqn.sweeps.points import PointSet, axis_values, require_known_format
 from fastqn.sweeps.result import Sweep
 from fastqn.sweeps.rows import REASONS, Column, PointRows
 
 
-def _unpack_study(study: Mapping[str, Any]) -> tuple[Any, PointSet, list[Column]]:
-    """From a study's saved description: a function that returns it, the points and the columns."""
+def _unpack_study(study: Mapping[str, Any]) -> tuple[PointSet, list[Column]]:
+    """The points and the columns of a study's saved description."""
     # Whole numbers are stored without a decimal point, and all other numbers with one.
     axes = {
         path: axis_values(path, values, all(isinstance(value, int) for value in values))
         for path, values in study["axes"].items()
     }
+    listed, labels = study.get("listed", 0), study.get("labels", ())
     columns = [Column(*column) for column in study["measures"].items()]
-    return (
-        lambda: study,
-        PointSet(
-            study["design"], axes, study["order"], study.get("listed", 0), study.get("labels", ())
-        ),
-        columns,
-    )
+    return PointSet(study["design"], axes, study["order"], listed, labels), columns
 
 
 def load_sweep(path: str | os.PathLike[str]) -> Sweep:
@@ -41,10 +37,11 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
 
         if (index := store.read_index(path)) is None:
             raise InputError(f"{path} holds no sweep")
-        describe, point_set, columns = _unpack_study(index["study"])
+        point_set, columns = _unpack_study(study := index["study"])
         folder = store.Folder(path, index, point_set.size)
-        checks, version = store.read_checks(path), index["version"]
-        return Sweep._of(describe, point_set, columns, folder, version, checks, folder.versions)
+        checks = SpotChecks._of(point_set, found) if (found := store.read_checks(path)) else None
+        about = {"version": index["version"], "checks": checks, "_versions": folder.versions}
+        return Sweep._of(lambda: study, point_set, columns, folder, **about)
     with located(f"{path}: "):
         layout = parse(read_text(path), ".json")
         require_known_format(layout.get("format", 1))
@@ -55,7 +52,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
 
 
 def _from_layout(layout: Mapping[str, Any]) -> Sweep:
-    describe, point_set, columns = _unpack_study({**layout["study"], "axes": layout["axes"]})
+    point_set, columns = _unpack_study(study := {**layout["study"], "axes": layout["axes"]})
     running = np.argsort(point_set.arranged(np.arange(point_set.size)).ravel())
 
     def rows(path: str, dtype: Any) -> Any:
@@ -67,11 +64,9 @@ def _from_layout(layout: Mapping[str, Any]) -> Sweep:
     status = np.array([STATUS_NAMES.index(name) for name in rows("status", object).flat], np.uint8)
     reasons = enumerate(rows("reason", object).flat)
     notes = {row: note for row, note in reasons if note != REASONS[status[row]]}
-    point_rows = PointRows(
-        np.hstack([rows(column.path, np.float64) for column in columns]),
-        status,
-        [Reasons.written(notes)],
-    )
-    version, checks = layout["version"], layout.get("checks")
+    table = np.hstack([rows(column.path, np.float64) for column in columns])
+    point_rows = PointRows(table, status, [Reasons.written(notes)])
+    checks = SpotChecks._of(point_set, found) if (found := layout.get("checks")) else None
     versions = (lambda: dict(layout["versions"])) if "versions" in layout else None
-    return Sweep._of(describe, point_set, columns, point_rows, version, checks, versions)
+    about = {"version": layout["version"], "checks": checks, "_versions": versions}
+    return Sweep._of(lambda: study, point_set, columns, point_rows, **about)

@@ -136,16 +136,9 @@ def listed_points(model: Model, columns: Any, where: object, samples: Any) -> Po
         return PointSet("zip", clean_axes(model, columns, "zip", samples, 0), ())
     paths = {name: values for name, values in columns.items() if is_path(str(name), model)}
     cleaned, axes = clean_axes(model, paths, "zip", samples, 0), {}
-    taken = {
-        "status",
-        "reason",
-        "seed",
-        "point",
-        "max_arrival_rate",
-        REPLICATION,
-        *shared_measures(model),
-        *shared_measures(model)[""],
-    }
+    measures = shared_measures(model)
+    taken = {"status", "reason", "seed", "point", "max_arrival_rate", REPLICATION}
+    taken |= {*measures, *measures[""]}
     for name, given in ((str(name), given) for name, given in columns.items()):
         if name in cleaned:
             axes[name] = cleaned[name]

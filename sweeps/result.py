@@ -27,6 +27,7 @@ from fastqn.sweeps.rows import REASONS, Column, Rows, width
 from fastqn.sweeps.summary import summary_table
 
 _VALUES_AT_A_TIME = 2**21
+_TOO_LARGE = "read its folder with pyarrow or polars"
 
 
 def _whole_seeds(seeds: NDArray[Any]) -> NDArray[Any]:
@@ -55,14 +56,7 @@ class Sweep(Readable):
 
     @classmethod
     def _of(
-        cls,
-        describe: Any,
-        design: PointSet,
-        columns: Sequence[Column],
-        rows: Rows,
-        version: str,
-        checks: Any = None,
-        versions: Callable[[], dict[str, int]] | None = None,
+        cls, describe: Any, design: PointSet, columns: Sequence[Column], rows: Rows, **others: Any
     ) -> Self:
         ends = np.cumsum([width([column]) for column in columns]).tolist()
         kept = {
@@ -70,16 +64,7 @@ class Sweep(Readable):
         }
         for values in design.axes.values():
             values.flags.writeable = False
-        checks = checks and SpotChecks._of(design, checks)
-        return cls(
-            version=version,
-            checks=checks,
-            _describe=describe,
-            _design=design,
-            _kept=kept,
-            _rows=rows,
-            _versions=versions,
-        )
+        return cls(_describe=describe, _design=design, _kept=kept, _rows=rows, **others)
 
     @cached_property
     def _study(self) -> dict[str, Any]:
@@ -215,11 +200,7 @@ class Sweep(Readable):
         else:
             check.one_of(path, "the measure", [*self._kept, *self._design.axes, "status", "reason"])
         size = self._design.size
-        require_memory(
-            size * (8 * width([column]) + 1),
-            f"{path} at {size:,} points",
-            "read its folder with pyarrow or polars",
-        )
+        require_memory(size * (8 * width([column]) + 1), f"{path} at {size:,} points", _TOO_LARGE)
         point_rows = self._rows.read(0, size, at, reasons=path == "reason")
         if path in ("status", "reason"):
             found = (
@@ -269,11 +250,7 @@ class Sweep(Readable):
 
     def _columns(self) -> export.Columns:
         size = self._design.size
-        require_memory(
-            16 * size * self._width,
-            f"a table of {size:,} points",
-            "read its folder with pyarrow or polars",
-        )
+        require_memory(16 * size * self._width, f"a table of {size:,} points", _TOO_LARGE)
         return self._table(0, size)
 
     def _write_csv(self, file: IO[str]) -> None:
@@ -283,12 +260,7 @@ class Sweep(Readable):
 
     def to_xarray(self) -> Any:
         """A dataset with a dimension for each axis of a grid, and "point" for a list of points."""
-        try:
-            import xarray
-        except ImportError:
-            raise ImportError(
-                "to_xarray needs xarray; install it with: pip install xarray"
-            ) from None
+        xarray = export.optional_library("xarray")
         own = dict(zip(self.axes, self._design.dimensions, strict=True))
         dimensions = list({dimension: path for path, dimension in own.items()}.values())
         if self.design != "grid":

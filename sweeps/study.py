@@ -208,10 +208,8 @@ class Study:
         They depend only on the study, so that every worker, shard and rerun divides the points in
         the same way.
         """
-        ends, measures = (
-            self._positions(np.array([0, self.design.size - 1])),
-            list(self.choices.values()),
-        )
+        ends = self._positions(np.array([0, self.design.size - 1]))
+        measures = list(self.choices.values())
         places = (self._templates.place(ends, row) for row in (0, 1) if self.task.batched)
         templates = []
         for place in places:

@@ -9,30 +9,14 @@ from fastqn._atomic_files import user_path
 from fastqn._errors import InputError, located
 from fastqn._model_files.loading import ModelFile
 
-_FIELDS = (
-    "axes",
-    "points",
-    "replications",
-    "task",
-    "method",
-    "design",
-    "samples",
-    "measures",
-    "seed",
-    "common_random_numbers",
-    "verify",
+# The arguments of `sweep` that say what is to be computed, and those that it passes to its task.
+STUDY_ARGUMENTS = (
+    *("axes", "points", "replications", "task", "method", "design", "samples", "measures"),
+    *("seed", "common_random_numbers", "verify"),
 )
 TASK_OPTIONS = (
-    *(
-        "customers",
-        "duration",
-        "precision",
-        "precision_of",
-        "tails",
-        "quantiles",
-        "control_variates",
-        "rare",
-    ),
+    *("customers", "duration", "precision", "precision_of"),
+    *("tails", "quantiles", "control_variates", "rare"),
     *("algorithm", "tolerance", "max_iterations", "check_uniqueness", "blocking"),
     *("paths", "level", "occupancy", "orbit_size"),
     *("vary", "target", "total", "minimize", "uniform"),
@@ -62,7 +46,7 @@ def _file_arguments(file: ModelFile) -> dict[str, Any]:
     if file.sweep is None:
         return {}
     with located(f"{os.fspath(file.files[0])}: "):
-        table = check.table(file.sweep, "sweep", (*_FIELDS, *TASK_OPTIONS), ())
+        table = check.table(file.sweep, "sweep", (*STUDY_ARGUMENTS, *TASK_OPTIONS), ())
         for name in "axes", "points", "target":
             if isinstance(given := table.get(name), Mapping):
                 table[name] = _by_path(given, "", name)

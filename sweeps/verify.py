@@ -114,17 +114,9 @@ def with_checks(
             route, truths = _true_values(
                 study, setting, [each for each, _ in measures.values()], n_jobs
             )
-            rows += [
-                (
-                    point,
-                    STATUS_NAMES[own.status[0]],
-                    route,
-                    path,
-                    float(own.table[0, column]),
-                    *truth,
-                )
-                for (path, (_, column)), truth in zip(measures.items(), truths, strict=True)
-            ]
+            status = STATUS_NAMES[own.status[0]]
+            for (path, (_, column)), truth in zip(measures.items(), truths, strict=True):
+                rows.append((point, status, route, path, float(own.table[0, column]), *truth))
             report.add(1)
     checks = SpotChecks._of(study.design, {"asked": study.verify, "rows": rows})
     if folder is not None:

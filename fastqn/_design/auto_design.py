@@ -53,21 +53,15 @@ def _one_value(
 ) -> Chosen:
     parameter = choice.parameter
     path, largest = parameter.path, parameter.field.role is Role.LOAD
+
+    def cost_at(value: float) -> float:
+        return cost(choice.values(value))
+
     if parameter.is_whole:
-        count = local_search.nearby_count(
-            lambda value: cost(choice.values(value)), start, int(parameter.field.least), largest
-        )
+        count = local_search.nearby_count(cost_at, start, int(parameter.field.least), largest)
         if not (largest and count == min(int(local_search.REACH * start), search.LARGEST_COUNT)):
             return choice.values(count)
-    elif (
-        0
-        < (
-            rate := local_search.nearby_rate(
-                lambda value: cost(choice.values(value)), start, largest, goal.noise
-            )
-        )
-        < np.inf
-    ):
+    elif 0 < (rate := local_search.nearby_rate(cost_at, start, largest, goal.noise)) < np.inf:
         return choice.values(rate)
     raise InputError(f"target holds at any {path} that was tried, so none is best; tighten it")
 
@@ -89,10 +83,8 @@ def _capacity(
     model: Model, cost: Callable[[Chosen], float], start: Mapping[str, Any], goal: AutoGoal
 ) -> Chosen:
     """Move capacity between the service rates in `start`, keeping its total."""
-    rates, ends = (
-        np.hstack(list(start.values())),
-        np.cumsum([np.size(each) for each in start.values()]),
-    )
+    rates = np.hstack(list(start.values()))
+    ends = np.cumsum([np.size(each) for each in start.values()])
 
     def as_values(flat: Floats) -> Chosen:
         parts = zip(start.items(), np.split(flat, ends[:-1]), strict=True)

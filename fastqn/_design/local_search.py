@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastqn._design.goal import finite
-from fastqn._design.search import LARGEST_COUNT, Sizes, shifted
+from fastqn._design.search import LARGEST_COUNT, Sizes, bisected, shifted
 from fastqn.kernels.arrays import Floats
 
 # A rate is sought within this factor of its start.
@@ -46,10 +46,7 @@ def nearby_count(cost: Callable[[int], float], start: int, least: int, largest: 
     sign, most = 1 if meets == largest else -1, min(int(REACH * start), LARGEST_COUNT)
     while (far := min(max(near + sign * step, least), most)) != near and (cost(far) <= 1) == meets:
         near, step = far, 2 * step
-    while abs(far - near) > 1:
-        middle = (near + far) // 2
-        near, far = (middle, far) if (cost(middle) <= 1) == meets else (near, middle)
-    return near if meets else far
+    return bisected(cost, near, far) if meets else bisected(cost, far, near)
 
 
 def nearby_sizes(cost: Callable[[Sizes], float], sizes: Sizes) -> Sizes:

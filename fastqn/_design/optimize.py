@@ -58,12 +58,10 @@ def optimize(
             `{"sojourn_time": 8, "nodes.service_level": ">=0.8"}`.
         total: The buffer places, or the capacity, to share.
         minimize: With `total` or a policy, the measure to keep low. By default the sojourn time, or
-        the loss
-            probability where there is no orbit.
+            the loss probability where there is no orbit.
         uniform: Give every node the same buffer, or every queue the same policy.
         method: As for `solve`, but "auto" by default with `alpha`. With "auto", a simulated design
-        meets a target only if its whole
-            interval does, and an independent run agrees.
+            meets a target only if its whole interval does, and an independent run agrees.
         confirm: Simulate the design too.
         customers, duration, precision, seed, n_jobs, progress: As for `simulate`, with `confirm`;
             and all but `duration` as for `solve`, with the method "auto".
@@ -84,14 +82,9 @@ def optimize(
     only_to_confirm = [name for name in simulation if not auto or name == "duration"]
     check_options(choice, target, minimize, confirm, only_to_confirm)
     lossy = Feature.LOSSES in model._features
-    bounds: Any
-    bounds, field = target, "target"
-    if target is None:
-        bounds, field = (
-            {minimize or ("loss_probability" if lossy else "sojourn_time"): 1},
-            "minimize",
-        )
-    assert bounds is not None
+    kept_low = {minimize or ("loss_probability" if lossy else "sojourn_time"): 1}
+    bounds: Any = kept_low if target is None else target
+    field = "minimize" if target is None else "target"
     goal: Goal
     if auto:
         from fastqn._design.auto_design import checked_design

@@ -85,6 +85,14 @@ def best_rate(cost: Callable[[float], float], start: float, largest: bool) -> fl
     return next((value for value in nudged if cost(value) <= 1), values[at])
 
 
+def bisected(cost: Callable[[int], float], meeting: int, missing: int) -> int:
+    """The whole number nearest to `missing` that meets the target, as `meeting` does."""
+    while abs(missing - meeting) > 1:
+        middle = (meeting + missing) // 2
+        meeting, missing = (middle, missing) if cost(middle) <= 1 else (meeting, middle)
+    return meeting
+
+
 def best_count(cost: Callable[[int], float], least: int, largest: bool) -> int:
     """The largest or smallest whole number that meets the target, or else the nearest to it.
 
@@ -104,11 +112,8 @@ def best_count(cost: Callable[[int], float], least: int, largest: bool) -> int:
             # The model has become too large for the method, so the search ends here.
             break
         if meets != largest:
-            low, high = seen[-1] if seen else value, value
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (middle, high) if (cost(middle) <= 1) == largest else (low, middle)
-            return int(low if largest else high)
+            before = seen[-1] if seen else value
+            return bisected(cost, before, value) if largest else bisected(cost, value, before)
         seen.append(value)
     if largest:
         raise InputError(

@@ -171,19 +171,15 @@ def read_headed_matrix(header: Row, rows: list[Row], names: NodeLookup) -> Route
             )
         values = [Row(line, cells[labelled:]) for line, cells in body]
         targets = _targets(headings[has_corner:], values, routes, zero_based)
-    order, label = (
-        [each for each in targets if 0 <= each < size],
-        _numbering(row_labels, routes, zero_based),
-    )
+    order = [each for each in targets if 0 <= each < size]
+    label = _numbering(row_labels, routes, zero_based)
     if not labelled and not len(body) == len(order) == size:
         raise InputError(
             f"has {len(body)} rows under {len(order)} nodes; give a row and a column for each of "
             f"{size} nodes, or label the rows"
         )
-    sources, by_order = (
-        set(),
-        any(_NUMBERED.fullmatch(cell) and routes.find(cell) is None for cell in headings),
-    )
+    sources = set()
+    by_order = any(_NUMBERED.fullmatch(cell) and routes.find(cell) is None for cell in headings)
     for position, (row, (line, cells)) in enumerate(zip(body, values, strict=True)):
         with located(f"line {line}: "):
             source = routes.target(label(row.cells[0])) if labelled else order[position]

@@ -1,8 +1,7 @@
 """The routes of a CSV file as they are read, and the checks of each node's sum."""
 
-import logging
 from array import array
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._formats.csv_rows import NUMBER_PATTERN, folded, number
+from fastqn._formats.text import warn
 from fastqn.kernels.arrays import Ints
 
 # What a file may call the destination of those who leave, unless a node has that name.
@@ -82,14 +82,18 @@ class RouteTable:
         """Keep a warning, for if this reading of the file is the one that is used."""
         self._notes.append(text)
 
-    def report(self, where: str) -> None:
+    def reported(self, where: str) -> Any:
+        """The `matrix`, once the warnings that were kept have been given."""
+        matrix = self.matrix
         for text in self._notes[:3]:
             more = f" (and {len(self._notes) - 3:,} more like it)" if self._notes[3:] else ""
-            logging.getLogger("fastqn").warning("warning: %s%s%s", where, text, more)
+            warn(where + text + more)
+        return matrix
 
     def __len__(self) -> int:
         return len(self._source)
 
+    @cached_property
     def matrix(self) -> Any:
         """The sparse matrix. A row that is 1 but for its rounding is rescaled."""
         from scipy.sparse import csr_array
@@ -108,17 +112,13 @@ class RouteTable:
                 else self.names.repeated_route(source[pair], target[pair])
             )
             raise InputError(f"line {line[pair].max()}: {what}")
-        total, stated = (
-            np.bincount(source, chance, self.exit),
-            np.isin(np.arange(self.exit), source[target == self.exit]),
-        )
+        total = np.bincount(source, chance, self.exit)
+        stated = np.isin(np.arange(self.exit), source[target == self.exit])
         gap = np.abs(total - 1)
         for node in np.flatnonzero((gap > 1e-9) & (stated | (total > 0.97))).tolist():
             own = slice(*source.searchsorted([node, node + 1]))
-            where, added = (
-                f"line {line[own].max()}: the routes from {self.names.quoted(node)}",
-                f"{total[node]:.6g}",
-            )
+            where = f"line {line[own].max()}: the routes from {self.names.quoted(node)}"
+            added = f"{total[node]:.6g}"
             whole = stated[node] or total[node] > 1
             if (whole and gap[node] <= check.ROUNDING) or check.is_rounded_one(chance[own]):
                 chance[own] /= total[node]

@@ -42,9 +42,7 @@ _AMBIGUOUS = (
 def read_routing(path: Path, names: NodeLookup) -> Any:
     """Read a CSV file's routes as a sparse matrix."""
     with located(where := f"routing: {path}: "):
-        routes, matrix = _parse(read_text(path), names)
-    routes.report(where)
-    return matrix
+        return _parse(read_text(path), names).reported(where)
 
 
 def routing_of_frame(frame: Any, labelled_rows: bool, names: NodeLookup) -> Any:
@@ -53,9 +51,7 @@ def routing_of_frame(frame: Any, labelled_rows: bool, names: NodeLookup) -> Any:
         # A pivot table has NaN where there is no route. Elsewhere NaN is a fault.
         missing = "" if frame.axes[-1].name and frame.index.name else "nan"
         text = frame.to_csv(index=labelled_rows, na_rep=missing, lineterminator="\n")
-        routes, matrix = _parse(f"sep=,\n{text}", names)
-    routes.report(where)
-    return matrix
+        return _parse(f"sep=,\n{text}", names).reported(where)
 
 
 def _names_every_node(cells: list[str], names: NodeLookup) -> bool:
@@ -63,7 +59,7 @@ def _names_every_node(cells: list[str], names: NodeLookup) -> bool:
     return len({*found} - {None, len(names)}) == len(names) > 1
 
 
-def _parse(text: str, names: NodeLookup) -> tuple[RouteTable, Any]:
+def _parse(text: str, names: NodeLookup) -> RouteTable:
     rows = read_rows(
         text, lambda cells: bool(list_layout(cells)) or _names_every_node(cells, names), True
     )
@@ -73,8 +69,7 @@ def _parse(text: str, names: NodeLookup) -> tuple[RouteTable, Any]:
         if layout and find(row.cells[layout.columns[2]]) is None:
             # Sorting a sheet can leave routes above their header.
             above = [row for row in top[:at] if is_route(row, layout)]
-            routes = read_list(itertools.chain(above, top[at + 1 :], rows), layout, names)
-            return routes, routes.matrix()
+            return read_list(itertools.chain(above, top[at + 1 :], rows), layout, names)
         if lacks_probability(row.cells) and all(find(cell) is None for cell in row.cells):
             raise InputError(
                 f"line {row.line}: no column is headed probability; a list of routes needs one, "
@@ -98,8 +93,7 @@ def _parse(text: str, names: NodeLookup) -> tuple[RouteTable, Any]:
                         f"line {line}: says that the columns are sources; each row must be a "
                         "source, so transpose the matrix"
                     )
-            routes = read_headed_matrix(row, [*top[at + 1 :], *rows], names)
-            return routes, routes.matrix()
+            return read_headed_matrix(row, [*top[at + 1 :], *rows], names)
     titles = [
         at for at, row in enumerate(top[: filled[0]] if filled else top) if is_remark(row.cells)
     ]
@@ -118,15 +112,12 @@ def _looks_like_a_matrix(rows: list[Row]) -> bool:
     return len(cells) <= 3 and all(size(map(number, each)) <= 1 for each in cells)
 
 
-def _without_header(
-    top: list[Row], rest: Iterator[Row], names: NodeLookup
-) -> tuple[RouteTable, Any]:
+def _without_header(top: list[Row], rest: Iterator[Row], names: NodeLookup) -> RouteTable:
     first, size = next(row.cells for row in top if any(row.cells)), len(names)
     numbers = [at for at, cell in enumerate(first) if NUMBER_PATTERN.fullmatch(cell)]
     could_be_list = len(trimmed(first, 3)) == 3
     if could_be_list and size > 3:
-        routes = read_list(itertools.chain(top, rest), BARE_LIST, names)
-        return routes, routes.matrix()
+        return read_list(itertools.chain(top, rest), BARE_LIST, names)
     rows, width = [*top, *rest], numbers[-1] + 1 if numbers else 0
     bare = partial(read_bare_matrix, rows, names)
     named = bool(first[0]) and 0 not in numbers
@@ -149,7 +140,7 @@ def _without_header(
     readings, problems = {}, []
     for layout, read in layouts.items():
         try:
-            readings[layout] = (routes := read()), routes.matrix()
+            readings[layout] = (routes := read()), routes.matrix
         except InputError as error:
             problems.append(error)
     listing = readings.get("a list of routes")
@@ -162,4 +153,4 @@ def _without_header(
         raise InputError(_AMBIGUOUS.format(*readings))
     if not readings:
         raise problems[0]
-    return next(iter(readings.values()))
+    return next(iter(readings.values()))[0]

@@ -1,7 +1,6 @@
 """Measured times from one column of a CSV file."""
 
 import itertools
-import logging
 import math
 import re
 from pathlib import Path
@@ -21,7 +20,7 @@ from fastqn._formats.csv_rows import (
     read_rows,
     trimmed,
 )
-from fastqn._formats.text import read_text
+from fastqn._formats.text import read_text, warn
 
 _MISSING = ("", "na", "nan", "n/a", "null", "none", "_")
 _SUBTOTAL = re.compile(r"(.*_)?((sub)?total|average)|mean|median")
@@ -109,7 +108,5 @@ def read_samples(path: Path, column: str | int | None) -> list[float]:
         if not samples:
             raise InputError("holds no times")
     if skipped:
-        logging.getLogger("fastqn").warning(
-            "warning: %s: %d rows have no time, and are left out", path, skipped
-        )
+        warn(f"{path}: {skipped} rows have no time, and are left out")
     return samples

@@ -2,7 +2,6 @@
 
 import difflib
 import itertools
-import logging
 import re
 from collections.abc import Collection
 from pathlib import Path
@@ -21,7 +20,7 @@ from fastqn._formats.csv_rows import (
     plain_number,
     read_rows,
 )
-from fastqn._formats.text import read_text
+from fastqn._formats.text import read_text, warn
 
 _TIME_HEADINGS = ("at", "time", "start", "start_time", "from", "interval", "t")
 
@@ -57,9 +56,7 @@ def check_label(heading: str, cells: list[str], fields: Collection[str], path: o
     if heading and any(cells) and all(NUMBER_PATTERN.fullmatch(cell) for cell in cells if cell):
         if close := difflib.get_close_matches(_folded(heading.partition(".")[0]), fields, 1, 0.8):
             raise InputError(f'the model has no field "{heading}"; did you mean "{close[0]}"?')
-        logging.getLogger("fastqn").warning(
-            'warning: %s: the column "%s" is no field of the model, and sets nothing', path, heading
-        )
+        warn(f'{path}: the column "{heading}" is no field of the model, and sets nothing')
 
 
 def read_schedule(path: Path, fields: Collection[str]) -> list[tuple[int, dict[str, Any]]]:

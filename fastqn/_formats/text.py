@@ -24,6 +24,11 @@ _MEMORY_PER_BYTE = 12
 _GRAPH_FILES = ("graphml", "gml", "gexf")
 
 
+def warn(message: str) -> None:
+    """Tell the user of a doubt about a file, which is read all the same."""
+    logging.getLogger("fastqn").warning("warning: %s", message)
+
+
 def read_text(path: Path) -> str:
     """The file's text, with Unix line ends. The caller must add the file's name to any error."""
     try:
@@ -69,9 +74,8 @@ def _from_code_page(data: bytes, path: Path) -> str:
     user chose can come out wrong.
     """
     if any(not line.partition(b"#")[0].isascii() for line in data.splitlines()):
-        logging.getLogger("fastqn").warning(
-            "warning: %s is not Unicode, so its names are read as Windows-1252; if they look "
-            "wrong, save it as UTF-8",
-            path,
+        warn(
+            f"{path} is not Unicode, so its names are read as Windows-1252; if they look wrong, "
+            "save it as UTF-8"
         )
     return data.decode("latin-1").translate(_LATIN_1_TO_WINDOWS)

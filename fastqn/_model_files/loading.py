@@ -1,6 +1,5 @@
 """Model files: TOML or JSON, with the constructors' own field names."""
 
-import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 from fastqn import _checks as check
 from fastqn._atomic_files import user_path
 from fastqn._errors import InputError, located
-from fastqn._formats.text import read_text
+from fastqn._formats.text import read_text, warn
 from fastqn._formats.toml_json import parse
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
@@ -55,11 +54,9 @@ def read_model_file(path: str | os.PathLike[str]) -> ModelFile:
         sweep, routings = table.pop("sweep", None), _resolve_csv_paths(table, file.parent)
         model = model_from(table)
     if isinstance(model, Network) and _exits_by_rounding(model):
-        logging.getLogger("fastqn").warning(
-            "warning: %s: every row of routing is within %g of 1, so almost nobody exits; if the "
-            "rows were meant to sum to 1, the network has no way out",
-            os.fspath(path),
-            check.ROUNDING,
+        warn(
+            f"{os.fspath(path)}: every row of routing is within {check.ROUNDING:g} of 1, so almost "
+            "nobody exits; if the rows were meant to sum to 1, the network has no way out"
         )
     return ModelFile(model, [file, *routings], sweep)
 

@@ -8,7 +8,6 @@ import numpy as np
 from fastqn._display import labels
 from fastqn._numbers import cell
 from fastqn._plots import style
-from fastqn.kernels.outcomes import BOUNDS
 
 
 def _coordinates(checks: Any, path: str) -> Any:
@@ -18,11 +17,10 @@ def _coordinates(checks: Any, path: str) -> Any:
 
 def plot_errors(checks: Any, ax: Any, keywords: Mapping[str, Any]) -> Any:
     ax, path = style.axes(ax), next(iter(checks.axes))
-    names, x = list(dict.fromkeys(checks.measure.tolist())), _coordinates(checks, path)
-    for name in [each for each in names if each in BOUNDS] or names:
-        if (own := (checks.measure == name) & np.isfinite(checks.error) & (checks.true > 0)).any():
-            look = {"marker": "o", "markersize": 4, "linestyle": "none", "label": style.label(name)}
-            style.curve(ax, x[own], 100 * checks.error[own], None, keywords, **look)
+    x = _coordinates(checks, path)
+    for name, own in checks._by_measure().items():
+        look = {"marker": "o", "markersize": 4, "linestyle": "none", "label": style.label(name)}
+        style.curve(ax, x[own], 100 * checks.error[own], None, keywords, **look)
     ax.axhline(0, color="0.6", linewidth=0.8)
     ax.set(xlabel=style.label(path), ylabel="error of the sweep (%)")
     if x.size and style.scale_of(x) == "log":

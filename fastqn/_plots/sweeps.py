@@ -146,10 +146,8 @@ def _curves(ax: Any, view: _View, measure: str, sweep: Any, keywords: Mapping[st
     )
     # A second sweep by the same method needs another colour.
     repeated = any(line.get_gid() == sweep.method for line in ax.lines)
-    sampled, rows = (
-        sweep.design not in ("grid", "zip", "crossed"),
-        _row_names(sweep, level) if count > 1 else (),
-    )
+    sampled = sweep.design not in ("grid", "zip", "crossed")
+    rows = _row_names(sweep, level) if count > 1 else ()
     for number, index in enumerate(np.ndindex(parts[0].shape[1:])):
         mean, *band = (part[(order, *index)] for part in parts)
         names = [_setting(other, values[index[0]]) for other, values in others[: view.grid]]

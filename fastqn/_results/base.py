@@ -70,7 +70,7 @@ class Readable(ABC):
 
     def to_pandas(self) -> "pd.DataFrame":
         """The table that a CSV file of this result holds."""
-        frame: pd.DataFrame = export.data_frame(self._columns())
+        frame: pd.DataFrame = export.optional_library("pandas").DataFrame(dict(self._columns()))
         return frame
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from typing import IO, Any
 
 import numpy as np
@@ -65,9 +66,9 @@ def _safe_cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, list | dict) else value
 
 
-def data_frame(columns: Columns) -> Any:
+def optional_library(name: str) -> Any:
+    """The library that the method `to_<name>` converts to."""
     try:
-        import pandas as pd
+        return import_module(name)
     except ImportError:
-        raise ImportError("to_pandas needs pandas; install it with: pip install pandas") from None
-    return pd.DataFrame(dict(columns))
+        raise ImportError(f"to_{name} needs {name}; install it with: pip install {name}") from None

@@ -116,8 +116,6 @@ class StabilityMap(Readable):
                 for side, edge in zip(sides, edges, strict=True)
             ]
         seed = "" if self.seed is None else f" (seed {self.seed})"
-        title, left_out = (
-            f"The values of {y_path} shown to be stable{seed}",
-            more(self.axes[path].size - len(shown), "value"),
-        )
+        title = f"The values of {y_path} shown to be stable{seed}"
+        left_out = more(self.axes[path].size - len(shown), "value")
         return [table_of(title, {path: self.axes[path][shown].tolist(), **columns}, 1, left_out)]

@@ -135,11 +135,9 @@ def _describe(
         total += weights[number]
     beyond = further = 0.0
     if peak:
-        sums, weighted, used = (
-            rows[row][: later.size],
-            rows[row + 2][: later.size],
-            own.tail - own.reserved,
-        )
+        sums = rows[row][: later.size]
+        weighted = rows[row + 2][: later.size]
+        used = own.tail - own.reserved
         full = peak * _overlap(sums, when_full, used)
         blocked, beyond = blocked + full, full + peak * _overlap(sums, with_room, used)
         if wanted[1]:

@@ -62,10 +62,8 @@ def new_chain(levels: int, width: int) -> AggregatedChain:
         2, 7, width + 3, -1
     )
     work = np.zeros((4, half))
-    by_level, between_tables = (
-        (np.ones(levels - 1), np.zeros(levels)),
-        (np.empty(levels, np.int64), np.empty(levels)),
-    )
+    by_level = (np.ones(levels - 1), np.zeros(levels))
+    between_tables = (np.empty(levels, np.int64), np.empty(levels))
     return AggregatedChain(
         states, *by_level, padded_zeros((width, LANES), np.float64), work, *between_tables
     )

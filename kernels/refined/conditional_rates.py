@@ -195,10 +195,8 @@ def condition(
                 known[OUTPUT, node][held : held + rest.size], own[held] / ratios[held - 1], rest
             )
             add_scaled(known[MEAN_HELD, node][held : held + rest.size], own[held] * held, rest)
-            rates[ARRIVAL_ADMITTED, held - 1], rates[EXITS, held] = (
-                offered[node],
-                1.0 / ratios[held - 1],
-            )
+            rates[ARRIVAL_ADMITTED, held - 1] = offered[node]
+            rates[EXITS, held] = 1.0 / ratios[held - 1]
         overflow[node] = drift_and_variance(rates, scratch.work)[1]
     for node in range(size):
         _add_spills(network, offered, scratch, node, known[SPILLED, node])

@@ -26,10 +26,8 @@ def drop_self_loops(network: FlatNetwork, nodes: Nodes, routing: Routing, moving
         for route in range(given.start[node], given.start[node + 1]):
             if given.target[route] != node:
                 moving[node] += given.probability[route]
-                routing.target[kept], routing.probability[kept] = (
-                    given.target[route],
-                    given.probability[route],
-                )
+                routing.target[kept] = given.target[route]
+                routing.probability[kept] = given.probability[route]
                 kept += 1
         routing.start[node + 1], routing.exit[node] = kept, given.exit[node] / moving[node]
         for route in range(routing.start[node], kept):
@@ -52,10 +50,8 @@ class RefinedFlows(NamedTuple):
 
 
 def new_refined_flows(network: FlatNetwork) -> RefinedFlows:
-    by_node, by_queue = (
-        np.zeros((5, network.nodes.buffer.size)),
-        np.empty((2, network.nodes.servers.size)),
-    )
+    by_node = np.zeros((5, network.nodes.buffer.size))
+    by_queue = np.empty((2, network.nodes.servers.size))
     return RefinedFlows(by_node[0], by_node[1], by_queue[0], by_queue[1], by_node[2:])
 
 
@@ -87,11 +83,9 @@ def balance_at(
     for node in range(number.size):
         offered = traffic.arrival_rate[0] * max(fresh[node] + retrials * retried[node], 0.0)
         out.blocked[node], out.carried[node] = offered * blocking[node], offered * admitted[node]
-        queues, serving, waiting = (
-            range(nodes.first_queue[node], nodes.first_queue[node + 1]),
-            0.0,
-            0.0,
-        )
+        queues = range(nodes.first_queue[node], nodes.first_queue[node + 1])
+        serving = 0.0
+        waiting = 0.0
         for queue in queues:
             out.busy[queue] = out.carried[node] * traffic.split[queue] / nodes.service_rate[queue]
             own = (

@@ -106,11 +106,9 @@ def _correct_variance(tables: Tables, out: OrbitMeans) -> None:
         for chance in out.joint[orbit]:
             masses[orbit] += chance
         mass = masses[orbit] = masses[orbit] + 1e-300
-        up, down, extra = (
-            out.flows[0, orbit] / mass + 1e-300,
-            out.flows[1, orbit] / mass + 1e-300,
-            0.0,
-        )
+        up = out.flows[0, orbit] / mass + 1e-300
+        down = out.flows[1, orbit] / mass + 1e-300
+        extra = 0.0
         # No correction is made near the truncation, where the chain lacks the states with full
         # nodes from which the orbit grows.
         if 0 < orbit < levels - width - 1 and mass > 1e-200:

@@ -79,10 +79,8 @@ class TableScratch(NamedTuple):
 
 
 def new_table_scratch(network: FlatNetwork) -> TableScratch:
-    conditioning, backwards = (
-        new_conditioning_scratch(network),
-        Routing._make(map(np.empty_like, network.routing)),
-    )
+    conditioning = new_conditioning_scratch(network)
+    backwards = Routing._make(map(np.empty_like, network.routing))
     by_node, imbalance = np.empty((2, 2, network.nodes.buffer.size))
     return TableScratch(
         conditioning, backwards, by_node, imbalance, np.empty(conditioning.work.shape[1])
@@ -146,12 +144,10 @@ def _true_variance(
     weighted by its effect on the exits. `leaving` has the expected extra exits from one more
     customer who leaves each node, and `offering` is the same for one more offered to it.
     """
-    routing, traffic, overflow, leaving = (
-        network.routing,
-        network.traffic,
-        scratch.by_node[0],
-        scratch.by_node[1],
-    )
+    routing = network.routing
+    traffic = network.traffic
+    overflow = scratch.by_node[0]
+    leaving = scratch.by_node[1]
     clear(leaving)
     if not balance_flows(scratch.backwards, flows.gain, flows.solver, routing.exit, leaving, 1e-12):
         return math.nan, math.nan, math.nan

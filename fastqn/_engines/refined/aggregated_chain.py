@@ -76,10 +76,8 @@ class AggregatedNetwork:
         for reach in (min(512, largest), largest):
             steps = range(math.ceil(math.log2(reach) + 0.99) if self._classical else 1)
             retrials = self._network.retries.rate * [0, *(1 << step for step in steps)]
-            tabulated, guess = (
-                self._tables(self._arrival_rate, retrials),
-                np.empty(reach + width + 1),
-            )
+            tabulated = self._tables(self._arrival_rate, retrials)
+            guess = np.empty(reach + width + 1)
             if (guess := guess[: _estimate(tabulated, guess)]).size:
                 break
         # The guess is poor where the orbit forms only in rare bursts, so the truncation is checked.
