@@ -53,13 +53,15 @@ def test_helpers_compile_their_shares_into_the_cache(tmp_path):
     script = """
 import os, numpy as np
 from fastqn.kernels import forked_compilation
+from fastqn.kernels.arrays import Routing
 from fastqn.kernels.product_form.node import fill_distribution
-from fastqn.kernels.simulation.saturation import renewed_cycles
+from fastqn.kernels.product_form.derivatives import transpose_routing as transpose
 os.sched_getaffinity = lambda _: {0, 1}
 one, two = np.ones(1), np.ones(2)
-shares = [(fill_distribution, (one, two))], [(renewed_cycles, (one, one, one))]
+routing = Routing(np.arange(2), np.arange(1), one, one)
+shares = [(fill_distribution, (one, two))], [(transpose, (routing, 0, routing))]
 forked_compilation.compile_together(lambda: shares)
-print(*(len(each.dispatcher().signatures) for each in (fill_distribution, renewed_cycles)))
+print(*(len(each.dispatcher().signatures) for each in (fill_distribution, transpose)))
 """
     assert python(script, FASTQN_CACHE_DIR=str(tmp_path)).stdout.split() == ["1", "0"]
     assert len(list(tmp_path.rglob("*.pickle"))) == 2

@@ -19,6 +19,55 @@ numba.__version__ = "0.999.0"
 sys.path.insert(0, {str(ROOT)!r})
 """
 NOTICE = "Numba 0.999.0 has not been tested"
+# For each folder of kernels: what to compile of it, and a brief run that calls that. The plain
+# compiler takes many minutes for all kernels, so the others run as Python here, and the largest
+# kernels are represented by their steps. `make numba-version` compiles them all.
+FAMILIES = {
+    "by_attempts": ("retry_sums.retry_sums", "decomposition by attempts"),
+    "customers": ("nodes.admit", "attempts with failures"),
+    "decomposition": ("trust.diagnose", "decomposition, classical"),
+    "exact": ("gauss_seidel.", "exact, classical"),
+    "finite_source": ("identical_sources.", "identical sources"),
+    "linear_algebra": ("flow_balance.balance_flows", "sensitivity"),
+    "paths": ("source_paths.", "trace of sources"),
+    "product_form": ("node.", "normalization"),
+    "rare_events": ("residual_times.draw_beyond", "residual time"),
+    "refined": ("aggregated_chain.", "refined, classical"),
+    "simulation": ("lanes.", "lanes, classical"),
+}
+PARTLY_COMPILED = """
+import numpy as np
+from fastqn.kernels import jit
+
+compiled, dispatcher_of = [], jit.cached_dispatcher
+
+def name(function):
+    return f"{function.__module__}.{function.__name__}"
+
+def dispatcher_or_python(function, **options):
+    if not name(function).startswith(CHOSEN):
+        return function
+    compiled.append(dispatcher_of(function, **options))
+    return compiled[-1]
+
+jit.cached_dispatcher = dispatcher_or_python
+for kind in "step", "routine":
+    usual = getattr(jit, kind)
+    setattr(jit, kind, lambda f, usual=usual: (jit.kernel if name(f) == CHOSEN else usual)(f))
+
+from tests.reference.brief_runs import RUNS
+
+def residual_time():
+    # An exponential time has the hazard 1, and no memory. Splitting itself is too slow as Python.
+    from fastqn.kernels.rare_events.residual_times import Hazards, draw_beyond
+    hazards = Hazards(np.array([0, 2]), np.array([0.0, 50.0]), np.array([0.0, 50.0]))
+    return draw_beyond(hazards, 0, 2.0, 0.5), 2 + np.log(2), 1e-12
+
+with np.errstate(all="ignore"):
+    found, truth, tolerance = (RUNS | {"residual time": residual_time})[RUN]()
+np.testing.assert_allclose(found, truth, rtol=tolerance)
+print(sum(len(each.signatures) for each in compiled))
+"""
 
 
 def test_the_oldest_numba_allowed_is_the_oldest_tested():
@@ -53,3 +102,14 @@ def test_workers_do_not_repeat_the_notice():
 def test_a_tested_numba_gets_the_short_pipeline_and_no_notice():
     run = python("from fastqn.kernels.jit import CALLEE; print(CALLEE['pipeline_class'].__name__)")
     assert (run.stdout, run.stderr) == ("CalleeCompiler\n", "")
+
+
+@pytest.mark.parametrize(
+    "family", [path.parent.name for path in ROOT.glob("kernels/*/__init__.py")]
+)
+def test_each_family_of_kernels_gives_right_answers_by_the_plain_compiler(family):
+    chosen, run = FAMILIES[family]
+    settings = f"CHOSEN, RUN = 'fastqn.kernels.{family}.{chosen}', {run!r}"
+    done = python(UNTESTED + settings + PARTLY_COMPILED)
+    assert int(done.stdout) > 0
+    assert "Warning" not in done.stderr
