@@ -148,12 +148,20 @@ def test_a_measure_that_splitting_cannot_estimate_is_refused(values, rare, messa
         fq.simulate(QUEUE.with_values(values), rare=rare)
 
 
-@pytest.mark.parametrize("seed", range(2, 5))
-def test_a_slow_queue_that_fills_the_buffer_is_not_overlooked(seed):
+def test_a_slow_queue_that_fills_the_buffer_is_not_overlooked():
     ports = {"servers": [4, 1], "split": [0.99, 0.01], "queue_limits": [7, 13]}
     node = fq.Node(buffer=15, service_rates=[1, 0.01], **ports)
     model, path = fq.Network(nodes=[node], arrival_rate=0.55), "queues.0.blocking"
-    found = fq.simulate(model, rare=path, precision=0.1, customers=3e6, seed=seed)
-    doubted = "concentrated" in [warning.kind for warning in found.warnings]
-    assert doubted or found[path].mean == pytest.approx(fq.solve(model)[path], rel=0.25)
-    assert found[path].high > 0
+    truth = fq.solve(model)[path]
+    # What the fast queue would block if the slow one never took its places: a fifth of the truth.
+    overlooked = fq.solve(model.with_values({"nodes.buffer": 20}))[path]
+    means = []
+    for seed in range(2, 10):
+        found = fq.simulate(model, rare=path, precision=0.1, customers=3e6, seed=seed)
+        means.append(found[path].mean)
+        if found[path].mean != pytest.approx(truth, rel=0.25):
+            assert "concentrated" in [warning.kind for warning in found.warnings]
+    # A few paths carry the slow queue's part, so one run is often far too low or high. Even a run
+    # that warns must have the fast queue's own part, and the runs together must show the rest.
+    assert 0.8 * overlooked < min(means) <= max(means) < 20 * truth
+    assert 1.5 * overlooked < np.mean(means) < 3 * truth
