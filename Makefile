@@ -56,7 +56,7 @@ layers: $(VENV)/.dev installed-layout
 	cd build/installed && $(BIN)/lint-imports ../../pyproject.toml --no-cache --no-logo
 
 engine-table: $(VENV)/.dev
-	$(BIN)/python -m tests.fastqn.engines.test_catalog
+	$(BIN)/python -m tests.reference.engine_table
 
 bench: $(VENV)/.peers
 	$(BIN)/pytest -q bench --benchmark-quiet $(BENCH)

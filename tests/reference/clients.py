@@ -11,10 +11,11 @@ import numpy as np
 
 from fastqn._models.network import as_network
 from tests.reference.networks import written_out
+from tests.reference.sharing import admits
 
 
 class Clients:
-    """One replication of a network of one class. Events that are out of date are skipped."""
+    """One replication of a network. Events that are out of date are skipped."""
 
     def __init__(self, model, seed):
         self.model, self.net, self.random = model, written_out(model), random.Random(seed)
@@ -25,12 +26,38 @@ class Clients:
         self.orbit, self.totals = [], Counter()
         budget = model.orbit and model.orbit.budget
         self.tokens = budget["tokens"] if budget else math.inf
-        self.arrive()
+        for traffic in model.classes or [model]:
+            self.arrive(self.written_class(traffic))
+
+    def written_class(self, traffic):
+        """The fields of a class, or of a network's only traffic, with their defaults filled in."""
+        model, size = self.model, len(self.nodes)
+        if traffic is model:
+            entry, again, routing = self.net.entry, self.net.retrial_entry, self.net.routing
+        else:
+            entry = traffic.entry
+            routing = np.zeros((size, size)) if traffic.routing is None else traffic.routing
+            choices = traffic.retrial_entry, model.orbit and model.orbit.entry, entry
+            again = next(each for each in choices if each is not None)
+        return SimpleNamespace(
+            rate=traffic.arrival_rate,
+            interarrival=traffic.interarrival,
+            entry=entry,
+            retrial_entry=again,
+            routing=routing,
+            split=getattr(traffic, "split", None) or [node.split for node in self.net.nodes],
+            timeout=traffic.timeout or model.timeout,
+        )
 
     def draw(self, law, mean):
         if law is None or law.dist == "erlang":
             phases = 1 if law is None else int(law.shape)
             return self.random.gammavariate(phases, mean / phases)
+        if law.dist == "hyperexponential":
+            # Two phases with balanced means.
+            first = (1 + math.sqrt((law.cv**2 - 1) / (law.cv**2 + 1))) / 2
+            chance = first if self.random.random() < first else 1 - first
+            return self.random.expovariate(2 * chance / mean)
         return {"uniform": self.random.uniform(0, 2 * mean), "deterministic": mean}[law.dist]
 
     def after(self, delay, action, *arguments):
@@ -39,23 +66,24 @@ class Clients:
     def choose(self, weights):
         return self.random.choices(range(len(weights)), weights)[0]
 
-    def arrive(self):
-        self.after(self.draw(self.model.interarrival, 1 / self.net.arrival_rate), self.arrive)
+    def arrive(self, kind):
+        self.after(self.draw(kind.interarrival, 1 / kind.rate), self.arrive, kind)
         self.totals["arrivals"] += 1
-        self.attempt(SimpleNamespace(born=self.now, retrials=0), self.net.entry)
+        self.attempt(SimpleNamespace(kind=kind, born=self.now, retrials=0), kind.entry)
 
     def attempt(self, customer, entry):
         attempt = SimpleNamespace(customer=customer, over=False, work=0.0, visit=None)
-        if self.model.timeout:
-            self.after(self.model.timeout, self.time_out, attempt)
+        if timeout := customer.kind.timeout:
+            self.after(timeout, self.time_out, attempt)
         self.offer(attempt, self.choose(entry))
 
     def offer(self, attempt, node):
         self.totals["offered", node] += 1
-        if sum(map(len, self.serving[node] + self.waiting[node])) == self.net.nodes[node].buffer:
+        queue = self.choose(attempt.customer.kind.split[node])
+        lines = zip(self.serving[node], self.waiting[node], strict=True)
+        if not admits(self.nodes[node], [len(busy) + len(line) for busy, line in lines], queue):
             self.totals["blocked", node] += 1
             return self.fail(attempt)
-        queue = self.choose(self.net.nodes[node].split)
         attempt.visit = visit = SimpleNamespace(node=node, queue=queue, at=self.now, began=None)
         self.waiting[node][queue].append(attempt)
         if rate := self.nodes[node].abandonment_rate:
@@ -94,7 +122,7 @@ class Clients:
             return
         self.leave(attempt)
         self.totals["services"] += 1
-        row = self.net.routing[visit.node]
+        row = attempt.customer.kind.routing[visit.node]
         if (node := self.choose([*row, max(1 - row.sum(), 0)])) < row.size:
             self.offer(attempt, node)
         elif not attempt.over:
@@ -141,7 +169,7 @@ class Clients:
         self.totals["in orbit"] += self.now - customer.joined
         if self.model.orbit.policy == "constant" and self.orbit:
             self.delay(self.orbit[0])
-        self.attempt(customer, self.net.retrial_entry)
+        self.attempt(customer, customer.kind.retrial_entry)
 
     def run(self, customers):
         """The measures by dotted path, over the next so many arrivals."""
