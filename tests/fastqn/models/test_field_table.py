@@ -9,7 +9,10 @@ from fastqn._models.component import Component
 from fastqn._models.field_table import ValueType
 from fastqn._models.network import NetworkCase
 from fastqn._models.part import Part
-from tests.reference.feature_models import ERLANG, SAMPLES
+
+ERLANG = fq.Distribution(dist="erlang", shape=2)
+TANDEM = fq.Tandem(arrival_rate=0.3, service_rates=[2.0, 3.0])
+QUEUE = fq.RetrialQueue(arrival_rate=0.3, service_rate=1.0, retrial_rate=0.8, policy="classical")
 
 PUBLIC = [getattr(fq, name) for name in fq.__all__]
 PARTS = [kind for kind in PUBLIC if isinstance(kind, type) and issubclass(kind, Part)]
@@ -59,9 +62,8 @@ def test_a_field_with_no_row_is_refused_once_it_is_set(call):
         call(HurriedTandem(arrival_rate=1, service_rates=[2, 3], priority=1.0))
 
 
-@pytest.mark.parametrize("name", ["tandem CLASSICAL_ORBIT None", "queue CLASSICAL_ORBIT None"])
-def test_every_field_of_a_special_case_reaches_the_field_that_its_row_names(name):
-    model = SAMPLES[name].model
+@pytest.mark.parametrize("model", [TANDEM.with_values({"orbit": {"rate": 0.8}}), QUEUE])
+def test_every_field_of_a_special_case_reaches_the_field_that_its_row_names(model):
     assert isinstance(model, NetworkCase)
     others = {"policy": "constant", "orbit": None, "cancel": True, "persistence": 0.5}
     others["budget"] = {"tokens": 1, "refill": 1}
@@ -76,16 +78,15 @@ def test_every_field_of_a_special_case_reaches_the_field_that_its_row_names(name
 
 
 @pytest.mark.parametrize(
-    "name",
+    "model",
     [
-        "network CLASSICAL_ORBIT None",
-        "tandem LOSSES None",
-        "queue CLASSICAL_ORBIT None",
-        "sources 1",
+        fq.Network(nodes=[fq.Node(buffer=1, service_rates=[1])], arrival_rate=1, orbit={"rate": 1}),
+        TANDEM,
+        QUEUE,
+        fq.FiniteSource(request_rates=[0.2, 0.4], service_rates=1, retrial_rates=0.5, counts=2),
     ],
 )
-def test_the_bounds_in_the_table_are_those_that_a_model_checks(name):
-    model = SAMPLES[name].model
+def test_the_bounds_in_the_table_are_those_that_a_model_checks(model):
     paths = [*model._rows]
     if isinstance(model, fq.Network):
         paths += ["orbit.rate", *(f"nodes.{field}" for field in fq.Node._rows)]
