@@ -42,12 +42,14 @@ _ALIKE, _SAME = 0.1, 1e-4
 @step
 def needs_limits(network: FlatNetwork) -> bool:
     """Whether a load that has a steady state may still be one at which a storm would not drain."""
-    return kinds_of_attempt(network) > 1 and (may_fall(network) or sends_bursts(network))
+    if kinds_of_attempt(network) == 1:
+        return False
+    return may_fall(network) or (network.routing.target.size > 0 and sends_bursts(network))
 
 
 @step
 def has_fixed_inputs(network: FlatNetwork) -> bool:
-    """Whether the queues are offered only new arrivals, so that no iteration is needed."""
+    """Whether the queues get only new arrivals. The answer is then exact, with no iteration."""
     return kinds_of_attempt(network) == 1 and network.routing.target.size == 0
 
 
@@ -104,7 +106,7 @@ def find_flows(
     """
     rate, queues, several = total_rate(network), curve.queues, False
     # Acceleration can leap to any solution, so where there may be several it only finishes.
-    competing = may_fall(network) and network.routing.target.size > 0
+    competing = network.routing.target.size > 0 and may_fall(network)
     tries_full = competing and kinds_of_attempt(network) == 1
     if tries_full:
         restart(network, curve, rate)

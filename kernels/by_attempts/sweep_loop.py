@@ -13,7 +13,12 @@ from fastqn.kernels.by_attempts.load_curve import (
 )
 from fastqn.kernels.by_attempts.measures import Times, measure
 from fastqn.kernels.by_attempts.stand_in import StandIn, diagnose_attempts
-from fastqn.kernels.by_attempts.steady_states import find_flows, has_second_regime, needs_limits
+from fastqn.kernels.by_attempts.steady_states import (
+    find_flows,
+    has_fixed_inputs,
+    has_second_regime,
+    needs_limits,
+)
 from fastqn.kernels.decomposition.fixed_point import WORST_ERROR
 from fastqn.kernels.decomposition.limits import diagnose_overload, is_overloaded, reported_recovery
 from fastqn.kernels.decomposition.measures import Measures
@@ -56,8 +61,10 @@ def solve_points(
         if not (math.isnan(limits.peak) or is_overloaded(rate, limits.peak)):
             error, several = find_flows(network, curve, limits, tolerance)
             if error <= max(tolerance, WORST_ERROR) and measure(network, flows, times, out):
-                found = diagnose_attempts(network, flows, times, out, stand_in)
-                found = SECOND_SOLUTION if several else found
+                if several:
+                    found = SECOND_SOLUTION
+                elif not has_fixed_inputs(network):
+                    found = diagnose_attempts(network, flows, times, out, stand_in)
                 status = OK if found.cause == NO_CAUSE else CONGESTED
                 if has_second_regime(network, curve, limits):
                     status, storm_rate = METASTABLE, reported_recovery(limits.end, limits.peak)

@@ -19,7 +19,7 @@ from fastqn.kernels.decomposition.error_terms import Shapes
 from fastqn.kernels.decomposition.fixed_point import WORST_ERROR
 from fastqn.kernels.decomposition.limits import is_overloaded
 from fastqn.kernels.decomposition.measures import Measures, new_measures
-from fastqn.kernels.decomposition.trust import SECOND_SOLUTION, Diagnosis, estimate_errors
+from fastqn.kernels.decomposition.trust import SECOND_SOLUTION, TRUSTED, Diagnosis, estimate_errors
 from fastqn.kernels.forked_compilation import Call, compile_together
 
 # To check for overload, the limit is found only to the tolerance _ROUGH, unless the load is within
@@ -137,8 +137,8 @@ class AttemptDecomposition:
         return out if measure(self.network, self._flows, self._times, out) else None
 
     def diagnose(self, out: Measures, shapes: Shapes) -> Diagnosis:
-        if self._several:
-            return SECOND_SOLUTION
+        if self._several or steady_states.has_fixed_inputs(self.network):
+            return SECOND_SOLUTION if self._several else TRUSTED
         plain = stand_in.new_stand_in(self.network, out, shapes)
         return stand_in.diagnose_attempts(self.network, self._flows, self._times, out, plain)
 
