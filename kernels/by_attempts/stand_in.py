@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import FlatNetwork, Floats, with_array
-from fastqn.kernels.by_attempts.equations import LATER, AttemptFlows, kinds_of_attempt
+from fastqn.kernels.by_attempts.equations import FIRST, LATER, TINY, AttemptFlows, kinds_of_attempt
 from fastqn.kernels.by_attempts.measures import Times, class_outcomes
 from fastqn.kernels.decomposition import measures as rows
 from fastqn.kernels.decomposition.bursts import marginal_blocking
@@ -34,19 +34,27 @@ from fastqn.kernels.decomposition.trust import (
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.linear_algebra.flow_balance import factor, solve_flows
 from fastqn.kernels.linear_algebra.vectors import set_scaled
-from fastqn.kernels.outcomes import NUMBER, pooled, steady_outcomes
+from fastqn.kernels.outcomes import LOSS, NUMBER, ORBIT, THROUGHPUT, pooled, steady_outcomes
 from fastqn.kernels.product_form.any_node import is_plain
 from fastqn.kernels.product_form.convolution import ADMITS
-from fastqn.kernels.product_form.node import occupancy
+from fastqn.kernels.product_form.node import Occupancy, occupancy
 from fastqn.kernels.product_form.node_ratios import ratios_of
+
+# The entries of `StandIn.lull`, and the safety factor on them, fitted on lone overloaded nodes.
+_NUMBER, _FAILURES, _LULL_SAFETY = 0, 1, 1.5
 
 
 class StandIn(NamedTuple):
-    """The stand-in's arrays, which are the network's but for its buffers and its retrial rate."""
+    """The stand-in's arrays, which are the network's but for its buffers and its retrial rate.
+
+    `lull` has the changes in the nodes' number and in their flow of failures if retrials stopped,
+    beyond the changes of first order that the `terms` allow for.
+    """
 
     network: FlatNetwork
     out: Measures
     terms: ErrorTerms
+    lull: Floats
 
 
 def new_stand_in(network: FlatNetwork, out: Measures, shapes: Shapes) -> StandIn:
@@ -54,7 +62,8 @@ def new_stand_in(network: FlatNetwork, out: Measures, shapes: Shapes) -> StandIn
     own = with_array(network, "nodes.buffer", network.nodes.buffer.copy())
     own = with_array(own, "retries.rate", np.empty(1))
     terms = new_error_terms(network, np.zeros(network.routing.exit.size), shapes)
-    return StandIn(own, new_measures(network)._replace(class_nodes=out.class_nodes), terms)
+    measures = new_measures(network)._replace(class_nodes=out.class_nodes)
+    return StandIn(own, measures, terms, np.empty(2))
 
 
 @step
@@ -91,13 +100,32 @@ def _fit_node(
     return places
 
 
+@step
+def _add_lull(
+    flows: AttemptFlows, node: int, ratios: Floats, usual: Occupancy, stand_in: StandIn
+) -> None:
+    """Compare a node that gets only first attempts with the tangent at its `usual` state."""
+    offered, fresh = stand_in.out.nodes[rows.OFFERED, node], 0.0
+    for kind in range(flows.rates.shape[0]):
+        fresh += flows.rates[kind, FIRST] * flows.visits[kind, FIRST, node]
+    calm = occupancy(ratios, fresh, flows.solvers.convolved.scratch.places[ADMITS])
+    retried, spill = offered - fresh, marginal_blocking(usual.blocked, ratios.size - usual.mean)
+    number = usual.mean - retried * usual.variance / (offered + TINY)
+    stand_in.lull[_NUMBER] += abs(calm.mean - number)
+    stand_in.lull[_FAILURES] += abs(
+        fresh * calm.blocked - offered * usual.blocked + retried * spill
+    )
+
+
 @kernel
 def build_stand_in(
     network: FlatNetwork, flows: AttemptFlows, measured: Measures, stand_in: StandIn
 ) -> None:
     """Call straight after `measure`. It overwrites the flows' shares by node."""
-    (own, out, terms), convolved = stand_in, flows.solvers.convolved
+    (own, out, terms, lull), convolved = stand_in, flows.solvers.convolved
     set_scaled(out.values, 1.0, measured.values)
+    lull[_NUMBER] = lull[_FAILURES] = 0.0
+    persisting = persisting_share(measured)
     own.retries.rate[0] = max(network.retries.rate[0], 1.0 / network.retries.max_delay[0])
     for node in range(network.nodes.buffer.size):
         ratios = ratios_of(network.nodes, convolved, node)
@@ -111,6 +139,8 @@ def build_stand_in(
         out.nodes[rows.NODE_NUMBER, node] = found.mean
         spill = marginal_blocking(out.nodes[rows.BLOCKING, node], places - found.mean)
         flows.served_share[node] = 1.0 - spill
+        if 0.0 < persisting < 1.0:
+            _add_lull(flows, node, ratios[:places], found, stand_in)
     size, visits = flows.served_share.size, terms.retrial_visits
     for kind in range(flows.rates.shape[0]):
         set_scaled(visits[kind * size : (kind + 1) * size], 1.0, flows.visits[kind, LATER])
@@ -120,7 +150,27 @@ def build_stand_in(
         entry = network.traffic.retrial_entry
         if not solve_flows(network.routing, flows.served_share, flows.solver, entry, visits, 1e-3):
             set_scaled(visits, 1.0, flows.visits[0, LATER])
-    set_scaled(visits, persisting_share(measured), visits)
+    set_scaled(visits, persisting, visits)
+
+
+@step
+def _errors_of_lulls(stand_in: StandIn) -> RelativeErrors:
+    """The errors that come from the times when the orbit is empty.
+
+    If customers give up after many fast retrials, a few of them keep a node full. It drains when
+    the last one leaves, which the mean rate of retrials hides. The orbit's variance is about its
+    mean over the loss probability, and its distribution is taken as negative binomial.
+    """
+    system, lull = stand_in.out.system, stand_in.lull
+    lost = min(max(system[LOSS], TINY), 1.0 - 1e-9)
+    empty = math.pow(lost, system[ORBIT] * lost / (1.0 - lost))
+    # Only the extra failures that end in a loss are not made up for by later retrials.
+    lasting = (1.0 - persisting_share(stand_in.out)) * stand_in.terms.totals[GAIN]
+    weight = _LULL_SAFETY * empty * lasting
+    throughput = weight * lull[_FAILURES] / system[THROUGHPUT]
+    loss = throughput * (1.0 - lost) / lost
+    time = max(weight * lull[_NUMBER], system[ORBIT] * loss) / system[NUMBER]
+    return RelativeErrors(time, throughput, 0.0 if is_unimportant(lost * (1.0 + loss)) else loss)
 
 
 @kernel
@@ -134,7 +184,8 @@ def _with_giving_up(
     """The errors, raised to what the retry policy makes of the estimated extra failures.
 
     Those fall mostly on retrials. So they count for more where the loss or the delay depends on how
-    many times one customer fails, as with a retry limit or backoff.
+    many times one customer fails, as with a retry limit or backoff. The errors are also at least
+    those of `_errors_of_lulls`.
     """
     out, totals = stand_in.out, stand_in.terms.totals
     persisting, extra = persisting_share(out), max(totals[EXTRA_FAILURES], 0.0)
@@ -150,10 +201,13 @@ def _with_giving_up(
     time = abs(changed.orbit_area - own.orbit_area) / out.system[NUMBER]
     throughput = abs(changed.delivered / own.delivered - 1.0)
     loss = 0.0 if is_unimportant(changed.lost / own.arrived) else 1.0 - own.lost / changed.lost
-    if math.isnan(time + throughput + loss):
+    lulls = _errors_of_lulls(stand_in)
+    if math.isnan(time + throughput + loss + lulls.time + lulls.throughput + lulls.blocking):
         return RelativeErrors(math.inf, math.inf, math.inf)
     return RelativeErrors(
-        max(found.time, time), max(found.throughput, throughput), max(found.blocking, loss)
+        max(found.time, time, lulls.time),
+        max(found.throughput, throughput, lulls.throughput),
+        max(found.blocking, loss, lulls.blocking),
     )
 
 

@@ -147,6 +147,26 @@ def test_the_decomposition_is_right_for_slow_retrials(rules):
         assert np.all(gap <= simulated[path].high - simulated[path].low), path
 
 
+@pytest.mark.parametrize(
+    ("measure", "servers", "buffer", "abandonment", "load", "rate", "persistence"),
+    [
+        ("throughput", 1, 2, 0.0, 1.91, 17.7, 0.961),
+        ("sojourn_time", 5, 7, 0.0, 1.57, 6.85, 0.922),
+        ("sojourn_time", 2, 17, 0.01, 1.31, 2.24, 0.944),
+    ],
+)
+def test_fast_retrials_in_overload_are_warned_of(
+    measure, servers, buffer, abandonment, load, rate, persistence
+):
+    node = fq.Node(
+        buffer=buffer, servers=servers, service_rates=[1 / servers], abandonment_rate=abandonment
+    )
+    orbit = fq.Orbit(rate=rate, persistence=persistence)
+    found = fq.solve(model := fq.Network(nodes=[node], arrival_rate=load, orbit=orbit))
+    assert found[measure] / fq.solve(model, "exact")[measure] > 1 + BOUNDS[measure]
+    assert measure in found.warnings[0].measures
+
+
 def test_the_decomposition_is_within_its_bounds_or_warns():
     silent = 0
     for seed in range(60):
