@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._dispatch.solve import solve_quietly
+from fastqn._dispatch.solve import solve, solve_quietly
 from fastqn._engines import catalog
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._formats.toml_json import parse_value
@@ -71,6 +71,9 @@ class Goal:
         self.bounds = {
             path: check.rate(own, f"{field}.{path}") for path, (own, _) in bounds.items()
         }
+        # A search usually ends on the last design that met the target, which `solved` then reuses.
+        self._latest: Any = None
+        self._last_met: tuple[dict[str, Any], Model, Any] | None = None
 
     def worst(self, path: str, values: Any) -> float:
         """The worst entry of a measure. Nodes with no target wait have no service level."""
@@ -108,7 +111,8 @@ class Goal:
             from fastqn._engines.exact.solution import solve_within
 
             return self.ratio_of(solve_within(model, check.TOLERANCE, with_delivered=False))
-        return self.ratio_of(solve_quietly(model, self.method))
+        self._latest = solve_quietly(model, self.method)
+        return self.ratio_of(self._latest)
 
     def noise(self) -> float:
         """The relative uncertainty of the costs so far."""
@@ -120,7 +124,19 @@ class Goal:
             changed = model.with_values(values)
         except NoRoomError:
             return math.inf
-        return self.cost(changed)
+        self._latest = None
+        cost = self.cost(changed)
+        if cost <= 1 and self._latest is not None and all(map(np.isscalar, values.values())):
+            self._last_met = dict(values), changed, self._latest
+        return cost
+
+    def solved(self, model: Model, values: Mapping[str, Any], progress: bool) -> tuple[Model, Any]:
+        """The model that `cost_at` was given, with these values, and its solution."""
+        met = self._last_met
+        if met and all(map(np.isscalar, values.values())) and met[0] == values:
+            return met[1], met[2]
+        designed = model.with_values(values)
+        return designed, (solve if progress else solve_quietly)(designed, self.method)
 
     def cost(self, model: Model) -> float:
         """The largest ratio of a measure to its bound. A cost of 1 or less meets the target."""

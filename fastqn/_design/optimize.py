@@ -9,7 +9,6 @@ from fastqn import _checks as check
 from fastqn._design.choice import Choice, is_buffer
 from fastqn._design.goal import Goal
 from fastqn._design.strategies import OF_LOSSES, rough_design, search_design
-from fastqn._dispatch.solve import solve, solve_quietly
 from fastqn._errors import FastqnError, InputError, TargetError
 from fastqn._models.features import Feature
 from fastqn._models.model import Model, require_model
@@ -99,8 +98,8 @@ def optimize(
         designed = model.with_values(values)
     else:
         goal = Goal(model, bounds, field, method)
-        designed = model.with_values(values := search_design(model, choice, goal))
-        solution = (solve if progress else solve_quietly)(designed, method)
+        values = search_design(model, choice, goal)
+        designed, solution = goal.solved(model, values, progress)
     reached = goal.values(solution)
     if target is not None and goal.ratio_of(solution) > 1:
         raise TargetError(

@@ -71,3 +71,14 @@ def test_a_days_staffing_table():
     for at, rate in enumerate(found["arrival_rate"]):
         design = fq.optimize(CENTRE.with_values({"arrival_rate": rate}), **search)
         assert found["nodes.servers"][at] == design.values["nodes.servers"]
+
+
+@pytest.mark.parametrize("rate", [10, 14.5, 19, 22])
+@pytest.mark.parametrize("level", [0.2, 0.8, 0.99])
+def test_a_design_comes_with_its_own_model_and_solution(rate, level):
+    model = CENTRE.with_values({"arrival_rate": rate})
+    found = fq.optimize(model, "nodes.servers", target={"nodes.service_level": f">={level}"})
+    assert found.model == model.with_values(found.values)
+    fresh = fq.solve(found.model)
+    assert found.solution.sojourn_time == fresh.sojourn_time
+    assert found.solution.warnings == fresh.warnings
