@@ -27,6 +27,7 @@ _LOG = logging.getLogger("fastqn")
 # What the notice calls each folder of kernels.
 _PURPOSES = {
     "by_attempts": "classes, giving up and sharing policies",
+    "customers": "simulation",
     "decomposition": "the decomposition",
     "exact": "exact chains",
     "finite_source": "finite sources",

@@ -22,16 +22,16 @@ _prepared: set[str] = set()
 _forbidden = threading.Event()
 
 
-def compile_together(task: Callable[..., Sequence[Sequence[Call]]]) -> None:
-    """Compile the kernels of a task, if this is its first time in this process.
+def compile_together(task: Callable[..., Sequence[Sequence[Call]]], variant: str = "") -> None:
+    """Compile the kernels of a task, if this is the first time of its `variant` in this process.
 
     `task()` returns some shares, each a list of calls that are not made. Forked helpers compile all
     shares but the first, and only fill the cache. Where they cannot be used, or fail, each kernel
     is compiled when it is first called, as usual.
     """
-    if numba.config.DISABLE_JIT or not IS_TESTED or task.__qualname__ in _prepared:
+    if numba.config.DISABLE_JIT or not IS_TESTED or task.__qualname__ + variant in _prepared:
         return
-    _prepared.add(task.__qualname__)
+    _prepared.add(task.__qualname__ + variant)
     own, *others = [*filter(None, map(_uncached, task()))] or [[]]
     if not (others and _can_fork() and cache.writable_root()):
         return

@@ -32,8 +32,8 @@ if IS_TESTED:
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It is serial, releases the GIL, and is cached on disk.
 
-    To another kernel it is a `routine`. Call it with only one set of argument types, so that
-    `fastqn compile` leaves nothing to be compiled later.
+    To another kernel it is a `routine`. Call it with one set of argument types, or a few presets,
+    so that `fastqn compile` leaves nothing to be compiled later.
     """
     if numba.config.DISABLE_JIT:
         return function

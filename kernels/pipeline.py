@@ -25,9 +25,7 @@ _UNUSED_PASSES = {
     "IRLegalization",
 }
 # Unrolling the loops of these kernels lengthens their compilation, and gains nothing.
-_SHORT_LOOPS = tuple(
-    f"fastqn.kernels.{name}" for name in ("decomposition", "failures", "multiclass")
-)
+_SHORT_LOOPS = "fastqn.kernels.decomposition", "fastqn.kernels.by_attempts"
 
 
 class _NoMachineCode:

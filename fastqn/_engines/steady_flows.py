@@ -92,10 +92,8 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
         )
     )
     waits = flows.waits or Waits(0 * served, waited, 0 * waited)
-    abandoned, persistence = (
-        np.add.reduceat(waits.abandoned, starts, axis=-1),
-        flat.retries.persistence[..., 0],
-    )
+    abandoned = np.add.reduceat(waits.abandoned, starts, axis=-1)
+    persistence = flat.retries.persistence[..., 0]
     failed = (flows.blocked + abandoned).sum(axis=-1)
     of_waits = {
         "waiting_time": _per(waits.waited, started, 0.0),

@@ -4,7 +4,7 @@ import math
 
 from fastqn.kernels.arrays import STALE_LIMIT, FlatNetwork, Floats
 from fastqn.kernels.by_attempts.bottlenecks import RESOLUTION, LimitNodes, find_limit_nodes
-from fastqn.kernels.by_attempts.equations import total_rate
+from fastqn.kernels.by_attempts.equations import AttemptFlows, total_rate
 from fastqn.kernels.by_attempts.load_curve import (
     LIMIT_TOLERANCE,
     NO_LIMITS,
@@ -22,11 +22,39 @@ from fastqn.kernels.by_attempts.steady_states import (
 from fastqn.kernels.decomposition.fixed_point import WORST_ERROR
 from fastqn.kernels.decomposition.limits import diagnose_overload, is_overloaded, reported_recovery
 from fastqn.kernels.decomposition.measures import Measures
-from fastqn.kernels.decomposition.sweep_loop import Points, forget_routes, record_point
+from fastqn.kernels.decomposition.sweep_loop import (
+    CAUSE,
+    DOUBTS,
+    NODE,
+    Points,
+    forget_routes,
+    record_point,
+)
 from fastqn.kernels.decomposition.trust import NO_CAUSE, SECOND_SOLUTION, TRUSTED
 from fastqn.kernels.jit import kernel
+from fastqn.kernels.on_demand import by_address
 from fastqn.kernels.status import CONGESTED, METASTABLE, OK, OVERLOADED, UNCONVERGED
 from fastqn.kernels.writes import Writes, apply_point
+
+
+@kernel
+def judge(
+    network: FlatNetwork,
+    flows: AttemptFlows,
+    times: Times,
+    out: Measures,
+    stand_in: StandIn,
+    row: Floats,
+) -> bool:
+    """Find a point's measures, and write its `Diagnosis` to its findings. False if they fail."""
+    if not measure(network, flows, times, out):
+        return False
+    if not has_fixed_inputs(network):
+        row[CAUSE], row[NODE], row[DOUBTS] = diagnose_attempts(network, flows, times, out, stand_in)
+    return True
+
+
+_judge = by_address(judge)
 
 
 @kernel
@@ -40,6 +68,7 @@ def solve_points(
     writes: Writes,
     points: Points,
     tolerance: float,
+    judge_address: int,
 ) -> None:
     """Solve the network at each point. Its arrays are overwritten.
 
@@ -57,15 +86,16 @@ def solve_points(
             limits, known, remedy = NO_LIMITS, False, TRUSTED
         if not known and (reports_limit or needs_limits(network)):
             limits, known = find_limits(network, curve, LIMIT_TOLERANCE), True
-        rate, status, found, storm_rate = total_rate(network), UNCONVERGED, TRUSTED, limits.safe
+        rate, status, storm_rate = total_rate(network), UNCONVERGED, limits.safe
+        row = points.findings[point]
+        row[CAUSE], row[NODE], row[DOUBTS] = TRUSTED
         if not (math.isnan(limits.peak) or is_overloaded(rate, limits.peak)):
             error, several = find_flows(network, curve, limits, tolerance)
-            if error <= max(tolerance, WORST_ERROR) and measure(network, flows, times, out):
+            solved = error <= max(tolerance, WORST_ERROR)
+            if solved and _judge(judge_address, (network, flows, times, out, stand_in, row)):
                 if several:
-                    found = SECOND_SOLUTION
-                elif not has_fixed_inputs(network):
-                    found = diagnose_attempts(network, flows, times, out, stand_in)
-                status = OK if found.cause == NO_CAUSE else CONGESTED
+                    row[CAUSE], row[NODE], row[DOUBTS] = SECOND_SOLUTION
+                status = OK if row[CAUSE] == NO_CAUSE else CONGESTED
                 if has_second_regime(network, curve, limits):
                     status, storm_rate = METASTABLE, reported_recovery(limits.end, limits.peak)
         if status == UNCONVERGED and remedy.cause == NO_CAUSE and not math.isnan(limits.peak):
@@ -74,8 +104,8 @@ def solve_points(
             if overloaded and find_limit_nodes(network, curve, limits, at_limit):
                 remedy = diagnose_overload(network.retries.policy, at_limit.elasticity, RESOLUTION)
         if is_overloaded(rate, limits.peak) and remedy.cause != NO_CAUSE:
-            status, found = OVERLOADED, remedy
-        record_point(points, point, status, (rate, limits.peak, storm_rate), found, out)
+            status, (row[CAUSE], row[NODE], row[DOUBTS]) = OVERLOADED, remedy
+        record_point(points, point, status, (rate, limits.peak, storm_rate), out)
 
 
 @kernel

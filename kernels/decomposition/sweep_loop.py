@@ -40,12 +40,12 @@ from fastqn.kernels.decomposition.storms import safe_load
 from fastqn.kernels.decomposition.trust import (
     NO_CAUSE,
     TRUSTED,
-    Diagnosis,
     diagnose,
     estimate_errors,
 )
 from fastqn.kernels.jit import kernel, step, variable
 from fastqn.kernels.linear_algebra.vectors import clear
+from fastqn.kernels.on_demand import by_address
 from fastqn.kernels.product_form.node_ratios import NodeRatios, convolve_nodes
 from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
 from fastqn.kernels.writes import Writes, apply_point
@@ -92,13 +92,11 @@ def record_point(
     point: int,
     status: int,
     rates: tuple[float, float, float],
-    diagnosis: Diagnosis,
     out: Measures,
 ) -> None:
-    """Write a point's status, findings and results. With no solution, all but the limit are NaN."""
+    """Write a point's status, rates and results. With no solution, all but the limit are NaN."""
     row, points.status[point] = points.findings[point], status
     row[RATE], row[LIMIT], row[STORM_RATE] = rates
-    row[CAUSE], row[NODE], row[DOUBTS] = diagnosis
     for column in range(points.columns.size):
         value = out.values[np.uint64(max(points.columns[column], 0))]
         value = value if status < OVERLOADED else math.nan
@@ -142,6 +140,26 @@ def _remember(recent: RecentSolutions, flows: Flows) -> None:
 
 
 @kernel
+def judge(
+    network: FlatNetwork,
+    convolved: NodeRatios,
+    flows: Flows,
+    out: Measures,
+    errors: ErrorTerms,
+    row: Floats,
+) -> bool:
+    """Find a point's measures, and write its `Diagnosis` to its findings. False if they fail."""
+    if not measure(network, convolved, flows, out):
+        return False
+    found = diagnose(out, errors, estimate_errors(network, convolved, out, errors))
+    row[CAUSE], row[NODE], row[DOUBTS] = found
+    return True
+
+
+_judge = by_address(judge)
+
+
+@kernel
 def solve_points(
     network: FlatNetwork,
     convolved: NodeRatios,
@@ -153,6 +171,7 @@ def solve_points(
     writes: Writes,
     points: Points,
     tolerance: float,
+    judge_address: int,
 ) -> None:
     """Solve a single-class network at each point. The network's arrays are overwritten."""
     budget, exact = variable(MOST_ITERATIONS), limit_is_exact(network)
@@ -167,23 +186,28 @@ def solve_points(
         if stale & STALE_LIMIT:
             limit, remedy = find_limit(network, convolved, flows), TRUSTED
             safe = math.inf if exact else safe_load(network, convolved, flows, limit)
-        arrival_rate, status, found = network.traffic.arrival_rate[0], UNCONVERGED, TRUSTED
+        arrival_rate = network.traffic.arrival_rate[0]
+        status = UNCONVERGED
+        row = points.findings[point]
+        row[CAUSE], row[NODE], row[DOUBTS] = TRUSTED
         if is_overloaded(arrival_rate, limit):
             if remedy.cause == NO_CAUSE and not stale & STALE_LIMIT:
                 find_limit(network, convolved, flows)
             if remedy.cause == NO_CAUSE and find_elasticities(network, flows, elasticities):
                 remedy = diagnose_overload(network.retries.policy, elasticities.values, 1e-9)
-            status, found = UNCONVERGED if remedy.cause == NO_CAUSE else OVERLOADED, remedy
+            status = UNCONVERGED if remedy.cause == NO_CAUSE else OVERLOADED
+            row[CAUSE], row[NODE], row[DOUBTS] = remedy
         elif not math.isnan(limit):
             _predict(recent, known, arrival_rate, flows)
             ended = newton(network, convolved, flows, goal, tolerance, budget)
-            if ended == CONVERGED and measure(network, convolved, flows, out):
-                found = diagnose(out, errors, estimate_errors(network, convolved, out, errors))
-                status, known = OK if found.cause == NO_CAUSE else CONGESTED, known + 1
+            if ended == CONVERGED and _judge(
+                judge_address, (network, convolved, flows, out, errors, row)
+            ):
+                status, known = OK if row[CAUSE] == NO_CAUSE else CONGESTED, known + 1
                 _remember(recent, flows)
         if status == UNCONVERGED:
             clear(flows.response)
-        record_point(points, point, status, (arrival_rate, limit, safe), found, out)
+        record_point(points, point, status, (arrival_rate, limit, safe), out)
 
 
 @kernel

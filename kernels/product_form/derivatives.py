@@ -55,10 +55,8 @@ def covariances(nodes: Nodes, loads: Floats, scratch: Scratch, work: Floats, out
                 number = factor * number + factor
                 with_total += number * work[WITH_NUMBER, held + 1]
                 with_room += number * work[WITH_ADMISSION, held + 1]
-            out[WITH_NUMBER, first + queue], out[WITH_ADMISSION, first + queue] = (
-                with_total,
-                with_room,
-            )
+            out[WITH_NUMBER, first + queue] = with_total
+            out[WITH_ADMISSION, first + queue] = with_room
         for row in range(2 if pools else 0):
             weights = scratch.places[OCCUPANCY][: buffer + 1]
             for held in range(buffer + 1):

@@ -32,10 +32,8 @@ def compile_chains(network: FlatNetwork) -> None:
     """On a first run, compile the generator and this module's solver side by side."""
 
     def calls() -> list[list[Call]]:
-        chain, outline = (
-            kernels.new_saturated_chain(network, 1),
-            kernels.ChainOutline(0, 0, 0, False, False, 0.0),
-        )
+        chain = kernels.new_saturated_chain(network, 1)
+        outline = kernels.ChainOutline(0, 0, 0, False, False, 0.0)
         solver: list[Call] = [
             (kernels.saturated_size, (network,)),
             (kernels.keep_lasting_states, (network, chain)),
