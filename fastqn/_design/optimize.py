@@ -8,7 +8,7 @@ from typing import Any
 from fastqn import _checks as check
 from fastqn._design.choice import Choice, is_buffer
 from fastqn._design.goal import Goal
-from fastqn._design.strategies import OF_LOSSES, rough_design, search_design
+from fastqn._design.strategies import LOSS_MEASURES, rough_design, search_design
 from fastqn._errors import FastqnError, InputError, TargetError
 from fastqn._models.features import Feature
 from fastqn._models.model import Model, require_model
@@ -162,7 +162,7 @@ def check_options(
 
 def _loss_warnings(goal: Goal, solution: Any) -> Warnings:
     """A warning if the design keeps its measures low by turning customers away."""
-    bounded = any(each.name in OF_LOSSES for each in goal.choices.values())
+    bounded = any(each.name in LOSS_MEASURES for each in goal.choices.values())
     if bounded or not solution.loss_probability > _NOTABLE_LOSS:
         return ()
     finding = (

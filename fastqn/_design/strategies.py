@@ -24,9 +24,9 @@ from fastqn._models.size_limits import LARGEST_BUFFER
 from fastqn.kernels.arrays import owners
 
 _MOST_NODES = 200
-OF_LOSSES = ("loss_probability", "blocking", "abandonment", "throughput")
+LOSS_MEASURES = ("loss_probability", "blocking", "abandonment", "throughput")
 # At a lone node these only improve as servers are added.
-_MONOTONE = (*OF_LOSSES, "service_level", "waiting_time")
+_MONOTONE = (*LOSS_MEASURES, "service_level", "waiting_time")
 
 
 def rough_design(model: Model, choice: Choice, bounds: Any, field: str) -> dict[str, Any]:

@@ -52,6 +52,9 @@ class Feature(Enum):
     DYNAMIC_THRESHOLD = SHARING_GROUP, "dynamic thresholds", "is set"
     SERVICE_LEVEL = MEASURE_GROUP, "service level", "asks for a service level"
 
+    # Every solve looks features up, and the hash that `Enum` defines is written in Python.
+    __hash__ = object.__hash__
+
     def __init__(
         self,
         group: str,
@@ -60,3 +63,9 @@ class Feature(Enum):
         objection: str = "which this method does not model",
     ) -> None:
         self.group, self.label, self.finding, self.objection = group, label, finding, objection
+
+
+GIVING_UP_FEATURES, SHARING_FEATURES, GENERAL_TIMES = (
+    frozenset(feature for feature in Feature if feature.group == group)
+    for group in (FAILURE_GROUP, SHARING_GROUP, TIMES_GROUP)
+)

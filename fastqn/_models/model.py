@@ -10,12 +10,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.component import Component
-from fastqn._models.features import (
-    FAILURE_GROUP,
-    SHARING_GROUP,
-    TIMES_GROUP,
-    Feature,
-)
+from fastqn._models.features import GENERAL_TIMES, GIVING_UP_FEATURES, SHARING_FEATURES, Feature
 from fastqn._models.paths.parameter import Parameter, resolve
 from fastqn._models.paths.plain_paths import set_plain_paths
 from fastqn._models.schedule import clean_schedule, set_schedule_paths
@@ -90,12 +85,12 @@ class Model(Component):
     @property
     def _gives_up(self) -> bool:
         """Whether it sets any field for giving up, abandoning or timing out."""
-        return any(feature.group == FAILURE_GROUP for feature in self._features)
+        return not GIVING_UP_FEATURES.isdisjoint(self._features)
 
     @property
     def _has_policy(self) -> bool:
         """Whether any of its nodes has a buffer-sharing policy."""
-        return any(feature.group == SHARING_GROUP for feature in self._features)
+        return not SHARING_FEATURES.isdisjoint(self._features)
 
     @property
     def _has_target(self) -> bool:
@@ -127,13 +122,13 @@ class Model(Component):
 
     def _general_times(self) -> dict[str, Any]:
         """The distributions that are not exponential, by dotted path."""
-        if not any(feature.group == TIMES_GROUP for feature in self._features):
+        if GENERAL_TIMES.isdisjoint(self._features):
             return {}
         return {
             path: getattr(component, path.removeprefix(prefix))
             for prefix, component in self._components()
             for feature, path in component._own_features(prefix)
-            if feature.group == TIMES_GROUP
+            if feature in GENERAL_TIMES
         }
 
     def _with_exponential_times(self) -> Self:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import CONSTANT, Flags, FlatNetwork, Floats
-from fastqn.kernels.by_attempts.equations import ARRIVALS, RETRIALS
+from fastqn.kernels.by_attempts.equations import TOTAL_ARRIVALS, TOTAL_RETRIALS
 from fastqn.kernels.by_attempts.load_curve import (
     LIMIT_TOLERANCE,
     Curve,
@@ -84,8 +84,8 @@ def _limit_nearby(network: FlatNetwork, curve: Curve, limits: CurveLimits) -> fl
     attempts = limits.peak_attempts
     if network.retries.policy == CONSTANT and attempts == limits.end_attempts:
         most, span = float(network.retries.rate[0]), (attempts, math.inf)
-        error = find_crossing(network, curve, variable(RETRIALS), most, span, LIMIT_TOLERANCE)
-        return float(curve.state[ARRIVALS]) if error < math.inf else math.nan
+        error = find_crossing(network, curve, variable(TOTAL_RETRIALS), most, span, LIMIT_TOLERANCE)
+        return float(curve.state[TOTAL_ARRIVALS]) if error < math.inf else math.nan
     return arrival_rate_at(network, curve, attempts, LIMIT_TOLERANCE)
 
 

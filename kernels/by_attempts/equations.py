@@ -31,7 +31,7 @@ from fastqn.kernels.product_form.any_node import NodeSolvers, new_node_solvers
 FIRST, LATER = range(2)
 # Entries of `AttemptFlows.state`: the total rates of attempts, arrivals and retrials; a customer's
 # mean retrials if all its attempts fail; the largest relative residual; and the steps taken.
-ATTEMPTS, ARRIVALS, RETRIALS, MOST_RETRIALS, RESIDUAL, STEPS = range(6)
+ATTEMPTS, TOTAL_ARRIVALS, TOTAL_RETRIALS, RETRIALS_IF_ALL_FAIL, RESIDUAL, STEPS = range(6)
 TINY = 1e-280
 
 
@@ -144,7 +144,7 @@ def follow_attempts(network: FlatNetwork, flows: AttemptFlows, accuracy: float) 
         rates[kind, LATER] = rate * retry_sums(network.retries, first, later, 0.0).retrials
         retrials += rates[kind, LATER]
     scale = state[ATTEMPTS] / (total_rate(network) + retrials)
-    state[ARRIVALS], state[RETRIALS] = scale * total_rate(network), scale * retrials
+    state[TOTAL_ARRIVALS], state[TOTAL_RETRIALS] = scale * total_rate(network), scale * retrials
     clear(flows.next_offered)
     for kind in range(rates.shape[0]):
         set_scaled(rates[kind], scale, rates[kind])

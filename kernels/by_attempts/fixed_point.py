@@ -11,8 +11,8 @@ import numpy as np
 from fastqn.kernels.arrays import FlatNetwork, Floats
 from fastqn.kernels.by_attempts.equations import (
     ATTEMPTS,
-    MOST_RETRIALS,
     RESIDUAL,
+    RETRIALS_IF_ALL_FAIL,
     STEPS,
     TINY,
     AttemptFlows,
@@ -86,7 +86,9 @@ def _empty_queues(network: FlatNetwork, flows: AttemptFlows) -> None:
         state = work.queues[queue]
         state["blocked"], state["admitted"], state["serves"], state["abandons"] = 0.0, 1.0, 1.0, 0.0
     hopeless = Attempt(1e-100, 1.0, 0.0, 0.0)
-    flows.state[MOST_RETRIALS] = retry_sums(network.retries, hopeless, hopeless, 0.0).retrials
+    flows.state[RETRIALS_IF_ALL_FAIL] = retry_sums(
+        network.retries, hopeless, hopeless, 0.0
+    ).retrials
 
 
 @step

@@ -17,12 +17,12 @@ import numpy as np
 
 from fastqn.kernels.arrays import CONSTANT, FlatNetwork, Floats, Ints, Nodes
 from fastqn.kernels.by_attempts.equations import (
-    ARRIVALS,
     ATTEMPTS,
-    MOST_RETRIALS,
     RESIDUAL,
-    RETRIALS,
+    RETRIALS_IF_ALL_FAIL,
     TINY,
+    TOTAL_ARRIVALS,
+    TOTAL_RETRIALS,
 )
 from fastqn.kernels.by_attempts.fixed_point import (
     FULL_PRECISION,
@@ -103,7 +103,7 @@ def _reserves_places(reserved: Ints) -> bool:
 @step
 def is_bounded(curve: Curve) -> bool:
     """Whether every customer leaves in the end. Call after `restart`."""
-    return bool(curve.state[MOST_RETRIALS] < 1e50)
+    return bool(curve.state[RETRIALS_IF_ALL_FAIL] < 1e50)
 
 
 @routine
@@ -142,7 +142,7 @@ def arrival_rate_at(network: FlatNetwork, curve: Curve, attempts: float, goal: f
         if settle(network, curve.iteration, goal):
             _remember(curve.queues, past, curve.past_offered, attempts)
             if attempts == wanted:
-                return float(curve.state[ARRIVALS])
+                return float(curve.state[TOTAL_ARRIVALS])
             attempts = min(max(wanted, 0.25 * attempts), 4.0 * attempts)
         elif math.isnan(past[0]) or abs(math.log(attempts / past[0])) < 1e-3:
             break
@@ -206,7 +206,7 @@ def find_crossing(
             place = next_point(ends)
         elif place < top or gap > 0.0:
             ends = Bracket(math.nan, math.nan, place, gap)
-            stride = math.log(_growth(state[ATTEMPTS], state[ARRIVALS]))
+            stride = math.log(_growth(state[ATTEMPTS], state[TOTAL_ARRIVALS]))
             stride = min(stride, 1.05 * abs(gap) / slope) if slope > 0.0 else stride
             place = min(place - math.copysign(stride, gap), top)
         else:
@@ -259,7 +259,7 @@ def find_limits(network: FlatNetwork, curve: Curve, tolerance: float) -> CurveLi
     """
     restart(network, curve, 1.0)
     state, constant, falls = curve.state, network.retries.policy == CONSTANT, may_fall(network)
-    if state[MOST_RETRIALS] == 0.0 or (is_bounded(curve) and not constant):
+    if state[RETRIALS_IF_ALL_FAIL] == 0.0 or (is_bounded(curve) and not constant):
         return NO_LIMITS
     most = float(network.retries.rate[0]) if constant else math.inf
     attempts = half_loaded = 0.5 / _highest_load(network.nodes, curve.iteration.flows.next_offered)
@@ -268,7 +268,7 @@ def find_limits(network: FlatNetwork, curve: Curve, tolerance: float) -> CurveLi
         rate = arrival_rate_at(network, curve, attempts, tolerance)
         # A class that reserved places shut out retries at any load, however light.
         few = 0.05 * rate if attempts > 1e-9 * half_loaded else math.inf
-        if not state[RETRIALS] > min(few, most):
+        if not state[TOTAL_RETRIALS] > min(few, most):
             break
         attempts *= 0.25
     peak, low, best, high, end, dip = rate, 0.5 * attempts, attempts, attempts, math.inf, math.inf
@@ -279,11 +279,11 @@ def find_limits(network: FlatNetwork, curve: Curve, tolerance: float) -> CurveLi
         # Near saturation the distance to the end falls as 1 / attempts, so extrapolate to it.
         end = max(rate + (rate - earlier) / (growth - 1.0), 0.0)
         ended = attempts > 1e3 * peak and abs(end - previous_end) <= 10 * tolerance * peak
-        if state[RETRIALS] >= most:
+        if state[TOTAL_RETRIALS] >= most:
             span = before, attempts
-            error = find_crossing(network, curve, variable(RETRIALS), most, span, tolerance)
+            error = find_crossing(network, curve, variable(TOTAL_RETRIALS), most, span, tolerance)
             attempts, ended = float(state[ATTEMPTS]), True
-            rate = end = float(state[ARRIVALS]) if error < math.inf else math.nan
+            rate = end = float(state[TOTAL_ARRIVALS]) if error < math.inf else math.nan
         if rate > peak:
             peak, low, best = rate, before, attempts
         elif rate < peak * (1.0 - 100 * tolerance):

@@ -9,7 +9,7 @@ from fastqn.kernels.arrays import ENDLESS, FlatNetwork, Floats
 from fastqn.kernels.by_attempts.equations import (
     FIRST,
     LATER,
-    RETRIALS,
+    TOTAL_RETRIALS,
     AttemptFlows,
     class_routing,
     fill_shares,
@@ -165,7 +165,7 @@ def class_outcomes(
     first = _attempt(flows, times, kind, variable(FIRST), spoiled[FIRST])
     later = _attempt(flows, times, kind, variable(LATER), spoiled[LATER])
     retries, rate = network.retries, network.traffic.arrival_rate[kind]
-    delay = orbit_wait(retries.policy, retries.rate[0], flows.state[RETRIALS])
+    delay = orbit_wait(retries.policy, retries.rate[0], flows.state[TOTAL_RETRIALS])
     sums = retry_sums(retries, first, later, delay)
     in_nodes = first.success_time + first.failure_time
     in_nodes += sums.retrials * (later.success_time + later.failure_time)

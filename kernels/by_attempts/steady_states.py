@@ -4,12 +4,12 @@ import math
 
 from fastqn.kernels.arrays import CONSTANT, FlatNetwork, Floats, Nodes
 from fastqn.kernels.by_attempts.equations import (
-    ARRIVALS,
     ATTEMPTS,
-    MOST_RETRIALS,
-    RETRIALS,
+    RETRIALS_IF_ALL_FAIL,
     STEPS,
     TINY,
+    TOTAL_ARRIVALS,
+    TOTAL_RETRIALS,
     kinds_of_attempt,
     total_rate,
 )
@@ -30,7 +30,7 @@ from fastqn.kernels.jit import kernel, routine, step, variable
 from fastqn.kernels.records import Records
 
 # A queue starts as full when it is offered this multiple of its capacity.
-FULL = 1e3
+FULL_LOAD = 1e3
 # Damped steps stop at the residual _NEAR if they get there in _FEW_STEPS. Otherwise they may be
 # passing an unstable solution, and go on to _SETTLED.
 _NEAR, _SETTLED, _FEW_STEPS, _MOST_STEPS = 1e-2, 1e-6, 12, 1000
@@ -56,7 +56,7 @@ def has_fixed_inputs(network: FlatNetwork) -> bool:
 @step
 def most_attempts(network: FlatNetwork, curve: Curve) -> float:
     """The highest attempt rate that a steady state at the network's load can have."""
-    rate, each = total_rate(network), float(curve.state[MOST_RETRIALS])
+    rate, each = total_rate(network), float(curve.state[RETRIALS_IF_ALL_FAIL])
     retrials = rate * (each if is_bounded(curve) else FLOOD)
     if network.retries.policy == CONSTANT:
         retrials = min(retrials, float(network.retries.rate[0]))
@@ -66,7 +66,7 @@ def most_attempts(network: FlatNetwork, curve: Curve) -> float:
 @kernel
 def _flood(nodes: Nodes, queues: Records) -> None:
     for queue in range(queues.size):
-        queues[queue]["offered"] = FULL * nodes.servers[queue] * nodes.service_rate[queue]
+        queues[queue]["offered"] = FULL_LOAD * nodes.servers[queue] * nodes.service_rate[queue]
 
 
 @kernel
@@ -121,18 +121,18 @@ def find_flows(
     if competing:
         relax(network, curve, _NEAR)
     span = rate, min(limits.peak_attempts, most_attempts(network, curve))
-    error = find_crossing(network, curve, variable(ARRIVALS), rate, span, tolerance)
+    error = find_crossing(network, curve, variable(TOTAL_ARRIVALS), rate, span, tolerance)
     if tries_full and _swap_offered(queues, curve.other) > _ALIKE:
         settled = settle(network, curve.iteration, _SETTLED)
         _swap_offered(queues, curve.other)
         # A symmetric network can stay on the unstable solution between two stable ones.
         _disturb(queues, _NEAR)
         relax(network, curve, _SETTLED)
-        error = find_crossing(network, curve, variable(ARRIVALS), rate, span, tolerance)
+        error = find_crossing(network, curve, variable(TOTAL_ARRIVALS), rate, span, tolerance)
         several = _swap_offered(queues, curve.other) > _SAME or not settled
     if tries_full:
         _swap_offered(queues, curve.other)
-    overloads_orbit = curve.state[RETRIALS] >= network.retries.rate[0] > 0.0
+    overloads_orbit = curve.state[TOTAL_RETRIALS] >= network.retries.rate[0] > 0.0
     return math.inf if network.retries.policy == CONSTANT and overloads_orbit else error, several
 
 

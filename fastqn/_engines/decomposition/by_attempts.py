@@ -11,7 +11,7 @@ from fastqn._models.sharing import nodes_with_policy
 from fastqn.kernels.arrays import FlatNetwork, Floats, owners, with_array
 from fastqn.kernels.by_attempts import load_curve, stand_in, steady_states
 from fastqn.kernels.by_attempts.bottlenecks import RESOLUTION, find_limit_nodes, new_limit_nodes
-from fastqn.kernels.by_attempts.equations import ARRIVALS, ATTEMPTS, STEPS, total_rate
+from fastqn.kernels.by_attempts.equations import ATTEMPTS, STEPS, TOTAL_ARRIVALS, total_rate
 from fastqn.kernels.by_attempts.fixed_point import iterate
 from fastqn.kernels.by_attempts.load_curve import LIMIT_TOLERANCE, NO_LIMITS
 from fastqn.kernels.by_attempts.measures import measure, new_times
@@ -159,11 +159,11 @@ class AttemptDecomposition:
         self.limits()
         most = min(self._limits.end_attempts, steady_states.most_attempts(network, curve))
         for start, full in (("full", True), ("half full", busier), ("half full", ~busier)):
-            loads = np.where(full, steady_states.FULL, 1 / steady_states.FULL)
+            loads = np.where(full, steady_states.FULL_LOAD, 1 / steady_states.FULL_LOAD)
             curve.queues["offered"] = loads * nodes.servers * nodes.service_rate
             curve.state[ATTEMPTS], span = most, (most, most)
             steady_states.relax(network, curve, _ROUGH)
-            error = load_curve.find_crossing(network, curve, ARRIVALS, self._rate, span, 1e-8)
+            error = load_curve.find_crossing(network, curve, TOTAL_ARRIVALS, self._rate, span, 1e-8)
             if not error <= WORST_ERROR:
                 raise ConvergenceError(f"the iteration from a {start} network did not converge")
             yield start, self._offered()
