@@ -65,7 +65,7 @@ class Feature(Enum):
         self.group, self.label, self.finding, self.objection = group, label, finding, objection
 
 
-GIVING_UP_FEATURES, SHARING_FEATURES, GENERAL_TIMES = (
+GIVING_UP_FEATURES, SHARING_FEATURES, TIME_FEATURES = (
     frozenset(feature for feature in Feature if feature.group == group)
     for group in (FAILURE_GROUP, SHARING_GROUP, TIMES_GROUP)
 )

@@ -10,7 +10,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.component import Component
-from fastqn._models.features import GENERAL_TIMES, GIVING_UP_FEATURES, SHARING_FEATURES, Feature
+from fastqn._models.features import GIVING_UP_FEATURES, SHARING_FEATURES, TIME_FEATURES, Feature
 from fastqn._models.paths.parameter import Parameter, resolve
 from fastqn._models.paths.plain_paths import set_plain_paths
 from fastqn._models.schedule import clean_schedule, set_schedule_paths
@@ -122,13 +122,13 @@ class Model(Component):
 
     def _general_times(self) -> dict[str, Any]:
         """The distributions that are not exponential, by dotted path."""
-        if GENERAL_TIMES.isdisjoint(self._features):
+        if TIME_FEATURES.isdisjoint(self._features):
             return {}
         return {
             path: getattr(component, path.removeprefix(prefix))
             for prefix, component in self._components()
             for feature, path in component._own_features(prefix)
-            if feature in GENERAL_TIMES
+            if feature in TIME_FEATURES
         }
 
     def _with_exponential_times(self) -> Self:
