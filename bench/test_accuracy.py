@@ -13,7 +13,7 @@ import pytest
 from joblib import Memory, Parallel, delayed
 
 import fastqn as fq
-from bench import accuracy
+from bench import accuracy, worst_case
 from bench.models import large_network
 from fastqn._plots import style
 from fastqn.kernels.outcomes import BOUNDS, SYSTEM_NAMES
@@ -23,6 +23,7 @@ from tests.reference.random_models import KINDS, kind_of, random_model
 pytestmark = pytest.mark.filterwarnings("ignore:A worker stopped")
 
 BUILD = Path(__file__).parents[1] / "build"
+SEARCH_SEEDS = range(2)
 
 
 @cache
@@ -200,3 +201,15 @@ def test_sensitivities(figure, size):
         "sensitivities, over solve (target: at most 3x)", f"{size:,} nodes", f"{both / solve:.2f}x"
     )
     assert fq.sensitivities(model).arrival_rate > 0
+
+
+@pytest.mark.parametrize("name", worst_case.FAMILIES)
+def test_the_worst_silent_error(figure, name):
+    family = worst_case.FAMILIES[name]
+    found = Parallel(-1)(delayed(worst_case.search)(family, seed) for seed in SEARCH_SEEDS)
+    worst = max(found, key=lambda each: each.excess)
+    text = (
+        f"{worst.excess:.2f} in {worst.measure}, of {sum(each.judged for each in found):,} judged"
+    )
+    figure("The worst silent error found, over its bound (target: at most 1)", name, text)
+    assert worst.excess <= 1, worst.model

@@ -314,7 +314,7 @@ def sends_bursts(network: FlatNetwork) -> bool:
     return found and not limit_is_exact(network)
 
 
-@kernel
+@routine
 def _burstiness(nodes: Nodes, first_route: Ints, queues: Records) -> float:
     """The largest weighted variation of a node's output, as in `safe_load`. Call at the limit."""
     worst = 0.0

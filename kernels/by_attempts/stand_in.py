@@ -11,10 +11,26 @@ from typing import NamedTuple
 import numpy as np
 
 from fastqn.kernels.arrays import FlatNetwork, Floats, with_array
-from fastqn.kernels.by_attempts.equations import FIRST, LATER, TINY, AttemptFlows, kinds_of_attempt
+from fastqn.kernels.by_attempts.equations import (
+    LATER,
+    TINY,
+    AttemptFlows,
+    kinds_of_attempt,
+)
+from fastqn.kernels.by_attempts.fast_retrials import (
+    LATER_LINES,
+    Gaps,
+    add_futile,
+    add_gaps,
+    errors_of_futile,
+    errors_of_gap,
+    new_gaps,
+    share_too_soon,
+    start_gaps,
+)
 from fastqn.kernels.by_attempts.measures import Times, class_outcomes
 from fastqn.kernels.decomposition import measures as rows
-from fastqn.kernels.decomposition.bursts import marginal_blocking
+from fastqn.kernels.decomposition.bursts import hogging, marginal_blocking
 from fastqn.kernels.decomposition.error_terms import (
     EXTRA_FAILURES,
     GAIN,
@@ -23,6 +39,7 @@ from fastqn.kernels.decomposition.error_terms import (
     new_error_terms,
     persisting_share,
 )
+from fastqn.kernels.decomposition.immediate import SlowNode
 from fastqn.kernels.decomposition.measures import Measures, new_measures
 from fastqn.kernels.decomposition.trust import (
     Diagnosis,
@@ -34,27 +51,34 @@ from fastqn.kernels.decomposition.trust import (
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.linear_algebra.flow_balance import factor, solve_flows
 from fastqn.kernels.linear_algebra.vectors import set_scaled
-from fastqn.kernels.outcomes import LOSS, NUMBER, ORBIT, THROUGHPUT, pooled, steady_outcomes
+from fastqn.kernels.outcomes import (
+    NUMBER,
+    pooled,
+    steady_outcomes,
+)
 from fastqn.kernels.product_form.any_node import is_plain
 from fastqn.kernels.product_form.convolution import ADMITS
-from fastqn.kernels.product_form.node import Occupancy, occupancy
+from fastqn.kernels.product_form.node import occupancy
 from fastqn.kernels.product_form.node_ratios import ratios_of
-
-# The entries of `StandIn.lull`, and the safety factor on them, fitted on lone overloaded nodes.
-_NUMBER, _FAILURES, _LULL_SAFETY = 0, 1, 1.5
+from fastqn.kernels.product_form.relaxation import still_full
 
 
 class StandIn(NamedTuple):
-    """The stand-in's arrays, which are the network's but for its buffers and its retrial rate.
-
-    `lull` has the changes in the nodes' number and in their flow of failures if retrials stopped,
-    beyond the changes of first order that the `terms` allow for.
-    """
+    """The stand-in's arrays, which are the network's but for its buffers and its retrial rate."""
 
     network: FlatNetwork
     out: Measures
     terms: ErrorTerms
-    lull: Floats
+    gaps: Gaps
+
+
+class _Pool(NamedTuple):
+    """A pool with a node's mean service time, and as heavily loaded as its busiest queue."""
+
+    service_rate: float
+    capacity: float
+    served: float
+    failed: float
 
 
 def new_stand_in(network: FlatNetwork, out: Measures, shapes: Shapes) -> StandIn:
@@ -63,33 +87,42 @@ def new_stand_in(network: FlatNetwork, out: Measures, shapes: Shapes) -> StandIn
     own = with_array(own, "retries.rate", np.empty(1))
     terms = new_error_terms(network, np.zeros(network.routing.exit.size), shapes)
     measures = new_measures(network)._replace(class_nodes=out.class_nodes)
-    return StandIn(own, measures, terms, np.empty(2))
+    return StandIn(own, measures, terms, new_gaps(network))
 
 
 @step
-def _fit_node(
-    network: FlatNetwork, flows: AttemptFlows, node: int, ratios: Floats, out: Measures
-) -> int:
-    """Make a node in `out` a pool that blocks all who fail there. Returns its number of places.
-
-    The pool has the node's mean service time, and is as heavily loaded as its busiest queue.
-    """
-    nodes, own = network.nodes, out.nodes[:, node]
+def _pool_of(network: FlatNetwork, flows: AttemptFlows, node: int) -> _Pool:
+    nodes = network.nodes
     busy = served = failed = utilization = 0.0
     for queue in range(nodes.first_queue[node], nodes.first_queue[node + 1]):
         state = flows.solvers.work.queues[queue]
         busy, served = busy + state["busy"], served + state["busy"] * nodes.service_rate[queue]
         failed += state["offered"] * (state["blocked"] + state["admitted"] * state["abandons"])
-        servers = min(nodes.servers[queue], network.sharing.limit[queue], ratios.size)
+        servers = min(nodes.servers[queue], network.sharing.limit[queue], nodes.buffer[node])
         utilization = max(utilization, state["busy"] / servers)
+    return _Pool(served / (busy + TINY), served / (utilization + TINY), served, failed)
+
+
+@step
+def _fill_ratios(pool: _Pool, abandonment_rate: float, ratios: Floats) -> None:
+    for level in range(ratios.size):
+        waiting = max(level + 1 - pool.capacity / pool.service_rate, 0.0)
+        serving = min((level + 1) * pool.service_rate, pool.capacity)
+        ratios[level] = 1.0 / (serving + waiting * abandonment_rate)
+
+
+@step
+def _fit_node(pool: _Pool, node: int, ratios: Floats, out: Measures) -> int:
+    """Make a node in `out` a pool that blocks all who fail there. Returns its number of places."""
+    own, (service_rate, capacity, served, failed) = out.nodes[:, node], pool
     if not served > 0.0:
         ratios[0], out.capacity[node] = own[rows.NODE_TIME], 1.0 / own[rows.NODE_TIME]
         return 1
-    offered, capacity = served + failed, served / utilization
+    offered = served + failed
     # Erlang's recursion, on the reciprocal of the blocking, until that is rare enough.
     places, inverse = 1, 1.0
     while places < ratios.size:
-        ratios[places - 1] = 1.0 / min(places * served / busy, capacity)
+        ratios[places - 1] = 1.0 / min(places * service_rate, capacity)
         following = 1.0 + inverse / (offered * ratios[places - 1])
         if following * failed >= offered:
             break
@@ -100,47 +133,56 @@ def _fit_node(
     return places
 
 
-@step
-def _add_lull(
-    flows: AttemptFlows, node: int, ratios: Floats, usual: Occupancy, stand_in: StandIn
-) -> None:
-    """Compare a node that gets only first attempts with the tangent at its `usual` state."""
-    offered, fresh = stand_in.out.nodes[rows.OFFERED, node], 0.0
-    for kind in range(flows.rates.shape[0]):
-        fresh += flows.rates[kind, FIRST] * flows.visits[kind, FIRST, node]
-    calm = occupancy(ratios, fresh, flows.solvers.convolved.scratch.places[ADMITS])
-    retried, spill = offered - fresh, marginal_blocking(usual.blocked, ratios.size - usual.mean)
-    number = usual.mean - retried * usual.variance / (offered + TINY)
-    stand_in.lull[_NUMBER] += abs(calm.mean - number)
-    stand_in.lull[_FAILURES] += abs(
-        fresh * calm.blocked - offered * usual.blocked + retried * spill
-    )
-
-
 @kernel
 def build_stand_in(
     network: FlatNetwork, flows: AttemptFlows, measured: Measures, stand_in: StandIn
 ) -> None:
     """Call straight after `measure`. It overwrites the flows' shares by node."""
-    (own, out, terms, lull), convolved = stand_in, flows.solvers.convolved
+    (own, out, terms, gaps), convolved = stand_in, flows.solvers.convolved
     set_scaled(out.values, 1.0, measured.values)
-    lull[_NUMBER] = lull[_FAILURES] = 0.0
-    persisting = persisting_share(measured)
+    start_gaps(network, flows, measured.system, gaps)
+    persisting, admits = persisting_share(measured), convolved.scratch.places[ADMITS]
     own.retries.rate[0] = max(network.retries.rate[0], 1.0 / network.retries.max_delay[0])
     for node in range(network.nodes.buffer.size):
-        ratios = ratios_of(network.nodes, convolved, node)
+        ratios, pool = ratios_of(network.nodes, convolved, node), _pool_of(network, flows, node)
+        abandonment_rate = network.patience.abandonment_rate[node]
+        compared = 0.0 < persisting < 1.0 and pool.failed > TINY and pool.served > TINY
+        # Each customer counts once, whether it is served here or finally gives up here.
+        customers = pool.served + pool.failed * (1.0 - persisting)
+        out.capacity[node] = pool.capacity
+        slowness = hogging(network, out, node)[0] if compared else 1.0
+        if compared and abandonment_rate > 0.0:
+            # A customer who abandons and retries at once has only moved to the end of the queue.
+            _fill_ratios(pool, abandonment_rate, ratios)
+            number = occupancy(ratios, pool.served + pool.failed, admits).mean
+            _fill_ratios(pool, abandonment_rate * (1.0 - persisting), ratios)
+            add_gaps(
+                gaps,
+                (0, LATER_LINES),
+                ratios,
+                SlowNode(customers, pool.served, number, slowness),
+                admits,
+            )
         if is_plain(network, node):
             places, out.capacity[node] = ratios.size, 1.0 / ratios[ratios.size - 1]
         else:
-            places = _fit_node(network, flows, node, ratios, out)
-        offered, admits = out.nodes[rows.OFFERED, node], convolved.scratch.places[ADMITS]
+            places = _fit_node(pool, node, ratios, out)
+        offered = out.nodes[rows.OFFERED, node]
         found = occupancy(ratios[:places], offered, admits)
         own.nodes.buffer[node], out.variance[node] = places, found.variance
         out.nodes[rows.NODE_NUMBER, node] = found.mean
         spill = marginal_blocking(out.nodes[rows.BLOCKING, node], places - found.mean)
         flows.served_share[node] = 1.0 - spill
-        if 0.0 < persisting < 1.0:
-            _add_lull(flows, node, ratios[:places], found, stand_in)
+        if compared:
+            lines = LATER_LINES * (abandonment_rate > 0.0), len(gaps.lines)
+            slow = SlowNode(customers, pool.served, found.mean, slowness)
+            add_gaps(gaps, lines, ratios[:places], slow, admits)
+            returning = 0.0
+            for kind in range(flows.rates.shape[0]):
+                returning = max(returning, min(flows.visits[kind, LATER, node], 1.0))
+            too_soon = still_full(ratios[:places], offered, own.retries.rate[0])
+            alone = occupancy(ratios[:places], customers, admits)
+            add_futile(gaps, offered, found, customers, alone, returning * too_soon)
     size, visits = flows.served_share.size, terms.retrial_visits
     for kind in range(flows.rates.shape[0]):
         set_scaled(visits[kind * size : (kind + 1) * size], 1.0, flows.visits[kind, LATER])
@@ -154,23 +196,12 @@ def build_stand_in(
 
 
 @step
-def _errors_of_lulls(stand_in: StandIn) -> RelativeErrors:
-    """The errors that come from the times when the orbit is empty.
-
-    If customers give up after many fast retrials, a few of them keep a node full. It drains when
-    the last one leaves, which the mean rate of retrials hides. The orbit's variance is about its
-    mean over the loss probability, and its distribution is taken as negative binomial.
-    """
-    system, lull = stand_in.out.system, stand_in.lull
-    lost = min(max(system[LOSS], TINY), 1.0 - 1e-9)
-    empty = math.pow(lost, system[ORBIT] * lost / (1.0 - lost))
-    # Only the extra failures that end in a loss are not made up for by later retrials.
-    lasting = (1.0 - persisting_share(stand_in.out)) * stand_in.terms.totals[GAIN]
-    weight = _LULL_SAFETY * empty * lasting
-    throughput = weight * lull[_FAILURES] / system[THROUGHPUT]
-    loss = throughput * (1.0 - lost) / lost
-    time = max(weight * lull[_NUMBER], system[ORBIT] * loss) / system[NUMBER]
-    return RelativeErrors(time, throughput, 0.0 if is_unimportant(lost * (1.0 + loss)) else loss)
+def _worse(first: RelativeErrors, second: RelativeErrors) -> RelativeErrors:
+    if math.isnan(second.time + second.throughput + second.blocking):
+        return RelativeErrors(math.inf, math.inf, math.inf)
+    return RelativeErrors(
+        max(first[0], second[0]), max(first[1], second[1]), max(first[2], second[2])
+    )
 
 
 @kernel
@@ -185,12 +216,13 @@ def _with_giving_up(
 
     Those fall mostly on retrials. So they count for more where the loss or the delay depends on how
     many times one customer fails, as with a retry limit or backoff. The errors are also at least
-    those of `_errors_of_lulls`.
+    those of `fast_retrials.py`.
     """
     out, totals = stand_in.out, stand_in.terms.totals
     persisting, extra = persisting_share(out), max(totals[EXTRA_FAILURES], 0.0)
     direct = extra / totals[GAIN]
-    own = changed = steady_outcomes(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    too_soon = share_too_soon(stand_in.gaps)
+    own = changed = hasty = steady_outcomes(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for kind in range(flows.rates.shape[0]):
         # The failures that the extra ones cause in turn fall on every attempt alike.
         odds = flows.failure[kind, LATER] * (extra - direct)
@@ -198,17 +230,17 @@ def _with_giving_up(
         spoiled = odds / (1.0 + odds), later_odds / (1.0 + later_odds)
         own = pooled(own, class_outcomes(network, flows, times, kind, 0.0, (0.0, 0.0)))
         changed = pooled(changed, class_outcomes(network, flows, times, kind, 0.0, spoiled))
+        hasty = pooled(hasty, class_outcomes(network, flows, times, kind, 0.0, (0.0, too_soon)))
     time = abs(changed.orbit_area - own.orbit_area) / out.system[NUMBER]
     throughput = abs(changed.delivered / own.delivered - 1.0)
     loss = 0.0 if is_unimportant(changed.lost / own.arrived) else 1.0 - own.lost / changed.lost
-    lulls = _errors_of_lulls(stand_in)
-    if math.isnan(time + throughput + loss + lulls.time + lulls.throughput + lulls.blocking):
-        return RelativeErrors(math.inf, math.inf, math.inf)
-    return RelativeErrors(
-        max(found.time, time, lulls.time),
-        max(found.throughput, throughput, lulls.throughput),
-        max(found.blocking, loss, lulls.blocking),
-    )
+    retried = max(changed.retried, hasty.retried)
+    retrials = 0.0 if is_unimportant(retried / own.arrived) else 1.0 - own.retried / retried
+    found = _worse(found, RelativeErrors(time, throughput, max(loss, retrials)))
+    found = _worse(found, errors_of_futile(out.system, stand_in.gaps))
+    for failures in range(len(stand_in.gaps.lines)):
+        found = _worse(found, errors_of_gap(network, out.system, stand_in.gaps, failures))
+    return found
 
 
 @routine

@@ -45,7 +45,6 @@ from fastqn.kernels.decomposition.trust import (
 )
 from fastqn.kernels.jit import kernel, step, variable
 from fastqn.kernels.linear_algebra.vectors import clear
-from fastqn.kernels.on_demand import by_address
 from fastqn.kernels.product_form.node_ratios import NodeRatios, convolve_nodes
 from fastqn.kernels.status import CONGESTED, OK, OVERLOADED, UNCONVERGED
 from fastqn.kernels.writes import Writes, apply_point
@@ -140,26 +139,6 @@ def _remember(recent: RecentSolutions, flows: Flows) -> None:
 
 
 @kernel
-def judge(
-    network: FlatNetwork,
-    convolved: NodeRatios,
-    flows: Flows,
-    out: Measures,
-    errors: ErrorTerms,
-    row: Floats,
-) -> bool:
-    """Find a point's measures, and write its `Diagnosis` to its findings. False if they fail."""
-    if not measure(network, convolved, flows, out):
-        return False
-    found = diagnose(out, errors, estimate_errors(network, convolved, out, errors))
-    row[CAUSE], row[NODE], row[DOUBTS] = found
-    return True
-
-
-_judge = by_address(judge)
-
-
-@kernel
 def solve_points(
     network: FlatNetwork,
     convolved: NodeRatios,
@@ -171,7 +150,6 @@ def solve_points(
     writes: Writes,
     points: Points,
     tolerance: float,
-    judge_address: int,
 ) -> None:
     """Solve a single-class network at each point. The network's arrays are overwritten."""
     budget, exact = variable(MOST_ITERATIONS), limit_is_exact(network)
@@ -200,9 +178,9 @@ def solve_points(
         elif not math.isnan(limit):
             _predict(recent, known, arrival_rate, flows)
             ended = newton(network, convolved, flows, goal, tolerance, budget)
-            if ended == CONVERGED and _judge(
-                judge_address, (network, convolved, flows, out, errors, row)
-            ):
+            if ended == CONVERGED and measure(network, convolved, flows, out):
+                found = diagnose(out, errors, estimate_errors(network, convolved, out, errors))
+                row[CAUSE], row[NODE], row[DOUBTS] = found
                 status, known = OK if row[CAUSE] == NO_CAUSE else CONGESTED, known + 1
                 _remember(recent, flows)
         if status == UNCONVERGED:

@@ -50,3 +50,17 @@ def recovery(ratios: Floats, rate: float, first: float, second: float) -> Recove
     blocking = 1.0 / inverse_blocking
     companions = max(squares * blocking**2 - 1.0, 0.0)
     return Recovery(blocking * caused_1 / mass_1, blocking * caused_2 / mass_2, companions)
+
+
+@step
+def still_full(ratios: Floats, rate: float, retrial_rate: float) -> float:
+    """The share of a retrial's steady chance of admission that it loses by following a blocking.
+
+    By the same φ, the odds that the node then has room are those of the lower numbers together.
+    """
+    room = steady_room = 0.0
+    for level in range(ratios.size):
+        below = 1.0 / (rate * ratios[level])
+        room = below * (1.0 + room) / (1.0 + (1.0 + room) * retrial_rate / rate)
+        steady_room = min(below * (1.0 + steady_room), _LARGE)
+    return 1.0 - room / (1.0 + room) * (1.0 + 1.0 / steady_room)

@@ -27,7 +27,7 @@ from fastqn.kernels.decomposition.measures import NODE_NAMES, QUEUE_NAMES, new_m
 from fastqn.kernels.decomposition.storms import STORM_WORK
 from fastqn.kernels.decomposition.sweep_loop import CAUSE, DOUBTS, LIMIT, RATE, STORM_RATE, Points
 from fastqn.kernels.decomposition.trust import Diagnosis
-from fastqn.kernels.forked_compilation import Call, compile_together
+from fastqn.kernels.forked_compilation import compile_together
 from fastqn.kernels.on_demand import address_of
 from fastqn.kernels.outcomes import CLASS_NAMES, SYSTEM_NAMES
 from fastqn.kernels.product_form.any_node import limited_address_for, sweep_service_levels
@@ -83,35 +83,26 @@ def solve_points(
     count, (network, writes) = changes.points, _writable(changes)
     table, findings = np.empty((count, columns.size)), np.empty((count, DOUBTS + 1))
     points, out = Points(columns, table, np.empty(count, np.uint8), findings), new_measures(network)
-    kernels: Any = sweep_loop
-    if by_attempts:
-        from fastqn.kernels.by_attempts import bottlenecks, measures, stand_in
-        from fastqn.kernels.by_attempts import sweep_loop as attempt_loop
-
-        if "nodes.service_rate" not in changes.arrays:
-            # The kernel changes these for a moment, and other threads may be reading the model's.
-            network = with_array(network, "nodes.service_rate", network.nodes.service_rate.copy())
-        kernels, curve = attempt_loop, _curve(changes, network)
-        work: Any = measures.new_times(network), out, stand_in.new_stand_in(network, out, shapes)
-        judged = network, curve.iteration.flows, *work, np.empty(0)
-        looped = network, curve, *work, bottlenecks.new_limit_nodes(network)
-    else:
-        flows = new_flows(size := out.variance.size)
-        work = (
-            new_node_ratios(network.nodes),
-            flows,
-            out,
-            new_error_terms(network, flows.response, shapes),
+    if not by_attempts:
+        flows, convolved = new_flows(size := out.variance.size), new_node_ratios(network.nodes)
+        terms = new_error_terms(network, flows.response, shapes)
+        kept = sweep_loop.new_recent_solutions(size), new_elasticities(network)
+        sweep_loop.solve_points(
+            network, convolved, flows, out, terms, *kept, writes, points, tolerance
         )
-        judged = network, *work, np.empty(0)
-        looped = network, *work, sweep_loop.new_recent_solutions(size), new_elasticities(network)
-    looped = *looped, writes, points, tolerance
+        return points
+    from fastqn.kernels.by_attempts import bottlenecks, measures, stand_in
+    from fastqn.kernels.by_attempts.sweep_loop import judge, solve_points
 
-    def calls() -> list[list[Call]]:
-        return [[(kernels.solve_points, (*looped, 0))], [(kernels.judge, judged)]]
-
-    compile_together(calls, kernels.__name__)
-    kernels.solve_points(*looped, address_of(kernels.judge, judged))
+    if "nodes.service_rate" not in changes.arrays:
+        # The kernel changes these for a moment, and other threads may be reading the model's.
+        network = with_array(network, "nodes.service_rate", network.nodes.service_rate.copy())
+    curve, at_limit = _curve(changes, network), bottlenecks.new_limit_nodes(network)
+    work = measures.new_times(network), out, stand_in.new_stand_in(network, out, shapes)
+    judged = network, curve.iteration.flows, *work, np.empty(0)
+    looped = network, curve, *work, at_limit, writes, points, tolerance
+    compile_together(lambda: [[(solve_points, (*looped, 0))], [(judge, judged)]], __name__)
+    solve_points(*looped, address_of(judge, judged))
     return points
 
 

@@ -170,3 +170,35 @@ def test_a_sample_of_a_large_networks_nodes_decides_as_a_small_copy_does(orbit):
     )
     assert large == small
     assert not large[0]
+
+
+@pytest.mark.parametrize(
+    ("node", "load", "orbit", "measure", "true"),
+    [
+        ({"buffer": 1}, 1.4, {"rate": 50, "persistence": [0.7, 1]}, "sojourn_time", 36.19),
+        ({"buffer": 1}, 1.1, {"rate": 48, "persistence": 0.99}, "throughput", 0.725),
+        (
+            {"buffer": 13, "abandonment_rate": 0.33},
+            1.1,
+            {"rate": 42, "persistence": 0.98},
+            "sojourn_time",
+            7.206,
+        ),
+        (
+            {"buffer": 20, "abandonment_rate": 0.16},
+            1.1,
+            {"rate": 17, "max_retrials": 9},
+            "sojourn_time",
+            11.6,
+        ),
+    ],
+)
+def test_fast_retrials_with_giving_up_are_doubted_and_slow_ones_are_not(
+    node, load, orbit, measure, true
+):
+    model = fq.Network(nodes=[fq.Node(service_rates=[1.0], **node)], arrival_rate=load, orbit=orbit)
+    assert measure in fq.solve(model).warnings[0].measures
+    swept = fq.sweep(model, {"orbit.rate": [orbit["rate"], 1e-4]})
+    assert swept["status"].tolist() == ["congested", "ok"]
+    if load < 1.4:
+        assert fq.solve(model, "auto")[measure] == pytest.approx(true, rel=0.015)
