@@ -13,12 +13,13 @@ Records: TypeAlias = NDArray[np.void]
 Record: TypeAlias = Any
 
 
-def record(floats: str, wide: str = "", narrow: str = "") -> np.dtype[np.void]:
+def record(floats: str, wide: str = "", narrow: str = "", rough: str = "") -> np.dtype[np.void]:
     """A structured dtype. Each argument lists field names, separated by spaces.
 
-    The fields in `floats` are float64, those in `wide` int64, and those in `narrow` int32.
+    The fields in `floats` are float64, those in `wide` int64, those in `narrow` int32, and those in
+    `rough` float32.
     """
-    kinds = (floats, "f8"), (wide, "i8"), (narrow, "i4")
+    kinds = (floats, "f8"), (wide, "i8"), (narrow, "i4"), (rough, "f4")
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 

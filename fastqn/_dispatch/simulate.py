@@ -8,13 +8,13 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch import overload_checks
-from fastqn._dispatch.model_notes import rescaling_warnings
+from fastqn._dispatch.model_notes import model_warnings
 from fastqn._engines import catalog
 from fastqn._engines.simulation import measures
 from fastqn._engines.simulation.attempts import AttemptSimulator
 from fastqn._engines.simulation.choice import choose_simulator, wait_counter
 from fastqn._engines.simulation.control_variates import ControlVariates
-from fastqn._engines.simulation.heavy_tails import tail_warnings
+from fastqn._engines.simulation.heavy_tails import backoff_warnings, tail_warnings
 from fastqn._engines.simulation.lane_batch import LaneBatch
 from fastqn._engines.simulation.lane_customers import CustomerLanes
 from fastqn._engines.simulation.run import Run
@@ -112,6 +112,7 @@ def simulate(
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
     check.flag(control_variates, "control_variates")
     catalog.select(require_model(model), "simulate")
+    notes, model = model_warnings(model), model._simplified()
     if model._is_empty:
         from fastqn._dispatch.empty import empty_simulation
 
@@ -144,6 +145,14 @@ def simulate(
             latest[arrivals] = _simulation(model, simulator, runs, controls, levels, seed)
         return latest[arrivals]
 
+    def error() -> float:
+        """It is not known while more customers would show delays that matter to the measure."""
+        doubts = backoff_warnings(model, result(), run.warmup_time)
+        capped = doubts and as_network(model)._flat.retries.max_delay[0] < np.inf
+        if capped and stop.measure in doubts[0].measures:
+            return max(relative_error(result()[stop.measure]), 2 * (stop.precision or 0.0))
+        return relative_error(result()[stop.measure])
+
     def extend(amount: float) -> None:
         for each in runs:
             each.extend(amount)
@@ -163,15 +172,13 @@ def simulate(
         if simulator.functions:
             controls = ControlVariates([b for b in run.batches if isinstance(b, LaneBatch)])
         latest.clear()
-        imprecise = extend_to_precision(
-            stop, lambda: relative_error(result()[stop.measure]), extend
-        )
+        imprecise = extend_to_precision(stop, error, extend)
         found = result()
         if request is not None and isinstance(found, Simulation):
             found = rare_events.RareMeasures(network, run, request, report).replace_in(found)
-    notes = tail_warnings(model, found.customers) + overload_checks.storm_warnings(model, seed)
-    notes += run.warnings() + imprecise + rescaling_warnings(model)
-    return replace(found, warnings=notes + found.warnings)
+    doubts = tail_warnings(model, found.customers) + backoff_warnings(model, found, run.warmup_time)
+    doubts += overload_checks.storm_warnings(model, seed) + run.warnings() + imprecise
+    return replace(found, warnings=doubts + notes + found.warnings)
 
 
 def chosen_quantiles(tails: bool, quantiles: Any) -> Floats | None:

@@ -17,7 +17,7 @@ from fastqn.kernels.customers.state import (
     Replication,
     cancel_event,
     change_queue,
-    set_event,
+    set_delay,
 )
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import Record, at
@@ -91,8 +91,8 @@ def _start_service(run: Replication, queue: Record, who: int, now: float) -> Non
     queue["started"] += 1.0
     _add_wait(run.patience, queue, customer, now)
     _add_work(run.timeouts, customer, -now)
-    due, customer["state"] = now + draw_time(run.draws, customer["queue"]), BEING_SERVED
-    set_event(run.events, customer, who, due, now)
+    customer["state"] = BEING_SERVED
+    set_delay(run, customer, who, draw_time(run.draws, customer["queue"]), now)
     customer["target"] = route(run, customer["kind"], queue["node"])
 
 
@@ -114,8 +114,7 @@ def _start_patience(run: Replication, patience: Patience | None, who: int, now: 
     if patience is not None:
         node = run.queues[at(customer["queue"])]["node"]
         if patience.abandonment_rate[at(node)] > 0.0:
-            due = now + draw_time(run.draws, retrial_source(run) + 1 + node)
-            set_event(run.events, customer, who, due, now)
+            set_delay(run, customer, who, draw_time(run.draws, retrial_source(run) + 1 + node), now)
             return
     cancel_event(run.events, customer, who)
 

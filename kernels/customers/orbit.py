@@ -1,7 +1,5 @@
 """What happens after a failed attempt: give up, or wait in the orbit and retry."""
 
-import math
-
 from fastqn.kernels.arrays import RetryPolicy
 from fastqn.kernels.customers.draws import (
     Draws,
@@ -16,7 +14,7 @@ from fastqn.kernels.customers.state import (
     WHOLE_ORBIT,
     Replication,
     cancel_event,
-    set_event,
+    set_delay,
 )
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import Record, at
@@ -58,10 +56,12 @@ def schedule_orbit(run: Replication, now: float) -> None:
     """Draw the time of a pooled orbit's next retrial afresh, if its rate has changed."""
     if not run.system[0]["reschedule_orbit"]:
         return
-    retrying, due, run.system[0]["reschedule_orbit"] = number_retrying(run), math.inf, False
+    retrying, run.system[0]["reschedule_orbit"] = number_retrying(run), False
     if retrying > 0 and not run.stall.state[0]["stalled"]:
-        due = now + draw_time(run.draws, retrial_source(run)) / retrying
-    set_event(run.events, run.customers[WHOLE_ORBIT], WHOLE_ORBIT, due, now)
+        delay = draw_time(run.draws, retrial_source(run)) / retrying
+        set_delay(run, run.customers[WHOLE_ORBIT], WHOLE_ORBIT, delay, now)
+    else:
+        cancel_event(run.events, run.customers[WHOLE_ORBIT], WHOLE_ORBIT)
 
 
 @step
@@ -89,7 +89,7 @@ def join_orbit(run: Replication, who: int, now: float) -> None:
         run.system[0]["reschedule_orbit"] |= run.system[0]["orbit_size"] <= run.stall.most_retrying
     else:
         factor = backoff_factor(run.retries, customer["retrials"], run.draws.mean[at(source)])
-        set_event(run.events, customer, who, now + factor * draw_time(run.draws, source), now)
+        set_delay(run, customer, who, factor * draw_time(run.draws, source), now)
 
 
 @step

@@ -27,9 +27,9 @@ WHOLE_ORBIT, FIRST_ARRIVALS = 0, 1
 # that end at the same moment have freed their places.
 BEING_SERVED, IN_TRANSIT, IN_LINE, TIMEOUTS, ARRIVALS, POOLED_ORBIT, AWAITING_RETRIAL = range(7)
 # By state, the factors on times in the event list that order simultaneous events, even if rounding
-# has separated them. Services end first, and those in transit move on next. Then patience and
-# deadlines run out, and arrivals and retrials come last. The factors never touch the clock.
-TIE_BREAKS = 1.0 + 2.0**-48 * np.array([0, 2, 3, 3, 4, 4, 4])
+# has separated them. Services end first, and those in transit move on next. Then patience runs
+# out, and deadlines; then come arrivals, and last retrials. The factors never touch the clock.
+TIE_BREAKS = 1.0 + 2.0**-48 * np.array([0, 2, 3, 4, 5, 6, 6])
 # Whether a queue admits an attempt, or else why not.
 ADMITTED, NO_FREE_PLACE, AT_LIMIT, AT_THRESHOLD = range(4)
 LEFT_DELIVERED, LEFT_LOST = 1, 2
@@ -37,13 +37,18 @@ LEFT_DELIVERED, LEFT_LOST = 1, 2
 # A customer of class `kind` arrived at `born`, `entered` its `queue`, and tries the queue `target`
 # next. Its event was drawn at `began` and is `due`. `next` and `previous` link a waiting line, and
 # `next` also the free records. `stalled_before` is the stall's total time when it joined the orbit.
+# `rounding` is what `due` lacks of the exact time.
 _TIMES = "stalled_before born entered began due"
 _LINKS = "state kind queue target next previous retrials"
-CUSTOMER = record(_TIMES, narrow=_LINKS)
+CUSTOMER = record(_TIMES, narrow=_LINKS, rough="rounding")
 # With timeouts, `later` and `earlier` link a class's attempts by `deadline`, in a circle through
 # its timer. `work` is the service that the attempt has had, less the present time while it is in
 # service. A `wasted` attempt has timed out, and still goes through the nodes without its customer.
-TIMED_CUSTOMER = record(f"deadline work {_TIMES}", narrow=f"{_LINKS} later earlier wasted")
+TIMED_CUSTOMER = record(
+    f"deadline work {_TIMES}",
+    narrow=f"{_LINKS} later earlier wasted",
+    rough="rounding deadline_rounding",
+)
 
 # The areas are the time integrals of the number present and in service, up to the time `changed`.
 # Of the attempts that `started` service, some were `late`. `servers` exceeds `wanted` while some
@@ -61,9 +66,10 @@ STREAM = record(
 )
 # `wasted_area` is the sum of the wasted attempts' leaving times minus that of their timeouts. The
 # last customer to leave had the age `left_age`, and `left_as` says how it left. The last attempt
-# to be blocked was at the queue `refuser`, for the reason `refusal`.
+# to be blocked was at the queue `refuser`, for the reason `refusal`. `rounding` is that of the
+# present event.
 SYSTEM = record(
-    "clock orbit_changed orbit_area wasted_area tokens left_age",
+    "clock rounding orbit_changed orbit_area wasted_area tokens left_age",
     narrow="orbit_size orbit_head reschedule_orbit first_free wasted left_as refuser refusal",
 )
 
@@ -111,6 +117,24 @@ def set_event(events: EventList, owner: Record, who: int, due: float, now: float
     """Set the event of the record `owner`, whose number is `who`, for its present state."""
     owner["due"], owner["began"] = due, now
     schedule(events, due * TIE_BREAKS[at(owner["state"])], who)
+
+
+@step
+def time_after(run: Replication, now: float, duration: float) -> tuple[float, float]:
+    """The time this long after the present event, and its rounding error.
+
+    Each event passes its error on to those that it causes (Kahan's summation). So two streams of
+    fixed times never drift apart, and events that should coincide still do late in a run.
+    """
+    due = now + (duration + run.system[0]["rounding"])
+    return due, (duration - (due - now)) + run.system[0]["rounding"]
+
+
+@step
+def set_delay(run: Replication, owner: Record, who: int, duration: float, now: float) -> None:
+    """`set_event` for this long from now."""
+    due, owner["rounding"] = time_after(run, now, duration)
+    set_event(run.events, owner, who, due, now)
 
 
 @step

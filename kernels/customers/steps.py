@@ -35,6 +35,7 @@ from fastqn.kernels.customers.state import (
     is_supplied,
     next_time,
     pass_time,
+    set_delay,
     set_event,
 )
 from fastqn.kernels.customers.timeouts import end_deadline, start_deadline, time_out
@@ -68,7 +69,7 @@ def arrive(run: Replication, owner: int, now: float) -> tuple[int, int]:
     if target == NOBODY and run.draws.law[source]:
         # Starting at a random point of a gap keeps deterministic streams out of step.
         gap *= draw_share(run.draws)
-    set_event(run.events, stream, owner, now + gap, now)
+    set_delay(run, stream, owner, gap, now)
     stream["target"] = route(run, kind, run.room.size)
     return (NOBODY if target == NOBODY else new_customer(run, kind, now)), target
 
@@ -159,6 +160,7 @@ def handle_event(run: Replication, now: float) -> None:
     """Carry out the earliest event, and schedule those that it causes."""
     who = owner = run.events.who[ROOT]
     state, target = run.customers[at(owner)]["state"], run.customers[at(owner)]["target"]
+    run.system[0]["rounding"] = run.customers[at(owner)]["rounding"]
     # The owner's number is known sooner than its state, which shortens a mispredicted branch.
     if owner <= run.streams.size or state == AWAITING_RETRIAL:
         if FIRST_ARRIVALS <= owner <= run.streams.size:

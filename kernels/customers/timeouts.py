@@ -17,6 +17,7 @@ from fastqn.kernels.customers.state import (
     Replication,
     cancel_event,
     set_event,
+    time_after,
 )
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import at
@@ -28,7 +29,8 @@ def start_deadline(run: Replication, timeouts: Timeouts | None, who: int, now: f
         return
     customer = run.customers[at(who)]
     customer["work"], customer["wasted"] = 0.0, 0
-    customer["deadline"] = now + timeouts.limit[at(customer["kind"])]
+    limit = timeouts.limit[at(customer["kind"])]
+    customer["deadline"], customer["deadline_rounding"] = time_after(run, now, limit)
     if customer["deadline"] < math.inf:
         timer = FIRST_ARRIVALS + run.streams.size + customer["kind"]
         add_deadline(run.customers, timer, who)
@@ -80,6 +82,7 @@ def time_out(run: Replication, timeouts: Timeouts | None, timer: int, now: float
     attempt = run.customers[at(own["later"])]
     if attempt["deadline"] <= now:
         failed, attempt["deadline"] = own["later"], math.inf
+        run.system[0]["rounding"] = attempt["deadline_rounding"]
         drop_deadline(run.customers, failed)
         run.streams[at(own["kind"])]["timeouts"] += 1.0
         if not timeouts.cancel[at(own["kind"])]:

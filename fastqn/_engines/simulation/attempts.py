@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastqn._engines import catalog
-from fastqn._engines.simulation.durations import laws_by_source, sampler
+from fastqn._engines.simulation.durations import commensurate, laws_by_source, sampler
 from fastqn._engines.simulation.routing_tables import new_routing_tables
 from fastqn._engines.simulation.simulator import (
     AttemptTotals,
@@ -18,9 +18,11 @@ from fastqn._engines.simulation.simulator import (
     require_resolution,
     require_room,
     scalar_generator,
+    shared_queues,
     skipped_retrials,
     typical_service_time,
 )
+from fastqn._models.distribution import is_discrete
 from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
 from fastqn._models.sharing import shared_places
@@ -38,10 +40,12 @@ from fastqn.kernels.simulation.stalled_orbit import new_stall
 # Random durations are drawn in advance. One replication buffers about _BUFFERED of them in all, and
 # between _FEWEST and _MOST for each distribution.
 _BUFFERED, _FEWEST, _MOST = 2**16, 64, 2**13
+# A budget of up to _FEW_TOKENS drains within a usual warm-up, and a larger one gets a pilot run.
+_FEW_TOKENS, _PILOT_STEPS = 100, 50_000
 
 
 class AttemptSimulator:
-    """With `tails` it records histograms.
+    """With `tails` it records histograms. Unless it is `steady`, a budget always starts full.
 
     The core is compiled in two presets. "attempts" is `complete`. "events" lacks patience, timeouts
     and sharing, and serves the models in which nobody gives up.
@@ -53,7 +57,9 @@ class AttemptSimulator:
     burst = 200_000
     tick = 0.0
 
-    def __init__(self, model: Network, tails: bool = False, complete: bool = False) -> None:
+    def __init__(
+        self, model: Network, tails: bool = False, complete: bool = False, steady: bool = True
+    ) -> None:
         self.network = network = model._flat
         self.complete = complete or not catalog.EVENT_SIMULATION.takes(model)
         self.name = (catalog.ATTEMPT_SIMULATION if self.complete else catalog.EVENT_SIMULATION).name
@@ -66,7 +72,11 @@ class AttemptSimulator:
         self.samplers = [sampler(law) for law in self.laws]
         rates = network.nodes.service_rate, network.traffic.arrival_rate, retries.rate
         self.mean = 1 / np.concatenate([*rates, network.patience.abandonment_rate]).clip(1e-300)
-        orbit = rates[0].size + rates[1].size
+        orbit, self.timeouts = rates[0].size + rates[1].size, network.timeouts
+        if any(map(is_discrete, self.laws)):
+            fixed = np.array([is_discrete(law) for law in self.laws])[self.law]
+            self.mean[fixed], limit = commensurate(self.mean[fixed], self.timeouts.limit)
+            self.timeouts = self.timeouts._replace(limit=limit)
         memoryless = retries.backoff[0] == 1 and retries.max_delay[0] == math.inf
         memoryless &= self.law[orbit] == 0
         self.pooled = bool(memoryless or retries.policy == CONSTANT)
@@ -81,9 +91,28 @@ class AttemptSimulator:
         self.step_rate = model._total_rate * events_per_customer(network)
         self.batch_bytes = 512 * network.nodes.servers.size + 128 * network.traffic.entry.size
         self.batch_bytes += 8 * (self.depth * len(self.laws) + 8 * BINS * tails)
+        self.shared, self.tokens = shared_queues(network.nodes), float(retries.budget[0])
+        if steady:
+            self.tokens = self._steady_tokens()
 
     def start(self, seed: np.random.SeedSequence) -> "AttemptBatch":
         return AttemptBatch(self, seed)
+
+    def _steady_tokens(self) -> float:
+        """A full budget, or an empty one if a pilot run spends more than it earns.
+
+        A large bucket would otherwise take longer to drain than the run lasts.
+        """
+        capacity, refill = self.retries.budget
+        if capacity == math.inf or (capacity <= _FEW_TOKENS and refill):
+            return float(capacity)
+        pilot = AttemptBatch(self, np.random.SeedSequence(0))
+        pilot.advance(_PILOT_STEPS)
+        pilot.reset()
+        pilot.advance(_PILOT_STEPS)
+        spent, deliveries = (pilot.run.streams[name].sum() for name in ("retried", "exits"))
+        ran_dry = pilot.run.system["tokens"][0] < min(capacity / 2, _FEW_TOKENS)
+        return 0.0 if ran_dry or spent >= refill * deliveries else float(capacity)
 
 
 def _first_records(simulator: AttemptSimulator, customers: int) -> Records:
@@ -117,7 +146,7 @@ class AttemptBatch(Batch):
             tables=simulator.tables,
             retries=simulator.retries,
             patience=network.patience if complete else None,
-            timeouts=network.timeouts if complete else None,
+            timeouts=simulator.timeouts if complete else None,
             sharing=network.sharing if complete else None,
             target_wait=simulator.target_wait,
             pooled=simulator.pooled,
@@ -145,7 +174,7 @@ class AttemptBatch(Batch):
             histograms=np.zeros((4 * simulator.tails, BINS)),
             per_unit=1 / simulator.time_unit,
         )
-        run.system["first_free"], run.system["tokens"] = self._first_customer, run.retries.budget[0]
+        run.system["first_free"], run.system["tokens"] = self._first_customer, simulator.tokens
         run.queues["servers"] = run.queues["wanted"] = usable_servers(network)
         run.queues["node"] = owners(nodes.first_queue)
         self._refill()
@@ -190,6 +219,14 @@ class AttemptBatch(Batch):
     def levels(self) -> Floats:
         held = self._simulator.network.nodes.buffer - self.run.room, self.run.system["orbit_size"]
         return np.concatenate(held, dtype=np.float64)[:, None]
+
+    def details(self) -> Floats:
+        run, capacity = self.run, self.run.retries.budget[0]
+        spent = capacity - run.system["tokens"] if capacity < math.inf else []
+        # Counted from the nearer end, the bucket's level keeps its digits when it is squared.
+        tokens = np.minimum(spent, capacity - np.asarray(spent))
+        parts = run.queues["number"][self._simulator.shared], run.stall.orbiting[1:], tokens
+        return np.concatenate(parts, dtype=np.float64)[:, None]
 
     def reset(self) -> None:
         run = self.run

@@ -25,6 +25,7 @@ _FEWEST_PIECES, _PIECES_EACH = 400, 10
 # plain relative standard error of the number present, and at least _KEPT_IF_RARE where the run saw
 # fewer than _MANY_BLOCKED blocked customers.
 _KEPT, _KEPT_IF_RARE, _MANY_BLOCKED = 6.0, 0.4, 2000
+_MOST_STANDARD_ERRORS = 5
 
 
 def queue_groups(network: FlatNetwork) -> Ints:
@@ -124,6 +125,7 @@ class ControlVariates:
         pieces = pieces.reshape(len(pieces), len(batches), ends.size - 1, -1)
         # The pieces of one period have the same number of steps, and their mean is the intercept.
         length = np.sqrt(pieces[0].mean(axis=(0, 2)))[:, None]
+        means = self._controls((pieces / length).mean(axis=(1, 2, 3))[:, None])
         pieces = ((pieces - pieces.mean(axis=(1, 3), keepdims=True)) / length).reshape(
             len(pieces), -1
         )
@@ -136,22 +138,29 @@ class ControlVariates:
         self._coefficients = (
             scale * np.linalg.solve(ridged, scale * (controls @ pieces[self._others].T))
         ).T
+        self._least_centred = (scale * np.linalg.solve(ridged, scale * means))[:, 0]
 
     def _controls(self, raw: Floats) -> Floats:
         excess = _excess_counts(self._first.simulator.network, self._first.read(raw)[0])
         return np.vstack([raw[self._first.control_rows], excess])
 
     def totals(self) -> tuple[Tally, CustomerTimes | None] | None:
-        """The controlled totals, or None if they estimate the sojourn time no better."""
+        """The controlled totals, or None if they estimate the sojourn time no better.
+
+        A control has mean zero only if the run sees all its events. One that counts the visits to
+        a node that is hardly ever entered does not, and would bias every total. So the combination
+        that was furthest from zero in the warm-up is tested, and if it fails no control is used.
+        """
         raw = np.hstack([batch.raw() for batch in self._batches])
-        plain = self._first.read(raw)[0]
+        plain, controls = self._first.read(raw)[0], self._controls(raw)
+        tested = self._least_centred @ controls
+        if abs(tested.mean()) > _MOST_STANDARD_ERRORS * tested.std(ddof=1) / np.sqrt(tested.size):
+            return None
         plain_error = _relative_error(plain)
         kept = max(_KEPT * plain_error, _KEPT_IF_RARE * (plain.blocked.sum() < _MANY_BLOCKED))
         # A total that some replication has not seen at all is too rare to be controlled.
         common = (raw[self._others] != 0).all(axis=1)
-        raw[self._others[common]] -= (
-            max(1 - kept, 0.0) * self._coefficients[common] @ self._controls(raw)
-        )
+        raw[self._others[common]] -= max(1 - kept, 0.0) * self._coefficients[common] @ controls
         found = self._first.read(raw)
         return found if _relative_error(found[0]) < plain_error else None
 

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +23,7 @@ from fastqn.kernels.arrays import Floats, Ints
 
 # Up to this many, adding exponential phases is faster than drawing from a gamma distribution.
 _FEW_PHASES = 3
+_LARGEST_DENOMINATOR, _MOST_TICKS, _MOST_TIMES = 1000, 2**20, 1000
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Floats]
 
 
@@ -80,6 +83,28 @@ def sampler(law: Any) -> Sampler:
             return lambda random, count: random.choice(samples, count)
         case _:
             return lambda _, count: np.ones(count)
+
+
+def commensurate(*groups: Floats) -> list[Floats]:
+    """These times as exact multiples of one tick, if their ratios are simple fractions.
+
+    Sums that should be equal then are, so the order of simultaneous events does not depend on how
+    the unit of time rounds. No time changes by more than a few parts in 1e10.
+    """
+    times = np.unique(np.concatenate(groups))
+    times = times[times < _MOST_TICKS * times[0]][:_MOST_TIMES]
+    ratios = [Fraction(each).limit_denominator(_LARGEST_DENOMINATOR) for each in times / times[0]]
+    simple = np.isclose(np.array(ratios, np.float64), times / times[0], rtol=1e-14, atol=0)
+    parts = math.lcm(*(ratio.denominator for ratio in compress(ratios, simple)))
+    most = round(times[simple][-1] / times[0]) * parts
+    if most > _MOST_TICKS:
+        return list(groups)
+    # The tick leaves enough bits unused that no multiple of it is rounded.
+    (fraction, exponent), bits = math.frexp(times[0] / parts), 52 - most.bit_length()
+    tick = math.ldexp(round(math.ldexp(fraction, bits)), exponent - bits)
+    return [
+        np.where(np.isin(own, times[simple]), np.round(own / tick) * tick, own) for own in groups
+    ]
 
 
 def laws_by_source(model: Network, with_patience: bool = False) -> tuple[list[Any], Ints]:

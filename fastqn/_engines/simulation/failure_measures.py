@@ -9,11 +9,7 @@ from fastqn._engines.simulation.simulator import AttemptTotals, Tally, WaitCount
 from fastqn._models.features import Feature
 from fastqn._models.network import Network
 from fastqn._results.estimate import Estimate
-from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Flags, Floats
-
-# With at most this many retrials, even delays with no cap have no long tail.
-_FEW_RETRIALS = 12
 
 
 def wait_measures(
@@ -45,19 +41,3 @@ def timeout_measures(model: Network, tally: Tally, attempts: AttemptTotals) -> d
         "timeouts_per_customer": ratio(attempts.timeouts, tally.arrivals.sum(axis=0), 1.0),
         "wasted_work": ratio(attempts.wasted_work, attempts.work, one_attempt, 1.0),
     }
-
-
-def backoff_warnings(model: Network, tally: Tally) -> Warnings:
-    """A warning if delays grow so fast that the time in orbit may have no finite variance.
-
-    That is so if a retrial leads to another with a chance of 1 / backoff² or more. The chance is
-    taken as twice that for any attempt, since those who retry have just seen congestion.
-    """
-    retries, retried = model._flat.retries, tally.retrials.sum()
-    capped = retries.max_delay[0] < np.inf or retries.max_retrials[0] <= _FEW_RETRIALS
-    chance = 2 * retried / (retried + tally.arrivals.sum() + 1)
-    if capped or retries.backoff[0] == 1 or chance * retries.backoff[0] ** 2 < 1:
-        return ()
-    finding = "backoff has no cap, so rare customers wait far longer than the run can show"
-    measures = "sojourn_time", "delivered_time", "mean_number", "orbit_size"
-    return (ResultWarning(WarningKind.HEAVY_TAIL, finding, measures, "set max_delay"),)

@@ -17,6 +17,7 @@ from fastqn._engines.simulation.simulator import (
     Tally,
     WaitCounts,
     scalar_generator,
+    shared_queues,
 )
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers
@@ -146,6 +147,9 @@ class ImpatientBatch(Batch):
     def levels(self) -> Floats:
         held = (self._nodes.buffer - self._state.room).T
         return np.vstack([held, self._state.orbit], dtype=np.float64)
+
+    def details(self) -> Floats:
+        return np.asarray(self._state.number[shared_queues(self._nodes)], np.float64)
 
     def _present(self) -> tuple[Floats, Floats, Floats]:
         """What completes the areas of the orbit, the queues and the servers, as if all left now."""

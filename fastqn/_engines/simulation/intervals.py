@@ -29,9 +29,20 @@ def ratio(
         mean = top.sum(axis=-1) / total
         residuals = top - mean[..., None] * bottom
         half = stdtrit(count - 1, 0.975) * np.sqrt(count) * residuals.std(axis=-1, ddof=1) / total
-        high = mean + np.hypot(half, _UNSEEN * np.asarray(event) / total)
+        # A total of a few bursts is skewed, and a run that saw fewer than usual looks more precise.
+        skewed = half * (1 + np.where(mean > 0, half / mean, 0.0))
+        high = mean + np.hypot(skewed, _UNSEEN * np.asarray(event) / total)
     ends = (np.clip(end, 0.0, most) for end in (mean, mean - half, high))
     return Estimate(*(end if end.ndim else float(end) for end in ends))
+
+
+def bursts(counts: Floats) -> float:
+    """The number of independent events whose count would vary as these replications' counts do.
+
+    Failures come in bursts, so this is far less than their total.
+    """
+    spread = counts.size * counts.var(ddof=1)
+    return float(counts.sum() ** 2 / max(spread, counts.sum(), 1.0))
 
 
 def estimated_system(

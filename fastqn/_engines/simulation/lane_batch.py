@@ -11,6 +11,7 @@ from fastqn._engines.simulation.simulator import (
     CustomerTimes,
     Tally,
     can_skip_retrials,
+    shared_queues,
     skipped_retrials,
 )
 from fastqn._engines.simulation.warm_up import SNAPSHOTS
@@ -166,7 +167,7 @@ class LaneBatch(Batch):
             lane_rows(1, numbers),
             lane_rows(2 * size + 2, numbers),
         )
-        self.lanes.is_open[:] = -1
+        self.lanes.is_open[:], self._shared = -1, shared_queues(nodes)
         self._ends = np.cumsum([SYSTEM_ROWS, size, size, queues, queues, simulator.functions])
         self._totals = lane_rows(self._ends[-1], np.float64)
         self.totals = self._parts(self._totals)
@@ -182,6 +183,9 @@ class LaneBatch(Batch):
 
     def levels(self) -> Floats:
         return np.vstack([self.lanes.held, self.lanes.orbit], dtype=np.float64)
+
+    def details(self) -> Floats:
+        return np.asarray(self.lanes.number[self._shared], np.float64)
 
     def mark(self) -> None:
         if self.simulator.functions:

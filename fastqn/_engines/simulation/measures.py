@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 
 from fastqn._engines.simulation.failure_measures import (
-    backoff_warnings,
     service_level,
     timeout_measures,
     wait_measures,
 )
-from fastqn._engines.simulation.intervals import estimated_system, known_where, ratio
+from fastqn._engines.simulation.intervals import bursts, estimated_system, known_where, ratio
 from fastqn._engines.simulation.simulator import AttemptTotals, CustomerTimes, Tally, WaitCounts
 from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
@@ -27,8 +26,8 @@ from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, owners
 from fastqn.kernels.outcomes import CLASS_NAMES, Outcomes, steady_outcomes
 
-# Blocking comes in bursts, so an interval needs many blocked customers to be dependable.
-FEW_BLOCKED = 200
+# An interval needs this many blocked customers, in this many bursts, to be dependable.
+FEW_BLOCKED, _FEW_BURSTS = 200, 100
 
 
 def orbit_stay(network: FlatNetwork, tick: float) -> float:
@@ -51,7 +50,7 @@ def network_measures(
     network = model._flat
     # Busy time gives the flow with less noise than a count of services does.
     left = attempts.decided if attempts else tally.busy_area * network.nodes.service_rate[:, None]
-    others = float(attempts.abandoned.sum() + attempts.timeouts.sum()) if attempts else 0.0
+    others = attempts.abandoned.sum(axis=0) + attempts.timeouts if attempts else 0.0
     found = {
         "warnings": rare_warnings(model, tally, others),
         **system_measures(network, tally, customer_times, tick, attempts),
@@ -60,7 +59,6 @@ def network_measures(
         **class_measures(model, tally, customer_times),
     }
     if attempts:
-        found["warnings"] += backoff_warnings(model, tally)
         found |= timeout_measures(model, tally, attempts)
     return found
 
@@ -103,7 +101,11 @@ def system_measures(
         system_area=area,
         orbit_area=tally.orbit_area,
     )
-    return estimated_system(found, _one_event(network, tick), can_lose(network.retries))
+    estimates = estimated_system(found, _one_event(network, tick), can_lose(network.retries))
+    if not (can_lose(network.retries) or network.routing.target.size or attempts):
+        # Everyone is served once. The counts differ only by those in orbit at the run's two ends.
+        estimates["services_per_customer"] = Estimate(1.0, 1.0, 1.0)
+    return estimates
 
 
 def _visit_area(network: FlatNetwork, tick: float) -> Floats:
@@ -232,21 +234,23 @@ def class_measures(
     return {"classes": classes, "class_nodes": class_nodes}
 
 
-def rare_warnings(model: Network, tally: Tally, other_failures: float = 0.0) -> Warnings:
+def rare_warnings(model: Network, tally: Tally, other_failures: Any) -> Warnings:
     """Warnings that the run saw too few events for some intervals to be reliable.
 
-    A node's rare blocking does not matter beside many failures elsewhere, or of other kinds.
+    A node's rare blocking does not matter beside many failures elsewhere, or of other kinds. If
+    there was no failure at all, the measures of blocking are shown as not seen.
     """
     used, starts = used_queues(model._flat), model._flat.nodes.first_queue[:-1]
     unseen = np.logical_or.reduceat(used & (tally.busy_area.sum(axis=1) == 0), starts)
     notes, advice = [], "simulate more customers"
-    if tally.blocked.sum() + other_failures < FEW_BLOCKED:
+    failures = tally.blocked.sum(axis=(0, 1)) + other_failures
+    if failures.sum() > 0 and (failures.sum() < FEW_BLOCKED or bursts(failures) < _FEW_BURSTS):
         effect, rare = (
             ("retrials", "nodes.blocking") if model.orbit else ("losses", "loss_probability")
         )
         finding = (
-            f"fewer than {FEW_BLOCKED} customers were blocked, so the intervals for blocking, and "
-            f"for the {effect} that it causes, are rough"
+            f"few customers were blocked ({failures.sum():,.0f}, in about {bursts(failures):.0f} "
+            f"bursts), so the intervals for blocking and for the {effect} that it causes are rough"
         )
         caused = ["retrials_per_customer", "orbit_size"] if model.orbit else ["loss_probability"]
         measures, remedy = ("nodes.blocking", *caused), f'{advice}, or set rare to "{rare}"'

@@ -27,6 +27,7 @@ from fastqn._engines.simulation.warm_up import (
     add_snapshot,
     judge,
     new_snapshots,
+    state_rows,
 )
 from fastqn._memory import require_memory
 from fastqn._progress import Progress
@@ -76,9 +77,9 @@ class Run:
         ]
         self._stopped = threading.Event()
         self._customers_per_step = self._arrival_rate / simulator.step_rate
-        self._steps = 0
+        self._steps, self._whole_state_settled = 0, False
         self._orbits: list[tuple[float, Floats]] = []
-        self.warm_up_check = WarmUpCheck(False, False)
+        self.warm_up_check = WarmUpCheck()
         self.replications = count * simulator.width
         self.warmup_customers = 0
         self._allowed_steps, self.warmup_time = 0.0, 0.0
@@ -105,8 +106,9 @@ class Run:
     def settle(self) -> bool:
         """Warm up, and measure the amount asked for. False if no steady state is reached."""
         warmup = self._warm_up()
-        if not self.warm_up_check.settled:
+        if not self.warm_up_check.numbers_settled:
             return False
+        self._whole_state_settled = self.warm_up_check.settled
         # The measured stretch may reveal a slow or rare change that the warm-up was too short to
         # see. It is then discarded as further warm-up and repeated: once at the same length, and
         # then at doubling lengths while `stop.most` allows.
@@ -118,9 +120,13 @@ class Run:
             steps = self._steps_for(length * self._unit)
             self._discard()
             if self._stretch("simulating", steps).settled or steps <= 4 * warmup:
-                self.extend(amount)
-                return True
-        return False
+                break
+        else:
+            self._whole_state_settled = False
+            if not self.warm_up_check.numbers_settled:
+                return False
+        self.extend(amount)
+        return True
 
     def extend(self, amount: float) -> None:
         """Go on until this many customers, or this much time, has been measured."""
@@ -128,23 +134,22 @@ class Run:
             self._stretch("simulating", self._steps_for(missing + 3 * math.sqrt(missing)))
 
     def warnings(self) -> Warnings:
-        """A warning if the warm-up was short compared with the model's slowest time scale.
+        """A warning if a part of the state had not settled, or is too slow to have been seen to.
 
-        The test of stationarity cannot detect that, since a part that has barely moved looks
+        The test of stationarity cannot detect the latter, since a part that has barely moved looks
         steady.
         """
         scales = self._scales
         entered = scales.orbit_rate and any(b.tally().orbit_area.any() for b in self.batches)
         delays = _first_stretch_time(scales if entered else scales._replace(orbit_rate=0.0))
-        if (
-            delays * self._simulator.step_rate <= self._allowed_steps
-            or self.warmup_time > 2 * delays
-        ):
+        too_slow = delays * self._simulator.step_rate > self._allowed_steps
+        if too_slow and self.warmup_time <= 2 * delays:
+            fault = f"lasted {self.warmup_time:.2g} where the slowest part needs {2 * delays:.2g}"
+        elif not self._whole_state_settled:
+            fault = "ended while a budget, or the mix of customers present, was still changing"
+        else:
             return ()
-        finding = (
-            f"the warm-up lasted {self.warmup_time:.2g} where the slowest part needs "
-            f"{2 * delays:.2g}, so the empty start may still bias the results"
-        )
+        finding = f"the warm-up {fault}, so the empty start may still bias the results"
         return (ResultWarning(WarningKind.SHORT_WARM_UP, finding, EVERY_MEASURE, "run for longer"),)
 
     def steady_growth(self) -> float | None:
@@ -215,7 +220,7 @@ class Run:
         self._progress.begin(stage, SNAPSHOTS * between / self._steps_for(1), "customers")
         # In a short stretch, threads would only wait for each other's Python code.
         n_jobs = self._n_jobs if SNAPSHOTS * between > self._simulator.burst / 8 else 1
-        snapshots = [new_snapshots(batch.levels()) for batch in self.batches]
+        snapshots = [new_snapshots(_state(batch)) for batch in self.batches]
         tasks = [self._advance(*own, between) for own in zip(self.batches, snapshots, strict=True)]
         take_turns(tasks, n_jobs, self._stopped)
         self._steps += SNAPSHOTS * between + (stride == 1) * sum(range(SNAPSHOTS))
@@ -225,7 +230,7 @@ class Run:
                 self._arrival_rate = (self.arrivals() + 1) / (elapsed * self.replications)
             self._customers_per_step = self._arrival_rate * elapsed / self._steps
         self._orbits.append((elapsed, np.concatenate([b.levels()[-1] for b in self.batches])))
-        self.warm_up_check = judge(snapshots)
+        self.warm_up_check = judge(snapshots, len(self.batches[0].details()))
         return self.warm_up_check
 
     def _advance(self, batch: Batch, snapshots: Snapshots, between: int) -> Iterator[bool]:
@@ -240,9 +245,13 @@ class Run:
                     return
                 batch.advance(steps := min(burst, gap - done))
                 self._progress.add(steps * self._simulator.width * self._customers_per_step)
-            add_snapshot(snapshots, index, batch.levels())
+            add_snapshot(snapshots, index, _state(batch))
             batch.mark()
             yield True
+
+
+def _state(batch: Batch) -> Floats:
+    return state_rows(batch.levels(), batch.details())
 
 
 def _first_stretch_time(scales: TimeScales) -> float:

@@ -12,14 +12,14 @@ from fastqn._engines.simulation.run import Run
 from fastqn._engines.simulation.simulator import Tally, network_time_scales, require_resolution
 from fastqn._engines.simulation.stopping import Stop
 from fastqn._errors import InputError
-from fastqn._models.failures import NO_RETRIES
+from fastqn._models.failures import NO_RETRIES, can_lose
 from fastqn._models.network import Network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
-from fastqn.kernels.arrays import CLASSICAL, Floats
-from fastqn.kernels.customers.saturation import EndlessOrbit, advance_saturated
-from fastqn.kernels.customers.state import WHOLE_ORBIT
+from fastqn.kernels.arrays import CLASSICAL, ENDLESS, Floats
+from fastqn.kernels.customers.saturation import JOINED, SENT, EndlessOrbit, advance_saturated
+from fastqn.kernels.customers.state import NOBODY, WHOLE_ORBIT
 
 FIRST_CUSTOMERS = 16_000
 # The error probability of one test of the drain rate's sign. It is small because a verdict may take
@@ -28,23 +28,26 @@ _RISK = 0.001
 # With several classes, the mix in the orbit has to find its own equilibrium. The orbit is therefore
 # finite, and is rescaled to _ORBIT_SIZE customers every _STEPS_PER_RESCALE steps.
 _ORBIT_SIZE, _STEPS_PER_RESCALE = 2000, 500
+# The size of the sample from which a retrial takes its customer's number of earlier ones.
+_SAMPLED_CUSTOMERS = 128
 
 
 class _SaturatedSimulator(AttemptSimulator):
     """Simulates the network as a loss network, with the orbit as one more source of arrivals."""
 
     def __init__(self, model: Network) -> None:
-        super().__init__(model)
-        traffic, classes = model._flat.traffic, self.tables.classes
-        self.retries, self.shortest = NO_RETRIES, float(self.mean.min())
-        self.entry = np.ones((1, classes))
-        if model._flat.retries.policy == CLASSICAL:
-            self.entry = np.vstack(
-                [traffic.retrial_entry.reshape(classes, -1).T, self.entry]
-            ).copy()
+        super().__init__(model, steady=False)
+        self.policy = policy = model._flat.retries
+        self.retries, self.shortest = NO_RETRIES._replace(budget=policy.budget), self.mean.min()
+        self.entry = np.zeros((0, self.tables.classes))
+        if policy.policy == CLASSICAL:
+            self.entry = model._flat.traffic.retrial_entry.reshape(self.tables.classes, -1).T.copy()
+            # In a flood, a customer's first retrials all fail before one of them can succeed.
+            self.policy = policy._replace(persistence=np.array([policy.persistence.prod(), 1.0]))
         else:
-            self.step_rate += float(model._flat.retries.rate[0])
-        self.depth = min(self.depth, 2048)
+            self.step_rate += float(policy.rate[0])
+        # A budget that can refill faster than it is spent stops mattering as soon as it has begun.
+        self.depth, self.tokens = min(self.depth, 2048), 0.0 if self.tokens < math.inf else math.inf
 
     def start(self, seed: np.random.SeedSequence) -> "_SaturatedBatch":
         return _SaturatedBatch(self, seed)
@@ -55,42 +58,52 @@ class _SaturatedBatch(AttemptBatch):
 
     def __init__(self, simulator: _SaturatedSimulator, seed: np.random.SeedSequence) -> None:
         super().__init__(simulator, seed)
-        rates, flooded = simulator.network.traffic.arrival_rate, simulator.entry[:-1]
-        if not flooded.size:
-            delay = 1 / simulator.network.retries.rate[0]
+        network, self.events = simulator.network, 0
+        if not simulator.entry.size:
+            delay = 1 / network.retries.rate[0]
             self.run.customers["due"][WHOLE_ORBIT] = delay * self._random.random()
             self.run = self.run._replace(events=self._event_list(self.run.customers))
-        self.sent, self.events = np.zeros(1), 0
-        orbit = rates / rates.sum() * (_ORBIT_SIZE if rates.size > 1 else 1e30)
-        unfilled = np.array([len(flooded)])
-        self._orbit_source = EndlessOrbit(orbit, self.sent, unfilled, simulator.entry)
-        while unfilled[0]:
-            self.advance(_STEPS_PER_RESCALE)
+        rates = network.traffic.arrival_rate
+        self.source = EndlessOrbit(
+            retries=simulator.policy,
+            orbit=rates / rates.sum() * (_ORBIT_SIZE if rates.size > 1 else 1e30),
+            made=np.zeros((rates.size, _SAMPLED_CUSTOMERS), np.int64),
+            counts=np.zeros(2),
+            filling=np.array([NOBODY, len(simulator.entry)]),
+            entry=simulator.entry,
+            first_queue=network.nodes.first_queue,
+            split=network.traffic.split,
+        )
+        self.advance(1)
         self.reset()
 
     def advance(self, steps: int) -> None:
-        simulator, orbit = self._simulator, self._orbit_source.orbit
-        self.events += steps
+        orbit, self.events = self.source.orbit, self.events + steps
         stride = _STEPS_PER_RESCALE if orbit.size > 1 else steps
         for done in range(0, steps, stride):
             left = min(stride, steps - done)
-            while left := advance_saturated(self.run, self._orbit_source, left):
+            while left := advance_saturated(self.run, self.source, left):
                 self._supply()
             if orbit.size > 1:
-                orbit[:] = _ORBIT_SIZE * self._mix() - self.run.streams["losses"]
-        require_resolution(self.now, simulator.shortest)
-
-    def _mix(self) -> Floats:
-        """Each class's fraction of the orbit."""
-        waiting = self._orbit_source.orbit + self.run.streams["losses"]
-        return np.asarray(waiting / waiting.sum())
+                orbit *= _ORBIT_SIZE / orbit.sum()
+        require_resolution(self.now, self._simulator.shortest)
 
     def levels(self) -> Floats:
-        return np.vstack([self._mix()[1:, None], super().levels()])
+        mix = self.source.orbit[1:] / self.source.orbit.sum()
+        return np.vstack([mix[:, None], super().levels()])
+
+    def details(self) -> Floats:
+        """The budget is left out, and the retrials made count only while they change the policy."""
+        policy = self.source.retries
+        limited = policy.max_retrials[0] < ENDLESS
+        made = self.source.made.clip(
+            max=policy.max_retrials[0] if limited else policy.persistence.size - 1
+        )
+        numbers = self.run.queues["number"][self._simulator.shared]
+        return np.concatenate([numbers, made.mean(axis=1) * (policy.policy != CLASSICAL)])[:, None]
 
     def reset(self) -> None:
-        self._orbit_source.orbit[:] += self.run.streams["losses"]
-        self.sent[:] = 0.0
+        self.source.counts[:] = 0.0
         super().reset()
 
 
@@ -125,7 +138,8 @@ class Saturation:
         self._batches = [batch for batch in self._run.batches if isinstance(batch, _SaturatedBatch)]
         nodes, exits = model._flat.nodes, model._flat.routing.exit.reshape(-1, len(model._names))
         output = np.add.reduceat(nodes.service_rate * nodes.servers, nodes.first_queue[:-1])
-        self.beyond_capacity = model._total_rate > output @ exits.max(axis=0)
+        persists = not can_lose(model._flat.retries)
+        self.beyond_capacity = persists and model._total_rate > output @ exits.max(axis=0)
         self.settled = self._run.settle()
         self.warnings = self._run.warnings()
 
@@ -142,10 +156,11 @@ class Saturation:
         return Tally(*self._run.tally())
 
     def drain_rate(self, risk: float = 0.05) -> Estimate[float]:
-        """The rate of exits minus that of new arrivals, at the confidence level 1 − `risk`."""
+        """The rate of departures less that of new arrivals, at the confidence level 1 − `risk`."""
         tally = self.tally
-        sent, time = np.concatenate([batch.sent for batch in self._batches]), tally.time.sum()
-        drained = sent + (tally.exits - tally.arrivals).sum(axis=0)
+        counts, time = np.array([batch.source.counts for batch in self._batches]), tally.time.sum()
+        left = (tally.exits + tally.losses).sum(axis=0) - counts[:, JOINED]
+        drained = left - (tally.arrivals.sum(axis=0) - counts[:, SENT])
         mean, count = float(drained.sum() / time), drained.size
         spread = math.sqrt(count) * (drained - mean * tally.time).std(ddof=1)
         # Allow an error of one customer, so that a deterministic model's interval has some width.

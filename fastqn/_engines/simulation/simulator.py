@@ -11,12 +11,14 @@ from fastqn._memory import require_memory
 from fastqn._models.distribution import is_exponential
 from fastqn._models.network import Network
 from fastqn._models.usage import usable_servers, used_queues
-from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
+from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats, Ints, Nodes
 from fastqn.kernels.records import padded_copy
 from fastqn.kernels.simulation.random_bits import Words, seed_words
 
 # The warm-up lasts at least this many times the longest mean time.
 _USUAL_WARM_UP = 10
+# The queues of a buffer up to this size trade places within the usual warm-up.
+_SMALL_BUFFER = 10
 
 
 class Tally(NamedTuple):
@@ -141,6 +143,12 @@ class Batch(Protocol):
     def levels(self) -> Floats:
         """The number now in each node and, last, in orbit; one column per replication."""
 
+    def details(self) -> Floats:
+        """Rows like those for the rest of the state, such as each queue's number and the budget.
+
+        Whatever a rule remembers belongs here, so that the warm-up waits for it to settle.
+        """
+
     def mark(self) -> None:
         """Called at each snapshot, for a batch that fits control variates to its warm-up."""
         return
@@ -189,6 +197,12 @@ class Simulator(Protocol):
     functions: int
 
     def start(self, seed: np.random.SeedSequence) -> Batch: ...
+
+
+def shared_queues(nodes: Nodes) -> Ints:
+    """The queues that share a large buffer, which one can take over slowly while it stays full."""
+    sizes = np.diff(nodes.first_queue)
+    return np.flatnonzero(np.repeat((sizes > 1) & (nodes.buffer > _SMALL_BUFFER), sizes))
 
 
 def require_room(customers: int) -> None:

@@ -92,9 +92,12 @@ class SourceBatch(Batch):
         require_resolution(self._population.whole["clock"][0], 1 / sources.service_rate.max())
 
     def levels(self) -> Floats:
-        whole, orbits = self._population.whole, self._population.groups["orbit"]
-        parts = np.bincount(self._simulator.part, orbits, _PARTS)
-        return np.concatenate([parts, whole["busy"], whole["orbit"]])[:, None]
+        whole = self._population.whole
+        return np.array([whole["busy"], whole["orbit"]], np.float64)
+
+    def details(self) -> Floats:
+        parts = np.bincount(self._simulator.part, self._population.groups["orbit"], _PARTS)
+        return np.asarray(parts[:, None], np.float64)
 
     def histogram_sets(self) -> list[Floats]:
         return [self.histograms]

@@ -9,6 +9,7 @@ from fastqn._engines.simulation.simulator import (
     Tally,
     can_skip_retrials,
     require_room,
+    shared_queues,
     skipped_retrials,
     uniform_rate,
 )
@@ -122,6 +123,10 @@ class UniformisedBatch(Batch):
     def levels(self) -> Floats:
         held = self._simulator.network.nodes.buffer - self._rings.room[:-1]
         return np.append(held, self._rings.system["orbit_size"])[:, None].astype(np.float64)
+
+    def details(self) -> Floats:
+        shared = shared_queues(self._simulator.network.nodes)
+        return np.asarray(self._queues["number"][shared, None], np.float64)
 
     def _present(self) -> tuple[float, Floats, Floats, Floats]:
         """The time, and the terms that complete the areas of the orbit, the queues and the servers.

@@ -2,7 +2,8 @@
 
 If the stretch is much longer than the system's correlation time, the replications' means over it
 are nearly equal, and so are the means over its two halves. Both conditions are tested for the
-number in each node, the number in orbit and their sum, relative to the variance of one snapshot.
+number in each node, the number in orbit and their sum, relative to the variance of one snapshot,
+and in the same way for every other part of the state (see `Batch.details`).
 """
 
 from collections.abc import Sequence
@@ -29,27 +30,35 @@ class Snapshots(NamedTuple):
     squares: Floats
 
 
-def new_snapshots(levels: Floats) -> Snapshots:
-    return Snapshots(*np.zeros((3, levels.shape[0] + 1, levels.shape[1])))
+def state_rows(levels: Floats, details: Floats) -> Floats:
+    """One snapshot: the details, the numbers in the nodes and in orbit, and their sum."""
+    return np.concatenate([details, levels, levels.sum(axis=0, keepdims=True)])
 
 
-def add_snapshot(snapshots: Snapshots, index: int, levels: Floats) -> None:
-    levels = np.concatenate([levels, levels.sum(axis=0, keepdims=True)])
-    snapshots[2 * index // SNAPSHOTS][:] += levels
-    snapshots.squares[:] += levels**2
+def new_snapshots(rows: Floats) -> Snapshots:
+    return Snapshots(*np.zeros((3, *rows.shape)))
+
+
+def add_snapshot(snapshots: Snapshots, index: int, rows: Floats) -> None:
+    snapshots[2 * index // SNAPSHOTS][:] += rows
+    snapshots.squares[:] += rows**2
 
 
 class WarmUpCheck(NamedTuple):
-    settled: bool
-    orbit_growing: bool
+    """`settled` is for the whole state, and `numbers_settled` for all but its details."""
+
+    settled: bool = False
+    numbers_settled: bool = False
+    orbit_growing: bool = False
 
 
-def judge(batches: Sequence[Snapshots]) -> WarmUpCheck:
+def judge(batches: Sequence[Snapshots], details: int) -> WarmUpCheck:
     """Whether the stretch looks stationary, and whether the orbit grew during it."""
     early, late, squares = (np.hstack(part) / SNAPSHOTS for part in zip(*batches, strict=True))
     means = early + late
     variance = np.maximum(squares.mean(axis=1) - means.mean(axis=1) ** 2, 0.0)
     drift = 2 * (late - early).mean(axis=1)
     drifting = np.abs(drift) > _MOST_DRIFT * np.sqrt(variance)
-    means_differ = means.var(axis=1) > _MOST_SPREAD * variance
-    return WarmUpCheck(not np.any(drifting | means_differ), bool(drifting[-2] and drift[-2] > 0))
+    moving = drifting | (means.var(axis=1) > _MOST_SPREAD * variance)
+    growing = bool(drifting[-2] and drift[-2] > 0)
+    return WarmUpCheck(not moving.any(), not moving[details:].any(), growing)

@@ -49,3 +49,16 @@ def test_other_models_are_simulated_without_them(symmetric):
 def test_the_switch_must_be_true_or_false(symmetric):
     with pytest.raises(fq.InputError, match="control_variates"):
         fq.simulate(symmetric, control_variates="no")
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize("rare", [1e-5, 1e-7, 1e-9])
+@pytest.mark.parametrize("way", ["entry", "routing", "split"])
+def test_a_path_that_is_hardly_ever_taken_biases_nothing(way, rare):
+    fields = {"entry": [1, 0], "routing": [[0, 0], [0, 0]], "split": [1, 0]}
+    fields[way] = [[0, rare], [0, 0]] if way == "routing" else [1 - rare, rare]
+    first = fq.Node(buffer=5, servers=2, service_rates=[0.2, 0.1], split=fields.pop("split"))
+    nodes = [first, fq.Node(buffer=2, service_rates=[0.6])]
+    model = fq.Network(nodes=nodes, arrival_rate=0.2, orbit={"rate": 0.06}, **fields)
+    found, true = fq.simulate(model, seed=1).sojourn_time, fq.solve(model, "exact").sojourn_time
+    assert abs(found.mean - true) < found.high - found.low

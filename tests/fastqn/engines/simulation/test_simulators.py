@@ -117,7 +117,7 @@ def test_blocking_that_was_never_seen_is_not_certainly_zero(symmetric, engine):
     found = fq.simulate(symmetric.with_values({"arrival_rate": 0.2}), customers=10_000, seed=1)
     assert found.orbit_size.mean == 0 < found.orbit_size.high
     assert np.all(found.nodes.blocking.high > 1e-4)
-    assert "were blocked" in found.warnings[0]
+    assert not found.warnings
 
 
 def test_nothing_is_kept_for_each_customer(symmetric, engine):
