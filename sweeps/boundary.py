@@ -15,9 +15,7 @@ from fastqn._engines import catalog
 from fastqn._engines.margins import narrow, roots
 from fastqn._engines.stability.criteria import criterion, nbu_margin
 from fastqn._engines.stability.single_queue import InterarrivalTimes, one_server
-from fastqn._engines.stability.with_failures import simulated_margins
-from fastqn._models.failures import orbit_is_bounded
-from fastqn._models.field_table import Role
+from fastqn._engines.stability.with_failures import simulated_regimes
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.paths.parameter import Parameter
@@ -175,26 +173,12 @@ def by_simulation(
     return Crossing(*_first_crossing(span, decide, refine), trials.events)
 
 
-def can_fail(model: Model, path: str, span: SearchRange) -> bool:
-    """Whether some points of a map have customers who give up, or a sharing policy."""
-    parameters = map(model._parameter, (path, span.path))
-    return (
-        model._gives_up
-        or model._has_policy
-        or any(each.concerns_failures or each.field.role is Role.POLICY for each in parameters)
-    )
-
-
-def by_goodput(
-    model: Model, span: SearchRange, recovery: bool, seed: int, most: int, precision: float
-) -> Crossing:
-    """Find in one column where the load passes the simulated limit, or the recovery rate."""
+def by_goodput(model: Model, span: SearchRange, seed: int, most: int, precision: float) -> Crossing:
+    """Find in one column where the load passes the simulated recovery rate."""
 
     def decide(place: float, effort: float = 0) -> bool:
         built = as_network(model.with_values({span.path: span.value(place)}))
-        return (not recovery and orbit_is_bounded(built._flat.retries)) or simulated_margins(
-            built, seed, most
-        )[recovery] > 0
+        return built._total_rate < simulated_regimes(built, seed, most).recovery_rate
 
     def refine(stable: float, unstable: float) -> Any:
         width = 1 if span.whole else 2 * precision * span.unit

@@ -75,7 +75,7 @@ def stability_map(
     if "simulation" in chosen and any(map(wastes_work, corners)):
         chosen.append(RECOVERY)
     given = {"customers": customers, "precision": precision, "seed": seed}
-    require_unused(given, auto or "simulation" in chosen)
+    require_unused(given | ({} if methods else {"seed": None}), auto or "simulation" in chosen)
     options, n_jobs = simulation_options(customers, precision, seed, auto), check.jobs(n_jobs)
     if "nbu" in chosen:
         # Raise now, before any work, if the condition does not apply to this model.
@@ -169,9 +169,9 @@ def _search(
     """
     if boundary.has_formula(model, (path, span.path), method):
         found = boundary.by_formula(model, path, values, span, method)
-    elif method == RECOVERY or (method == "simulation" and boundary.can_fail(model, path, span)):
+    elif method == RECOVERY:
         column = model.with_values({path: values[0]})
-        found = boundary.by_goodput(column, span, method == RECOVERY, *options)
+        found = boundary.by_goodput(column, span, *options)
     elif method == "simulation":
         seed = [options[0], int(values.view(np.uint64)[0])]
         found = boundary.by_simulation(

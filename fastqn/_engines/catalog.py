@@ -62,6 +62,7 @@ _CLIENTS = Feature.RETRY_BUDGET, Feature.TIMEOUT, Feature.CANCELLATION, Feature.
 _STATIC_SHARING = Feature.QUEUE_LIMITS, Feature.RESERVATIONS
 _SHARING = *_STATIC_SHARING, Feature.DYNAMIC_THRESHOLD
 _ANY_NETWORK = scope(_NETWORKS, *_GENERAL.features, *_RETRY_RULES, *_CLIENTS, *_SHARING)
+_ANY_RETRYING = scope(_NETWORKS, *_ANY_NETWORK.features - {_LOSSES})
 _IMPATIENT = scope(_NETWORKS, *_ONE_CLASS.features, *_IMPATIENCE)
 _IMPATIENT_CLASSICAL = scope(_NETWORKS, *_IMPATIENT.features - {_CONSTANT})
 _RULED = scope(_NETWORKS, *_MARKOVIAN.features, *_RETRY_RULES, *_STATIC_SHARING)
@@ -199,7 +200,7 @@ NBU_CONDITION = Engine(
     "and interarrival times that are new better than used (NBU)",
 )
 SATURATED_SIMULATION = Engine(
-    "simulation of an endless orbit", "stability", "simulation", (_GENERAL_RETRYING,)
+    "simulation of an endless orbit", "stability", "simulation", (_ANY_RETRYING,)
 )
 GOODPUT_CURVE = Engine(
     "the simulated goodput", "stability", "simulation", (_ANY_NETWORK,), _FAILING

@@ -11,6 +11,8 @@ from fastqn._results.levels import Level, Result
 from fastqn._results.warnings import WarningKind, Warnings
 from fastqn.kernels.arrays import Flags, Floats
 
+_ONLY_BOUNDED = "yes, but a retry storm would not drain"
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NodeLimits(Level):
@@ -118,4 +120,6 @@ class Stability(Result):
         values: dict[str, Any] = {"max_arrival_rate": self.max_arrival_rate}
         values |= self._system() | dict(self.intervals or {})
         rows = [[name, cell(value)] for name, value in values.items() if name != "criterion"]
+        if self.verdict == "metastable":
+            rows = [[name, _ONLY_BOUNDED if name == "stable" else text] for name, text in rows]
         return [TextTable(self._heading(), ["", ""], rows), *super()._blocks()[1:]]

@@ -203,10 +203,33 @@ def _settles(engine, draw):
     return found.engine == engine.name and agree(totals, truth, 0.005)
 
 
+def _divides_growth_from_rest(engine, draw):
+    """With no other source of the limit, plain runs must fill the orbit above it and not below."""
+    model, options = draw.model, {"precision": 0.1, "customers": 100_000, **QUIETLY}
+    if model.orbit.budget:
+        # The usual refill pays for so few retrials that there is no limit.
+        model = model.with_values({"orbit.budget.refill": 20})
+    with alone(engine):
+        found = fq.stability(model, "simulation", **options)
+    if found.warnings or not 0 < found.max_arrival_rate < math.inf:
+        return False
+    for share in 0.7, 1.3:
+        loaded = model.with_values({"arrival_rate": (rate := share * found.max_arrival_rate)})
+        path = fq.trace(loaded, 6000 / rate, points=3, paths=2, **QUIETLY)
+        assert (np.diff(path.orbit_size.mean)[-1] > 100) == (share > 1)
+    return True
+
+
 def finds_the_limit(engine, draw):
     simulated = engine.method == "simulation"
     by_chain = engine.method != "exact" or not engine.takes(draw.network or draw.model)
     truth = truths.true_limit(draw, by_chain, not simulated)
+    if (
+        engine is catalog.SATURATED_SIMULATION
+        and draw.model._gives_up
+        and truth in (None, math.inf)
+    ):
+        return truth is None and _divides_growth_from_rest(engine, draw)
     if truth is None or (
         not by_chain and truth != math.inf and not truths.has_chain(draw, "stability")
     ):

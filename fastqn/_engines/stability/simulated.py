@@ -11,6 +11,7 @@ from fastqn._engines.margins import narrow
 from fastqn._engines.simulation.heavy_tails import tail_warnings
 from fastqn._engines.simulation.intervals import ratio
 from fastqn._engines.simulation.saturation import FIRST_CUSTOMERS, Saturation, simulate_renewed
+from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
@@ -62,6 +63,10 @@ class Trials:
         """
         if self.events > _EVENT_BUDGET * max(self._most, _MEASURED):
             return None
+        if value not in self._runs and orbit_is_bounded(
+            as_network(self._build(value))._flat.retries
+        ):
+            return True
         run = self.run(value)
         # A load above the servers' total capacity is unstable, even if a run that has missed the
         # rare long services of a heavy tail suggests otherwise.
@@ -134,7 +139,7 @@ def simulated_fields(
         progress.begin("deciding", 2 + math.log2(1 + 1 / precision) * 2, "runs")
 
         def build(log: float) -> Model:
-            progress.add(1)
+            progress.add(0.5)
             return model.with_values({"arrival_rate": math.exp(log)})
 
         trials = Trials(build, seed, most, n_jobs)

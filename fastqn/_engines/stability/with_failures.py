@@ -1,31 +1,34 @@
 """The stability of a network whose customers give up or time out, or that has a sharing policy."""
 
 import math
+from typing import TYPE_CHECKING, Any
 
 from fastqn._engines import catalog
 from fastqn._engines.exact.sizes import has_quick_chain
-from fastqn._models.failures import orbit_is_bounded
+from fastqn._models.failures import fills_an_orbit, orbit_is_bounded
 from fastqn._models.features import Feature
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.usage import decomposed_limit_is_exact
-from fastqn._results.stability import Stability
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings
-from fastqn.kernels.arrays import LOST
+
+if TYPE_CHECKING:
+    from fastqn._engines.stability.goodput_curve import Regimes
 
 # The simulated curve has about this many points' worth of events, and is checked after a
 # simulation with _QUICK_EVENTS at each.
 _POINTS, _QUICK_EVENTS = 50, 40_000
-# A simulated limit cannot tell a load this near to it from the limit itself.
-_UNDECIDED = 0.02
+# Below this share of the peak goodput, a limit is too low for runs under an endless orbit to find.
+_COLLAPSED = 0.01
 
 
 def wastes_work(model: Model) -> bool:
-    """Whether retrials can lower the goodput: by timeouts, or by one class crowding out another."""
+    """Whether more attempts can lower the goodput: by timeouts, or one class's crowding out."""
     present = model._features.keys()
     crossing = present >= {Feature.SEVERAL_CLASSES, Feature.ROUTING}
-    retries = catalog.GOODPUT_CURVE.takes(model) and Feature.LOSSES not in present
-    return retries and (Feature.TIMEOUT in present or crossing)
+    if not catalog.GOODPUT_CURVE.takes(model):
+        return False
+    return Feature.TIMEOUT in present or (crossing and fills_an_orbit(as_network(model)._flat))
 
 
 def method_for(model: Model, approximate: bool = False) -> str:
@@ -84,33 +87,34 @@ def second_regime_warnings(given: Model) -> Warnings:
     return tuple(each for each in warnings if each.kind is WarningKind.METASTABLE)
 
 
-def simulated_margins(model: Network, seed: int, most: float) -> tuple[float, float]:
-    """The excess of the limit, and of the recovery rate, over the arrival rate."""
+def simulated_regimes(model: Network, seed: int, most: float) -> "Regimes":
     from fastqn._engines.stability.goodput_curve import regimes
 
-    found, rate = regimes(model, seed, int(most // _POINTS)), model._total_rate
-    return found.limit - rate, found.recovery_rate - rate
+    return regimes(model, seed, int(most // _POINTS))
 
 
-def goodput_stability(model: Network, seed: int, most: float) -> Stability:
-    """The result of `stability` from the simulated goodput at each rate of attempts."""
-    from fastqn._engines.stability.goodput_curve import regimes
+def failure_fields(model: Model, seed: int, most: float, *options: Any) -> dict[str, Any]:
+    """The fields of a `Stability` by simulation. The `options` are those of `simulated_fields`.
 
-    found, rate = regimes(model, seed, int(most // _POINTS)), model._total_rate
-    stable, warnings = rate < found.limit, _storm(rate, found.recovery_rate, found.tipping_rate)
-    if near := abs(found.limit / rate - 1) < _UNDECIDED:
-        finding = f"this load is within {_UNDECIDED:.0%} of the simulated limit"
-        warnings += (ResultWarning(WarningKind.UNDECIDED, finding, ["stable"]),)
-    return Stability(
-        method="simulation",
-        warnings=warnings if stable or near else (),
-        stable=None if near else stable,
-        basis="exact" if model._flat.retries.policy == LOST else "approximate",
-        criterion=catalog.GOODPUT_CURVE.name,
-        arrival_rate=rate,
-        max_arrival_rate=found.limit,
-        recovery_rate=found.recovery_rate,
-        tipping_rate=found.tipping_rate if found.tipping_rate > found.recovery_rate else None,
-        events=found.events,
-        seed=seed,
-    )
+    Runs under an endless orbit give the limit, and the goodput curve says where a storm drains.
+    """
+    from fastqn._engines.stability.simulated import simulated_fields
+
+    network, found = as_network(model), dict[str, Any]()
+    rate, bounded = network._total_rate, orbit_is_bounded(network._flat.retries)
+    by_curve = bounded or wastes_work(model) or Feature.RETRY_BUDGET in model._features
+    curve = simulated_regimes(network, seed, most) if by_curve else None
+    if curve and not _COLLAPSED * curve.peak_goodput <= curve.limit < math.inf:
+        found = {"stable": rate < curve.limit, "max_arrival_rate": curve.limit, "warnings": ()}
+        found |= {"basis": "approximate", "criterion": catalog.GOODPUT_CURVE.name, "events": 0}
+    found = found or simulated_fields(model, seed, most, *options)
+    if curve is None or (curve.recovery_rate == curve.limit and curve.tipping_rate == curve.limit):
+        return found | {"recovery_rate": found["max_arrival_rate"], "seed": seed}
+    recovery, tipping = min(curve.recovery_rate, found["max_arrival_rate"]), curve.tipping_rate
+    return found | {
+        "warnings": found["warnings"] + _storm(rate, recovery, tipping) * (found["stable"] is True),
+        "recovery_rate": recovery,
+        "tipping_rate": tipping if tipping > recovery else None,
+        "events": found["events"] + curve.events,
+        "seed": seed,
+    }

@@ -103,6 +103,9 @@ def test_every_feature_is_drawn():
 def test_an_engine_that_ignored_a_feature_would_be_caught(feature):
     """Among a few draws, the feature changes the truth by more than the tolerance."""
     features = {feature, Feature.WAITING_ROOM, *NEEDS.get(feature, ())}
+    if feature is Feature.GENERAL_RETRIALS:
+        # The shape of the delays shows only where blocking is common.
+        features.remove(Feature.WAITING_ROOM)
     other = {
         Feature.CONSTANT_ORBIT if feature is Feature.CLASSICAL_ORBIT else Feature.CLASSICAL_ORBIT
     }
