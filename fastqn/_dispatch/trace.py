@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._dispatch.model_notes import rescaling_warnings
+from fastqn._dispatch.model_notes import model_warnings
 from fastqn._engines import catalog
 from fastqn._engines.traces.plan import TraceRequest
 from fastqn._errors import InputError
@@ -17,7 +17,7 @@ from fastqn._models.network import as_network
 from fastqn._models.node_names import NodeNames, by_label
 from fastqn._models.paths.timetable import timetable
 from fastqn._models.sharing import nodes_with_policy
-from fastqn._results.trace import OF_COUNTS, OF_INTERVALS, Trace
+from fastqn._results.trace import OF_COLLAPSE, OF_COUNTS, OF_INTERVALS, Trace
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import LOST, Ints
 
@@ -69,7 +69,9 @@ def trace(
         seed, n_jobs, progress: As for `simulate`.
     """
     exact = check.one_of(method, "method", ("simulation", "exact")) == "exact"
-    catalog.select(require_model(model), "trace", method)
+    notes = model_warnings(require_model(model))
+    # Customers who start in orbit retry even where nobody else would.
+    catalog.select(model := model if orbit_size else model._simplified(), "trace", method)
     time = np.linspace(0, check.rate(duration, "duration"), check.count(points, "points", 10**7, 2))
     paths, n_jobs = check.count(paths, "paths", 10**9), check.jobs(n_jobs)
     unused = (
@@ -80,14 +82,13 @@ def trace(
     for name in filter(unused.get, unused):
         raise InputError(f'{name} has no effect on the method "{method}"; drop it')
     wanted = np.ravel(OF_INTERVALS if measures is None else measures).tolist()
-    counts_only = {check.one_of(name, "measures", OF_COUNTS + OF_INTERVALS) for name in wanted} <= {
-        *OF_COUNTS
-    }
+    known = OF_COUNTS + OF_COLLAPSE + OF_INTERVALS
+    counts_only = {check.one_of(name, "measures", known) for name in wanted} <= {*OF_COUNTS}
     steady = isinstance(occupancy, str) and occupancy == "steady"
     if steady and orbit_size:
         raise InputError('orbit_size cannot stand beside the occupancy "steady"; drop it')
     names, held = _start(model, orbit_size, "empty" if steady else by_label(occupancy, "occupancy"))
-    (changes, table), notes = timetable(model), rescaling_warnings(model)
+    changes, table = timetable(model)
     warm_up, doubts = _warm_up(model, exact) if steady else (0.0, ())
     request = TraceRequest(
         model,
@@ -113,9 +114,10 @@ def trace(
         found = simulated_trace(
             request, paths, counts_only, binned, check.seed(seed), n_jobs, progress
         )
+    asked = bool(level or orbit_size or {"recovered", "recovery_time"} & {*wanted})
     return Trace(
         method=method,
-        warnings=notes + doubts + _recovery_warnings(found, changes.size - request.changes.size),
+        warnings=notes + doubts + _recovery_warnings(request, found, changes.size, asked),
         retrial_policy=model._retrial_policy,
         time=time,
         nodes=names,
@@ -124,12 +126,17 @@ def trace(
     )
 
 
-def _recovery_warnings(found: Mapping[str, Any], later_changes: int) -> Warnings:
+def _recovery_warnings(
+    request: TraceRequest, found: Mapping[str, Any], changes: int, asked: bool
+) -> Warnings:
+    """Unless it was `asked` about, recovery matters only after a storm or a large backlog."""
     notes, paths, measures = [], found["replications"], ["recovered", "recovery_time"]
-    if later_changes:
+    if later_changes := changes - request.changes.size:
         finding = f"the trace ends with {later_changes:,} of the schedule's changes still to come"
         notes.append(ResultWarning(WarningKind.UNUSED_OPTION, finding, measures))
-    if paths and (left := round(paths * (1 - found["recovered"].mean))):
+    stormy = found["backlog"].mean.max() > request.timetable.buffer.sum(axis=1).max()
+    stormy |= "collapsed" in found and found["collapsed"].mean > 0
+    if (asked or stormy) and paths and (left := round(paths * (1 - found["recovered"].mean))):
         finding = (
             f"{left:,} of {paths:,} paths never recovered, and are not in the mean recovery_time"
         )

@@ -14,6 +14,7 @@ from fastqn.kernels.arrays import Floats, Ints
 
 # The measures that need only the numbers present, and those of the intervals between points.
 OF_COUNTS = ("orbit_size", "in_nodes", "occupancy", "backlog", "recovered", "recovery_time")
+OF_COLLAPSE = ("collapsed", "collapse_time")
 OF_INTERVALS = (
     *("arrival_rate", "attempt_rate", "throughput", "loss_probability"),
     *("sojourn_time", "delivered_time", "service_level"),
@@ -60,9 +61,14 @@ class Trace(Readable):
             and times are those of the customers who left in it. `service_level` is also by node.
         totals: Those measures over the whole run, by name.
         changes: The times at which the schedule changed the model.
-        recovered: The share of paths whose backlog fell to the level after the last change.
+        recovered: The share of paths whose backlog fell to the level after the last change. With
+            timeouts, the attempts present at that change must have ended first, and a path that has
+            collapsed has not recovered.
         recovery_time: Their mean time from that change. By the method "exact" it is the mean over
             all paths, however long they take.
+        collapsed: The share of paths that end in a storm, in which more customers are lost or pile
+            up in the orbit than are delivered.
+        collapse_time: The mean time at which those storms began.
     """
 
     method: str
@@ -85,6 +91,8 @@ class Trace(Readable):
     changes: Floats
     recovered: Estimate[float]
     recovery_time: Estimate[float]
+    collapsed: Estimate[float] | None = None
+    collapse_time: Estimate[float] | None = None
     quantiles: TraceQuantiles
     paths: Paths
     engine: str
@@ -139,6 +147,8 @@ class Trace(Readable):
         if self.retrial_policy:
             title += f"; {self.retrial_policy} retrial policy"
         summary = dict(self.totals or {})
+        if self.collapsed is not None and self.collapsed.mean:
+            summary = {name: getattr(self, name) for name in OF_COLLAPSE} | summary
         if self.changes.size or self.backlog.mean[0]:
             summary = {"recovered": self.recovered, "recovery_time": self.recovery_time} | summary
         whole = [[name, cell(value)] for name, value in summary.items()]

@@ -7,14 +7,18 @@ import math
 from typing import NamedTuple
 
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.customers.draws import draw_share
+from fastqn.kernels.customers.draws import draw_position, draw_share
 from fastqn.kernels.customers.lists import free_record
-from fastqn.kernels.customers.nodes import admit, choose_queue, serve_next
+from fastqn.kernels.customers.nodes import admit, choose_queue, route, serve_next
 from fastqn.kernels.customers.orbit import end_stall, join_orbit, retrial_source, schedule_orbit
 from fastqn.kernels.customers.pending import pending_time
 from fastqn.kernels.customers.state import (
     ARRIVALS,
+    FIRST_ARRIVALS,
+    LEFT_DELIVERED,
+    LEFT_LOST,
     NOBODY,
+    TIE_BREAKS,
     Replication,
     cancel_event,
     change_queue,
@@ -29,6 +33,12 @@ from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.paths import records
 from fastqn.kernels.paths.records import MOMENT, PATH, PLACED, PathPlan, PathTotals
 
+_SHORTFALL, _ONSET = range(2)
+# A path is in a storm while its shortfall is above this many customers.
+STORM_SHORTFALL = 30
+# An event that precedes a moment only by rounding comes after it, as one at that moment does.
+_ROUNDING = float(TIE_BREAKS[-1])
+
 
 class PathStart(NamedTuple):
     """What the customer core needs for a path, besides the plan.
@@ -38,30 +48,43 @@ class PathStart(NamedTuple):
         weights: Their cumulative chances of each class, by node.
         shared_room: The places of each node that are not reserved, at the start.
         means: For each row of the timetable, the mean time of each source in `Draws`.
+        first_gaps: By class, a sample of the time to its first arrival, in mean interarrival times.
+        tokens: The budget at the start.
+        storm: The present path's shortfall (see `_follow_storm`), and when it was last 0.
     """
 
     nodes: Ints
     weights: Floats
     shared_room: Ints
     means: Floats
+    first_gaps: Floats
+    tokens: float
+    storm: Floats
 
 
 @step
 def _empty(run: Replication, plan: PathPlan, start: PathStart) -> None:
     """Start a path, with nobody present and the model's own values."""
     table, system = plan.timetable, run.system[0]
-    system["clock"], system["tokens"], system["first_free"] = 0.0, run.retries.budget[0], NOBODY
+    system["clock"], system["tokens"], system["first_free"] = 0.0, start.tokens, NOBODY
+    system["rounding"] = start.storm[_SHORTFALL] = start.storm[_ONSET] = 0.0
     system["orbit_size"] = system["wasted"] = run.stall.state[0]["stalled"] = 0
     for who in range(run.customers.size - 1, -1, -1):
         owner = run.customers[who]
         cancel_event(run.events, owner, who)
+        owner["rounding"] = 0.0
         if who >= run.events.first_customer:
             free_record(run.customers, system, who)
             continue
-        owner["later"], owner["earlier"], owner["target"] = who, who, NOBODY
+        owner["later"], owner["earlier"] = who, who
         if owner["state"] == ARRIVALS:
             run.stall.orbiting[owner["kind"]] = 0
-            set_event(run.events, owner, who, 0.0, 0.0)
+            kind = owner["kind"]
+            gap = start.first_gaps[kind, draw_position(run.draws, start.first_gaps.shape[1])]
+            if not run.draws.law[run.queues.size + kind]:
+                gap = -math.log(draw_share(run.draws))
+            owner["target"] = route(run, kind, run.room.size)
+            set_event(run.events, owner, who, gap * start.means[0, run.queues.size + kind], 0.0)
     for node in range(run.room.size):
         run.room[node], run.shared_room[node] = table.buffer[0, node], start.shared_room[node]
     for index in range(run.queues.size):
@@ -158,6 +181,30 @@ def _record(
             records.record_number(plan, totals, path, point, row, number)
 
 
+@step
+def _follow_storm(storm: Floats, orbit_growth: int, left_as: int, now: float) -> None:
+    """Keep the shortfall: the customers lost or added to the orbit, less those delivered.
+
+    It is held between 0 and twice the level of a storm (Page's cumulative sum test).
+    """
+    if storm[_SHORTFALL] == 0.0:
+        storm[_ONSET] = now
+    change = orbit_growth + int(left_as == LEFT_LOST) - int(left_as == LEFT_DELIVERED)
+    storm[_SHORTFALL] = min(max(storm[_SHORTFALL] + change, 0.0), 2.0 * STORM_SHORTFALL)
+
+
+@step
+def _backlog(run: Replication, plan: PathPlan) -> int:
+    """The backlog, or more than the level while an attempt from the last change may time out."""
+    backlog: int = run.system[0]["orbit_size"] + run.system[0]["wasted"]
+    for kind in range(run.streams.size if backlog <= plan.level else 0):
+        oldest = run.customers[run.customers[FIRST_ARRIVALS + run.streams.size + kind]["later"]]
+        last = (plan.time[plan.watched] + run.timeouts.limit[kind]) * _ROUNDING  # type: ignore[union-attr]
+        if oldest["deadline"] <= last and oldest["deadline"] < math.inf:
+            return plan.level + 1
+    return backlog
+
+
 @kernel
 def follow_event_paths(
     run: Replication, plan: PathPlan, totals: PathTotals, start: PathStart, steps: int
@@ -180,7 +227,7 @@ def follow_event_paths(
         row = records.row_in_force(plan, moment) if row < 0 else row
         point = records.next_point(plan, moment)
         now, end = next_time(run), plan.time[moment]
-        while now < end:
+        while now * _ROUNDING < end:
             if steps == 0 or not is_supplied(run):
                 return
             pass_time(run, now)
@@ -190,7 +237,9 @@ def follow_event_paths(
             totals.flows[point, records.RETRIES] -= system["orbit_size"] - waiting
             if system["left_as"]:
                 records.record_age(totals, point, system["left_as"] - 1, system["left_age"])
-            records.watch(plan, totals, system["orbit_size"] + system["wasted"], now)
+            _follow_storm(start.storm, system["orbit_size"] - waiting, system["left_as"], now)
+            if totals.progress[records.WATCHED]:
+                records.watch(plan, totals, _backlog(run, plan), now)
             steps, now = steps - 1, next_time(run)
         if not is_supplied(run):
             return
@@ -199,5 +248,7 @@ def follow_event_paths(
         if plan.row[moment] >= 0:
             row = plan.row[moment]
             _change(run, plan, start.means[row], row, end)
-        records.pass_moment(plan, totals, system["orbit_size"] + system["wasted"])
+        if moment + 1 == plan.time.size and start.storm[_SHORTFALL] > STORM_SHORTFALL:
+            totals.collapse[progress[PATH]] = start.storm[_ONSET]
+        records.pass_moment(plan, totals, _backlog(run, plan))
         steps -= steps > 0

@@ -45,7 +45,8 @@ class PathTotals(NamedTuple):
     `sums` and `squares` are of the deviations from `PathPlan.start`, so that the variance of a
     large orbit is not lost to cancellation. `kept` has the numbers present of the first paths.
     `histograms` has the times of the delivered and of the lost, if they are wanted. `recovery` has
-    each path's time to recover, or infinity.
+    each path's time to recover, and `collapse` the time at which the storm began that it ends in.
+    Either is infinite if there is none.
     """
 
     sums: Floats
@@ -55,6 +56,7 @@ class PathTotals(NamedTuple):
     histograms: NDArray[np.int32]
     per_unit: float
     recovery: Floats
+    collapse: Floats
     progress: Ints
 
 

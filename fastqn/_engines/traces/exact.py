@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from fastqn._engines.exact.chain import NodeChain, fills_an_orbit, gives_up
+from fastqn._engines.exact.chain import NodeChain, gives_up
 from fastqn._engines.exact.level_grid import level_rates
 from fastqn._engines.exact.markov import stationary
 from fastqn._engines.traces.plan import TraceRequest
 from fastqn._engines.traces.recovery import mean_recovery_time
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
+from fastqn._models.failures import fills_an_orbit
 from fastqn._models.network import as_network
 from fastqn._models.usage import used_queues
 from fastqn._progress import Progress

@@ -10,7 +10,7 @@ from fastqn._engines.simulation.simulator import require_resolution, scalar_gene
 from fastqn._engines.simulation.sources import SourceBatch
 from fastqn._engines.traces.plan import TraceRequest
 from fastqn._models.network import Network, as_network
-from fastqn.kernels.arrays import CLASSICAL, owners, retried_nodes
+from fastqn.kernels.arrays import CLASSICAL, Floats, owners, retried_nodes
 from fastqn.kernels.paths import lane_paths
 from fastqn.kernels.paths.event_paths import PathStart, follow_event_paths
 from fastqn.kernels.paths.records import PathPlan, PathTotals
@@ -22,6 +22,7 @@ from fastqn.kernels.simulation.random_bits import lane_generators
 
 # The steps of one call of a kernel, which Ctrl-C must wait for.
 _STEPS = 200_000
+_FIRST_GAPS = 2048
 # This stands for a rate of 0, so that what is left of an interarrival time survives a pause.
 _LEAST_RATE = 1e-250
 # Single precision holds a lane's numbers and rates, and the time left over this many events.
@@ -49,7 +50,20 @@ class EventFollower(AttemptBatch):
         table, means = request.timetable, np.tile(simulator.mean, (len(request.timetable[0]), 1))
         rates = np.hstack([table.service_rate, table.arrival_rate, table.retrial_rate])
         means[:, : rates.shape[1]] = 1 / np.maximum(rates, _LEAST_RATE)
-        self._start = PathStart(nodes, weights.copy(), self.run.shared_room.copy(), means)
+        laws = simulator.law[simulator.network.nodes.servers.size :][: traffic.arrival_rate.size]
+        gaps = {law: self._first_gaps(law) for law in set(laws.tolist())}
+        first_gaps, room = np.array([gaps[law] for law in laws]), self.run.shared_room.copy()
+        self._start = PathStart(
+            nodes, weights.copy(), room, means, first_gaps, simulator.tokens, np.zeros(2)
+        )
+
+    def _first_gaps(self, law: int) -> Floats:
+        """Times from a random moment to the next arrival, so that a stream starts stationary."""
+        if not any(self._simulator.law[len(self.run.queues) :][: len(self.run.streams)]):
+            return np.ones(1)
+        ends = self._simulator.samplers[law](self._random, 8 * _FIRST_GAPS).cumsum()
+        moments = ends[-1] * self._random.random(_FIRST_GAPS)
+        return np.asarray(ends[ends.searchsorted(moments)] - moments)
 
     def follow(self, plan: PathPlan, totals: PathTotals) -> None:
         follow_event_paths(self.run, plan, totals, self._start, _STEPS)

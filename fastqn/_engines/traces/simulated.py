@@ -45,7 +45,11 @@ def _choose(
     if in_lanes and (spacing := followers.lane_spacing(request)):
         network = followers.lane_network(as_network(model), spacing)
         return catalog.LANE_TRACE, partial(followers.LaneFollower, network), request.plan(spacing)
-    core = AttemptSimulator(as_network(model), complete=True)
+    core = AttemptSimulator(as_network(model), complete=True, steady=request.warm_up > 0)
+    # A timeout that outlasts the trace never acts, and so must not delay a recovery.
+    limit = core.timeouts.limit
+    acting = np.where(limit <= request.warm_up + request.time[-1], limit, np.inf)
+    core.timeouts = core.timeouts._replace(limit=acting)
     return catalog.EVENT_TRACE, partial(followers.EventFollower, core, request), request.plan()
 
 
@@ -59,6 +63,7 @@ def _new_totals(request: TraceRequest, paths: int, kept: int, binned: bool) -> P
         histograms=np.zeros((points * binned, 2, TRACE_BINS), np.int32),
         per_unit=float(np.median(request.timetable.service_rate[0])),
         recovery=np.full(paths, np.inf),
+        collapse=np.full(paths, np.inf),
         progress=np.array([0, 0, -1, 0]),
     )
 
@@ -129,8 +134,8 @@ def _time_quantiles(totals: Sequence[PathTotals], rows: slice, levels: Floats) -
     return Estimate(*found)
 
 
-def _recovery(times: Floats, levels: Floats) -> tuple[dict[str, Any], Estimate[Floats]]:
-    """The share that recovered and their mean time; and quantiles in which the others come last."""
+def _passages(times: Floats, levels: Floats) -> tuple[Estimate[Any], ...]:
+    """The share of these times that are finite, their mean, and the quantiles of them all."""
     count, ended = times.size, times[np.isfinite(times)]
     # Clopper and Pearson's interval.
     good, bad = ended.size, count - ended.size
@@ -146,7 +151,7 @@ def _recovery(times: Floats, levels: Floats) -> tuple[dict[str, Any], Estimate[F
     half = _Z * np.sqrt(middle * (1 - levels))
     ranks = np.ceil(middle), np.floor(middle - half), np.ceil(middle + half) + 1
     quantiles = Estimate(*(ordered[rank.clip(0, count + 1).astype(np.int64)] for rank in ranks))
-    return {"recovered": Estimate(ended.size / count, low, high), "recovery_time": mean}, quantiles
+    return Estimate(ended.size / count, low, high), mean, quantiles
 
 
 def simulated_trace(
@@ -179,9 +184,15 @@ def simulated_trace(
     sums, squares = np.sum([(part.sums, part.squares) for part in totals], axis=0)
     means = mean_of(plan.start, sums, squares, paths)
     kept = np.concatenate([part.kept for part in totals])[:_PATHS_KEPT]
-    found, recovery = _recovery(
-        np.concatenate([part.recovery for part in totals]), request.probabilities
-    )
+    recovery, collapse = np.hstack([(part.recovery, part.collapse) for part in totals])
+    if Feature.TIMEOUT in request.model._features:
+        limit = as_network(request.model)._flat.timeouts.limit.min()
+        recovery[np.isfinite(collapse) & (limit <= plan.time[-1])] = np.inf
+    *of_recovery, quantiles = _passages(recovery, request.probabilities)
+    found: dict[str, Any] = dict(zip(("recovered", "recovery_time"), of_recovery, strict=True))
+    if engine is catalog.EVENT_TRACE and not counts_only:
+        since_start = np.maximum(collapse - request.warm_up, 0.0)
+        found["collapsed"], found["collapse_time"], _ = _passages(since_start, np.zeros(0))
     times: Any = {}
     if not counts_only:
         flows = np.stack([part.flows.T for part in totals], axis=-1)
@@ -204,7 +215,7 @@ def simulated_trace(
             orbit_size=kept[..., records.ORBITING_NOW], occupancy=kept[..., : records.ALL_NODES]
         ),
         "quantiles": TraceQuantiles(
-            probability=request.probabilities, recovery_time=recovery, **times
+            probability=request.probabilities, recovery_time=quantiles, **times
         ),
         "replications": paths,
         "seed": seed,
