@@ -14,8 +14,9 @@ tables: $(VENV)/.run
 
 check: lint types layers test
 
+# The two workers fill both cores, so further threads in the BLAS library would only wait for them.
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -p no:benchmark -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -p no:benchmark -n 2 --dist worksteal
 
 # Coverage cannot see into compiled code, so the kernels run as plain Python.
 coverage: $(VENV)/.dev

@@ -173,7 +173,8 @@ def _new_study(
     if replications is not None and not study.task.simulated:
         raise InputError("replications has no effect where nothing is simulated; drop it")
     check.flag(common_random_numbers, "common_random_numbers")
-    if (seed is not None and not random) or (common_random_numbers and not study.task.simulated):
+    unused_seed = seed is not None and method is not None and not random
+    if unused_seed or (common_random_numbers and not study.task.simulated):
         unused = "common_random_numbers" if common_random_numbers else "seed"
         raise InputError(f"{unused} has no effect where nothing is simulated; drop it")
     study.seed, study.common_random_numbers = chosen * random, bool(common_random_numbers)

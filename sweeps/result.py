@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fastqn import _checks as check
 from fastqn import _display as display
-from fastqn._dispatch.model_notes import rescaling_warnings
+from fastqn._dispatch.model_notes import rescaling_warnings, server_warnings
 from fastqn._errors import InputError
 from fastqn._memory import require_memory
 from fastqn._model_files.loading import model_from
@@ -159,6 +159,7 @@ class Sweep(Readable):
             )
             + (self.checks.warnings if self.checks else ())
             + self._rescaling()
+            + self._idle_servers()
             + self._about_storage()
         )
 
@@ -180,6 +181,23 @@ class Sweep(Readable):
             return rescaling_warnings(self.model)
         except InputError:
             # A model that holds a SciPy distribution cannot be built again from its description.
+            return ()
+
+    def _idle_servers(self) -> Warnings:
+        """The warning at the point that has the most servers for its places."""
+        design, signs = self._design, {"servers": 1, "buffer": -1}
+        if "servers" not in json.dumps([self._study["model"], design.paths]):
+            return ()
+        excess, sized = [np.zeros(length) for length in design.shape], {}
+        for (path, values), dimension in zip(design.axes.items(), design.dimensions, strict=True):
+            sign = sum(signs.get(word, 0) for word in path.split("."))
+            if sign and path in design.paths and values.dtype.kind == "i":
+                excess[dimension] += sign * values
+                sized[path] = values, dimension
+        point = {path: values[excess[own].argmax()] for path, (values, own) in sized.items()}
+        try:
+            return server_warnings(self.model.with_values(point))
+        except InputError:
             return ()
 
     def __getitem__(self, path: str) -> NDArray[Any]:

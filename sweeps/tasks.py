@@ -10,7 +10,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch.batches import BatchTask
-from fastqn._dispatch.solve import clean_method, require_options, solve_quietly
+from fastqn._dispatch.solve import clean_method, needed_options, solve
 from fastqn._engines import catalog
 from fastqn._engines.batches import outcome
 from fastqn._engines.declaration import first_that_takes
@@ -29,6 +29,7 @@ from fastqn._results.selection import (
     level_sizes,
     shared_measures,
 )
+from fastqn._results.trace import OF_COLLAPSE
 from fastqn.sweeps.traces import check_trace, run_trace, trace_measures
 
 TASKS = ("solve", "simulate", "stability", "optimize", "trace")
@@ -83,7 +84,7 @@ class Task(NamedTuple):
         )
         if self.name == "stability" and isinstance(models[0], FiniteSource):
             engines = (catalog.BOUNDED,)
-        refused = [model for model in models if not first_that_takes(engines, model)]
+        refused = [each for each in models if not first_that_takes(engines, each._simplified())]
         for model in refused:
             if len(refused) == len(models) or model._general_times():
                 catalog.require(model, *engines)
@@ -107,7 +108,7 @@ class Task(NamedTuple):
     def offered(self, models: Sequence[Model]) -> tuple[MeasureNames, Sequence[str]]:
         """The measures that this task can report, and the names of those kept only on request."""
         if self.name == "trace":
-            return trace_measures(models, self.method), ()
+            return trace_measures(models, self.method), OF_COLLAPSE
         model, fails = models[0], any(map(catalog.GOODPUT_CURVE.takes, models))
         waits = any(each._gives_up or each._has_target for each in models)
         usual = () if waits or isinstance(model, FiniteSource) else OF_WAITING
@@ -138,7 +139,7 @@ class Task(NamedTuple):
 
     def run(self, model: Model, seed: int) -> Any:
         if self.name == "solve":
-            return solve_quietly(model, self.method, **self.options)
+            return solve(model, self.method, **{**self.options, "progress": False})
         if self.name == "trace":
             return run_trace(model, self.method, self.options, seed)
         if self.name == "optimize":
@@ -173,7 +174,10 @@ def _function(task: str) -> Callable[..., Any]:
 def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping[str, Any]) -> Task:
     """Check a task's name, method and options before any point is run."""
     if check.one_of(name, "task", TASKS) == "solve":
-        require_options(models[0], method := clean_method(models[0], method), options)
+        options, method = (
+            needed_options(models[0], method, options),
+            clean_method(models[0], method),
+        )
         if options.get("history"):
             raise InputError("history is not kept by a sweep; solve one point for it")
         check.tolerance(options.get("tolerance", check.TOLERANCE))

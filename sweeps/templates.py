@@ -45,6 +45,8 @@ class Templates:
     """Points are given by `positions`: for each axis, the index into its values at each point."""
 
     def __init__(self, model: Model, axes: Sequence[Axis], task: BatchTask | None) -> None:
+        if task:
+            model = model._simplified(axis.parameter for axis in axes)
         self._model, self._axes, self._task = model, axes, task
         self._leaves = [(at, leaf) for at, axis in enumerate(axes) for leaf in axis.leaves or ()]
         counts = [leaf.parameter for _, leaf in self._leaves if leaf.parameter.is_whole]

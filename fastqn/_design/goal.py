@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._dispatch.solve import solve, solve_quietly
+from fastqn._dispatch.solve import solve
 from fastqn._engines import catalog
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._formats.toml_json import parse_value
@@ -111,7 +111,7 @@ class Goal:
             from fastqn._engines.exact.solution import solve_within
 
             return self.ratio_of(solve_within(model, check.TOLERANCE, with_delivered=False))
-        self._latest = solve_quietly(model, self.method)
+        self._latest = solve(model, self.method, progress=False)
         return self.ratio_of(self._latest)
 
     def noise(self) -> float:
@@ -136,7 +136,7 @@ class Goal:
         if met and all(map(np.isscalar, values.values())) and met[0] == values:
             return met[1], met[2]
         designed = model.with_values(values)
-        return designed, (solve if progress else solve_quietly)(designed, self.method)
+        return designed, solve(designed, self.method, progress=progress)
 
     def cost(self, model: Model) -> float:
         """The largest ratio of a measure to its bound. A cost of 1 or less meets the target."""

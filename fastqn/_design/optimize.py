@@ -70,8 +70,10 @@ def optimize(
     Raises:
         TargetError: No design meets the target; it gives the best that was reached.
     """
-    choice = Choice(require_model(model), vary, total, uniform)
-    method, parameter = choice.method(method), choice.parameter
+    given, choice = model, Choice(require_model(model), vary, total, uniform)
+    if (model := given._simplified([choice.parameter])) is not given:
+        choice = Choice(model, vary, total, uniform)
+    named, method, parameter = method is not None, choice.method(method), choice.parameter
     simulation: dict[str, Any] = {"customers": customers, "duration": duration}
     simulation |= {"precision": precision, "seed": seed, "n_jobs": None if n_jobs == 1 else n_jobs}
     simulation = {name: value for name, value in simulation.items() if value is not None}
@@ -79,6 +81,8 @@ def optimize(
     if precision_of is not None and not auto:
         raise InputError('precision_of is an option of the method "auto" only')
     only_to_confirm = [name for name in simulation if not auto or name == "duration"]
+    if not named and "seed" in only_to_confirm:
+        only_to_confirm.remove("seed")
     check_options(choice, target, minimize, confirm, only_to_confirm)
     lossy = Feature.LOSSES in model._features
     kept_low = {minimize or ("loss_probability" if lossy else "sojourn_time"): 1}
@@ -123,7 +127,7 @@ def optimize(
             finding = f"simulation does not confirm the design: {error}"
             warnings = (ResultWarning(WarningKind.TARGET_MISSED, finding, goal.choices),)
     return Design(
-        model=designed,
+        model=designed if model is given else given.with_values(values),
         values=values,
         target=goal.bounds if target else None,
         solution=solution,

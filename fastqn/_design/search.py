@@ -48,7 +48,17 @@ def scan_rates(cost: Callable[[float], float], start: float, largest: bool) -> l
     values: list[float] = []
     met = False
     for power in exponents:
-        values.append(min(max(start * 2.0 ** (power if largest else -power), 1e-30), 1e30))
+        value = min(max(start * 2.0 ** (power if largest else -power), 1e-30), 1e30)
+        try:
+            cost(value)
+        except InputError:
+            # The model is too large for the method here, as when slow retrials fill the orbit.
+            if met:
+                break
+            if values or power == exponents[-1]:
+                raise
+            continue
+        values.append(value)
         sign = 1 if met else -1
         if len(values) > 2:
             before, middle, after = (sign * cost(value) for value in values[-3:])

@@ -106,7 +106,9 @@ def search_design(model: Model, choice: Choice, goal: Goal) -> dict[str, Any]:
     rate = search.best_rate(cost, start, largest)
     if rate in (0.0, math.inf):
         lossy = ", or bound loss_probability too" if Feature.LOSSES in model._features else ""
-        raise InputError(f"target holds at any {vary}, so none is best; tighten it{lossy}")
+        raise InputError(
+            f"target holds at any {vary} that was tried, so none is best; tighten it{lossy}"
+        )
     return choice.values(rate)
 
 

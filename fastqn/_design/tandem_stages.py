@@ -50,15 +50,15 @@ def _has_closed_form(model: Tandem, method: str) -> bool:
     return method == "decomposition" and catalog.LEMMA_BLOCKING.takes(model)
 
 
-def _sojourn_time(model: Tandem, method: str, values: dict[str, Any]) -> float:
+def _sojourn_time(model: Tandem, method: str, values: dict[str, Any], progress: bool) -> float:
     try:
-        return float(solve(model.with_values(values), method).sojourn_time)
+        return float(solve(model.with_values(values), method, progress=progress).sojourn_time)
     except OverloadError:
         return math.inf
 
 
 def best_order(
-    model: Tandem, method: str | None = None, *, blocking: Any = None
+    model: Tandem, method: str | None = None, *, blocking: Any = None, progress: bool = True
 ) -> tuple[int, ...]:
     """The positions of a tandem's stages, in the order with the least mean sojourn time.
 
@@ -76,7 +76,7 @@ def best_order(
     def time(order: Sequence[int]) -> float:
         values = {"service_rates": rates[list(order)], "servers": servers[list(order)]}
         laws = [model._services[stage] for stage in order]
-        return float(f"{_sojourn_time(model, method, values | {'service': laws}):.9g}")
+        return float(f"{_sojourn_time(model, method, values | {'service': laws}, progress):.9g}")
 
     if time(best := min(itertools.permutations(range(rates.size)), key=time)) == math.inf:
         # Every order is overloaded, so let `solve` raise its OverloadError.
@@ -85,7 +85,12 @@ def best_order(
 
 
 def allocate_capacity(
-    model: Tandem, total: float | None = None, method: str | None = None, *, blocking: Any = None
+    model: Tandem,
+    total: float | None = None,
+    method: str | None = None,
+    *,
+    blocking: Any = None,
+    progress: bool = True,
 ) -> Tandem:
     """The tandem whose service rates sum to `total` and give the least mean sojourn time.
 
@@ -101,7 +106,7 @@ def allocate_capacity(
 
     def time(shares: Floats) -> float:
         if not _has_closed_form(model, method):
-            return _sojourn_time(model, method, {"service_rates": rates(shares)})
+            return _sojourn_time(model, method, {"service_rates": rates(shares)}, progress)
         if (chances := lemma_blocking(model.arrival_rate / rates(shares))) is None:
             return math.inf
         served = (1 / (rates(shares) * passing(chances)[1:])).sum()

@@ -5,7 +5,7 @@ from typing import Any
 
 from fastqn import _checks as check
 from fastqn._dispatch.simulate import simulate
-from fastqn._dispatch.solve import clean_method, solve, solve_quietly
+from fastqn._dispatch.solve import clean_method, solve
 from fastqn._display import more
 from fastqn._errors import OverloadError
 from fastqn._models.model import Model
@@ -48,11 +48,11 @@ def compare(
         "precision": precision,
         "precision_of": precision_of,
         "n_jobs": n_jobs,
-        "progress": progress,
     }
     for_auto["seed"] = None if seed is None else check.seed(seed) + 1
-    run = solve if progress else solve_quietly
-    solutions = {m: run(model, m, **for_auto if m == "auto" else {}) for m in chosen}
+    solutions = {
+        m: solve(model, m, progress=progress, **for_auto if m == "auto" else {}) for m in chosen
+    }
     sizes, offered = level_sizes(model), shared_measures(model)
     left_out = ""
     if measures is None:

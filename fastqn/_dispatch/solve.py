@@ -1,14 +1,14 @@
 """`solve`: a model's steady state, calculated by its default method or the one asked for."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from typing import Any, overload
 
 from fastqn import _checks as check
-from fastqn._dispatch.model_notes import rescaling_warnings
+from fastqn._dispatch.model_notes import model_warnings
 from fastqn._engines import catalog
 from fastqn._engines.declaration import Engine, first_that_takes
 from fastqn._errors import InputError
@@ -61,7 +61,8 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
             For a tandem, "mean-value" takes fixed blocking probabilities. All of these need
             exponential times, with few exceptions. "auto" takes any model, and uses the cheapest of
             a closed form, the chain and simulation that reaches a given precision.
-        **options: Those of the method, which refuses any other.
+        **options: Those of the method, which refuses any other. Every method takes `progress`, and
+            `seed` is allowed whenever no method is named.
 
     Options of the decomposition:
         algorithm: "newton", or the paper's "substitution", which takes one class only and is
@@ -82,22 +83,23 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
     Options of the others:
         tolerance: For "exact" with a classical orbit, the relative error allowed from truncating
             the orbit.
-        progress: For finite sources, report on standard error when the solve is long.
         blocking: For "mean-value", each stage's blocking probability; by default the exact ones.
 
     Raises:
         OverloadError: The arrival rate is not below the load limit.
         ConvergenceError: The answer was not reached.
     """
-    solver = _solver(catalog.select(model, "solve", method := clean_method(model, method)))
+    given, method = method, clean_method(model, method)
+    notes, model = model_warnings(model), model._simplified()
+    engine = catalog.select(model, "solve", method)
     if options:
-        require_options(model, method, options)
+        options = needed_options(model, given, options)
     if model._is_empty:
         from fastqn._dispatch.empty import empty_solution
 
         return empty_solution(model, method, options.get("precision_of"))
-    found = solver(model, **options)
-    notes = tuple(note for note in rescaling_warnings(model) if note not in found.warnings)
+    found = _solver(engine)(model, **options)
+    notes = tuple(note for note in notes if note not in found.warnings)
     return replace(found, warnings=found.warnings + notes) if notes else found
 
 
@@ -113,19 +115,19 @@ def _options_of(engine: Engine) -> list[str]:
     return list(inspect.signature(_solver(engine)).parameters)[1:]
 
 
-def solve_quietly(model: Model, method: str | None, **options: Any) -> Any:
-    """`solve` as one step of a longer task, which reports its own progress."""
-    reports = method == "auto" or isinstance(model, FiniteSource)
-    return solve(model, method, **options | {"progress": False} if reports else options)
+def needed_options(model: Model, method: str | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that the method has. Any other is refused, but for `progress` and `seed`.
 
-
-def require_options(model: Model, method: str, options: Iterable[str]) -> None:
-    """Refuse an option that the method does not have."""
-    engines = catalog.engines_of("solve", method)
+    A caller who names no method cannot know whether a seed will be needed.
+    """
+    engines = catalog.engines_of("solve", chosen := clean_method(model, method))
     known = _options_of(
         first_that_takes(engines, model) or next(each for each in engines if each.knows_kind(model))
     )
-    for option in options:
-        if option not in known:
+    for option in options.keys() - known:
+        if option == "seed" and method is None:
+            check.seed(options[option])
+        elif option != "progress":
             advice = check.suggestion(option, known) if known else "it takes none"
-            raise InputError(f'{option} is no option of the method "{method}"; {advice}')
+            raise InputError(f'{option} is no option of the method "{chosen}"; {advice}')
+    return {option: value for option, value in options.items() if option in known}

@@ -7,7 +7,7 @@ from typing import Any
 
 from fastqn import _checks as check
 from fastqn._dispatch import auto_defaults
-from fastqn._dispatch.model_notes import rescaling_warnings
+from fastqn._dispatch.model_notes import model_warnings
 from fastqn._engines import catalog
 from fastqn._engines.margins import LEAST_MARGIN, load_limit
 from fastqn._engines.stability import single_queue
@@ -17,7 +17,7 @@ from fastqn._engines.stability.criteria import (
     renewed_fields,
     small_chain,
 )
-from fastqn._engines.stability.with_failures import goodput_stability, wastes_work
+from fastqn._engines.stability.with_failures import failure_fields, wastes_work
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._models.failures import orbit_is_bounded
 from fastqn._models.finite_source import FiniteSource
@@ -67,6 +67,7 @@ def stability(
     """
     auto, model = method == "auto", require_model(model)
     catalog.require(model, catalog.AUTO)
+    notes, model = model_warnings(model), model._simplified()
     if model._is_empty:
         # The limit does not depend on the load, so any light one will do.
         network = as_network(model)
@@ -82,6 +83,9 @@ def stability(
     n_jobs = check.jobs(n_jobs)
     if precision_of is not None:
         check.one_of(precision_of, "precision_of", ["max_arrival_rate"])
+    if method is None:
+        # The caller cannot know whether the method that is chosen needs a seed.
+        del given["seed"]
     # With no method given, a retrial queue may fall back on simulation, so its options are allowed.
     if not auto and (method is not None or not isinstance(model, RetrialQueue)):
         require_unused(given, chosen == "simulation")
@@ -91,7 +95,6 @@ def stability(
     unused = [name for name, value in given.items() if value is not None and found.seed is None]
     if method not in (None, found.method):
         unused.insert(0, f'the method "{method}"')
-    notes = rescaling_warnings(model)
     if unused and not auto:
         finding = f"not needed: {', '.join(unused)}, since {found.criterion} decides"
         notes += (ResultWarning(WarningKind.UNUSED_OPTION, finding),)
@@ -141,7 +144,8 @@ def _decide(model: Model, method: str, by_default: bool, simulation: Any) -> Sta
         return _decomposed(model)
     if catalog.GOODPUT_CURVE.takes(model):
         if method == "simulation":
-            return goodput_stability(as_network(model), *simulation[:2])
+            fields = failure_fields(model, *simulation)
+            return Stability(method=method, arrival_rate=as_network(model)._total_rate, **fields)
         return _with_recovery(model, method)
     network = not isinstance(model, RetrialQueue) and catalog.DECOMPOSED_LIMIT.takes(model)
     if method == "exact" and by_default and network:

@@ -33,7 +33,10 @@ _FAILURES = {
 }
 # These concern a whole study. A point need not use its options, and a swept rate is meant to
 # rescale a distribution. The share of paths that recover is one of its measures.
-_EXPECTED = WarningKind.UNUSED_OPTION, WarningKind.RESCALED, WarningKind.UNRECOVERED
+_EXPECTED = (
+    *(WarningKind.UNUSED_OPTION, WarningKind.RESCALED, WarningKind.UNRECOVERED),
+    WarningKind.IDLE_SERVERS,
+)
 
 
 class Reasons(NamedTuple):

@@ -15,6 +15,7 @@ from fastqn._models.distribution import FROM_TIMES, DistributionField, keep_dist
 from fastqn._models.failures import clean_timeout
 from fastqn._models.node_names import Entry, NodeNames, clean_entry, entry_shares
 from fastqn._models.nodes import rescale_split
+from fastqn._models.part import INHERITED
 from fastqn._models.routing import RoutingField, clean_routing, reachable
 from fastqn._models.size_limits import require_size
 from fastqn.kernels.arrays import Flags, Floats, Nodes, Routing, Traffic
@@ -33,7 +34,7 @@ class CustomerClass(Component):
             given an empty list, uses its own `split`.
         retrial_entry: Where the class's retrials enter. By default as the orbit's `entry` says, or
             else as its arrivals do.
-        timeout, cancel: As for a `Network`. A class that sets neither takes the network's.
+        timeout, cancel: As for a `Network`. Each is the network's unless the class sets it.
     """
 
     arrival_rate: float = FROM_TIMES
@@ -44,7 +45,7 @@ class CustomerClass(Component):
     interarrival: DistributionField = None
     retrial_entry: Entry | None = None
     timeout: float | None = None
-    cancel: bool = False
+    cancel: bool = INHERITED
 
     _rows = field_table.CLASS_ROWS
 
@@ -53,7 +54,7 @@ class CustomerClass(Component):
         self._keep("arrival_rate", check.arrival_rate(rate))
         if self.name is not None:
             check.name(self.name, "name")
-        self._keep_all(clean_timeout(self))
+        self._keep_all(clean_timeout(self, INHERITED))
         for field in ("entry", "retrial_entry"):
             self._keep(field, clean_entry(getattr(self, field), field))
         if isinstance(self.split, Mapping):

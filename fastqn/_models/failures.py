@@ -9,13 +9,14 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.distribution import clean_distribution, own_mean
-from fastqn._models.part import NEVER
+from fastqn._models.part import INHERITED, NEVER
 from fastqn.kernels.arrays import (
     CLASSICAL,
     CONSTANT,
     ENDLESS,
     LOST,
     NO_TARGET,
+    FlatNetwork,
     Floats,
     Patience,
     RetryPolicy,
@@ -85,9 +86,10 @@ def clean_patience(given: Any, count: int | None = None) -> dict[str, Any]:
     return found
 
 
-def clean_timeout(given: Any) -> dict[str, Any]:
+def clean_timeout(given: Any, unset: Any = False) -> dict[str, Any]:
     """The checked values of the `CLIENT_FIELDS` of a model or a class."""
-    cancel = given.cancel is not None and check.flag(given.cancel, "cancel")
+    is_set = not isinstance(given.cancel, type(INHERITED) | None)
+    cancel = check.flag(given.cancel, "cancel") if is_set else unset
     return {"timeout": _optional(given.timeout, "timeout"), "cancel": cancel}
 
 
@@ -128,15 +130,21 @@ def flatten_patience(entries: Sequence[Any], size: int) -> Patience:
 
 def flatten_timeouts(model: Any) -> Timeouts:
     clients = model.classes or [model]
+    cancels = [model.cancel if type(each.cancel) is not bool else each.cancel for each in clients]
     return Timeouts(
         limit=np.array([each.timeout or model.timeout or math.inf for each in clients]),
-        cancel=np.array([each.cancel or model.cancel for each in clients], np.bool_),
+        cancel=np.array(cancels, np.bool_),
     )
 
 
 def can_lose(retries: RetryPolicy) -> bool:
     """Whether a customer whose attempt fails ever leaves unserved."""
     return bool(retries.persistence.min() < 1) or _has_limit(retries)
+
+
+def fills_an_orbit(network: FlatNetwork) -> bool:
+    """Whether anyone ever retries."""
+    return bool(network.retries.persistence[0] > 0)
 
 
 def orbit_is_bounded(retries: RetryPolicy) -> bool:

@@ -11,6 +11,7 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.component import Component
 from fastqn._models.features import GIVING_UP_FEATURES, SHARING_FEATURES, TIME_FEATURES, Feature
+from fastqn._models.inert import NEVER_ACTIVATING
 from fastqn._models.paths.parameter import Parameter, resolve
 from fastqn._models.paths.plain_paths import set_plain_paths
 from fastqn._models.schedule import clean_schedule, set_schedule_paths
@@ -110,10 +111,25 @@ class Model(Component):
                 found.setdefault(feature, path)
         return found
 
+    @cached_property
+    def _simpler_values(self) -> dict[str, Any]:
+        return {}
+
+    def _simplified(self, varied: Iterable[Parameter] = ()) -> Self:
+        """The model without the fields that can never act, whatever values the `varied` take.
+
+        A schedule may make any field act.
+        """
+        if not (self._gives_up or self._has_policy) or Feature.SCHEDULE in self._features:
+            return self
+        if any(not (each.field.array or "").startswith(NEVER_ACTIVATING) for each in varied):
+            return self
+        return self.with_values(self._simpler_values) if self._simpler_values else self
+
     def _as_if_changed(self, parameters: Iterable[Parameter]) -> Self:
         """A stand-in that has every feature that some values of these parameters would give."""
         possible = {feature: each.path for each in parameters for feature in each.field.features}
-        return self._copied(_features=possible | self._features)
+        return self._copied(_features=possible | self._features, _simpler_values={})
 
     def _copied(self, **changes: Any) -> Self:
         """A shallow copy with these attributes replaced, unchecked."""

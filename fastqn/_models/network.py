@@ -22,6 +22,7 @@ from fastqn._models.component import Component
 from fastqn._models.distribution import DistributionField, is_discrete
 from fastqn._models.failures import clean_timeout, flatten_patience, flatten_timeouts, retry_policy
 from fastqn._models.features import Feature
+from fastqn._models.inert import simpler_values
 from fastqn._models.model import Model, require_model
 from fastqn._models.node_array import NodeArray
 from fastqn._models.node_names import Entry, NodeNames, entry_shares
@@ -34,7 +35,7 @@ from fastqn._models.schedule import Schedule
 from fastqn._models.sharing import flatten_sharing
 from fastqn.kernels.arrays import FlatNetwork, Routing, Traffic
 
-_PER_CLASS = ("arrival_rate", "entry", "routing", "interarrival")
+PER_CLASS = ("arrival_rate", "entry", "routing", "interarrival")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,14 +108,14 @@ class Network(Model):
     def _one_class(self, context: ClassContext) -> tuple[Routing, Traffic]:
         if self.arrival_rate is None and self.interarrival is None:
             raise InputError('the model needs the field "arrival_rate", or else "classes"')
-        given = CustomerClass(**{name: getattr(self, name) for name in _PER_CLASS})
+        given = CustomerClass(**{name: getattr(self, name) for name in PER_CLASS})
         kept, routing, traffic = flatten_class(given, context)
-        for name in _PER_CLASS:
+        for name in PER_CLASS:
             self._keep(name, getattr(kept, name))
         return routing, traffic
 
     def _by_class(self, context: ClassContext) -> tuple[Routing, Traffic]:
-        for name in _PER_CLASS:
+        for name in PER_CLASS:
             if getattr(self, name) is not None:
                 raise InputError(f"{name} cannot stand beside classes; give it in each class")
         kept, routing, traffic = flatten_classes(clean_classes(self.classes), context)
@@ -167,6 +168,10 @@ class Network(Model):
     @property
     def _entries(self) -> Sequence[Node | NodeArray]:
         return [self.nodes] if isinstance(self.nodes, NodeArray) else self.nodes
+
+    @cached_property
+    def _simpler_values(self) -> dict[str, Any]:
+        return simpler_values(self._flat, self.orbit, self._features)
 
     def _with_flat(self, flat: FlatNetwork, *changed: Parameter) -> "Network":
         """A shallow copy with other kernel arrays, and any features that `changed` could add.
@@ -230,6 +235,10 @@ class NetworkCase(Model):
     @property
     def _is_empty(self) -> bool:
         return self._network._is_empty
+
+    @cached_property
+    def _simpler_values(self) -> dict[str, Any]:
+        return {self._own_path(path): own for path, own in self._network._simpler_values.items()}
 
     def _general_times(self) -> dict[str, Any]:
         laws = {self._own_path(path): law for path, law in self._network._general_times().items()}

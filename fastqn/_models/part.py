@@ -15,15 +15,19 @@ class _NotGiven(float):
     """A rate of 0 that the user did not write."""
 
 
+class _Inherited(int):
+    """A flag that a class leaves to its network. It shows and compares as False."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
 NEVER: Any = _NotGiven(0.0)
+INHERITED: Any = _Inherited(0)
 # These are left out of a table, so that a model that does not use them is written as it always was.
-_UNWRITTEN_DEFAULTS = {
-    "persistence": 1.0,
-    "backoff": 1.0,
-    "cancel": False,
-    "abandonment_rate": NEVER,
-    "reserved": 0,
-}
+_UNWRITTEN_DEFAULTS = frozenset(
+    {"persistence", "backoff", "cancel", "abandonment_rate", "reserved"}
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +38,11 @@ class Part:
     @cache
     def _field_names(cls) -> tuple[str, ...]:
         return tuple(field.name for field in fields(cls) if field.init)
+
+    @classmethod
+    @cache
+    def _unwritten_defaults(cls) -> dict[str, Any]:
+        return {each.name: each.default for each in fields(cls) if each.name in _UNWRITTEN_DEFAULTS}
 
     @classmethod
     def _from(cls, given: object, path: str) -> Self:
@@ -48,8 +57,8 @@ class Part:
     def _table(self) -> dict[str, Any]:
         """The fields that are set."""
         values = {name: getattr(self, name) for name in self._field_names()}
-        for name, default in _UNWRITTEN_DEFAULTS.items():
-            if type(value := values.get(name)) is type(default) and value == default:
+        for name, default in self._unwritten_defaults().items():
+            if type(value := values[name]) is type(default) and value == default:
                 del values[name]
         return {name: value for name, value in values.items() if value is not None}
 

@@ -5,6 +5,8 @@ from fastqn._errors import InputError
 MOST_NODES = 10_000_000
 LARGEST_BUFFER = 10_000_000
 MOST_SOURCES = 10_000_000
+# This many servers, or more, are taken to mean one for every customer.
+UNLIMITED_SERVERS = 1_000_000
 # Seeds are checked as floats, which hold every whole number exactly only up to here.
 LARGEST_SEED = 2**53
 _MOST = {

@@ -26,6 +26,7 @@ class WarningKind(StrEnum):
     TARGET_MISSED = "target-missed"
     HIGH_LOSS = "high-loss"
     RESCALED = "rescaled"
+    IDLE_SERVERS = "idle-servers"
     UNUSED_OPTION = "unused-option"
     SEVERAL_BOUNDARIES = "several-boundaries"
     POINTS = "points"

@@ -125,7 +125,7 @@ def test_a_point_too_large_for_the_method_is_marked(symmetric):
         ({"task": "simulate", "custmers": 10}, 'did you mean "customers"'),
         ({"task": "simulate", "customers": -1}, "customers must be"),
         ({"task": "stability", "precision": 0.1}, "precision is an option"),
-        ({"seed": 1}, "seed has no effect"),
+        ({"method": "exact", "seed": 1}, "seed has no effect"),
         ({"common_random_numbers": True}, "common_random_numbers has no effect"),
         ({"samples": 4}, "samples goes with"),
         ({"shard": "1/2"}, "shard needs out"),

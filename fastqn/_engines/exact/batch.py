@@ -9,7 +9,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._engines.batches import Answers, Reasons, Texts, each_once, tabulated
-from fastqn._engines.exact.chain import NodeChain, event_factors, fills_an_orbit
+from fastqn._engines.exact.chain import NodeChain, event_factors
 from fastqn._engines.exact.delivery import TaggedChain
 from fastqn._engines.exact.orbits import MOST_WORK
 from fastqn._engines.exact.rewards import flows_of, totals_by_label
@@ -20,6 +20,7 @@ from fastqn._engines.margins import exact_overload
 from fastqn._engines.steady_flows import SteadyFlows, swept_measures
 from fastqn._errors import InputError
 from fastqn._models.changes import Changes
+from fastqn._models.failures import fills_an_orbit
 from fastqn._models.network import Network
 from fastqn._models.usage import log_states, queues_in_use
 from fastqn._results.selection import MeasurePath

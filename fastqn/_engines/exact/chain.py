@@ -90,8 +90,3 @@ def gives_up(moves: Records) -> Any:
     """Whether each move is a failure after which the customer is lost."""
     failed = (moves["outcome"] == labels.IS_BLOCKED) | (moves["outcome"] == labels.ABANDONS)
     return failed & (moves["rise"] + (moves["event"] == labels.ON_RETRIAL) == 0)
-
-
-def fills_an_orbit(network: FlatNetwork) -> bool:
-    """Whether anyone ever retries. If not, the chain is that of the nodes alone."""
-    return bool(network.retries.persistence[0] > 0)

@@ -14,9 +14,10 @@ from scipy import sparse
 from fastqn._engines.exact.chain import Blocks
 from fastqn._engines.exact.markov import stationary
 from fastqn._engines.exact.orbits import SolvedChain, require_work
+from fastqn._memory import require_memory
 from fastqn.kernels.arrays import Floats
 
-_MOST_STATES = 4_000_000
+_MOST_STATES, _BYTES_PER_STATE = 4_000_000, 1500
 # Up to this many states, none of the nodes' states is left out.
 _FEW_STATES = 60_000
 _UNLIKELY = 1e-14
@@ -64,6 +65,7 @@ class LevelGrid:
             size = math.prod(sides)
             work = 8 * size * (min(sides) + 200) if size <= _MOST_STATES else math.inf
             require_work(work, budget, *sides)
+            require_memory(_BYTES_PER_STATE * size, "the exact chain", "use simulate")
             within = [block[own[0] : own[-1] + 1, own[0] : own[-1] + 1] for block in blocks[:3]]
             rates = level_rates(within, blocks.retrials(self.levels))
             self.chances = stationary(rates).reshape(sides)
@@ -121,6 +123,8 @@ def pool_grid(blocks: Blocks, tolerance: float, budget: float) -> LevelGrid:
             break
         slopes.append(slope(size))
         logs.append(logs[-1] + gap * (slopes[-1] + slopes[-2]) / 2)
+    else:
+        require_work(math.inf, budget, _MOST_STATES, others.shape[0])
     every = np.arange(sizes[len(logs) - 2] + 1)
     profile = np.interp(every, [0, *sizes[: len(logs) - 1]], logs) - max(logs[1:])
     likely, usual = (every[profile > limit] for limit in (math.log(_UNLIKELY), -8))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._engines.exact.chain import NodeChain, fills_an_orbit, rate_matrix
+from fastqn._engines.exact.chain import NodeChain, rate_matrix
 from fastqn._engines.exact.delivery import delivered_number
 from fastqn._engines.exact.delivery_with_orbit import delivered_with_orbit
 from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain
@@ -15,7 +15,7 @@ from fastqn._engines.exact.steady_state import affordable_chain, solve_chain
 from fastqn._engines.margins import require_margin
 from fastqn._engines.steady_flows import SteadyFlows, measures_of
 from fastqn._errors import ConvergenceError, InputError
-from fastqn._models.failures import can_lose, orbit_is_bounded
+from fastqn._models.failures import can_lose, fills_an_orbit, orbit_is_bounded
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
 from fastqn._models.paths.node_paths import require_queue

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from fastqn._engines.exact import orbits
-from fastqn._engines.exact.chain import NodeChain, fills_an_orbit
+from fastqn._engines.exact.chain import NodeChain
 from fastqn._engines.exact.orbits import SolvedChain, require_work
 from fastqn._engines.exact.sizes import require_size, widest_slice
-from fastqn._models.failures import can_lose
+from fastqn._models.failures import can_lose, fills_an_orbit
 from fastqn._models.usage import queues_in_use
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork
 from fastqn.kernels.exact.state_space import IS_DELIVERED, ON_IMPATIENCE

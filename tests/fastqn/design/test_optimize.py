@@ -132,7 +132,7 @@ def test_the_command_confirms_and_saves(cli, tmp_path):
         ({"total": 3}, "total must be a whole number from 5"),
         ({"target": {"throughput": 1}}, "not one measure to keep low"),
         ({"target": {"sojurn_time": 1}}, "did you mean"),
-        ({"total": 30, "seed": 1}, "no effect without confirm"),
+        ({"total": 30, "method": "decomposition", "seed": 1}, "no effect without confirm"),
     ],
 )
 def test_bad_questions(symmetric, options, message):
@@ -160,3 +160,11 @@ def test_a_hump_does_not_end_the_search():
     # The search starts beyond the maximum of the response time, where the target is met again.
     found = fq.optimize(sources(1e3, 1, 0.1, 10), "request_rates", target={"sojourn_time": 12})
     assert found.values["request_rates"] == pytest.approx(brentq(excess, 0.01, 1), rel=1e-5)
+
+
+@pytest.mark.needs_jit
+def test_a_search_ends_where_the_chain_grows_too_large():
+    node, orbit = fq.Node(buffer=3, service_rates=[1.0]), {"rate": 1, "persistence": 0.8}
+    model = fq.Network(nodes=[node], arrival_rate=0.6, orbit=orbit)
+    with pytest.raises(fq.InputError, match=r"target holds at any orbit\.rate"):
+        fq.optimize(model, "orbit.rate", target={"nodes.blocking": 0.2}, method="exact")

@@ -76,3 +76,20 @@ def test_results_and_errors_name_the_retrial_policy(policy):
     for engine in (fq.solve, fq.simulate, lambda m: fq.solve(m, "exact")):
         with pytest.raises(fq.OverloadError, match=f'"{policy}" retrial policy'):
             engine(model.with_values({"arrival_rate": 2}))
+
+
+def test_more_servers_than_places_gets_a_warning_unless_they_are_unlimited():
+    def pool(servers, **fields):
+        node = fq.Node(buffer=4, servers=servers, service_rates=[1.0], name="agents")
+        return fq.Network(nodes=[node], arrival_rate=2, **fields)
+
+    raised = [{"at": 1, "set": {"nodes.servers": 9}}]
+    for found in (
+        fq.solve(pool(9)),
+        fq.stability(pool(9)),
+        fq.sweep(pool(2), {"nodes.servers": [2, 9], "arrival_rate": [1, 2]}),
+        fq.trace(pool(2, schedule=raised), 2, method="exact"),
+    ):
+        (warning,) = found.warnings
+        assert (warning.kind, '"agents" has 9 servers' in warning) == ("idle-servers", True)
+    assert not fq.solve(pool(4)).warnings + fq.solve(pool(10**6)).warnings

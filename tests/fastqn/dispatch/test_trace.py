@@ -63,3 +63,14 @@ def test_the_command(cli, cases, tmp_path):
 def test_bad_starts(symmetric, options, message):
     with pytest.raises(fq.InputError, match=message):
         fq.trace(symmetric, 1.0, **options)
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize(
+    "law", ["deterministic", {"dist": "weibull", "shape": 1.001}, {"dist": "gamma", "cv": 2}]
+)
+def test_arrivals_come_at_their_rate_from_the_start(law):
+    node = fq.Node(buffer=3, service_rates=[1.0])
+    model = fq.Network(nodes=[node], arrival_rate=1, interarrival=law)
+    found = fq.trace(model, 1, points=3, paths=40_000, seed=1)
+    np.testing.assert_allclose(found.arrival_rate.mean[1:], 1, rtol=0.06)

@@ -103,7 +103,7 @@ def test_the_decomposition_is_exact_for_one_node_with_no_orbit(seed):
     rate = 1.05 * node.servers * sum(node.service_rates)
     model = fq.Network(nodes=[node], arrival_rate=rate)
     found, exact = fq.solve(model), fq.solve(model, "exact")
-    assert found.warnings == ()
+    assert [each.kind for each in found.warnings] == ["idle-servers"] * (node.servers > node.buffer)
     for path in paths_of(exact):
         np.testing.assert_allclose(found[path], exact[path], 1e-7, 1e-200, err_msg=path)
     np.testing.assert_allclose(found.node_distribution(0), exact.node_distribution(0), atol=1e-9)
@@ -235,7 +235,7 @@ def test_a_sweep_gives_what_single_calls_do(method):
         "arrival_rate": [1, 9],
     }
     if method == "decomposition":
-        axes |= {"orbit.backoff": [1, 1.1], "orbit.max_delay": [3, 9], "nodes.1.servers": [1, 3]}
+        axes |= {"orbit.backoff": [1, 1.1], "orbit.max_delay": [3, 9], "nodes.1.servers": [1, 2]}
     model = PAIR.with_values({"nodes.buffer": 2, "orbit.rate": 2})
     table = fq.sweep(model, axes, method=method).to_pandas()
     assert 0 < (table["status"] == "overloaded").mean() < 0.5

@@ -85,3 +85,20 @@ def test_erlang_c_needs_no_abandonment(method):
     assert fq.sweep(plain, {"arrival_rate": [1]}, measures=["nodes.0.waiting_time"], method=method)[
         "nodes.0.waiting_time"
     ] == pytest.approx([1 / 3])
+
+
+@pytest.mark.needs_jit
+def test_a_class_inherits_cancel_unless_it_sets_it_even_to_false(tmp_path):
+    def model(**own):
+        classes = [fq.CustomerClass(arrival_rate=0.9, **own)]
+        nodes = [fq.Node(buffer=20, service_rates=[1.0])]
+        return fq.Network(nodes=nodes, classes=classes, timeout=3, cancel=True)
+
+    for own, throughput in ({}, 0.701), ({"cancel": False}, 0.261):
+        fq.save(model(**own), tmp_path / "model.toml")
+        changed = fq.load(tmp_path / "model.toml").with_values({"classes.0.arrival_rate": 0.9})
+        assert pickle.loads(pickle.dumps(changed)) == model(**own)
+        found = fq.simulate(changed, customers=5e5, seed=1).throughput.mean
+        assert found == pytest.approx(throughput, rel=0.04)
+    assert model() != model(cancel=False)
+    assert model(cancel=False).with_values({"classes.0.cancel": None}) == model()
