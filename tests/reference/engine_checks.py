@@ -205,7 +205,7 @@ def _settles(engine, draw):
 
 def _divides_growth_from_rest(engine, draw):
     """With no other source of the limit, plain runs must fill the orbit above it and not below."""
-    model, options = draw.model, {"precision": 0.1, "customers": 100_000, **QUIETLY}
+    model, options = draw.network, {"precision": 0.1, "customers": 100_000, **QUIETLY}
     if model.orbit.budget:
         # The usual refill pays for so few retrials that there is no limit.
         model = model.with_values({"orbit.budget.refill": 20})

@@ -17,7 +17,7 @@ class Blocks(NamedTuple):
     """The rates between the nodes' states of the moves that keep, raise and lower the orbit's size.
 
     Those of `down` are for a total retrial rate of 1. At most `most_retrying` of the customers in
-    orbit retry, each at the `retrial_rate`.
+    orbit retry, each at the `retrial_rate`. A state has `held` customers, besides those.
     """
 
     level: Any
@@ -25,6 +25,7 @@ class Blocks(NamedTuple):
     down: Any
     retrial_rate: float
     most_retrying: float
+    held: Ints
 
     def retrials(self, sizes: Any) -> Floats:
         """The orbit's total rate at these sizes."""
@@ -83,7 +84,8 @@ class NodeChain:
         rise, retries = self.moves["rise"], self.network.retries
         matrices = map(self.matrix, ((rise == 0) & ~self.retried, rise > 0, rise < 0))
         most_retrying = math.inf if retries.policy == CLASSICAL else 1.0
-        return Blocks._make([*matrices, float(retries.rate[0]), most_retrying])
+        held = self.number.sum(axis=1)
+        return Blocks._make([*matrices, float(retries.rate[0]), most_retrying, held])
 
 
 def gives_up(moves: Records) -> Any:
