@@ -9,6 +9,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._atomic_files import user_path
 from fastqn._errors import InputError
+from fastqn._models.absorbing_chain import checked_chain, mean_time, reachable_chain
 from fastqn._models.part import Part
 from fastqn._models.random_variables import as_frozen, is_random_variable
 from fastqn.kernels.arrays import Floats
@@ -27,6 +29,7 @@ _FORMS: dict[str, list[tuple[str, ...]]] = {
     "erlang": [("shape",)],
     "gamma": [("shape",), ("cv",)],
     "hyperexponential": [("cv",), ("probabilities", "means")],
+    "phase-type": [("initial", "generator")],
     "weibull": [("shape",)],
     "pareto": [("shape",)],
     "lognormal": [("shape",), ("cv",)],
@@ -66,6 +69,8 @@ class Distribution(Part):
         column: That file's column, by its heading or its position.
         low, mode, high: A triangular distribution's least, likeliest and greatest times. By default
             it runs evenly from 0 to twice the mean.
+        initial, generator: A phase-type distribution's probabilities of starting in each phase, and
+            its matrix of rates between phases. A row that sums to −r ends the time at the rate r.
     """
 
     dist: Literal[
@@ -74,6 +79,7 @@ class Distribution(Part):
         "erlang",
         "gamma",
         "hyperexponential",
+        "phase-type",
         "weibull",
         "pareto",
         "lognormal",
@@ -90,6 +96,16 @@ class Distribution(Part):
     low: float | None = None
     mode: float | None = None
     high: float | None = None
+    initial: Sequence[float] | Floats | None = None
+    generator: Sequence[Sequence[float]] | Floats | None = None
+
+    @cached_property
+    def _chain(self) -> tuple[Floats, Floats, float]:
+        """A phase-type distribution's reachable phases at a mean of 1, and its own mean."""
+        initial, generator = reachable_chain(self.initial, self.generator)
+        generator *= (mean := mean_time(initial, generator))
+        initial.flags.writeable = generator.flags.writeable = False
+        return initial, generator, mean
 
     def _read_samples(self, path: str | os.PathLike[str]) -> None:
         """The times are kept in place of the file's name, so that a saved model is complete."""
@@ -126,6 +142,9 @@ class Distribution(Part):
             self._keep("means", means := check.rates(self.means, "means", (1,)))
             shares = check.shares(self.probabilities, "probabilities", means.size, "mean")
             self._keep("probabilities", shares)
+        if self.generator is not None:
+            initial, generator = checked_chain(self.initial, self.generator)
+            self._keep_all({"initial": initial, "generator": generator})
         if self.samples is not None:
             samples = check.numbers(self.samples, "samples", (1,))
             valid = (samples >= 0) & (samples <= check.LARGEST_RATE)
@@ -189,6 +208,8 @@ def own_mean(law: Any) -> float | None:
         return None
     if law.means is not None:
         return float(np.average(law.means, weights=law.probabilities))
+    if law.generator is not None:
+        return law._chain[2]
     if law.mode is not None:
         return sum(getattr(law, name) for name in _CORNERS) / 3
     return None if law.samples is None else float(np.asarray(law.samples).mean())
@@ -213,6 +234,8 @@ def keep_distribution(part: Part, field: str, rate_field: str) -> Any:
 
 def is_exponential(law: Any) -> bool:
     if isinstance(law, Distribution):
+        if law.generator is not None:
+            return law._chain[0].size == 1
         at_one = law.dist in ("erlang", "gamma", "weibull", "hyperexponential")
         return law.dist == "exponential" or (at_one and 1 in (law.shape, law.cv))
     return law is None or (

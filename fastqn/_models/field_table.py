@@ -151,6 +151,8 @@ DISTRIBUTION_ROWS: FieldTable = {
     "samples": Field(ValueType.NUMBER, NO_FEATURE),
     "column": PLAIN,
     **dict.fromkeys(("low", "mode", "high"), Field(ValueType.NUMBER, NO_FEATURE)),
+    "initial": _probability(NO_FEATURE),
+    "generator": Field(ValueType.NUMBER, NO_FEATURE),
 }
 TOPOLOGY_ROWS: FieldTable = {
     "topology": PLAIN,
