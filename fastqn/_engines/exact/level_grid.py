@@ -13,7 +13,7 @@ from scipy import sparse
 
 from fastqn._engines.exact.chain import Blocks
 from fastqn._engines.exact.markov import stationary
-from fastqn._engines.exact.orbits import SolvedChain, require_work
+from fastqn._engines.exact.orbits import SolvedChain, new_joint, require_work
 from fastqn._memory import require_memory
 from fastqn.kernels.arrays import Floats
 
@@ -94,7 +94,13 @@ class LevelGrid:
         weights = np.array([np.ones(len(self.levels)), self._blocks.retrials(self.levels)])
         found[:, self.states] = weights @ self.chances
         orbit_size = float(self.chances.sum(axis=1) @ self.levels)
-        return SolvedChain(plain, retrying, orbit_size, "truncation", self.levels[-1], self.error)
+        how = "truncation", self.levels[-1], self.error
+        return SolvedChain(plain, retrying, orbit_size, *how, joint=self.joint)
+
+    def joint(self) -> Floats:
+        found = new_joint(self.levels.stop, self._blocks.held.size)
+        found[self.levels.start :, self.states] = self.chances
+        return found
 
 
 def pool_grid(blocks: Blocks, tolerance: float, budget: float) -> LevelGrid:

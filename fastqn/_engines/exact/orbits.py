@@ -4,6 +4,7 @@ Its level is the orbit's size, and the `Blocks` hold the rates between the state
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from fastqn._engines.exact.chain import Blocks
 from fastqn._engines.exact.markov import NEGLIGIBLE, Sojourns, stationary
 from fastqn._errors import ConvergenceError, InputError
+from fastqn._memory import require_memory
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.exact.truncation import tail_error
 from fastqn.kernels.linear_algebra.markov import absorb
@@ -27,6 +29,7 @@ class SolvedChain(NamedTuple):
 
     `plain` is E[f], and `retrying` is E[f × the orbit's total retrial rate]. From a solver, the
     functions are the states' indicators. Only a chain without an orbit keeps its `chances`.
+    `joint()` gives P[orbit size, state], from size 0 until the tail is within the tolerance.
     """
 
     plain: Floats
@@ -36,6 +39,7 @@ class SolvedChain(NamedTuple):
     iterations: int
     error: float
     chances: Floats | None = None
+    joint: Callable[[], Floats] | None = None
 
     def of(self, columns: Any) -> "SolvedChain":
         """The means of these functions instead."""
@@ -56,7 +60,20 @@ def without_orbit(rates: Any) -> SolvedChain:
     chances = stationary(rates)
     leaving = chances * rates.sum(axis=1)
     error = float(np.abs(chances @ rates - leaving).sum() / leaving.sum())
-    return SolvedChain(chances, 0 * chances, 0.0, "sparse chain", 1, error, chances)
+    return SolvedChain(
+        chances, 0 * chances, 0.0, "sparse chain", 1, error, chances, lambda: chances[None]
+    )
+
+
+def new_joint(levels: float, states: int) -> Floats:
+    """Zeros for P[orbit size, state], or an `InputError` if they would not fit in memory."""
+    require_memory(16.0 * levels * states, "the orbit's distribution", "lower the load")
+    return np.zeros((int(levels), states))
+
+
+def geometric_levels(decay: float, tolerance: float) -> int:
+    """After how many terms a geometric tail adds less than the tolerance to its mean."""
+    return int((math.log(tolerance) - 5) / math.log(min(max(decay, 1e-300), 1 - 1e-16))) + 2
 
 
 def _trimmed(matrix: Floats) -> Floats:
@@ -64,7 +81,7 @@ def _trimmed(matrix: Floats) -> Floats:
     return matrix
 
 
-def constant_orbit(blocks: Blocks) -> SolvedChain:
+def constant_orbit(blocks: Blocks, tolerance: float) -> SolvedChain:
     """The chain with a constant-rate orbit, whose rates are the same at every level above 0.
 
     Its solution is matrix-geometric, π(k) = π(0) Rᵏ, and is found by cyclic reduction (Bini and
@@ -78,11 +95,26 @@ def constant_orbit(blocks: Blocks) -> SolvedChain:
     # The sum of R's powers is the fundamental matrix of a chain with those rates. A general solver
     # would pivot, and leave rounding errors of either sign in the smallest probabilities.
     absorb(ratio.copy(), 1 - ratio.sum(axis=1), waiting := empty[None] @ ratio)
-    plain, waiting = np.vstack([empty + waiting, waiting]) / (1 + waiting.sum())
-    orbit_size = float(waiting @ np.linalg.solve(np.eye(len(ratio)) - ratio, np.ones(len(ratio))))
+    empty, waiting = np.vstack([empty, waiting]) / (1 + waiting.sum())
+    beyond = np.linalg.solve(np.eye(len(ratio)) - ratio, np.ones(len(ratio)))
+    orbit_size = float(waiting @ beyond)
+
+    def joint() -> Floats:
+        # The first guess at the length is that of a geometric tail with the same mean.
+        decay = 1 - waiting.sum() / max(orbit_size, 1e-300)
+        rows = new_joint(geometric_levels(decay if orbit_size else 0.0, tolerance), len(ratio))
+        rows[0], known = empty, 1
+        while True:
+            for size in range(known, len(rows)):
+                rows[size] = rows[size - 1] @ ratio
+            known = len(rows)
+            if rows[-1] @ beyond * known <= tolerance * orbit_size:
+                return rows
+            rows = np.vstack([rows, new_joint(known // 2, len(ratio))])
+
     # The error is the rounding error in R, as (I − R)⁻¹ amplifies it.
     how = "matrix-geometric", doublings, 1e-15 * orbit_size
-    return SolvedChain(plain, rate * waiting, orbit_size, *how)
+    return SolvedChain(empty + waiting, rate * waiting, orbit_size, *how, joint=joint)
 
 
 def _reduce(level: Floats, up: Floats, down: Floats) -> tuple[Floats, int]:
@@ -113,11 +145,12 @@ class ClassicalOrbit:
     the required sums are accumulated on the way, so memory does not grow with their number.
     """
 
-    def __init__(
-        self, blocks: Blocks, arrival_rate: float, tolerance: float, budget: float
-    ) -> None:
+    def __init__(self, blocks: Blocks, tolerance: float, budget: float) -> None:
         self._level, self._up, self._rate = blocks.level, blocks.up, blocks.retrial_rate
-        self._down, self._arrival_rate = blocks.down * self._rate, arrival_rate
+        self._down, self._arrivals = blocks.down * self._rate, np.zeros(blocks.held.size)
+        for rise, block in enumerate(each.tocoo() for each in blocks[:2]):
+            arrives = blocks.held[block.col] + rise > blocks.held[block.row]
+            self._arrivals += np.bincount(block.row, block.data * arrives, blocks.held.size)
         self._tolerance, self._budget = tolerance, budget
 
     def _require_levels(self, levels: int) -> None:
@@ -140,7 +173,7 @@ class ClassicalOrbit:
             rises, falls = (chances @ self._up).sum(), size * (chances @ self._down).sum()
             # Customers who leave the orbit and are soon blocked again add little to its variance,
             # so the upward rate is capped at the arrival rate.
-            spread = min(rises, self._arrival_rate)
+            spread = min(rises, chances @ self._arrivals)
             slope = -math.log1p(max(falls - rises, 0.0) / max(spread, 1e-300))
             step = min(size // 4 + 1, math.ceil((log_target - log_probability) / min(slope, -1e-9)))
             size, log_probability = size + step, log_probability + step * slope

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from fastqn._engines.exact import orbits
-from fastqn._engines.exact.chain import NodeChain
-from fastqn._engines.exact.orbits import SolvedChain, require_work
+from fastqn._engines.exact.chain import Blocks, NodeChain
+from fastqn._engines.exact.level_grid import LevelGrid, pool_grid
+from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain, require_work
+from fastqn._engines.exact.single_queue import solve_queue
 from fastqn._engines.exact.sizes import require_size, widest_slice
-from fastqn._models.failures import can_lose, fills_an_orbit
+from fastqn._models.failures import fills_an_orbit
 from fastqn._models.usage import queues_in_use
+from fastqn._progress import Progress
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork
-from fastqn.kernels.exact.state_space import IS_DELIVERED, ON_IMPATIENCE
 
 # With at least this many states, Gauss–Seidel iteration is tried first for a classical orbit.
 _RELAXED_FROM = 64
@@ -33,26 +35,65 @@ def affordable_chain(network: FlatNetwork, budget: float) -> NodeChain:
 
 
 def solve_chain(chain: NodeChain, columns: Any, tolerance: float, budget: float) -> SolvedChain:
-    """The steady means of the `columns`, which are a sparse matrix with a row for each state."""
-    network, arrival_rate = chain.network, float(chain.network.traffic.arrival_rate[0])
-    classical, loses = network.retries.policy == CLASSICAL, can_lose(network.retries)
-    if not fills_an_orbit(network):
-        return orbits.without_orbit(chain.matrix(~chain.retried)).of(columns)
-    if np.count_nonzero(chain.number.any(axis=0)) == 1:
-        if loses or (chain.moves["event"] == ON_IMPATIENCE).any():
-            from fastqn._engines.exact.level_grid import pool_grid
-
-            return pool_grid(chain.blocks(), tolerance, budget).solved().of(columns)
-        from fastqn._engines.exact.single_queue import solve_queue
-
-        rates = arrival_rate, float(network.retries.rate[0])
-        exits = chain.leaving(chain.moves["outcome"] == IS_DELIVERED)
-        return solve_queue(*rates, exits, classical, tolerance, budget).of(columns)
-    if not classical:
-        return orbits.constant_orbit(chain.blocks()).of(columns)
-    if chain.size >= _RELAXED_FROM and not loses:
+    blocks = chain.blocks()
+    if not fills_an_orbit(chain.network):
+        blocks = blocks._replace(level=chain.matrix(~chain.retried), up=0 * blocks.up)
+    elif blocks.most_retrying > 1 and chain.size >= _RELAXED_FROM and not _is_one_queue(blocks):
         from fastqn._engines.exact.gauss_seidel import RelaxedOrbit
+        from fastqn._models.failures import can_lose
 
-        if relaxed := RelaxedOrbit(chain, budget).solve(tolerance):
+        if not can_lose(chain.network.retries) and (
+            relaxed := RelaxedOrbit(chain, budget).solve(tolerance)
+        ):
             return relaxed.of(columns)
-    return orbits.ClassicalOrbit(chain.blocks(), arrival_rate, tolerance, budget).means(columns)
+    return solve_blocks(blocks, columns, tolerance, budget)
+
+
+def least_work(states: float, moves: float, has_orbit: bool) -> float:
+    """A low estimate of the work to build and solve a chain with this many states and moves."""
+    return 1e3 * states + (1e3 if has_orbit else 2e2) * moves
+
+
+def solve_blocks(
+    blocks: Blocks, columns: Any, tolerance: float, budget: float, report: Progress | None = None
+) -> SolvedChain:
+    """The steady means of the `columns`, which are a sparse matrix with a row for each state.
+
+    Raises an `InputError` if that would take more work than the `budget`.
+    """
+    states = blocks.held.size
+    if not blocks.up.data.any():
+        return orbits.without_orbit(blocks.level).of(columns)
+    if _is_one_queue(blocks):
+        return _one_queue(blocks, tolerance, budget).of(columns)
+    if blocks.most_retrying == 1:
+        require_work(3.0 * states**3, budget, None, states)
+        return orbits.constant_orbit(blocks, tolerance).of(columns)
+    found = orbits.ClassicalOrbit(blocks, tolerance, budget).means(columns)
+    window = range(found.iterations + 1), range(states)
+    return found._replace(joint=lambda: LevelGrid(blocks, *window, tolerance, MOST_WORK).joint())
+
+
+def _is_one_queue(blocks: Blocks) -> bool:
+    """Whether a state is only the number held, which changes by one at a time."""
+    if blocks.held.size < 2 or not np.array_equal(blocks.held, np.arange(blocks.held.size)):
+        return False
+    for block, steps in zip(blocks[:3], ((-1, 0, 1), (-1, 0), (0, 1)), strict=True):
+        if sum(np.count_nonzero(block.diagonal(step)) for step in steps) < block.count_nonzero():
+            return False
+    return bool(blocks.level.diagonal(1).all() and (blocks.level + blocks.up).diagonal(-1).all())
+
+
+def _one_queue(blocks: Blocks, tolerance: float, budget: float) -> SolvedChain:
+    level, up, down = blocks[:3]
+    arrival_rate, admits = float(up.diagonal()[-1]), down.diagonal(1)
+    nobody_leaves = up.count_nonzero() == 1 and down.count_nonzero() == admits.size
+    steady = np.append(level.diagonal(1) - arrival_rate, arrival_rate * (admits - admits[0]))
+    if not (nobody_leaves and admits.all() and np.abs(steady).max() <= 1e-15 * arrival_rate):
+        return pool_grid(blocks, tolerance, budget).solved()
+    rates = arrival_rate, blocks.retrial_rate * float(admits[0]), np.append(0, level.diagonal(-1))
+    found = solve_queue(*rates, blocks.most_retrying > 1, tolerance, budget)
+    return found._replace(
+        retrying=found.retrying / admits[0],
+        joint=lambda: pool_grid(blocks, tolerance, MOST_WORK).joint(),
+    )
