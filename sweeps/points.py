@@ -15,7 +15,7 @@ from fastqn._errors import InputError
 from fastqn._formats.schedule_csv import check_label
 from fastqn._memory import require_memory
 from fastqn._models.model import Model
-from fastqn._results.selection import shared_measures
+from fastqn._results.selection import ON_REQUEST, shared_measures
 from fastqn.kernels.arrays import Floats
 
 Values: TypeAlias = NDArray[Any]
@@ -138,7 +138,7 @@ def listed_points(model: Model, columns: Any, where: object, samples: Any) -> Po
     cleaned, axes = clean_axes(model, paths, "zip", samples, 0), {}
     measures = shared_measures(model)
     taken = {"status", "reason", "seed", "point", "max_arrival_rate", REPLICATION}
-    taken |= {*measures, *measures[""]}
+    taken |= {*measures, *measures[""]} - set(() if "sources" in measures else ON_REQUEST)
     for name, given in ((str(name), given) for name, given in columns.items()):
         if name in cleaned:
             axes[name] = cleaned[name]

@@ -14,7 +14,7 @@ from fastqn._errors import InputError, located
 from fastqn._model_files.saving import as_written, model_table
 from fastqn._models.model import Model
 from fastqn._models.sharing import NoRoomError
-from fastqn._results.selection import MeasurePath, choose_measures, level_sizes
+from fastqn._results.selection import WAIT, MeasurePath, choose_measures, level_sizes
 from fastqn.kernels.arrays import Ints
 from fastqn.kernels.status import MISSING
 from fastqn.sweeps.axes import bind_axes, in_running_order
@@ -171,9 +171,11 @@ class Study:
                 MeasurePath(k, name).path
                 for k in levels
                 for name in offered[k]
-                if name not in costly
+                if MeasurePath(k, name).path not in costly
             ]
         self.choices = choose_measures(measures, offered, models[0], sizes)
+        if WAIT in self.choices.values():
+            task.require_wait(models)
         self.columns = []
         if task.name == "optimize":
             self.columns.append(self._chosen_column(models[0], resized))

@@ -19,17 +19,20 @@ from fastqn._errors import InputError
 from fastqn._model_files.saving import as_written
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
+from fastqn._models.network import as_network
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._results.estimate import Estimate
 from fastqn._results.selection import (
     OF_WAITING,
+    ON_REQUEST,
     MeasureNames,
     MeasurePath,
     level_sizes,
     shared_measures,
 )
 from fastqn._results.trace import OF_COLLAPSE
+from fastqn._results.waiting import no_wait, starters_are_delivered
 from fastqn.sweeps.traces import check_trace, run_trace, trace_measures
 
 TASKS = ("solve", "simulate", "stability", "optimize", "trace")
@@ -106,12 +109,13 @@ class Task(NamedTuple):
         return level_sizes(model)
 
     def offered(self, models: Sequence[Model]) -> tuple[MeasureNames, Sequence[str]]:
-        """The measures that this task can report, and the names of those kept only on request."""
+        """The measures that this task can report, and the paths of those kept only on request."""
         if self.name == "trace":
             return trace_measures(models, self.method), OF_COLLAPSE
         model, fails = models[0], any(map(catalog.GOODPUT_CURVE.takes, models))
         waits = any(each._gives_up or each._has_target for each in models)
-        usual = () if waits or isinstance(model, FiniteSource) else OF_WAITING
+        of_nodes = [] if waits else [f"nodes.{name}" for name in OF_WAITING]
+        usual = [] if isinstance(model, FiniteSource) else [*of_nodes, *ON_REQUEST]
         if self.name == "stability":
             names = ["stable", "max_arrival_rate", "drain_rate", "decomposition_limit"]
             if is_queue := isinstance(model, RetrialQueue):
@@ -135,7 +139,15 @@ class Task(NamedTuple):
             and self.method not in ("exact", "refined")
         ):
             offer[""] = [*offer[""], "sojourn_time_variance"]
-        return offer, ("sojourn_time_variance", "waiting_time_variance", *usual)
+        return offer, ("sojourn_time_variance", "sources.waiting_time_variance", *usual)
+
+    def require_wait(self, models: Sequence[Model]) -> None:
+        """Refuse the system's `waiting_time` if the method has it for none of these models."""
+        if self.method not in ("exact", "auto", "simulation") and not any(
+            isinstance(each, FiniteSource) or starters_are_delivered(as_network(each)._flat)
+            for each in models
+        ):
+            raise no_wait(self.method)
 
     def run(self, model: Model, seed: int) -> Any:
         if self.name == "solve":

@@ -56,6 +56,7 @@ def best_rates(model: Network, queues: Ints, total: float, goal: Goal) -> Floats
     service_rates = model._parameter("nodes.service_rates")
     servers, (measure, *others) = model._flat.nodes.servers[queues], goal.choices.values()
     adjoint = goal.method == "decomposition" and not (others or measure.level)
+    adjoint &= measure.name != "waiting_time"
     adjoint &= measure.name != "delivered_time" or not model._several_classes
 
     def rates(logs: Floats) -> Floats:

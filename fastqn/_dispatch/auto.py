@@ -266,7 +266,9 @@ def _levels(simulated: Any, error: float) -> dict[str, Any]:
         means = means_of(simulated.sources)
         waits = _SimulatedWaits(means.pop("waiting_time_variance"))
         return {"sources": SolvedSources(**means, _answers=waits), "residual": math.nan}
-    levels = {name: getattr(simulated, name) for name in ("queues", "classes", "class_nodes")}
+    levels = {
+        name: getattr(simulated, name) for name in ("queues", "classes", "class_nodes", "quantiles")
+    }
     return {
         **{name: level and replace(level, **means_of(level)) for name, level in levels.items()},
         "nodes": SolvedNodes(**means_of(simulated.nodes), log_normalization=None),

@@ -18,7 +18,8 @@ from fastqn._models.network import Network, as_network
 from fastqn._models.paths.parameter import Parameter
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.usage import decomposed_limit_is_exact, log_states
-from fastqn._results.selection import MeasurePath, shared_measures
+from fastqn._results.selection import WAIT, MeasurePath, level_sizes, shared_measures
+from fastqn._results.waiting import WAIT_INPUTS, solved_wait, starters_are_delivered
 
 # Measures that a study may ask of a point that lacks them.
 _ONLY_SOMETIMES = ("timeouts_per_customer", "wasted_work", "service_level")
@@ -47,6 +48,36 @@ class _OneByOne:
         table = np.array(np.broadcast_arrays(*map(np.atleast_1d, rows)))
         reasons = Reasons.written({row: text for row, text in enumerate(texts) if text})
         return Answers(table, np.array(status, np.uint8), [reasons])
+
+
+class _WithWait:
+    """Adds the system's `waiting_time` to a batch that has the measures from which it follows."""
+
+    def __init__(
+        self,
+        batch_for: Callable[[Sequence[MeasurePath]], BatchEngine],
+        model: Model,
+        measures: Sequence[MeasurePath],
+    ) -> None:
+        self._inputs = [MeasurePath(k, name) for k, names in WAIT_INPUTS.items() for name in names]
+        # The sojourn time holds the place of each column that is filled in afterwards.
+        own = [MeasurePath("", "sojourn_time") if each == WAIT else each for each in measures]
+        self._batch, sizes = batch_for([*self._inputs, *own]), level_sizes(model)
+        self.work, self.compiled = self._batch.work, self._batch.compiled
+        self._ends = np.cumsum([sizes.get(each.level, 1) for each in self._inputs])
+        widths = [sizes.get(each.level, 1) if each.row is None else 1 for each in measures]
+        self._is_wait = np.repeat([each == WAIT for each in measures], widths)
+
+    def run(self, changes: Changes) -> Answers:
+        answers, levels = (
+            self._batch.run(changes),
+            {level: dict[str, Any]() for level in WAIT_INPUTS},
+        )
+        *inputs, table = np.hsplit(answers.table, self._ends)
+        for (level, name, _), values in zip(self._inputs, inputs, strict=True):
+            levels[level][name] = values if level else values[:, 0]
+        table[:, self._is_wait] = solved_wait(changes.all_stacked(), *levels.values())[:, None]
+        return answers._replace(table=table)
 
 
 class BatchTask(NamedTuple):
@@ -82,6 +113,10 @@ class BatchTask(NamedTuple):
             return None
         if self.name == "stability":
             return None if model._gives_up else self._stability(model, measures)
+        if WAIT in measures and not (
+            isinstance(model, FiniteSource) or starters_are_delivered(as_network(model)._flat)
+        ):
+            return None
         offered = shared_measures(model)
         if any(
             each.name in _ONLY_SOMETIMES and each.name not in offered[each.level]
@@ -91,6 +126,10 @@ class BatchTask(NamedTuple):
         if self._decomposes(model):
             from fastqn._engines.decomposition.batch import DecompositionBatch
 
+            if WAIT in measures:
+                return _WithWait(
+                    partial(DecompositionBatch, model, **self.options), model, measures
+                )
             return DecompositionBatch(model, measures, **self.options)
         if isinstance(model, FiniteSource) and catalog.SOURCE_SWEEP.takes(model):
             from fastqn._engines.finite_source.batch import source_batch

@@ -64,7 +64,8 @@ def compare(
             of_waits = [name for name in offered[level] if name in (*OF_WAITING, "service_level")]
             by_row = [*by_row, *(f"{level}.{row}.{name}" for name in of_waits for row in worst)]
         left_out = more(sizes[level] - len(worst), level[:-1])
-        measures = [*offered[""], *by_row, *({"classes"} & set(sizes))]
+        system = [name for name in offered[""] if level == "sources" or name != "waiting_time"]
+        measures = [*system, *by_row, *({"classes"} & set(sizes))]
     measure_paths = [
         measure._replace(row=row)
         for measure in choose_measures(measures, offered, model, sizes).values()
@@ -72,6 +73,10 @@ def compare(
             range(sizes[measure.level]) if measure.level and measure.row is None else [measure.row]
         )
     ]
+    for solution in solutions.values():
+        for measure in measure_paths:
+            # A measure that a method lacks is refused before any time is spent simulating.
+            measure.of(solution)
     simulation = simulate(
         model,
         customers=customers,

@@ -50,6 +50,7 @@ def empty_solution(model: Model, method: str, precision_of: str | None = None) -
     system = emptied(found._system()) | dict.fromkeys(
         ("timeouts_per_customer", "wasted_work") * timed, 0.0
     )
+    system["waiting_time"] = 0.0
     if Feature.SERVICE_LEVEL in model._features:
         targets = as_network(model)._flat.patience.target_wait
         levels["nodes"] = replace(levels["nodes"], service_level=np.where(targets < 0, np.nan, 1.0))  # type: ignore[call-arg]

@@ -1,12 +1,18 @@
 """The measures of a single-class network, from the flows and mean numbers that a solver found."""
 
+from dataclasses import dataclass
+from functools import partial
+from operator import mul
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from fastqn._errors import InputError
 from fastqn._models.network import Network
+from fastqn._results.deferred import Deferred
+from fastqn._results.distributions import Distributions
 from fastqn._results.network import solved_fields
+from fastqn._results.waiting import solved_wait
 from fastqn.kernels.arrays import FlatNetwork, Floats, owners
 from fastqn.kernels.outcomes import (
     SYSTEM_NAMES,
@@ -36,9 +42,9 @@ class SteadyFlows(NamedTuple):
 
     `blocked` is the rate of blocking at each node. `number` and `busy` are each queue's mean
     numbers of customers and of busy servers. `delivered` is the mean number of customers present
-    who will eventually leave served, or None if the model loses no customers. Without `waits`,
-    nobody abandons. Without `refused`, the rate of blocking at each queue, that is the queue's
-    share of its node's.
+    who will eventually leave served, or None if the model loses no customers; it may be `Deferred`.
+    Without `waits`, nobody abandons. Without `refused`, the rate of blocking at each queue, that is
+    the queue's share of its node's.
     """
 
     blocked: Floats
@@ -50,13 +56,14 @@ class SteadyFlows(NamedTuple):
     refused: Floats | None = None
 
 
-class NoDistributions(NamedTuple):
+@dataclass(frozen=True)
+class NoDistributions(Distributions):
     """Stands in for the queue-length distributions of a method that computes none."""
 
     method: str
 
     def of_node(self, node: int | str) -> NoReturn:
-        raise InputError(f'the method "{self.method}" gives no distributions; choose another')
+        raise InputError(f'the method "{self.method}" gives no distributions here; use "exact"')
 
     def of_queue(self, node: int | str, queue: int) -> NoReturn:
         self.of_node(node)
@@ -102,6 +109,7 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
     if flows.waits and (targeted := flat.patience.target_wait >= 0).any():
         level = np.minimum(_per(waits.in_time, carried, 1.0), 1.0)
         of_waits["service_level"] = np.where(targeted, level, np.nan)
+    deferred = isinstance(flows.delivered, Deferred)
     outcomes = steady_outcomes(
         arrival_rate=flat.traffic.arrival_rate.sum(axis=-1),
         throughput=(started * flat.routing.exit).sum(axis=-1),
@@ -110,7 +118,7 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
         served=started.sum(axis=-1),
         in_nodes=held.sum(axis=-1),
         in_orbit=flows.orbit_size,
-        to_be_delivered=0.0 if flows.delivered is None else flows.delivered,
+        to_be_delivered=0.0 if flows.delivered is None or deferred else flows.delivered,
     )
     by_node = {
         "offered_rate": carried + flows.blocked,
@@ -129,13 +137,19 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
         "mean_time": _per(flows.number, admitted, 1 / nodes.service_rate),
         "blocking": _per(refused, admitted + refused, 0.0),
     }
-    return solved_system(outcomes, with_losses=flows.delivered is not None), by_node, by_queue
+    system = solved_system(outcomes, with_losses=flows.delivered is not None)
+    if deferred:
+        per_customer = partial(mul, float(np.divide(1, system["throughput"])))
+        system["delivered_time"] = Deferred(per_customer, flows.delivered)
+    return system, by_node, by_queue
 
 
 def swept_measures(flat: FlatNetwork, flows: SteadyFlows) -> dict[str, dict[str, Any]]:
     """`measure_arrays` at many points, by level. A model's one class has the system's measures."""
     with np.errstate(all="ignore"):
         system, by_node, by_queue = measure_arrays(flat, flows)
+        if (wait := solved_wait(flat, system, by_node, by_queue)) is not None:
+            system["waiting_time"] = wait
     by_class = {
         name: np.broadcast_to(each, len(flows.busy))[:, None] for name, each in system.items()
     }

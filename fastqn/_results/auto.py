@@ -3,7 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-from fastqn._results.base import public_fields
+from fastqn._results.base import held, held_fields
+from fastqn._results.deferred import applied
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level, Result
 from fastqn._results.network import Solution
@@ -58,14 +59,15 @@ class AutoSourceSolution(Routed, SourceSolution):
 
 def fields_for(kind: Any, result: Any) -> dict[str, Any]:
     """The fields of `result` that the dataclass `kind` has too."""
-    return {
-        field.name: getattr(result, field.name)
-        for field in fields(kind)
-        if hasattr(result, field.name)
-    }
+    later = getattr(result, "_deferred", {})
+    names = (field.name for field in fields(kind))
+    return {name: held(result, name) for name in names if name in later or hasattr(result, name)}
 
 
 def means_of(simulated: Level | Result) -> dict[str, Any]:
     """The public fields, with each estimate replaced by its mean."""
-    found = public_fields(simulated).items()
-    return {name: value.mean if isinstance(value, Estimate) else value for name, value in found}
+    return {name: applied(_mean, value) for name, value in held_fields(simulated).items()}
+
+
+def _mean(value: Any) -> Any:
+    return value.mean if isinstance(value, Estimate) else value

@@ -1,17 +1,19 @@
 """What every result can do: print, show in a notebook, and convert."""
 
 import os
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from fastqn._atomic_files import destination, replacing
 from fastqn._display import TextTable, as_html, as_text
 from fastqn._results import export
+from fastqn._results.deferred import Deferred
 from fastqn._results.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -23,8 +25,23 @@ def _public_names(kind: Any) -> list[str]:
     return [field.name for field in fields(kind) if not field.name.startswith("_")]
 
 
+def held(record: Any, name: str) -> Any:
+    """A field as it is stored: a `Deferred` is not evaluated."""
+    return getattr(record, "_deferred", {}).get(name) or getattr(record, name)
+
+
+def held_fields(record: Any) -> dict[str, Any]:
+    return {name: held(record, name) for name in _public_names(record.__class__)}
+
+
 def public_fields(record: Any) -> dict[str, Any]:
-    return {name: getattr(record, name) for name in _public_names(record.__class__)}
+    """The fields to show. A deferred `waiting_time` is among them only once it is known."""
+    later = getattr(record, "_deferred", {})
+    return {
+        name: getattr(record, name)
+        for name in _public_names(record.__class__)
+        if name != "waiting_time" or name not in later or later[name].is_known
+    }
 
 
 def _unpacked(value: Any) -> Any:
@@ -39,13 +56,37 @@ class Readable(ABC):
     """The base of all results: a read-only record that prints as tables and can be saved.
 
     A subclass provides `_blocks`, the tables to print, and `_columns`, the table for CSV and
-    pandas.
+    pandas. A field with no default may be given a `Deferred`.
     """
 
+    _deferred: ClassVar[Mapping[str, Deferred]] = {}
+
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if type(value) is np.ndarray and name[0] != "_":
+        own, later = vars(self), {}
+        for name, value in own.items():
+            if (kind := type(value)) is np.ndarray and name[0] != "_":
                 value.setflags(write=False)
+            elif kind is Deferred:
+                later[name] = value
+        if later:
+            own["_deferred"] = {name: own.pop(name) for name in later}
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Evaluate a deferred field. Python comes here only for what it has not found."""
+            if name not in self._deferred:
+                return object.__getattribute__(self, name)
+            # `dataclasses.replace` has no hook, and reads every field only to pass it on.
+            caller = sys._getframe(1)
+            if (
+                caller.f_globals.get("__name__") == "dataclasses"
+                and "replace" in caller.f_code.co_name
+            ):
+                return self._deferred[name]
+            if type(value := self._deferred[name].value()) is np.ndarray:
+                value.setflags(write=False)
+            return value
 
     @abstractmethod
     def _blocks(self) -> list[TextTable]: ...

@@ -4,7 +4,7 @@ A level is a kind of item that has measures of its own, such as the nodes, queue
 """
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from fastqn._display import MOST_ROWS, TextTable, more, table_of
 from fastqn._errors import InputError
 from fastqn._numbers import cell
 from fastqn._results import export
-from fastqn._results.base import Readable, public_fields, spread
+from fastqn._results.base import Readable, held_fields, public_fields, spread
 from fastqn._results.estimate import Estimate
 from fastqn._results.warnings import Warnings
 from fastqn.kernels.arrays import Floats, Ints
@@ -145,11 +145,11 @@ class Result(Readable):
         return f"; {self.retrial_policy} retrial policy" if self.retrial_policy else ""
 
     def _levels(self) -> dict[str, Level]:
-        return {k: v for k, v in public_fields(self).items() if isinstance(v, Level)}
+        return {k: v for k, v in held_fields(self).items() if isinstance(v, Level)}
 
-    def _system(self) -> dict[str, Any]:
+    def _system(self, read: Callable[[Any], dict[str, Any]] = public_fields) -> dict[str, Any]:
         skipped = {*RESULT_FIELDS, *self._about, *self._levels()}
-        return {k: v for k, v in public_fields(self).items() if k not in skipped and v is not None}
+        return {k: v for k, v in read(self).items() if k not in skipped and v is not None}
 
     def _headlines(self) -> dict[str, Any]:
         """What the first table shows, with the answer first."""
@@ -179,7 +179,9 @@ class Result(Readable):
 
     def __getitem__(self, path: str) -> Any:
         """A measure by its dotted path: `sojourn_time`, `nodes.blocking`, `nodes.2.blocking`."""
-        known, levels = self._system(), self._levels()
+        known, levels = self._system(held_fields), self._levels()
+        if isinstance(path, str) and path in known:
+            return getattr(self, path)
         prefix, _, rest = str(path).partition(".")
         which, _, name = rest.rpartition(".")
         if prefix in levels and name not in levels[prefix]._labels and not name.startswith("_"):
@@ -187,7 +189,10 @@ class Result(Readable):
             if isinstance(column, np.ndarray | Estimate):
                 return _python(column[levels[prefix]._row(which, path)]) if which else column
         for prefix, level in levels.items():
-            known |= {f"{prefix}.{name}": column for name, column in level._measures().items()}
+            columns = held_fields(level).items()
+            known |= {
+                f"{prefix}.{k}": v for k, v in columns if k not in level._labels and v is not None
+            }
         return known[check.one_of(path, "the measure", known)]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -10,10 +10,13 @@ from fastqn._display import MOST_ROWS, TextTable, more, table_of
 from fastqn._models.network import Network
 from fastqn._numbers import cell
 from fastqn._results.base import Readable, spread
+from fastqn._results.deferred import applied
+from fastqn._results.distributions import Distributions
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
 from fastqn._results.levels import Level, Result, described
 from fastqn._results.tails import CountDistribution, Quantiles
+from fastqn._results.waiting import no_wait, solved_wait
 from fastqn.kernels.arrays import Floats, Ints, Nodes, owners
 from fastqn.kernels.outcomes import CLASS_NAMES
 
@@ -188,16 +191,19 @@ def solved_fields(
     """The fields of a `Solution` that are measures, and its retrial policy, from measures by name.
 
     `by_class` has the classes' measures, and theirs at each node. One class needs none, since it
-    has those of the system.
+    has those of the system. `delivered_time` may be `Deferred`. Unless `system` has a
+    `waiting_time`, that is derived from the other measures.
     """
     found: dict[str, Any] = {
         "retrial_policy": model._retrial_policy,
         "classes": None,
         "class_nodes": None,
     }
+    if "waiting_time" not in system:
+        found["waiting_time"] = solved_wait(model._flat, system, by_node, by_queue)
     if names := model._class_names:
         own, visits = by_class or (
-            {name: np.array([system[name]]) for name in CLASS_NAMES},
+            {name: applied(np.atleast_1d, system[name]) for name in CLASS_NAMES},
             {name: (by_node[name] * model._flat.traffic.reached)[None] for name in _VISIT_NAMES},
         )
         found["classes"] = ClassMeasures(name=names, **{name: own[name] for name in CLASS_NAMES})
@@ -209,7 +215,11 @@ def solved_fields(
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SystemMeasures(Result, Generic[_One]):
-    """The measures of the whole system. The last two are None unless the model has a timeout."""
+    """The measures of the whole system. The last two are None unless the model has a timeout.
+
+    `waiting_time` runs from arrival to the first start of service, orbit included, for those who
+    start. An approximation of a network with routing has None.
+    """
 
     sojourn_time: _One
     delivered_time: _One
@@ -219,8 +229,14 @@ class SystemMeasures(Result, Generic[_One]):
     orbit_size: _One
     retrials_per_customer: _One
     services_per_customer: _One
+    waiting_time: _One | None
     timeouts_per_customer: _One | None = None
     wasted_work: _One | None = None
+
+    def __getitem__(self, path: str) -> Any:
+        if path == "waiting_time" and self.waiting_time is None:
+            raise no_wait(self.method)
+        return super().__getitem__(path)
 
     def _headlines(self) -> dict[str, Any]:
         """The measure that was asked for comes first. Those that cannot apply are left out."""
@@ -261,13 +277,6 @@ class Convergence(Readable):
         return {name: [getattr(self, name)] for name in ("algorithm", "iterations", "error")}
 
 
-class Distributions(Protocol):
-    """Provided by an engine, to compute the distribution of the number present on request."""
-
-    def of_node(self, node: int | str) -> Floats: ...
-    def of_queue(self, node: int | str, queue: int) -> Floats: ...
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(SystemMeasures[float]):
     """What `solve` returns. `warnings` says when the method is outside its range of trust."""
@@ -278,6 +287,7 @@ class Solution(SystemMeasures[float]):
     class_nodes: ClassNodeMeasures[Floats] | None
     convergence: Convergence
     _distributions: Distributions
+    quantiles: Quantiles[Floats] | None = None
 
     _about: ClassVar[tuple[str, ...]] = ("convergence",)
 
@@ -326,6 +336,14 @@ class Solution(SystemMeasures[float]):
         """The probabilities of 0, 1, ..., `buffer` customers in one of a node's queues."""
         return self._distributions.of_queue(node, queue)
 
+    def orbit_distribution(self) -> Floats:
+        """The probabilities of 0, 1, 2, ... customers in orbit, by the method "exact"."""
+        return self._distributions.of_orbit()
+
+    def joint_distribution(self, node: int | str) -> Floats:
+        """The probabilities by [orbit size, number at the node], by the method "exact"."""
+        return self._distributions.joint(node)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Simulated(Result):
@@ -338,7 +356,7 @@ class Simulated(Result):
     events.
     """
 
-    quantiles: Quantiles | None
+    quantiles: Quantiles[Estimate[Floats]] | None
     retrials: CountDistribution | None
     orbit: CountDistribution | None
     engine: str

@@ -27,6 +27,8 @@ _NEEDED = {
 }
 # Every network has these, but tables keep them by default only where customers can give up.
 OF_WAITING = ("waiting_time", "abandonment")
+# A network's tables have these only if they are named.
+ON_REQUEST = ("waiting_time", "quantiles.waiting_time")
 
 
 class MeasurePath(NamedTuple):
@@ -47,10 +49,14 @@ class MeasurePath(NamedTuple):
 
     def of(self, result: Result) -> Any:
         """This measure's value in a result. A level that lacks it gives NaN."""
-        value = getattr(holder := getattr(result, self.level) if self.level else result, self.name)
-        if value is None and self.level:
-            value = np.full(len(holder), np.nan)  # type: ignore[arg-type]
+        if not self.level:
+            return result[self.name] if self == WAIT else getattr(result, self.name)
+        if (value := getattr(level := getattr(result, self.level), self.name)) is None:
+            value = np.full(len(level), np.nan)
         return value if self.row is None else value[self.row]
+
+
+WAIT = MeasurePath("", "waiting_time")
 
 
 def shared_measures(model: Model) -> MeasureNames:
@@ -95,7 +101,8 @@ def choose_measures(
         elif level not in sizes:
             raise InputError(f"measures: the model has no {level}")
         elif not rest:
-            chosen |= {f"{level}.{name}": MeasurePath(level, name) for name in offered[level]}
+            whole = (MeasurePath(level, name) for name in offered[level])
+            chosen |= {each.path: each for each in whole if each.path not in ON_REQUEST}
         else:
             which, _, name = rest.rpartition(".")
             check.one_of(name, f"measures: the last part of {path}", offered[level])

@@ -1,7 +1,7 @@
-"""Quantiles and distributions from a simulation."""
+"""Quantiles of times, and simulated distributions of counts."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -11,19 +11,26 @@ from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level
 from fastqn.kernels.arrays import Floats, Ints
 
+_Many = TypeVar("_Many")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Quantiles(Level):
-    """Quantiles of the time in the system.
+class Quantiles(Level, Generic[_Many]):
+    """Quantiles of the times in the system: plain arrays if solved, estimates if simulated.
 
     `sojourn_time` covers all customers, and `delivered_time` only those that are not lost.
+    `waiting_time` covers those who start service, and is None for finite sources.
     """
 
     probability: Floats
-    sojourn_time: Estimate[Floats]
-    delivered_time: Estimate[Floats]
+    sojourn_time: _Many
+    delivered_time: _Many
+    waiting_time: _Many | None
 
     _labels = ("probability",)
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._fields().items() if value is not None}
 
     def _shown(self) -> tuple[str, list[Ints]]:
         return "Quantiles", list(np.arange(len(self))[:, None])

@@ -7,7 +7,7 @@ from typing import Any, Self
 from fastqn.kernels.outcomes import BOUNDS, SYSTEM_NAMES
 
 UNTRUSTED = "outside the method's range of trust"
-EVERY_MEASURE = (*SYSTEM_NAMES, "nodes", "queues")
+EVERY_MEASURE = (*SYSTEM_NAMES, "waiting_time", "nodes", "queues")
 
 
 class WarningKind(StrEnum):

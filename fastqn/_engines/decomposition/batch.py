@@ -46,7 +46,7 @@ def swept_names(shared: MeasureNames) -> MeasureNames:
     """The measures that a sweep by decomposition offers, where every method offers `shared`."""
     levels = ["service_level"] * ("service_level" in shared["nodes"])
     by_level = {"nodes": (*NODE_NAMES, *levels), "queues": QUEUE_NAMES, "classes": CLASS_NAMES}
-    return {"": (*SYSTEM_NAMES, _LIMIT_NAME), **by_level}
+    return {"": (*SYSTEM_NAMES, "waiting_time", _LIMIT_NAME), **by_level}
 
 
 def point_work(model: Network) -> float:

@@ -9,6 +9,7 @@ from fastqn._engines.decomposition.normalization import convolution
 from fastqn._memory import require_memory
 from fastqn._models.network import Network
 from fastqn._models.sharing import most_held, shared_places
+from fastqn._results.distributions import Distributions
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints
 from fastqn.kernels.product_form.any_node import find_service_levels, is_plain, limited_address_for
 from fastqn.kernels.product_form.impatient_node import NodeWork, new_node_work, node_distributions
@@ -35,7 +36,7 @@ def _distribution(ratios: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class NodeDistributions:
+class NodeDistributions(Distributions):
     """`offered` is each queue's offered rate."""
 
     model: Network

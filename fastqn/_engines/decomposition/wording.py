@@ -29,7 +29,7 @@ _CAUSES = {
     kernels.ORBIT_NUMBER: "customers reach the constant-rate orbit in bursts",
 }
 _DOUBTED = {
-    trust.OF_TIME: ("sojourn_time", "delivered_time", "mean_number", "queues"),
+    trust.OF_TIME: ("sojourn_time", "delivered_time", "waiting_time", "mean_number", "queues"),
     trust.OF_THROUGHPUT: ("throughput",),
     trust.OF_LOSSES: ("loss_probability",),
     trust.OF_RETRIALS: ("retrials_per_customer", "orbit_size"),

@@ -52,6 +52,7 @@ def network_measures(
     left = attempts.decided if attempts else tally.busy_area * network.nodes.service_rate[:, None]
     others = attempts.abandoned.sum(axis=0) + attempts.timeouts if attempts else 0.0
     found = {
+        "waiting_time": None,
         "warnings": rare_warnings(model, tally, others),
         **system_measures(network, tally, customer_times, tick, attempts),
         "nodes": node_measures(model, tally, tick, left, attempts, waits),

@@ -43,6 +43,7 @@ def tail_measures(
         probability=probabilities,
         sojourn_time=_quantiles(delivered + lost, ends, probabilities),
         delivered_time=_quantiles(delivered, ends, probabilities),
+        waiting_time=None,
     )
     levels = {"quantiles": quantiles, "retrials": retrials, "orbit": orbit}
     rough = probabilities[_beyond(delivered, probabilities) < _ENOUGH_BEYOND]

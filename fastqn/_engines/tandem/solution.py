@@ -1,6 +1,5 @@
 """`solve` for a tandem."""
 
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from fastqn._engines.tandem.mean_values import Journey, passing, tandem_orbit_wa
 from fastqn._engines.tandem.two_queues import two_queues
 from fastqn._errors import InputError
 from fastqn._models.tandem import Tandem
+from fastqn._results.auto import fields_for
 from fastqn._results.network import Convergence, Solution
 from fastqn._results.tandem import TandemSolution
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings, untrusted
@@ -33,7 +33,7 @@ def solve_fixed_point(
     if model.orbit is None:
         return found
     journey = Journey(model, found.nodes.blocking)
-    kept = {field.name: getattr(found, field.name) for field in fields(found)}
+    kept = fields_for(Solution, found)
     return TandemSolution(**kept, sojourn_time_variance=journey.variance, _journey=journey)
 
 
@@ -87,6 +87,7 @@ def _orbit_warnings(model: Tandem, measures: dict[str, Any], exact: Solution | N
     doubtful = (
         "sojourn_time",
         "delivered_time",
+        "waiting_time",
         "mean_number",
         "orbit_size",
         "sojourn_time_variance",
