@@ -10,7 +10,6 @@ from fastqn._engines.simulation.attempts import AttemptSimulator
 JOBS = {
     "symmetric": (example("symmetric"), {}, "lanes"),
     "symmetric with losses": (example("symmetric", {"orbit": None}), {}, "lanes"),
-    "symmetric with tails": (example("symmetric"), {"tails": True}, "lanes"),
     "redials": (example("redials"), {}, "lanes"),
     "Erlang service": (
         example("symmetric", {"nodes.service": {"dist": "erlang", "shape": 2}}),

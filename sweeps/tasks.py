@@ -10,6 +10,7 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch.batches import BatchTask
+from fastqn._dispatch.quantile_options import chosen_quantiles
 from fastqn._dispatch.solve import clean_method, needed_options, solve
 from fastqn._engines import catalog
 from fastqn._engines.batches import outcome
@@ -26,9 +27,11 @@ from fastqn._results.estimate import Estimate
 from fastqn._results.selection import (
     OF_WAITING,
     ON_REQUEST,
+    WAIT,
     MeasureNames,
     MeasurePath,
     level_sizes,
+    quantile_measures,
     shared_measures,
 )
 from fastqn._results.trace import OF_COLLAPSE
@@ -59,7 +62,12 @@ class Task(NamedTuple):
         by_auto = (self.name, self.method) == ("solve", "auto")
         if self.simulated or by_auto or self.name in ("optimize", "trace"):
             return None
-        return BatchTask(self.name, self.method, self.options)
+        options = dict(self.options)
+        return (
+            None
+            if options.pop("quantiles", None) is not None
+            else BatchTask(self.name, self.method, options)
+        )
 
     def work(self, model: Model) -> float:
         """A rough cost of a single call, in nanoseconds."""
@@ -99,12 +107,9 @@ class Task(NamedTuple):
         if self.name == "trace":
             levels = {"quantiles": np.size(self.options.get("quantiles", range(3)))}
             return levels | {"nodes": level_sizes(model).get("nodes", 1)}
-        if self.name == "simulate":
-            from fastqn._dispatch.simulate import chosen_quantiles
-
-            chosen = chosen_quantiles(
-                self.options.get("tails", False), self.options.get("quantiles")
-            )
+        if self.name in ("simulate", "solve"):
+            get = self.options.get
+            chosen = chosen_quantiles(get("tails", False), get("quantiles"), get("precision_of"))
             return level_sizes(model) | ({} if chosen is None else {"quantiles": chosen.size})
         return level_sizes(model)
 
@@ -128,8 +133,10 @@ class Task(NamedTuple):
         offer = {
             level: [*{name: 0 for own in offers for name in own[level]}] for level in offers[0]
         }
+        if self.name == "simulate" or "quantiles" in self.sizes(model):
+            offer["quantiles"] = quantile_measures(model)
         if self.name == "simulate":
-            return offer | {"quantiles": ["sojourn_time", "delivered_time"]}, usual
+            return offer, usual
         if self.method == "auto":
             offer[""] = [*offer[""], "error"]
         elif (
@@ -243,7 +250,8 @@ def point_seed(seed: int, values: Mapping[str, Any]) -> int:
 
 
 def _measured(result: Any, measure: MeasurePath, simulated: bool) -> list[Any]:
-    value = measure.of(result) if measure.level else getattr(result, measure.name, None)
+    required = measure.level or measure == WAIT
+    value = measure.of(result) if required else getattr(result, measure.name, None)
     value = (getattr(result, "intervals", None) or {}).get(measure.name, value)
     if isinstance(value, Estimate):
         return [value.mean, value.low, value.high]

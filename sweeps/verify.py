@@ -38,7 +38,8 @@ def _checked_measures(study: Study) -> dict[str, tuple[MeasurePath, int]]:
     """The kept measures that have one value at a point, each with its column in the table."""
     found, first = {}, 0
     for (path, measure), column in zip(study.choices.items(), study.columns, strict=True):
-        known = measure.name != "log_normalization" if measure.level else path in SYSTEM_NAMES
+        of_system = path in (*SYSTEM_NAMES, "waiting_time")
+        known = measure.name != "log_normalization" if measure.level else of_system
         if known and column.rows is None:
             found[path] = measure, first
         first += column.rows or 1

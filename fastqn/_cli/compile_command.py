@@ -92,7 +92,8 @@ def _lanes() -> None:
 
 
 def _other_lanes() -> None:
-    fq.simulate(_pair(), tails=True, **_BRIEF)
+    classes = [{"arrival_rate": 0.1}, {"arrival_rate": 0.2}]
+    fq.simulate(fq.Network(nodes=_pair().nodes, classes=classes), **_BRIEF)
     for service in {"dist": "erlang", "shape": 2}, "uniform":
         fq.simulate(_pair(**{"nodes.service": service}), **_BRIEF)
 
@@ -138,7 +139,7 @@ _GROUPS: dict[str, Callable[[], None]] = {
     "classes": _classes,
     "one class": _one_class,
     "sweeps": _sweeps,
-    "simulation with tails and general times": _other_lanes,
+    "simulation with classes and general times": _other_lanes,
     "simulation of large and general networks": _scalar_simulators,
     "customers who give up, and sharing policies": _failures,
     "simulation of customers who give up": _simulated_failures,

@@ -37,6 +37,8 @@ def solve(
     variance: Annotated[
         bool, option("--variance", None, "Include sources' waiting-time variances at any cost.")
     ] = False,
+    quantiles: shared.QuantilesOption = None,
+    waiting_time: shared.WaitingTimeOption = False,
     precision: Annotated[
         float | None, option("--precision", "SHARE", "For auto: the relative error allowed (0.01).")
     ] = None,
@@ -59,12 +61,15 @@ def solve(
     options |= given(history=history or None, check_uniqueness=check_uniqueness or None)
     options |= given(blocking=parse_list(blocking), precision=precision, precision_of=precision_of)
     options |= given(customers=customers, seed=seed, n_jobs=None if jobs == 1 else jobs)
+    options |= given(quantiles=parse_list(quantiles))
     if variance and not isinstance(model, fastqn.FiniteSource):
         raise InputError("--variance is for finite-source models")
     found = fastqn.solve(model, **options)
     if variance:
         # Reading the property computes the variance, and the report then includes it.
         found.sources.waiting_time_variance  # noqa: B018
+    if waiting_time:
+        found["waiting_time"]
     report(found, as_json, out)
 
 
@@ -83,6 +88,7 @@ def simulate(
         bool, option("--tails", None, "Add quantiles, and distributions of retrials and orbit.")
     ] = False,
     quantiles: shared.QuantilesOption = None,
+    waiting_time: shared.WaitingTimeOption = False,
     plain: Annotated[
         bool, option("--no-control-variates", None, "Give plain time averages.")
     ] = False,
@@ -96,7 +102,11 @@ def simulate(
     stop = given(customers=customers, duration=duration, precision=precision)
     options = given(precision_of=precision_of, quantiles=parse_list(quantiles), seed=seed)
     options |= {"control_variates": not plain} | given(rare=rare)
-    report(fastqn.simulate(model, **stop, **options, tails=tails, n_jobs=jobs), as_json, out)
+    found = fastqn.simulate(model, **stop, **options, tails=tails, n_jobs=jobs)
+    if waiting_time:
+        # Reading the measure computes it, and the report then includes it.
+        found["waiting_time"]
+    report(found, as_json, out)
 
 
 def trace(

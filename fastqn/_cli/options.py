@@ -47,7 +47,11 @@ MethodOption = Annotated[
     str | None, option("--method", "NAME", "Such as decomposition, exact or auto.")
 ]
 QuantilesOption = Annotated[
-    str | None, option("--quantiles", "P,P,...", "Quantiles of the sojourn time to simulate.")
+    str | None,
+    option("--quantiles", "P,P,...", "Give quantiles of the times at these probabilities."),
+]
+WaitingTimeOption = Annotated[
+    bool, option("--waiting-time", None, "Include the system's waiting_time at any cost.")
 ]
 PictureOption = Annotated[Path, option("--out", "FILE", "A .png, .pdf or .svg file.")]
 

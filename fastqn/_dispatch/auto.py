@@ -5,7 +5,9 @@ same on every machine.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -14,6 +16,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._dispatch import auto_defaults
 from fastqn._dispatch.empty import empty_solution
+from fastqn._dispatch.quantile_options import chosen_quantiles
 from fastqn._engines import catalog
 from fastqn._engines.margins import require_margin
 from fastqn._engines.stability.criteria import small_chain
@@ -34,9 +37,18 @@ from fastqn._results.auto import (
     fields_for,
     means_of,
 )
+from fastqn._results.base import held
+from fastqn._results.deferred import Deferred
 from fastqn._results.network import Convergence, SolvedNodes
-from fastqn._results.selection import MeasurePath, choose_measures, level_sizes, shared_measures
+from fastqn._results.selection import (
+    MeasurePath,
+    choose_measures,
+    level_sizes,
+    quantile_measures,
+    shared_measures,
+)
 from fastqn._results.sources import SolvedSources
+from fastqn._results.waiting import starters_are_delivered
 from fastqn._results.warnings import ResultWarning, WarningKind
 
 # A 95% interval covers slightly less often than that in practice. The stated error is this many
@@ -59,8 +71,9 @@ def solve_auto(
     seed: int | None = None,
     n_jobs: int = 1,
     progress: bool = True,
+    quantiles: Sequence[float] | None = None,
 ) -> Any:
-    routes = Routes(model, precision, precision_of, customers, seed, n_jobs, progress)
+    routes = Routes(model, precision, precision_of, customers, seed, n_jobs, progress, quantiles)
     if (exact := routes.exactly(routes.expected_work)) is not None:
         return exact
     # A short run often suffices, and otherwise shows how much a long one would cost.
@@ -100,13 +113,19 @@ class Routes:
         seed: int | None = None,
         n_jobs: int = 1,
         progress: bool = True,
+        quantiles: Sequence[float] | None = None,
     ) -> None:
         self._model, self.precision = model, auto_defaults.precision(precision)
         self._path = "sojourn_time" if precision_of is None else precision_of
-        with located("precision_of: "):
-            chosen = choose_measures(
-                [self._path], shared_measures(model), model, level_sizes(model)
+        self._quantiles = chosen_quantiles(False, quantiles, precision_of)
+        offered, sizes = dict(shared_measures(model)), level_sizes(model)
+        if self._quantiles is not None:
+            offered["quantiles"], sizes["quantiles"] = (
+                quantile_measures(model),
+                self._quantiles.size,
             )
+        with located("precision_of: "):
+            chosen = choose_measures([self._path], offered, model, sizes)
         if self._path not in chosen:
             raise InputError(f"precision_of must be one measure; found {check.shown(self._path)}")
         self._measure: MeasurePath = chosen[self._path]
@@ -131,14 +150,15 @@ class Routes:
     def exactly(self, budget: float) -> Any:
         """The answer by a closed form, or by a chain within the budget of work; or else None."""
         if self._model._is_empty:
-            return empty_solution(self._model, "auto", self._path)
+            return empty_solution(self._model, "auto", self._path, self._quantiles)
         if (budget := min(max(budget, _CHEAP), _MOST_WORK)) <= 2 * self._tried:
             return None
         self._tried, tolerance = budget, min(self.precision / 10, 1e-7)
+        progress, waits = self._running["progress"], self._path == "waiting_time"
         try:
-            if (
-                found := _solve_exactly(self._model, tolerance, budget, self._running["progress"])
-            ) is None:
+            found = _solve_exactly(self._model, tolerance, budget, progress, self._quantiles, waits)
+            # A deferred measure may turn out to be too costly only when it is read.
+            if found is None or np.isnan(self._measure.of(found[1])).all():
                 return None
         except (InputError, ConvergenceError):
             return None
@@ -151,6 +171,11 @@ class Routes:
             return None
         sources = isinstance(self._model, FiniteSource)
         error = solution.residual if sources else solution.convergence.error
+        if held(solution, "waiting_time") is None:
+            again = partial(
+                _wait_by_auto, self._model, self.precision, self._customers, self._running
+            )
+            solution = replace(solution, waiting_time=Deferred(again))
         return self._answer(solution, route, max(error, tolerance), None)
 
     @property
@@ -189,7 +214,7 @@ class Routes:
         # A simulation that starts empty may never meet the storm that makes the model unstable.
         if (chain := small_chain(model)) is not None:
             require_margin(chain.margin, as_network(model))
-        simulated = simulate(model, **stop, **self._running)
+        simulated = simulate(model, **stop, **self._running, quantiles=self._quantiles)
         error = SAFETY * relative_error(self._measure.of(simulated))
         warnings = tuple(
             each for each in simulated.warnings if each.kind is not WarningKind.IMPRECISE
@@ -213,24 +238,33 @@ class Routes:
         return kind(**fields_for(kind, found) | {"method": "auto"}, **own, precision_of=self._path)
 
 
+def _wait_by_auto(model: Model, precision: float, customers: Any, running: dict[str, Any]) -> Any:
+    """The system's `waiting_time`, for an answer by a closed form that lacks it."""
+    return solve_auto(model, precision, "waiting_time", customers, **running).waiting_time
+
+
 def _solve_exactly(
-    model: Model, tolerance: float, budget: float, progress: bool
+    model: Model, tolerance: float, budget: float, progress: bool, quantiles: Any, waits: bool
 ) -> tuple[str, Any] | None:
-    """The route and its solution, or None if the model has no exact route within the budget."""
+    """The route and its solution, or None if the model has no exact route within the budget.
+
+    Only the chain of a network gives `quantiles`, or the `waits` of one with routing.
+    """
     if isinstance(model, FiniteSource):
         from fastqn._engines.finite_source.solution import solve_sources, solving_work
 
         work = solving_work(model)
         return (
             (CHAIN if work else CLOSED_FORM, solve_sources(model, progress))
-            if work <= budget
+            if work <= budget and quantiles is None
             else None
         )
-    if catalog.PRODUCT_FORM.takes(model):
+    means = quantiles is None and (not waits or starters_are_delivered(as_network(model)._flat))
+    if means and catalog.PRODUCT_FORM.takes(model):
         from fastqn._engines.decomposition.solution import solve_decomposed
 
         return CLOSED_FORM, solve_decomposed(model)
-    if isinstance(model, Tandem) and catalog.TWO_QUEUES.takes(model):
+    if means and isinstance(model, Tandem) and catalog.TWO_QUEUES.takes(model):
         from fastqn._engines.tandem.solution import solve_exactly
 
         found = solve_exactly(model, tolerance)
@@ -239,7 +273,9 @@ def _solve_exactly(
         return None
     from fastqn._engines.exact.solution import solve_within
 
-    return CHAIN, solve_within(model, tolerance, budget)
+    if "quantiles" not in solve_within.__code__.co_varnames:
+        return (CHAIN, solve_within(model, tolerance, budget)) if quantiles is None else None
+    return CHAIN, solve_within(model, tolerance, budget, quantiles, progress)
 
 
 class _SimulatedWaits:
@@ -262,16 +298,17 @@ class _SimulatedWaits:
 
 def _levels(simulated: Any, error: float) -> dict[str, Any]:
     """A solution's fields other than its system measures, from the means of a simulation."""
+    tails = simulated.quantiles and replace(simulated.quantiles, **means_of(simulated.quantiles))
     if hasattr(simulated, "sources"):
         means = means_of(simulated.sources)
         waits = _SimulatedWaits(means.pop("waiting_time_variance"))
-        return {"sources": SolvedSources(**means, _answers=waits), "residual": math.nan}
-    levels = {
-        name: getattr(simulated, name) for name in ("queues", "classes", "class_nodes", "quantiles")
-    }
+        sources = SolvedSources(**means, _answers=waits)
+        return {"sources": sources, "residual": math.nan, "quantiles": tails}
+    levels = {name: getattr(simulated, name) for name in ("queues", "classes", "class_nodes")}
     return {
         **{name: level and replace(level, **means_of(level)) for name, level in levels.items()},
         "nodes": SolvedNodes(**means_of(simulated.nodes), log_normalization=None),
         "convergence": Convergence(algorithm=SIMULATION, iterations=0, error=error),
+        "quantiles": tails,
         "_distributions": NoDistributions("auto"),
     }

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastqn._dispatch.quantile_options import chosen_quantiles
 from fastqn._models.failures import NO_RETRIES
 from fastqn._models.features import Feature
 from fastqn._models.model import Model
@@ -17,6 +18,7 @@ from fastqn._results.auto import CLOSED_FORM, AutoSolution, fields_for
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level
 from fastqn._results.network import NodeMeasures, Simulation, Solution
+from fastqn._results.tails import Quantiles
 
 _OF_ONE_CUSTOMER = ("sojourn_time", "delivered_time", "mean_time", "services_per_customer")
 
@@ -31,7 +33,10 @@ def _lone_customer(given: Model) -> Solution:
     return solve_decomposed(model._with_flat(flat)._copied(_features={}))
 
 
-def empty_solution(model: Model, method: str, precision_of: str | None = None) -> Solution:
+def empty_solution(
+    model: Model, method: str, precision_of: str | None = None, quantiles: Any = None
+) -> Solution:
+    """Of the `quantiles`, only those of the wait are known."""
     found, timed = _lone_customer(model), Feature.TIMEOUT in model._features
 
     def emptied(measures: dict[str, Any]) -> dict[str, Any]:
@@ -59,6 +64,9 @@ def empty_solution(model: Model, method: str, precision_of: str | None = None) -
         | levels
         | {"method": method, "warnings": (), "retrial_policy": model._retrial_policy}
     )
+    if (chosen := chosen_quantiles(False, quantiles, precision_of)) is not None:
+        unknown = dict.fromkeys(("sojourn_time", "delivered_time"), np.full(chosen.size, np.nan))
+        changes["quantiles"] = Quantiles(probability=chosen, waiting_time=0 * chosen, **unknown)
     found = replace(found, **changes)
     if method != "auto":
         return found
@@ -68,8 +76,8 @@ def empty_solution(model: Model, method: str, precision_of: str | None = None) -
     )
 
 
-def empty_simulation(model: Model, seed: int) -> Simulation:
-    found = empty_solution(model, "simulation")
+def empty_simulation(model: Model, seed: int, quantiles: Any) -> Simulation:
+    found = empty_solution(model, "simulation", quantiles=quantiles)
 
     def certain(measures: dict[str, Any]) -> dict[str, Any]:
         return {name: Estimate(value, value, value) for name, value in measures.items()}
@@ -79,6 +87,6 @@ def empty_simulation(model: Model, seed: int) -> Simulation:
     }
     fields = fields_for(Simulation, found) | certain(found._system())
     fields |= {name: replace(level, **certain(level._measures())) for name, level in levels.items()}
-    fields |= dict.fromkeys(("quantiles", "retrials", "orbit"))
+    fields |= dict.fromkeys(("retrials", "orbit"))
     fields |= dict.fromkeys(("customers", "warmup_customers", "replications"), 0)
     return Simulation(**fields, engine="no", control_variates=False, duration=0.0, seed=seed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._dispatch import overload_checks
 from fastqn._dispatch.model_notes import model_warnings
+from fastqn._dispatch.quantile_options import chosen_quantiles
 from fastqn._engines import catalog
 from fastqn._engines.simulation import measures
 from fastqn._engines.simulation.attempts import AttemptSimulator
@@ -16,7 +18,6 @@ from fastqn._engines.simulation.choice import choose_simulator, wait_counter
 from fastqn._engines.simulation.control_variates import ControlVariates
 from fastqn._engines.simulation.heavy_tails import backoff_warnings, tail_warnings
 from fastqn._engines.simulation.lane_batch import LaneBatch
-from fastqn._engines.simulation.lane_customers import CustomerLanes
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.simulation.simulator import (
     Simulator,
@@ -24,7 +25,12 @@ from fastqn._engines.simulation.simulator import (
 )
 from fastqn._engines.simulation.source_measures import source_measures
 from fastqn._engines.simulation.sources import SourceSimulator
-from fastqn._engines.simulation.stopping import clean_stop, extend_to_precision, relative_error
+from fastqn._engines.simulation.stopping import (
+    Stop,
+    clean_stop,
+    extend_to_precision,
+    relative_error,
+)
 from fastqn._engines.simulation.tails import tail_measures
 from fastqn._errors import located
 from fastqn._models.features import Feature
@@ -32,11 +38,12 @@ from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model, require_model
 from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._progress import Progress
+from fastqn._results.deferred import Deferred
+from fastqn._results.estimate import Estimate
 from fastqn._results.network import Simulation
 from fastqn._results.sources import SourceSimulation
+from fastqn._results.waiting import starters_are_delivered
 from fastqn.kernels.arrays import Floats
-
-_QUANTILES = (0.5, 0.9, 0.95, 0.99, 0.999)
 
 
 class _Options(TypedDict, total=False):
@@ -86,13 +93,14 @@ def simulate(
         duration: In place of `customers`, how much time to measure, over all replications.
         precision: Stop once the interval's half-width is this share of the mean. `customers` or
             `duration` is then the most to spend, by default a billion customers.
-        precision_of: The measure that must be that precise; "sojourn_time" by default.
+        precision_of: The measure that must be that precise; "sojourn_time" by default. A quantile,
+            such as "quantiles.1.waiting_time", implies `tails`.
         rare: A measure to estimate by splitting, as it may be too rare to be seen otherwise:
             "loss_probability", or a blocking such as "nodes.core.blocking" or "queues.2.blocking".
             `precision` (0.1 by default) is then for this measure, unless `precision_of` is another.
             Only with `precision` can `customers` lower the most that splitting spends.
-        tails: Also give quantiles of the sojourn time, and the distributions of a customer's
-            retrials and of the orbit's size.
+        tails: Also give quantiles of the sojourn and waiting times, and the distributions of a
+            customer's retrials and of the orbit's size.
         quantiles: The probabilities of those quantiles. Implies `tails`.
         control_variates: Narrow the intervals of a small Markovian network, where that works,
             by subtracting averages whose true mean is zero.
@@ -102,13 +110,14 @@ def simulate(
         progress: Report on standard error when the run is long.
 
     Returns:
-        A `Simulation`; for a `FiniteSource`, a `SourceSimulation`.
+        A `Simulation`; for a `FiniteSource`, a `SourceSimulation`. Where the engine only counts
+        customers and there is routing, `waiting_time` takes a second run when it is first read.
 
     Raises:
         OverloadError: The model is overloaded.
         ConvergenceError: The run is too short for the model to settle.
     """
-    levels = chosen_quantiles(tails, quantiles)
+    levels = chosen_quantiles(tails, quantiles, precision_of)
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
     check.flag(control_variates, "control_variates")
     catalog.select(require_model(model), "simulate")
@@ -116,7 +125,7 @@ def simulate(
     if model._is_empty:
         from fastqn._dispatch.empty import empty_simulation
 
-        return empty_simulation(model, seed)
+        return empty_simulation(model, seed, levels)
     simulator: Simulator
     if isinstance(model, FiniteSource):
         simulator = SourceSimulator(model._flat, levels is not None)
@@ -124,6 +133,9 @@ def simulate(
     else:
         network = as_network(model)
         simulator = choose_simulator(network, levels is not None, control_variates)
+        counted = levels is None and not starters_are_delivered(network._flat)
+        if counted and precision_of == "waiting_time":
+            simulator = AttemptSimulator(network)
         scales = network_time_scales(network)
     stop = clean_stop(customers, duration, precision, precision_of, scales.arrival_rate)
     request = None
@@ -174,6 +186,10 @@ def simulate(
         latest.clear()
         imprecise = extend_to_precision(stop, error, extend)
         found = result()
+        if found.waiting_time is None:
+            length = stop._replace(amount=run.measured(), precision=None)
+            again = partial(_followed_wait, network, length, seed, n_jobs, progress)
+            found = replace(found, waiting_time=Deferred(again))  # type: ignore[arg-type]
         if request is not None and isinstance(found, Simulation):
             found = rare_events.RareMeasures(network, run, request, report).replace_in(found)
     doubts = tail_warnings(model, found.customers) + backoff_warnings(model, found, run.warmup_time)
@@ -181,12 +197,17 @@ def simulate(
     return replace(found, warnings=doubts + notes + found.warnings)
 
 
-def chosen_quantiles(tails: bool, quantiles: Any) -> Floats | None:
-    """The probabilities of the quantiles to estimate, or None if tails were not asked for."""
-    check.flag(tails, "tails")
-    if quantiles is None:
-        return np.array(_QUANTILES) if tails else None
-    return check.quantile_levels(quantiles, "quantiles").ravel()
+def _followed_wait(
+    network: Network, stop: Stop, seed: int, n_jobs: int, progress: bool
+) -> Estimate[float]:
+    """The system's `waiting_time`, from a run of the customer core."""
+    with Progress(progress) as report:
+        run = Run(
+            network_time_scales(network), AttemptSimulator(network), stop, seed, n_jobs, report
+        )
+        if not run.settle():
+            overload_checks.refuse_unsettled(network, run)
+    return measures.mean_wait(network._flat, run.totals("first_waits"), 0.0)
 
 
 def _simulation(
@@ -207,12 +228,14 @@ def _simulation(
         waits = runs[-1].totals("wait_counts") if Feature.SERVICE_LEVEL in model._features else None
         attempts = run.totals("attempt_totals")
         found = measures.network_measures(network, tally, times, simulator.tick, attempts, waits)
+        first = run.totals("first_waits")
+        if first is None and starters_are_delivered(network._flat):
+            first = measures.counted_waits(network._flat, tally, times, attempts)
+        found["waiting_time"] = first and measures.mean_wait(network._flat, first, simulator.tick)
         stay = measures.orbit_stay(network._flat, 0.0)
     found |= dict.fromkeys(("quantiles", "retrials", "orbit"))
-    if levels is not None and isinstance(
-        simulator, AttemptSimulator | SourceSimulator | CustomerLanes
-    ):
-        followed = [each for batch in run.batches for each in batch.histogram_sets()]
+    if levels is not None and isinstance(simulator, AttemptSimulator | SourceSimulator):
+        followed = [batch.recorded() for batch in run.batches]
         tails, notes = tail_measures(followed, levels, simulator.time_unit, stay)
         found |= tails | {"warnings": found["warnings"] + notes}
     kind: Any = Simulation

@@ -77,6 +77,8 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
     Options of "auto":
         precision: The relative error allowed (0.01).
         precision_of: The measure that must be that precise; "sojourn_time" by default.
+        quantiles: The probabilities at which to give quantiles of the sojourn and waiting times.
+            `precision_of` can then be one, such as "quantiles.1.waiting_time".
         customers: The most to simulate; by default about a minute's worth.
         seed, n_jobs, progress: As for `simulate`, except that the default seed is fixed.
 
@@ -97,7 +99,7 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
     if model._is_empty:
         from fastqn._dispatch.empty import empty_solution
 
-        return empty_solution(model, method, options.get("precision_of"))
+        return empty_solution(model, method, options.get("precision_of"), options.get("quantiles"))
     found = _solver(engine)(model, **options)
     notes = tuple(note for note in notes if note not in found.warnings)
     return replace(found, warnings=found.warnings + notes) if notes else found

@@ -9,6 +9,8 @@ from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level, Result
 from fastqn._results.network import Solution
 from fastqn._results.sources import SourceSolution
+from fastqn._results.tails import Quantiles
+from fastqn.kernels.arrays import Floats
 
 CLOSED_FORM, CHAIN, SIMULATION = "closed form", "exact chain", "simulation"
 
@@ -55,6 +57,8 @@ class AutoSolution(Routed, Solution):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AutoSourceSolution(Routed, SourceSolution):
     """What `solve` returns for a `FiniteSource` by the method "auto"."""
+
+    quantiles: Quantiles[Floats] | None = None
 
 
 def fields_for(kind: Any, result: Any) -> dict[str, Any]:

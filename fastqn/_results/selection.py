@@ -77,6 +77,15 @@ def shared_measures(model: Model) -> MeasureNames:
     }
 
 
+def quantile_measures(model: Model) -> list[str]:
+    """The names of the measures in the level `quantiles`."""
+    return [
+        "sojourn_time",
+        "delivered_time",
+        *["waiting_time"] * (not isinstance(model, FiniteSource)),
+    ]
+
+
 def choose_measures(
     paths: Sequence[str] | str, offered: MeasureNames, model: Model, sizes: Mapping[str, int]
 ) -> dict[str, MeasurePath]:

@@ -21,6 +21,7 @@ from fastqn.kernels.customers.state import (
 )
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import Record, at
+from fastqn.kernels.simulation.histogram import FIRST_WAITS, bin_of
 from fastqn.kernels.simulation.stalled_orbit import stall_if_full
 
 # A wait that exceeds its target only by rounding is in time.
@@ -85,11 +86,23 @@ def _add_wait(patience: Patience | None, queue: Record, customer: Record, now: f
 
 
 @step
+def _end_first_wait(run: Replication, customer: Record, now: float) -> None:
+    """Count the wait if this start is the customer's first, with no branch to mispredict."""
+    stream, first = run.streams[at(customer["kind"])], customer["unstarted"]
+    stream["started"] += first
+    stream["waited"] += first * (now - customer["born"])
+    customer["unstarted"] = 0
+    if run.histograms.size:
+        run.histograms[FIRST_WAITS, bin_of((now - customer["born"]) * run.per_unit)] += first
+
+
+@step
 def _start_service(run: Replication, queue: Record, who: int, now: float) -> None:
     """The route is drawn now, when nothing waits for it, rather than when the service ends."""
     customer = run.customers[at(who)]
     queue["started"] += 1.0
     _add_wait(run.patience, queue, customer, now)
+    _end_first_wait(run, customer, now)
     _add_work(run.timeouts, customer, -now)
     customer["state"] = BEING_SERVED
     set_delay(run, customer, who, draw_time(run.draws, customer["queue"]), now)

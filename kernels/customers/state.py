@@ -37,9 +37,9 @@ LEFT_DELIVERED, LEFT_LOST = 1, 2
 # A customer of class `kind` arrived at `born`, `entered` its `queue`, and tries the queue `target`
 # next. Its event was drawn at `began` and is `due`. `next` and `previous` link a waiting line, and
 # `next` also the free records. `stalled_before` is the stall's total time when it joined the orbit.
-# `rounding` is what `due` lacks of the exact time.
+# `rounding` is what `due` lacks of the exact time. `unstarted` is 1 until its first service starts.
 _TIMES = "stalled_before born entered began due"
-_LINKS = "state kind queue target next previous retrials"
+_LINKS = "state kind queue target next previous retrials unstarted"
 CUSTOMER = record(_TIMES, narrow=_LINKS, rough="rounding")
 # With timeouts, `later` and `earlier` link a class's attempts by `deadline`, in a circle through
 # its timer. `work` is the service that the attempt has had, less the present time while it is in
@@ -59,10 +59,12 @@ QUEUE = record(f"{_TOTALS} changed", narrow=_NUMBERS)
 # sums the waits of those that started. With sharing, each queue has its own blocking.
 QUEUE_TOTALS = f"{_TOTALS} waited abandoned cancelled offered blocked"
 DETAILED_QUEUE = record(f"{QUEUE_TOTALS} last_start changed", narrow=_NUMBERS)
-# Totals for each class at each node, and for each class.
+# Totals for each class at each node, and for each class. `waited` sums the times from arrival to
+# the first start of service, of the customers who have `started`.
 VISITS = record("offered blocked served time")
 STREAM = record(
-    "arrivals exits losses delivered_time lost_time retried timeouts services work wasted_work"
+    "arrivals started waited exits losses delivered_time lost_time retried timeouts services work "
+    "wasted_work"
 )
 # `wasted_area` is the sum of the wasted attempts' leaving times minus that of their timeouts. The
 # last customer to leave had the age `left_age`, and `left_as` says how it left. The last attempt

@@ -52,7 +52,7 @@ def new_customer(run: Replication, kind: int, now: float) -> int:
     who = take_record(run.customers, run.system[0])
     customer = run.customers[at(who)]
     customer["kind"], customer["born"], customer["retrials"] = kind, now, 0
-    customer["state"] = IN_TRANSIT
+    customer["state"], customer["unstarted"] = IN_TRANSIT, 1
     run.streams[at(kind)]["arrivals"] += 1.0
     return who
 

@@ -68,6 +68,7 @@ def _leave_attempt_behind(run: Replication, who: int, now: float) -> int:
     customer["born"], customer["kind"] = attempt["born"], attempt["kind"]
     customer["retrials"], customer["deadline"] = attempt["retrials"], math.inf
     customer["work"], customer["wasted"], attempt["wasted"] = 0.0, 0, 1
+    customer["unstarted"], attempt["unstarted"] = attempt["unstarted"], 0
     system["wasted"] += 1
     system["wasted_area"] -= now
     return who

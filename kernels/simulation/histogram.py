@@ -11,7 +11,8 @@ from fastqn.kernels.arrays import Floats
 from fastqn.kernels.jit import step
 
 # Rows of a simulation's histograms.
-DELIVERED_TIMES, LOST_TIMES, RETRIAL_COUNTS, ORBIT_SIZES = range(4)
+DELIVERED_TIMES, LOST_TIMES, RETRIAL_COUNTS, ORBIT_SIZES, FIRST_WAITS = range(5)
+ROWS = 5
 _STEPS, _DROPPED_BITS = 1024, 42
 _LOWEST, _HIGHEST = -24, 36
 BINS = 2 + _STEPS * (_HIGHEST - _LOWEST)

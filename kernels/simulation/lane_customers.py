@@ -1,4 +1,4 @@
-"""Uniformised lanes that follow each customer, for measures by class and for tails.
+"""Uniformised lanes that follow each customer, for measures by class.
 
 The vector step counts customers as in `lanes.py`. Between its two halves a scalar pass takes each
 lane's moving customer from its ring buffer and draws its destination, which depends on its class.
@@ -15,7 +15,6 @@ from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.records import Records, at, record
 from fastqn.kernels.simd import LANES, convert, less, load, one_if, store, where
 from fastqn.kernels.simulation.controls import Controls, add_controls, load_numbers, store_controls
-from fastqn.kernels.simulation.histogram import DELIVERED_TIMES, ORBIT_SIZES, RETRIAL_COUNTS, bin_of
 from fastqn.kernels.simulation.lane_state import (
     FIRST_CLASS,
     NOWHERE,
@@ -37,9 +36,8 @@ from fastqn.kernels.simulation.lanes import (
     draw_event,
     holding_time,
 )
-from fastqn.kernels.simulation.random_bits import Words, next_poisson
 
-LANE_CUSTOMER = record("born", narrow="kind retrials")
+LANE_CUSTOMER = record("born", narrow="kind")
 # A place's ring starts at `base` within a lane's customers, and has `wrap` + 1 positions.
 LANE_RING = record("", narrow="head tail base wrap")
 # Totals for a class at a place. `area` is the sum of leaving times minus the sum of joining times,
@@ -49,8 +47,6 @@ CLASS_PLACE = record("area number joined age")
 # Rows of `Customers.moves`.
 _ORIGIN, _POSITION, _BITS, _TARGET, _DESTINATION = range(5)
 CUSTOMER_MOVE_ROWS = 5
-# This many lanes share a set of histograms, and count as one replication for tails.
-LANES_PER_HISTOGRAM = 4
 
 
 class Customers(NamedTuple):
@@ -61,11 +57,6 @@ class Customers(NamedTuple):
         blocked: The customers of each class who were blocked on their way to each queue.
         stuck: By class and lane, the retrying orbit's area in which every retrial must fail.
         moving: The customer who is moving.
-        durations: With tails, exponential variates that turn expected holding times into real ones.
-        histograms: Empty without tails. Times are multiplied by `per_unit` before they are binned.
-        stuck_clock, stuck_before: With tails, the time so far in which every retrial had to fail,
-            and its value when each customer in the orbit's ring joined.
-        random: The generator that draws the number of those retrials.
     """
 
     routes: NDArray[np.uint32]
@@ -77,12 +68,6 @@ class Customers(NamedTuple):
     moves: NDArray[np.uint32]
     moving: Records
     clock: Floats
-    durations: NDArray[np.float32]
-    histograms: Floats
-    per_unit: float
-    stuck_clock: Floats
-    stuck_before: Floats
-    random: Words
 
 
 @step
@@ -100,10 +85,9 @@ def _take(state: Customers, first_class: int) -> None:
         kind = at(chosen["kind"])
         # The ring of a class's arrivals holds one customer, who was born at time 0.
         moving["born"] = chosen["born"] + one_if(origin >= at(first_class)) * now
-        moving["kind"], moving["retrials"] = kind, chosen["retrials"]
+        moving["kind"] = kind
         chosen["born"] = oldest["born"]
         chosen["kind"] = oldest["kind"]
-        chosen["retrials"] = oldest["retrials"]
         ring["head"] = (head + at(1)) & wrap
         left = state.places[lane, kind, origin]
         left["area"] += now
@@ -125,7 +109,6 @@ def _put(state: Customers, refused: int) -> None:
         tail = at(ring["tail"])
         customer = state.customers[lane, at(ring["base"]) + tail]
         customer["born"], customer["kind"] = moving["born"], kind
-        customer["retrials"] = min(moving["retrials"], 2**31 - 2) + blocked
         ring["tail"] = (tail + at(1)) & at(ring["wrap"])
         joined = state.places[lane, kind, destination]
         joined["area"] -= now
@@ -136,57 +119,13 @@ def _put(state: Customers, refused: int) -> None:
 
 
 @step
-def _record_departures(state: Customers, outside: int, last_way_out: int) -> None:
-    """Add those who left to the histograms. The lost have the next place, and the next row."""
-    leaving, count = state.moves[_POSITION], 0
-    for lane in range(LANES):
-        leaving[count] = lane
-        count += one_if(
-            at(state.moves[_DESTINATION, lane]) - at(outside) <= at(last_way_out - outside)
-        )
-    for lane in leaving[:count]:
-        histograms, customer = state.histograms[lane // LANES_PER_HISTOGRAM], state.moving[lane]
-        row = DELIVERED_TIMES + state.moves[_DESTINATION, lane] - outside
-        histograms[
-            at(row), at(bin_of((state.clock[0, lane] - customer["born"]) * state.per_unit))
-        ] += 1.0
-        histograms[RETRIAL_COUNTS, at(bin_of(float(customer["retrials"])))] += 1.0
-
-
-@step
-def _count_skipped_retrials(state: Customers, orbit: int, retrial_rate: float) -> None:
-    """Add its skipped retrials to a customer who leaves the orbit, and note when one joins it.
-
-    Call this between `_take` and `_put`.
-    """
-    moves, before = state.moves, state.stuck_before
-    for lane in range(LANES):
-        if moves[_ORIGIN, lane] == orbit or moves[_DESTINATION, lane] == orbit:
-            ring, now = state.rings[lane, orbit], state.stuck_clock[0, lane]
-            if moves[_ORIGIN, lane] == orbit:
-                oldest = (ring["head"] - 1) & ring["wrap"]
-                chosen = (oldest + np.int64(moves[_POSITION, lane])) & ring["wrap"]
-                stuck, before[lane, chosen] = now - before[lane, chosen], before[lane, oldest]
-                if stuck > 0:
-                    moving = state.moving[lane]
-                    retrials = moving["retrials"] + next_poisson(state.random, stuck * retrial_rate)
-                    moving["retrials"] = int(min(retrials, 2.0**31 - 2))
-            before[lane, ring["tail"]] = now
-
-
-@step
 def _step(
-    events: EventTable, layout: LaneLayout, lanes: Lanes, state: Customers, turn: int, drawn: int
+    events: EventTable, layout: LaneLayout, lanes: Lanes, state: Customers, turn: int
 ) -> None:
-    """`turn` counts the steps of this sample, and `drawn` is the step's row of `durations`."""
+    """`turn` counts the steps of this sample."""
     queues = lanes.number.shape[0]
     stride = lanes.entries.shape[0]
-    elapsed = holding_time(events, layout, lanes)
-    if state.histograms.size:
-        elapsed = elapsed * convert(load(state.durations, drawn), np.float64)
-        is_open = convert(load(lanes.is_open, 0), np.int64)
-        add_to(state.stuck_clock, 0, where(is_open, elapsed * 0.0, elapsed))
-    add_to(state.clock, 0, elapsed)
+    add_to(state.clock, 0, holding_time(events, layout, lanes))
     retrial, source, server, _ = draw_event(events, layout, lanes, turn)
     fresh = less(source, queues + FIRST_CLASS) ^ -1
     moving = is_busy(lanes, source, server) | fresh | retrial
@@ -211,18 +150,12 @@ def _step(
         _DESTINATION,
         convert(where(blocked, (source & 0) + (queues + REFUSED), target), np.uint32),
     )
-    if state.histograms.size and not layout.always_open:
-        _count_skipped_retrials(state, queues + REFUSED, events.retrial_odds)
     _put(state, queues + REFUSED)
-    if state.histograms.size:
-        _record_departures(
-            state, queues + OUTSIDE, queues + (OUTSIDE if layout.retrying else REFUSED)
-        )
 
 
 @step
 def _sample_classes(layout: LaneLayout, lanes: Lanes, state: Customers, controls: Controls) -> None:
-    """Find who is retrying and who is in service, by class, and add the orbit to the histograms."""
+    """Find who is retrying and who is in service, by class."""
     orbit, served, retrying = lanes.number.shape[0] + REFUSED, controls.served, controls.retrying
     for lane in range(LANES):
         size = lanes.orbit[0, lane]
@@ -237,10 +170,6 @@ def _sample_classes(layout: LaneLayout, lanes: Lanes, state: Customers, controls
             )
             retrying[kind, lane] = own * controls.retrial_rate
             state.stuck[kind, lane] += (lanes.is_open[0, lane] == 0) * weight * own
-        if state.histograms.size:
-            state.histograms[lane // LANES_PER_HISTOGRAM, ORBIT_SIZES, bin_of(float(size))] += (
-                weight
-            )
     if not controls.functions.size:
         return
     for row in range(served.shape[0]):
@@ -277,7 +206,7 @@ def advance_customers(
         samples -= 1
         draw_ahead(events, lanes)
         for turn in range(stride):
-            _step(events, layout, lanes, state, turn, samples * stride + turn)
+            _step(events, layout, lanes, state, turn)
         weight = holding_time(events, layout, lanes)
         sample_state(layout, lanes, totals, weight)
         load_numbers(lanes, controls, weight)

@@ -31,9 +31,7 @@ CASES = Path(__file__).parents[1] / "cases"
 # Each stands in for `choose_simulator`.
 SIMULATORS = {
     "lanes": lambda model, _, controlled: LaneSimulator(model._flat, controlled),
-    "customer lanes": lambda model, tails, controlled: CustomerLanes(
-        model._flat, controlled and not tails, tails
-    ),
+    "customer lanes": lambda model, _, controlled: CustomerLanes(model._flat, controlled),
     "phases": lambda model, _, controlled: PhaseSimulator(PhaseLayout(model), controlled),
     "clocks": lambda model, *_: ClockSimulator(model),
     "counting": lambda model, *_: UniformisedSimulator(model._flat, tracks_customers=False),
@@ -188,7 +186,7 @@ def simulated(simulator, policy):
     if simulator in ("clocks", "phases") and policy == "lost":
         model = model.with_values({"nodes.servers": 1})
     with mock.patch("fastqn._dispatch.simulate.choose_simulator", SIMULATORS[simulator]):
-        tails = simulator == "events" or (simulator, policy) == ("customer lanes", "constant")
+        tails = simulator == "events"
         found = fq.simulate(model, customers=4000, seed=1, tails=tails)
     return found.sojourn_time.mean, small_truth(model), 0.1
 

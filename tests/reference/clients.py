@@ -69,7 +69,9 @@ class Clients:
     def arrive(self, kind):
         self.after(self.draw(kind.interarrival, 1 / kind.rate), self.arrive, kind)
         self.totals["arrivals"] += 1
-        self.attempt(SimpleNamespace(kind=kind, born=self.now, retrials=0), kind.entry)
+        self.attempt(
+            SimpleNamespace(kind=kind, born=self.now, retrials=0, started=False), kind.entry
+        )
 
     def attempt(self, customer, entry):
         attempt = SimpleNamespace(customer=customer, over=False, work=0.0, visit=None)
@@ -98,6 +100,10 @@ class Clients:
             self.totals["started", node] += 1
             self.totals["waited", node] += wait
             self.totals["in time", node] += wait <= (self.nodes[node].target_wait or 0)
+            if not (attempt.over or attempt.customer.started):
+                attempt.customer.started = True
+                self.totals["first starts"] += 1
+                self.totals["first waits"] += self.now - attempt.customer.born
             time = self.draw(self.nodes[node].service, 1 / own.rates[queue])
             self.after(time, self.finish, attempt, attempt.visit)
 
@@ -186,6 +192,7 @@ class Clients:
         found = {
             "sojourn_time": (total["delivered time"] + total["lost time"]) / left,
             "delivered_time": total["delivered time"] / total["delivered"],
+            "waiting_time": total["first waits"] / total["first starts"],
             "loss_probability": total["lost"] / left,
             "mean_number": (total["in nodes"] + total["in orbit"]) / span,
             "orbit_size": total["in orbit"] / span,

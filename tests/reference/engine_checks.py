@@ -139,7 +139,7 @@ def differentiates(engine, draw):
 
 def simulates(engine, draw):
     # Engines that can keep histograms do so by other code.
-    tails = engine.name in ("lanes", "sources", *truths.CORE) and draw.seed % 5 == 0
+    tails = engine.name in ("sources", *truths.CORE) and draw.seed % 5 == 0
     with alone(engine):
         found = fq.simulate(draw.model, customers=truths.CUSTOMERS, tails=tails, **QUIETLY)
     if found.engine != engine.name:

@@ -37,7 +37,7 @@ _OF_VISITS = "offered_rate", "carried_rate", "blocking", "mean_number", "mean_ti
 _MEASURES = {
     "": (
         *(*_OF_TRAFFIC, "mean_number", "orbit_size", "retrials_per_customer"),
-        *("services_per_customer", "timeouts_per_customer", "wasted_work"),
+        *("services_per_customer", "waiting_time", "timeouts_per_customer", "wasted_work"),
     ),
     "nodes.": (*_OF_VISITS, "waiting_time", "abandonment", "service_level"),
     "queues.": ("utilization", "mean_number", "mean_time", "blocking"),

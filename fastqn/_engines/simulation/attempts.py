@@ -11,6 +11,7 @@ from fastqn._engines.simulation.simulator import (
     AttemptTotals,
     Batch,
     CustomerTimes,
+    FirstWaits,
     Tally,
     WaitCounts,
     can_skip_retrials,
@@ -34,7 +35,7 @@ from fastqn.kernels.customers.event_list import EventList, new_event_list
 from fastqn.kernels.customers.state import FIRST_ARRIVALS, NOBODY, Replication
 from fastqn.kernels.customers.steps import advance_attempts
 from fastqn.kernels.records import Records, padded_copy, padded_zeros
-from fastqn.kernels.simulation.histogram import BINS
+from fastqn.kernels.simulation.histogram import BINS, ROWS
 from fastqn.kernels.simulation.stalled_orbit import new_stall
 
 # Random durations are drawn in advance. One replication buffers about _BUFFERED of them in all, and
@@ -90,7 +91,7 @@ class AttemptSimulator:
         self.depth = min(max(_BUFFERED // len(self.laws), _FEWEST), _MOST)
         self.step_rate = model._total_rate * events_per_customer(network)
         self.batch_bytes = 512 * network.nodes.servers.size + 128 * network.traffic.entry.size
-        self.batch_bytes += 8 * (self.depth * len(self.laws) + 8 * BINS * tails)
+        self.batch_bytes += 8 * (self.depth * len(self.laws) + 2 * ROWS * BINS * tails)
         self.shared, self.tokens = shared_queues(network.nodes), float(retries.budget[0])
         if steady:
             self.tokens = self._steady_tokens()
@@ -171,7 +172,7 @@ class AttemptBatch(Batch):
             stall=new_stall(network, simulator.skips_retrials),
             visits=padded_zeros(network.traffic.entry.size, state.VISITS),
             streams=padded_zeros(simulator.tables.classes, state.STREAM),
-            histograms=np.zeros((4 * simulator.tails, BINS)),
+            histograms=np.zeros((ROWS * simulator.tails, BINS)),
             per_unit=1 / simulator.time_unit,
         )
         run.system["first_free"], run.system["tokens"] = self._first_customer, simulator.tokens
@@ -268,6 +269,10 @@ class AttemptBatch(Batch):
         unserved = queues["abandoned"] + queues["cancelled"] if self._simulator.complete else 0.0
         return WaitCounts(queues["started"] + unserved, queues["started"] - queues["late"])
 
+    def first_waits(self) -> FirstWaits:
+        streams = self.run.streams[:, None]
+        return FirstWaits(streams["started"], streams["waited"])
+
     def attempt_totals(self) -> AttemptTotals | None:
         if not self._simulator.complete:
             return None
@@ -288,5 +293,5 @@ class AttemptBatch(Batch):
             **by_queue,
         )
 
-    def histogram_sets(self) -> list[Floats]:
-        return [self.run.histograms]
+    def recorded(self) -> Floats:
+        return self.run.histograms

@@ -53,17 +53,17 @@ def wait_counter(model: Network, tails: bool = False) -> Simulator:
 
 
 def choose_simulator(model: Network, tails: bool, control_variates: bool = False) -> Simulator:
-    """The fastest simulator for the model. `tails` asks for histograms, which not all record."""
-    if not catalog.EVENT_SIMULATION.takes(model):
+    """The fastest simulator for the model. `tails` asks for histograms, which the core records."""
+    if tails or not catalog.EVENT_SIMULATION.takes(model):
         return wait_counter(model, tails)
     network = model._flat
     event_rate = model._total_rate * events_per_customer(network)
     steps_per_event = uniform_rate(network) / event_rate
-    by_customer = tails or bool(model.classes)
+    by_customer = bool(model.classes)
     exponential = catalog.LANE_SIMULATION.takes(model)
     if exponential and _lanes_pay(network, steps_per_event, by_customer):
         if by_customer and fits_customers(network):
-            return CustomerLanes(network, control_variates and not tails, tails)
+            return CustomerLanes(network, control_variates)
         if not by_customer and fits_lanes(network):
             return LaneSimulator(network, control_variates)
     if not (exponential or by_customer) and catalog.PHASE_SIMULATION.takes(model):
@@ -72,10 +72,10 @@ def choose_simulator(model: Network, tails: bool, control_variates: bool = False
             return PhaseSimulator(phases, control_variates)
     # Measures by class, and separate times for delivered and lost customers, require tracking
     # individual customers rather than counting them.
-    tracks_customers = bool(model.classes) or network.retries.policy == LOST
+    tracks_customers = by_customer or network.retries.policy == LOST
     few_idle_steps = steps_per_event < _STEPS_PER_EVENT and fits_rings(network, tracks_customers)
-    if not tails and few_idle_steps and catalog.UNIFORMISED_SIMULATION.takes(model):
+    if few_idle_steps and catalog.UNIFORMISED_SIMULATION.takes(model):
         return UniformisedSimulator(network, tracks_customers)
     if not by_customer and catalog.CLOCK_SIMULATION.takes(model) and fits_clocks(model):
         return ClockSimulator(model)
-    return AttemptSimulator(model, tails)
+    return AttemptSimulator(model)

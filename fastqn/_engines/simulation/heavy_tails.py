@@ -52,7 +52,7 @@ def backoff_warnings(model: Model, found: Any, warm_up: float) -> Warnings:
     if shares[:-1] @ (rare | (log_delays > math.log(warm_up))) <= _HEAVY * shares.sum():
         return ()
     finding = "backoff makes rare customers wait longer than this run can show"
-    measures = "sojourn_time", "delivered_time", "mean_number", "orbit_size"
+    measures = "sojourn_time", "delivered_time", "waiting_time", "mean_number", "orbit_size"
     advice = "set max_delay" if retries.max_delay[0] == math.inf else "simulate more customers"
     return (ResultWarning(WarningKind.HEAVY_TAIL, finding, measures, advice),)
 

@@ -65,14 +65,14 @@ def loses_on_the_way(network: FlatNetwork) -> bool:
     return network.retries.policy == LOST and network.routing.target.size > 0
 
 
-def new_layout(network: FlatNetwork, tails: bool = False) -> LaneLayout:
+def new_layout(network: FlatNetwork) -> LaneLayout:
     nodes = network.nodes
     return LaneLayout(
         first_queue=nodes.first_queue,
         buffer=nodes.buffer.astype(np.int16),
         servers=usable_servers(network).astype(np.int16),
         retried=-retried_nodes(network).astype(np.int16),
-        always_open=0 if can_skip_retrials(network, tails) else -1,
+        always_open=0 if can_skip_retrials(network, False) else -1,
         retrying={LOST: 0, CONSTANT: 1, CLASSICAL: 2**31 - 1}[network.retries.policy],
     )
 

@@ -1,4 +1,4 @@
-"""The uniformised SIMD simulator that follows each customer, for classes and for tails."""
+"""The uniformised SIMD simulator that follows each customer, for measures by class."""
 
 import numpy as np
 
@@ -17,25 +17,20 @@ from fastqn._engines.simulation.simulator import (
     CustomerTimes,
     Tally,
     require_room,
-    scalar_generator,
     skipped_retrials,
-    typical_service_time,
 )
 from fastqn.kernels.arrays import LOST, FlatNetwork, Floats, starts_of
 from fastqn.kernels.outcomes import split_blocked
 from fastqn.kernels.records import padded_zeros
 from fastqn.kernels.simd import LANES
 from fastqn.kernels.simulation import lane_customers as kernels
-from fastqn.kernels.simulation.histogram import BINS, ORBIT_SIZES
-from fastqn.kernels.simulation.lane_customers import LANES_PER_HISTOGRAM, Customers
+from fastqn.kernels.simulation.lane_customers import Customers
 from fastqn.kernels.simulation.lane_state import FIRST_CLASS, OUTSIDE, REFUSED
 from fastqn.kernels.simulation.lanes import EventTable
 
 _FIRST_ORBIT = 256
 # The most pairs of a class and a place, which sets the size of the tables of routes and of totals.
 _MOST_PAIRS = 1024
-# With tails, exponential variates are drawn for this many samples at a time.
-_SAMPLES_DRAWN = 64
 
 
 def fits_customers(network: FlatNetwork) -> bool:
@@ -44,15 +39,11 @@ def fits_customers(network: FlatNetwork) -> bool:
 
 
 class CustomerLanes(LaneSimulator):
-    """With `tails` it draws real times and records histograms."""
-
     draws = 4
 
-    def __init__(self, network: FlatNetwork, controlled: bool = False, tails: bool = False) -> None:
-        super().__init__(network, controlled, tails)
-        self.tails, self.time_unit = tails, typical_service_time(network)
+    def __init__(self, network: FlatNetwork, controlled: bool = False) -> None:
+        super().__init__(network, controlled)
         self.burst = self.stride * (self.burst // (4 * self.stride))
-        self.batch_bytes += 32 * BINS * tails * LANES // LANES_PER_HISTOGRAM
         width = 1 << (place_count(network) - 1).bit_length()
         self.routes = packed_alias_tables(
             destinations(network, width)[:, : place_count(network)].copy()
@@ -87,7 +78,6 @@ class CustomerBatch(LaneBatch):
         self._controls = new_controls(
             network, simulator.groups, simulator.functions, simulator.step_rate
         )
-        self._random = np.random.Generator(np.random.SFC64(seed.spawn(1)[0]))
         sizes = np.ones(places, np.int64)
         sizes[:queues] = 2 ** np.frexp(np.repeat(nodes.buffer, np.diff(nodes.first_queue)) - 1)[1]
         rings, starts = padded_zeros((LANES, places), kernels.LANE_RING), starts_of(sizes)
@@ -106,30 +96,14 @@ class CustomerBatch(LaneBatch):
             moves=lane_rows(kernels.CUSTOMER_MOVE_ROWS, np.uint32),
             moving=padded_zeros(LANES, kernels.LANE_CUSTOMER),
             clock=lane_rows(1, np.float64),
-            durations=lane_rows(_SAMPLES_DRAWN * simulator.stride * simulator.tails, np.float32),
-            histograms=np.zeros((simulator.tails * LANES // LANES_PER_HISTOGRAM, 4, BINS)),
-            per_unit=1 / (simulator.step_rate * simulator.time_unit),
-            stuck_clock=lane_rows(1, np.float64),
-            stuck_before=np.zeros((LANES, _FIRST_ORBIT)),
-            random=scalar_generator(seed.spawn(1)[0]),
         )
 
     def advance(self, steps: int) -> None:
         layout, stride = self.simulator.layout, self.simulator.stride
         samples = steps // stride
-        while samples:
-            state, taken = self._state, samples
-            if state.durations.size:
-                taken = min(samples, _SAMPLES_DRAWN)
-                self._random.standard_exponential(
-                    out=state.durations[: taken * stride], dtype=np.float32
-                )
-            left = kernels.advance_customers(
-                self._events, layout, self.lanes, self.totals, self._controls, state, taken, stride
-            )
-            samples -= taken - left
-            if left:
-                self._grow_orbit()
+        fixed = self._events, layout, self.lanes, self.totals, self._controls
+        while samples := kernels.advance_customers(*fixed, self._state, samples, stride):
+            self._grow_orbit()
 
     def _grow_orbit(self) -> None:
         ring, customers = self._state.rings[:, self._orbit], self._state.customers
@@ -138,19 +112,14 @@ class CustomerBatch(LaneBatch):
         # Two copies of a ring, one after the other, hold its customers in order from the same head.
         ring["tail"], ring["wrap"] = ring["head"] + self.lanes.orbit[0], 2 * size - 1
         larger = np.concatenate([customers, customers[:, base:]], axis=1, dtype=customers.dtype)
-        before = np.tile(self._state.stuck_before, 2)
-        self._state = self._state._replace(customers=larger, stuck_before=before)
-
-    def histogram_sets(self) -> list[Floats]:
-        scale = np.where(np.arange(4) == ORBIT_SIZES, self.simulator.tick, 1.0)
-        return [histograms * scale[:, None] for histograms in self._state.histograms]
+        self._state = self._state._replace(customers=larger)
 
     def reset(self) -> None:
         super().reset()
         state, places = self._state, self._state.places
         places["number"][..., self._orbit - REFUSED + FIRST_CLASS :] = 0.0
         places["area"] = -places["number"] * state.clock[0, :, None, None]
-        for totals in places["joined"], places["age"], state.blocked, state.stuck, state.histograms:
+        for totals in places["joined"], places["age"], state.blocked, state.stuck:
             totals[:] = 0.0
 
     def raw(self) -> Floats:

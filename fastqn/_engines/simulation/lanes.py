@@ -57,9 +57,9 @@ class LaneSimulator:
     fewest_batches = 2
     draws = 2
 
-    def __init__(self, network: FlatNetwork, controlled: bool = False, tails: bool = False) -> None:
+    def __init__(self, network: FlatNetwork, controlled: bool = False) -> None:
         self.network, queues = network, network.nodes.servers.size
-        self.layout, self.step_rate = new_layout(network, tails), float(self._firing_rates().sum())
+        self.layout, self.step_rate = new_layout(network), float(self._firing_rates().sum())
         self.groups = queue_groups(network) if controlled else np.zeros(0, np.int64)
         self.functions = function_count(self.groups)
         # The state is sampled once every `stride` steps, since the number of steps that it needs to

@@ -10,7 +10,13 @@ from fastqn._engines.simulation.failure_measures import (
     wait_measures,
 )
 from fastqn._engines.simulation.intervals import bursts, estimated_system, known_where, ratio
-from fastqn._engines.simulation.simulator import AttemptTotals, CustomerTimes, Tally, WaitCounts
+from fastqn._engines.simulation.simulator import (
+    AttemptTotals,
+    CustomerTimes,
+    FirstWaits,
+    Tally,
+    WaitCounts,
+)
 from fastqn._models.failures import can_lose
 from fastqn._models.network import Network
 from fastqn._models.usage import used_queues
@@ -52,7 +58,6 @@ def network_measures(
     left = attempts.decided if attempts else tally.busy_area * network.nodes.service_rate[:, None]
     others = attempts.abandoned.sum(axis=0) + attempts.timeouts if attempts else 0.0
     found = {
-        "waiting_time": None,
         "warnings": rare_warnings(model, tally, others),
         **system_measures(network, tally, customer_times, tick, attempts),
         "nodes": node_measures(model, tally, tick, left, attempts, waits),
@@ -119,6 +124,34 @@ def _wait_area(network: FlatNetwork, tick: float) -> Floats:
     nodes = network.nodes
     waiting_room = np.repeat(nodes.buffer, np.diff(nodes.first_queue)) > nodes.servers
     return np.asarray(np.maximum(1 / (nodes.service_rate * nodes.servers), tick) * waiting_room)
+
+
+def mean_wait(network: FlatNetwork, waits: FirstWaits, tick: float) -> Estimate[float]:
+    """The system's `waiting_time`. The rows of `waits` are summed."""
+    one_wait = max(orbit_stay(network, tick), _wait_area(network, tick).max())
+    return ratio(waits.waited.sum(axis=0), waits.started.sum(axis=0), one_wait)
+
+
+def counted_waits(
+    network: FlatNetwork,
+    tally: Tally,
+    customer_times: CustomerTimes | None,
+    attempts: AttemptTotals | None,
+) -> FirstWaits:
+    """The waits where a customer's first service is its last, from areas.
+
+    All time in the orbit and in waiting lines is then that of starters, or else of the lost.
+    """
+    queued = (tally.queue_area - tally.busy_area) * (_wait_area(network, 0.0) > 0)[:, None]
+    if network.retries.policy == LOST:
+        if attempts:
+            return FirstWaits(attempts.started, attempts.waited)
+        return FirstWaits(tally.busy_area * network.nodes.service_rate[:, None], queued)
+    waited = np.vstack([queued, tally.orbit_area])
+    if not can_lose(network.retries):
+        return FirstWaits(tally.arrivals, waited)
+    assert customer_times is not None
+    return FirstWaits(tally.exits, np.vstack([waited, -customer_times.lost_time]))
 
 
 def node_measures(

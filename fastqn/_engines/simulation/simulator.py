@@ -82,6 +82,13 @@ class WaitCounts(NamedTuple):
     in_time: Floats
 
 
+class FirstWaits(NamedTuple):
+    """By class: the customers who have started service, and the sum of their times until then."""
+
+    started: Floats
+    waited: Floats
+
+
 class TimeScales(NamedTuple):
     """The rates and size of a model, from which the lengths of warm-up and measurement are chosen.
 
@@ -171,9 +178,13 @@ class Batch(Protocol):
         """None unless the simulator can tell how many wait longer than the target."""
         return None
 
-    def histogram_sets(self) -> list[Floats]:
-        """With tails, the histograms of each independent replication."""
-        return []
+    def first_waits(self) -> FirstWaits | None:
+        """None unless the simulator notes each customer's first start of service."""
+        return None
+
+    def recorded(self) -> Floats:
+        """With tails, the histograms of the one replication."""
+        return np.empty(0)
 
 
 class Simulator(Protocol):

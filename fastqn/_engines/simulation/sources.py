@@ -99,8 +99,8 @@ class SourceBatch(Batch):
         parts = np.bincount(self._simulator.part, self._population.groups["orbit"], _PARTS)
         return np.asarray(parts[:, None], np.float64)
 
-    def histogram_sets(self) -> list[Floats]:
-        return [self.histograms]
+    def recorded(self) -> Floats:
+        return self.histograms
 
     def reset(self) -> None:
         groups = self._population.groups

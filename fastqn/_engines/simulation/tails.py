@@ -12,6 +12,7 @@ from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import Floats
 from fastqn.kernels.simulation.histogram import (
     DELIVERED_TIMES,
+    FIRST_WAITS,
     LOST_TIMES,
     ORBIT_SIZES,
     RETRIAL_COUNTS,
@@ -29,8 +30,10 @@ def tail_measures(
     """The result's fields `quantiles`, `retrials` and `orbit`, and any warning."""
     # Most bins are empty, so only the others are taken from each replication.
     totals, bounds = sum(histograms[1:], histograms[0]), edges()
-    used = np.union1d(0, np.flatnonzero(totals[DELIVERED_TIMES] + totals[LOST_TIMES]))
-    delivered, lost = (_columns(histograms, row, used) for row in (DELIVERED_TIMES, LOST_TIMES))
+    # The histograms of finite sources have no row of waits.
+    times = [row for row in (DELIVERED_TIMES, LOST_TIMES, FIRST_WAITS) if row < len(totals)]
+    used = np.union1d(0, np.flatnonzero(totals[times].sum(axis=0)))
+    delivered, lost, *waits = (_columns(histograms, row, used) for row in times)
     ends = np.array([bounds[used], bounds[used + 1]]) * time_unit
     by_count = (
         (RETRIAL_COUNTS, float(orbit_stay > 0), "Retrials of a customer"),
@@ -43,7 +46,7 @@ def tail_measures(
         probability=probabilities,
         sojourn_time=_quantiles(delivered + lost, ends, probabilities),
         delivered_time=_quantiles(delivered, ends, probabilities),
-        waiting_time=None,
+        waiting_time=_quantiles(waits[0], ends, probabilities) if waits else None,
     )
     levels = {"quantiles": quantiles, "retrials": retrials, "orbit": orbit}
     rough = probabilities[_beyond(delivered, probabilities) < _ENOUGH_BEYOND]

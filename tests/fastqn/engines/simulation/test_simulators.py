@@ -150,7 +150,7 @@ def test_retrials_that_must_fail_are_counted_without_being_drawn(engine):
         assert_near(found[path], value, 0.03, path)
 
 
-@pytest.mark.parametrize("engine", ["customer lanes", "events"], indirect=True)
+@pytest.mark.parametrize("engine", ["events"], indirect=True)
 def test_skipped_retrials_are_given_to_the_customers_who_made_them(engine, monkeypatch):
     model, _, _ = classical_queue(0.6, retrial_rate=8.0)
     skipped = fq.simulate(model, customers=400_000, tails=True, seed=1).retrials.exceeded
