@@ -175,7 +175,9 @@ class Sweep(Readable):
     def _rescaling(self) -> Warnings:
         """The warnings about the model's lists of times, before the axes change their rates."""
         described = json.dumps(self._study["model"])
-        if not any(f'"{field}"' in described for field in ("samples", "means", "mode")):
+        if not any(
+            f'"{field}"' in described for field in ("samples", "means", "mode", "generator")
+        ):
             return ()
         try:
             return rescaling_warnings(self.model)

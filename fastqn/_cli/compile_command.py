@@ -76,6 +76,11 @@ def _exact() -> None:
     )
 
 
+def _one_server() -> None:
+    node = fq.Node(buffer=2, service_rates=[1.0], service="uniform", target_wait=1)
+    fq.solve(fq.Network(nodes=[node], arrival_rate=0.5), "exact")
+
+
 def _finite_sources() -> None:
     rates = [0.1 + 0.01 * source for source in range(10)]
     for request, counts in (0.1, 3), (rates, 1):
@@ -149,6 +154,7 @@ _GROUPS: dict[str, Callable[[], None]] = {
     "simulation": _lanes,
     "exact chains": _exact,
     "finite sources": _finite_sources,
+    "one server with general service times": _one_server,
 }
 
 

@@ -164,9 +164,9 @@ class Routes:
             return None
         route, solution = found
         if any(
-            self._path in each.measures
+            self._measure._replace(row=None).path in each.measures
             for each in solution.warnings
-            if each.kind is WarningKind.LEFT_OUT
+            if each.kind in (WarningKind.LEFT_OUT, WarningKind.IMPRECISE)
         ):
             return None
         sources = isinstance(self._model, FiniteSource)
@@ -268,6 +268,11 @@ def _solve_exactly(
         from fastqn._engines.tandem.solution import solve_exactly
 
         found = solve_exactly(model, tolerance)
+        return CLOSED_FORM if found.convergence.algorithm == CLOSED_FORM else CHAIN, found
+    if catalog.ONE_SERVER.takes(model):
+        from fastqn._engines.one_server import solution
+
+        found = solution.solve_within(model, tolerance, budget)
         return CLOSED_FORM if found.convergence.algorithm == CLOSED_FORM else CHAIN, found
     if not catalog.EXACT_CHAIN.takes(model):
         return None

@@ -135,7 +135,14 @@ class BatchTask(NamedTuple):
             from fastqn._engines.finite_source.batch import source_batch
 
             return source_batch(sample, measures, model.servers)
-        if self.method == "exact" and catalog.SMALL_CHAIN_SWEEP.takes(model):
+        if self.method == "exact" and catalog.ONE_SERVER_SWEEP.takes(model):
+            from fastqn._engines.one_server.batch import one_server_batch
+
+            if "quantiles" not in self.options and (
+                found := one_server_batch(as_network(model), measures, **self.options)
+            ):
+                return found
+        elif self.method == "exact" and catalog.SMALL_CHAIN_SWEEP.takes(model):
             from fastqn._engines.exact.batch import exact_batch
 
             if found := exact_batch(as_network(model), measures, **self.options):

@@ -42,7 +42,7 @@ def refuse_certain_overload(given: Model) -> None:
         return
     if model._gives_up or model._has_policy:
         cheap = has_quick_chain(given)
-    elif isinstance(given, RetrialQueue):
+    elif isinstance(given, RetrialQueue) or catalog.ONE_SERVER_LIMIT.takes(given):
         cheap = model._flat.nodes.buffer[0] <= _FEW_STATES
     else:
         cheap = has_quick_chain(given) and log_states(model._flat) <= math.log(_FEW_STATES)

@@ -26,6 +26,7 @@ _SOLVERS: dict[Engine, str] = {
     catalog.MEAN_VALUES: "_engines.tandem.solution:solve_mean_values",
     catalog.REFINED: "_engines.refined.solution:solve_refined",
     catalog.TWO_QUEUES: "_engines.tandem.solution:solve_exactly",
+    catalog.ONE_SERVER: "_engines.one_server.solution:solve_one_server",
     catalog.EXACT_CHAIN: "_engines.exact.solution:solve_exact",
     catalog.SOURCE_CHAIN: "_engines.finite_source.solution:solve_sources",
     catalog.AUTO: "_dispatch.auto:solve_auto",

@@ -1,11 +1,13 @@
 """The interface by which an engine answers many points of a sweep, with no model built for each."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fastqn._engines.margins import exact_overload
 from fastqn._errors import ConvergenceError, FastqnError, InputError, OverloadError, TargetError
 from fastqn._models.changes import Changes
 from fastqn._results.selection import MeasurePath
@@ -128,3 +130,8 @@ def each_once(word: Callable[..., str], *columns: NDArray[Any]) -> Texts:
         )
     rows = zip(*(column[first].tolist() for column in columns), strict=True)
     return np.fromiter((word(*row) for row in rows), object)[key]
+
+
+def overloads(with_orbit: str, findings: Floats) -> Texts:
+    """The reasons of overloaded points, whose findings are an arrival rate and its exact limit."""
+    return each_once(partial(exact_overload, with_orbit=with_orbit), *findings.T)

@@ -98,6 +98,23 @@ TWO_QUEUES = Engine(
     (scope(_TANDEM, _CONSTANT, Feature.ROUTING),),
     Condition("there are two stages", lambda tandem: np.size(tandem.servers) == 2),
 )
+# With no waiting room and no orbit, Erlang's formula is all that is needed.
+_ONE_SERVER = Condition(
+    "there is one node, and service is not exponential",
+    lambda model: (
+        _SERVICE in model._features
+        and (_WAITING in model._features or _LOSSES not in model._features)
+        and as_network(model)._flat.nodes.buffer.size == 1
+    ),
+)
+_ONE_SERVER_RETRYING = scope(_NETWORKS, *_ORBITS, _SERVICE)
+ONE_SERVER = Engine(
+    "the M/G/1 formulas",
+    "solve",
+    "exact",
+    (scope(_NETWORKS, _LOSSES, _WAITING, _SERVICE), _ONE_SERVER_RETRYING),
+    _ONE_SERVER,
+)
 EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_CHAIN, _ERLANG))
 SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES,))
 AUTO = Engine("the automatic choice", "solve", "auto", (_ANY_NETWORK, _SOURCES))
@@ -187,6 +204,9 @@ EMBEDDED_CHAIN = Engine(
         lambda queue: queue.servers + queue.waiting_room <= MOST_EMBEDDED_PLACES,
     ),
 )
+ONE_SERVER_LIMIT = Engine(
+    "the M/G/1 criterion", "stability", "exact", (_ONE_SERVER_RETRYING,), _ONE_SERVER
+)
 ORBIT_DRIFT = Engine(
     "the orbit's drift", "stability", "exact", (scope(_NETWORKS, *_CHAIN.features - {_LOSSES}),)
 )
@@ -207,6 +227,9 @@ GOODPUT_CURVE = Engine(
 )
 
 DECOMPOSITION_SWEEP = Engine("the compiled loop", "sweep", "decomposition", _DECOMPOSABLE)
+ONE_SERVER_SWEEP = Engine(
+    "the M/G/1 formulas, on arrays", "sweep", "exact", ONE_SERVER.scopes, _ONE_SERVER
+)
 SMALL_CHAIN_SWEEP = Engine(
     "the compiled loop for small chains", "sweep", "exact", (_ONE_CLASS, _ERLANG)
 )

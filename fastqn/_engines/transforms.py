@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from fastqn._engines.phase_times import phase_quantiles
 from fastqn._errors import InputError
+from fastqn._models.absorbing_chain import ending_rates, until_the_end
 from fastqn._models.distribution import (
     Distribution,
     has_pmf,
@@ -19,7 +21,7 @@ from fastqn._models.distribution import (
 )
 from fastqn.kernels.arrays import Floats
 
-# The tanh-sinh rule omits a probability of about exp(−_REACH) in each tail.
+# The tanh-sinh rule omits a probability of about exp(−reach) in each tail.
 _REACH = 80
 _MOST_VALUES = 2**22
 
@@ -39,6 +41,10 @@ def second_moment(law: Any) -> float:
             return (shape - 1) ** 2 / (shape * (shape - 2)) if shape > 2 else math.inf
         case "lognormal":
             return math.exp(shape**2)
+        case "phase-type":
+            initial, generator, _ = law._chain
+            left = until_the_end(generator, np.ones(initial.size))
+            return float(2 * initial @ until_the_end(generator, left))
         case "triangular":
             return (9 + sum(corner**2 for corner in triangle_corners(law))) / 12
         case _:
@@ -72,7 +78,7 @@ def discrete_values(law: Any) -> tuple[Floats, Floats]:
     return values[kept] + shift, weights[kept] / weights.sum()
 
 
-def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
+def quadrature(law: Any, fineness: int, reach: float = _REACH) -> tuple[Floats, Floats]:
     """Values and weights such that E f(X) is approximately Σ weight × f(value).
 
     A continuous distribution gets the tanh-sinh rule on its quantile function, with a step of 1 /
@@ -86,9 +92,9 @@ def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
     if has_pmf(law):
         values, weights = discrete_values(law)
         return values / law.mean(), weights
-    reach = math.ceil(fineness * math.asinh(_REACH / math.pi))
-    steps = np.arange(-reach, reach + 1) / fineness
-    log_odds = math.pi * np.sinh(steps)
+    last = math.ceil(fineness * math.asinh(reach / math.pi))
+    steps = np.arange(-last, last + 1) / fineness
+    log_odds = np.clip(math.pi * np.sinh(steps), -690, 690)
     below, above = special.expit(log_odds), special.expit(-log_odds)
     weights = below * above * np.cosh(steps)
     weights /= weights.sum()
@@ -96,10 +102,10 @@ def quadrature(law: Any, fineness: int) -> tuple[Floats, Floats]:
         chances, means = hyperexponential_phases(law)
         exponential = np.logaddexp(0, log_odds)
         return np.outer(means, exponential).ravel(), np.outer(chances, weights).ravel()
-    return np.minimum(_quantiles(law, below, above), 1e200), weights
+    return np.minimum(quantiles(law, below, above), 1e200), weights
 
 
-def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
+def quantiles(law: Any, below: Floats, above: Floats) -> Any:
     """The values x with P(X ≤ x) = `below` and P(X > x) = `above`.
 
     Both are given because only the smaller of the two is accurate far out in a tail.
@@ -123,6 +129,8 @@ def _quantiles(law: Any, below: Floats, above: Floats) -> Any:
         case "lognormal":
             normal = np.where(lower, special.ndtri(below), -special.ndtri(above))
             return np.exp(shape * normal - shape**2 / 2)
+        case "phase-type":
+            return phase_quantiles(*law._chain[:2], below, above)
         case "triangular":
             low, mode, high = triangle_corners(law)
             rising = low + np.sqrt(below * (high - low) * (mode - low))
@@ -151,14 +159,14 @@ def hazard_corners(law: Any) -> tuple[Floats, Floats]:
         values = np.geomspace(1e-6 * means.min(), 300 * means.max(), 10_000)
         hazard = -special.logsumexp(-values[:, None] / means, b=chances, axis=1)
     else:
-        values = np.minimum(_quantiles(law, -np.expm1(-hazard), np.exp(-hazard)), 1e200)
+        values = np.minimum(quantiles(law, -np.expm1(-hazard), np.exp(-hazard)), 1e200)
     return np.append(0.0, hazard), np.fmax.accumulate(np.append(0.0, values))
 
 
 def has_transform(law: Any) -> bool:
     """Whether the Laplace transform is known in closed form."""
-    is_gamma = isinstance(law, Distribution) and law.dist in ("erlang", "gamma")
-    return is_gamma or is_exponential(law)
+    known = isinstance(law, Distribution) and law.dist in ("erlang", "gamma", "phase-type")
+    return known or is_exponential(law)
 
 
 def least(law: Any) -> float:
@@ -174,6 +182,11 @@ def transform(law: Any, points: Any, fineness: int, less: float = 0.0) -> Any:
     points = np.asarray(points)
     if is_exponential(law):
         return 1 / (1 + points)
+    if isinstance(law, Distribution) and law.dist == "phase-type":
+        initial, generator, _ = law._chain
+        parts = np.array_split(points.ravel(), points.size * generator.size // _MOST_VALUES + 1)
+        ends = [until_the_end(generator, ending_rates(generator), part + 0.0) for part in parts]
+        return (np.concatenate(ends) @ initial).reshape(points.shape)
     if has_transform(law):
         return np.exp(-standard_shape(law) * special.log1p(points / standard_shape(law)))
     values, weights = quadrature(law, fineness)

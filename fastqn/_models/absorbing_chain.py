@@ -63,22 +63,28 @@ def reachable_chain(initial: Any, generator: Any) -> tuple[Floats, Floats]:
     return initial[kept] / initial.sum(), rates
 
 
-def until_the_end(generator: Floats, rewards: Floats) -> Floats:
-    """From each phase, the mean total of what is earned at the rates `rewards` until the end.
+def until_the_end(generator: Floats, rewards: Floats, discount: Any = 0.0) -> Any:
+    """(s I − generator)⁻¹ rewards: from each phase, the mean total earned until the time ends.
 
-    This is Gaussian elimination in which each pivot is a sum of rates, as Grassmann, Taksar and
-    Heyman's is, so that a fast loop of phases loses no digits.
+    The result's axes are those of the `discount` rates s, which may be complex, then the columns of
+    `rewards` if it has several, and then the phases. This is Gaussian elimination in which each
+    pivot is a sum of rates, as Grassmann, Taksar and Heyman's is, so that a fast loop of phases
+    loses no digits.
     """
-    rates = np.column_stack([np.maximum(generator, 0), ending_rates(generator), rewards])
-    count = len(generator)
+    count, discount = len(generator), np.asarray(discount)
+    table = np.column_stack([np.maximum(generator, 0), ending_rates(generator), rewards])
+    rates = np.multiply.outer(table, np.ones_like(discount))
+    rates[:, count] += discount
     for phase in range(count):
         row = rates[phase, phase + 1 :]
-        row /= row[:-1].sum()
-        rates[phase + 1 :, phase + 1 :] += rates[phase + 1 :, phase, None] * row
-    totals = rates[:, -1].copy()
+        row /= row[: count - phase].sum(axis=0)
+        enters = rates[phase + 1 :, phase].reshape(-1, discount.size).any(axis=1)
+        entering = phase + 1 + np.flatnonzero(enters)
+        rates[entering, phase + 1 :] += rates[entering, phase, None] * row
+    totals = rates[:, count + 1 :]
     for phase in range(count - 2, -1, -1):
-        totals[phase] += rates[phase, phase + 1 : count] @ totals[phase + 1 :]
-    return totals
+        totals[phase] += (rates[phase, phase + 1 : count, None] * totals[phase + 1 :]).sum(axis=0)
+    return (totals if rewards.ndim > 1 else totals[:, 0]).T
 
 
 def mean_time(initial: Floats, generator: Floats) -> float:

@@ -137,6 +137,14 @@ def one_queue(policy):
     return fq.solve(model, "exact").sojourn_time, small_truth(model), 1e-7
 
 
+def one_server():
+    """A gamma distribution with a shape of nearly 1 is nearly exponential."""
+    node = fq.Node(buffer=3, service_rates=[1], target_wait=1)
+    plain = fq.Network(nodes=[node], arrival_rate=0.5)
+    general = plain.with_values({"nodes.service": {"dist": "gamma", "shape": 1 + 1e-9}})
+    return *(fq.solve(each, "exact").nodes.service_level[0] for each in (general, plain)), 1e-7
+
+
 def storm():
     """One place that sends out bursts. Its true limit lies between the two loads."""
     nodes = [
@@ -386,6 +394,7 @@ RUNS = {
     **{f"refined, {policy}": partial(refined, policy) for policy in RETRYING},
     **{f"one queue, {policy}": partial(one_queue, policy) for policy in RETRYING},
     "sweep of service levels": swept_service_levels,
+    "one server": one_server,
     "storm": storm,
     "decomposition by attempts": by_attempts,
     "decomposition with redials": slow_redials,

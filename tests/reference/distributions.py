@@ -12,6 +12,8 @@ LAWS = [
     ({"dist": "gamma", "cv": 0.5}, 1.25),
     ({"dist": "hyperexponential", "cv": 2}, 5.0),
     ({"dist": "hyperexponential", "probabilities": [0.9, 0.1], "means": [1, 11]}, 6.5),
+    # A first phase of mean 1, and then half the time a second: the moments are 1.5 and 4.
+    ({"dist": "phase-type", "initial": [1, 0], "generator": [[-1, 0.5], [0, -1]]}, 16 / 9),
     ({"dist": "weibull", "shape": 2}, 4 / math.pi),
     ({"dist": "pareto", "shape": 6}, 25 / 24),
     ({"dist": "lognormal", "shape": 0.6}, math.exp(0.36)),

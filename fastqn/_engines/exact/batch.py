@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from fastqn import _checks as check
-from fastqn._engines.batches import Answers, Reasons, Texts, each_once, tabulated
+from fastqn._engines.batches import Answers, Reasons, overloads, tabulated
 from fastqn._engines.exact.chain import NodeChain, event_factors
 from fastqn._engines.exact.delivery import TaggedChain
 from fastqn._engines.exact.orbits import MOST_WORK
@@ -16,7 +16,6 @@ from fastqn._engines.exact.rewards import flows_of, totals_by_label
 from fastqn._engines.exact.saturated import SMALL_WORK, true_limits
 from fastqn._engines.exact.single_queue import solve_queue
 from fastqn._engines.linear_chains import LinearChain
-from fastqn._engines.margins import exact_overload
 from fastqn._engines.steady_flows import SteadyFlows, swept_measures
 from fastqn._errors import InputError
 from fastqn._models.changes import Changes
@@ -116,7 +115,7 @@ class ExactBatch:
         found.status[rows := np.flatnonzero(np.isfinite(limits))] = OVERLOADED
         findings = np.column_stack([rates[rows], limits[rows]])
         return found._replace(
-            reasons=[Reasons(rows, findings, partial(_overloads, self._with_orbit))]
+            reasons=[Reasons(rows, findings, partial(overloads, self._with_orbit))]
         )
 
     def _unit_factors(self, changes: Changes) -> Floats:
@@ -167,10 +166,6 @@ class ExactBatch:
                 out.plain[point], out.retrying[point] = queue.plain, queue.retrying / rates[1]
                 out.orbit_size[point], out.error[point] = queue.orbit_size, queue.error
         return out
-
-
-def _overloads(with_orbit: str, findings: Floats) -> Texts:
-    return each_once(partial(exact_overload, with_orbit=with_orbit), *findings.T)
 
 
 def _compile_sweep(flat: FlatNetwork) -> None:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fastqn._engines.phase_times import phase_sampler
 from fastqn._models.distribution import (
     Distribution,
     has_pmf,
@@ -65,6 +66,8 @@ def sampler(law: Any) -> Sampler:
             return lambda random, count: (
                 random.standard_exponential(count) * means[ends.searchsorted(random.random(count))]
             )
+        case "phase-type":
+            return phase_sampler(*law._chain[:2])
         case "weibull":
             scale = 1 / math.gamma(1 + 1 / shape)
             return lambda random, count: random.standard_exponential(count) ** (1 / shape) * scale

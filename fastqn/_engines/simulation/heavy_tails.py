@@ -72,6 +72,12 @@ def _tail_share(law: Any, rarest: float) -> float:
         case "hyperexponential":
             chances, means = hyperexponential_phases(law)
             return float((chances * means**2) @ (chances < rarest) / (chances @ means**2))
+        case "phase-type":
+            from fastqn._engines.transforms import quantiles, second_moment
+
+            shares = np.geomspace(rarest, 1, 400)
+            common = np.trapezoid(quantiles(law, 1 - shares, shares) ** 2, shares)
+            return float(1 - common / second_moment(law))
         case "weibull":
             return float(special.gammaincc(1 + 2 / shape, -math.log(rarest)))
         case "pareto":

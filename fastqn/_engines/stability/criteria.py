@@ -127,6 +127,11 @@ def criterion(model: Model, method: str) -> Criterion:
 
         limit = decompose(as_network(model)).limits().peak
         return Criterion(engine.name, lambda rate: math.log(max(limit / rate, 1e-300)))
+    if engine is catalog.ONE_SERVER_LIMIT:
+        from fastqn._engines.one_server.retrials import RetrialRates
+
+        rates = RetrialRates.of(as_network(model)._flat)
+        return Criterion(engine.name, rates.margin, limit=lambda: float(rates.limit))
     if engine is catalog.ORBIT_DRIFT:
         from fastqn._engines.exact.saturated import SaturatedNetwork
 
@@ -153,4 +158,5 @@ def default_method(model: Model, approximate: bool = True) -> str:
         if small_chain(model):
             return "exact"
         return "decomposition" if approximate else "simulation"
-    return "exact" if catalog.BOUNDED.takes(model) else "simulation"
+    exact = first_that_takes([catalog.BOUNDED, catalog.ONE_SERVER_LIMIT], model)
+    return "exact" if exact else "simulation"

@@ -9,6 +9,7 @@ from fastqn import _checks as check
 from fastqn._errors import InputError
 from fastqn._models.field_table import (
     CLASS_ROWS,
+    DISTRIBUTION_ROWS,
     NETWORK_ROWS,
     PLAIN,
     TOPOLOGY_ROWS,
@@ -96,6 +97,8 @@ def _set_field(
         current = 1.0 if current is None else current
         listed = current if isinstance(current, tuple | list) else [current]
         table[field] = with_value(listed, path, rest, value)
+    elif rows is DISTRIBUTION_ROWS and np.ndim(current):
+        table[field] = with_value(current, path, rest, value)
     elif isinstance(current, Part | Mapping) or (current is None and may_be_table):
         table[field] = _set_field(current or {}, row.parts, path, rest, names, value)
     else:

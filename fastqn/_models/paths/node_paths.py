@@ -12,6 +12,7 @@ from fastqn._models.node_names import NodeNames
 from fastqn._models.nodes import is_node_array
 from fastqn._models.part import as_table
 from fastqn._models.paths.parameter import QUEUE_FIELDS, Parameter
+from fastqn._models.paths.plain_paths import with_value
 from fastqn._models.sharing import SHARING_FIELDS
 from fastqn._models.size_limits import LARGEST_BUFFER
 
@@ -80,7 +81,8 @@ def _set_field(entry: dict[str, Any], target: Parameter, value: Any) -> dict[str
     path, (field, *rest) = target.path, target.words
     queues = np.size(entry.get("service_rates", ()))
     if rest and target.queue is None:
-        value = as_table(entry.get(field) or {}, path) | {rest[0]: value}
+        table = as_table(entry.get(field) or {}, path)
+        value = with_value(table, path, rest, value) if rest[1:] else table | {rest[0]: value}
     elif target.queue is not None:
         require_queue(path, target.queue, queues)
         current = entry.get(field) or _default(field, queues)

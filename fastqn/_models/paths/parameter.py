@@ -178,7 +178,8 @@ def _split_at_node_field(path: str, words: list[str]) -> tuple[str | None, list[
         raise InputError(f"{path}: a node has no field {check.shown(word)}; {advice}")
     field, *rest = words[at:]
     by_queue = field in QUEUE_FIELDS and "".join(rest).isdecimal()
-    if len(rest) > 1 or (rest and not (by_queue or NODE_ROWS[field].parts)):
+    in_table = NODE_ROWS[field].parts and all(map(str.isdecimal, rest[1:]))
+    if rest and not (in_table or (by_queue and len(rest) == 1)):
         raise InputError(f'{path}: {field} has no part "{".".join(rest)}"')
     return ".".join(words[:at]) if at else None, words[at:]
 

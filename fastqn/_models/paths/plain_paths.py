@@ -18,7 +18,7 @@ def set_plain_paths(table: dict[str, Any], values: Mapping[Parameter, Any]) -> d
 
 def with_value(current: Any, path: str, words: Sequence[str], value: Any) -> Any:
     """A copy of `current` with the value at these words. One number fills a whole list."""
-    is_list = isinstance(current, tuple | list) or getattr(current, "ndim", 0) == 1
+    is_list = isinstance(current, tuple | list) or getattr(current, "ndim", 0) > 0
     if not words:
         single = isinstance(value, int | float) or getattr(value, "shape", None) == ()
         return [value] * len(current) if is_list and single else value
