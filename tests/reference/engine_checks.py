@@ -85,6 +85,8 @@ def solves_exactly(engine, draw):
         found = measures_of(fq.solve(draw.model, "exact"))
     if draw.network is None:
         agree(found, Reference(draw.model).measures)
+    elif engine is catalog.ONE_SERVER:
+        return agree(found, truths.by_core(draw))
     elif states_of_nodes(draw.network) <= 20 and not draw.is_roomy:
         # Erlang's formula makes the shape of a service time irrelevant wherever one is taken.
         agree(found, sharing.solve_chain(draw.network), 1e-5)

@@ -10,7 +10,9 @@ from fastqn._engines.transforms import second_moment
 from fastqn._errors import ConvergenceError, InputError
 from fastqn.kernels.arrays import CLASSICAL, Floats
 
-_MOST_LEVELS = 2**23
+_DEGREE = 18
+# The most sizes of the orbit to list, and half as many as a heavy tail leaves time for.
+_MOST_LEVELS, _FAR_LEVEL = 2**23, 2**15
 
 
 class RetrialRates(NamedTuple):
@@ -54,6 +56,23 @@ class RetrialRates(NamedTuple):
         return float(rates.spare / (rates.load * (1 + rates.odds) * (1 + idle)))
 
 
+def _surpluses(service: Service, loads: Floats) -> Floats:
+    """E(A − 1)⁺ at many loads, interpolated within each unit of the logarithm of the load.
+
+    It is analytic within π / 2 of that axis, so the interpolation adds only rounding errors.
+    """
+    logs, found = np.log(loads), np.empty(loads.size)
+    for start in np.unique(starts := np.floor(logs)):
+        if np.count_nonzero(inside := starts == start) <= _DEGREE:
+            found[inside] = service.surplus(loads[inside])
+            continue
+        curve = np.polynomial.Chebyshev.interpolate(
+            lambda at: service.surplus(np.exp(at)), _DEGREE, [start, start + 1]
+        )
+        found[inside] = curve(logs[inside])
+    return found
+
+
 class OrbitMeans:
     """The mean size of the orbit and the rate of retrials, for one distribution of service times.
 
@@ -72,16 +91,15 @@ class OrbitMeans:
         size, error = (queued + load * rates.arrival / rates.retrial) / spare, 1e-15 / spare
         if rates.classical:
             return size, rates.retrial * size, error
-        loads, position = np.unique(np.ravel(load), return_inverse=True)
-        probes = np.geomspace(loads[0], loads[-1], min(loads.size, 12))
+        loads = np.ravel(load)
+        probes = np.geomspace(loads.min(), loads.max(), min(loads.size, 12))
         service, found, gap = settled(
             self._law,
             lambda service: service.surplus(probes),
             lambda coarse, fine: np.abs(coarse / fine - 1).max(),
             self._tolerance,
         )
-        surplus = (found if loads.size == 1 else service.surplus(loads))[position]
-        surplus = surplus.reshape(np.shape(load))
+        surplus = (found if loads.size == 1 else _surpluses(service, loads)).reshape(np.shape(load))
         # P(A = 0) is 1 − ρ + E(A − 1)⁺. This form keeps the digits of a seldom occupied orbit.
         occupied = (surplus + load * odds) / (1 - load + surplus)
         return size, rates.retrial * occupied, error + gap
@@ -102,9 +120,9 @@ def joint_distribution(law: Any, rates: RetrialRates, tolerance: float) -> Float
     levels, tolerance, too_long = 64, max(tolerance, 1e-13), False
     while levels <= _MOST_LEVELS and not too_long:
         try:
-            _, joint, gap = settled(
+            service, joint, gap = settled(
                 law,
-                lambda service: _first_levels(service, rates, levels),  # noqa: B023
+                lambda service: _first_levels(service, rates, levels),
                 lambda coarse, fine: np.abs(coarse - fine).sum(),
                 tolerance + 1e-15 * levels,
             )
@@ -117,7 +135,10 @@ def joint_distribution(law: Any, rates: RetrialRates, tolerance: float) -> Float
         beyond, missed = sums_from(joint.sum(axis=1)), abs(joint[:, 1].sum() - rates.load)
         if beyond[levels // 2] <= tolerance and missed <= tolerance + gap + 1e-15 * levels:
             return joint[: np.count_nonzero(beyond > tolerance / 1000)]
-        levels *= 2
+        if (levels := 2 * levels) == _FAR_LEVEL // 8:
+            # The arrivals of a single service already put this much probability far out.
+            excess = service.counts(np.array([rates.load]), _FAR_LEVEL).excess
+            too_long = excess[0, -1] > tolerance
     raise InputError(
         f"the orbit's distribution has too long a tail to list within {tolerance:g}; "
         "solve with a larger tolerance, or use simulate"

@@ -110,7 +110,7 @@ def in_time(law: Any, load: float, left: Floats, target: float) -> tuple[float, 
     # Whoever has more services than this to wait for has no chance to be in time.
     decay = -math.log(first.transform(np.array([_DAMPING / 2 / target]))[0] + _TINY)
     starts = _starts(left)[: int(45 / max(decay, 1e-9)) + 2]
-    terms, found = _FEWEST_TERMS, [math.inf, math.inf]
+    terms, found = _FEWEST_TERMS, [-math.inf, math.inf]
     # A short target needs a finer quadrature, or the terms would resolve its separate values.
     for service in refinements(law, int(np.clip(6 - math.log2(target), 1, 4))):
         found.append(_inverted(service, load, starts, target, terms))
@@ -118,7 +118,8 @@ def in_time(law: Any, load: float, left: Floats, target: float) -> tuple[float, 
         gaps = abs(found[-1] - found[-2]), abs(found[-2] - found[-3])
         error = max(2 * gaps[0], gaps[1] / 2, _LEAST_ERROR)
         work = 2 * terms * (10 * service.size + 15 * starts.size)
-        if error <= _SETTLED or work > _INVERSION_WORK or terms == _MOST_TERMS:
+        spent = (work > _INVERSION_WORK and error < math.inf) or terms == _MOST_TERMS
+        if error <= _SETTLED or spent:
             break
         terms *= 2
     return min(at_once + (found[-1] if found[-1] > _LEAST_ERROR else 0.0), 1.0), error

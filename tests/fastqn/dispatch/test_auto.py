@@ -7,9 +7,12 @@ import fastqn as fq
 
 
 def clockwork(**fields):
-    """M/D/1/2, which has no exact route here but loses 1 − 1 / (ρ + exp(−ρ)) of its arrivals."""
+    """M/D/1/2, which loses 1 − 1 / (ρ + exp(−ρ)) of its arrivals.
+
+    A second node, which nobody enters, leaves it no exact route.
+    """
     node = fq.Node(buffer=2, service_rates=[1.0], service="deterministic")
-    return fq.Network(nodes=[node], **{"arrival_rate": 0.5} | fields)
+    return fq.Network(nodes=[node, node], entry=[1, 0], **{"arrival_rate": 0.5} | fields)
 
 
 @pytest.mark.parametrize(

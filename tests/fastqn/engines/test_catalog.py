@@ -71,11 +71,12 @@ def test_a_special_case_of_a_network_has_its_networks_features():
             self._keep("_network", fq.Network(nodes=[node], arrival_rate=self.arrival_rate))
 
     model = Clockwork(arrival_rate=0.5)
-    for method in ("decomposition", "exact"):
-        with pytest.raises(fq.InputError, match=r"service is not exponential.*use simulate"):
-            fq.solve(model, method)
+    with pytest.raises(fq.InputError, match=r"service is not exponential.*use simulate"):
+        fq.solve(model, "decomposition")
     # M/D/1/2 loses 1 − 1 / (ρ + exp(−ρ)) of its arrivals.
-    assert_near(fq.simulate(model, seed=1).loss_probability, 1 - 1 / (0.5 + math.exp(-0.5)), 0.02)
+    truth = 1 - 1 / (0.5 + math.exp(-0.5))
+    assert fq.solve(model, "exact").loss_probability == pytest.approx(truth)
+    assert_near(fq.simulate(model, seed=1).loss_probability, truth, 0.02)
 
 
 def test_the_manuals_table_is_the_catalogs():

@@ -9,7 +9,6 @@ import pytest
 from scipy import linalg, stats
 
 import fastqn as fq
-from fastqn._models.distribution import clean_distribution
 from fastqn._models.phase_type import matrix_form
 from tests.reference.distributions import LAWS
 from tests.reference.truths import disagreements, measures_of
@@ -162,6 +161,9 @@ def test_an_infinite_variance_gives_an_infinite_orbit(policy):
     assert (found.retrials_per_customer == math.inf) == (policy == "classical")
     assert not any(np.isnan(value).any() for value in measures_of(found).values())
     assert [warning.kind for warning in found.warnings] == ["heavy-tail"]
+    assert "inf" in str(found)
+    with pytest.raises(fq.InputError, match="too long a tail"):
+        found.orbit_distribution()
 
 
 @pytest.mark.parametrize("policy", POLICIES)
@@ -200,15 +202,23 @@ def test_a_sweep_gives_the_values_and_reasons_of_single_calls(monkeypatch, servi
     paths = ["sojourn_time", "waiting_time", "loss_probability", "retrials_per_customer"]
     with monkeypatch.context() as patched:
         patched.setattr("fastqn._engines.one_server.solution.solve_within", None)
-        found = fq.sweep(model, axes, paths, design="zip", method="exact", progress=False)
+        found = fq.sweep(model, axes, measures=paths, design="zip", method="exact", progress=False)
     for row, values in enumerate(zip(*axes.values(), strict=True)):
         try:
             truth = fq.solve(model.with_values(dict(zip(axes, values, strict=True))), "exact")
         except fq.OverloadError as error:
-            assert (found.status[row], found.reason[row]) == ("overloaded", str(error))  # noqa: PT017
+            assert (found.status[row], found["reason"][row]) == ("overloaded", str(error))  # noqa: PT017
         else:
             ours = [found[path][row] for path in paths]
             np.testing.assert_allclose(ours, [truth[path] for path in paths], rtol=1e-9)
+
+
+def test_a_long_sweep_interpolates_to_full_precision():
+    model, rates = retrying({"samples": [0, 1, 1, 90]}, "constant"), np.geomspace(0.01, 1.3, 300)
+    found = fq.sweep(model, {"arrival_rate": rates}, method="exact", progress=False)
+    singly = (fq.solve(model.with_values({"arrival_rate": rate}), "exact") for rate in rates[::23])
+    truth = [each.retrials_per_customer for each in singly]
+    np.testing.assert_allclose(found["retrials_per_customer"][::23], truth, rtol=1e-11)
 
 
 def test_quantiles_need_phases():
@@ -217,6 +227,5 @@ def test_quantiles_need_phases():
 
 
 def test_a_long_tail_over_a_huge_buffer_is_refused():
-    law = clean_distribution({"dist": "pareto", "shape": 3}, "service")
     with pytest.raises(fq.InputError, match="too long a tail"):
-        fq.solve(buffered(law, 0.5, 10**6), "exact")
+        fq.solve(buffered({"dist": "pareto", "shape": 3}, 0.5, 10**6), "exact")
