@@ -269,7 +269,7 @@ def _solve_exactly(
 
         found = solve_exactly(model, tolerance)
         return CLOSED_FORM if found.convergence.algorithm == CLOSED_FORM else CHAIN, found
-    if catalog.ONE_SERVER.takes(model):
+    if means and catalog.ONE_SERVER.takes(model):
         from fastqn._engines.one_server import solution
 
         found = solution.solve_within(model, tolerance, budget)

@@ -79,7 +79,8 @@ class Level(Readable):
         values = np.column_stack(
             [end for name, own in measured for end in spread(name, own).values()]
         )
-        fraction, exponent = np.frexp(np.nan_to_num(values.astype(np.float64), nan=-1.0))
+        finite = np.nan_to_num(values.astype(np.float64), nan=-1.0, posinf=1e300)
+        fraction, exponent = np.frexp(finite)
         keys = np.ascontiguousarray(np.ldexp(fraction.round(8), exponent) + 0.0)
         _, first, group = np.unique(
             keys.view(f"V{8 * keys.shape[1]}").ravel(), return_index=True, return_inverse=True

@@ -71,7 +71,8 @@ class Crossings(NamedTuple):
 
 
 def new_crossings(points: int, levels: int) -> Crossings:
-    return Crossings(*np.zeros((2, points, levels)), np.ones((points, levels)))
+    shape = points, levels
+    return Crossings(np.zeros(shape), np.zeros(shape), np.ones(shape))
 
 
 @kernel

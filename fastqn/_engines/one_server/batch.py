@@ -43,7 +43,7 @@ class RetrialBatch:
         stable, found = rates.spare > LEAST_MARGIN, np.full((3, changes.points), np.nan)
         if stable.any():
             own = (each[stable] for each in rates[:3])
-            found[:, stable] = self._means.at(RetrialRates(*own, rates.classical))
+            found[:, stable] = self._means.at(RetrialRates._make([*own, rates.classical]))
         size, retrials, error = found
         levels = swept_measures(flat, orbit_flows(flat, size, retrials))
         # A single call warns of an infinite orbit.

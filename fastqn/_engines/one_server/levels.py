@@ -22,7 +22,7 @@ def level_weights(counts: Counts, odds: Floats, budget: float) -> tuple[Floats, 
     """
     from fastqn.kernels.exact.one_server import NEGLIGIBLE, cross_levels, new_crossings
 
-    reach = max(np.count_nonzero(counts.above.max(axis=0) > NEGLIGIBLE), 1)
+    reach = max(int(np.count_nonzero(counts.above.max(axis=0) > NEGLIGIBLE)), 1)
     points, levels = len(counts.above), odds.size
     if _WORK_PER_TERM * reach * (levels - reach / 2) > budget:
         raise InputError(

@@ -26,7 +26,7 @@ class RetrialRates(NamedTuple):
     @classmethod
     def of(cls, flat: Any) -> "RetrialRates":
         rates = flat.traffic.arrival_rate, flat.nodes.service_rate, flat.retries.rate
-        return cls(*(each[..., 0] for each in rates), flat.retries.policy == CLASSICAL)
+        return cls._make([*(each[..., 0] for each in rates), flat.retries.policy == CLASSICAL])
 
     @property
     def load(self) -> Any:

@@ -97,7 +97,7 @@ def _set_field(
         current = 1.0 if current is None else current
         listed = current if isinstance(current, tuple | list) else [current]
         table[field] = with_value(listed, path, rest, value)
-    elif rows is DISTRIBUTION_ROWS and np.ndim(current):
+    elif rows is DISTRIBUTION_ROWS and isinstance(current, np.ndarray | list | tuple):
         table[field] = with_value(current, path, rest, value)
     elif isinstance(current, Part | Mapping) or (current is None and may_be_table):
         table[field] = _set_field(current or {}, row.parts, path, rest, names, value)

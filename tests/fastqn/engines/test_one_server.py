@@ -221,9 +221,12 @@ def test_a_long_sweep_interpolates_to_full_precision():
     np.testing.assert_allclose(found["retrials_per_customer"][::23], truth, rtol=1e-11)
 
 
+@pytest.mark.needs_jit
 def test_quantiles_need_phases():
     with pytest.raises(fq.InputError, match='use the method "auto", or simulate'):
         fq.solve(buffered("uniform", 0.5, 3), "exact", quantiles=[0.5])
+    found = fq.solve(buffered("uniform", 0.5, 3), "auto", quantiles=[0.5], precision=0.1)
+    assert (found.route, found.quantiles.sojourn_time.size) == ("simulation", 1)
 
 
 def test_a_long_tail_over_a_huge_buffer_is_refused():
