@@ -12,7 +12,7 @@ from fastqn.kernels.arrays import Floats
 from fastqn.kernels.jit import kernel, step
 
 # Anything smaller is dropped, since arithmetic on subnormal numbers is slow.
-NEGLIGIBLE = 1e-300
+UNDERFLOW = 1e-300
 # Weights are rescaled above the first. A smaller P(A = 0) than the second would overflow them.
 _LARGEST_WEIGHT, _LEAST_CHANCE = 1e30, 1e-140
 
@@ -27,7 +27,7 @@ def _add_poisson(mean: float, weight: float, out: Floats) -> None:
     )
     term, within, short = peak, 0.0, 0.0
     for count in range(mode, -1, -1):
-        if term < NEGLIGIBLE:
+        if term < UNDERFLOW:
             break
         out[count] += term
         within += term
@@ -38,7 +38,7 @@ def _add_poisson(mean: float, weight: float, out: Floats) -> None:
         out[size + 1] += weight * (mean - size) + short
         return
     term, count, beyond, excess = peak, mode, 0.0, 0.0
-    while term > NEGLIGIBLE and term > 1e-19 * excess:
+    while term > UNDERFLOW and term > 1e-19 * excess:
         count += 1
         term *= mean / count
         if count < size:
@@ -97,14 +97,14 @@ def cross_levels(
                 taken[level] *= shrink
                 fresh *= shrink
                 for at in range(ahead.size):
-                    ahead[at] = ahead[at] * shrink if ahead[at] > NEGLIGIBLE * total else 0.0
+                    ahead[at] = ahead[at] * shrink if ahead[at] > UNDERFLOW * total else 0.0
             out.fresh[point, level] = fresh
             if level:
                 # These services start with one fewer waiting than the level.
                 weight = out.fresh[point, level - 1] * out.shrunk[point, level] + taken[level]
-                while reach < tail.size and weight * tail[reach] > NEGLIGIBLE:
+                while reach < tail.size and weight * tail[reach] > UNDERFLOW:
                     reach += 1
-                while reach > 1 and weight * tail[reach - 1] <= NEGLIGIBLE:
+                while reach > 1 and weight * tail[reach - 1] <= UNDERFLOW:
                     reach -= 1
                 for at in range(min(reach - 1, ahead.size)):
                     ahead[at] += weight * tail[at + 1]

@@ -8,11 +8,11 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._engines.batches import Answers, BatchEngine, Reasons, overloads, tabulated
 from fastqn._engines.margins import LEAST_MARGIN
-from fastqn._engines.one_server.levels import MOST_WORK
-from fastqn._engines.one_server.retrials import OrbitMeans, RetrialRates
+from fastqn._engines.one_server.levels import MOST_CROSSING_WORK
+from fastqn._engines.one_server.retrials import RetrialFormulas, RetrialRates
 from fastqn._engines.one_server.services import refinements
 from fastqn._engines.one_server.solution import (
-    WORST_ERROR,
+    LARGEST_ERROR,
     is_in_doubt,
     loss_flows,
     orbit_flows,
@@ -35,7 +35,7 @@ class RetrialBatch:
     compiled = True
 
     def __init__(self, model: Network, measures: Sequence[MeasurePath], tolerance: float) -> None:
-        self._means, self._measures = OrbitMeans(service_law(model), tolerance), measures
+        self._means, self._measures = RetrialFormulas(service_law(model), tolerance), measures
         self._with_orbit, self.work = model._with_orbit, 2e3
 
     def run(self, changes: Changes) -> Answers:
@@ -47,7 +47,7 @@ class RetrialBatch:
         size, retrials, error = found
         levels = swept_measures(flat, orbit_flows(flat, size, retrials))
         # A single call warns of an infinite orbit.
-        answers = tabulated(levels, self._measures, (error <= WORST_ERROR) & (size < np.inf))
+        answers = tabulated(levels, self._measures, (error <= LARGEST_ERROR) & (size < np.inf))
         answers.status[rows := np.flatnonzero(~stable)] = OVERLOADED
         findings = np.column_stack([rates.arrival[rows], rates.limit[rows]])
         reasons = Reasons(rows, findings, partial(overloads, self._with_orbit))
@@ -66,8 +66,10 @@ class WaitingRoomBatch:
     def run(self, changes: Changes) -> Answers:
         flat = changes.all_stacked(*_RATES)
         loads = flat.traffic.arrival_rate[:, 0] / flat.nodes.service_rate[:, 0]
-        found, error = occupancy(self._law, loads, self._places, self._tolerance, MOST_WORK)
-        solved = (error <= WORST_ERROR) & ~is_in_doubt(found)
+        found, error = occupancy(
+            self._law, loads, self._places, self._tolerance, MOST_CROSSING_WORK
+        )
+        solved = (error <= LARGEST_ERROR) & ~is_in_doubt(found)
         return tabulated(swept_measures(flat, loss_flows(flat, found)), self._measures, solved)
 
 

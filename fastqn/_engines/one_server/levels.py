@@ -7,22 +7,22 @@ constant-rate one, and is infinite in a waiting room. One recursion serves all t
 
 import numpy as np
 
-from fastqn._engines.one_server.services import Counts
+from fastqn._engines.one_server.services import ArrivalCounts
 from fastqn._errors import InputError
 from fastqn.kernels.arrays import Floats
 
 # Work is counted in about nanoseconds, of which a term of the recursion takes a fraction.
-MOST_WORK, _WORK_PER_TERM, _TERMS_PER_CALL = 1e10, 0.4, 2e8
+MOST_CROSSING_WORK, _WORK_PER_TERM, _TERMS_PER_CALL = 1e10, 0.4, 2e8
 
 
-def level_weights(counts: Counts, odds: Floats, budget: float) -> tuple[Floats, Floats]:
+def level_weights(counts: ArrivalCounts, odds: Floats, budget: float) -> tuple[Floats, Floats]:
     """The `fresh` and `taken` weights of `Crossings`, on one scale for each point.
 
     `odds` has λ / r(n) for each level that is wanted.
     """
-    from fastqn.kernels.exact.one_server import NEGLIGIBLE, cross_levels, new_crossings
+    from fastqn.kernels.exact.one_server import UNDERFLOW, cross_levels, new_crossings
 
-    reach = max(int(np.count_nonzero(counts.above.max(axis=0) > NEGLIGIBLE)), 1)
+    reach = max(int(np.count_nonzero(counts.above.max(axis=0) > UNDERFLOW)), 1)
     points, levels = len(counts.above), odds.size
     if _WORK_PER_TERM * reach * (levels - reach / 2) > budget:
         raise InputError(

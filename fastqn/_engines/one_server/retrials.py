@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastqn._engines.one_server.levels import MOST_WORK, level_weights
+from fastqn._engines.one_server.levels import MOST_CROSSING_WORK, level_weights
 from fastqn._engines.one_server.services import Service, settled, sums_from
 from fastqn._engines.transforms import second_moment
 from fastqn._errors import ConvergenceError, InputError
@@ -73,7 +73,7 @@ def _surpluses(service: Service, loads: Floats) -> Floats:
     return found
 
 
-class OrbitMeans:
+class RetrialFormulas:
     """The mean size of the orbit and the rate of retrials, for one distribution of service times.
 
     With ρ the load and m the second moment at a mean of 1, the mean size is
@@ -109,7 +109,9 @@ def _first_levels(service: Service, rates: RetrialRates, levels: int) -> Floats:
     """The joint distribution, given that the orbit holds fewer than this many."""
     retrying = np.arange(levels + 1.0).clip(1, None if rates.classical else 1)
     counts = service.counts(np.array([rates.load]), levels + 1)
-    fresh, taken = level_weights(counts, rates.arrival / rates.retrial / retrying, MOST_WORK)
+    fresh, taken = level_weights(
+        counts, rates.arrival / rates.retrial / retrying, MOST_CROSSING_WORK
+    )
     # An orbit of n grows while the server is busy as often as one of n + 1 shrinks.
     joint = np.column_stack([fresh[0, :-1], taken[0, 1:]])
     return np.asarray(joint / joint.sum())

@@ -25,7 +25,7 @@ _FEW_PHASES = 8
 _MOST_VALUES = 2**21
 
 
-class Counts(NamedTuple):
+class ArrivalCounts(NamedTuple):
     """P(A = k), P(A > k) and E(A − k)⁺, with a row for each load. Any further terms are 0."""
 
     exactly: Floats
@@ -44,7 +44,7 @@ def _in_parts(function: Callable[[Any], Any], points: Any, width: int) -> Any:
     return np.concatenate([function(part) for part in np.array_split(points, max(parts, 1))])
 
 
-class Phases:
+class ServicePhases:
     """A service time of phase type. `size` is the work of its transform at one point."""
 
     is_exact, omitted = True, 0.0
@@ -67,7 +67,7 @@ class Phases:
         """E(A − 1)⁺."""
         return np.asarray(loads**2 * self._discounted(self._left, loads))
 
-    def counts(self, loads: Floats, size: int) -> Counts:
+    def counts(self, loads: Floats, size: int) -> ArrivalCounts:
         """With P the moves of the phase from one arrival to the next, each is α Pᵏ times a column.
 
         The powers are split into long and short strides, so that there are only √size of each.
@@ -81,10 +81,12 @@ class Phases:
         rows = np.tile(self._initial, (loads.size, 1, 1))
         while rows.shape[1] * columns.shape[2] < 3 * size and rows[:, -1].any():
             rows, moves = np.concatenate([rows, rows @ moves], axis=1), moves @ moves
-        return Counts(*np.moveaxis((rows @ columns).reshape(loads.size, -1, 3)[:, :size], 2, 0))
+        return ArrivalCounts(
+            *np.moveaxis((rows @ columns).reshape(loads.size, -1, 3)[:, :size], 2, 0)
+        )
 
 
-class Values:
+class ServiceValues:
     """A service time that takes some values: its own if `is_exact`, or else a quadrature rule's.
 
     `omitted` bounds the share of the mean that lies beyond the largest of them.
@@ -124,7 +126,7 @@ class Values:
         with np.errstate(over="ignore", invalid="ignore"):
             return np.asarray(self._mean(of_poisson, loads, felt) + self._lacking * loads)
 
-    def counts(self, loads: Floats, size: int) -> Counts:
+    def counts(self, loads: Floats, size: int) -> ArrivalCounts:
         from fastqn.kernels.exact.one_server import mix_poissons
 
         most = float(loads.max() * self.values.max())
@@ -138,23 +140,23 @@ class Values:
         exactly = found[:, :size].copy()
         found[:, -1] += self._lacking * loads
         found[:, :-1] = sums_from(found[:, :-1])
-        return Counts(exactly, found[:, 1:-1], sums_from(found[:, 1:])[:, :-1])
+        return ArrivalCounts(exactly, found[:, 1:-1], sums_from(found[:, 1:])[:, :-1])
 
 
-Service: TypeAlias = Phases | Values
+Service: TypeAlias = ServicePhases | ServiceValues
 
 
 def refinements(law: Any, coarsest: int = 0) -> Iterator[Service]:
     """Ever finer forms of the distribution, without end if it has an exact one."""
     form = matrix_form(law)
     if form and (form[0].size <= _FEW_PHASES or getattr(law, "generator", None) is not None):
-        service: Service = Phases(*form)
+        service: Service = ServicePhases(*form)
     else:
-        service = Values(law, _FINENESS[coarsest])
+        service = ServiceValues(law, _FINENESS[coarsest])
     yield service
     while service.is_exact:
         yield service
-    yield from (Values(law, fineness) for fineness in _FINENESS[coarsest + 1 :])
+    yield from (ServiceValues(law, fineness) for fineness in _FINENESS[coarsest + 1 :])
 
 
 def settled(

@@ -8,9 +8,9 @@ import numpy as np
 from fastqn import _checks as check
 from fastqn._engines import catalog
 from fastqn._engines.margins import LEAST_MARGIN, exact_overload
-from fastqn._engines.one_server.levels import MOST_WORK
-from fastqn._engines.one_server.retrials import OrbitMeans, RetrialRates, joint_distribution
-from fastqn._engines.one_server.waiting_room import Occupancy, in_time, occupancy
+from fastqn._engines.one_server.levels import MOST_CROSSING_WORK
+from fastqn._engines.one_server.retrials import RetrialFormulas, RetrialRates, joint_distribution
+from fastqn._engines.one_server.waiting_room import BufferState, in_time, occupancy
 from fastqn._engines.steady_flows import SteadyFlows, Waits, measure_arrays
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._models.model import Model
@@ -23,7 +23,7 @@ from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 from fastqn.kernels.arrays import FlatNetwork, Floats
 
 # An answer with a larger error is refused, unless the tolerance allows it.
-WORST_ERROR = 1e-6
+LARGEST_ERROR = 1e-6
 # With a larger error, a service level is left out and a loss gets a warning.
 _WORST_LEVEL_ERROR = _WORST_DOUBT = 1e-4
 _OF_LOSSES = "loss_probability", "nodes.blocking", "queues.blocking", "classes.loss_probability"
@@ -54,7 +54,9 @@ class OneServerDistributions(Distributions):
     def of_node(self, node: int | str) -> Floats:
         self.model._names.one(node, "node")
         if self.model.orbit is None:
-            return np.asarray(_occupancy(self.model, self.tolerance, MOST_WORK)[0].over_time()[0])
+            return np.asarray(
+                _occupancy(self.model, self.tolerance, MOST_CROSSING_WORK)[0].over_time()[0]
+            )
         load = RetrialRates.of(self.model._flat).load
         return np.array([1 - load, load])
 
@@ -63,13 +65,13 @@ class OneServerDistributions(Distributions):
         return self.of_node(node)
 
 
-def _occupancy(model: Network, tolerance: float, budget: float) -> tuple[Occupancy, Floats]:
+def _occupancy(model: Network, tolerance: float, budget: float) -> tuple[BufferState, Floats]:
     nodes = model._flat.nodes
     load = model._flat.traffic.arrival_rate / nodes.service_rate
     return occupancy(service_law(model), load, int(nodes.buffer[0]), tolerance, budget)
 
 
-def loss_flows(flat: FlatNetwork, found: Occupancy, level: float = np.nan) -> SteadyFlows:
+def loss_flows(flat: FlatNetwork, found: BufferState, level: float = np.nan) -> SteadyFlows:
     """The flows of M/G/1/K, at one point or at as many as the network has."""
     arrivals = flat.traffic.arrival_rate
     overflow, waiting = (each.reshape(arrivals.shape) for each in (found.overflow, found.waiting))
@@ -87,7 +89,7 @@ def orbit_flows(flat: FlatNetwork, size: Floats, retrials: Floats) -> SteadyFlow
     return SteadyFlows(blocked, busy, busy, size.reshape(arrivals.shape[:-1]), None, waits)
 
 
-def is_in_doubt(found: Occupancy) -> Any:
+def is_in_doubt(found: BufferState) -> Any:
     return found.doubt > _WORST_DOUBT * found.overflow
 
 
@@ -120,7 +122,7 @@ def _with_retrials(model: Network, tolerance: float) -> tuple[Any, float, Warnin
     if (rates := RetrialRates.of(flat := model._flat)).spare <= LEAST_MARGIN:
         limit = float(rates.limit)
         raise OverloadError(exact_overload(model._total_rate, limit, model._with_orbit), limit)
-    size, retrials, errors = OrbitMeans(service_law(model), tolerance).at(rates)
+    size, retrials, errors = RetrialFormulas(service_law(model), tolerance).at(rates)
     with np.errstate(invalid="ignore"):
         system, by_node, by_queue = measure_arrays(flat, orbit_flows(flat, size, retrials))
     warnings: Warnings = ()
@@ -136,7 +138,7 @@ def _with_retrials(model: Network, tolerance: float) -> tuple[Any, float, Warnin
 
 
 def _checked(error: Any, tolerance: float) -> float:
-    if not error <= max(WORST_ERROR, tolerance):
+    if not error <= max(LARGEST_ERROR, tolerance):
         raise ConvergenceError(
             f"the queue cannot be solved to better than a relative error of {error:.1g}; the load "
             "is too close to the limit, or service is hard to integrate; raise the tolerance"
@@ -148,7 +150,7 @@ def solve_one_server(
     model: Model, tolerance: float = check.TOLERANCE, quantiles: Any = None
 ) -> Solution:
     if quantiles is None:
-        return solve_within(model, check.tolerance(tolerance), MOST_WORK)
+        return solve_within(model, check.tolerance(tolerance), MOST_CROSSING_WORK)
     if not catalog.EXACT_CHAIN.takes(model):
         raise InputError(
             'quantiles by the method "exact" need service times of phase type; use the method '

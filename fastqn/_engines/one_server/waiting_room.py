@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from fastqn._engines.one_server.levels import level_weights
-from fastqn._engines.one_server.services import Service, Values, refinements, settled
+from fastqn._engines.one_server.services import Service, ServiceValues, refinements, settled
 from fastqn.kernels.arrays import Floats
 
 # A smaller probability has lost digits to underflow.
@@ -18,7 +18,7 @@ _DAMPING, _LEAST_ERROR, _SETTLED = 22.0, 2e-9, 1e-7
 _FEWEST_TERMS, _MOST_TERMS, _INVERSION_WORK = 64, 2**19, 5e8
 
 
-class Occupancy(NamedTuple):
+class BufferState(NamedTuple):
     """At each load, the distribution of the number that a departure leaves, and two means.
 
     `overflow` is the number lost for each one served, and `waiting` the mean number waiting.
@@ -42,7 +42,7 @@ def _starts(left: Floats) -> Floats:
     return starts
 
 
-def _occupancy(service: Service, loads: Floats, places: int, budget: float) -> Occupancy:
+def _occupancy(service: Service, loads: Floats, places: int, budget: float) -> BufferState:
     counts = service.counts(loads, places)
     left = np.add(*level_weights(counts, np.zeros(places), budget))
     left /= left.sum(axis=1, keepdims=True)
@@ -50,17 +50,17 @@ def _occupancy(service: Service, loads: Floats, places: int, budget: float) -> O
     excess = counts.excess[:, 1:]
     overflow = (_starts(left)[:, ::-1][:, : excess.shape[1]] * excess).sum(axis=1)
     waiting = (left[:, 1:] @ np.arange(places - 1) + (places - 1) * overflow) / (1 + overflow)
-    return Occupancy(left, overflow, waiting, loads * service.omitted)
+    return BufferState(left, overflow, waiting, loads * service.omitted)
 
 
-def _gap(coarse: Occupancy, fine: Occupancy) -> Any:
+def _gap(coarse: BufferState, fine: BufferState) -> Any:
     of_losses = (np.abs(fine.overflow - coarse.overflow) - fine.doubt) / (fine.overflow + _TINY)
     return np.maximum(of_losses, np.abs(fine.waiting - coarse.waiting) / (fine.waiting + _TINY))
 
 
 def occupancy(
     law: Any, loads: Floats, places: int, tolerance: float, budget: float
-) -> tuple[Occupancy, Floats]:
+) -> tuple[BufferState, Floats]:
     """The steady state at each load, and its relative error."""
     _, found, error = settled(
         law, lambda service: _occupancy(service, loads, places, budget), _gap, tolerance
@@ -105,7 +105,7 @@ def in_time(law: Any, load: float, left: Floats, target: float) -> tuple[float, 
     at_once, first = float(left[0]), next(refinements(law, 1))
     if load * target < 1e-16:
         return at_once, 0.0
-    if isinstance(first, Values) and np.ptp(first.values) == 0:
+    if isinstance(first, ServiceValues) and np.ptp(first.values) == 0:
         return _in_time_if_regular(load, left, target), 0.0
     # Whoever has more services than this to wait for has no chance to be in time.
     decay = -math.log(first.transform(np.array([_DAMPING / 2 / target]))[0] + _TINY)
