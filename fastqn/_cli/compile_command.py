@@ -97,7 +97,7 @@ def _lanes() -> None:
 
 
 def _other_lanes() -> None:
-    classes = [{"arrival_rate": 0.1}, {"arrival_rate": 0.2}]
+    classes = [fq.CustomerClass(arrival_rate=rate) for rate in (0.1, 0.2)]
     fq.simulate(fq.Network(nodes=_pair().nodes, classes=classes), **_BRIEF)
     for service in {"dist": "erlang", "shape": 2}, "uniform":
         fq.simulate(_pair(**{"nodes.service": service}), **_BRIEF)

@@ -6,6 +6,7 @@ same on every machine.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -117,7 +118,7 @@ class Routes:
     ) -> None:
         self._model, self.precision = model, auto_defaults.precision(precision)
         self._path = "sojourn_time" if precision_of is None else precision_of
-        self._quantiles = chosen_quantiles(False, quantiles, precision_of)
+        self._quantiles: Any = chosen_quantiles(False, quantiles, precision_of)
         offered, sizes = dict(shared_measures(model)), level_sizes(model)
         if self._quantiles is not None:
             offered["quantiles"], sizes["quantiles"] = (
@@ -171,12 +172,16 @@ class Routes:
             return None
         sources = isinstance(self._model, FiniteSource)
         error = solution.residual if sources else solution.convergence.error
-        if held(solution, "waiting_time") is None:
-            again = partial(
-                _wait_by_auto, self._model, self.precision, self._customers, self._running
-            )
-            solution = replace(solution, waiting_time=Deferred(again))
+        wait = held(solution, "waiting_time")
+        if wait is None or (isinstance(wait, Deferred) and not wait.is_known and self._has_routing):
+            options = {"precision": self.precision, "customers": self._customers, **self._running}
+            later = Deferred(partial(_wait_by_any_route, wait, self._model, options))
+            solution = replace(solution, waiting_time=later)
         return self._answer(solution, route, max(error, tolerance), None)
+
+    @property
+    def _has_routing(self) -> bool:
+        return bool(as_network(self._model)._flat.routing.target.size)
 
     @property
     def can_split(self) -> bool:
@@ -238,9 +243,12 @@ class Routes:
         return kind(**fields_for(kind, found) | {"method": "auto"}, **own, precision_of=self._path)
 
 
-def _wait_by_auto(model: Model, precision: float, customers: Any, running: dict[str, Any]) -> Any:
-    """The system's `waiting_time`, for an answer by a closed form that lacks it."""
-    return solve_auto(model, precision, "waiting_time", customers, **running).waiting_time
+def _wait_by_any_route(exact: Deferred | None, model: Model, options: dict[str, Any]) -> Any:
+    """The system's `waiting_time`, even if the route that gave the other measures cannot."""
+    with suppress(InputError, ConvergenceError):
+        if exact and (wait := exact.value()) is not None and not math.isnan(wait):
+            return wait
+    return solve_auto(model, precision_of="waiting_time", **options).waiting_time
 
 
 def _solve_exactly(

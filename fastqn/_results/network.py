@@ -15,7 +15,8 @@ from fastqn._results.distributions import Distributions
 from fastqn._results.estimate import Estimate
 from fastqn._results.export import Columns
 from fastqn._results.levels import Level, Result, described
-from fastqn._results.tails import CountDistribution, Quantiles
+from fastqn._results.simulated import Simulated
+from fastqn._results.tails import Quantiles
 from fastqn._results.waiting import no_wait, solved_wait
 from fastqn.kernels.arrays import Floats, Ints, Nodes, owners
 from fastqn.kernels.outcomes import CLASS_NAMES
@@ -343,54 +344,6 @@ class Solution(SystemMeasures[float]):
     def joint_distribution(self, node: int | str) -> Floats:
         """The probabilities by [orbit size, number at the node], by the method "exact"."""
         return self._distributions.joint(node)
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Simulated(Result):
-    """What every simulation reports: how it ran, and tail distributions if they were asked for.
-
-    `customers` is the number that arrived in the `duration` over which measures were taken, and
-    `warmup_customers` the number before that. All three are summed over the `replications`. Passing
-    `seed` to `simulate` repeats the run. `control_variates` says whether they narrowed the
-    intervals. `rare` is the measure that was estimated by splitting, in `rare_events` further
-    events.
-    """
-
-    quantiles: Quantiles[Estimate[Floats]] | None
-    retrials: CountDistribution | None
-    orbit: CountDistribution | None
-    engine: str
-    control_variates: bool
-    customers: int
-    duration: float
-    warmup_customers: int
-    replications: int
-    seed: int
-    rare: str | None = None
-    rare_events: int | None = None
-
-    _about = (
-        "engine",
-        "control_variates",
-        "customers",
-        "duration",
-        "warmup_customers",
-        "replications",
-        "seed",
-        "rare",
-        "rare_events",
-    )
-
-    def _heading(self) -> str:
-        return (
-            f"Simulated {self.customers:,} customers ({self.engine} engine, "
-            f"{self.replications} replications, seed {self.seed}); 95% intervals"
-            f"{self._orbit_note()}"
-        ) + (f"; {self.rare} by splitting" if self.rare else "")
-
-    def _levels(self) -> dict[str, Level]:
-        tails = Quantiles | CountDistribution
-        return dict(sorted(super()._levels().items(), key=lambda item: isinstance(item[1], tails)))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -13,7 +13,8 @@ from fastqn import _checks as check
 from fastqn._errors import ConvergenceError
 from fastqn._results.estimate import Estimate
 from fastqn._results.levels import Level
-from fastqn._results.network import Simulated, SystemMeasures
+from fastqn._results.network import SystemMeasures
+from fastqn._results.simulated import Simulated
 from fastqn.kernels.arrays import Floats, Ints
 
 _One = TypeVar("_One")

@@ -1,5 +1,6 @@
 """`solve` for a tandem."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fastqn._engines.tandem.two_queues import two_queues
 from fastqn._errors import InputError
 from fastqn._models.tandem import Tandem
 from fastqn._results.auto import fields_for
+from fastqn._results.deferred import Deferred
 from fastqn._results.network import Convergence, Solution
 from fastqn._results.tandem import TandemSolution
 from fastqn._results.warnings import EVERY_MEASURE, ResultWarning, WarningKind, Warnings, untrusted
@@ -51,6 +53,7 @@ def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution
         + 1
         - measures["nodes"].offered_rate[0] / model.arrival_rate
     )
+    measures["waiting_time"] = Deferred(partial(_wait_by_chain, model, tolerance))
     return Solution(
         method="exact",
         warnings=(),
@@ -58,6 +61,12 @@ def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution
         convergence=Convergence(algorithm="closed form", iterations=0, error=float(error)),
         _distributions=ChainDistributions(model, tolerance),
     )
+
+
+def _wait_by_chain(model: Tandem, tolerance: float) -> float | None:
+    from fastqn._engines.exact.solution import solve_within
+
+    return solve_within(model, tolerance).waiting_time
 
 
 def clean_blocking(model: Tandem, blocking: Any) -> Floats:
