@@ -62,7 +62,8 @@ def _refined() -> None:
 
 
 def _exact() -> None:
-    fq.solve(_pair(**{"nodes.buffer": 5}), "exact")
+    for orbit in None, {"rate": 1}:
+        fq.solve(fq.Tandem(arrival_rate=0.1, service_rates=[1.0] * 11, orbit=orbit), "exact")
     for policy in "classical", "constant":
         queue: dict[str, Any] = {
             "arrival_rate": 0.3,

@@ -1,95 +1,180 @@
-"""Gauss–Seidel iteration on the exact chain of a network with a classical orbit.
+"""Gauss–Seidel iteration on the exact chain of the nodes and the orbit.
 
 The chain follows the state of the nodes and the "total", which is the number of customers in the
-nodes and the orbit together. The total rises only by arrivals and falls only by exits. So, given
-the distribution of the state at each total, its own is that of a birth-and-death process, which is
-solved directly after every sweep. The sweeps then only have to find the conditional distributions
-of the state. Arrays have a row for each state and a column for each total, so that the loops over
-totals vectorise.
+nodes and the orbit together. No move changes the total by more than one. So, given the distribution
+of the state at each total, its own is that of a birth-and-death process, which is solved directly
+after every sweep. The sweeps then only have to find the conditional distributions, or "shares".
+
+With an orbit, the shares have a row for each state and a column for each total, so that the loops
+over totals vectorise. Column n + 1 is for the total n. The first column is zero, and the last
+repeats the one before it, so that the chain goes on geometrically instead of being cut off. The
+number of totals is a multiple of LANES.
 """
 
 from typing import NamedTuple
 
 from fastqn.kernels.arrays import Floats, Ints
 from fastqn.kernels.jit import kernel, step
-from fastqn.kernels.linear_algebra.vectors import add_scaled, clear
+from fastqn.kernels.linear_algebra.vectors import add_scaled, clear, dot
 from fastqn.kernels.records import at
+from fastqn.kernels.simd import LANES, Vector, less, load_run, store_run, where
 
-# Kinds of transition. BY_ROUTING is a service after which the customer joins a queue or the orbit.
-BY_ROUTING, BY_ARRIVAL, BY_EXIT, BY_RETRIAL = range(4)
+_TINY = 1e-200
 
 
-class InflowRates(NamedTuple):
-    """The transitions into each state, and each state's total rates.
+class Inflows(NamedTuple):
+    """The moves into each state, and each state's total rates.
 
-    `start`, `origin` and `rate` are compressed sparse rows: row 4s + k lists the transitions of
-    kind k into state s. For each state, `held` is the number of customers in the nodes, `serves`
-    the rate of service completions, `exits` the rate of exits, and `admits` the rate of successful
-    retrials. Rates of retrials are per customer in orbit.
+    `start`, `origin` and `rate` are compressed sparse rows. Row 2s lists the moves into state s
+    other than retrials from the orbit, and row 2s + 1 the retrials, at a total retrial rate of 1.
+    `before` is 0, 1 or 2 if the total was lower, the same or higher before the move. `leaves` and
+    `falls` have those two rows for each state too: the rates of all its moves, and of those that
+    lower the total. `rises` is the rate of raising it, and `held` the number in the nodes.
     """
 
     start: Ints
     origin: Ints
+    before: Ints
     rate: Floats
-    held: Floats
-    serves: Floats
-    exits: Floats
-    admits: Floats
-    arrival_rate: float
+    leaves: Floats
+    falls: Floats
+    rises: Floats
+    held: Ints
+
+
+class Totals(NamedTuple):
+    """What is known of each total n, and scratch.
+
+    `odds[:, n]` are the probabilities of n − 1, n and n + 1, over that of n. `mass`, `births` and
+    `deaths` are the sums of the shares, and of their rates of raising and lowering the total.
+    `sizes` and `retrials` are the orbit's size and total rate, after as many zeros as `lead`.
+    """
+
+    odds: Floats
+    mass: Floats
+    births: Floats
+    deaths: Floats
+    sizes: Floats
+    retrials: Floats
+    lead: int
+    scratch: Floats
 
 
 @step
-def _gather(moves: InflowRates, row: int, shares: Floats, inflow: Floats) -> None:
-    clear(inflow)
-    for move in range(moves.start[row], moves.start[row + 1]):
-        add_scaled(inflow, moves.rate[move], shares[moves.origin[move]])
+def _add_product(total: Floats, factor: float, left: Floats, right: Floats) -> None:
+    for index in range(total.size):
+        total[index] += factor * left[index] * right[index]
 
 
 @step
-def _update(moves: InflowRates, state: int, shares: Floats, ratio: Floats, work: Floats) -> None:
+def _gather(moves: Inflows, totals: Totals, shares: Floats, row: int, first: int) -> Vector:
+    """The inflow by the moves of one `row`, at LANES totals from the `first`."""
+    inflow, end = load_run(totals.odds, totals.odds.shape[1]) * 0.0, totals.odds.shape[1]
+    for move in range(moves.start[at(row)], moves.start[at(row + 1)]):
+        before = moves.before[at(move)]
+        source = load_run(shares, moves.origin[at(move)] * (end + 2) + first + before)
+        inflow += source * load_run(totals.odds, before * end + first) * moves.rate[at(move)]
+    return inflow
+
+
+@step
+def _update(moves: Inflows, totals: Totals, shares: Floats, state: int) -> None:
     """Solve one state's balance equation at every total, with the other states held fixed."""
-    for kind in range(4):
-        _gather(moves, 4 * state + kind, shares, work[kind])
-    within = work[BY_ROUTING]
-    arrivals = work[BY_ARRIVAL]
-    exits = work[BY_EXIT]
-    retrials = work[BY_RETRIAL]
-    top, row, inverse = shares.shape[1] - 1, shares[state], work[4]
-    for total in range(top):
-        within[at(total + 1)] += arrivals[total] * inverse[total]
-    for total in range(top):
-        within[total] += exits[at(total + 1)] * ratio[total]
-    held, admits = moves.held[state], moves.admits[state]
-    for total in range(top + 1):
-        leaving = moves.serves[state] + moves.arrival_rate * (total < top)
-        inflow = within[total] + retrials[total] * max(total - held + 1.0, 0.0)
-        share = inflow / (leaving + admits * max(total - held, 0.0))
-        row[total] = share if share > 1e-200 else 0.0
+    end, held = totals.odds.shape[1], moves.held[state]
+    leaves, retries = moves.leaves[2 * state] + _TINY, moves.leaves[2 * state + 1]
+    for first in range(held - held % LANES, end, LANES):
+        size = totals.lead + first - held
+        admitted = _gather(moves, totals, shares, 2 * state + 1, first)
+        inflow = _gather(moves, totals, shares, 2 * state, first)
+        inflow += admitted * load_run(totals.retrials, size + 1)
+        share = inflow / (load_run(totals.retrials, size) * retries + leaves)
+        store_run(
+            shares, state * (end + 2) + first + 1, where(less(share, _TINY), share * 0.0, share)
+        )
+    shares[state, end + 1] = shares[state, end]
+
+
+@step
+def _aggregate(moves: Inflows, totals: Totals, shares: Floats) -> None:
+    """Find the odds between neighbouring totals from the flows across the cut between them."""
+    for vector in (totals.mass, totals.births, totals.deaths):
+        clear(vector)
+    for state in range(moves.held.size):
+        held = moves.held[state]
+        first = held - held % 16
+        own, retrials = shares[state, first + 1 :], totals.retrials[totals.lead + first - held :]
+        add_scaled(totals.mass[first:], 1.0, own)
+        add_scaled(totals.births[first:], moves.rises[state], own)
+        if moves.falls[2 * state]:
+            add_scaled(totals.deaths[first:], moves.falls[2 * state], own)
+        if moves.falls[2 * state + 1]:
+            _add_product(totals.deaths[first:], moves.falls[2 * state + 1], retrials, own)
+    for total in range(totals.odds.shape[1]):
+        totals.odds[2, total] = totals.births[total] / totals.deaths[total + 1]
+        totals.odds[0, total] = 1.0 / totals.odds[2, total - 1] if total else 0.0
 
 
 @kernel
-def relax_states(
-    moves: InflowRates, shares: Floats, ratio: Floats, work: Floats, sweeps: int
-) -> None:
-    """Improve `shares` and `ratio` by this many symmetric Gauss–Seidel sweeps.
+def relax_states(moves: Inflows, totals: Totals, shares: Floats, sweeps: int) -> None:
+    """Make this many symmetric sweeps, which must follow a call with none, and normalise."""
+    states, end = moves.held.size, totals.odds.shape[1]
+    for sweep in range(max(sweeps, 1)):
+        for turn in range(2 * states if sweep < sweeps else 0):
+            _update(moves, totals, shares, turn if turn < states else 2 * states - 1 - turn)
+        _aggregate(moves, totals, shares)
+    inverse = totals.scratch
+    for total in range(end + 1):
+        inverse[total] = 1.0 / totals.mass[total]
+    for total in range(end):
+        totals.odds[2, total] *= totals.mass[total + 1] * inverse[total]
+        totals.odds[0, total] = 1.0 / totals.odds[2, total - 1] if total else 0.0
+    for state in range(states):
+        own = shares[state, 1:]
+        for total in range(end + 1):
+            own[total] *= inverse[total]
 
-    `shares[s, n]` is P(state s | total n), and `ratio[n]` is P(total n + 1) / P(total n). `work` is
-    scratch with five rows.
+
+@kernel
+def sum_totals(
+    moves: Inflows, totals: Totals, shares: Floats, chances: Floats, sums: Floats
+) -> None:
+    """Fill the rows of `sums` with each state's probability, and with E[orbit size; state].
+
+    `chances` is the distribution of the total.
     """
-    states, mass, output = shares.shape[0], work[0], work[1]
-    for _ in range(sweeps):
-        for total in range(ratio.size):
-            work[4, total] = 1.0 / ratio[total]
-        for turn in range(2 * states):
-            _update(moves, turn if turn < states else 2 * states - 1 - turn, shares, ratio, work)
-        clear(mass)
-        clear(output)
+    weights, known = totals.scratch[: chances.size], -1
+    for state in range(moves.held.size):
+        held = moves.held[state]
+        if held != known:
+            clear(weights)
+            _add_product(weights, 1.0, chances, totals.sizes[totals.lead - held :])
+            known = held
+        sums[0, state] = dot(chances[held:], shares[state, held + 1 :])
+        sums[1, state] = dot(weights[held:], shares[state, held + 1 :])
+
+
+@kernel
+def relax_without_orbit(moves: Inflows, totals: Totals, shares: Floats, sweeps: int) -> None:
+    """As `relax_states`, where a state has only one total, and so `shares` is a vector."""
+    states, odds = moves.held.size, totals.odds
+    for sweep in range(max(sweeps, 1)):
+        for turn in range(2 * states if sweep < sweeps else 0):
+            state = turn if turn < states else 2 * states - 1 - turn
+            inflow, held = 0.0, at(moves.held[state])
+            for move in range(moves.start[2 * state], moves.start[2 * state + 1]):
+                rate = moves.rate[at(move)] * odds[at(moves.before[at(move)]), held]
+                inflow += rate * shares[at(moves.origin[at(move)])]
+            shares[state] = max(inflow / moves.leaves[2 * state], _TINY)
+        for vector in (totals.mass, totals.births, totals.deaths):
+            clear(vector)
         for state in range(states):
-            add_scaled(mass, 1.0, shares[state])
-            add_scaled(output, moves.exits[state], shares[state])
-        for total in range(ratio.size):
-            ratio[total] = moves.arrival_rate * mass[total + 1] / output[total + 1]
+            held = at(moves.held[state])
+            totals.mass[held] += shares[state]
+            totals.births[held] += shares[state] * moves.rises[state]
+            totals.deaths[held] += shares[state] * moves.falls[2 * state]
         for state in range(states):
-            row = shares[state]
-            for total in range(row.size):
-                row[total] /= mass[total]
+            shares[state] /= totals.mass[at(moves.held[state])]
+        for total in range(odds.shape[1] - 1):
+            rises = totals.births[total] / totals.mass[total]
+            odds[2, total] = rises * totals.mass[total + 1] / totals.deaths[total + 1]
+            odds[0, total + 1] = 1.0 / odds[2, total]

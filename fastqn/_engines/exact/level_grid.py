@@ -32,10 +32,25 @@ def shift(size: int, by: int, weights: Any = 1.0) -> Any:
 
 def level_rates(blocks: Sequence[Any], retrials: Floats) -> Any:
     """The rates between the states of consecutive levels, which retry at these total rates."""
-    size = retrials.size
-    moves = sparse.eye_array(size), shift(size, 1), shift(size, -1, retrials)
-    parts = (sparse.kron(*pair, "csr") for pair in zip(moves, blocks[:3], strict=True))
-    return sum(parts, sparse.csr_array((size * blocks[0].shape[0],) * 2))
+    rates = _level_moves([block.tocoo() for block in blocks[:3]], retrials).tocsr()
+    rates.eliminate_zeros()
+    return rates
+
+
+def _level_moves(blocks: Sequence[Any], retrials: Floats) -> Any:
+    """`level_rates` in coordinate form, from blocks in that form."""
+    levels, states = np.arange(retrials.size)[:, None], blocks[0].shape[0]
+    rise = np.repeat([0, 1, -1], [block.nnz for block in blocks])
+    rate, origin, target = (
+        np.concatenate([getattr(block, name) for block in blocks])
+        for name in ("data", "row", "col")
+    )
+    rates = rate * np.where(rise < 0, retrials[:, None], 1.0)
+    origins, targets = states * levels + origin, states * levels + (target + states * rise)
+    targets[0, rise < 0] += states
+    targets[-1, rise > 0] -= states
+    shape = (states * retrials.size,) * 2
+    return sparse.coo_array((rates.ravel(), (origins.ravel(), targets.ravel())), shape)
 
 
 def _reach(errors: Floats, tolerance: float) -> int:
@@ -63,11 +78,16 @@ class LevelGrid:
         while True:
             sides, own = (len(self.levels), len(self.states)), np.asarray(self.states)
             size = math.prod(sides)
-            work = 8 * size * (min(sides) + 200) if size <= _MOST_STATES else math.inf
+            each = min(8 * (min(sides) + 200), 300 + (own.size + 30) ** 2 / 8)
+            work = size * each if size <= _MOST_STATES else math.inf
             require_work(work, budget, *sides)
             require_memory(_BYTES_PER_STATE * size, "the exact chain", "use simulate")
-            within = [block[own[0] : own[-1] + 1, own[0] : own[-1] + 1] for block in blocks[:3]]
-            rates = level_rates(within, blocks.retrials(self.levels))
+            within = blocks[:3]
+            if own.size < blocks.held.size:
+                within = tuple(
+                    block[own[0] : own[-1] + 1, own[0] : own[-1] + 1] for block in within
+                )
+            rates = _level_moves([block.tocoo() for block in within], blocks.retrials(self.levels))
             self.chances = stationary(rates).reshape(sides)
             if not self._widen(tolerance):
                 return

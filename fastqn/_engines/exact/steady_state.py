@@ -1,35 +1,43 @@
-"""Chooses the solver for a network's chain, and refuses a chain that would cost too much."""
+"""Chooses a chain's solver by its estimated work, and refuses one that costs too much."""
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from fastqn._engines.exact import orbits
 from fastqn._engines.exact.chain import Blocks, NodeChain
+from fastqn._engines.exact.elimination import Elimination
 from fastqn._engines.exact.level_grid import LevelGrid, pool_grid
+from fastqn._engines.exact.markov import NARROW_BAND, stationary
 from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain, require_work
-from fastqn._engines.exact.single_queue import solve_queue
-from fastqn._engines.exact.sizes import require_size, widest_slice
+from fastqn._engines.exact.segments import constant_orbit, reduction_work
+from fastqn._engines.exact.sizes import require_size
+from fastqn._errors import ConvergenceError, InputError
+from fastqn._memory import require_memory
 from fastqn._models.failures import fills_an_orbit
 from fastqn._models.usage import queues_in_use
 from fastqn._progress import Progress
-from fastqn.kernels.arrays import CLASSICAL, FlatNetwork
+from fastqn.kernels.arrays import FlatNetwork
 
-# With at least this many states, Gauss–Seidel iteration is tried first for a classical orbit.
-_RELAXED_FROM = 64
+# Iteration is not considered where elimination takes less work than this.
+_RELAXED_FROM = 2e7
+# The orbit's sizes at which solvers are compared, and that the first small grid has.
+_USUAL_LEVELS, _FIRST_LEVELS = 100, 80
+_MOST_GRID_WORK = 3e8
+# An iteration that stalls with a smaller error than this is accepted if nothing else fits.
+_STALLED_ERROR = 1e-7
 
 
 def affordable_chain(network: FlatNetwork, budget: float) -> NodeChain:
     """The chain, or an `InputError` if even a low estimate of its solution exceeds the budget."""
-    queues, has_orbit = int(queues_in_use(network).sum()), fills_an_orbit(network)
-    size = require_size(network, dense=has_orbit and queues > 1)
-    if not has_orbit:
-        tagged = size * network.nodes.buffer.sum() / 2 * (network.routing.target.size > 0)
-        work = size * (3e3 + widest_slice(network) ** 2) + 1e3 * tagged * queues
-    elif network.retries.policy == CLASSICAL or queues == 1:
-        work = 1e3 * size * queues
-    else:
-        work = 6.0 * size**3
+    queues, size = int(queues_in_use(network).sum()), require_size(network, dense=False)
+    has_orbit = fills_an_orbit(network)
+    work = least_work(size, 2.0 * size * queues, has_orbit and queues > 1)
+    if not has_orbit and network.routing.target.size:
+        # The chain of a tagged customer has a state for each customer in each state.
+        work += 1e3 * queues * size * network.nodes.buffer.sum() / 2
     require_work(work, budget, None, size)
     return NodeChain(network, size)
 
@@ -38,20 +46,15 @@ def solve_chain(chain: NodeChain, columns: Any, tolerance: float, budget: float)
     blocks = chain.blocks()
     if not fills_an_orbit(chain.network):
         blocks = blocks._replace(level=chain.matrix(~chain.retried), up=0 * blocks.up)
-    elif blocks.most_retrying > 1 and chain.size >= _RELAXED_FROM and not _is_one_queue(blocks):
-        from fastqn._engines.exact.gauss_seidel import RelaxedOrbit
-        from fastqn._models.failures import can_lose
-
-        if not can_lose(chain.network.retries) and (
-            relaxed := RelaxedOrbit(chain, budget).solve(tolerance)
-        ):
-            return relaxed.of(columns)
     return solve_blocks(blocks, columns, tolerance, budget)
 
 
 def least_work(states: float, moves: float, has_orbit: bool) -> float:
-    """A low estimate of the work to build and solve a chain with this many states and moves."""
-    return 1e3 * states + (1e3 if has_orbit else 2e2) * moves
+    """A low estimate of the work to build and solve a chain with this many states and moves.
+
+    For one exponential queue, whose solver is far faster, leave `has_orbit` false.
+    """
+    return 5e2 * states + (4e3 if has_orbit else 3e2) * moves
 
 
 def solve_blocks(
@@ -59,19 +62,94 @@ def solve_blocks(
 ) -> SolvedChain:
     """The steady means of the `columns`, which are a sparse matrix with a row for each state.
 
-    Raises an `InputError` if that would take more work than the `budget`.
+    Raises an `InputError` if that would take more work than the `budget`, or too much memory. The
+    chain must be stable.
     """
-    states = blocks.held.size
+    states, constant = blocks.held.size, blocks.most_retrying == 1
     if not blocks.up.data.any():
-        return orbits.without_orbit(blocks.level).of(columns)
+        return without_orbit(blocks, tolerance, budget, report).of(columns)
     if _is_one_queue(blocks):
         return _one_queue(blocks, tolerance, budget).of(columns)
-    if blocks.most_retrying == 1:
-        require_work(3.0 * states**3, budget, None, states)
-        return orbits.constant_orbit(blocks, tolerance).of(columns)
-    found = orbits.ClassicalOrbit(blocks, tolerance, budget).means(columns)
-    window = range(found.iterations + 1), range(states)
-    return found._replace(joint=lambda: LevelGrid(blocks, *window, tolerance, MOST_WORK).joint())
+    if not constant and 2 * states <= NARROW_BAND and _RELAXED_FROM:
+        with suppress(InputError):
+            window = range(_FIRST_LEVELS), range(states)
+            grid = LevelGrid(blocks, *window, tolerance, min(budget, _MOST_GRID_WORK))
+            return grid.solved().of(columns)
+    elimination = Elimination(blocks, tolerance, report)
+    reduction = reduction_work(states) if constant else math.inf
+
+    def work(levels: int) -> float:
+        return min(reduction, elimination.work * max(levels, _USUAL_LEVELS))
+
+    def eliminate(budget: float) -> SolvedChain:
+        if reduction > 5 * _USUAL_LEVELS * elimination.work:
+            return elimination.means(columns, budget)
+        return constant_orbit(blocks, tolerance, budget, report).of(columns)
+
+    return _cheaper(blocks, eliminate, work, tolerance, budget, report, columns)
+
+
+def without_orbit(
+    blocks: Blocks, tolerance: float, budget: float, report: Progress | None = None
+) -> SolvedChain:
+    """The probability of each state of a chain that has only the moves in `level`."""
+    rates, states = blocks.level, blocks.held.size
+    # The states that hold the same number separate the chain, and so fill the factors.
+    width = float(np.bincount(blocks.held).max())
+    work = states * (1e3 + 15 * width) + 2 * width**3
+
+    def eliminate(budget: float) -> SolvedChain:
+        require_work(work, budget, None, states)
+        require_memory(2e3 * states + 150 * width**2, "the exact chain", "use simulate")
+        chances = stationary(rates)
+        leaving = chances * rates.sum(axis=1)
+        error = float(np.abs(chances @ rates - leaving).sum() / max(leaving.sum(), 1e-300))
+        how = "sparse chain", 1, error
+        return SolvedChain(chances, 0 * chances, 0.0, *how, chances, lambda: chances[None])
+
+    return _cheaper(blocks, eliminate, lambda _: work, tolerance, budget, report)
+
+
+def _cheaper(
+    blocks: Blocks,
+    eliminate: Callable[[float], SolvedChain],
+    work: Callable[[int], float],
+    tolerance: float,
+    budget: float,
+    report: Progress | None,
+    columns: Any = None,
+) -> SolvedChain:
+    """Iterate if that looks cheaper, but only until it has cost as much as elimination would.
+
+    `eliminate` takes a budget, and `work` estimates its cost for a number of the orbit's sizes.
+    """
+    if work(0) < _RELAXED_FROM:
+        return eliminate(budget)
+    from fastqn._engines.exact.gauss_seidel import Relaxation, usual_work
+
+    if _RELAXED_FROM and work(0) < usual_work(blocks, _USUAL_LEVELS):
+        return eliminate(budget)
+    relaxation = Relaxation(blocks, budget, work if _RELAXED_FROM else lambda _: math.inf, report)
+    try:
+        found = relaxation.solve(tolerance)
+    except InputError:
+        return eliminate(budget - relaxation.spent)
+    if found and columns is not None:
+        found = found.of(columns)
+    # No solver is surer of a long tail than rounding allows.
+    if found and found.error <= max(tolerance, 1e-13 * (1 + found.orbit_size)):
+        return found
+    try:
+        return eliminate(budget - relaxation.spent)
+    except InputError:
+        if found and found.error <= _STALLED_ERROR:
+            return found
+        if relaxation.outrun or budget < MOST_WORK:
+            raise
+    raise ConvergenceError(
+        f"the chain of {blocks.held.size:,} states did not converge, as its rates lie too far "
+        "apart or the load is too near its limit, and it is too large to eliminate; use simulate"
+    )
 
 
 def _is_one_queue(blocks: Blocks) -> bool:
@@ -91,6 +169,8 @@ def _one_queue(blocks: Blocks, tolerance: float, budget: float) -> SolvedChain:
     steady = np.append(level.diagonal(1) - arrival_rate, arrival_rate * (admits - admits[0]))
     if not (nobody_leaves and admits.all() and np.abs(steady).max() <= 1e-15 * arrival_rate):
         return pool_grid(blocks, tolerance, budget).solved()
+    from fastqn._engines.exact.single_queue import solve_queue
+
     rates = arrival_rate, blocks.retrial_rate * float(admits[0]), np.append(0, level.diagonal(-1))
     found = solve_queue(*rates, blocks.most_retrying > 1, tolerance, budget)
     return found._replace(

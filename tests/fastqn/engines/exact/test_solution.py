@@ -158,7 +158,11 @@ def test_nodes_that_nobody_visits_add_no_states():
     ("name", "values", "message"),
     [
         # Each of five nodes holds up to N customers in two queues, in C(N + 2, 2) ways.
-        ("symmetric", {}, f"{math.comb(12, 2) ** 5:,} states, and the exact method takes 5,000"),
+        (
+            "symmetric",
+            {},
+            f"{math.comb(12, 2) ** 5:,} states, and the exact method takes 2,000,000",
+        ),
         ("symmetric", {"orbit": None, "nodes.buffer": 4}, f"{math.comb(6, 2) ** 5:,} states"),
         ("crossing", {}, "one class"),
         ("tandem", {"service": "deterministic"}, "service is not exponential"),
