@@ -87,7 +87,9 @@ def errors_of(found, known):
         if abs(error) > BOUNDS.get(name, np.inf)
     }
     named = {name for warning in found.warnings for name in warning.measures}
-    return Errors(errors, outside, bool(found.warnings), named)
+    # Some of the models have idle servers, and that warning says nothing of the accuracy.
+    warned = any(warning.kind != "idle-servers" for warning in found.warnings)
+    return Errors(errors, outside, warned, named)
 
 
 def auto_holds(seed, known, simulate):

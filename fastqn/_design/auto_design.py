@@ -61,8 +61,15 @@ def _one_value(
         count = local_search.nearby_count(cost_at, start, int(parameter.field.least), largest)
         if not (largest and count == min(int(local_search.REACH * start), search.LARGEST_COUNT)):
             return choice.values(count)
-    elif 0 < (rate := local_search.nearby_rate(cost_at, start, largest, goal.noise)) < np.inf:
-        return choice.values(rate)
+    else:
+        rate = local_search.nearby_rate(cost_at, start, largest, goal.noise)
+        if not largest and rate > 0 and cost_at(rate) > 1:
+            # A higher rate need not help: faster retrials are blocked more often.
+            lower = (choice.present() / local_search.REACH**power for power in (0, 0.5, 1))
+            if met := next((value for value in lower if cost_at(value) <= 1), None):
+                rate = local_search.nearby_rate(cost_at, met, largest, goal.noise)
+        if 0 < rate < np.inf:
+            return choice.values(rate)
     raise InputError(f"target holds at any {path} that was tried, so none is best; tighten it")
 
 

@@ -50,8 +50,13 @@ def _simplest_retries(retries: RetryPolicy, orbit: Any) -> dict[str, Any]:
     if not most or (cap >= first_delay and simplest.get("backoff", orbit.backoff) == 1):
         simplest["max_delay"] = None
     if not most:
-        simplest["budget"] = None
-    return {name: value for name, value in simplest.items() if value != getattr(orbit, name)}
+        simplest |= dict.fromkeys(("budget", "retrial", "entry"))
+    present = {name: getattr(orbit, name) for name in simplest}
+    return {
+        name: value
+        for name, value in simplest.items()
+        if (present[name] is not None if value is None else value != present[name])
+    }
 
 
 def simpler_values(

@@ -4,7 +4,6 @@ A few customers who retry quickly keep a node full, and it drains when the last 
 term of first order shows that, so each node is compared with `decomposition/immediate.py`.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -97,18 +96,15 @@ def errors_of_gap(
 ) -> RelativeErrors:
     """The errors if the truth were as far off as immediate retrials are, by one of the lines.
 
-    Each limit has its own source of fluctuations in the orbit, and their variances add. Those who
-    have failed more than once are only a part of the orbit, so their line is added in full.
+    The line's varying part is added in full to the orbit of slow retrials. For one server with no
+    waiting room and no giving up, that sum is the true orbit at every rate of retrials.
     """
     row = gaps.sums[failures]
-    gap = Gap(row[0], row[1], row[2], row[3])
-    slow = max(system[ORBIT] - gap.steady, 0.0) * (failures < LATER_LINES)
-    orbit = math.hypot(slow, gap.varying) - slow
-    lost = gap.lost * orbit / (gap.varying + TINY)
-    loss = system[LOSS] + lost / total_rate(network)
+    gap = Gap(row[0], row[1], row[2])
+    loss = system[LOSS] + gap.lost / total_rate(network)
     return RelativeErrors(
-        max(gap.number, orbit) / max(system[NUMBER] - gap.number, TINY),
-        lost / max(system[THROUGHPUT] - lost, TINY),
+        max(gap.number, gap.varying) / max(system[NUMBER] - gap.number, TINY),
+        gap.lost / max(system[THROUGHPUT] - gap.lost, TINY),
         0.0 if is_unimportant(loss) else 1.0 - system[LOSS] / loss,
     )
 

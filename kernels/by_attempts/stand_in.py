@@ -32,6 +32,7 @@ from fastqn.kernels.by_attempts.measures import Times, class_outcomes
 from fastqn.kernels.decomposition import measures as rows
 from fastqn.kernels.decomposition.bursts import hogging, marginal_blocking
 from fastqn.kernels.decomposition.error_terms import (
+    BLOCKED_FLOW,
     EXTRA_FAILURES,
     GAIN,
     ErrorTerms,
@@ -231,10 +232,17 @@ def _with_giving_up(
         own = pooled(own, class_outcomes(network, flows, times, kind, 0.0, (0.0, 0.0)))
         changed = pooled(changed, class_outcomes(network, flows, times, kind, 0.0, spoiled))
         hasty = pooled(hasty, class_outcomes(network, flows, times, kind, 0.0, (0.0, too_soon)))
+    # The retrials that come too soon also cause further failures, by the same gain.
+    caused = (hasty.retried - own.retried) * (totals[GAIN] - 1.0) / (totals[BLOCKED_FLOW] + TINY)
+    retried = 0.0
+    for kind in range(flows.rates.shape[0]):
+        odds = flows.failure[kind, LATER] * max(caused, 0.0)
+        spoiled = odds / (1.0 + odds), (odds + too_soon) / (1.0 + odds)
+        retried += class_outcomes(network, flows, times, kind, 0.0, spoiled).retried
     time = abs(changed.orbit_area - own.orbit_area) / out.system[NUMBER]
     throughput = abs(changed.delivered / own.delivered - 1.0)
     loss = 0.0 if is_unimportant(changed.lost / own.arrived) else 1.0 - own.lost / changed.lost
-    retried = max(changed.retried, hasty.retried)
+    retried = max(changed.retried, retried)
     retrials = 0.0 if is_unimportant(retried / own.arrived) else 1.0 - own.retried / retried
     found = _worse(found, RelativeErrors(time, throughput, max(loss, retrials)))
     found = _worse(found, errors_of_futile(out.system, stand_in.gaps))

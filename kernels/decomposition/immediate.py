@@ -27,13 +27,12 @@ class Line(NamedTuple):
 class Gap(NamedTuple):
     """What immediate retrials make of a node.
 
-    `number` is the change in its mean number. The line's mean length is `steady`, which an overload
-    keeps at any speed of retrials, plus `varying`, which comes from fluctuations. `lost` is the
+    `number` is the change in its mean number. `varying` is the part of the line's mean length that
+    comes from fluctuations, beyond what an overload keeps at any speed of retrials. `lost` is the
     most by which the node's flow can fall.
     """
 
     number: float
-    steady: float
     varying: float
     lost: float
 
@@ -62,7 +61,7 @@ def gap_to_immediate(ratios: Floats, node: SlowNode, line: Line, scratch: Floats
         term *= joining / (capacity + length * slowness * line.gives_up)
         total, moment = total + term, moment + length * term
         if length == _LONGEST:
-            return Gap(math.inf, 0.0, math.inf, math.inf)
+            return Gap(math.inf, math.inf, math.inf)
     weight = 1.0 / (1.0 + alone.blocked * total)
     held = weight * alone.mean + (1.0 - weight) * ratios.size
     steady = (joining - capacity) / line.gives_up if joining > capacity else 0.0
@@ -71,4 +70,4 @@ def gap_to_immediate(ratios: Floats, node: SlowNode, line: Line, scratch: Floats
         held, varying = ratios.size, 0.0 if line.gives_up > 0.0 else math.inf
     # The node serves no fewer than it would if nobody retried.
     most_lost = max(served - customers * alone.admitted, 0.0)
-    return Gap(abs(held - number), steady, varying, min(varying * line.gives_up, most_lost))
+    return Gap(abs(held - number), varying, min(varying * line.gives_up, most_lost))

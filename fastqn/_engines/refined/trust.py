@@ -12,7 +12,14 @@ from fastqn._engines.refined.aggregated_chain import ChainMeans
 from fastqn._models.usage import retrials_enter_all
 from fastqn.kernels.arrays import FlatNetwork
 from fastqn.kernels.decomposition import error_terms as kernels
-from fastqn.kernels.outcomes import NUMBER, RETRIALS, SOJOURN, TIME_BOUND, UNIMPORTANT
+from fastqn.kernels.outcomes import (
+    BLOCKING_BOUND,
+    NUMBER,
+    RETRIALS,
+    SOJOURN,
+    TIME_BOUND,
+    UNIMPORTANT,
+)
 from fastqn.kernels.refined.flows import RefinedFlows
 
 # The causes of the decomposition's error that the chain does not correct.
@@ -61,12 +68,20 @@ def reason_for_doubt(
     retrials = float(flows.blocked.sum()) / rate
     time_moved = _apart(number / rate, system[SOJOURN])
     retrials_moved = _apart(retrials, system[RETRIALS])
+    possible = plain.errors.blocking
+    removed = terms[kernels.FEEDBACK : kernels.FEEDBACK_NUMBER].sum()
+    if retrials < system[RETRIALS]:
+        # Only the terms that remove blocking can explain fewer retrials.
+        possible = min(possible, gain * removed / (totals[kernels.BLOCKED_FLOW] + 1e-300))
     if time_moved > plain.errors.time + _TIME_SLACK or (
-        retrials_moved > plain.errors.blocking + _RETRIALS_SLACK and retrials > UNIMPORTANT
+        retrials_moved > possible + _RETRIALS_SLACK and retrials > UNIMPORTANT
     ):
         return "the chain moves the answer further than the decomposition can be wrong"
     retrials_doubt = unmended * np.sqrt(gain) + _DOUBT_PER_RETRIALS_MOVED[all_fed] * retrials_moved
-    if not retrials_doubt <= _MOST_RETRIALS_DOUBT:
+    # The chain must add enough of the blocking that the decomposition is estimated to lack.
+    lacking = (terms[: kernels.FEEDBACK].sum() - removed) / (totals[kernels.BLOCKED_FLOW] + 1e-300)
+    too_few = retrials < (1 - BLOCKING_BOUND) * (1 + lacking) * system[RETRIALS]
+    if not retrials_doubt <= _MOST_RETRIALS_DOUBT or (too_few and retrials > UNIMPORTANT):
         return "blocking depends much on which node is full, and the chain does not follow that"
     # Each term is a possible relative error in the sojourn time, with the share that counts.
     of_unmended_blocking = 0.45 * gain * unmended * found.orbit_size / number

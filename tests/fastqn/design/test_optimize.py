@@ -163,8 +163,9 @@ def test_a_hump_does_not_end_the_search():
 
 
 @pytest.mark.needs_jit
-def test_a_search_ends_where_the_chain_grows_too_large():
+@pytest.mark.parametrize("method", ["exact", "auto"])
+def test_a_target_that_holds_at_every_slow_rate_has_no_best_one(method):
     node, orbit = fq.Node(buffer=3, service_rates=[1.0]), {"rate": 1, "persistence": 0.8}
     model = fq.Network(nodes=[node], arrival_rate=0.6, orbit=orbit)
     with pytest.raises(fq.InputError, match=r"target holds at any orbit\.rate"):
-        fq.optimize(model, "orbit.rate", target={"nodes.blocking": 0.2}, method="exact")
+        fq.optimize(model, "orbit.rate", target={"nodes.blocking": 0.2}, method=method)

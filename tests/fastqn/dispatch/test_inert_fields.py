@@ -19,6 +19,8 @@ INERT = {
         {"orbit.persistence": 0},
         {"orbit.budget": {"tokens": 1, "refill": 0}},
     ),
+    "delays never waited": ({"orbit.persistence": 0}, {"orbit.retrial": "uniform"}),
+    "an entry never used": ({"orbit.persistence": 0}, {"orbit.entry": [0, 1]}),
     "no retrial allowed": (
         {"orbit.persistence": 0},
         {"orbit.persistence": 1, "orbit.max_retrials": 0},

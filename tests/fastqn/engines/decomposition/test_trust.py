@@ -202,3 +202,67 @@ def test_fast_retrials_with_giving_up_are_doubted_and_slow_ones_are_not(
     assert swept["status"].tolist() == ["congested", "ok"]
     if load < 1.4:
         assert fq.solve(model, "auto")[measure] == pytest.approx(true, rel=0.015)
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize(
+    ("method", "measure", "model"),
+    [
+        # Near the critical load, fluctuations add to the orbit of slow retrials in full.
+        (
+            "decomposition",
+            "sojourn_time",
+            line(node(5, 1), arrival_rate=1.082, orbit={"rate": 0.1746, "persistence": 0.976}),
+        ),
+        (
+            "decomposition",
+            "sojourn_time",
+            line(
+                node(45, 0.42, servers=18, abandonment_rate=0.064),
+                arrival_rate=7.7,
+                orbit={"rate": 0.0425, "persistence": 0.957},
+            ),
+        ),
+        # The few who never give up get in each other's way.
+        (
+            "decomposition",
+            "retrials_per_customer",
+            line(
+                node(6, 0.42, servers=2, abandonment_rate=0.0039),
+                arrival_rate=2.09,
+                routing=[[0.227]],
+                orbit={"rate": 0.678, "persistence": [0.083, 0.866, 1]},
+            ),
+        ),
+        # A node that never fills hides from the chain's total whether the other is full.
+        (
+            "refined",
+            "retrials_per_customer",
+            line(
+                node(39, 1.574, servers=3),
+                node(57, 0.769, servers=57),
+                arrival_rate=10.096,
+                entry=[0.4525, 0.5475],
+                routing=[[0, 0.584], [0, 0]],
+                orbit={"rate": 0.109},
+            ),
+        ),
+        (
+            "refined",
+            "retrials_per_customer",
+            line(
+                node(9, 0.631, 6.425, split=[0.654, 0.346], servers=4),
+                node(33, 7.5),
+                arrival_rate=4.017,
+                entry=[0.577, 0.423],
+                routing=[[0, 0.95], [0, 0]],
+                orbit={"rate": 0.686},
+            ),
+        ),
+    ],
+)
+def test_the_worst_errors_that_a_search_found_are_doubted(method, measure, model):
+    found = fq.solve(model, method)
+    truth = fq.simulate(model, customers=4_000_000, seed=1, progress=False)[measure].mean
+    assert found[measure] < (1 - BOUNDS[measure]) * truth
+    assert measure in found.warnings[0].measures
