@@ -210,7 +210,10 @@ def _divides_growth_from_rest(engine, draw):
     model, options = draw.network, {"precision": 0.1, "customers": 100_000, **QUIETLY}
     if model.orbit.budget:
         # The usual refill pays for so few retrials that there is no limit.
-        model = model.with_values({"orbit.budget.refill": 20})
+        model = model.with_values({"orbit.budget": {"tokens": 100, "refill": 20}})
+    if model.orbit.policy == "constant":
+        # Customers who give up keep a fast orbit busy only in a flood, where runs decide slowly.
+        model = model.with_values({"orbit.rate": 0.2 * load_of(model)[1]})
     with alone(engine):
         found = fq.stability(model, "simulation", **options)
     if found.warnings or not 0 < found.max_arrival_rate < math.inf:
