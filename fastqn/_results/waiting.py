@@ -20,7 +20,7 @@ WAIT_INPUTS = {
 
 def starters_are_delivered(network: FlatNetwork) -> bool:
     """Whether a customer's first service is its last. Its wait then follows from other means."""
-    return not (network.routing.target.size or (network.timeouts.limit < np.inf).any())
+    return not (network.routing.target.size or min(network.timeouts.limit.tolist()) < np.inf)
 
 
 def no_wait(method: str | None) -> InputError:
@@ -44,6 +44,11 @@ def solved_wait(
     if not starters_are_delivered(network):
         return None
     rate, in_orbit, lost = system["throughput"], system["orbit_size"], system["loss_probability"]
+    if type(rate) is float and not (
+        (in_orbit and lost) or np.count_nonzero(by_node["abandonment"])
+    ):
+        # What follows would give the same, but add half to the time of a small solve.
+        return float((by_node["waiting_time"].dot(by_node["carried_rate"]) + in_orbit) / rate)
     busy = (by_queue["utilization"] * network.nodes.servers).sum(axis=-1)
     started = by_node["carried_rate"] * (1 - by_node["abandonment"])
     # The starters' last waits in a queue are part of the answer, and all waiting is at least that.
