@@ -50,3 +50,17 @@ def test_largest_exact(figure, stages, policy):
     label = f"{2**stages:,} states, {policy} orbit"
     figure("Exact at 95% of the limit (target 4 GB)", label, f"{taken:.3g} s, {peak:.2f} GB")
     assert error < 1e-9
+
+
+def three_nodes():
+    node, routing = fq.Node(buffer=6, service_rates=[1.0, 0.7]), 0.2 * (1 - np.eye(3))
+    model = fq.Network(nodes=[node] * 3, arrival_rate=1, routing=routing, orbit={"rate": 1})
+    return model.with_values({"arrival_rate": 0.7 * fq.stability(model, "exact").max_arrival_rate})
+
+
+def test_three_nodes(figure):
+    setup = "import fastqn as fq, bench.test_exact as b; m = b.three_nodes()"
+    taken, peak, error = measured(setup, "fq.solve(m, 'exact').convergence.error")
+    group = "Exact at 70% of the limit (target 20 s and 2 GB)"
+    figure(group, "21,952 states, classical orbit", f"{taken:.3g} s, {peak:.2f} GB")
+    assert error < 1e-9

@@ -9,8 +9,9 @@ from fastqn.kernels.arrays import Floats
 
 # Anything smaller is not resolved.
 _FLOOR = 1e-150
-# Changes are extrapolated only below this relative size.
+# Changes are extrapolated only below this relative size. Larger ones that persist are damped.
 _NEARLY_LINEAR = 0.5
+_BEFORE_DAMPING = 5
 _ROUNDING = 3e-16
 # The iteration has stalled if its residual has not halved in this many steps, or in the smaller
 # number once it is near the rounding error.
@@ -59,7 +60,11 @@ class Anderson:
                 if (error := _SPACING * self.amplification * residual) <= accuracy or stalled:
                     return error
             if residual > _NEARLY_LINEAR:
-                history = None
+                # Averaging successive iterates breaks a cycle.
+                if waited > _BEFORE_DAMPING and history is None:
+                    flat += images[0]
+                    flat /= 2
+                images[0], history = flat, None
                 continue
             history = history or _History(self.depth, change.size)
             images[history.add(change)] = flat

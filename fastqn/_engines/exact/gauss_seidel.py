@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fastqn._engines.exact.anderson import Anderson, relative_change
 from fastqn._engines.exact.chain import Blocks
+from fastqn._engines.exact.markov import NEGLIGIBLE
 from fastqn._engines.exact.orbits import SolvedChain, new_joint, require_work
 from fastqn._interrupts import interruptible
 from fastqn._memory import require_memory
@@ -22,7 +23,8 @@ from fastqn.kernels.exact import gauss_seidel as kernels
 from fastqn.kernels.exact.truncation import tail_error
 from fastqn.kernels.simd import LANES
 
-_SWEEPS_PER_STEP = 4
+# Sweeps can overshoot by turns, which an even number of them would hide.
+_SWEEPS_PER_STEP = 3
 # Few chains take fewer steps than this, at the full number of the orbit's sizes.
 _FEWEST_STEPS = 12
 _FIRST_SIZES = 24
@@ -80,7 +82,7 @@ def usual_work(blocks: Blocks, sizes: int) -> float:
     """An estimate for all the steps, which grow in number with the room in the nodes."""
     moves, room = sum(block.nnz for block in blocks[:3]), float(np.ptp(blocks.held))
     sizes = sizes if blocks.up.data.any() else 0
-    return (20 + room + room**2 / 15) * _step_work(moves, blocks.held.size, sizes)
+    return (25 + room + room**2 / 10) * _step_work(moves, blocks.held.size, sizes)
 
 
 class _OutrunError(Exception):
@@ -130,6 +132,9 @@ class Relaxation:
                 if self._has_orbit and self._converge(_ROUGH, tolerance / 4) > 1:
                     return None
                 error = self._converge(tolerance / 2, tolerance / 2)
+                # A step also changes nothing if its sweeps go round a cycle.
+                change = relative_change(self._anderson.measures, self._relax(self._shares, 1))
+                error = float(np.maximum(error, np.abs(change).max()))
         except _OutrunError:
             self.outrun = True
             return None
@@ -244,7 +249,10 @@ class Relaxation:
         """The relative error from ending at `top`, and how many more totals to follow."""
         top, ratios, sizes = self._top, self._totals.odds[2], self._top - self._most_held
         decay, orbit_size = float(ratios[-4:].max()), float(self._sums[1].sum())
-        error, more = tail_error(self._chances[-1], decay, top, orbit_size, cut)
+        # A rare state may occur mostly in the tail.
+        in_tail = float((self._shares[:, -1] / (self._sums[0] + NEGLIGIBLE)).max())
+        scale = min(orbit_size, 10 * top / in_tail)
+        error, more = tail_error(self._chances[-1], decay, top, scale, cut)
         if self._blocks.most_retrying == math.inf or not more:
             return error, min(more, 3 * sizes)
         # The tail is wrong only by as much as the shares and the odds are still changing.
@@ -289,5 +297,5 @@ class Relaxation:
             return found
 
         means = self._spread(plain), blocks.retrial_rate * self._spread(retrying)
-        how = "truncation", top, error
+        how = "truncation", top - self._most_held, error
         return SolvedChain(*means, float(orbit.sum()), *how, joint=joint)

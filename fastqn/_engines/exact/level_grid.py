@@ -20,7 +20,7 @@ from fastqn.kernels.arrays import Floats
 _MOST_STATES, _BYTES_PER_STATE = 4_000_000, 1500
 # Up to this many states, none of the nodes' states is left out.
 _FEW_STATES = 60_000
-_UNLIKELY = 1e-14
+_UNLIKELY, _SHORT_EDGE = 1e-14, 40
 
 
 def shift(size: int, by: int, weights: Any = 1.0) -> Any:
@@ -56,12 +56,14 @@ def _level_moves(blocks: Sequence[Any], retrials: Floats) -> Any:
 def _reach(errors: Floats, tolerance: float) -> int:
     """How far to move out an edge, from the error of cutting there and at each place inside it.
 
-    The logarithm of a tail falls faster than linearly, and slower than quadratically.
+    The logarithm of a tail falls faster than linearly, and slower than quadratically. For a short
+    edge, going too far costs less than another solution, so the fall is taken to be linear.
     """
     if errors[0] <= tolerance:
         return 0
     fallen, needed = math.log(errors.max() / errors[0]), math.log(100 * errors.max() / tolerance)
-    factor = min((needed / max(fallen, 1e-3)) ** 0.7, 4.0)
+    factor = needed / max(fallen, 1e-3)
+    factor = min(factor, 8.0) if errors.size <= _SHORT_EDGE else min(factor**0.7, 4.0)
     return int((factor - 1) * max(int(errors.argmax()), errors.size // 8)) + 8
 
 

@@ -162,7 +162,8 @@ class LongQueue(NamedTuple):
     In `chances`, the level below the top stands for all of its copies. `further` is the mean number
     held beyond what those states say, all of whom are waiting. `distribution()` gives the
     probability of each number held, and `levels()` has a row for each copy of the repeated level,
-    with a column for each of its states in the order of their phases.
+    with a column for each of its states in the order of their phases. For an infinite buffer both
+    end where the probabilities are far below rounding. `error` is relative, and is from rounding.
     """
 
     chances: Floats

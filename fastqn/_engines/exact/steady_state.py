@@ -24,7 +24,7 @@ from fastqn.kernels.arrays import FlatNetwork
 # Iteration is not considered where elimination takes less work than this.
 _RELAXED_FROM = 2e7
 # The orbit's sizes at which solvers are compared, and that the first small grid has.
-_USUAL_LEVELS, _FIRST_LEVELS = 100, 80
+_USUAL_LEVELS, _FIRST_LEVELS = 100, 32
 _MOST_GRID_WORK = 3e8
 # An iteration that stalls with a smaller error than this is accepted if nothing else fits.
 _STALLED_ERROR = 1e-7

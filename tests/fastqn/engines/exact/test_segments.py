@@ -8,7 +8,7 @@ import pytest
 import fastqn as fq
 from fastqn._engines.exact.markov import stationary
 from fastqn._engines.exact.segments import repeated_levels
-from tests.reference.blocks import modulated, phase_queue
+from tests.reference.blocks import from_moves, modulated, phase_queue
 
 
 def long_queue(servers, buffer, load, **options):
@@ -47,3 +47,12 @@ def test_an_overloaded_queue_loses_the_excess_or_has_no_steady_state(load):
     assert found.chances[held == 5].sum() == pytest.approx(1 - 1 / load, rel=1e-10)
     with pytest.raises(fq.ConvergenceError, match="load"):
         long_queue(2, math.inf, load)
+
+
+@pytest.mark.parametrize("load", [0.5, 2.0])
+def test_a_rare_end_keeps_its_digits_until_it_underflows(load):
+    short = from_moves(lambda n: [(n + 1, load * (n < 4), 0), (n - 1, n > 0, 0)], 0, int)
+    for buffer in range(700, 1150, 15):
+        found = repeated_levels(short.level, short.held, 0 * short.held, buffer)
+        ends = found.chances[[0, -1] if load < 1 else [-1, 0]]
+        np.testing.assert_allclose(ends, [0.5, 0.5 ** (buffer + 1)], rtol=1e-12, atol=1e-249)

@@ -12,7 +12,7 @@ import pytest
 from scipy import sparse
 
 import fastqn as fq
-from fastqn._engines.exact import elimination, steady_state
+from fastqn._engines.exact import elimination, gauss_seidel, steady_state
 from fastqn._engines.exact.chain import Blocks
 from fastqn._engines.exact.gauss_seidel import Relaxation
 from fastqn._engines.exact.level_grid import LevelGrid
@@ -124,6 +124,16 @@ def test_a_slow_mode_is_not_taken_for_convergence(switching, persistence):
     assert found or switching < 1e-6
     with mock.patch.object(steady_state, "_RELAXED_FROM", 0):
         np.testing.assert_allclose(solved(blocks).plain, truth, rtol=1e-9)
+
+
+@pytest.mark.parametrize("sweeps", [2, 3])
+def test_sweeps_that_go_round_a_cycle_have_not_converged(sweeps, monkeypatch):
+    monkeypatch.setattr(gauss_seidel, "_SWEEPS_PER_STEP", sweeps)
+    blocks = random_blocks(43, 6, retrial_rate=0.0183)
+    found = Relaxation(blocks, MOST_WORK).solve(1e-10)
+    assert found or sweeps == 2
+    if found:
+        assert_matches(found, blocks, written_out(blocks, 60))
 
 
 def test_a_long_geometric_tail_needs_few_levels():
