@@ -75,7 +75,7 @@ def _step_work(moves: float, states: float, sizes: float) -> float:
     """The work of one step, for this many sizes of the orbit, or for 0 without one."""
     # Shares that outgrow the processor's cache take longer.
     each = 6 + (0.15 if states * sizes < 1e6 else 0.35) * sizes if sizes else 1.5
-    return 3e5 + each * (2 * _SWEEPS_PER_STEP * (moves + 4 * states) + 40 * states)
+    return 1.5e5 + each * (2 * _SWEEPS_PER_STEP * (moves + 4 * states) + 40 * states)
 
 
 def usual_work(blocks: Blocks, sizes: int) -> float:

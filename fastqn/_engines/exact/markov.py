@@ -23,7 +23,7 @@ _SHIFT = 1e-11
 _MOST_ITERATIONS = 200
 _DENSE_UP_TO = 150
 # If no move changes a state's number by more than this, the band is faster than sparse factors.
-NARROW_BAND = 128
+_NARROW_BAND = 128
 _MOST_BAND_ENTRIES = 50_000_000
 # Inverse iteration converges by the factor _SHIFT / gap, and rounding errs by 1e-16 / gap. These
 # factors go with errors of 1e-10 and 1e-7.
@@ -66,7 +66,7 @@ def stationary(rates: Any) -> Floats:
     if sparse.issparse(rates):
         moves = rates.tocoo()
         band = int(np.abs(moves.row - moves.col).max(initial=0))
-    if band <= NARROW_BAND and (banded := _by_band(rates, band)) is not None:
+    if band <= _NARROW_BAND and (banded := _by_band(rates, band)) is not None:
         return banded
     # SuperLU frees its factors only in the thread that made them, so they are used there too.
     work = size * (2e3 + 0.03 * band**2)

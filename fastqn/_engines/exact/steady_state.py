@@ -10,7 +10,7 @@ import numpy as np
 from fastqn._engines.exact.chain import Blocks, NodeChain
 from fastqn._engines.exact.elimination import Elimination
 from fastqn._engines.exact.level_grid import LevelGrid, pool_grid
-from fastqn._engines.exact.markov import NARROW_BAND, stationary
+from fastqn._engines.exact.markov import stationary
 from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain, require_work
 from fastqn._engines.exact.segments import constant_orbit, reduction_work
 from fastqn._engines.exact.sizes import require_size
@@ -22,10 +22,11 @@ from fastqn._progress import Progress
 from fastqn.kernels.arrays import FlatNetwork
 
 # Iteration is not considered where elimination takes less work than this.
-_RELAXED_FROM = 2e7
+_RELAXED_FROM = 1e7
 # The orbit's sizes at which solvers are compared, and that the first small grid has.
-_USUAL_LEVELS, _FIRST_LEVELS = 100, 32
-_MOST_GRID_WORK = 3e8
+_USUAL_LEVELS, _FIRST_LEVELS = 200, 32
+# Up to these numbers of states and this work, all the sizes are solved at once, as a band.
+_MOST_GRID_STATES, _MOST_GRID_WORK = 44, 3e8
 # An iteration that stalls with a smaller error than this is accepted if nothing else fits.
 _STALLED_ERROR = 1e-7
 
@@ -70,7 +71,7 @@ def solve_blocks(
         return without_orbit(blocks, tolerance, budget, report).of(columns)
     if _is_one_queue(blocks):
         return _one_queue(blocks, tolerance, budget).of(columns)
-    if not constant and 2 * states <= NARROW_BAND and _RELAXED_FROM:
+    if not constant and states <= _MOST_GRID_STATES and _RELAXED_FROM:
         with suppress(InputError):
             window = range(_FIRST_LEVELS), range(states)
             grid = LevelGrid(blocks, *window, tolerance, min(budget, _MOST_GRID_WORK))
@@ -82,7 +83,7 @@ def solve_blocks(
         return min(reduction, elimination.work * max(levels, _USUAL_LEVELS))
 
     def eliminate(budget: float) -> SolvedChain:
-        if reduction > 5 * _USUAL_LEVELS * elimination.work:
+        if reduction > 3 * _USUAL_LEVELS * elimination.work:
             return elimination.means(columns, budget)
         return constant_orbit(blocks, tolerance, budget, report).of(columns)
 
@@ -127,7 +128,9 @@ def _cheaper(
         return eliminate(budget)
     from fastqn._engines.exact.gauss_seidel import Relaxation, usual_work
 
-    if _RELAXED_FROM and work(0) < usual_work(blocks, _USUAL_LEVELS):
+    # The iteration follows only the start of a constant-rate orbit's tail.
+    sizes = _USUAL_LEVELS // (3 if blocks.most_retrying == 1 else 1)
+    if _RELAXED_FROM and work(0) < usual_work(blocks, sizes):
         return eliminate(budget)
     relaxation = Relaxation(blocks, budget, work if _RELAXED_FROM else lambda _: math.inf, report)
     try:
