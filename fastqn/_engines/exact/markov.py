@@ -38,8 +38,8 @@ class Sojourns:
     """
 
     def __init__(self, rates: Floats, leak: Floats | float) -> None:
-        np.fill_diagonal(rates, 0.0)
-        np.fill_diagonal(rates, -(rates.sum(axis=1) + leak))
+        rates.flat[:: len(rates) + 1] = 0.0
+        rates.flat[:: len(rates) + 1] = -(rates.sum(axis=1) + leak)
         self._factors, self._pivots, _ = lapack.dgetrf(rates.T, overwrite_a=True)
 
     def after(self, columns: Floats) -> Floats:

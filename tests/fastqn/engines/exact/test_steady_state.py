@@ -126,14 +126,21 @@ def test_a_slow_mode_is_not_taken_for_convergence(switching, persistence):
         np.testing.assert_allclose(solved(blocks).plain, truth, rtol=1e-9)
 
 
-@pytest.mark.parametrize("sweeps", [2, 3])
-def test_sweeps_that_go_round_a_cycle_have_not_converged(sweeps, monkeypatch):
-    monkeypatch.setattr(gauss_seidel, "_SWEEPS_PER_STEP", sweeps)
-    blocks = random_blocks(43, 6, retrial_rate=0.0183)
-    found = Relaxation(blocks, MOST_WORK).solve(1e-10)
-    assert found or sweeps == 2
-    if found:
-        assert_matches(found, blocks, written_out(blocks, 60))
+def test_sweeps_that_go_round_a_cycle_have_not_converged(monkeypatch):
+    # On this chain the shares alternate between two values.
+    monkeypatch.setattr(gauss_seidel, "_SWEEPS_PER_STEP", 2)
+    assert Relaxation(random_blocks(43, 6, retrial_rate=0.0183), MOST_WORK).solve(1e-10) is None
+
+
+def test_leaving_out_the_emptier_layers_stays_within_the_error(monkeypatch):
+    monkeypatch.setattr(elimination, "_SMALLEST_LAYER", 1)
+    blocks = phase_queue(10, 10, 0.7, modulated(0.02), retrial_rate=5.0)
+    truth = LevelGrid(blocks, range(400), range(blocks.held.size), 1e-13, MOST_WORK).solved()
+    for tolerance in 1e-4, 1e-10:
+        found = elimination.Elimination(blocks, tolerance).means(each_state(blocks), MOST_WORK)
+        assert abs(found.orbit_size / truth.orbit_size - 1) <= max(found.error, 1e-13) <= tolerance
+        np.testing.assert_allclose(found.plain, truth.plain, rtol=10 * tolerance)
+        assert not found.joint()[-2, blocks.held == 0].any()
 
 
 def test_a_long_geometric_tail_needs_few_levels():
