@@ -62,7 +62,7 @@ def _refined() -> None:
 
 
 def _exact() -> None:
-    for orbit in None, {"rate": 1}:
+    for orbit in None, fq.Orbit(rate=1):
         fq.solve(fq.Tandem(arrival_rate=0.1, service_rates=[1.0] * 11, orbit=orbit), "exact")
     for policy in "classical", "constant":
         queue: dict[str, Any] = {

@@ -183,7 +183,7 @@ class Elimination:
                 return
             if len(layers) > 1:
                 shares = np.add.reduceat(times.sum(axis=0), np.subtract(edges[first:-1], start))
-                spare = np.count_nonzero(shares.cumsum() < allowed[size - 1] * shares.sum())
+                spare = int((shares.cumsum() < allowed[size - 1] * shares.sum()).sum())
                 first = max(min(first + spare, len(layers) - 1) - 1, 0) if size > 1 else 0
                 shape = self._order.size - edges[first], self._order.size - start
                 kept = kept if kept.shape == shape else down[start:, edges[first] :].T.tocsr()

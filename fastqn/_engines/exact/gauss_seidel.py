@@ -56,9 +56,9 @@ def _inflows(blocks: Blocks, kept: Any) -> kernels.Inflows:
         origin=origin[order],
         before=1 - change[order],
         rate=rate[order],
-        leaves=np.bincount(out_of, rate, 2 * size),
-        falls=np.bincount(out_of, rate * (change < 0), 2 * size),
-        rises=np.bincount(origin, rate * (change > 0), size),
+        leaves=np.bincount(out_of, rate, 2 * size).astype(np.float64),
+        falls=np.bincount(out_of, rate * (change < 0), 2 * size).astype(np.float64),
+        rises=np.bincount(origin, rate * (change > 0), size).astype(np.float64),
         held=held,
     )
 
@@ -123,7 +123,7 @@ class Relaxation:
         self._kept = _recurrent(blocks)
         self._moves = _inflows(blocks, self._kept)
         self._most_held, self._states = int(self._moves.held.max()), self._moves.held.size
-        self._shares = np.ones(self._states)
+        self._shares: Any = np.ones(self._states)
         self._resize(self._most_held + _FIRST_SIZES * self._has_orbit)
         try:
             with np.errstate(all="ignore"):
@@ -170,14 +170,9 @@ class Relaxation:
         elif self._has_orbit:
             self._shares = 1.0 * (np.arange(-1, end + 1) >= held[:, None])
         orbit = np.maximum(np.arange(-lead, end + 2), 0.0)
-        self._totals = kernels.Totals(
-            np.ones((3, end)),
-            *np.zeros((3, end + 1)),
-            orbit,
-            self._blocks.retrials(orbit),
-            lead,
-            np.zeros(end + 1),
-        )
+        mass, births, deaths, scratch = np.zeros((4, end + 1))
+        odds, retrials = np.ones((3, end)), self._blocks.retrials(orbit)
+        self._totals = kernels.Totals(odds, mass, births, deaths, orbit, retrials, lead, scratch)
         self._anderson.depth, self._weights = depth, np.ones(end)
 
     def _require(self, steps: int) -> None:
@@ -296,6 +291,6 @@ class Relaxation:
                 found[size, kept] = own * by_total[held + size]
             return found
 
-        means = self._spread(plain), blocks.retrial_rate * self._spread(retrying)
+        plain, retrying = self._spread(plain), blocks.retrial_rate * self._spread(retrying)
         how = "truncation", top - self._most_held, error
-        return SolvedChain(*means, float(orbit.sum()), *how, joint=joint)
+        return SolvedChain(plain, retrying, float(orbit.sum()), *how, joint=joint)

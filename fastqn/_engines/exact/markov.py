@@ -63,7 +63,7 @@ def stationary(rates: Any) -> Floats:
     if (size := rates.shape[0]) == 1:
         return np.ones(1)
     band = size - 1
-    if sparse.issparse(rates):
+    if not isinstance(rates, np.ndarray):
         moves = rates.tocoo()
         band = int(np.abs(moves.row - moves.col).max(initial=0))
     if band <= _NARROW_BAND and (banded := _by_band(rates, band)) is not None:
@@ -89,7 +89,7 @@ def _by_band(rates: Any, band: int) -> Floats | None:
     """
     if (size := rates.shape[0]) * band > _MOST_BAND_ENTRIES:
         return None
-    moves = rates.tocoo() if sparse.issparse(rates) else sparse.coo_array(rates)
+    moves = sparse.coo_array(rates) if isinstance(rates, np.ndarray) else rates.tocoo()
     origin, target = moves.row.astype(np.int64), moves.col.astype(np.int64)
     chain = LinearChain(size, origin, target, np.zeros_like(origin), moves.data)
     chances = interruptible(chain.work, chain.steady_states, np.ones((1, 1)))[0]
