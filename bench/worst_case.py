@@ -165,7 +165,7 @@ def true_ranges(model, effort=1):
     """
     with suppress(fq.InputError, fq.ConvergenceError):
         if catalog.EXACT_CHAIN.takes(model) and np.exp(log_states(model._flat)) < 500 * effort:
-            exact = solve_within(model, 1e-4, effort**2 * WORK, with_delivered=False)
+            exact = solve_within(model, 1e-4, effort**2 * WORK)
             return {name: (exact[name], exact[name]) for name in BOUNDS}
     with suppress(fq.ConvergenceError):
         if Routes(model).expected_work > 10 * WORK:

@@ -101,8 +101,24 @@ class Sharing(NamedTuple):
     alpha: Floats
 
 
+class Phases(NamedTuple):
+    """The times that are of phase type, each with a mean of 1. Any other stands as exponential.
+
+    `law` has an index into `rates` for each node's services, then for each node's patience, and
+    then for each class's arrivals. It is empty if all are 0, which is the exponential law. A law's
+    matrix has the rates between its phases, which count from 1. Its row 0 has the chances of
+    starting in each, and its column 0 the rates of ending.
+    """
+
+    law: Ints
+    rates: Floats
+
+
+EXPONENTIAL_TIMES = Phases(np.zeros(0, np.int64), np.array([[[0.0, 1.0], [1.0, 0.0]]]))
+
+
 class FlatNetwork(NamedTuple):
-    """A network's arrays. The last four parts are optional for a model.
+    """A network's arrays. The last five parts are optional for a model.
 
     A part that a model does not set holds neutral values, so kernels see one type of network. Those
     arrays are shared between models: copy an array before changing it.
@@ -115,6 +131,7 @@ class FlatNetwork(NamedTuple):
     patience: Patience
     timeouts: Timeouts
     sharing: Sharing
+    phases: Phases = EXPONENTIAL_TIMES
 
 
 class Sources(NamedTuple):

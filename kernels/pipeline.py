@@ -26,6 +26,8 @@ _UNUSED_PASSES = {
 }
 # Unrolling the loops of these kernels lengthens their compilation, and gains nothing.
 _SHORT_LOOPS = "fastqn.kernels.decomposition", "fastqn.kernels.by_attempts"
+# Nor does vectorising these, whose loops are over a few entries.
+_SCALAR_LOOPS = ("fastqn.kernels.exact.generator",)
 
 
 class _NoMachineCode:
@@ -42,7 +44,7 @@ class _NoMachineCode:
 
 
 class _Library(JITCodeLibrary):  # type: ignore[misc]
-    unrolls = True
+    unrolls = vectorizes = True
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -88,7 +90,7 @@ class _KernelLibrary(_Library):
 
     def _optimize_final_module(self) -> None:
         tuning = llvm.create_pipeline_tuning_options(min(int(config.OPT), 3))
-        tuning.loop_vectorization = bool(config.LOOP_VECTORIZE)
+        tuning.loop_vectorization = bool(config.LOOP_VECTORIZE) and self.vectorizes
         tuning.slp_vectorization = bool(config.SLP_VECTORIZE)
         tuning.loop_unrolling = tuning.loop_interleaving = self.unrolls
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
@@ -103,7 +105,8 @@ class KernelCompiler(CompilerBase):  # type: ignore[misc]
         state = self.state
         state.library = self.library(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
-        state.library.unrolls = not state.func_id.modname.startswith(_SHORT_LOOPS)
+        state.library.unrolls = not state.func_id.modname.startswith(_SHORT_LOOPS + _SCALAR_LOOPS)
+        state.library.vectorizes = not state.func_id.modname.startswith(_SCALAR_LOOPS)
         manager = DefaultPassBuilder.define_nopython_pipeline(state)
         manager.passes = [
             (ShortLowering if issubclass(ShortLowering, kind) else kind, text)

@@ -9,7 +9,6 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._dispatch.solve import solve
-from fastqn._engines import catalog
 from fastqn._errors import ConvergenceError, InputError, OverloadError
 from fastqn._formats.toml_json import parse_value
 from fastqn._models.model import Model
@@ -101,16 +100,6 @@ class Goal:
         return max(self.ratio(path, value) for path, value in self.values(result).items())
 
     def _ratio(self, model: Model) -> float:
-        needed = any(measure.name == "delivered_time" for measure in self.choices.values())
-        if (
-            self.method == "exact"
-            and not (needed or model._is_empty)
-            and (model._gives_up or model._has_policy or model._has_target)
-            and catalog.EXACT_CHAIN.takes(model)
-        ):
-            from fastqn._engines.exact.solution import solve_within
-
-            return self.ratio_of(solve_within(model, check.TOLERANCE, with_delivered=False))
         self._latest = solve(model, self.method, progress=False)
         return self.ratio_of(self._latest)
 

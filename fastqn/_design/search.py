@@ -117,7 +117,7 @@ def best_count(cost: Callable[[int], float], least: int, largest: bool) -> int:
         try:
             meets = cost(value) <= 1
         except InputError:
-            if not seen:
+            if value < 32:
                 raise
             # The model has become too large for the method, so the search ends here.
             break

@@ -284,11 +284,9 @@ def _solve_exactly(
         return CLOSED_FORM if found.convergence.algorithm == CLOSED_FORM else CHAIN, found
     if not catalog.EXACT_CHAIN.takes(model):
         return None
-    from fastqn._engines.exact.solution import solve_within
+    from fastqn._dispatch.chain import solve_chain
 
-    if "quantiles" not in solve_within.__code__.co_varnames:
-        return (CHAIN, solve_within(model, tolerance, budget)) if quantiles is None else None
-    return CHAIN, solve_within(model, tolerance, budget, quantiles, progress)
+    return CHAIN, solve_chain(model, tolerance, budget, quantiles, progress)
 
 
 class _SimulatedWaits:

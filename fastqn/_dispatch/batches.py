@@ -145,7 +145,10 @@ class BatchTask(NamedTuple):
         elif self.method == "exact" and catalog.SMALL_CHAIN_SWEEP.takes(model):
             from fastqn._engines.exact.batch import exact_batch
 
-            if found := exact_batch(as_network(model), measures, **self.options):
+            plain = self.options.keys() <= {"tolerance"}
+            if plain and (
+                found := exact_batch(as_network(model), measures, sample, **self.options)
+            ):
                 return found
         if self.method == "refined" and catalog.REFINED.takes(model):
             from fastqn._engines.refined.solution import RefinedBatch, is_solved_exactly

@@ -11,7 +11,7 @@ from fastqn._engines.decomposition.load_limit import (
     require_stable,
 )
 from fastqn._engines.decomposition.wording import metastable
-from fastqn._engines.exact.sizes import has_quick_chain
+from fastqn._engines.exact.sizes import has_quick_chain, log_chain_states
 from fastqn._engines.margins import require_margin
 from fastqn._engines.simulation.run import Run
 from fastqn._engines.stability.criteria import criterion, default_method, small_chain
@@ -24,7 +24,7 @@ from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network, as_network
 from fastqn._models.retrial_queue import RetrialQueue
-from fastqn._models.usage import decomposed_limit_is_exact, log_states
+from fastqn._models.usage import decomposed_limit_is_exact
 from fastqn._results.warnings import ResultWarning, WarningKind, Warnings
 
 # Up to this many states, an exact load limit costs far less than a simulation.
@@ -43,9 +43,11 @@ def refuse_certain_overload(given: Model) -> None:
     if model._gives_up or model._has_policy:
         cheap = has_quick_chain(given)
     elif isinstance(given, RetrialQueue) or catalog.ONE_SERVER_LIMIT.takes(given):
-        cheap = model._flat.nodes.buffer[0] <= _FEW_STATES
+        cheap = (
+            model._flat.nodes.buffer[0] <= _FEW_STATES and default_method(given, False) == "exact"
+        )
     else:
-        cheap = has_quick_chain(given) and log_states(model._flat) <= math.log(_FEW_STATES)
+        cheap = has_quick_chain(given) and log_chain_states(model._flat) <= math.log(_FEW_STATES)
     if cheap and first_that_takes(catalog.engines_of("stability", "exact"), given):
         require_margin(criterion(given, "exact").margin, model)
     elif model._has_policy and default_method(given, approximate=False) == "decomposition":

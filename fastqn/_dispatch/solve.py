@@ -27,7 +27,8 @@ _SOLVERS: dict[Engine, str] = {
     catalog.REFINED: "_engines.refined.solution:solve_refined",
     catalog.TWO_QUEUES: "_engines.tandem.solution:solve_exactly",
     catalog.ONE_SERVER: "_engines.one_server.solution:solve_one_server",
-    catalog.EXACT_CHAIN: "_engines.exact.solution:solve_exact",
+    catalog.ERLANG_CHAIN: "_dispatch.chain:solve_exact",
+    catalog.EXACT_CHAIN: "_dispatch.chain:solve_exact",
     catalog.SOURCE_CHAIN: "_engines.finite_source.solution:solve_sources",
     catalog.AUTO: "_dispatch.auto:solve_auto",
 }

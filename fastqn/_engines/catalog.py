@@ -4,21 +4,23 @@ Each feature is listed by name, never as "all of them", so that every engine ref
 until it has been taught it. The manual's table of engines is generated from here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 
 from fastqn._engines.declaration import Condition, Engine, first_that_takes, refusal, scope
 from fastqn._models.failures import orbit_is_bounded
-from fastqn._models.features import Feature
+from fastqn._models.features import TIME_FEATURES, Feature
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._models.phase_type import phase_type
+from fastqn._models.phases import MOST_PHASES, phases_of
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._models.usage import retrials_enter_all
+from fastqn.kernels.arrays import CLASSICAL
 
 MOST_EMBEDDED_PLACES = 1000
 
@@ -57,7 +59,8 @@ _ONE_CLASS_IN_LANES = (
 )
 
 _IMPATIENCE = Feature.PERSISTENCE, Feature.ABANDONMENT
-_RETRY_RULES = *_IMPATIENCE, Feature.PERSISTENCE_LIST, Feature.RETRY_LIMIT, Feature.BACKOFF
+_STAGED = Feature.BACKOFF, Feature.RETRY_LIMIT, Feature.PERSISTENCE_LIST
+_RETRY_RULES = *_IMPATIENCE, *_STAGED
 _CLIENTS = Feature.RETRY_BUDGET, Feature.TIMEOUT, Feature.CANCELLATION, Feature.GENERAL_PATIENCE
 _STATIC_SHARING = Feature.QUEUE_LIMITS, Feature.RESERVATIONS
 _SHARING = *_STATIC_SHARING, Feature.DYNAMIC_THRESHOLD
@@ -67,12 +70,50 @@ _IMPATIENT = scope(_NETWORKS, *_ONE_CLASS.features, *_IMPATIENCE)
 _IMPATIENT_CLASSICAL = scope(_NETWORKS, *_IMPATIENT.features - {_CONSTANT})
 _RULED = scope(_NETWORKS, *_MARKOVIAN.features, *_RETRY_RULES, *_STATIC_SHARING)
 _DECOMPOSABLE = _RULED, _ERLANG_CLASSES, *_TANDEM_BY_MEANS
-_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, *_SHARING)
-_SCHEDULED_CHAIN = scope(_NETWORKS, *_IMPATIENT.features, Feature.SCHEDULE)
+_SCHEDULED_LANES = scope(_NETWORKS, *_IMPATIENT.features, Feature.SCHEDULE)
+_REMEMBERED = _ARRIVALS, _SERVICE, Feature.GENERAL_PATIENCE, *_RETRY_RULES
+_ONE_CLASS_CHAIN = scope(_NETWORKS, *_ONE_CLASS.features, *_REMEMBERED, *_SHARING)
+_CHAIN = scope(_NETWORKS, *_ONE_CLASS_CHAIN.features, _CLASSES)
 _FAILING = Condition(
     "customers can give up, or a node has a sharing policy",
     lambda model: model._gives_up or model._has_policy,
 )
+
+
+def _without_phases(model: Model) -> str:
+    """What keeps a model's times from a Markov chain, or nothing."""
+    paths = (path for path, law in model._general_times().items() if not phases_of(law))
+    fault = f"is not of phase type with at most {MOST_PHASES} phases, as this method needs"
+    return next((f"{path} {fault}" for path in paths), "")
+
+
+def _with_stages(model: Model) -> str:
+    """What gives a model's orbit more than one dimension, or nothing."""
+    present = model._features
+    if (path := next((present[each] for each in _STAGED if each in present), None)) is None:
+        return ""
+    from fastqn.kernels.exact.layout import orbit_kinds
+
+    alike = orbit_kinds(as_network(model)._flat) <= 1
+    return "" if alike else f"{path} makes those in orbit differ, which this method does not model"
+
+
+def _without_limit(model: Model) -> str:
+    """Under an endless classical orbit all stages but the last pass at once, if there is a last."""
+    retries = as_network(model)._flat.retries
+    has_last = retries.policy == CLASSICAL and (
+        retries.backoff[0] == 1 or retries.max_delay[0] < np.inf
+    )
+    return _without_phases(model) or ("" if has_last else _with_stages(model))
+
+
+def _unless(fault: Callable[[Model], str], text: str, *about: Feature) -> Condition:
+    return Condition(
+        text, lambda model: not fault(model), fault, frozenset([*TIME_FEATURES, *about])
+    )
+
+
+_PHASED = _unless(_without_phases, "times are of phase type")
 
 
 def _arrivals_are_nbu(queue: RetrialQueue) -> bool:
@@ -115,7 +156,8 @@ ONE_SERVER = Engine(
     (scope(_NETWORKS, _LOSSES, _WAITING, _SERVICE), _ONE_SERVER_RETRYING),
     _ONE_SERVER,
 )
-EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_CHAIN, _ERLANG))
+ERLANG_CHAIN = Engine("the chain of Erlang's loss model", "solve", "exact", (_ERLANG_CLASSES,))
+EXACT_CHAIN = Engine("the Markov chain", "solve", "exact", (_CHAIN,), _PHASED)
 SOURCE_CHAIN = Engine("the chain of finite sources", "solve", "exact", (_SOURCES,))
 AUTO = Engine("the automatic choice", "solve", "auto", (_ANY_NETWORK, _SOURCES))
 
@@ -147,7 +189,7 @@ SPLITTING_OF_LOSSES = Engine(
     None,
     (scope(_NETWORKS, *_GENERAL.features, *_SHARING, Feature.PERSISTENCE),),
 )
-LANE_TRACE = Engine("lanes", "trace", "simulation", (_SCHEDULED_CHAIN,))
+LANE_TRACE = Engine("lanes", "trace", "simulation", (_SCHEDULED_LANES,))
 EVENT_TRACE = Engine(
     "attempts", "trace", "simulation", (scope(_NETWORKS, *_ANY_NETWORK.features, Feature.SCHEDULE),)
 )
@@ -157,7 +199,17 @@ SOURCE_TRACE = Engine(
     "simulation",
     (scope((FiniteSource,), *_SOURCES.features, Feature.SCHEDULE),),
 )
-EXACT_TRACE = Engine("uniformisation", "trace", "exact", (_SCHEDULED_CHAIN,))
+EXACT_TRACE = Engine(
+    "uniformisation",
+    "trace",
+    "exact",
+    (scope(_NETWORKS, *_SCHEDULED_LANES.features, *_REMEMBERED),),
+    _unless(
+        lambda model: _without_phases(model) or _with_stages(model),
+        "times are of phase type, and all in orbit are alike",
+        *_STAGED,
+    ),
+)
 
 DECOMPOSED_LIMIT = Engine("decomposition", "stability", "decomposition", _DECOMPOSABLE)
 BOUNDED = Engine(
@@ -208,7 +260,15 @@ ONE_SERVER_LIMIT = Engine(
     "the M/G/1 criterion", "stability", "exact", (_ONE_SERVER_RETRYING,), _ONE_SERVER
 )
 ORBIT_DRIFT = Engine(
-    "the orbit's drift", "stability", "exact", (scope(_NETWORKS, *_CHAIN.features - {_LOSSES}),)
+    "the orbit's drift",
+    "stability",
+    "exact",
+    (scope(_NETWORKS, *_ONE_CLASS_CHAIN.features - {_LOSSES}),),
+    _unless(
+        _without_limit,
+        "times are of phase type, delays are bounded, and all in a constant-rate orbit are alike",
+        *_STAGED,
+    ),
 )
 NBU_CONDITION = Engine(
     "the NBU condition",
@@ -231,7 +291,14 @@ ONE_SERVER_SWEEP = Engine(
     "the M/G/1 formulas, on arrays", "sweep", "exact", ONE_SERVER.scopes, _ONE_SERVER
 )
 SMALL_CHAIN_SWEEP = Engine(
-    "the compiled loop for small chains", "sweep", "exact", (_ONE_CLASS, _ERLANG)
+    "the compiled loop for small chains",
+    "sweep",
+    "exact",
+    (scope(_NETWORKS, *_ONE_CLASS.features, *_REMEMBERED),),
+    Condition(
+        "times are of phase type, or only their means matter",
+        lambda model: _PHASED.holds(model) or ERLANG_CHAIN.takes(model),
+    ),
 )
 SOURCE_SWEEP = Engine("the compiled loop for finite sources", "sweep", "exact", (_SOURCES,))
 LIMIT_SWEEP = Engine(

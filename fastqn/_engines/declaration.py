@@ -22,10 +22,16 @@ def scope(kinds: tuple[type[Model], ...], *features: Feature) -> Scope:
 
 
 class Condition(NamedTuple):
-    """A further demand on a model's values. `text` completes "only where ..."."""
+    """A further demand on a model's values. `text` completes "only where ...".
+
+    `fault`, if there is one, says which field of a model is to blame when the demand is not met.
+    A model that has none of the features that it is `about` always meets it.
+    """
 
     text: str
     holds: Callable[[Any], bool]
+    fault: Callable[[Any], str] | None = None
+    about: frozenset[Feature] = frozenset(Feature)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +85,9 @@ def refusal(candidates: Sequence[Engine], model: Model, advice: str) -> InputErr
 
     It names the first field that keeps the model from the engine that comes nearest to taking it.
     """
+    for engine in candidates:
+        if engine.condition and engine.condition.fault and engine.unmodelled(model) == {}:
+            return InputError(f"{engine.condition.fault(model)}; {advice}")
     misses = [(engine, outside) for engine in candidates if (outside := engine.unmodelled(model))]
     if not misses:
         engine = candidates[-1]

@@ -37,6 +37,14 @@ class Waits(NamedTuple):
     in_time: Floats
 
 
+class Fates(NamedTuple):
+    """The rates at which customers are delivered, are lost, and go into orbit."""
+
+    delivered: Any
+    lost: Any
+    retried: Any
+
+
 class SteadyFlows(NamedTuple):
     """A solver's steady state, from which every other measure follows.
 
@@ -44,7 +52,7 @@ class SteadyFlows(NamedTuple):
     numbers of customers and of busy servers. `delivered` is the mean number of customers present
     who will eventually leave served, or None if the model loses no customers; it may be `Deferred`.
     Without `waits`, nobody abandons. Without `refused`, the rate of blocking at each queue, that is
-    the queue's share of its node's.
+    the queue's share of its node's. Without `fates`, there is one class with one persistence.
     """
 
     blocked: Floats
@@ -54,6 +62,7 @@ class SteadyFlows(NamedTuple):
     delivered: Any = None
     waits: Waits | None = None
     refused: Floats | None = None
+    fates: Fates | None = None
 
 
 @dataclass(frozen=True)
@@ -90,11 +99,13 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
     nodes, starts = flat.nodes, flat.nodes.first_queue[:-1]
     served = flows.busy * nodes.service_rate
     admitted = served if flows.waits is None else served + flows.waits.abandoned
-    waiting = flows.number - flows.busy
+    waiting, split = flows.number - flows.busy, flat.traffic.split
+    if split.shape[-1] > served.shape[-1]:
+        split = split.reshape(-1, served.shape[-1]).mean(axis=0)
     started, carried, held, unhindered, waited = (
         np.add.reduceat(each, starts, axis=-1)
         for each in (
-            *(served, admitted, flows.number, flat.traffic.split / nodes.service_rate),
+            *(served, admitted, flows.number, split / nodes.service_rate),
             waiting * (waiting > _ROUNDING * flows.number),
         )
     )
@@ -102,6 +113,9 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
     abandoned = np.add.reduceat(waits.abandoned, starts, axis=-1)
     persistence = flat.retries.persistence[..., 0]
     failed = (flows.blocked + abandoned).sum(axis=-1)
+    fates = flows.fates or Fates(
+        (started * flat.routing.exit).sum(axis=-1), failed * (1 - persistence), failed * persistence
+    )
     of_waits = {
         "waiting_time": _per(waits.waited, started, 0.0),
         "abandonment": _per(abandoned, carried, 0.0),
@@ -112,9 +126,9 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
     deferred = isinstance(flows.delivered, Deferred)
     outcomes = steady_outcomes(
         arrival_rate=flat.traffic.arrival_rate.sum(axis=-1),
-        throughput=(started * flat.routing.exit).sum(axis=-1),
-        lost=failed * (1 - persistence),
-        retried=failed * persistence,
+        throughput=fates.delivered,
+        lost=fates.lost,
+        retried=fates.retried,
         served=started.sum(axis=-1),
         in_nodes=held.sum(axis=-1),
         in_orbit=flows.orbit_size,
@@ -139,7 +153,7 @@ def measure_arrays(flat: FlatNetwork, flows: SteadyFlows) -> tuple[dict[str, Any
     }
     system = solved_system(outcomes, with_losses=flows.delivered is not None)
     if deferred:
-        per_customer = partial(mul, float(np.divide(1, system["throughput"])))
+        per_customer = partial(mul, np.divide(1, system["throughput"]).tolist())
         system["delivered_time"] = Deferred(per_customer, flows.delivered)
     return system, by_node, by_queue
 

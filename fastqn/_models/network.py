@@ -30,6 +30,7 @@ from fastqn._models.nodes import Node, clean_nodes, flatten_nodes, node_names
 from fastqn._models.orbit import Orbit
 from fastqn._models.paths.network_paths import set_network_paths
 from fastqn._models.paths.parameter import Parameter
+from fastqn._models.phases import flatten_phases
 from fastqn._models.routing import RoutingField
 from fastqn._models.schedule import Schedule
 from fastqn._models.sharing import flatten_sharing
@@ -101,6 +102,7 @@ class Network(Model):
             flatten_patience(entries, len(names)),
             flatten_timeouts(self),
             flatten_sharing(entries, context.nodes.servers.size),
+            flatten_phases(entries, self._interarrivals),
         )
         self._keep("_flat", flat)
         self._keep_schedule()

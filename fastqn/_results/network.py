@@ -25,7 +25,7 @@ from fastqn.kernels.outcomes import CLASS_NAMES
 _One = TypeVar("_One")
 _Many = TypeVar("_Many")
 _HISTORY_NODES = 8
-_VISIT_NAMES = ("offered_rate", "carried_rate", "blocking", "mean_number", "mean_time")
+VISIT_NAMES = ("offered_rate", "carried_rate", "blocking", "mean_number", "mean_time")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -205,7 +205,7 @@ def solved_fields(
     if names := model._class_names:
         own, visits = by_class or (
             {name: applied(np.atleast_1d, system[name]) for name in CLASS_NAMES},
-            {name: (by_node[name] * model._flat.traffic.reached)[None] for name in _VISIT_NAMES},
+            {name: (by_node[name] * model._flat.traffic.reached)[None] for name in VISIT_NAMES},
         )
         found["classes"] = ClassMeasures(name=names, **{name: own[name] for name in CLASS_NAMES})
         found["class_nodes"] = ClassNodeMeasures(classes=names, nodes=model._names, **visits)

@@ -2,8 +2,8 @@
 
 import math
 
-from fastqn.kernels.arrays import CLASSICAL, STALE_LIMIT, FlatNetwork, Floats
-from fastqn.kernels.exact.generator import explore
+from fastqn.kernels.arrays import CLASSICAL, STALE_LIMIT, FlatNetwork, Floats, Ints
+from fastqn.kernels.exact.exploration import explore_at
 from fastqn.kernels.exact.saturated import (
     ChainOutline,
     SaturatedChain,
@@ -14,7 +14,7 @@ from fastqn.kernels.exact.saturated import (
     true_limit,
 )
 from fastqn.kernels.exact.state_space import OUT_OF_ROOM
-from fastqn.kernels.jit import kernel
+from fastqn.kernels.jit import kernel, variable
 from fastqn.kernels.writes import Writes, apply_point
 
 # The rows of `found`, and what stands in them for a chain that is too large.
@@ -25,17 +25,21 @@ _WORK_PER_CALL = 2e8
 
 @kernel
 def find_true_limits(
+    generator: int,
     network: FlatNetwork,
     chain: SaturatedChain,
+    start: Ints,
     writes: Writes,
     found: Floats,
+    detail: float,
     most_work: float,
     first: int,
 ) -> tuple[int, int]:
     """Fill in the entries of `found` that are not NaN, from the point `first` on.
 
-    Returns the point at which to resume after a pause, or after the chain has run out of room, and
-    the `entries` that it needs.
+    `generator` is the address of `explore`, and `start` the empty state as that takes it. Returns
+    the point at which to resume after a pause, or after the chain has run out of room, and the
+    `entries` that it needs.
     """
     built, known, limit, work, spent = False, False, math.nan, 0.0, 0.0
     outline, space = ChainOutline(0, 0, 0, False, False, 0.0), chain.space
@@ -48,10 +52,12 @@ def find_true_limits(
         if spent > _WORK_PER_CALL:
             return point, 0
         if not built:
-            built, known, work = True, False, saturated_size(network)[1]
+            built, known, work = True, False, saturated_size(network, detail)[1]
             if work <= most_work:
                 saturated = network.retries.policy == CLASSICAL
-                if explore(network, space, chain.empty, chain.rank, saturated):
+                first_state, end = variable(0), len(space.states)
+                explore_at(generator, (network, space, start, saturated, first_state, end))
+                if not space.counts[OUT_OF_ROOM]:
                     outline = keep_lasting_states(network, chain)
                 if space.counts[OUT_OF_ROOM] or entries_needed(outline) > chain.entries.size:
                     return point, entries_needed(outline)

@@ -9,12 +9,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Ints
 from fastqn.kernels.exact.generator import queues_used
+from fastqn.kernels.exact.layout import empty_state, last_stages, new_layout
 from fastqn.kernels.exact.state_space import (
-    IN_QUEUE,
+    GIVES_UP,
     IS_DELIVERED,
     JOINS,
     MOVES_FOUND,
@@ -25,8 +25,9 @@ from fastqn.kernels.exact.state_space import (
     StateSpace,
     new_state_space,
     next_move,
+    number_in,
 )
-from fastqn.kernels.jit import kernel, step, variable
+from fastqn.kernels.jit import kernel, step
 from fastqn.kernels.linear_algebra.markov import band_column, steady_state
 from fastqn.kernels.linear_algebra.roots import Bracket, narrowed, next_point
 from fastqn.kernels.linear_algebra.vectors import clear
@@ -47,7 +48,7 @@ class SaturatedChain(NamedTuple):
     """
 
     space: StateSpace
-    empty: NDArray[np.int32]
+    empty: Ints
     filling: Floats
     rank: Ints
     tally: Ints
@@ -68,10 +69,10 @@ class ChainOutline(NamedTuple):
 
 def new_saturated_chain(network: FlatNetwork, room: int) -> SaturatedChain:
     """A chain with room for this many states and their usual moves, but for no `entries` yet."""
-    queues = network.nodes.servers.size
-    space = new_state_space(queues, room, room * (3 * queues + 4))
+    layout = new_layout(network, last_stages(network.retries)[0])
+    space = new_state_space(layout, room, room * (3 * layout.node.size + 4))
     (filling, chances), (rank, tally) = np.empty((2, room)), np.empty((2, room), np.int64)
-    return SaturatedChain(space, 0 * space.states[:1], filling, rank, tally, chances, np.empty(0))
+    return SaturatedChain(space, empty_state(layout), filling, rank, tally, chances, np.empty(0))
 
 
 @step
@@ -90,11 +91,12 @@ def _ways(places: int, parts: int) -> float:
 
 
 @kernel
-def saturated_size(network: FlatNetwork) -> tuple[float, float]:
+def saturated_size(network: FlatNetwork, detail: float) -> tuple[float, float]:
     """Estimates of the states that last, and of the work of the limit, before any is built.
 
     They assume complete sharing, where a node's buffer is divided into a part for each queue and,
-    unless it is always full, one for the free places. The work is infinite if the chain would not
+    unless it is always full, one for the free places. Each set of numbers stands for `detail`
+    states, which differ in phases or stages. The work is infinite if the chain would not
     fit in memory.
     """
     buffer, longest, most, widest, trials = network.nodes.buffer, 0, 0.0, 1, 1
@@ -107,7 +109,11 @@ def saturated_size(network: FlatNetwork) -> tuple[float, float]:
             trials = _TRIALS
     # The band is taken as that of the order in which the node with the longest range varies
     # slowest.
-    states, band, moves = 1.0, 0.0, (network.routing.target.size + buffer.size) * widest**2
+    states, band, moves = (
+        detail,
+        detail - 1.0,
+        (network.routing.target.size + buffer.size) * widest**2,
+    )
     for turn in range(buffer.size):
         node = (longest + 1 + turn) % buffer.size
         parts = queues_used(network, node) + (not _always_full(network, node))
@@ -137,11 +143,12 @@ def _tally(chain: SaturatedChain, queue: int) -> int:
 
     `rank` receives that distance, and `tally` the counts. Returns the largest count.
     """
-    queues, found, largest = chain.space.queues, chain.space.counts[STATES_FOUND], 0
+    space, found, largest = chain.space, chain.space.counts[STATES_FOUND], 0
+    first = number_in(space.layout.first_column, space.states[0], queue)
     for distance in range(found):
         chain.tally[distance] = 0
     for state in range(found):
-        distance = abs(queues[state, queue, IN_QUEUE] - queues[0, queue, IN_QUEUE])
+        distance = abs(number_in(space.layout.first_column, space.states[state], queue) - first)
         chain.rank[state] = distance
         chain.tally[distance] += chain.filling[state] == 0.0
         largest = max(largest, chain.tally[distance])
@@ -157,7 +164,7 @@ def _rank_states(chain: SaturatedChain) -> int:
     """
     found, best, states = chain.space.counts[STATES_FOUND], 0, 0
     thinnest = found
-    for queue in range(chain.space.queues.shape[1]):
+    for queue in range(chain.space.layout.node.size):
         widest = _tally(chain, queue)
         if widest < thinnest:
             best, thinnest = queue, widest
@@ -185,16 +192,16 @@ def keep_lasting_states(network: FlatNetwork, chain: SaturatedChain) -> ChainOut
         if move["event"] != ON_RETRIAL and chain.filling[move["target"]] > 0.0:
             _bypass(chain, index)
         index += 1
-    depends_on_load = False
+    depends_on_load = can_lose = False
     for move in space.moves[: space.counts[MOVES_FOUND]]:
         if classical and (move["event"] == ON_RETRIAL or chain.filling[move["target"]] > 0.0):
             continue
         move["origin"], move["target"] = chain.rank[move["origin"]], chain.rank[move["target"]]
         band = max(band, abs(move["target"] - move["origin"]))
-        depends_on_load |= move["event"] == ON_ARRIVAL and move["outcome"] == JOINS
+        depends_on_load |= move["event"] == ON_ARRIVAL and move["origin"] != move["target"]
         space.moves[kept] = move
         kept += 1
-    can_lose = network.retries.persistence[0] < 1.0
+        can_lose |= move["fate"] == GIVES_UP
     return ChainOutline(states, kept, band, depends_on_load, can_lose, network.retries.rate[0])
 
 
@@ -250,7 +257,8 @@ def true_limit(chain: SaturatedChain, outline: ChainOutline) -> float:
 
     The root is bracketed by growing steps, and found by false position.
     """
-    kept, at_kept = 0.0, drain_rate(chain, outline, variable(0.0))
+    # Without arrivals, their phase would never change.
+    kept, at_kept = 0.0, drain_rate(chain, outline, 1e-200 * outline.depends_on_load)
     if not outline.depends_on_load:
         return at_kept
     last, factor = 2.0 * at_kept, 2.0

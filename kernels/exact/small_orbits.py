@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastqn.kernels.arrays import Flags, Floats
+from fastqn.kernels.arrays import Floats
 from fastqn.kernels.exact.truncation import tail_error
 from fastqn.kernels.jit import kernel, routine, step
 from fastqn.kernels.linear_algebra.markov import (
@@ -195,16 +195,13 @@ def _solve_truncated(
 def solve_orbits(
     transitions: Transitions,
     factors: Floats,
-    stable: Flags,
     classical: bool,
     tolerance: float,
     work: Matrices,
     out: OrbitSolutions,
 ) -> None:
-    """Solve the chain for each row of `factors` at which it is `stable`."""
+    """Solve the chain for each row of `factors`. It must be stable."""
     for point in range(factors.shape[0]):
-        if not stable[point]:
-            continue
         assemble(transitions, factors[point], work.entries)
         error, top = math.inf if classical else _solve_constant(work, out, point), _FIRST_TOP
         while classical and top < len(work.ratios):

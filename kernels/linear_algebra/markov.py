@@ -93,6 +93,39 @@ def steady_states(
         steady_state(rates, band, chances[point])
 
 
+@step
+def _earnings(factors: Floats, band: int, rewards: Floats) -> None:
+    """Replace rates of reward by what each state earns until absorption, after `eliminate`."""
+    for state in range(rewards.size - 1, 0, -1):
+        for lower in range(max(state - band, 0), state):
+            share = factors[at(lower), at(band_column(lower, state, band))]
+            rewards[at(lower)] += share * rewards[at(state)]
+    for state in range(rewards.size):
+        first, own, total = max(state - band, 0), factors[state], rewards[state]
+        for lower in range(first, state):
+            total += own[at(lower - first)] * rewards[at(lower)]
+        rewards[state] = total * own[at(state - first)]
+
+
+@kernel
+def times_to_success(
+    transitions: Transitions, factors: Floats, band: int, entries: Floats, times: Floats
+) -> None:
+    """From each state, the mean of the time until absorption, where a failure's counts as 0.
+
+    A row of `times` is filled for each row of `factors`. The `entries` are scratch for the band
+    matrix, then for the rates of absorption, and then for those of success.
+    """
+    size = times.shape[1]
+    rates = entries[: -2 * size].reshape(size, entries.size // size - 2)
+    for point in range(len(times)):
+        assemble(transitions, factors[point], entries)
+        eliminate(rates, band, entries[-2 * size : -size])
+        set_scaled(times[point], 1.0, entries[-size:])
+        for _ in range(2):
+            _earnings(rates, band, times[point])
+
+
 @routine
 def occupation_times(factors: Floats, inflow: Floats) -> None:
     """Replace an inflow by the expected time in each state, after `eliminate` on a square."""

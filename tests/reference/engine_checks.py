@@ -15,7 +15,9 @@ import pytest
 import fastqn as fq
 from fastqn._dispatch.batches import BatchTask
 from fastqn._engines import catalog
+from fastqn._engines.exact.solution import chain_arrays
 from fastqn._results.estimate import Estimate
+from fastqn.kernels.exact.layout import is_plain
 from fastqn.kernels.status import MISSING
 from tests.reference import clients, decomposition, sharing, truths
 from tests.reference.feature_models import LAST_CHANGE, states_of_nodes
@@ -87,7 +89,11 @@ def solves_exactly(engine, draw):
         agree(found, Reference(draw.model).measures)
     elif engine is catalog.ONE_SERVER:
         return agree(found, truths.by_core(draw))
-    elif states_of_nodes(draw.network) <= 20 and not draw.is_roomy:
+    elif (
+        states_of_nodes(draw.network) <= 20
+        and not draw.is_roomy
+        and is_plain(chain_arrays(draw.network))
+    ):
         # Erlang's formula makes the shape of a service time irrelevant wherever one is taken.
         agree(found, sharing.solve_chain(draw.network), 1e-5)
     return agree(found, truths.by_chain(draw)) and agree(found, truths.by_core(draw))

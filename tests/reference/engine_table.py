@@ -57,6 +57,8 @@ def _cases(task, method):
     """The method's scopes, each with its engine's condition, but for those within another."""
     engines = catalog.engines_of(task, method)
     cases = [(s.kinds, s.features & {*ROWS}, e.condition) for e in engines for s in e.scopes]
+    free = [(kinds, features - only.about, None) for kinds, features, only in cases if only]
+    cases += [case for case in free if case[1]]
 
     def is_within(case, other):
         kinds = all(issubclass(kind, other[0]) for kind in case[0])

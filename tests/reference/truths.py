@@ -16,8 +16,11 @@ from scipy.optimize import newton
 import fastqn as fq
 from fastqn._engines import catalog
 from fastqn._engines.declaration import Engine, first_that_takes
+from fastqn._engines.exact.sizes import log_chain_states
+from fastqn._models.failures import can_lose
 from fastqn._models.features import Feature
 from fastqn._results.estimate import Estimate
+from fastqn.kernels.exact.layout import orbit_kinds
 from tests.reference.feature_models import POLICIES, states_of_nodes
 from tests.reference.phase_chain import PhaseChain
 
@@ -109,9 +112,12 @@ def has_chain(draw, task="solve"):
     if draw.network is None:
         return task == "solve"
     takes = first_that_takes(catalog.engines_of(task, "exact"), draw.network)
-    gives_up = draw.network.orbit and Feature.PERSISTENCE in draw.features
-    most = _MOST_STATES_GIVING_UP if gives_up else _MOST_STATES
-    return bool(takes) and states_of_nodes(draw.network) <= most
+    flat = draw.network._flat
+    most = _MOST_STATES_GIVING_UP if draw.network.orbit and can_lose(flat.retries) else _MOST_STATES
+    kinds = orbit_kinds(flat) if task == "solve" else 1
+    if not takes or kinds > (3 if Feature.CLASSICAL_ORBIT in draw.features else 1):
+        return False
+    return math.exp(log_chain_states(flat)) * 4 ** max(kinds - 1, 0) <= most + 0.5
 
 
 @cache

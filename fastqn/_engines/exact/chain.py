@@ -6,10 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from fastqn._errors import InputError
+from fastqn._memory import require_memory
 from fastqn._models.usage import queues_in_use
 from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Ints
 from fastqn.kernels.exact import state_space as labels
-from fastqn.kernels.exact.generator import explore
+from fastqn.kernels.exact.exploration import explore_all
+from fastqn.kernels.exact.generator import retrial_rate
+from fastqn.kernels.exact.layout import Layout, empty_state, new_layout
+from fastqn.kernels.exact.runs import COUNT, class_of, stage_of
 from fastqn.kernels.records import Records
 
 
@@ -51,24 +56,51 @@ class NodeChain:
 
     `number` (customers) and `busy` (servers) have a row for each state and a column for each queue.
     `rates` are those of the `moves` at the network's arrival rate, and at a retrial rate of 1.
-    `start_numbers` are the states that the starts settle into. `room` is a guess at the `size`.
+    `start_numbers` are the states that the starts settle into. `room` is a guess at the `size`, and
+    more states than `most` are an `InputError`.
     """
 
-    def __init__(self, network: FlatNetwork, room: float, starts: Any = None) -> None:
-        queues, used = network.nodes.servers.size, int(queues_in_use(network).sum())
-        starts = np.zeros((1, 2 * queues), np.int32) if starts is None else starts
-        self.network, self.start_numbers = network, np.empty(len(starts), np.int64)
-        states, moves = int(room) + 8, (int(room) + 8) * 8 * used
-        self.space = space = labels.new_state_space(queues, states, moves)
-        while not explore(network, space, starts, self.start_numbers, False):
-            states *= 2 if space.counts[labels.STATES_FOUND] == states else 1
-            self.space = space = labels.new_state_space(queues, states, moves := 3 * moves)
+    def __init__(
+        self,
+        network: FlatNetwork,
+        room: float,
+        layout: Layout | None = None,
+        starts: Ints | None = None,
+        most: float = math.inf,
+    ) -> None:
+        self.network, self.layout = network, layout = network, layout or new_layout(network)
+        starts = empty_state(layout) if starts is None else starts
+        states = int(min(room, most)) + 8
+        moves = states * 8 * int(queues_in_use(network).sum())
+        while True:
+            size = 8.0 * states * (layout.owner.size + 4) + 60.0 * moves / 4
+            require_memory(size, f"a chain of {states:,} states", "use simulate")
+            self.space = space = labels.new_state_space(layout, states, moves)
+            if (numbers := explore_all(network, space, starts, False)) is not None:
+                self.start_numbers = numbers
+                break
+            found = int(space.counts[labels.STATES_FOUND])
+            if found > most:
+                raise InputError(f"the exact chain has over {found:,} states; use simulate")
+            states, moves = states * (3 if found == states else 1), 3 * moves
         self.size = size = int(space.counts[labels.STATES_FOUND])
         self.states, self.moves = space.states[:size], space.moves[: space.first_move[size]]
-        self.number: Ints = space.queues[:size, :, labels.IN_QUEUE].astype(np.int64)
-        self.busy: Ints = space.queues[:size, :, labels.IN_SERVERS].astype(np.int64)
+        counts = self.counts()
+        self.busy, self.listed = counts[:, :-2:2], counts[:, -1]
+        self.number = self.busy + counts[:, 1:-2:2]
         self.retried = self.moves["event"] == labels.ON_RETRIAL
-        self.rates = self.moves["rate"] * event_factors(self.moves, network.traffic.arrival_rate[0])
+        self.rates = self.moves["rate"] * event_factors(
+            self.moves, network.traffic.arrival_rate.sum()
+        )
+
+    def counts(self, kind: int | None = None) -> Ints:
+        """By state and list, the customers of one class or of all."""
+        counts, first = self.states & COUNT, self.layout.first_column
+        if kind is not None:
+            counts *= class_of(self.states) == kind  # type: ignore[arg-type]
+        sums = np.zeros((self.size, first[-1] + 1), np.int64)
+        np.cumsum(counts, axis=1, out=sums[:, 1:])
+        return sums[:, first[1:]] - sums[:, first[:-1]]
 
     def matrix(self, chosen: Any) -> Any:
         """The rates between the states, of the moves that a mask chooses."""
@@ -80,15 +112,9 @@ class NodeChain:
         return np.bincount(self.moves["origin"], self.rates * chosen, self.size).astype(np.float64)
 
     def blocks(self) -> Blocks:
-        """A retrial that fails and returns to the orbit changes nothing, so no block has it."""
+        """A retrial that fails and returns to the level changes nothing, so no block has it."""
         rise, retries = self.moves["rise"], self.network.retries
         matrices = map(self.matrix, ((rise == 0) & ~self.retried, rise > 0, rise < 0))
         most_retrying = math.inf if retries.policy == CLASSICAL else 1.0
-        held = self.number.sum(axis=1)
-        return Blocks._make([*matrices, float(retries.rate[0]), most_retrying, held])
-
-
-def gives_up(moves: Records) -> Any:
-    """Whether each move is a failure after which the customer is lost."""
-    failed = (moves["outcome"] == labels.IS_BLOCKED) | (moves["outcome"] == labels.ABANDONS)
-    return failed & (moves["rise"] + (moves["event"] == labels.ON_RETRIAL) == 0)
+        rate = float(retrial_rate(retries, stage_of(self.layout.level)))
+        return Blocks._make([*matrices, rate, most_retrying, self.number.sum(axis=1) + self.listed])

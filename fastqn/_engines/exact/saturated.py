@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fastqn._engines.exact.sizes import detail, require_size
 from fastqn._engines.margins import load_limit
 from fastqn._errors import ConvergenceError
 from fastqn._models.changes import Changes
 from fastqn.kernels.arrays import CLASSICAL, CONSTANT, FlatNetwork, Floats
 from fastqn.kernels.exact import saturated as kernels
+from fastqn.kernels.exact.exploration import explore_all, generator_address
 from fastqn.kernels.exact.generator import explore
 from fastqn.kernels.exact.limit_loop import find_true_limits
 from fastqn.kernels.exact.state_space import OUT_OF_ROOM
@@ -24,7 +26,7 @@ SMALL_WORK = 1e9
 # A chain starts with room for this many states more than expected, and grows by this factor.
 _SPARE, _GROWTH = 16, 3
 # Checking the arguments' types would take longer than solving a tiny chain.
-_size, _explore = unchecked(kernels.saturated_size), unchecked(explore)
+_size = unchecked(kernels.saturated_size)
 _keep_lasting_states = unchecked(kernels.keep_lasting_states)
 
 
@@ -35,12 +37,12 @@ def compile_chains(network: FlatNetwork) -> None:
         chain = kernels.new_saturated_chain(network, 1)
         outline = kernels.ChainOutline(0, 0, 0, False, False, 0.0)
         solver: list[Call] = [
-            (kernels.saturated_size, (network,)),
+            (kernels.saturated_size, (network, 1.0)),
             (kernels.keep_lasting_states, (network, chain)),
             (kernels.solve_as_band, (chain, outline, 0.0)),
             (kernels.saturated_flows, (chain, outline, 0.0)),
         ]
-        return [[(explore, (network, chain.space, chain.empty, chain.rank, False))], solver]
+        return [[(explore, (network, chain.space, chain.empty, False, 0, 0))], solver]
 
     compile_together(calls)
 
@@ -50,20 +52,18 @@ class SaturatedNetwork:
 
     def __init__(self, network: FlatNetwork, budget: float = SMALL_WORK) -> None:
         compile_chains(network)
-        self._network, (self._states, self.work) = network, _size(network)
+        self._network, (self._states, self.work) = network, _size(network, detail(network))
         self.small = self.work <= budget
 
     @cached_property
     def _chain(self) -> tuple[kernels.SaturatedChain, kernels.ChainOutline]:
         network, room = self._network, 2 * self._states
         if not self.small:
-            from fastqn._engines.exact.sizes import require_size
-
-            room = require_size(network, dense=False)
+            room = require_size(network)
         while True:
             chain = kernels.new_saturated_chain(network, int(room) + _SPARE)
             instant = network.retries.policy == CLASSICAL
-            if _explore(network, chain.space, chain.empty, chain.rank, instant):
+            if explore_all(network, chain.space, chain.empty, instant) is not None:
                 outline = _keep_lasting_states(network, chain)
                 if not chain.space.counts[OUT_OF_ROOM]:
                     entries = np.empty(self.small * kernels.entries_needed(outline))
@@ -127,8 +127,15 @@ def true_limits(changes: Changes, most_work: float, limit: Any, drain: Any = Fal
     if not np.isnan(found).all():
         network, writes = changes.writable()
         chain, point = kernels.new_saturated_chain(network, _SPARE), 0
+        generator, start = (
+            generator_address(network, chain.space),
+            np.pad(chain.empty, ((0, 0), (0, 1))),
+        )
         while point < changes.points:
-            point, need = find_true_limits(network, chain, Writes(*writes), found, most_work, point)
+            options = detail(network), most_work, point
+            point, need = find_true_limits(
+                generator, network, chain, start, Writes(*writes), found, *options
+            )
             if chain.space.counts[OUT_OF_ROOM]:
                 chain = kernels.new_saturated_chain(network, _GROWTH * chain.rank.size)
             elif need:

@@ -1,7 +1,6 @@
 """Whether a chain is small enough to solve, found without building it or importing the solvers."""
 
 import math
-from functools import reduce
 
 import numpy as np
 
@@ -9,56 +8,77 @@ from fastqn._engines import catalog
 from fastqn._errors import InputError
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
-from fastqn._models.sharing import nodes_with_policy
-from fastqn._models.usage import log_states, queues_in_use, states_by_total
+from fastqn._models.sharing import most_held
+from fastqn._models.usage import log_states, queues_in_use, used_queues
 from fastqn.kernels.arrays import FlatNetwork
+from fastqn.kernels.exact.layout import is_plain, last_stages, rules_by_list
+from fastqn.kernels.exact.runs import MOST_CLASSES
 
 _FEW_STATES = 3000
-# With an orbit, a dozen dense matrices over the nodes' states must fit in 4 GB.
-_MOST_DENSE = 5000
-# Otherwise the matrix is sparse. Its factors have about (states) × (the largest number of states
-# with the same total of customers) entries, which _MOST_FILL limits. _MOST_ENTRIES limits
-# states × queues.
-_MOST_STATES, _MOST_FILL, _MOST_ENTRIES = 2_000_000, 200_000_000, 50_000_000
+# The most states of the nodes, the most entries in their rows, and the most stages of retrials.
+MOST_STATES, _MOST_ENTRIES, _MOST_STAGES = 4_000_000, 100_000_000, 40
 
 
 def has_quick_chain(model: Model) -> bool:
     """Whether the model has an exact load limit, and so few states that it is quick to find."""
     takes = catalog.ORBIT_DRIFT.takes(model)
-    return takes and log_states(as_network(model)._flat) <= math.log(_FEW_STATES)
+    return takes and log_chain_states(as_network(model)._flat) <= math.log(_FEW_STATES)
 
 
-def widest_slice(network: FlatNetwork) -> float:
-    """The largest number of the nodes' states with the same total of customers."""
-    from scipy.special import comb
+def log_chain_states(network: FlatNetwork) -> float:
+    """The logarithm of a bound on the states of the nodes and the arrivals.
 
-    has_policy, by_total = nodes_with_policy(network), []
-    for node, queues in enumerate(queues_in_use(network)):
-        if queues and has_policy[node]:
-            counts = states_by_total(network, node)
-            share = states_by_total(network, node, of_shared=True).sum() / counts.sum()
-            by_total.append(counts * min(share, 1.0))
-        elif queues:
-            totals = np.arange(network.nodes.buffer[node] + 1)
-            by_total.append(comb(totals + queues - 1, queues - 1))
-    return float(reduce(np.convolve, by_total).max())
-
-
-def require_size(network: FlatNetwork, dense: bool) -> int:
-    """About the number of the nodes' states, or an `InputError` if they are too many.
-
-    `dense` says whether they must fit in dense matrices.
+    Those in service are counted by kind and phase, and those who wait by their order too.
     """
-    digits = log_states(network) / math.log(10)
-    size = round(10 ** min(digits, 18))
-    most = min(_MOST_DENSE if dense else _MOST_STATES, _MOST_ENTRIES // network.nodes.servers.size)
-    if size > most:
-        problem = f"and the exact method takes {most:,}"
-    elif size**2 > _MOST_FILL and size * widest_slice(network) > _MOST_FILL:
-        problem = "too closely linked for the exact method to factor"
-    else:
+    if is_plain(network) or (plain := log_states(network)) > math.log(MOST_STATES):
+        return log_states(network)
+    from scipy.special import gammaln, logsumexp
+
+    nodes, (_, phases, kinds) = network.nodes, rules_by_list(network)
+    (served, waiting), used = (
+        (kinds * phases[:-2].max(axis=1)).reshape(-1, 2).T,
+        used_queues(network),
+    )
+    most, found = most_held(nodes, network.sharing), float(np.log(phases[-2]).sum())
+    for node in np.flatnonzero(queues_in_use(network)):
+        by_total, scale = np.ones(1), 0.0
+        for queue in filter(used.__getitem__, range(*nodes.first_queue[node : node + 2])):
+            number = np.arange(most[queue] + 1)
+            busy, ways = np.minimum(number, nodes.servers[queue]), served[queue]
+            logs = gammaln(busy + ways) - gammaln(busy + 1) - gammaln(ways)
+            logs += (number - busy) * math.log(waiting[queue])
+            scale += (own := logsumexp(logs))
+            by_total = np.convolve(by_total, np.exp(logs - own))[: nodes.buffer[node] + 1]
+        found += scale + math.log(max(by_total.sum(), 1e-300))
+    return max(found, plain)
+
+
+def detail(network: FlatNetwork) -> float:
+    """How many states there are for each set of the queues' numbers, where they are busy."""
+    if is_plain(network):
+        return 1.0
+    return 2 * math.exp(min(log_chain_states(network) - log_states(network), 100))
+
+
+def require_size(network: FlatNetwork) -> int:
+    """About the number of the nodes' states, or an `InputError` if they are too many."""
+    if last_stages(network.retries)[0] >= _MOST_STAGES:
+        raise InputError(
+            f"this model is out of reach: its retrials have over {_MOST_STAGES} stages, "
+            "by orbit.max_retrials or orbit.backoff; use simulate"
+        )
+    digits = log_chain_states(network) / math.log(10)
+    size, width = (
+        round(10 ** min(digits, 18)),
+        network.nodes.servers.size + network.traffic.entry.size,
+    )
+    most = min(MOST_STATES, _MOST_ENTRIES // width) * (
+        network.traffic.arrival_rate.size < MOST_CLASSES
+    )
+    if size <= most:
         return size
     states = f"{size:,}" if digits < 12 else f"about 1e{digits:.0f}"
     raise InputError(
-        f"this model is out of reach: its nodes have {states} states, {problem}; use simulate"
+        f"this model is out of reach: its nodes have {states} states, and the exact method takes "
+        f"{most:,}; use simulate"
     )

@@ -7,19 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._engines.exact.chain import Blocks, NodeChain
+from fastqn._engines.exact.chain import Blocks
 from fastqn._engines.exact.elimination import Elimination
 from fastqn._engines.exact.level_grid import LevelGrid, pool_grid
 from fastqn._engines.exact.markov import stationary
 from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain, require_work
 from fastqn._engines.exact.segments import constant_orbit, reduction_work
-from fastqn._engines.exact.sizes import require_size
 from fastqn._errors import ConvergenceError, InputError
 from fastqn._memory import require_memory
-from fastqn._models.failures import fills_an_orbit
-from fastqn._models.usage import queues_in_use
 from fastqn._progress import Progress
-from fastqn.kernels.arrays import FlatNetwork
 
 # Iteration is not considered where elimination takes less work than this.
 _RELAXED_FROM = 1e7
@@ -29,25 +25,6 @@ _USUAL_LEVELS, _FIRST_LEVELS = 200, 32
 _MOST_GRID_STATES, _MOST_GRID_WORK = 44, 3e8
 # An iteration that stalls with a smaller error than this is accepted if nothing else fits.
 _STALLED_ERROR = 1e-7
-
-
-def affordable_chain(network: FlatNetwork, budget: float) -> NodeChain:
-    """The chain, or an `InputError` if even a low estimate of its solution exceeds the budget."""
-    queues, size = int(queues_in_use(network).sum()), require_size(network, dense=False)
-    has_orbit = fills_an_orbit(network)
-    work = least_work(size, 2.0 * size * queues, has_orbit and queues > 1)
-    if not has_orbit and network.routing.target.size:
-        # The chain of a tagged customer has a state for each customer in each state.
-        work += 1e3 * queues * size * network.nodes.buffer.sum() / 2
-    require_work(work, budget, None, size)
-    return NodeChain(network, size)
-
-
-def solve_chain(chain: NodeChain, columns: Any, tolerance: float, budget: float) -> SolvedChain:
-    blocks = chain.blocks()
-    if not fills_an_orbit(chain.network):
-        blocks = blocks._replace(level=chain.matrix(~chain.retried), up=0 * blocks.up)
-    return solve_blocks(blocks, columns, tolerance, budget)
 
 
 def least_work(states: float, moves: float, has_orbit: bool) -> float:

@@ -156,9 +156,9 @@ def solve_one_server(
             'quantiles by the method "exact" need service times of phase type; use the method '
             '"auto", or simulate'
         )
-    from fastqn._engines.exact.solution import solve_exact
+    from fastqn._engines.exact import solution
 
-    return solve_exact(model, tolerance, quantiles=quantiles)
+    return solution.solve_within(model, check.tolerance(tolerance), quantiles=quantiles)
 
 
 def solve_within(model: Model, tolerance: float, budget: float) -> Solution:

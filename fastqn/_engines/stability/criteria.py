@@ -150,7 +150,8 @@ def default_method(model: Model, approximate: bool = True) -> str:
         return method_for(model, approximate)
     if isinstance(model, RetrialQueue):
         for method in ("exact", "nbu")[: 1 + approximate]:
-            if first_that_takes(catalog.engines_of("stability", method), model):
+            engine = first_that_takes(catalog.engines_of("stability", method), model)
+            if engine and (engine is not catalog.ORBIT_DRIFT or small_chain(model)):
                 return method
     elif catalog.DECOMPOSED_LIMIT.takes(model):
         if decomposed_limit_is_exact(as_network(model)._flat):
@@ -159,4 +160,4 @@ def default_method(model: Model, approximate: bool = True) -> str:
             return "exact"
         return "decomposition" if approximate else "simulation"
     exact = first_that_takes([catalog.BOUNDED, catalog.ONE_SERVER_LIMIT], model)
-    return "exact" if exact else "simulation"
+    return "exact" if exact or small_chain(model) else "simulation"

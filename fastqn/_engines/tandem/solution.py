@@ -39,14 +39,24 @@ def solve_fixed_point(
     return TandemSolution(**kept, sojourn_time_variance=journey.variance, _journey=journey)
 
 
-def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution:
+def solve_exactly(
+    model: Tandem,
+    tolerance: float = check.TOLERANCE,
+    quantiles: Any = None,
+    progress: bool = True,
+) -> Solution:
     """The closed form for two queues where it applies, and otherwise the exact Markov chain."""
-    from fastqn._engines.exact.solution import ChainDistributions, solve_exact
+    from fastqn._engines.exact.distributions import ChainDistributions
+    from fastqn._engines.exact.solution import solve_within
 
     tolerance = check.tolerance(tolerance)
-    if not catalog.TWO_QUEUES.takes(model) or (flows := two_queues(model)) is None:
+    if (
+        quantiles is not None
+        or not catalog.TWO_QUEUES.takes(model)
+        or (flows := two_queues(model)) is None
+    ):
         catalog.require(model, catalog.EXACT_CHAIN)
-        return solve_exact(model, tolerance)
+        return solve_within(model, tolerance, quantiles=quantiles, progress=progress)
     measures = measures_of(model._network, flows)
     error = abs(
         measures["retrials_per_customer"]
@@ -59,7 +69,7 @@ def solve_exactly(model: Tandem, tolerance: float = check.TOLERANCE) -> Solution
         warnings=(),
         **measures,
         convergence=Convergence(algorithm="closed form", iterations=0, error=float(error)),
-        _distributions=ChainDistributions(model, tolerance),
+        _distributions=ChainDistributions(model._network._names, model._network._flat, tolerance),
     )
 
 

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from fastqn._engines.exact.chain import NodeChain, gives_up
+from fastqn._engines.exact.chain import NodeChain
 from fastqn._engines.exact.level_grid import level_rates
 from fastqn._engines.exact.markov import stationary
+from fastqn._engines.exact.passage import poisson
+from fastqn._engines.exact.sizes import detail
 from fastqn._engines.traces.plan import TraceRequest
 from fastqn._engines.traces.recovery import mean_recovery_time
 from fastqn._errors import InputError
@@ -23,7 +25,15 @@ from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
 from fastqn._results.trace import Paths, TraceQuantiles
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, Timetable, owners
-from fastqn.kernels.exact.state_space import IS_DELIVERED
+from fastqn.kernels.exact.layout import LAW, Layout, empty_state, new_layout
+from fastqn.kernels.exact.runs import PHASE, UNDRAWN
+from fastqn.kernels.exact.state_space import (
+    CHANGES_PHASE,
+    GIVES_UP,
+    IS_DELIVERED,
+    ON_ARRIVAL,
+    ON_DRAW,
+)
 from fastqn.kernels.paths.uniformisation import Inflows, take_steps
 
 # In states times steps: the most for one stretch of time, and for one call of the kernel.
@@ -31,14 +41,9 @@ _MOST_WORK, _WORK_PER_CALL = 1e11, 2e7
 _MOST_NODE_STATES, _MOST_STEADY_STATES, _ROUNDING = 200_000, 2_000_000, 1e-15
 
 
-def _poisson(mean: float, tolerance: float) -> tuple[Floats, Floats]:
-    """The chances of 0, 1, ... events, until their tail is negligible; and of more than each."""
-    last = int(mean + math.sqrt(2 * mean * (digits := 4 - math.log(tolerance))) + digits)
-    more = special.pdtrc(counts := np.arange(last + 1), mean)
-    counts = counts[: np.count_nonzero(more > tolerance) + 1]
-    chances = np.exp(special.xlogy(counts, mean) - mean - special.gammaln(counts + 1))
-    chances[chances < 1e-20] = 0.0
-    return chances * (1 - more[counts[-1]]) / chances.sum(), np.asarray(more[counts], np.float64)
+def _largest(network: FlatNetwork, table: Timetable) -> FlatNetwork:
+    nodes = network.nodes._replace(servers=table.servers.max(0), buffer=table.buffer.max(0))
+    return network._replace(nodes=nodes)
 
 
 def _require_size(network: FlatNetwork, table: Timetable) -> float:
@@ -52,6 +57,7 @@ def _require_size(network: FlatNetwork, table: Timetable) -> float:
     servers, queues = np.minimum(table.servers, places[node]), np.bincount(node, used)
     spare = (np.maximum.accumulate(servers) - servers).max(axis=0)
     count = float(np.prod(special.comb(places + queues, queues)) * np.prod(1.0 + spare * used))
+    count *= detail(_largest(network, table))
     if count > _MOST_NODE_STATES:
         raise InputError(
             f"this model is out of reach: its nodes have about {count:.2g} states; "
@@ -79,17 +85,26 @@ class _Row:
         level = level - sparse.diags_array(level.diagonal())
         self._leaves, self._retries = (level + up).sum(axis=1), down.sum(axis=1)
         self._into = sparse.hstack([down.T, level.T, up.T], format="csr")
-        self._exits, lost = chain.leaving(moves["outcome"] == IS_DELIVERED), gives_up(moves)
+        self._exits, lost = (
+            chain.leaving(moves["outcome"] == IS_DELIVERED),
+            moves["fate"] == GIVES_UP,
+        )
+        self._arrivals = chain.leaving(
+            (moves["event"] == ON_ARRIVAL) & (moves["outcome"] != CHANGES_PHASE)
+        )
         self._losses = chain.leaving(lost & ~chain.retried), chain.leaving(lost & chain.retried)
 
     def retrials(self, sizes: int) -> Floats:
         return self.blocks.retrials(np.arange(sizes))
 
-    def start(self, held: Ints) -> Floats:
-        """The distribution of the state if the nodes hold these numbers, split at random."""
-        number, split = self.chain.number, self.chain.network.traffic.split
-        logs = (special.xlogy(number, split) - special.gammaln(number + 1)).sum(axis=1)
-        return np.asarray(special.softmax(np.where((self.held == held).all(1), logs, -math.inf)))
+    def entered(self, chances: Floats) -> Floats:
+        """The distribution once the starts, which have these chances, have drawn their phases."""
+        chain, found = self.chain, np.zeros((self.chain.size, chances.shape[1]))
+        np.add.at(found, chain.start_numbers, chances)
+        draws = chain.matrix(chain.moves["event"] == ON_DRAW)
+        while found[undrawn := draws.sum(axis=1) > 0].any():
+            found = found * ~undrawn[:, None] + draws.T @ found
+        return found
 
     def advance(
         self, start: Floats, time: float, tolerance: float, floor: int = 0
@@ -106,7 +121,7 @@ class _Row:
         kind, origin = np.divmod(self._into.indices.astype(np.int64), size)
         moves = self._into.indptr.astype(np.int64), origin, kind - 1, self._into.data / rate
         chain = Inflows(*moves, self._leaves / rate, self._retries / rate, retrials)
-        weights = np.column_stack(_poisson(rate * time, tolerance)) / [1, rate]
+        weights = np.column_stack(poisson(rate * time, tolerance)) / [1, rate]
         work = np.stack([start, start])
         sums = np.zeros((2, *start.shape))
         absorbed = np.zeros(len(weights))
@@ -129,12 +144,36 @@ class _Row:
                 return sums, absorbed, rate
             start = np.pad(start, ((0, 0), (0, start.shape[1] // 3 + 8)))
 
-    def flows(self, integral: Floats, time: float) -> Floats:
+    def flows(self, integral: Floats) -> Floats:
         """The arrivals, retrials, deliveries and losses in a stretch of time."""
         plain, retrying = integral.sum(axis=1), integral @ self.retrials(integral.shape[1])
         lost = plain @ self._losses[0] + retrying @ self._losses[1]
-        arrivals = self.chain.network.traffic.arrival_rate[0] * time
-        return np.array([arrivals, retrying.sum(), plain @ self._exits, lost])
+        return np.array([plain @ self._arrivals, retrying.sum(), plain @ self._exits, lost])
+
+
+def _starts(chain: NodeChain, layout: Layout, held: Ints) -> tuple[Ints, Floats]:
+    """The states in which the nodes have just received these numbers, and their chances.
+
+    Customers are split among the queues at random, and arrivals are in their steady state.
+    """
+    network, first = chain.network, layout.first_column
+    holds = (np.add.reduceat(chain.number, network.nodes.first_queue[:-1], axis=1) == held).all(1)
+    number = np.unique(chain.number[holds], axis=0)
+    logs = (special.xlogy(number, network.traffic.split) - special.gammaln(number + 1)).sum(axis=1)
+    rows, chances = empty_state(layout).repeat(len(number), axis=0), special.softmax(logs)
+    for line, own in zip(range(1, first.size - 3, 2), number.T, strict=True):
+        places = rows[:, first[line] : first[line + 1]]
+        if layout.rules[LAW, line, 0]:
+            places[np.arange(places.shape[1]) < own[:, None]] = UNDRAWN << PHASE | 1
+        else:
+            places[:, 0] = own
+    if law := layout.rules[LAW, -2, 0]:
+        end = np.count_nonzero(network.phases.rates[law].any(axis=1))
+        rates = network.phases.rates[law, :end, :end]
+        steady = stationary(rates[1:, 1:] + np.outer(rates[1:, 0], rates[0, 1:]))
+        rows, chances = rows.repeat(steady.size, axis=0), np.kron(chances, steady)
+        rows[:, first[-3]] = np.tile(np.arange(1, steady.size + 1) << PHASE | 1, len(number))
+    return rows[chances > 1e-200], chances[chances > 1e-200]
 
 
 def _steady(row: _Row, tolerance: float) -> Floats:
@@ -201,13 +240,15 @@ def exact_trace(
 ) -> dict[str, Any]:
     """The fields of a `Trace`. No distribution leaves out more probability than `tolerance`."""
     network, table, plan = as_network(request.model)._flat, request.timetable, request.plan()
-    room = _require_size(network, table)
-    row = _Row(NodeChain(network, room))
+    room, layout = _require_size(network, table), new_layout(_largest(network, table))
+    chain = NodeChain(network, room, layout)
     if steady:
-        chances = _steady(row, tolerance)
+        chances = _steady(row := _Row(chain), tolerance)
     else:
-        chances = np.zeros((row.chain.size, request.orbit_size + 1 + 23 * fills_an_orbit(network)))
-        chances[:, request.orbit_size] = row.start(request.held)
+        starts, shares = _starts(chain, layout, request.held)
+        chances = np.zeros((len(starts), request.orbit_size + 1 + 23 * fills_an_orbit(network)))
+        chances[:, request.orbit_size] = shares
+        chances = (row := _Row(NodeChain(network, room, layout, starts))).entered(chances)
     numbers = np.zeros((request.time.size, request.held.size + 2))
     flows, states = np.zeros((4, request.time.size)), chances.size
     point, found = 0, {}
@@ -216,7 +257,7 @@ def exact_trace(
         for moment, time in enumerate(np.diff(plan.time, prepend=0.0)):
             if time > 0:
                 chances, integral = row.bounded(chances, time, tolerance / plan.time.size / 2)[0]
-                flows[:, point] += row.flows(integral, time)
+                flows[:, point] += row.flows(integral)
                 states = max(states, chances.size)
             if plan.point[moment] >= 0:
                 by_node = chances.sum(axis=1) @ row.held
@@ -224,9 +265,8 @@ def exact_trace(
                 numbers[point], point = [*by_node, by_node.sum(), orbit], point + 1
             if plan.row[moment] >= 0:
                 changed, possible = _at_row(network, table, plan.row[moment]), chances.any(axis=1)
-                row = _Row(NodeChain(changed, room, row.chain.states[possible]))
-                before, chances = chances[possible], np.zeros((row.chain.size, chances.shape[1]))
-                np.add.at(chances, row.chain.start_numbers, before)
+                row = _Row(NodeChain(changed, room, layout, row.chain.states[possible]))
+                chances = row.entered(chances[possible])
             if moment == plan.watched:
                 found = _recovery(request, row, chances, tolerance)
             report.add(1)

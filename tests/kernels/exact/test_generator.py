@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn._engines.exact.chain import NodeChain, gives_up
+from fastqn._engines.exact.chain import NodeChain
 from fastqn.kernels.exact import state_space as labels
 from tests.reference import chain, sharing
 from tests.reference.networks import chain_sized_network, written_out
@@ -13,7 +13,7 @@ from tests.reference.networks import chain_sized_network, written_out
 
 def explored(model, starts=None):
     """The chain, given far too little room at first, and each state's numbers."""
-    found = NodeChain(model._flat, 0, starts)
+    found = NodeChain(model._flat, 0, starts=starts)
     return found, [tuple(row) for row in found.number.tolist()]
 
 
@@ -54,13 +54,16 @@ def test_a_customer_who_abandons_retries_or_gives_up():
     abandons = found.moves["outcome"] == labels.ABANDONS
     waiting = np.maximum(np.ravel(numbers) - 1, 0)
     assert found.leaving(abandons & (found.moves["rise"] == 1)) == pytest.approx(1.25 * waiting)
-    assert found.leaving(abandons & gives_up(found.moves)) == pytest.approx(3.75 * waiting)
+    assert found.leaving(abandons & (found.moves["fate"] == labels.GIVES_UP)) == pytest.approx(
+        3.75 * waiting
+    )
 
 
 def test_a_server_that_is_taken_away_finishes_its_customer():
     node = fq.Node(buffer=4, servers=2, service_rates=[1])
-    starts = np.array([[4, 3], [3, 1], [3, 2]], np.int32)
+    # A row has those in service, those waiting, and the one source of arrivals.
+    starts = np.array([[3, 1, 1], [1, 2, 1], [2, 1, 1]])
     found, _ = explored(fq.Network(nodes=[node], arrival_rate=1), starts)
-    assert found.states[found.start_numbers].tolist() == [[4, 3], [3, 2], [3, 2]]
+    assert found.states[found.start_numbers].tolist() == [[3, 1, 1], [2, 1, 1], [2, 1, 1]]
     (service,) = found.moves[(found.moves["origin"] == 0) & (found.moves["sink"] < 0)]
-    assert (service["rate"], found.states[service["target"]].tolist()) == (3, [3, 2])
+    assert (service["rate"], found.states[service["target"]].tolist()) == (3, [2, 1, 1])

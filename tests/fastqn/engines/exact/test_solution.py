@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fastqn as fq
-from fastqn._engines.exact import delivery, steady_state
+from fastqn._engines.exact import distributions, passage, steady_state
 from tests.reference import chain, sharing
 from tests.reference.coverage import classical_queue
 from tests.reference.networks import chain_sized_network
@@ -32,8 +32,11 @@ def test_delivered_time_agrees_with_simulation(seed, monkeypatch):
     model = chain_sized_network(seed, None, 1.0)
     found = fq.solve(model, "exact")
     assert_near(fq.simulate(model, seed=1).delivered_time, found.delivered_time, 0.01)
-    monkeypatch.setattr(delivery, "_DIRECT_UP_TO", 0)
-    assert fq.solve(model, "exact").delivered_time == pytest.approx(found.delivered_time, rel=1e-9)
+    monkeypatch.setattr(passage.Passage, "_factor_work", math.inf)
+    for cycles in 30, 1:
+        monkeypatch.setattr(passage, "_FIRST_CYCLES", cycles)
+        iterated = fq.solve(model, "exact").delivered_time
+        assert iterated == pytest.approx(found.delivered_time, rel=1e-9)
 
 
 @pytest.mark.needs_jit
@@ -125,7 +128,7 @@ def test_a_target_wait_only_adds_its_measure(policy):
 
 
 def test_a_tagged_chain_that_is_too_large_is_left_out(monkeypatch):
-    monkeypatch.setattr(delivery, "_MOST_MOVES", 0)
+    monkeypatch.setattr(distributions, "_MOST_STATES", 0)
     found = fq.solve(fq.example("tandem").with_values({"orbit": None}), "exact")
     assert math.isnan(found.delivered_time)
     assert [list(each.measures) for each in found.warnings] == [["delivered_time"]]
@@ -161,11 +164,11 @@ def test_nodes_that_nobody_visits_add_no_states():
         (
             "symmetric",
             {},
-            f"{math.comb(12, 2) ** 5:,} states, and the exact method takes 2,000,000",
+            f"{math.comb(12, 2) ** 5:,} states, and the exact method takes 4,000,000",
         ),
-        ("symmetric", {"orbit": None, "nodes.buffer": 4}, f"{math.comb(6, 2) ** 5:,} states"),
-        ("crossing", {}, "one class"),
-        ("tandem", {"service": "deterministic"}, "service is not exponential"),
+        ("symmetric", {"orbit": None, "nodes.buffer": 5}, f"{math.comb(7, 2) ** 5:,} states"),
+        ("crossing", {}, "states"),
+        ("tandem", {"service": "deterministic"}, "service is not of phase type"),
     ],
 )
 def test_what_is_out_of_reach_is_refused(name, values, message):
