@@ -1,7 +1,6 @@
 """The cost of a design by the method "auto", whose measures may be simulated."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -120,4 +119,4 @@ class AutoGoal(Goal):
             return found
         # A measure far below its bound need not be precise.
         kept = (each for each in found.warnings if each.kind is not WarningKind.IMPRECISE)
-        return replace(found, warnings=tuple(kept))
+        return found._with(warnings=tuple(kept))

@@ -176,7 +176,7 @@ class Routes:
         if wait is None or (isinstance(wait, Deferred) and not wait.is_known and self._has_routing):
             options = {"precision": self.precision, "customers": self._customers, **self._running}
             later = Deferred(partial(_wait_by_any_route, wait, self._model, options))
-            solution = replace(solution, waiting_time=later)
+            solution = solution._with(waiting_time=later)
         return self._answer(solution, route, max(error, tolerance), None)
 
     @property

@@ -1,7 +1,6 @@
 """`solve` by the Markov chain, with the checks for overload where no criterion is exact."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from fastqn import _checks as check
 from fastqn._engines import catalog
@@ -33,7 +32,7 @@ def solve_chain(
         return found
     from fastqn._dispatch.overload_checks import storm_warnings
 
-    return replace(found, warnings=found.warnings + storm_warnings(model, 0))
+    return found._with(warnings=found.warnings + storm_warnings(model, 0))
 
 
 def solve_exact(

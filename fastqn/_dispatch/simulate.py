@@ -1,7 +1,6 @@
 """`simulate`: a model's measures by Monte Carlo."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypedDict, Unpack, overload
 
@@ -189,12 +188,12 @@ def simulate(
         if found.waiting_time is None:
             length = stop._replace(amount=run.measured(), precision=None)
             again = partial(_followed_wait, network, length, seed, n_jobs, progress)
-            found = replace(found, waiting_time=Deferred(again))  # type: ignore[arg-type]
+            found = found._with(waiting_time=Deferred(again))
         if request is not None and isinstance(found, Simulation):
             found = rare_events.RareMeasures(network, run, request, report).replace_in(found)
     doubts = tail_warnings(model, found.customers) + backoff_warnings(model, found, run.warmup_time)
     doubts += overload_checks.storm_warnings(model, seed) + run.warnings() + imprecise
-    return replace(found, warnings=doubts + notes + found.warnings)
+    return found._with(warnings=doubts + notes + found.warnings)
 
 
 def _followed_wait(

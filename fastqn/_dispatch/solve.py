@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from typing import Any, overload
@@ -104,7 +103,7 @@ def solve(model: Model, method: str | None = None, **options: Any) -> Any:
         return empty_solution(model, method, options.get("precision_of"), options.get("quantiles"))
     found = _solver(engine)(model, **options)
     notes = tuple(note for note in notes if note not in found.warnings)
-    return replace(found, warnings=found.warnings + notes) if notes else found
+    return found._with(warnings=found.warnings + notes) if notes else found
 
 
 @cache

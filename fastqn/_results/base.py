@@ -1,12 +1,11 @@
 """What every result can do: print, show in a notebook, and convert."""
 
 import os
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cache
-from typing import IO, TYPE_CHECKING, Any, ClassVar
+from typing import IO, TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -77,16 +76,13 @@ class Readable(ABC):
             """Evaluate a deferred field. Python comes here only for what it has not found."""
             if name not in self._deferred:
                 return object.__getattribute__(self, name)
-            # `dataclasses.replace` has no hook, and reads every field only to pass it on.
-            caller = sys._getframe(1)
-            if (
-                caller.f_globals.get("__name__") == "dataclasses"
-                and "replace" in caller.f_code.co_name
-            ):
-                return self._deferred[name]
             if type(value := self._deferred[name].value()) is np.ndarray:
                 value.setflags(write=False)
             return value
+
+    def _with(self, **changes: Any) -> Self:
+        """`dataclasses.replace`, which would read the deferred fields."""
+        return replace(self, **{**self._deferred, **changes})
 
     @abstractmethod
     def _blocks(self) -> list[TextTable]: ...

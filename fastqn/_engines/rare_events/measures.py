@@ -162,9 +162,9 @@ class RareMeasures:
         for level, entries in self._entries.items():
             own = getattr(found, level)
             changes[level] = replace(own, blocking=_with_entries(own.blocking, entries))
-        found = replace(found, **changes, rare=measure.path, rare_events=self._events)
+        found = found._with(**changes, rare=measure.path, rare_events=self._events)
         kept = (each for each in found.warnings if "nodes.blocking" not in each.measures)
-        return replace(found, warnings=(*self._warnings(measure.of(found)), *kept))
+        return found._with(warnings=(*self._warnings(measure.of(found)), *kept))
 
     def _warnings(self, estimate: Estimate[Any]) -> list[ResultWarning]:
         path, precision, notes = self._request.measure.path, self._precision, []

@@ -120,7 +120,7 @@ def _exactly(model: Network) -> Solution | None:
     from fastqn._engines.exact.solution import solve_within
 
     try:
-        return replace(solve_within(model, 1e-3, _EXACT_WORK), method="refined")
+        return solve_within(model, 1e-3, _EXACT_WORK)._with(method="refined")
     except (InputError, ConvergenceError):
         return None
 

@@ -1,5 +1,4 @@
 import pickle
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,13 +32,13 @@ def pair():
     blocked = plain.nodes.offered_rate * plain.nodes.blocking
     number = plain.queues.mean_number
     flows = SteadyFlows(blocked, number, number, plain.orbit_size, delivered)
-    return plain, replace(plain, **measures_of(model, flows))
+    return plain, plain._with(**measures_of(model, flows))
 
 
 def test_copies_and_other_measures_leave_a_deferred_value_alone(pair):
     plain, later = pair
     copies = [
-        replace(later, method="other"),
+        later._with(method="other"),
         Solution(**fields_for(Solution, later)),
         pickle.loads(pickle.dumps(later)),
     ]
@@ -62,7 +61,7 @@ def test_tables_read_the_delivered_time_but_not_a_costly_wait(pair):
     plain, later = pair
     assert later.to_dict()["waiting_time"] == pytest.approx(plain.waiting_time)
     CALLS.clear()
-    later = replace(plain, waiting_time=Deferred(partial(_counted, 2.5)))
+    later = plain._with(waiting_time=Deferred(partial(_counted, 2.5)))
     assert "waiting_time" not in later.to_dict()
     assert "waiting_time" not in [*later._columns()["measure"], *repr(later).split()]
     assert not CALLS
