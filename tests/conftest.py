@@ -45,6 +45,16 @@ def _close_figures():
 
 
 @pytest.fixture
+def no_exact_route():
+    """Make "auto" simulate a model of one server, whose true values are known."""
+    from fastqn._engines import catalog
+    from tests.reference.truths import without_engines
+
+    with without_engines([catalog.ONE_SERVER, catalog.EXACT_CHAIN]):
+        yield
+
+
+@pytest.fixture
 def cli(capsys, monkeypatch):
     """Run the command in this process."""
 

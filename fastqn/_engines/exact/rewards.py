@@ -125,6 +125,8 @@ def flows_of(network: FlatNetwork, rows: Floats, in_level: Any) -> tuple[SteadyF
     joined, delivered, refused, abandoned = rows[:_LOST]
     lost, retried, _, rises, falls, listed = rows[_LOST:WAITING, ..., 0]
     (waiting, busy, *of_waits), starts = rows[WAITING:], network.nodes.first_queue[:-1]
+    # Unless some abandon, a target wait must not change even the last digits of the mean wait.
+    of_waits[0] = of_waits[0] if network.patience.abandonment_rate.any() else waiting
     blocked, waited, in_time = (
         np.add.reduceat(each, starts, axis=-1)
         for each in (refused, *(of_waits if needs_waits(network) else (waiting, np.nan * waiting)))

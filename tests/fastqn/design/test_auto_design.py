@@ -44,6 +44,7 @@ def test_a_design_that_turns_customers_away_says_so():
 
 @pytest.mark.needs_jit
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.usefixtures("no_exact_route")
 def test_a_simulated_load_truly_meets_its_target_and_is_nearly_the_largest(seed):
     model = pool(1, 2, service="deterministic")
     found = fq.optimize(

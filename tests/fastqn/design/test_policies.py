@@ -71,6 +71,7 @@ def test_several_buffers_keep_room_for_their_reservations():
 
 
 @pytest.mark.needs_jit
+@pytest.mark.usefixtures("no_exact_route")
 def test_a_simulated_design_for_a_rare_loss_uses_splitting():
     node = fq.Node(buffer=12, service_rates=[1.0], service={"dist": "erlang", "shape": 2})
     model = fq.Network(nodes=[node], arrival_rate=0.4)

@@ -45,8 +45,7 @@ def test_finely_measured_samples_do_not_fall_in_step():
     assert found.max_arrival_rate == pytest.approx(exact, rel=0.02)
 
 
-def test_the_exact_method_sees_rounding_in_a_very_slow_queue():
-    model = rarely_slow(1e-4, 6)
+@pytest.mark.parametrize("share", [1e-4, 4e-12])
+def test_the_exact_method_keeps_its_digits_beside_a_very_slow_queue(share):
+    model = rarely_slow(share, 6)
     assert fq.solve(model, "exact").mean_number == pytest.approx(fq.solve(model).mean_number, 1e-9)
-    with pytest.raises(fq.ConvergenceError, match="relative error"):
-        fq.solve(rarely_slow(4e-12, 6), "exact")

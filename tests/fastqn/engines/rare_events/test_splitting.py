@@ -125,6 +125,7 @@ def test_a_blocking_that_cannot_happen_is_reported_as_not_seen():
     assert "was not seen" in found.warnings[0]
 
 
+@pytest.mark.usefixtures("no_exact_route")
 def test_auto_splits_when_the_measure_is_rare():
     model, path, _ = MODELS["Erlang service"]
     found = fq.solve(model, "auto", precision=0.15, precision_of=path)
