@@ -12,12 +12,13 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, gcrotmk, splu
 
 from fastqn._engines.exact.markov import sparse_factors
 from fastqn._errors import ConvergenceError, InputError
-from fastqn.kernels.arrays import Floats, Ints
+from fastqn.kernels.arrays import Flags, Floats, Ints
 
 # A method that takes less work than this is used at once.
 _LITTLE_WORK = 1e8
 _FIRST_CYCLES, _MOST_CYCLES = 30, 200
 _MOST_VECTORS, _SETTLED = 300, 1e-9
+_FEW_VECTORS, _FAR, _HUB_LINKS = 36, 10, 200
 
 
 def poisson(mean: float, tolerance: float) -> tuple[Floats, Floats]:
@@ -41,14 +42,23 @@ class Passage:
         self._leak, self._places, self._leaving = leak, places, rates.sum(axis=1) + leak
 
     @cached_property
+    def _hubs(self) -> Flags:
+        """The states that very many lead to, as when a customer starts its last service."""
+        return np.asarray((self._rates > 0).sum(axis=0) > _HUB_LINKS)
+
+    @cached_property
     def _factor_work(self) -> float:
-        """That of eliminating within the envelope, in an order that makes it narrow."""
+        """That of eliminating within the envelope, in an order that makes it narrow.
+
+        The hubs come last, and each widens it by one.
+        """
         if self._leak.size < 500:
             return 0.0
-        rank, links = csgraph.reverse_cuthill_mckee(self._rates).argsort(), self._rates.tocoo()
+        rates, width = self._rates[~self._hubs][:, ~self._hubs], 20.0 + self._hubs.sum()
+        rank, links = csgraph.reverse_cuthill_mckee(rates).argsort(), rates.tocoo()
         ends, first = np.sort([rank[links.row], rank[links.col]], axis=0), np.arange(rank.size)
         np.minimum.at(first, ends[1], ends[0])
-        return float(np.square(np.arange(rank.size) - first + 20.0).sum()) / 4
+        return float(np.square(np.arange(rank.size) - first + width).sum()) / 4
 
     @cached_property
     def _factors(self) -> Any:
@@ -157,10 +167,13 @@ class Passage:
         return _crossings(value, tails, mean)
 
     def _by_krylov(
-        self, start: Floats, values: Floats, tails: Floats, mean: float
+        self, start: Floats, values: Floats, tails: Floats, scale: float
     ) -> Floats | None:
-        """By Arnoldi's method on the resolvent, whose cost does not grow with the fastest rate."""
-        shift, norm, times = 5 / mean, float(np.linalg.norm(start)), np.nan * tails
+        """By Arnoldi's method on the resolvent, whose cost does not grow with the fastest rate.
+
+        It converges for times of about the `scale`, so far shorter ones get a scale of their own.
+        """
+        shift, norm, times = 5 / scale, float(np.linalg.norm(start)), np.nan * tails
         factors = sparse_factors(self._rates, self._leak + shift)
         basis, small = np.empty((_MOST_VECTORS + 1, start.size)), np.zeros((_MOST_VECTORS + 1,) * 2)
         basis[0] = start / norm
@@ -174,10 +187,14 @@ class Passage:
                 rates = shift * (np.eye(size) - linalg.inv(small[:size, :size]))
                 seen = norm * basis[:size] @ values
                 with np.errstate(all="ignore"):
-                    previous, times = times, _crossings(_decay(rates, seen), tails, mean)
-                if np.isfinite(times).all() and (
-                    rest < 1e-14 or np.allclose(times, previous, _SETTLED, 0)
-                ):
+                    previous, times = times, _crossings(_decay(rates, seen), tails, scale)
+                settled = np.isclose(times, times if rest < 1e-14 else previous, _SETTLED, 0)
+                if settled.all():
+                    return times
+                if size >= _FEW_VECTORS and (short := times[~settled].max()) < scale / _FAR:
+                    if (own := self._by_krylov(start, values, tails[~settled], short)) is None:
+                        return None
+                    times[~settled] = own
                     return times
             basis[size] = vector / max(rest, 1e-300)
         return None

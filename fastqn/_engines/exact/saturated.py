@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastqn._engines.exact.sizes import detail, require_size
+from fastqn._engines.exact.sizes import detail, has_few_stages, require_size, without_backoff
 from fastqn._engines.margins import load_limit
 from fastqn._errors import ConvergenceError
 from fastqn._models.changes import Changes
@@ -51,9 +51,9 @@ class SaturatedNetwork:
     """A chain that is not `small` is solved as a sparse matrix, or refused with an `InputError`."""
 
     def __init__(self, network: FlatNetwork, budget: float = SMALL_WORK) -> None:
-        compile_chains(network)
+        compile_chains(network := without_backoff(network))
         self._network, (self._states, self.work) = network, _size(network, detail(network))
-        self.small = self.work <= budget
+        self.small = self.work <= budget and has_few_stages(network)
 
     @cached_property
     def _chain(self) -> tuple[kernels.SaturatedChain, kernels.ChainOutline]:

@@ -21,8 +21,21 @@ MOST_STATES, _MOST_ENTRIES, _MOST_STAGES = 4_000_000, 100_000_000, 40
 
 def has_quick_chain(model: Model) -> bool:
     """Whether the model has an exact load limit, and so few states that it is quick to find."""
-    takes = catalog.ORBIT_DRIFT.takes(model)
-    return takes and log_chain_states(as_network(model)._flat) <= math.log(_FEW_STATES)
+    if not catalog.ORBIT_DRIFT.takes(model):
+        return False
+    network = without_backoff(as_network(model)._flat)
+    return has_few_stages(network) and log_chain_states(network) <= math.log(_FEW_STATES)
+
+
+def without_backoff(network: FlatNetwork) -> FlatNetwork:
+    """A network with the same load limit, as delays cannot slow an endless classical orbit."""
+    if network.retries.backoff[0] == 1:
+        return network
+    return network._replace(retries=network.retries._replace(backoff=np.ones(1)))
+
+
+def has_few_stages(network: FlatNetwork) -> bool:
+    return last_stages(network.retries)[0] < _MOST_STAGES
 
 
 def log_chain_states(network: FlatNetwork) -> float:
@@ -62,10 +75,10 @@ def detail(network: FlatNetwork) -> float:
 
 def require_size(network: FlatNetwork) -> int:
     """About the number of the nodes' states, or an `InputError` if they are too many."""
-    if last_stages(network.retries)[0] >= _MOST_STAGES:
+    if not has_few_stages(network):
         raise InputError(
             f"this model is out of reach: its retrials have over {_MOST_STAGES} stages, "
-            "by orbit.max_retrials or orbit.backoff; use simulate"
+            "by orbit.max_retrials, orbit.persistence or orbit.backoff; use simulate"
         )
     digits = log_chain_states(network) / math.log(10)
     size, width = (

@@ -25,7 +25,7 @@ from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
 from fastqn._results.trace import Paths, TraceQuantiles
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, Timetable, owners
-from fastqn.kernels.exact.layout import LAW, Layout, empty_state, new_layout
+from fastqn.kernels.exact.layout import LAW, Layout, empty_state, new_layout, orbit_kinds
 from fastqn.kernels.exact.runs import PHASE, UNDRAWN
 from fastqn.kernels.exact.state_space import (
     CHANGES_PHASE,
@@ -51,6 +51,12 @@ def _require_size(network: FlatNetwork, table: Timetable) -> float:
 
     Servers that a schedule takes away stay busy until their customers finish, which adds states.
     """
+    fastest = network.retries._replace(rate=table.retrial_rate.max(0))
+    if orbit_kinds(network._replace(retries=fastest)) > 1:
+        raise InputError(
+            "the schedule raises orbit.rate until orbit.backoff makes those in orbit differ, "
+            'which this method does not model; use the method "simulation"'
+        )
     node = owners(network.nodes.first_queue)
     used = used_queues(network)
     places = table.buffer.max(0)
@@ -79,6 +85,8 @@ class _Row:
     """The chain while one row of the timetable holds. `held` has the nodes' numbers by state."""
 
     def __init__(self, chain: NodeChain) -> None:
+        # With no arrivals at all, the classes' shares of them are not numbers.
+        chain.rates[np.isnan(chain.rates)] = 0.0
         self.chain, self.blocks, moves = chain, chain.blocks(), chain.moves
         self.held = np.add.reduceat(chain.number, chain.network.nodes.first_queue[:-1], axis=1)
         level, up, down = self.blocks[:3]
