@@ -1,16 +1,17 @@
 """`solve` by the method "auto": the cheapest route that can vouch for a precision.
 
 Costs are compared as estimated work, never as measured time, so the route and the answer are the
-same on every machine.
+same on every machine. Neither cost is known in advance: a simulation learns its warm-up and its
+variance as it runs, and a chain the length of its orbit. So the two take turns. The chain is
+offered a multiple of what the simulation is about to have cost, and the first to finish answers.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from types import SimpleNamespace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +19,13 @@ from fastqn import _checks as check
 from fastqn._dispatch import auto_defaults
 from fastqn._dispatch.empty import empty_solution
 from fastqn._dispatch.quantile_options import chosen_quantiles
+from fastqn._dispatch.simulated_means import solved_levels
 from fastqn._engines import catalog
 from fastqn._engines.margins import require_margin
 from fastqn._engines.stability.criteria import small_chain
-from fastqn._engines.steady_flows import NoDistributions
 from fastqn._errors import ConvergenceError, InputError, located
 from fastqn._models.failures import can_lose
+from fastqn._models.features import Feature
 from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import as_network
@@ -40,7 +42,6 @@ from fastqn._results.auto import (
 )
 from fastqn._results.base import held
 from fastqn._results.deferred import Deferred
-from fastqn._results.network import Convergence, SolvedNodes
 from fastqn._results.selection import (
     MeasurePath,
     choose_measures,
@@ -48,16 +49,18 @@ from fastqn._results.selection import (
     quantile_measures,
     shared_measures,
 )
-from fastqn._results.sources import SolvedSources
 from fastqn._results.waiting import starters_are_delivered
 from fastqn._results.warnings import ResultWarning, WarningKind
 
 # A 95% interval covers slightly less often than that in practice. The stated error is this many
 # times its half-width, so that it holds at least 95% of the time.
 SAFETY = 1.2
-# Work is counted as in `exact.orbits`. A chain that takes less than the first is always preferred,
-# and neither route is given more than the second.
+# Work is counted as in `exact.orbits`. Where one exact answer stands for many runs, as in a design,
+# a chain that takes less than the first is always preferred. No route gets more than the second.
 _CHEAP, _MOST_WORK = 2e8, 6e10
+# The chain's first budget is that of a few of the shortest simulations. Later it is offered
+# _PREFERENCE times the simulation's work, since it gives more, whenever that has grown by _GROWTH.
+_FIRST_WORK, _PREFERENCE, _GROWTH = 4e7, 2.0, 2.5
 _WORK_PER_EVENT = 20
 _FEWEST_CUSTOMERS, _MOST_CUSTOMERS = 10**6, 10**10
 # Below this probability, splitting is faster than plain simulation.
@@ -75,20 +78,11 @@ def solve_auto(
     quantiles: Sequence[float] | None = None,
 ) -> Any:
     routes = Routes(model, precision, precision_of, customers, seed, n_jobs, progress, quantiles)
-    if (exact := routes.exactly(routes.expected_work)) is not None:
-        return exact
-    # A short run often suffices, and otherwise shows how much a long one would cost.
-    short = min(routes.expected_customers, routes.most_customers)
-    try:
-        found = routes.by_simulation(short)
-        if found.error <= routes.precision or short == routes.most_customers:
-            return found
-        if routes.is_rare(found):
-            return routes.exactly(_MOST_WORK) or routes.by_splitting(routes.precision)
-        needed = routes.expected_work * (found.error / routes.precision) ** 2
-    except ConvergenceError:
-        needed = math.inf
-    return routes.exactly(needed) or routes.by_simulation(routes.most_customers)
+    return routes.by_cheapest()
+
+
+class _Solved(Exception):  # noqa: N818
+    """Ends a simulation that the exact route has overtaken. Its argument is the answer."""
 
 
 def _events(model: Model) -> tuple[float, float]:
@@ -146,18 +140,58 @@ class Routes:
         self.most_customers = (
             most if customers is None else check.count(customers, "customers", 10**14)
         )
-        self._customers, self._tried = customers, 0.0
+        self._customers, self._tried, self._spent = customers, 0.0, 0.0
+
+    def by_cheapest(self) -> Any:
+        """The answer by whichever route reaches the precision first."""
+        if (exact := self._within(_FIRST_WORK)) is not None:
+            return exact
+        # A short run shows whether the measure is rare.
+        short = min(self.expected_customers, self.most_customers)
+        try:
+            if self.can_split and short < self.most_customers:
+                with suppress(ConvergenceError):
+                    if (found := self._race(short)).error <= self.precision:
+                        return found
+                    if self.is_rare(found):
+                        return self._within(math.inf) or self.by_splitting(self.precision)
+            found = self._race(self.most_customers)
+        except _Solved as solved:
+            return solved.args[0]
+        except ConvergenceError:
+            if (exact := self._within(math.inf)) is None:
+                raise
+            return exact
+        if found.error <= self.precision:
+            return found
+        return self._within(self.expected_work if self._customers else math.inf) or found
+
+    def _race(self, customers: int) -> Any:
+        """Simulate to the precision, or raise `_Solved` once the chain has proved cheaper."""
+        before = self._spent
+
+        def offer(work: float) -> None:
+            self._spent = before + work
+            self._require_margin(budget := _PREFERENCE * self._spent)
+            if (exact := self._within(budget)) is not None:
+                raise _Solved(exact)
+
+        return self._simulated(self._to_precision(customers), self.precision, offer)
 
     def exactly(self, budget: float) -> Any:
         """The answer by a closed form, or by a chain within the budget of work; or else None."""
+        return self._within(max(budget, _CHEAP))
+
+    def _within(self, budget: float) -> Any:
         if self._model._is_empty:
             return empty_solution(self._model, "auto", self._path, self._quantiles)
-        if (budget := min(max(budget, _CHEAP), _MOST_WORK)) <= 2 * self._tried:
+        if budget < _GROWTH * self._tried or self._tried == (budget := min(budget, _MOST_WORK)):
             return None
         self._tried, tolerance = budget, min(self.precision / 10, 1e-7)
-        progress, waits = self._running["progress"], self._path == "waiting_time"
+        progress, name = self._running["progress"], self._measure.name
         try:
-            found = _solve_exactly(self._model, tolerance, budget, progress, self._quantiles, waits)
+            asked = name if self._measure.level in ("", "classes") else None
+            found = _solve_exactly(self._model, tolerance, budget, progress, self._quantiles, asked)
             # A deferred measure may turn out to be too costly only when it is read.
             if found is None or np.isnan(self._measure.of(found[1])).all():
                 return None
@@ -208,18 +242,42 @@ class Routes:
         """The answer from at most this many customers, or from that many without `to_precision`."""
         if not to_precision:
             return self._simulated({"customers": customers}, None)
-        stop = {"precision": max(self.precision / SAFETY, 1e-6), "precision_of": self._measure.path}
-        return self._simulated({"customers": customers, **stop}, self.precision)
+        return self._simulated(self._to_precision(customers), self.precision)
 
-    def _simulated(self, stop: dict[str, Any], precision: float | None) -> Any:
-        from fastqn._dispatch.simulate import simulate
+    def _to_precision(self, customers: int) -> dict[str, Any]:
+        precision = max(self.precision / SAFETY, 1e-6)
+        return {"customers": customers, "precision": precision, "precision_of": self._measure.path}
+
+    @cached_property
+    def _saturated(self) -> Any:
+        """The chain under an endless orbit, until it has shown that the model is stable."""
+        return small_chain(self._model)
+
+    def _require_margin(self, budget: float = math.inf) -> None:
+        """A simulation that starts empty may never meet the storm that makes the model unstable."""
+        if (chain := self._saturated) is not None and chain.work <= budget:
+            require_margin(chain.margin, as_network(self._model))
+            self._saturated = None
+
+    def _simulated(
+        self,
+        stop: dict[str, Any],
+        precision: float | None,
+        watcher: Callable[[float], None] | None = None,
+    ) -> Any:
+        from fastqn._dispatch.simulate import run_simulation
         from fastqn._engines.simulation.stopping import relative_error
 
         model = self._model
-        # A simulation that starts empty may never meet the storm that makes the model unstable.
-        if (chain := small_chain(model)) is not None:
-            require_margin(chain.margin, as_network(model))
-        simulated = simulate(model, **stop, **self._running, quantiles=self._quantiles)
+        # `simulate` looks for a storm in a classical orbit itself, and often rules it out cheaply.
+        classical = Feature.CLASSICAL_ORBIT in model._features
+        if not (watcher and classical and catalog.STORM_ESTIMATE.takes(model)):
+            self._require_margin()
+        simulated = run_simulation(
+            model, **stop, **self._running, levels=self._quantiles, watcher=watcher
+        )
+        if simulated.warnings:
+            self._require_margin()
         error = SAFETY * relative_error(self._measure.of(simulated))
         warnings = tuple(
             each for each in simulated.warnings if each.kind is not WarningKind.IMPRECISE
@@ -234,7 +292,7 @@ class Routes:
                 WarningKind.IMPRECISE, finding, [self._path], "allow more customers"
             )
             warnings = (note, *warnings)
-        found = means_of(simulated) | _levels(simulated, error) | {"warnings": warnings}
+        found = means_of(simulated) | solved_levels(simulated, error) | {"warnings": warnings}
         return self._answer(SimpleNamespace(**found), SIMULATION, error, simulated)
 
     def _answer(self, found: Any, route: str, error: float, simulation: Any) -> Any:
@@ -252,11 +310,12 @@ def _wait_by_any_route(exact: Deferred | None, model: Model, options: dict[str, 
 
 
 def _solve_exactly(
-    model: Model, tolerance: float, budget: float, progress: bool, quantiles: Any, waits: bool
+    model: Model, tolerance: float, budget: float, progress: bool, quantiles: Any, asked: str | None
 ) -> tuple[str, Any] | None:
     """The route and its solution, or None if the model has no exact route within the budget.
 
-    Only the chain of a network gives `quantiles`, or the `waits` of one with routing.
+    The budget must also cover the measure `asked` for, of the system or of its classes. Only the
+    chain of a network gives `quantiles`, or the waiting time of one with routing.
     """
     if isinstance(model, FiniteSource):
         from fastqn._engines.finite_source.solution import solve_sources, solving_work
@@ -267,6 +326,7 @@ def _solve_exactly(
             if work <= budget and quantiles is None
             else None
         )
+    waits = asked == "waiting_time"
     means = quantiles is None and (not waits or starters_are_delivered(as_network(model)._flat))
     if means and catalog.PRODUCT_FORM.takes(model):
         from fastqn._engines.decomposition.solution import solve_decomposed
@@ -286,40 +346,4 @@ def _solve_exactly(
         return None
     from fastqn._dispatch.chain import solve_chain
 
-    return CHAIN, solve_chain(model, tolerance, budget, quantiles, progress)
-
-
-class _SimulatedWaits:
-    """Stands in for the exact engine's answers about the waits of finite sources."""
-
-    cheap = True
-
-    def __init__(self, variance: Any) -> None:
-        self.variance = variance
-
-    def states(self) -> NoReturn:
-        raise InputError('a simulated solution has no distributions; use the method "exact"')
-
-    def exceeded(self, times: Any) -> NoReturn:
-        self.states()
-
-    def quantiles(self, probabilities: Any) -> NoReturn:
-        self.states()
-
-
-def _levels(simulated: Any, error: float) -> dict[str, Any]:
-    """A solution's fields other than its system measures, from the means of a simulation."""
-    tails = simulated.quantiles and replace(simulated.quantiles, **means_of(simulated.quantiles))
-    if hasattr(simulated, "sources"):
-        means = means_of(simulated.sources)
-        waits = _SimulatedWaits(means.pop("waiting_time_variance"))
-        sources = SolvedSources(**means, _answers=waits)
-        return {"sources": sources, "residual": math.nan, "quantiles": tails}
-    levels = {name: getattr(simulated, name) for name in ("queues", "classes", "class_nodes")}
-    return {
-        **{name: level and replace(level, **means_of(level)) for name, level in levels.items()},
-        "nodes": SolvedNodes(**means_of(simulated.nodes), log_normalization=None),
-        "convergence": Convergence(algorithm=SIMULATION, iterations=0, error=error),
-        "quantiles": tails,
-        "_distributions": NoDistributions("auto"),
-    }
+    return CHAIN, solve_chain(model, tolerance, budget, quantiles, progress, asked)

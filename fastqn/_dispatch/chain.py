@@ -24,10 +24,15 @@ def _limit_is_unknown(model: Model) -> bool:
 
 
 def solve_chain(
-    model: Model, tolerance: float, budget: float, quantiles: Sequence[float] | None, progress: bool
+    model: Model,
+    tolerance: float,
+    budget: float,
+    quantiles: Sequence[float] | None,
+    progress: bool,
+    needed: str | None = None,
 ) -> Solution:
     """`solve_within`. A truncated chain cannot show a retry storm, so that is looked for too."""
-    found = solve_within(model, tolerance, budget, quantiles, progress)
+    found = solve_within(model, tolerance, budget, quantiles, progress, needed)
     if Feature.ROUTING not in model._features or not _limit_is_unknown(model):
         return found
     from fastqn._dispatch.overload_checks import storm_warnings

@@ -17,7 +17,7 @@ from fastqn._engines.simulation.choice import choose_simulator, wait_counter
 from fastqn._engines.simulation.control_variates import ControlVariates
 from fastqn._engines.simulation.heavy_tails import backoff_warnings, tail_warnings
 from fastqn._engines.simulation.lane_batch import LaneBatch
-from fastqn._engines.simulation.run import Run
+from fastqn._engines.simulation.run import Run, Watcher
 from fastqn._engines.simulation.simulator import (
     Simulator,
     network_time_scales,
@@ -116,7 +116,26 @@ def simulate(
         OverloadError: The model is overloaded.
         ConvergenceError: The run is too short for the model to settle.
     """
+    stop = customers, duration, precision, precision_of
     levels = chosen_quantiles(tails, quantiles, precision_of)
+    return run_simulation(model, *stop, rare, levels, control_variates, seed, n_jobs, progress)
+
+
+def run_simulation(
+    model: Model,
+    customers: int | None = None,
+    duration: float | None = None,
+    precision: float | None = None,
+    precision_of: str | None = None,
+    rare: str | None = None,
+    levels: Floats | None = None,
+    control_variates: bool = True,
+    seed: int | None = None,
+    n_jobs: int = 1,
+    progress: bool = True,
+    watcher: Watcher | None = None,
+) -> Any:
+    """`simulate`, with the `levels` of its quantiles, and a `watcher` of its estimated work."""
     seed, n_jobs = check.seed(seed), check.jobs(n_jobs)
     check.flag(control_variates, "control_variates")
     catalog.select(require_model(model), "simulate")
@@ -162,14 +181,18 @@ def simulate(
         capped = doubts and as_network(model)._flat.retries.max_delay[0] < np.inf
         if capped and stop.measure in doubts[0].measures:
             return max(relative_error(result()[stop.measure]), 2 * (stop.precision or 0.0))
-        return relative_error(result()[stop.measure])
+        found = relative_error(result()[stop.measure])
+        # The share of the noise that control variates keep shrinks too as the run grows.
+        shortfall = found / (stop.precision or 1.0)
+        run.expect(shortfall if result().control_variates else shortfall * shortfall)
+        return found
 
     def extend(amount: float) -> None:
         for each in runs:
             each.extend(amount)
 
     with Progress(progress) as report:
-        runs = [run := Run(scales, simulator, stop, seed, n_jobs, report)]
+        runs = [run := Run(scales, simulator, stop, seed, n_jobs, report, watcher)]
         if Feature.SERVICE_LEVEL in model._features and run.totals("wait_counts") is None:
             # A target wait must change no other measure, so the service level has its own run.
             runs.append(Run(scales, wait_counter(network), stop, seed, n_jobs, report))

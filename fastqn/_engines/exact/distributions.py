@@ -54,6 +54,14 @@ def follows_cheaply(steady: Steady) -> bool:
     )
 
 
+def require_following(steady: Steady, budget: float, measure: str | None) -> None:
+    """Refuse a `measure` whose tagged customer's chain is too large, or beyond the budget."""
+    if not follows_cheaply(steady) or tagged_states(steady) * _WORK_PER_STATE > budget:
+        raise InputError(
+            f"{measure} would need about {tagged_states(steady):.2g} states; use simulate"
+        )
+
+
 def _joint(steady: Steady) -> Floats:
     assert steady.solved.joint is not None
     return steady.solved.joint()
@@ -121,10 +129,8 @@ class ChainDistributions(Distributions):
 
         if steady is None:
             steady = self._steady(max(self.tolerance, _TAGGED_TOLERANCE))
-        elif not follows_cheaply(steady) or tagged_states(steady) * _WORK_PER_STATE > budget:
-            raise InputError(
-                f"quantiles would need about {tagged_states(steady):.2g} states; use simulate"
-            )
+        else:
+            require_following(steady, budget, "quantiles")
         return ArrivingCustomer(steady.chain, _joint(steady), 4 * _MOST_STATES)
 
     def to_be_delivered(self) -> Any:

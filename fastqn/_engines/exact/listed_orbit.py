@@ -98,7 +98,8 @@ def _statistics(chain: NodeChain, kinds: int) -> Any:
     return sparse.hstack([numbers, numbers * numbers, *flows])
 
 
-def _affordable(network: FlatNetwork, size: float, budget: float, *layout: Any) -> NodeChain:
+def require_least_work(network: FlatNetwork, size: float, budget: float) -> None:
+    """Refuse a chain of `size` states, before it is built, if it is sure to exceed the budget."""
     if size > MOST_STATES:
         raise InputError(
             f"this model is out of reach: with the kinds of customer in its orbit it needs about "
@@ -109,6 +110,10 @@ def _affordable(network: FlatNetwork, size: float, budget: float, *layout: Any) 
     require_work(
         least_work(size, moves, fills_an_orbit(network) and not is_bare), budget, None, int(size)
     )
+
+
+def _affordable(network: FlatNetwork, size: float, budget: float, *layout: Any) -> NodeChain:
+    require_least_work(network, size, budget)
     return NodeChain(network, size, new_layout(network, *layout), most=MOST_STATES)
 
 

@@ -8,8 +8,12 @@ import numpy as np
 
 from fastqn import _checks as check
 from fastqn._engines import catalog
-from fastqn._engines.exact.distributions import ChainDistributions, follows_cheaply
-from fastqn._engines.exact.listed_orbit import WORST_ERROR, Steady, steady_state
+from fastqn._engines.exact.distributions import (
+    ChainDistributions,
+    follows_cheaply,
+    require_following,
+)
+from fastqn._engines.exact.listed_orbit import WORST_ERROR, Steady, require_least_work, steady_state
 from fastqn._engines.exact.long_queue import LongQueue, is_long_queue
 from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain
 from fastqn._engines.exact.rewards import OF_WAITS, ROWS, flows_of, needs_waits, reward_rates
@@ -87,9 +91,11 @@ def solve_within(
     budget: float = MOST_WORK,
     quantiles: Any = None,
     progress: bool = False,
+    needed: str | None = None,
 ) -> Solution:
     """The exact solution, or an `InputError` if it would take more work than `budget`.
 
+    A deferred measure is outside the budget, unless it is the one `needed`.
     Where the load limit has no exact criterion, `_dispatch/chain.py` adds the checks for overload.
     """
     network, flat = as_network(model), chain_arrays(model, quantiles is not None)
@@ -99,7 +105,8 @@ def solve_within(
     long = LongQueue(flat, budget) if is_long_queue(flat) else None
     with Progress(progress) as report:
         if not long or needs_waits(flat) or quantiles is not None:
-            require_size(whole := long.shortened() if long else flat)
+            whole = long.shortened() if long else flat
+            require_least_work(whole, require_size(whole), budget)
             if catalog.ORBIT_DRIFT.takes(model) and not orbit_is_bounded(flat.retries):
                 require_margin(SaturatedNetwork(flat).margin, network)
             rewards = partial(reward_rates, budget=budget)
@@ -110,6 +117,13 @@ def solve_within(
         if long and steady:
             totals[OF_WAITS:] = _totals(steady.solved, 1)[OF_WAITS:]
         measures, error = _measures(network, solved, totals, steady, asked)
+        routed = needed == "waiting_time" and flat.routing.target.size
+        if (
+            steady
+            and (routed or needed == "delivered_time")
+            and isinstance(measures[needed], Deferred)
+        ):
+            require_following(steady, budget, needed)
         if quantiles is not None:
             times = asked.arriving(steady, budget).quantiles(
                 quantiles, can_lose(flat.retries), budget

@@ -55,6 +55,7 @@ class AttemptSimulator:
     width = stride = 1
     fewest_batches = 16
     functions = 0
+    step_work = 55.0
     burst = 200_000
     tick = 0.0
 

@@ -79,6 +79,7 @@ class Places:
 
 class ImpatientSimulator:
     name = "uniformised"
+    step_work = 18.0
     width, stride, fewest_batches = 1, 1, 16
     functions, burst, tick = 0, 1_000_000, 0.0
 
@@ -94,6 +95,7 @@ class ImpatientSimulator:
 
 class ImpatientLanes(ImpatientSimulator):
     name = "lanes"
+    step_work = 6.0
     width, stride, fewest_batches = LANES, _STRIDE, 2
     burst = 2000 * _STRIDE
 

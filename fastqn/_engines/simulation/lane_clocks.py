@@ -44,6 +44,7 @@ def fits_clocks(model: Network) -> bool:
 
 class ClockSimulator:
     name = "clocks"
+    step_work = 8.0
     width = LANES
     fewest_batches = 2
     functions, draws = 0, 1

@@ -40,6 +40,7 @@ def fits_customers(network: FlatNetwork) -> bool:
 
 class CustomerLanes(LaneSimulator):
     draws = 4
+    step_work = 15.0
 
     def __init__(self, network: FlatNetwork, controlled: bool = False) -> None:
         super().__init__(network, controlled)

@@ -53,6 +53,7 @@ class LaneSimulator:
     """With `controlled`, it gathers control variates too."""
 
     name = "lanes"
+    step_work = 2.5
     width = LANES
     fewest_batches = 2
     draws = 2

@@ -8,7 +8,7 @@ with any number of workers.
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,11 @@ _WARMUP_STEPS_PER_SERVER = 1024
 _PATIENT_STEPS = 2**24
 # Control variates are fitted to stretches of at least this many samples.
 _FITTED_SAMPLES = 4 * SNAPSHOTS
+# The work of a stretch besides its steps, with that of the measures which may follow it.
+_STRETCH_WORK = 4e6
+
+# Is told how much work a run will have taken, before it is spent. It may raise to end the run.
+Watcher = Callable[[float], None]
 
 
 class Run:
@@ -64,7 +69,9 @@ class Run:
         seed: int,
         n_jobs: int,
         progress: Progress,
+        watcher: Watcher | None = None,
     ) -> None:
+        self._watcher, self._work = watcher, 0.0
         self._scales, self._simulator, self._stop = scales, simulator, stop
         self._n_jobs, self._progress = n_jobs, progress
         self._arrival_rate = scales.arrival_rate
@@ -132,6 +139,14 @@ class Run:
         """Go on until this many customers, or this much time, has been measured."""
         while (missing := (amount - self.measured()) * self._unit) > 0:
             self._stretch("simulating", self._steps_for(missing + 3 * math.sqrt(missing)))
+
+    def expect(self, factor: float) -> None:
+        """Tell the watcher that the measured part must become this many times as long."""
+        if self._watcher and 1 < factor < math.inf:
+            self._watcher(self._work + self._work_of((factor - 1) * self._steps))
+
+    def _work_of(self, steps: float) -> float:
+        return _STRETCH_WORK + self._simulator.step_work * self.replications * steps
 
     def warnings(self) -> Warnings:
         """A warning if a part of the state had not settled, or is too slow to have been seen to.
@@ -217,6 +232,9 @@ class Run:
         """Advance every replication by about `steps`, and test that stretch for stationarity."""
         stride = self._simulator.stride
         between = stride * math.ceil(steps / (SNAPSHOTS * stride))
+        if self._watcher:
+            self._work += self._work_of(SNAPSHOTS * between)
+            self._watcher(self._work)
         self._progress.begin(stage, SNAPSHOTS * between / self._steps_for(1), "customers")
         # In a short stretch, threads would only wait for each other's Python code.
         n_jobs = self._n_jobs if SNAPSHOTS * between > self._simulator.burst / 8 else 1

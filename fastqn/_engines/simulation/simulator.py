@@ -194,7 +194,7 @@ class Simulator(Protocol):
     `fewest_batches`. Each call of `Batch.advance` takes a multiple of `stride` steps, and at most
     `burst`. There are about `step_rate` steps per unit of simulated time. Time averages sample the
     state every `tick` units of time, or continuously if that is 0. `functions` is the number of
-    control variates that it gathers.
+    control variates that it gathers. One replication's step takes about `step_work` nanoseconds.
     """
 
     name: str
@@ -203,6 +203,7 @@ class Simulator(Protocol):
     stride: int
     burst: int
     step_rate: float
+    step_work: float
     tick: float
     batch_bytes: int
     functions: int

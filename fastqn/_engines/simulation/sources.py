@@ -38,6 +38,7 @@ class SourceTally(NamedTuple):
 
 class SourceSimulator:
     name = "sources"
+    step_work = 30.0
     width = stride = 1
     fewest_batches = 16
     functions = 0

@@ -57,6 +57,7 @@ def fits_rings(network: FlatNetwork, tracks_customers: bool) -> bool:
 
 class UniformisedSimulator:
     name = "uniformised"
+    step_work = 12.0
     width = stride = 1
     fewest_batches = 16
     functions = 0
