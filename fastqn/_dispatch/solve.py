@@ -132,5 +132,7 @@ def needed_options(model: Model, method: str | None, options: Mapping[str, Any])
             check.seed(options[option])
         elif option != "progress":
             advice = check.suggestion(option, known) if known else "it takes none"
+            if option == "quantiles":
+                advice = 'use the method "auto", or simulate'
             raise InputError(f'{option} is no option of the method "{chosen}"; {advice}')
     return {option: value for option, value in options.items() if option in known}

@@ -139,3 +139,72 @@ def test_stability_simulates_only_where_nothing_is_exact(symmetric, cases):
         0,
     )
     assert found.max_arrival_rate == pytest.approx(1, rel=0.01)
+
+
+def one_node(rate, buffer, servers=1, service=None, **fields):
+    node = fq.Node(buffer=buffer, servers=servers, service_rates=[1.0], service=service)
+    return fq.Network(nodes=[node], arrival_rate=rate, **fields)
+
+
+BURSTY = {"dist": "hyperexponential", "cv": 2}
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize(
+    "model",
+    [
+        one_node(9.5, 100_000, 10, BURSTY, interarrival=BURSTY),
+        one_node(0.8, 20, service="deterministic"),
+        one_node(0.95, 1, service="deterministic", orbit={"rate": 1}),
+    ],
+)
+def test_standard_queues_are_solved_exactly_even_to_a_loose_precision(model):
+    found = fq.solve(model, "auto", precision=0.1)
+    assert found.simulation is None
+    assert found.sojourn_time == pytest.approx(fq.solve(model, "exact").sojourn_time, rel=1e-6)
+
+
+@pytest.mark.needs_jit
+def test_the_chain_overtakes_a_simulation_only_if_that_would_be_long():
+    node = fq.Node(buffer=6, service_rates=[1.0, 1.0])
+    routing = [[0, 0.4], [0.4, 0]]
+    model = fq.Network(nodes=[node, node], routing=routing, arrival_rate=1.2, orbit={"rate": 1})
+    rough, fine = (fq.solve(model, "auto", precision=each) for each in (0.03, 1e-6))
+    assert (rough.route, fine.route) == ("simulation", "exact chain")
+    assert rough.sojourn_time == pytest.approx(fine.sojourn_time, rel=2 * rough.error)
+    alone = fq.simulate(model, precision=0.03 / 1.2, seed=0)
+    assert rough.sojourn_time == alone.sojourn_time.mean
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize("measure", ["delivered_time", "waiting_time"])
+def test_the_cost_of_following_a_customer_counts_only_where_it_is_needed(measure):
+    node = fq.Node(buffer=4, service_rates=[1.0, 1.0])
+    orbit, routing = {"rate": 1, "persistence": 0.8}, [[0, 0.4], [0.4, 0]]
+    model = fq.Network(nodes=[node, node], routing=routing, arrival_rate=0.8, orbit=orbit)
+    means = fq.solve(model, "auto", precision=0.03)
+    followed = fq.solve(model, "auto", precision=0.03, precision_of=measure)
+    assert (means.route, followed.route) == ("exact chain", "simulation")
+    assert followed[measure] == pytest.approx(means[measure], rel=2 * followed.error)
+
+
+@pytest.mark.needs_jit
+@pytest.mark.parametrize("method", ["exact", "auto"])
+def test_quantiles_come_from_the_chain_in_solve_sweep_and_the_command(method, cli, tmp_path):
+    """The sojourn time of M/M/1 is exponential, and so is a wait that is not 0."""
+    model, tails, rates = one_node(0.5, 200), np.array([0.2, 0.01]), np.array([[0.3], [0.5]])
+    sojourn, waiting = -np.log(tails) / (1 - rates), -np.log(tails / rates) / (1 - rates)
+    options = {"method": method, "quantiles": 1 - tails}
+    found = fq.solve(model, **options).quantiles
+    assert found.waiting_time == pytest.approx(waiting[1], rel=1e-6)
+    names = ["quantiles.sojourn_time", "quantiles.waiting_time"]
+    swept = fq.sweep(model, {"arrival_rate": rates.ravel()}, measures=names, **options)
+    np.testing.assert_allclose([swept[name] for name in names], [sojourn, waiting], rtol=1e-6)
+    fq.save(model, path := tmp_path / "queue.toml")
+    done = cli("solve", path, "--method", method, "--quantiles", "0.8,0.99", "--json")
+    assert json.loads(done.out)["quantiles"]["sojourn_time"] == pytest.approx(sojourn[1], rel=1e-6)
+
+
+def test_a_method_without_quantiles_names_one_that_has_them():
+    with pytest.raises(fq.InputError, match=r'quantiles is no option .* use the method "auto"'):
+        fq.solve(one_node(0.5, 3), quantiles=[0.9])
