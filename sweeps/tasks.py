@@ -234,7 +234,8 @@ def clean_task(models: Sequence[Model], name: str, method: Any, options: Mapping
         simulated = any(default_method(model, False) == "simulation" for model in models)
     else:
         simulated = check.one_of(method, "method", stability.METHODS) == "simulation"
-    stability.require_unused(options, simulated or method == "auto")
+    allowed = method == "auto" or (method is None and any(map(stability.may_be_simulated, models)))
+    stability.require_unused(options, simulated or allowed)
     stability.simulation_options(options.get("customers"), options.get("precision"), 0)
     return Task(name, method, options, simulated)
 

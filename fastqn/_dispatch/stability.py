@@ -86,8 +86,7 @@ def stability(
     if method is None:
         # The caller cannot know whether the method that is chosen needs a seed.
         del given["seed"]
-    # With no method given, a retrial queue may fall back on simulation, so its options are allowed.
-    if not auto and (method is not None or not isinstance(model, RetrialQueue)):
+    if not auto and (method is not None or not may_be_simulated(model)):
         require_unused(given, chosen == "simulation")
     found = _decide(
         require_model(model), chosen, method is None or auto, (*options, n_jobs, progress)
@@ -172,6 +171,11 @@ def simulation_options(
     if auto:
         seed, precision = auto_defaults.seed(seed), auto_defaults.precision(precision)
     return check.seed(seed), most, check.precision(PRECISION if precision is None else precision)
+
+
+def may_be_simulated(model: Model) -> bool:
+    """Whether the caller cannot tell that the default method will not need simulation's options."""
+    return isinstance(model, RetrialQueue) or model._gives_up or bool(model._general_times())
 
 
 def require_unused(options: Mapping[str, Any], simulated: bool) -> None:

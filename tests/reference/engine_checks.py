@@ -241,6 +241,9 @@ def finds_the_limit(engine, draw):
         and truth in (None, math.inf)
     ):
         return truth is None and _divides_growth_from_rest(engine, draw)
+    if engine is catalog.GOODPUT_CURVE and truth != math.inf:
+        # Runs under an endless orbit find a finite limit.
+        return False
     if truth is None or (
         not by_chain and truth != math.inf and not truths.has_chain(draw, "stability")
     ):
@@ -328,6 +331,9 @@ def sweeps(engine, draw):
         return False
     singly = [fq.solve(scaled(draw.model, factor), engine.method) for factor in (0.5, 1)]
     paths = [path for path in measures_of(singly[0]) if "." not in path]
+    if draw.network and draw.network._flat.routing.target.size:
+        # Only a single call follows a customer to its first service.
+        paths = [path for path in paths if path != "waiting_time"]
     found, batched = _swept_in_a_batch(engine, draw.model, method=engine.method, measures=paths)
     truth = {path: [each[path] for each in singly] for path in paths}
     return agree({path: found[path] for path in paths}, truth) and batched

@@ -8,7 +8,9 @@ import pytest
 
 import fastqn as fq
 from fastqn import _progress
+from fastqn._engines import catalog
 from tests.reference.coverage import classical_queue, coverage, small_network
+from tests.reference.truths import without_engines
 
 
 @pytest.mark.needs_jit
@@ -66,7 +68,10 @@ def test_bad_rules(symmetric, options, message):
 def test_an_orbit_that_grows_steadily_is_an_overload():
     # Flooded, the server idles for a time of mean 1 / (λ + μ0) after each service.
     model = fq.RetrialQueue(arrival_rate=0.8, service_rate=1, retrial_rate=1, service="uniform")
-    with pytest.raises(fq.OverloadError, match="grows steadily") as raised:
+    with (
+        without_engines([catalog.ONE_SERVER_LIMIT]),
+        pytest.raises(fq.OverloadError, match="grows steadily") as raised,
+    ):
         fq.simulate(model._network, seed=1)
     assert raised.value.max_arrival_rate == pytest.approx(1 / (1 + 1 / 1.8), rel=0.01)
 

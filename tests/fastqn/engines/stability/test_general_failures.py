@@ -38,8 +38,9 @@ def two_nodes(**orbit):
     return fq.Network(nodes=nodes, arrival_rate=3, entry=[1, 0], orbit={"entry": [0, 1], **orbit})
 
 
-def test_first_attempts_and_retrials_fail_at_their_own_rates():
-    found = fq.stability(two_nodes(rate=0.1, persistence=[0.5, 1]), **QUICK)
+@pytest.mark.parametrize("method", [None, "simulation"])
+def test_first_attempts_and_retrials_fail_at_their_own_rates(method):
+    found = fq.stability(two_nodes(rate=0.1, persistence=[0.5, 1]), method, **QUICK)
     assert found.max_arrival_rate == pytest.approx(1 + math.sqrt(3), rel=0.02)
     assert found.stable is False
 
