@@ -16,7 +16,7 @@ from fastqn._models.finite_source import FiniteSource
 from fastqn._models.model import Model
 from fastqn._models.network import Network, NetworkCase, as_network
 from fastqn._models.phase_type import phase_type
-from fastqn._models.phases import MOST_PHASES, phases_of
+from fastqn._models.phases import MOST_CHAIN_PHASES, phases_of
 from fastqn._models.retrial_queue import RetrialQueue
 from fastqn._models.tandem import Tandem
 from fastqn._models.usage import retrials_enter_all
@@ -83,7 +83,7 @@ _FAILING = Condition(
 def _without_phases(model: Model) -> str:
     """What keeps a model's times from a Markov chain, or nothing."""
     paths = (path for path, law in model._general_times().items() if not phases_of(law))
-    fault = f"is not of phase type with at most {MOST_PHASES} phases, as this method needs"
+    fault = f"is not of phase type with at most {MOST_CHAIN_PHASES} phases, as this method needs"
     return next((f"{path} {fault}" for path in paths), "")
 
 
@@ -294,7 +294,7 @@ SMALL_CHAIN_SWEEP = Engine(
     "the compiled loop for small chains",
     "sweep",
     "exact",
-    (scope(_NETWORKS, *_ONE_CLASS.features, *_REMEMBERED),),
+    (scope(_NETWORKS, *_ONE_CLASS.features, _ARRIVALS, _SERVICE, *_RETRY_RULES),),
     Condition(
         "times are of phase type, or only their means matter",
         lambda model: _PHASED.holds(model) or ERLANG_CHAIN.takes(model),

@@ -9,13 +9,13 @@ import numpy as np
 from fastqn._models.phase_type import matrix_form
 from fastqn.kernels.arrays import EXPONENTIAL_TIMES, Phases
 
-MOST_PHASES = 250
+MOST_CHAIN_PHASES = 250
 
 
 def phases_of(law: Any) -> int:
     """The number of a distribution's phases, or 0 if a chain cannot hold it."""
     form = matrix_form(law)
-    return form[0].size if form and form[0].size <= MOST_PHASES else 0
+    return form[0].size if form and form[0].size <= MOST_CHAIN_PHASES else 0
 
 
 def flatten_phases(entries: Sequence[Any], interarrivals: Sequence[Any]) -> Phases:

@@ -22,7 +22,7 @@ from fastqn.kernels.simd import LANES, Vector, less, load_run, store_run, where
 _TINY = 1e-200
 
 
-class Inflows(NamedTuple):
+class BlockInflows(NamedTuple):
     """The moves into each state, and each state's total rates.
 
     `start`, `origin` and `rate` are compressed sparse rows. Row 2s lists the moves into state s
@@ -67,7 +67,7 @@ def _add_product(total: Floats, factor: float, left: Floats, right: Floats) -> N
 
 
 @step
-def _gather(moves: Inflows, totals: Totals, shares: Floats, row: int, first: int) -> Vector:
+def _gather(moves: BlockInflows, totals: Totals, shares: Floats, row: int, first: int) -> Vector:
     """The inflow by the moves of one `row`, at LANES totals from the `first`."""
     inflow, end = load_run(totals.odds, totals.odds.shape[1]) * 0.0, totals.odds.shape[1]
     for move in range(moves.start[at(row)], moves.start[at(row + 1)]):
@@ -78,7 +78,7 @@ def _gather(moves: Inflows, totals: Totals, shares: Floats, row: int, first: int
 
 
 @step
-def _update(moves: Inflows, totals: Totals, shares: Floats, state: int) -> None:
+def _update(moves: BlockInflows, totals: Totals, shares: Floats, state: int) -> None:
     """Solve one state's balance equation at every total, with the other states held fixed."""
     end, held = totals.odds.shape[1], moves.held[state]
     leaves, retries = moves.leaves[2 * state] + _TINY, moves.leaves[2 * state + 1]
@@ -95,7 +95,7 @@ def _update(moves: Inflows, totals: Totals, shares: Floats, state: int) -> None:
 
 
 @step
-def _aggregate(moves: Inflows, totals: Totals, shares: Floats) -> None:
+def _aggregate(moves: BlockInflows, totals: Totals, shares: Floats) -> None:
     """Find the odds between neighbouring totals from the flows across the cut between them."""
     for vector in (totals.mass, totals.births, totals.deaths):
         clear(vector)
@@ -115,7 +115,7 @@ def _aggregate(moves: Inflows, totals: Totals, shares: Floats) -> None:
 
 
 @kernel
-def relax_states(moves: Inflows, totals: Totals, shares: Floats, sweeps: int) -> None:
+def relax_states(moves: BlockInflows, totals: Totals, shares: Floats, sweeps: int) -> None:
     """Make this many symmetric sweeps, which must follow a call with none, and normalise."""
     states, end = moves.held.size, totals.odds.shape[1]
     for sweep in range(max(sweeps, 1)):
@@ -136,7 +136,7 @@ def relax_states(moves: Inflows, totals: Totals, shares: Floats, sweeps: int) ->
 
 @kernel
 def sum_totals(
-    moves: Inflows, totals: Totals, shares: Floats, chances: Floats, sums: Floats
+    moves: BlockInflows, totals: Totals, shares: Floats, chances: Floats, sums: Floats
 ) -> None:
     """Fill the rows of `sums` with each state's probability, and with E[orbit size; state].
 
@@ -154,7 +154,7 @@ def sum_totals(
 
 
 @kernel
-def relax_without_orbit(moves: Inflows, totals: Totals, shares: Floats, sweeps: int) -> None:
+def relax_without_orbit(moves: BlockInflows, totals: Totals, shares: Floats, sweeps: int) -> None:
     """As `relax_states`, where a state has only one total, and so `shares` is a vector."""
     states, odds = moves.held.size, totals.odds
     for sweep in range(max(sweeps, 1)):

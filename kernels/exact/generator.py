@@ -4,8 +4,8 @@ Every exact method is built from these moves. The orbit's level (see `layout.py`
 solvers, which repeat the moves at each level, so a move only says how it changes that. The rates of
 arrivals, and of retrials from the level, are given for a total rate of 1.
 
-An event first drafts the state that its customer has LEFT. Each way in which the customer can go on
-is then drafted from that. A new rule is a change to one of the steps of `expand`.
+An event first drafts the state that its customer has VACATED. Each way in which the customer can go
+on is then drafted from that. A new rule is a change to one of the steps of `expand`.
 
 In a "saturated" chain the orbit is classical and endless, so retrials take any free place at once.
 A state that admits a retrial is then left by nothing else, and no time passes in it.
@@ -21,7 +21,7 @@ from fastqn.kernels.exact.layout import (
     NO_LEVEL,
     TAGS_ARRIVAL,
     TAGS_VISIT,
-    Layout,
+    ListLayout,
     kind_of,
 )
 from fastqn.kernels.exact.moves import (
@@ -56,7 +56,6 @@ from fastqn.kernels.exact.state_space import (
     IS_CUT,
     IS_DELIVERED,
     JOINS,
-    LEFT,
     MOVES_FOUND,
     NO_QUEUE,
     ON_ARRIVAL,
@@ -67,6 +66,7 @@ from fastqn.kernels.exact.state_space import (
     ON_SERVICE,
     OUT_OF_ROOM,
     STATES_FOUND,
+    VACATED,
     StateSpace,
     forget_states,
     number_in,
@@ -99,7 +99,7 @@ def _admits(sharing: Sharing, queue: int, present: int, free: int) -> bool:
 
 
 @routine
-def _serve_next(servers: Ints, layout: Layout, row: Ints, queue: int) -> None:
+def _serve_next(servers: Ints, layout: ListLayout, row: Ints, queue: int) -> None:
     """Start what services a queue can, in order of arrival.
 
     More servers than the queue has may be busy, if a schedule has just taken some away.
@@ -113,7 +113,7 @@ def _serve_next(servers: Ints, layout: Layout, row: Ints, queue: int) -> None:
 
 
 @routine
-def _join(servers: Ints, layout: Layout, row: Ints, queue: int, customer: int) -> None:
+def _join(servers: Ints, layout: ListLayout, row: Ints, queue: int, customer: int) -> None:
     first, line = layout.first_column, 2 * queue + 1
     runs.append(row, first[at(line)], first[at(line + 1)], begun(layout.rules, line, customer))
     _serve_next(servers, layout, row, queue)
@@ -127,7 +127,7 @@ def _persistence(retries: RetryPolicy, stage: int) -> float:
 
 
 @step
-def _list_in_orbit(policy: int, layout: Layout, row: Ints, customer: int) -> bool:
+def _list_in_orbit(policy: int, layout: ListLayout, row: Ints, customer: int) -> bool:
     """Add a customer to the listed orbit, if it fits. A constant-rate orbit is a line."""
     first, end, total = layout.first_column[-2], layout.first_column[-1], 0
     if first == end:
@@ -157,11 +157,11 @@ def _retry_or_give_up(
     for stays in range(2):
         share, fate, rise = chance if stays else 1.0 - chance, GIVES_UP + stays, stays
         if share > 0.0:
-            copy_row(draft, space.drafts[LEFT])
+            copy_row(draft, space.drafts[VACATED])
             if stays and customer != layout.level:
                 rise = 0
                 if not _list_in_orbit(retries.policy, layout, draft, customer):
-                    copy_row(draft, space.drafts[LEFT])
+                    copy_row(draft, space.drafts[VACATED])
                     fate, rise = IS_CUT, int(layout.level != NO_LEVEL)
             add_moves(space, mover, rate * share, _ending(outcome, sink, fate, rise))
 
@@ -169,7 +169,7 @@ def _retry_or_give_up(
 @routine
 def _offer(network: FlatNetwork, space: StateSpace, mover: Mover, rate: float, node: int) -> bool:
     """The customer chooses a queue, and is admitted or blocked. Returns whether it can join."""
-    left, draft, first_queue = space.drafts[LEFT], space.drafts[DRAFT], network.nodes.first_queue
+    left, draft, first_queue = space.drafts[VACATED], space.drafts[DRAFT], network.nodes.first_queue
     can_join, free = (
         False,
         _free_places(network.nodes, network.sharing, space.layout.first_column, left, node),
@@ -214,7 +214,7 @@ def _route(network: FlatNetwork, space: StateSpace, mover: Mover, rate: float, n
     """After its service at a node, the customer exits or is offered to another."""
     routing, row = network.routing, class_of(mover.customer) * network.nodes.buffer.size + node
     if routing.exit[row] > 0.0:
-        copy_row(space.drafts[DRAFT], space.drafts[LEFT])
+        copy_row(space.drafts[DRAFT], space.drafts[VACATED])
         ending = _ending(IS_DELIVERED, NO_QUEUE, HAS_NOT_FAILED, 0)
         add_moves(space, mover, rate * routing.exit[row], ending)
     for route in range(routing.start[row], routing.start[row + 1]):
@@ -266,8 +266,8 @@ def _arrive(network: FlatNetwork, space: StateSpace, state: int, column: int, ta
     mover = Mover(state, variable(ON_ARRIVAL), variable(NO_QUEUE), customer | tag, variable(0))
     rate = _run_time(space, mover, column, rates[class_of(customer)] / total)
     if rate > 0.0:
-        copy_row(space.drafts[LEFT], row)
-        space.drafts[LEFT, column] = (
+        copy_row(space.drafts[VACATED], row)
+        space.drafts[VACATED, column] = (
             begun(space.layout.rules, space.layout.owner[column], customer) + 1
         )
         _enter(network, space, mover, rate)
@@ -286,8 +286,8 @@ def _retry_from_list(network: FlatNetwork, space: StateSpace, state: int, column
     rate = retrial_rate(retries, stage_of(row[column]))
     rate *= column == first[-2] if retries.policy == CONSTANT else row[column] & COUNT
     if rate > 0.0:
-        copy_row(space.drafts[LEFT], row)
-        runs.remove(space.drafts[LEFT], first[-2], first[-1], column)
+        copy_row(space.drafts[VACATED], row)
+        runs.remove(space.drafts[VACATED], first[-2], first[-1], column)
         customer, event = _after_retrial(customer_of(row[column])), variable(ON_LISTED_RETRIAL)
         _enter(network, space, Mover(state, event, variable(NO_QUEUE), customer, variable(0)), rate)
 
@@ -297,7 +297,7 @@ def _serve_or_abandon(
     network: FlatNetwork, space: StateSpace, state: int, column: int, saturated: bool
 ) -> None:
     """A service ends, or the patience of one who waits."""
-    layout, row, left = space.layout, space.states[at(state)], space.drafts[LEFT]
+    layout, row, left = space.layout, space.states[at(state)], space.drafts[VACATED]
     which, customer = layout.owner[column], customer_of(row[column])
     queue, waits, node = which // 2, which % 2, layout.node[at(which // 2)]
     speed = network.patience.abandonment_rate[node] if waits else network.nodes.service_rate[queue]
@@ -346,7 +346,7 @@ def expand(network: FlatNetwork, space: StateSpace, state: int, saturated: bool)
         _draw_phase(space, state, undrawn)
         return
     if network.retries.rate[0] > 0.0 and layout.level != NO_LEVEL and row[sources]:
-        copy_row(space.drafts[LEFT], row)
+        copy_row(space.drafts[VACATED], row)
         customer = _after_retrial(layout.level)
         mover = Mover(state, variable(ON_RETRIAL), variable(NO_QUEUE), customer, variable(-1))
         if _enter(network, space, mover, variable(1.0)) and saturated:

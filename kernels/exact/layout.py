@@ -28,7 +28,7 @@ LAW, LAST_STAGE, IS_LAST = range(3)
 _NOTHING_LISTED = np.zeros((0, 1), np.int64)
 
 
-class Layout(NamedTuple):
+class ListLayout(NamedTuple):
     """A list runs from its `first_column` to the next one's.
 
     Attributes:
@@ -72,7 +72,7 @@ def orbit_kinds(network: FlatNetwork) -> int:
 
 
 @step
-def kind_of(layout: Layout, customer: int) -> int:
+def kind_of(layout: ListLayout, customer: int) -> int:
     """A customer's index among the kinds in orbit, in which classes run slowest."""
     return class_of(customer) * (layout.last_in_orbit + 1) + stage_of(customer)
 
@@ -103,7 +103,7 @@ def is_plain(network: FlatNetwork) -> bool:
 
 def new_layout(
     network: FlatNetwork, level: int = 0, cost: Ints = _NOTHING_LISTED, tags: int = TAGS_NOBODY
-) -> Layout:
+) -> ListLayout:
     """`level` is the index of a kind in orbit, or NO_LEVEL."""
     nodes, in_orbit = network.nodes, last_stages(network.retries)[0]
     node, tagged = owners(nodes.first_queue), tags != TAGS_NOBODY
@@ -121,7 +121,7 @@ def new_layout(
     widths[-1] = cost.shape[1] if in_line else len(cost)
     widths += 2 * tagged
     kind, stage = divmod(level, in_orbit + 1)
-    return Layout(
+    return ListLayout(
         np.append(0, widths.cumsum()),
         np.repeat(np.arange(widths.size), widths),
         node,
@@ -134,7 +134,7 @@ def new_layout(
     )
 
 
-def empty_state(layout: Layout) -> Ints:
+def empty_state(layout: ListLayout) -> Ints:
     """A table with one state, in which each class has just begun the time to its next arrival."""
     row, first, laws = (
         np.zeros((1, layout.owner.size), np.int64),

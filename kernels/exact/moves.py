@@ -3,7 +3,14 @@
 from typing import NamedTuple
 
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.exact.layout import IS_LAST, LAST_STAGE, LAW, TAGS_NOBODY, TAGS_VISIT, Layout
+from fastqn.kernels.exact.layout import (
+    IS_LAST,
+    LAST_STAGE,
+    LAW,
+    TAGS_NOBODY,
+    TAGS_VISIT,
+    ListLayout,
+)
 from fastqn.kernels.exact.runs import (
     TAGGED,
     UNDRAWN,
@@ -53,13 +60,13 @@ def begun(rules: Ints, which: int, customer: int) -> int:
 
 
 @step
-def law_at(layout: Layout, row: Ints, column: int) -> int:
+def law_at(layout: ListLayout, row: Ints, column: int) -> int:
     law: int = layout.rules[LAW, layout.owner[at(column)], at(class_of(row[at(column)]))]
     return law
 
 
 @routine
-def set_phase(layout: Layout, row: Ints, column: int, phase: int) -> None:
+def set_phase(layout: ListLayout, row: Ints, column: int, phase: int) -> None:
     """Change the phase of one customer of a run. In a waiting line, it keeps its place."""
     which, customer = (
         layout.owner[at(column)],
@@ -91,7 +98,7 @@ def tagged_column(row: Ints) -> int:
 
 
 @step
-def _keep_what_matters(layout: Layout, row: Ints) -> None:
+def _keep_what_matters(layout: ListLayout, row: Ints) -> None:
     """Drop all that can no longer affect the tagged customer.
 
     At its last queue, that is all but those whom it waits for. Once it has left, it is everyone.

@@ -259,7 +259,7 @@ def true_limit(chain: SaturatedChain, outline: ChainOutline) -> float:
     """
     # Without arrivals, their phase would never change.
     kept, at_kept = 0.0, drain_rate(chain, outline, 1e-200 * outline.depends_on_load)
-    if not outline.depends_on_load:
+    if not (outline.depends_on_load or outline.can_lose):
         return at_kept
     last, factor = 2.0 * at_kept, 2.0
     at_last = drain_rate(chain, outline, last)

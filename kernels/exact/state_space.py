@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastqn.kernels.arrays import Floats, Ints
-from fastqn.kernels.exact.layout import Layout
+from fastqn.kernels.exact.layout import ListLayout
 from fastqn.kernels.exact.runs import COUNT, PHASE, copy_row, count_between
 from fastqn.kernels.jit import step
 from fastqn.kernels.records import Records, at
@@ -25,13 +25,13 @@ MOVE = np.dtype(
 # ON_RETRIAL is a retrial from the orbit's level. ON_DRAW takes no time, and its rate is a chance.
 ON_ARRIVAL, ON_RETRIAL, ON_SERVICE, ON_IMPATIENCE, ON_LISTED_RETRIAL, ON_DRAW = range(6)
 JOINS, IS_DELIVERED, IS_BLOCKED, ABANDONS, CHANGES_PHASE = range(5)
-HAS_NOT_FAILED, GIVES_UP, RETRIES, IS_CUT = range(4)
+HAS_NOT_FAILED, GIVES_UP, JOINS_ORBIT, IS_CUT = range(4)
 NO_QUEUE = -1
 # The entries of `StateSpace.counts`.
 STATES_FOUND, MOVES_FOUND, OUT_OF_ROOM = range(3)
 # The rows of `StateSpace.drafts`: the state that a customer has left, a state whose phases are
 # being drawn, and the first of a stack of those that await it.
-LEFT, DRAWING, DRAFT = range(3)
+VACATED, DRAWING, DRAFT = range(3)
 
 
 class StateSpace(NamedTuple):
@@ -42,7 +42,7 @@ class StateSpace(NamedTuple):
     `chances`.
     """
 
-    layout: Layout
+    layout: ListLayout
     states: Ints
     drafts: Ints
     chances: Floats
@@ -53,7 +53,7 @@ class StateSpace(NamedTuple):
     counts: Ints
 
 
-def new_state_space(layout: Layout, states: int, moves: int) -> StateSpace:
+def new_state_space(layout: ListLayout, states: int, moves: int) -> StateSpace:
     """Room for this many states and moves. Pages never written cost no memory."""
     # No event begins more than three times.
     drafts = DRAFT + 3 * layout.phases.shape[1]

@@ -193,7 +193,7 @@ def test_special_cases_exactly(model, axes):
 
 @pytest.mark.parametrize("orbit", [{"rate": 0.1}, {"rate": 3.0, "policy": "constant"}])
 def test_the_refined_method(symmetric, orbit):
-    axes = {"routing.0.1": [0.1, 0.3], "arrival_rate": [1, 3.4, 3.9, 6]}
+    axes = {"routing.0.1": [0.1, 0.3], "arrival_rate": [0.3, 3.4, 3.9, 6]}
     found = assert_as_single_calls(symmetric.with_values({"orbit": orbit}), axes, method="refined")
     assert {"ok", "overloaded"} <= set(found.status.flat)
 

@@ -14,7 +14,7 @@ from fastqn._engines.exact.chain import NodeChain
 from fastqn._engines.exact.labelled import LabelledChain
 from fastqn._engines.exact.listed_orbit import even_costs
 from fastqn._engines.exact.orbits import MOST_WORK
-from fastqn._engines.exact.rewards import CUT, RETRIED, ROWS, flows_of, needs_waits
+from fastqn._engines.exact.rewards import CUT, INTO_ORBIT, TOTAL_ROWS, flows_of, needs_waits
 from fastqn._engines.exact.saturated import SMALL_WORK, true_limits
 from fastqn._engines.exact.single_queue import solve_queue
 from fastqn._engines.exact.sizes import log_chain_states
@@ -182,7 +182,9 @@ class _ByBands:
         return None
 
     def solve(self, changes: Changes) -> tuple[Floats, Floats, Any, Floats]:
-        totals = np.zeros((ROWS, self._network.nodes.servers.size, changes.points)).swapaxes(1, 2)
+        totals = np.zeros((TOTAL_ROWS, self._network.nodes.servers.size, changes.points)).swapaxes(
+            1, 2
+        )
         delivered, error = np.full((2, changes.points), np.inf)
         for cut in self._cuts:
             pending = np.flatnonzero(~(error <= self._tolerance))
@@ -194,7 +196,7 @@ class _ByBands:
                 own = changes.at(rows)
                 chances = band.linear.steady_states(factors := band.own.factors(own))
                 totals[:, rows] = found = band.own.totals(own, factors, chances, chances)
-                error[rows] = cut * found[CUT, :, 0] / np.maximum(found[RETRIED, :, 0], 1e-280)
+                error[rows] = cut * found[CUT, :, 0] / np.maximum(found[INTO_ORBIT, :, 0], 1e-280)
                 if self._follows and (done := np.flatnonzero(error[rows] <= self._tolerance)).size:
                     stay = band.stay
                     delivered[rows[done]] = (
@@ -228,7 +230,7 @@ class ExactBatch:
         if not orbit_is_bounded(base.retries):
             margin = true_limits(changes, SMALL_WORK, False, True)[1] / rates
             stable, overloaded = margin > _CLOSE, np.isfinite(margin) & (margin < -_CLOSE)
-        totals = np.zeros((ROWS, base.nodes.servers.size, changes.points)).swapaxes(1, 2)
+        totals = np.zeros((TOTAL_ROWS, base.nodes.servers.size, changes.points)).swapaxes(1, 2)
         in_level, delivered, error = np.full((3, changes.points), np.inf)
         with np.errstate(all="ignore"):
             if stable.any():

@@ -13,7 +13,7 @@ from fastqn.kernels.arrays import CLASSICAL, FlatNetwork, Floats, Ints
 from fastqn.kernels.exact import state_space as labels
 from fastqn.kernels.exact.exploration import explore_all
 from fastqn.kernels.exact.generator import retrial_rate
-from fastqn.kernels.exact.layout import Layout, empty_state, new_layout
+from fastqn.kernels.exact.layout import ListLayout, empty_state, new_layout
 from fastqn.kernels.exact.runs import COUNT, class_of, stage_of
 from fastqn.kernels.records import Records
 
@@ -64,7 +64,7 @@ class NodeChain:
         self,
         network: FlatNetwork,
         room: float,
-        layout: Layout | None = None,
+        layout: ListLayout | None = None,
         starts: Ints | None = None,
         most: float = math.inf,
     ) -> None:

@@ -10,7 +10,7 @@ from scipy import sparse
 from fastqn import _checks as check
 from fastqn._engines.exact.chain import NodeChain, rate_matrix
 from fastqn._engines.exact.listed_orbit import Steady, steady_state
-from fastqn._engines.exact.long_queue import LongQueue, is_long_queue
+from fastqn._engines.exact.long_queue import LongLine, is_long_queue
 from fastqn._engines.exact.orbits import MOST_WORK
 from fastqn._errors import InputError
 from fastqn._models.failures import fills_an_orbit
@@ -98,7 +98,7 @@ class ChainDistributions(Distributions):
 
     def _of(self, holding: Callable[[NodeChain], Any]) -> Floats:
         if is_long_queue(self.network):
-            return LongQueue(self.network).distribution()
+            return LongLine(self.network).distribution()
         return self._steady(self.tolerance, holding).solved.plain
 
     def of_node(self, node: int | str) -> Floats:

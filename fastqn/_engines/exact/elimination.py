@@ -29,7 +29,7 @@ _SMALLEST_LAYER = 40
 _ROUGH_EDGE = 1e-5
 
 
-class Elimination:
+class LevelElimination:
     """Eliminates the levels, which are the orbit's sizes, from the top down.
 
     The top is raised until the tail beyond it would change the mean orbit size by less than the

@@ -34,7 +34,7 @@ _HISTORY_BYTES, _LEAST_DEPTH, _MOST_DEPTH = 6e8, 6, 20
 _ROUGH, _COMPARED = 1e-2, 1e-5
 
 
-def _inflows(blocks: Blocks, kept: Any) -> kernels.Inflows:
+def _inflows(blocks: Blocks, kept: Any) -> kernels.BlockInflows:
     """The moves among the `kept` states, in the kernel's layout."""
     number, size = kept.cumsum() - 1, int(kept.sum())
     parts = [block.tocoo() for block in blocks[:3]]
@@ -51,7 +51,7 @@ def _inflows(blocks: Blocks, kept: Any) -> kernels.Inflows:
         held, change = 0 * held, rise
     into, out_of = 2 * target + (rise < 0), 2 * origin + (rise < 0)
     order = np.argsort(into, kind="stable")
-    return kernels.Inflows(
+    return kernels.BlockInflows(
         start=np.append(0, np.bincount(into, minlength=2 * size).cumsum()),
         origin=origin[order],
         before=1 - change[order],

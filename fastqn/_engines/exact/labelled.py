@@ -7,7 +7,7 @@ from scipy import sparse
 
 from fastqn._engines.exact.chain import NodeChain, event_factors
 from fastqn._engines.exact.rewards import (
-    ROWS,
+    TOTAL_ROWS,
     admissions,
     counted_customers,
     counted_moves,
@@ -84,4 +84,4 @@ class LabelledChain:
             for own, flat, flow in zip(found.T, changes.each(), admitted, strict=True):
                 earned = flow * waits_by_place(flat, moves["sink"], places)
                 own += np.bincount(columns, earned.ravel(), own.size)
-        return np.asarray(found.reshape(ROWS, -1, changes.points).swapaxes(1, 2))
+        return np.asarray(found.reshape(TOTAL_ROWS, -1, changes.points).swapaxes(1, 2))

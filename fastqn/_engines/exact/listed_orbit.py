@@ -30,10 +30,10 @@ from fastqn.kernels.exact.layout import (
     orbit_kinds,
 )
 from fastqn.kernels.exact.runs import COUNT
-from fastqn.kernels.exact.state_space import IS_CUT, RETRIES
+from fastqn.kernels.exact.state_space import IS_CUT, JOINS_ORBIT
 
 # An answer may have this relative error, where the tolerance would take over _AMPLE_STATES.
-WORST_ERROR, _AMPLE_STATES = 1e-7, 20_000
+ACCEPTED_ERROR, _AMPLE_STATES = 1e-7, 200_000
 # The first customer of a rare kind costs no more than this, so that its own measures are precise.
 _RAREST = 6.0
 _BINS = 200
@@ -92,7 +92,7 @@ def _statistics(chain: NodeChain, kinds: int) -> Any:
     flows = [
         sparse.coo_array((chain.rates[own], (moves["origin"][own], kind[own])), shape)
         for retried in (False, True)
-        for fate in (RETRIES, IS_CUT)
+        for fate in (JOINS_ORBIT, IS_CUT)
         for own in [(moves["fate"] >= fate) & (chain.retried == retried)]
     ]
     return sparse.hstack([numbers, numbers * numbers, *flows])
@@ -117,6 +117,17 @@ def _affordable(network: FlatNetwork, size: float, budget: float, *layout: Any) 
     return NodeChain(network, size, new_layout(network, *layout), most=MOST_STATES)
 
 
+def _projected(before: tuple[int, float], now: tuple[int, float], wanted: float) -> float:
+    """A low estimate of the states that would reach this error, from two chains' states and errors.
+
+    The states grow as a power of the precision, which falls as they grow.
+    """
+    if not wanted < now[1] < min(before[1] / 3, 0.3):
+        return now[0]
+    power = math.log(now[0] / before[0]) / math.log(before[1] / now[1])
+    return float(now[0] * (now[1] / max(wanted, ACCEPTED_ERROR)) ** (0.6 * power))
+
+
 def steady_state(
     network: FlatNetwork,
     rewards: Callable[[NodeChain], Any],
@@ -134,6 +145,7 @@ def steady_state(
     in_line = network.retries.policy == CONSTANT
     level, depth = NO_LEVEL if in_line else kinds - 1, 4.0
     cost, accuracy = even_costs(kinds, 4 if in_line or kinds < 6 else 2), 1e-3
+    last = 0, 0.0
     while True:
         chain = _affordable(network, size * listed_states(cost, level), budget, level, cost)
         columns = sparse.hstack([_statistics(chain, kinds), rewards(chain)])
@@ -143,14 +155,19 @@ def steady_state(
         # A customer who is cut is missed for about as long as the orbit remembers its size.
         share = float((cut / np.maximum(joined, 1e-280)).max())
         error = share * (2 + float((squares / np.maximum(means, 1e-280)).max())) ** 2
-        wanted = tolerance if chain.size < _AMPLE_STATES else max(tolerance, WORST_ERROR / 2)
+        wanted = (
+            tolerance
+            if chain.size * 3**kinds < _AMPLE_STATES
+            else max(tolerance, ACCEPTED_ERROR / 2)
+        )
         if error + solved.error <= wanted and accuracy <= wanted:
             rest = {name: getattr(solved, name)[6 * kinds :] for name in ("plain", "retrying")}
             return Steady(chain, solved._replace(**rest, error=error + solved.error))
+        require_least_work(network, _projected(last, last := (chain.size, error), wanted), budget)
         # While many are cut, the fit is too poor for a long step.
         further = max(math.log(max(4 * error / wanted, 1.0)), 1.0) * 1.15
         trusted = share < 1e-3 and depth > 4
-        depth += further if trusted else min(further, 4.0)
+        depth += min(further, 3 + 20 / (kinds - 1) if trusted else 4.0)
         accuracy = max(tolerance, wanted) / 2 if trusted or error < wanted else 1e-5
         if in_line:
             most = cost.shape[1] - 2

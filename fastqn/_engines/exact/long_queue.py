@@ -6,7 +6,7 @@ import numpy as np
 
 from fastqn._engines.exact.chain import NodeChain
 from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain
-from fastqn._engines.exact.rewards import ROWS, WAITING, reward_rates
+from fastqn._engines.exact.rewards import TOTAL_ROWS, WAITING, reward_rates
 from fastqn._engines.exact.sizes import require_size
 from fastqn._models.failures import fills_an_orbit
 from fastqn.kernels.arrays import NO_TARGET, FlatNetwork, Floats, neutral, with_array
@@ -34,7 +34,7 @@ def _with_buffer(network: FlatNetwork, buffer: int) -> FlatNetwork:
     return with_array(network, "nodes.buffer", np.array([buffer]))
 
 
-class LongQueue:
+class LongLine:
     def __init__(self, network: FlatNetwork, budget: float = MOST_WORK) -> None:
         self._network, self._budget = network, budget
         short = _with_buffer(network, network.nodes.servers[0] + 3)
@@ -57,7 +57,7 @@ class LongQueue:
         """The means of the `reward_rates`, without those of the waits."""
         found, columns = self._solved, reward_rates(self._chain, self._budget)
         totals = found.chances @ columns
-        totals.reshape(2, ROWS)[0, WAITING] += found.further
+        totals.reshape(2, TOTAL_ROWS)[0, WAITING] += found.further
         return SolvedChain(
             totals, 0 * totals, 0.0, "cyclic reduction", found.iterations, found.error
         )

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, gcrotmk, splu
 
 from fastqn._engines.exact.markov import sparse_factors
 from fastqn._errors import ConvergenceError, InputError
+from fastqn._interrupts import killable
 from fastqn.kernels.arrays import Flags, Floats, Ints
 
 # A method that takes less work than this is used at once.
@@ -145,7 +146,7 @@ class Passage:
         work = self._work(2 * mean * (1 + math.log(start @ values / tails.min())))
         times = None
         if work > _LITTLE_WORK and 3 * self._factor_work + 3e4 * start.size < min(work, budget):
-            times = self._by_krylov(start, values, tails[later], mean)
+            times = killable(self._factor_work, self._by_krylov, start, values, tails[later], mean)
         if times is None and work > budget:
             raise InputError("the exact quantiles would take too many steps; use simulate")
         found[later] = self._by_steps(start, values, tails[later], mean) if times is None else times

@@ -19,8 +19,8 @@ from fastqn.kernels.records import Records
 # flows by outcome, at the queue that a customer tries or else leaves. Those from _LOST to _LISTED
 # are not by queue, and stand at the first. _RISES and _FALLS leave out retrials that fail and
 # return.
-_LOST, RETRIED, CUT, _RISES, _FALLS, _LISTED, WAITING, _BUSY, OF_WAITS, _IN_TIME, ROWS = range(
-    4, 15
+_LOST, INTO_ORBIT, CUT, _RISES, _FALLS, _LISTED, WAITING, _BUSY, OF_WAITS, _IN_TIME, TOTAL_ROWS = (
+    range(4, 15)
 )
 
 
@@ -30,14 +30,14 @@ def _columns(network: FlatNetwork, row: Any, kind: Any, queue: Any = 0) -> Ints:
 
 
 def width_of(network: FlatNetwork) -> int:
-    return ROWS * network.traffic.split.size
+    return TOTAL_ROWS * network.traffic.split.size
 
 
 def counted_moves(network: FlatNetwork, moves: Records) -> tuple[Ints, Ints]:
     """Pairs of a move and a column of the totals in which its flow counts."""
     event, outcome, fate, kind = (moves[name] for name in ("event", "outcome", "fate", "kind"))
     leaves = (event == labels.ON_RETRIAL) | (event == labels.ON_LISTED_RETRIAL)
-    joins, own = fate >= labels.RETRIES, np.flatnonzero(outcome != labels.CHANGES_PHASE)
+    joins, own = fate >= labels.JOINS_ORBIT, np.flatnonzero(outcome != labels.CHANGES_PHASE)
     queue = np.where(moves["sink"] == labels.NO_QUEUE, moves["source"], moves["sink"])
     chosen, columns = [own], [_columns(network, outcome[own], kind[own], queue[own])]
     masks = fate == labels.GIVES_UP, joins, fate == labels.IS_CUT, joins & ~leaves, leaves & ~joins

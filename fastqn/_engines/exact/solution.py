@@ -13,10 +13,15 @@ from fastqn._engines.exact.distributions import (
     follows_cheaply,
     require_following,
 )
-from fastqn._engines.exact.listed_orbit import WORST_ERROR, Steady, require_least_work, steady_state
-from fastqn._engines.exact.long_queue import LongQueue, is_long_queue
+from fastqn._engines.exact.listed_orbit import (
+    ACCEPTED_ERROR,
+    Steady,
+    require_least_work,
+    steady_state,
+)
+from fastqn._engines.exact.long_queue import LongLine, is_long_queue
 from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain
-from fastqn._engines.exact.rewards import OF_WAITS, ROWS, flows_of, needs_waits, reward_rates
+from fastqn._engines.exact.rewards import OF_WAITS, TOTAL_ROWS, flows_of, needs_waits, reward_rates
 from fastqn._engines.exact.saturated import SaturatedNetwork
 from fastqn._engines.exact.sizes import require_size
 from fastqn._engines.margins import require_margin
@@ -46,7 +51,7 @@ def chain_arrays(model: Model, with_quantiles: bool = False) -> FlatNetwork:
 
 def _totals(solved: SolvedChain, classes: int) -> Floats:
     half = solved.plain.size // 2
-    return (solved.plain[:half] + solved.retrying[half:]).reshape(ROWS, classes, -1)
+    return (solved.plain[:half] + solved.retrying[half:]).reshape(TOTAL_ROWS, classes, -1)
 
 
 def _measures(
@@ -102,7 +107,7 @@ def solve_within(
     if quantiles is not None:
         quantiles = check.quantile_levels(quantiles, "quantiles").ravel()
     asked, steady = ChainDistributions(network._names, flat, tolerance), None
-    long = LongQueue(flat, budget) if is_long_queue(flat) else None
+    long = LongLine(flat, budget) if is_long_queue(flat) else None
     with Progress(progress) as report:
         if not long or needs_waits(flat) or quantiles is not None:
             whole = long.shortened() if long else flat
@@ -135,7 +140,7 @@ def solve_within(
         warnings += (
             ResultWarning(WarningKind.LEFT_OUT, finding, ["delivered_time"], "simulate it"),
         )
-    if not error <= max(WORST_ERROR, tolerance):
+    if not error <= max(ACCEPTED_ERROR, tolerance):
         raise ConvergenceError(
             f"the chain cannot be solved to better than a relative error of {error:.1g}; the load "
             "is too close to the limit, or the rates lie too far apart"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastqn._engines.exact.chain import Blocks
-from fastqn._engines.exact.elimination import Elimination
+from fastqn._engines.exact.elimination import LevelElimination
 from fastqn._engines.exact.level_grid import LevelGrid, pool_grid
 from fastqn._engines.exact.markov import stationary
 from fastqn._engines.exact.orbits import MOST_WORK, SolvedChain, require_work
@@ -53,7 +53,7 @@ def solve_blocks(
             window = range(_FIRST_LEVELS), range(states)
             grid = LevelGrid(blocks, *window, tolerance, min(budget, _MOST_GRID_WORK))
             return grid.solved().of(columns)
-    elimination = Elimination(blocks, tolerance, report)
+    elimination = LevelElimination(blocks, tolerance, report)
     reduction = reduction_work(states) if constant else math.inf
 
     def work(levels: int) -> float:

@@ -14,7 +14,7 @@ from fastqn.kernels.exact.layout import (
     NO_LEVEL,
     TAGS_ARRIVAL,
     TAGS_VISIT,
-    Layout,
+    ListLayout,
     kind_of,
     new_layout,
 )
@@ -25,7 +25,7 @@ from fastqn.kernels.exact.state_space import IS_DELIVERED, JOINS
 _UNLIKELY = 1e-17
 
 
-def _moved_to(layout: Layout, chain: NodeChain) -> Ints:
+def _moved_to(layout: ListLayout, chain: NodeChain) -> Ints:
     """The chain's states in a layout whose lists are at least as wide."""
     rows, own = np.zeros((chain.size, layout.owner.size), np.int64), chain.layout
     shifts = (layout.first_column - own.first_column)[own.owner]
@@ -40,7 +40,7 @@ class TaggedChain(NodeChain):
     not, and at a `place` that falls as it moves up a line.
     """
 
-    def __init__(self, chain: NodeChain, layout: Layout, starts: Ints, most: float) -> None:
+    def __init__(self, chain: NodeChain, layout: ListLayout, starts: Ints, most: float) -> None:
         super().__init__(chain.network, 3 * len(starts), layout, starts, most)
         column = (self.states >= TAGGED).argmax(axis=1)
         run, which = self.states[np.arange(self.size), column], layout.owner[column]

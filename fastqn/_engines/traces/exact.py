@@ -25,7 +25,7 @@ from fastqn._progress import Progress
 from fastqn._results.estimate import Estimate
 from fastqn._results.trace import Paths, TraceQuantiles
 from fastqn.kernels.arrays import FlatNetwork, Floats, Ints, Timetable, owners
-from fastqn.kernels.exact.layout import LAW, Layout, empty_state, new_layout, orbit_kinds
+from fastqn.kernels.exact.layout import LAW, ListLayout, empty_state, new_layout, orbit_kinds
 from fastqn.kernels.exact.runs import PHASE, UNDRAWN
 from fastqn.kernels.exact.state_space import (
     CHANGES_PHASE,
@@ -159,7 +159,7 @@ class _Row:
         return np.array([plain @ self._arrivals, retrying.sum(), plain @ self._exits, lost])
 
 
-def _starts(chain: NodeChain, layout: Layout, held: Ints) -> tuple[Ints, Floats]:
+def _starts(chain: NodeChain, layout: ListLayout, held: Ints) -> tuple[Ints, Floats]:
     """The states in which the nodes have just received these numbers, and their chances.
 
     Customers are split among the queues at random, and arrivals are in their steady state.

@@ -57,3 +57,12 @@ def test_quantiles_far_below_the_mean_need_few_steps():
     generator = rates.toarray() - np.diag(rates.sum(axis=1) + leak)
     left = [start @ linalg.expm(time * generator).sum(axis=1) for time in times]
     assert left == pytest.approx(tails, rel=1e-7)
+
+
+@pytest.mark.parametrize("persistence", [[0.4, 1], [0.5, 0.8, 1]])
+def test_the_limit_counts_only_the_arrivals_that_persist(persistence):
+    model = queue({"rate": 1, "persistence": persistence})
+    limit = 1 / np.prod(persistence)
+    assert fq.stability(model).max_arrival_rate == pytest.approx(limit, rel=1e-12)
+    swept = fq.sweep(model, {"arrival_rate": [0.5, 2]}, task="stability")
+    assert swept["max_arrival_rate"] == pytest.approx(limit, rel=1e-12)

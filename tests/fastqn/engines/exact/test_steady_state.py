@@ -60,7 +60,7 @@ def by_every_solver(blocks):
     yield LevelGrid(blocks, range(9), range(blocks.held.size), 1e-10, MOST_WORK).solved()
     for smallest in 1, math.inf:
         with mock.patch.object(elimination, "_SMALLEST_LAYER", smallest):
-            yield elimination.Elimination(blocks, 1e-10).means(each_state(blocks), MOST_WORK)
+            yield elimination.LevelElimination(blocks, 1e-10).means(each_state(blocks), MOST_WORK)
     if blocks.most_retrying == 1:
         yield constant_orbit(blocks, 1e-10, MOST_WORK)
 
@@ -137,7 +137,7 @@ def test_leaving_out_the_emptier_layers_stays_within_the_error(monkeypatch):
     blocks = phase_queue(10, 10, 0.7, modulated(0.02), retrial_rate=5.0)
     truth = LevelGrid(blocks, range(400), range(blocks.held.size), 1e-13, MOST_WORK).solved()
     for tolerance in 1e-4, 1e-10:
-        found = elimination.Elimination(blocks, tolerance).means(each_state(blocks), MOST_WORK)
+        found = elimination.LevelElimination(blocks, tolerance).means(each_state(blocks), MOST_WORK)
         assert abs(found.orbit_size / truth.orbit_size - 1) <= max(found.error, 1e-13) <= tolerance
         np.testing.assert_allclose(found.plain, truth.plain, rtol=10 * tolerance)
         assert not found.joint()[-2, blocks.held == 0].any()
