@@ -84,6 +84,16 @@ def one_customer(rng):
     return model.with_values({"arrival_rate": rng.uniform(0.4, 1.2)}), {"precision_of": asked}
 
 
+def sources(rng):
+    size = rng.integers(6, 19)
+    model = fq.FiniteSource(
+        request_rates=log_uniform(rng, 0.3, 1.5, size) / size,
+        service_rates=log_uniform(rng, 0.5, 2, size),
+        retrial_rates=log_uniform(rng, 0.1, 10) * log_uniform(rng, 0.5, 2, size),
+    )
+    return model, {}
+
+
 def any_network(rng):
     return random_model(int(rng.integers(10**6))), {}
 
@@ -103,6 +113,7 @@ KINDS = (
     one_customer,
     any_network,
     any_features,
+    sources,
 )
 
 

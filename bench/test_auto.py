@@ -6,6 +6,7 @@ Times are CPU times with the kernels loaded. A route alone is stopped once it is
 import math
 import multiprocessing
 import os
+import resource
 import signal
 import time
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from bench.auto_models import request
 from fastqn._dispatch import auto
 from fastqn._dispatch.simulate import run_simulation
 
-MODELS, TARGET = int(os.environ.get("FASTQN_AUTO_MODELS", "126")), 10
+MODELS, TARGET = int(os.environ.get("FASTQN_AUTO_MODELS", "120")), 10
 # The most customers that "auto" may simulate.
 CUSTOMERS = 3 * 10**7
 
@@ -32,11 +33,16 @@ class Timed(NamedTuple):
     error: float = math.nan
 
 
+def cpu_time():
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
 def timed_route(function, path):
     """`function` gives a result and its error, or None. A quick one is timed twice."""
     best = Timed()
     for _ in range(2):
-        start = time.process_time()
+        start = cpu_time()
         try:
             if (found := function()) is None:
                 break
@@ -44,7 +50,7 @@ def timed_route(function, path):
             value = value.mean if isinstance(value, fq.Estimate) else value
         except (TooSlowError, fq.ConvergenceError):
             break
-        best = min(best, Timed(time.process_time() - start, value, found[1]))
+        best = min(best, Timed(cpu_time() - start, value, found[1]))
         if best.seconds > 1.5:
             break
     return best
@@ -55,11 +61,14 @@ def ends_within(seconds, function):
 
     def limited():
         signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+        # A long factorisation is made in a further process, whose time only the clock shows.
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.setitimer(signal.ITIMER_REAL, 3 * seconds)
         function()
 
     (child := multiprocessing.get_context("fork").Process(target=limited)).start()
     child.join()
-    return child.exitcode != -signal.SIGVTALRM
+    return child.exitcode not in (-signal.SIGVTALRM, -signal.SIGALRM)
 
 
 def compare(seed):

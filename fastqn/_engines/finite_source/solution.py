@@ -126,7 +126,7 @@ def solving_work(model: FiniteSource) -> float:
     sources, _ = _lumped(model._flat)
     if sources.servers >= sources.size.sum():
         return 0.0
-    each = 50 if sources.size.size == 1 else 200 * sources.size.size
+    each = 50 if sources.size.size == 1 else 60 * sources.size.size
     return each * float(count_states(sources).sum())
 
 
