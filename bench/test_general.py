@@ -110,10 +110,14 @@ def test_retrials(timed, figure, name, contender):
     def ours():
         return fq.solve(model, "exact").orbit_size
 
-    group = f"Mean orbit of {name}"
-    found = contest(
-        timed, group, contender, ours, lambda: in_peer().L_orbit, target, 5 if target else 1
-    )
+    group, rounds = f"Mean orbit of {name}", 5 if target else 1
+    try:
+        found = contest(timed, group, contender, ours, lambda: in_peer().L_orbit, target, rounds)
+    except (ValueError, RuntimeError, MemoryError) as error:
+        if contender == "fastqn" or target:
+            raise
+        figure(group, contender, f"fails: {error}")
+        return
     figure(group, f"{contender}'s value", f"{found:.8g}")
     if contender != "fastqn":
         assert found == pytest.approx(ours(), rel=1e-4)

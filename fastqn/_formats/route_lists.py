@@ -40,7 +40,7 @@ _HEADINGS = (
 _FILLER = re.compile(r"_?\(.*\)|(^|_)(node|id|name|routing|transition)(?=_|$)|_%")
 
 
-class ListLayout(NamedTuple):
+class ListColumns(NamedTuple):
     """The columns of the source, the target and the probability, and the last one's unit."""
 
     columns: list[int]
@@ -48,7 +48,7 @@ class ListLayout(NamedTuple):
     unit: float = 1.0
 
 
-BARE_LIST = ListLayout([0, 1, 2], 3)
+BARE_LIST = ListColumns([0, 1, 2], 3)
 
 
 def _columns(cells: list[str]) -> list[int]:
@@ -68,22 +68,22 @@ def _position(cell: str) -> str:
     return str(int(float(cell))) if whole else cell
 
 
-def list_layout(cells: list[str]) -> ListLayout | None:
+def list_layout(cells: list[str]) -> ListColumns | None:
     """The layout that a row gives as a header, if it is one."""
     columns = _columns(cells)
     if -1 in columns:
         return None
-    return ListLayout(
+    return ListColumns(
         columns, len(cells), 0.01 if re.search("%|percent", cells[columns[2]].lower()) else 1.0
     )
 
 
-def is_route(row: Row, layout: ListLayout) -> bool:
+def is_route(row: Row, layout: ListColumns) -> bool:
     cells = [row.cells[column] for column in layout.columns if column < len(row.cells)]
     return len(cells) == 3 and all(cells) and bool(NUMBER_PATTERN.fullmatch(cells[2]))
 
 
-def read_list(rows: Iterable[Row], layout: ListLayout, names: NodeLookup) -> RouteTable:
+def read_list(rows: Iterable[Row], layout: ListColumns, names: NodeLookup) -> RouteTable:
     routes, (columns, width, unit) = RouteTable(names), layout
     for line, cells in rows:
         labels = [cell for cell in (cells[: max(columns[:2]) + 1]) if cell]

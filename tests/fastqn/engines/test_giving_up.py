@@ -62,7 +62,11 @@ def test_each_simulator_agrees_with_the_exact_chain(monkeypatch, simulator, name
         "fastqn._dispatch.simulate.choose_simulator",
         lambda model, *_: SIMULATORS[simulator][1](model),
     )
-    exact, found = fq.solve(MODELS[name], "exact"), fq.simulate(MODELS[name], customers=2e6, seed=2)
+    model = MODELS[name]
+    if name == "PERSISTENCE_LIST":
+        # Each stage is a dimension of the orbit, which is kept short for the sake of speed.
+        model = model.with_values({"arrival_rate": 0.3, "nodes.buffer": 2})
+    exact, found = fq.solve(model, "exact"), fq.simulate(model, customers=2e6, seed=2)
     assert (found.engine, exact.warnings) == (simulator, ())
     for path in paths_of(exact):
         assert_near(found[path], exact[path], 0.05, path)
