@@ -1,11 +1,13 @@
 """Every benchmark's job against an earlier commit, which PREVIOUS_PYTHON must have installed."""
 
+import compileall
 import json
 import os
 import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -53,6 +55,9 @@ def test_a_job(figure, workers, name):
 @pytest.mark.parametrize("example", ["symmetric", "crossing"])
 @pytest.mark.parametrize("command", ["solve", "sweep"])
 def test_a_start(figure, tmp_path, command, example):
+    # An installed package has its bytecode, which a checkout may lack.
+    for folder in "fastqn", "kernels", "sweeps":
+        assert compileall.compile_dir(Path(__file__).parents[1] / folder, quiet=1)
     arguments = [command, EXAMPLES / f"{example}.toml", "--json"]
     arguments += ["--vary", "arrival_rate=0.1,0.2"] * (command == "sweep")
 
